@@ -1,0 +1,1 @@
+"""Special functions, integrals and optimisation. Nothing here knows about claims."""

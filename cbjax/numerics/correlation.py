@@ -1,0 +1,93 @@
+"""Correlation matrices: checking them, and reaching them from unconstrained numbers."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from cbjax.errors import DataError
+from cbjax.numerics.pytree import Array, as_parameter, is_traced
+from cbjax.numerics.ranges import Between
+
+
+def checked_correlation(corr: Array) -> Array:
+    corr = as_parameter("corr", corr)
+    if corr.ndim != 2 or corr.shape[0] != corr.shape[1] or corr.size == 0:
+        raise DataError(f"corr must be a square matrix, a row a risk, not of shape {corr.shape}.")
+    if is_traced(corr):
+        return corr
+    matrix = np.asarray(corr, np.float64)
+    if not np.isfinite(matrix).all():
+        raise DataError("corr holds NaN or infinity. Give every pair a correlation.")
+    if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-6):
+        raise DataError("corr is not symmetric. Make corr[i, j] equal to corr[j, i].")
+    if not np.allclose(np.diag(matrix), 1, rtol=0, atol=1e-6):
+        raise DataError("corr must have ones on its diagonal. Rescale a covariance matrix first.")
+    least = np.linalg.eigvalsh(matrix)[0]
+    if least <= 1e-14:
+        raise DataError(
+            f"corr is not positive definite: its least eigenvalue is {least:.3g}. "
+            "Shrink it toward the identity matrix."
+        )
+    return corr
+
+
+def to_correlation(covariance: Array) -> Array:
+    """Rescale to a unit diagonal. Works on NumPy and JAX arrays alike."""
+    scale = covariance.diagonal() ** -0.5
+    eye = np.eye(len(scale), dtype=covariance.dtype)
+    return (covariance + covariance.T) / 2 * (scale[:, None] * scale[None]) * (1 - eye) + eye
+
+
+def floor_eigenvalues(matrix: Array, floor: float, xp: Array = np) -> Array:
+    """A correlation matrix near `matrix`, with eigenvalues of about `floor` or more."""
+    values, vectors = xp.linalg.eigh(matrix)
+    return to_correlation((vectors * xp.maximum(values, floor)[None]) @ vectors.T)
+
+
+def from_pairs(pairs: Array, xp: Array = jnp) -> Array:
+    """The symmetric matrix with unit diagonal whose upper triangle, row by row, is `pairs`."""
+    dim = (1 + math.isqrt(1 + 8 * len(pairs))) // 2
+    index = np.zeros((dim, dim), np.int32)
+    index[np.triu_indices(dim, 1)] = np.arange(1, len(pairs) + 1)
+    return xp.concatenate([xp.ones(1, pairs.dtype), pairs])[index + index.T]
+
+
+@dataclass(frozen=True)
+class Correlation(Between):
+    """Any correlation matrix, as a Cholesky factor with its rows scaled to unit length."""
+
+    def constrain(self, free: Array) -> Array:
+        factor = jnp.tril(from_pairs(jnp.sinh(free)))
+        return to_correlation(factor @ factor.T)
+
+    def unconstrain(self, value: Array) -> Array:
+        factor = jnp.linalg.cholesky(value)
+        return jnp.arcsinh(self.entries((factor / jnp.diag(factor)[:, None]).T))
+
+    def entries(self, value: Array) -> Array:
+        return value[np.triu_indices(len(value), 1)]
+
+    def from_entries(self, entries: Array, like: Array) -> Array:
+        return from_pairs(entries)
+
+
+@dataclass(frozen=True)
+class Factors(Correlation):
+    """Loadings on `count` common factors, plus independent noise for each risk."""
+
+    count: int = 1
+    # Each risk keeps this share of variance to itself, which bounds the condition number.
+    least_unique: float = 0.005
+
+    def constrain(self, free: Array) -> Array:
+        loadings = free * jnp.sqrt((1 - self.least_unique) / (1 + (free**2).sum(1, keepdims=True)))
+        return jnp.where(np.eye(len(free), dtype=bool), 1.0, loadings @ loadings.T)
+
+    def unconstrain(self, value: Array) -> Array:
+        """Principal components of `value`: a starting point, not an exact inverse."""
+        values, vectors = jnp.linalg.eigh(value)
+        weights = jnp.maximum(values[-self.count :] - values[: -self.count].mean(), 0.01)
+        loadings = vectors[:, -self.count :] * jnp.sqrt(weights)[None]
+        return loadings / jnp.sqrt(jnp.maximum(1 - (loadings**2).sum(1, keepdims=True), 0.02))

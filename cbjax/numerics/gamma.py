@@ -1,0 +1,82 @@
+"""The gamma law in log space, twice differentiable in its shape as well as its argument."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln
+
+from cbjax.numerics import normal
+from cbjax.numerics.logspace import LOG_2, horner, log, log1mexp, log1p
+from cbjax.numerics.pytree import Array
+from cbjax.numerics.quadrature import DEPTH, gauss_legendre, leading, newton_root
+
+_SERIES_BELOW = 1.5
+_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
+
+
+@jax.jit
+def stirling_error(a: Array) -> Array:
+    """log Gamma(a) less Stirling's formula. Differences of it do not cancel when a is large."""
+    large, small = jnp.maximum(a, 9.0), jnp.minimum(a, 11.0)
+    direct = gammaln(small) - (small - 0.5) * log(small) + small - normal.LOG_ROOT_2PI
+    return jnp.where(a > 10, horner(_STIRLING, large**-2) / large, direct)
+
+
+def log_gamma_ratio(a: Array, step: Array) -> Array:
+    """log(Gamma(a + step) / (Gamma(a) a^step))."""
+    errors = stirling_error(a + step) - stirling_error(a)
+    return (a + step - 0.5) * log1p(step / a) - step + errors
+
+
+def log_pdf_of_log(a: Array, log_x: Array) -> Array:
+    """Log density of log X, for X gamma with shape a and scale 1."""
+    offset = log_x - log(a)
+    constant = log(a) / 2 - normal.LOG_ROOT_2PI - stirling_error(a)
+    return a * (offset - jnp.expm1(offset)) + constant
+
+
+@jax.jit
+def log_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
+    """(log P(X <= x), log P(X > x)): a series for small x, else quadrature away from the mode."""
+    a, log_x = jnp.broadcast_arrays(a, log_x)
+    x = jnp.exp(log_x)
+    by_series, above = x < _SERIES_BELOW, x >= jnp.maximum(a, _SERIES_BELOW)
+
+    ratios = jnp.where(by_series, x, 1.0)[None] / (a[None] + leading(range(1, 23), x))
+    series = (1 + jnp.cumprod(ratios, axis=0).sum(0)) / a
+
+    # The integrand in t = log(v / x) is exp(a t - x (e^t - 1)); Newton finds where it has died.
+    x, shape = jnp.where(by_series, 2.0, x), jnp.where(by_series, 2.0, a)
+    far_above = log1p((DEPTH + jnp.sqrt(2 * DEPTH * x)) / x)
+    reach = jnp.where(above, far_above, -DEPTH / shape - jnp.sqrt(2 * DEPTH / shape))
+    for _ in range(3):
+        reach -= (shape * reach - x * jnp.expm1(reach) + DEPTH) / (shape - x * jnp.exp(reach))
+    t, weights = gauss_legendre(0.0, lax.stop_gradient(reach), 36)
+    integral = jnp.sum(jnp.abs(weights) * jnp.exp(shape[None] * t - x[None] * jnp.expm1(t)), 0)
+
+    near = log_pdf_of_log(a, log_x) + log(jnp.where(by_series, series, integral))
+    other = log1mexp(near)
+    return jnp.where(above, other, near), jnp.where(above, near, other)
+
+
+@jax.jit
+def log_quantile(a: Array, log_tail: Array) -> Array:
+    """log x such that log P(X > x) = log_tail."""
+    a, log_tail = jnp.broadcast_arrays(a, log_tail)
+    log_level = log1mexp(log_tail)
+    upper = log_tail < -LOG_2
+
+    def residual(log_x: Array) -> Array:
+        below, above = log_tails(a, log_x)
+        # The upper tail is doubly exponential in log x; its double logarithm is nearly straight.
+        return jnp.where(upper, log(jnp.where(upper, above / log_tail, 1.0)), below - log_level)
+
+    def start(a: Array, log_tail: Array, log_level: Array) -> Array:
+        power_law = (log_level + gammaln(a + 1)) / a
+        cube_root = 1 - 1 / (9 * a) + normal.score(log_tail) / (3 * jnp.sqrt(a))
+        wilson_hilferty = log(a) + 3 * log(jnp.maximum(cube_root, math.exp(-30)))
+        return jnp.maximum(power_law, jnp.where(cube_root > 0.3, wilson_hilferty, -jnp.inf))
+
+    return newton_root(residual, start(*lax.stop_gradient((a, log_tail, log_level))), 8)

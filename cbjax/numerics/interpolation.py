@@ -1,0 +1,55 @@
+"""Polynomial interpolation: Chebyshev expansions and piecewise tables."""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cbjax.numerics.logspace import horner
+from cbjax.numerics.pytree import Array
+
+
+@cache
+def chebyshev_nodes(count: int) -> np.ndarray:
+    return -np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+
+@cache
+def chebyshev_transform(count: int) -> np.ndarray:
+    """The matrix that takes values at the nodes to Chebyshev coefficients."""
+    return np.linalg.inv(np.polynomial.chebyshev.chebvander(chebyshev_nodes(count), count - 1))
+
+
+def chebyshev_basis(x: Array, count: int, weight: Array = 1.0) -> Array:
+    """weight * T_k(x) for k < count, along a new first axis."""
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+
+    return lax.scan(step, (weight * jnp.ones_like(x), weight * x), None, length=count)[1]
+
+
+def table_points(order: int) -> np.ndarray:
+    """Where, in a segment running from 0 to 1, a table is given its values."""
+    return (chebyshev_nodes(order) + 1) / 2
+
+
+def table_coefficients(values: Array) -> Array:
+    """From values at `table_points` (first axis) to polynomial coefficients in (position - 1/2)."""
+    order = values.shape[0]
+    inverse = np.linalg.inv(np.vander(table_points(order) - 0.5, increasing=True))
+    # Differences from one value keep rounding in proportion to the segment's own variation.
+    slopes = jnp.tensordot(
+        inverse.astype(values.dtype), values - values[:1], 1, precision=lax.Precision.HIGHEST
+    )
+    return slopes.at[0].add(values[0])
+
+
+def table_lookup(coefficients: Array, segment: Array, position: Array) -> Array:
+    """Evaluate a table of shape (order, segments). `segment` must be in range."""
+    picked = [
+        row.at[segment].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for row in coefficients
+    ]
+    return horner(picked, position - 0.5)

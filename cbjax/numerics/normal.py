@@ -1,0 +1,61 @@
+"""The standard normal law, accurate in both tails."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from cbjax.numerics.logspace import LOG_2, horner, log, log1mexp, log1p
+from cbjax.numerics.pytree import Array
+
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+_MILLS_SERIES = [1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0]
+
+
+def log_pdf(x: Array) -> Array:
+    return -x * x / 2 - LOG_ROOT_2PI
+
+
+def cdf(x: Array) -> Array:
+    return lax.erfc(-x * math.sqrt(0.5)) / 2
+
+
+def _log_small_tail(x: Array, tail: Array) -> Array:
+    """log P(Z > x) for x >= 0, given that probability, which may have underflowed."""
+    far = x > (30 if x.dtype == jnp.float64 else 10)
+    inverse = 1 / jnp.maximum(x, 1.0)
+    mills = inverse * horner(_MILLS_SERIES, inverse * inverse)
+    return log(jnp.where(far, mills, tail)) + jnp.where(far, log_pdf(x), 0)
+
+
+@jax.custom_jvp
+@jax.jit
+def log_cdf(x: Array) -> Array:
+    tail = cdf(-jnp.abs(x))
+    return jnp.where(x > 0, log1p(-tail), _log_small_tail(jnp.abs(x), tail))
+
+
+log_cdf.defjvps(lambda tangent, value, x: tangent * jnp.exp(log_pdf(x) - value))
+
+
+@jax.custom_jvp
+@jax.jit
+def score(log_tail: Array) -> Array:
+    """The z with log P(Z > z) = log_tail."""
+    upper = log_tail < -LOG_2
+    small = jnp.where(upper, log_tail, log1mexp(log_tail))
+    root = jnp.sqrt(-2 * small)
+    # Hastings's approximation is within 5e-4; a third-order Taylor step makes it exact.
+    guess = root - horner([2.515517, 0.802853, 0.010328], root) / horner(
+        [1.0, 1.432788, 0.189269, 0.001308], root
+    )
+    reached = _log_small_tail(guess, cdf(-guess))
+    hazard = jnp.where(guess > 1e3, guess, jnp.exp(log_pdf(guess) - reached))
+    step, bend = (small - reached) / hazard, hazard - guess
+    z = guess - step * (1 + step * (bend / 2 + step * (1 + bend * (2 * bend - hazard)) / 6))
+    z = jnp.where(small == -jnp.inf, jnp.inf, z)
+    return jnp.where(upper, z, -z)
+
+
+score.defjvps(lambda tangent, z, log_tail: -tangent * jnp.exp(log_tail - log_pdf(z)))

@@ -1,0 +1,146 @@
+"""Normal orthant log-probabilities in two and three dimensions, with relative accuracy.
+
+Derivatives are closed forms one dimension down, so the quadrature is never differentiated.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cbjax.numerics import normal
+from cbjax.numerics.logspace import log, log1p
+from cbjax.numerics.pytree import Array
+from cbjax.numerics.quadrature import DEPTH, concave_window, gauss_legendre, log_integral
+
+_LOG_2PI = math.log(2 * math.pi)
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
+
+
+def spread(rho: Array) -> Array:
+    """sqrt(1 - rho^2)."""
+    return jnp.sqrt((1 - rho) * (1 + rho))
+
+
+def _inside(rho: Array) -> Array:
+    edge = 1 - 4 * jnp.finfo(rho.dtype).eps
+    return jnp.clip(rho, -edge, edge)
+
+
+def log_pdf2(h: Array, k: Array, rho: Array) -> Array:
+    scale = spread(rho)
+    return normal.log_pdf(h) + normal.log_pdf((k - rho * h) / scale) - log(scale)
+
+
+@jax.custom_jvp
+@jax.jit
+def log_cdf2(h: Array, k: Array, rho: Array) -> Array:
+    """log P(X <= h, Y <= k) at correlation rho. The arguments have one shape.
+
+    The probability's derivative in rho is the density (Plackett). In t = atanh(rho) that is
+    exp(-(h^2 + k^2) / 4 - A e^2t - B e^-2t) sech(t) / 2 pi, with A = (h-k)^2 / 8, B = (h+k)^2 / 8.
+    It is integrated from rho = 0, or from rho = -1 where subtracting would cancel.
+    """
+    rho = _inside(rho)
+    a, b = (h - k) ** 2 / 8 + 1e-18, (h + k) ** 2 / 8 + 1e-18
+    end = (1 + rho) / (1 - rho)  # e^2t at rho
+    from_minus_one = (rho < 0) & (h + k < 0) & (b > end)
+    low = jnp.where(from_minus_one, 0.0, jnp.minimum(end, 1.0))
+    high = jnp.where(from_minus_one, end, jnp.maximum(end, 1.0))
+    peak = jnp.clip(jnp.sqrt(b / a), low, high)
+    least = a * peak + b / peak
+    level = least + DEPTH
+    root = level + jnp.sqrt(jnp.maximum(level * level - 4 * a * b, 0.0))
+    low, high = jnp.maximum(low, 2 * b / root), jnp.minimum(high, root / (2 * a))
+    t, weights = gauss_legendre(log(low) / 2, log(high) / 2, 32)
+    growth = jnp.exp(t)
+    y = growth * growth
+    terms = weights * jnp.exp(least[None] - a[None] * y - b[None] / y) * 2 * growth / (1 + y)
+    change = log(terms.sum(0)) - least - (h * h + k * k) / 4 - _LOG_2PI
+    start = normal.log_cdf(jnp.stack([h, k])).sum(0)
+    gap = jnp.exp(-jnp.abs(start - change))
+    combined = jnp.maximum(start, change) + log1p(jnp.where(rho < 0, -gap, gap))
+    return jnp.minimum(jnp.where(from_minus_one, change, combined), 0.0)
+
+
+@log_cdf2.defjvp
+def _log_cdf2_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    h, k, rho = primals
+    value = log_cdf2(h, k, rho)
+    own, other = jnp.stack([h, k]), jnp.stack([k, h])
+    given = normal.log_cdf((other - rho[None] * own) / spread(rho)[None])
+    edges = jnp.exp(normal.log_pdf(own) + given - value[None])
+    corner = jnp.exp(log_pdf2(h, k, rho) - value)
+    return value, edges[0] * tangents[0] + edges[1] * tangents[1] + corner * tangents[2]
+
+
+def _quadrant_distance(h: Array, k: Array, rho: Array) -> Array:
+    """Squared Mahalanobis distance from the origin to {x <= h, y <= k}."""
+    corner = (h * h - 2 * rho * h * k + k * k) / (1 - rho * rho)
+    edge = jnp.minimum(jnp.minimum(h, k), 0.0) ** 2
+    return jnp.where((h < rho * k) & (k < rho * h), corner, edge)
+
+
+@jax.custom_jvp
+@jax.jit
+def log_cdf3(upper: Array, opposite: Array) -> Array:
+    """log P(X <= upper), shape (3,) to (). opposite[i] is the correlation of the other two.
+
+    The conditional bivariate probability is integrated over the first variable, with panels
+    that end wherever the integrand can turn sharply.
+    """
+    slopes = opposite[::-1][:2]
+    scales = spread(slopes)
+    partial = _inside((opposite[0] - slopes[0] * slopes[1]) / (scales[0] * scales[1]))
+    offsets, rates = upper[1:] / scales, slopes / scales
+
+    def bounds(x: Array) -> tuple[Array, Array]:
+        return offsets[0] - rates[0] * x, offsets[1] - rates[1] * x
+
+    def outline(x: Array) -> Array:
+        return -(x * x + _quadrant_distance(*bounds(x), partial)) / 2
+
+    def log_integrand(x: Array) -> Array:
+        return normal.log_pdf(x) + log_cdf2(*bounds(x), jnp.broadcast_to(partial, x.shape))
+
+    radius = jnp.sqrt(2 * (DEPTH - outline(jnp.minimum(upper[0], 0.0))))
+    left, peak, right = concave_window(outline, -radius, jnp.minimum(upper[0], radius), 4, 32)
+    sign = jnp.where(partial < 0, -1.0, 1.0)
+    margins = jnp.array([-6, 0, 6], upper.dtype)
+    ridge = (offsets[0] - sign * offsets[1] + margins * spread(partial)) / (
+        rates[0] - sign * rates[1]
+    )
+    steps = (offsets[:, None] + margins[None]) / rates[:, None]
+    turns = jnp.nan_to_num(jnp.concatenate([ridge, steps.ravel()]))
+    edges = jnp.concatenate([jnp.clip(turns, left, right), jnp.stack([left, peak, right])])
+    return jnp.minimum(log_integral(log_integrand, jnp.sort(edges), 20), 0.0)
+
+
+@log_cdf3.defjvp
+def _log_cdf3_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    own, opposite = primals
+    value = log_cdf3(own, opposite)
+    first, second, to_first, to_second = own[_NEXT], own[_LAST], opposite[_LAST], opposite[_NEXT]
+    given_own = log_cdf2(
+        (first - to_first * own) / spread(to_first),
+        (second - to_second * own) / spread(to_second),
+        (opposite - to_first * to_second) / (spread(to_first) * spread(to_second)),
+    )
+    rest = 1 - opposite**2
+    determinant = jnp.maximum(1 - jnp.sum(opposite**2) + 2 * jnp.prod(opposite), 1e-30)
+    mean = (to_first - opposite * to_second) * first + (to_second - opposite * to_first) * second
+    given_others = normal.log_cdf((own - mean / rest) * jnp.sqrt(rest / determinant))
+    faces = jnp.exp(normal.log_pdf(own) + given_own - value)
+    edges = jnp.exp(log_pdf2(first, second, opposite) + given_others - value)
+    return value, jnp.sum(faces * tangents[0] + edges * tangents[1])
+
+
+def log_cdf(upper: Array, corr: Array) -> Array:
+    """log P(X <= upper) for a standard normal vector of one to three dimensions."""
+    upper = jnp.minimum(upper, 200.0)  # As good as infinite, and its square stays exact enough.
+    if len(upper) == 1:
+        return normal.log_cdf(upper[0])
+    if len(upper) == 2:
+        return log_cdf2(upper[0], upper[1], corr[1, 0])
+    return log_cdf3(upper, jnp.stack([corr[2, 1], corr[2, 0], corr[1, 0]]))

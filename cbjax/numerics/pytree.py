@@ -1,0 +1,86 @@
+"""Immutable objects that JAX can transform."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from cbjax.errors import DataError
+
+# A JAX array, a tracer or a NumPy array. Fitted parameters are NumPy arrays, which keep their
+# float64 values whatever precision JAX is set to.
+Array = Any
+
+
+def is_traced(value: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_parameter(name: str, value: Any) -> Array:
+    """A float array: JAX's if it came from JAX, otherwise a read-only float64 copy."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        return 1.0 * jax.numpy.asarray(value)
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must be a number or an array of numbers, not {value!r}.") from None
+    array.flags.writeable = False
+    return array
+
+
+class Pytree:
+    """Attributes are leaves, except those named in `static`. Subclasses register themselves.
+
+    JAX rebuilds an instance without calling `__init__`, so a constructor may check its arguments.
+    """
+
+    static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        fields = vars(self)
+        names = tuple(name for name in fields if name not in self.static)
+        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
+        return children, (names, tuple((name, fields[name]) for name in self.static))
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        names, static = structure
+        return cls.unchecked(**dict(zip(names, children, strict=True)), **dict(static))
+
+    @classmethod
+    def unchecked(cls, **fields: Any) -> Self:
+        """An instance with exactly these attributes, bypassing the constructor."""
+        instance = object.__new__(cls)
+        vars(instance).update(fields)
+        return instance
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed. The new values are not checked."""
+        return self.unchecked(**{**vars(self), **changes})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):
+            raise AttributeError(f"{type(self).__name__} is immutable. Use .replace({name}=...).")
+        vars(self)[name] = value
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=12):
+            fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+def to_numpy(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """The tree with its floating-point leaves as JAX arrays of `dtype`."""
+
+    def convert(leaf: Array) -> Array:
+        leaf = jax.numpy.asarray(leaf)
+        return leaf.astype(dtype) if jax.numpy.issubdtype(leaf.dtype, np.floating) else leaf
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,75 @@
+"""Orthant log-probabilities in any dimension, by sequential conditioning on shifted Sobol points."""
+
+import math
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cbjax.numerics import normal
+from cbjax.numerics.logspace import log
+from cbjax.numerics.pytree import Array
+
+
+@cache
+def _sobol(dim: int, count: int) -> np.ndarray:
+    from scipy.stats import qmc  # Slow to import, and not needed in three dimensions or fewer.
+
+    return (qmc.Sobol(dim, scramble=False).random(count).T * 2**32).astype(np.uint32)
+
+
+def mix(word: Array) -> Array:
+    """A 32-bit hash in which every input bit moves every output bit."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def row_seed(words: Array) -> Array:
+    """One hash for each row of small integers or bit patterns, shape (..., d) to (...)."""
+    position = lax.broadcasted_iota(jnp.uint32, words.shape, words.ndim - 1)
+    return mix(mix(position + 1) + words.astype(jnp.uint32)).sum(-1, dtype=jnp.uint32)
+
+
+def log_uniforms(seed: Array, dim: int, count: int, dtype: Array) -> Array:
+    """Logs of `count` Sobol points, shape (dim, count), with the digital shift that `seed` names."""
+    shift = mix(mix(jnp.asarray(seed, jnp.uint32)) + jnp.arange(1, dim + 1, dtype=jnp.uint32))
+    top_bits = (_sobol(dim, count) ^ shift[:, None]) >> 9
+    return log((top_bits.astype(dtype) + 0.5) / 2**23)
+
+
+def log_weights(factor: Array, upper: Array, bounded: Array, log_points: Array) -> Array:
+    """Genz's estimate of P(factor @ Z <= upper, in the `bounded` coordinates) at each point.
+
+    `factor` is lower triangular (d, d); `upper` and `log_points` are (d, points). Z is held at 0
+    in the other coordinates.
+    """
+
+    def condition(draws: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        index, row, scale, bound, counts, log_point = step
+        log_mass = normal.log_cdf(jnp.where(counts, (bound - row @ draws) / scale, 0.0))
+        draw = jnp.where(counts, -normal.score(log_mass + log_point), 0.0)
+        return draws.at[index].set(draw), jnp.where(counts, log_mass, 0.0)
+
+    steps = (jnp.arange(len(factor)), factor, jnp.diag(factor), upper, bounded, log_points)
+    return lax.scan(condition, jnp.zeros_like(log_points), steps)[1].sum(0)
+
+
+def log_mean(log_values: Array) -> Array:
+    return jax.nn.logsumexp(log_values) - math.log(log_values.size)
+
+
+def log_cdf(upper: Array, corr: Array, points: int = 1024, shifts: int = 8) -> tuple[Array, Array]:
+    """log P(X <= upper) for a standard normal vector, and the standard error of that logarithm."""
+    factor, dim = jnp.linalg.cholesky(corr), len(upper)
+
+    def estimate(seed: Array) -> Array:
+        log_points = log_uniforms(seed, dim, points, upper.dtype)
+        bounds = jnp.broadcast_to(upper[:, None], log_points.shape)
+        return log_mean(log_weights(factor, bounds, jnp.ones(dim, bool), log_points))
+
+    estimates = jax.vmap(estimate)(jnp.arange(shifts, dtype=jnp.uint32))
+    value = log_mean(estimates)
+    return value, jnp.std(jnp.exp(estimates - value), ddof=1) / math.sqrt(shifts)

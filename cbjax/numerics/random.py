@@ -1,0 +1,123 @@
+"""Fast draws from PRNG keys, with tails that reach as far in float32 as in float64."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cbjax.errors import DataError
+from cbjax.numerics import gamma, normal
+from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
+from cbjax.numerics.logspace import horner, log, log1p
+from cbjax.numerics.pytree import Array
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_NORMAL_REACH, _GAMMA_SEGMENTS = 8.0, 128
+
+
+def as_key(key: Any) -> Array:
+    """A typed JAX key from a whole number, a typed key or a raw `PRNGKey`."""
+    if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
+        words = np.array(divmod(int(key), 2**32), np.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key, impl="threefry2x32")
+    raise DataError(f"key must be a whole number from 0 up, or one JAX PRNG key, not {key!r}.")
+
+
+def threefry(key: Array, count: int) -> tuple[Array, Array]:
+    """The high and low words of `jax.random.bits(key, (count,), uint64)`.
+
+    On a CPU, JAX runs the 20 rounds as a loop over whole arrays. Unrolled, they fuse into one
+    vectorised pass that is several times faster.
+    """
+    first, second = jax.random.key_data(key)[:2]
+    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    high, low = jnp.full(count, first), jnp.arange(count, dtype=jnp.uint32) + second
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[1 - group % 2]:
+            high += low
+            low = ((low << rotation) | (low >> (32 - rotation))) ^ high
+        high += schedule[group % 3]
+        low += schedule[(group + 1) % 3] + np.uint32(group)
+    return high, low
+
+
+def _real(word: Array, dtype: Any) -> Array:
+    """A word below 2^31 as a float. Signed conversion is the one that CPUs vectorise."""
+    return word.astype(jnp.int32).astype(dtype)
+
+
+def _exponential(coarse: Array, fine: Array, dtype: Any) -> Array:
+    """From 32 bits and 8 more. The top bit picks the half, so both tails keep full precision."""
+    small = (_real(coarse & 0x7FFFFFFF, dtype) + (_real(fine, dtype) + 0.5) / 256) / 2**32
+    return -jnp.where(coarse >> 31 == 0, log(small), log1p(-small))
+
+
+def exponentials(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard exponential draws, reaching probability 1e-12 in each tail."""
+    high, low = threefry(key, math.prod(shape))
+    return _exponential(high, low & 0xFF, dtype).reshape(shape)
+
+
+def normals(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard normal draws by Box and Muller: 40 bits of radius and 24 of angle give two."""
+    count = math.prod(shape)
+    high, low = threefry(key, (count + 1) // 2)
+    uniform = (_real(high >> 1, dtype) + (_real(low & 0x1FF, dtype) + 0.5) / 512) / 2**31
+    radius = jnp.sqrt(jnp.maximum(-2 * log(uniform), 0.0))
+    radius = jnp.where(high & 1 == 0, radius, -radius)
+    angle = (_real(low >> 9, dtype) + 0.5 - 2**22) * (math.pi / 2**23)
+    terms = 10 if dtype == jnp.float64 else 7
+    cosine = horner([1 / math.factorial(2 * k) for k in range(terms)], -angle * angle)
+    sine = angle * horner([1 / math.factorial(2 * k + 1) for k in range(terms)], -angle * angle)
+    return jnp.concatenate([radius * cosine, radius * sine])[:count].reshape(shape)
+
+
+def log_gamma_table(shape: Array) -> Array:
+    """A table from a normal draw to the log of a gamma draw, differentiable in `shape`."""
+    positions = table_points(6)[:, None] + np.arange(_GAMMA_SEGMENTS)
+    z = jnp.asarray(_NORMAL_REACH * (2 * positions / _GAMMA_SEGMENTS - 1), shape.dtype)
+    return table_coefficients(gamma.log_quantile(shape, normal.log_cdf(-z)))
+
+
+def log_gamma_from_normal(table: Array, z: Array) -> Array:
+    position = (z / _NORMAL_REACH + 1) * (_GAMMA_SEGMENTS / 2)
+    segment = jnp.clip(position.astype(jnp.int32), 0, _GAMMA_SEGMENTS - 1)
+    return table_lookup(table, segment, position - segment.astype(z.dtype))
+
+
+def from_log_density(key: Array, log_density: Any, span: tuple[Array, Array], count: int) -> Array:
+    """Draws from a smooth density on an interval, by inverting its cdf on a fine grid."""
+    edges = jnp.linspace(span[0], span[1], 2**15 + 1)
+    masses = jax.nn.softmax(log_density((edges[1:] + edges[:-1]) / 2))
+    levels = jnp.concatenate([jnp.zeros(1, edges.dtype), jnp.cumsum(masses)])
+    return jnp.interp(jax.random.uniform(key, (count,), edges.dtype), levels, edges)
+
+
+def gibbs_sweep(key: Array, latent: Array, upper: Array, free: Array, precision: Array) -> Array:
+    """Redraw each free cell of normal vectors, given the rest of its column, below `upper`.
+
+    `latent`, `upper` and `free` have shape (d, columns); `precision` is (d, d).
+    """
+    log_levels = -exponentials(key, latent.shape, latent.dtype)
+    diagonal = jnp.diag(precision)
+    slopes = jnp.eye(len(latent), dtype=latent.dtype) - precision / diagonal[:, None]
+
+    def redraw(state: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        index, slope, scale, bound, is_free, log_level, current = row
+        mean = slope @ state
+        draw = mean - scale * normal.score(normal.log_cdf((bound - mean) / scale) + log_level)
+        return lax.dynamic_update_index_in_dim(
+            state, jnp.where(is_free, draw, current), index, 0
+        ), None
+
+    rows = (jnp.arange(len(latent)), slopes, lax.rsqrt(diagonal), upper, free, log_levels, latent)
+    return lax.scan(redraw, latent, rows)[0]

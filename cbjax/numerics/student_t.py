@@ -1,0 +1,77 @@
+"""Student's t law in log space, twice differentiable in the degrees of freedom.
+
+In y = sign(x) sqrt(df log(1 + x^2 / df)) the density is a normal one times a slowly varying factor,
+K exp(-y^2 / 2) sqrt(s / (1 - e^-s)) with s = y^2 / df. One short rule integrates it for every df.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cbjax.numerics import normal
+from cbjax.numerics.gamma import log_gamma_ratio
+from cbjax.numerics.interpolation import chebyshev_basis, chebyshev_nodes, chebyshev_transform
+from cbjax.numerics.logspace import expm1_ratio, log, log1mexp, log1p, log1p_ratio
+from cbjax.numerics.pytree import Array
+from cbjax.numerics.quadrature import DEPTH, gauss_legendre, newton_root
+
+# Quantiles are expanded in log(1 + z^2 / _KNEE), for normal scores z up to 40.
+_TERMS, _KNEE = 44, 6.0
+_REACH = math.log1p(40**2 / _KNEE)
+
+
+def log_radial(df: Array, distance: Array, dim: Array) -> Array:
+    """Log density of a standard t vector in `dim` dimensions at this squared distance."""
+    constant = log_gamma_ratio(df / 2, dim / 2) - dim * normal.LOG_ROOT_2PI
+    return constant - (df + dim) / 2 * log1p(distance / df)
+
+
+def log_pdf(df: Array, x: Array) -> Array:
+    return log_radial(df, x * x, 1.0)
+
+
+def _log_tail_in_y(df: Array, y: Array) -> Array:
+    """log P(Y > y) for y >= 0."""
+    reach = lax.stop_gradient(2 * DEPTH / (jnp.sqrt(y * y + 2 * DEPTH) + y))
+    offset, weights = gauss_legendre(0.0, reach, 24)
+    s = (y[None] + offset) ** 2 / df[None]
+    terms = weights * jnp.exp(-offset * (y[None] + offset / 2)) * jnp.sqrt(-s / jnp.expm1(-s))
+    return normal.log_pdf(y) + log(terms.sum(0))
+
+
+@jax.jit
+def log_cdf(df: Array, x: Array) -> Array:
+    constant = log_gamma_ratio(df / 2, 0.5)
+    df, x, constant = jnp.broadcast_arrays(df, x, constant)
+    size = jnp.where(x > 0, x, -x)
+    small = constant + _log_tail_in_y(df, size * jnp.sqrt(log1p_ratio(x * x / df)))
+    return jnp.where(x > 0, log1mexp(small), small)
+
+
+@jax.jit
+def quantile_expansion(df: Array) -> Array:
+    """Chebyshev coefficients of y / z, an even function of the normal score z. `df` is a scalar."""
+    nodes = np.sqrt(_KNEE * np.expm1(_REACH * (chebyshev_nodes(_TERMS) + 1) / 2))
+    z = jnp.asarray(nodes, df.dtype)
+    target = normal.log_cdf(-z) - log_gamma_ratio(df / 2, 0.5)
+    y = newton_root(lambda y: _log_tail_in_y(jnp.broadcast_to(df, y.shape), y) - target, z, 5)
+    return jnp.asarray(chebyshev_transform(_TERMS), df.dtype) @ (y / z)
+
+
+@jax.jit
+def from_normal(df: Array, z: Array) -> Array:
+    """The t value with the same tail probability as the normal score z. `df` is a scalar."""
+    df = jnp.asarray(df, z.dtype)
+    position = 2 * jnp.minimum(log1p(z * z / _KNEE) / _REACH, 1.0) - 1
+    y = z * jnp.tensordot(quantile_expansion(df), chebyshev_basis(position, _TERMS), 1)
+    # Squares of the result, and their derivatives, must not overflow.
+    s = jnp.minimum(y * y / df, 0.45 * math.log(jnp.finfo(z.dtype).max))
+    return y * jnp.sqrt(expm1_ratio(s))
+
+
+def score(df: Array, log_tail: Array) -> Array:
+    """The x with log P(T > x) = log_tail. `df` is a scalar."""
+    return from_normal(df, normal.score(log_tail))
