@@ -11,13 +11,12 @@ __version__ = "0.1.0"
 
 def __getattr__(name: str) -> Any:
     # Names load on first use, so that `cbjax --help` need not wait for JAX.
-    if name.startswith("_") and name != "__all__":
-        raise AttributeError(f"module 'cbjax' has no attribute {name!r}")
-    try:
-        return vars(import_module("cbjax._api"))[name]
-    except KeyError:
-        raise AttributeError(f"module 'cbjax' has no attribute {name!r}") from None
+    if name in ("baselines", "datasets", "levy", "plots"):
+        return import_module(f"cbjax.{name}")
+    if name == "__all__" or not name.startswith("_") and name in __getattr__("__all__"):
+        return getattr(import_module("cbjax._api"), name)
+    raise AttributeError(f"module 'cbjax' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return list(__getattr__("__all__"))
+    return [*__getattr__("__all__"), "plots"]

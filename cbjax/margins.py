@@ -36,7 +36,9 @@ class ClaimsModel(Pytree):
             raise DataError("severity must be a law such as cb.LogNormal(0, 1), or a list of them.")
         if isinstance(severity, list | tuple):
             if len(parts) != dim:
-                raise DataError(f"There are {len(parts)} severities for {dim} risks. Give one each.")
+                raise DataError(
+                    f"There are {len(parts)} severities for {dim} risks. Give one each."
+                )
             severity = Mixed.from_list(parts)
         if not isinstance(copula, Copula):
             raise DataError(f"copula must be one such as cb.GaussianCopula(corr), not {copula!r}.")
@@ -91,7 +93,9 @@ class ClaimsModel(Pytree):
         """Apply function(model, array of shape (d, rows)) -> (rows,) to an array (..., d)."""
         x = jnp.asarray(as_parameter(name, x))
         if x.shape[-1:] != (self.dim,):
-            raise DataError(f"{name} must have shape (..., {self.dim}), a column a risk, not {x.shape}.")
+            raise DataError(
+                f"{name} must have shape (..., {self.dim}), a column a risk, not {x.shape}."
+            )
         if not x.size:
             return jnp.zeros(x.shape[:-1], x.dtype)
         dtype = jnp.result_type(x, *jax.tree.leaves(self))
@@ -100,4 +104,6 @@ class ClaimsModel(Pytree):
 
     def _check_claims(self, x: Array) -> None:
         if not is_traced(x) and (np.asarray(as_parameter("x", x)) < 0).any():
-            raise DataError("x holds a negative amount. Claims are 0 or more, or NaN if unobserved.")
+            raise DataError(
+                "x holds a negative amount. Claims are 0 or more, or NaN if unobserved."
+            )

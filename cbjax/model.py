@@ -90,10 +90,14 @@ def log_dependence(model: ClaimsModel, cells: Cells, points: int | None = None) 
 @jax.jit
 def _log_prob(model: CombBernoulli, claims: Array) -> Array:
     margins = model.log_margins(claims)
-    return jnp.where(margins == -jnp.inf, margins, margins + log_dependence(model, model.cells(claims)))
+    return jnp.where(
+        margins == -jnp.inf, margins, margins + log_dependence(model, model.cells(claims))
+    )
 
 
-def _orthants(model: CombBernoulli, log_tail: Array, above: Array, always: Array, never: Array) -> Array:
+def _orthants(
+    model: CombBernoulli, log_tail: Array, above: Array, always: Array, never: Array
+) -> Array:
     """Orthant probabilities, where the masks mark cells that always or never exceed their bound."""
     observed = ~(always | never)
     rows = (jnp.where(observed, log_tail, -1.0).T, above.T, observed.T)

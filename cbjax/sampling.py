@@ -124,7 +124,7 @@ def _build(log_p: Array, severity: Severity, copula: Copula, order: int | None) 
     # The last point is a segment's end, where interpolation is at its worst.
     excess = _excess_at(np.append(table_points(order), 0.0)).astype(log_p.dtype)
     log_tail = copula.from_latent(thresholds[:, None] + excess.reshape(1, -1))
-    log_level = jnp.clip(log_tail - log_p[:, None], -70.0, -jnp.finfo(log_p.dtype).eps ** 2)
+    log_level = jnp.clip(log_tail - log_p[:, None], -70.0, -(jnp.finfo(log_p.dtype).eps ** 2))
     claims = claims_from_tails(severity, 0 * log_p, log_level)
     logs, log_level = (
         array.reshape(len(log_p), order + 1, _SEGMENTS).swapaxes(0, 1)

@@ -43,11 +43,12 @@ class Copula(Pytree):
     """
 
     name: ClassVar[str]
+    registry: ClassVar[dict[str, Any]] = FAMILIES
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "name" in vars(cls):
-            FAMILIES[cls.name] = cls
+            cls.registry[cls.name] = cls
 
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
         """Log of C's mixed partial derivative in the active coordinates: (d,) each, to ().
@@ -113,7 +114,9 @@ class Copula(Pytree):
         grid = jnp.arange(-6, 6, step)
         pairs = jnp.stack(jnp.meshgrid(grid, grid)).reshape(2, -1)
         nowhere = jnp.zeros(pairs.shape, bool)
-        cells = Cells(normal.log_cdf(-pairs), nowhere, ~nowhere, jnp.zeros(pairs.shape[1], "uint32"))
+        cells = Cells(
+            normal.log_cdf(-pairs), nowhere, ~nowhere, jnp.zeros(pairs.shape[1], "uint32")
+        )
         excess = jnp.exp(self.log_partials(cells, 2)) - normal.cdf(pairs).prod(0)
         return jnp.where(jnp.eye(dim, dtype=bool), 1.0, jnp.minimum(excess.sum() * step**2, 0.9999))
 

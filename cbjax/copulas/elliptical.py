@@ -38,7 +38,9 @@ class EllipticalCopula(Copula):
         """Log density of `count` uncorrelated latent values at this squared distance."""
         raise NotImplementedError
 
-    def log_conditional_cdf(self, upper: Array, corr: Array, distance: Array, count: Array) -> Array:
+    def log_conditional_cdf(
+        self, upper: Array, corr: Array, distance: Array, count: Array
+    ) -> Array:
         """log P(up to three standardised values <= upper), given `count` others at `distance`."""
         raise NotImplementedError
 
@@ -100,7 +102,13 @@ class EllipticalCopula(Copula):
         return flipped._row(latent, nowhere, observed, 0, dim, 2**14 if dim > 3 else None)
 
     def _row(
-        self, latent: Array, active: Array, observed: Array, seed: Any, most: int, points: int | None
+        self,
+        latent: Array,
+        active: Array,
+        observed: Array,
+        seed: Any,
+        most: int,
+        points: int | None,
     ) -> Array:
         censored = observed & ~active
         if most <= 3 and len(latent) <= 4 and points is None:

@@ -59,7 +59,9 @@ class FrankCopula(ArchimedeanCopula):
 
     def check_dimension(self, dim: int) -> None:
         if dim > 2 and not is_traced(self.theta) and self.theta < 0:
-            raise DataError(f"Frank theta may be negative for 2 risks only, not {dim}. Use theta > 0.")
+            raise DataError(
+                f"Frank theta may be negative for 2 risks only, not {dim}. Use theta > 0."
+            )
 
     @property
     def _signed(self) -> tuple[Array, Array, Array]:
@@ -137,7 +139,9 @@ def _with_slope_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> 
         return jnp.exp(order * log_total + derivative - gammaln(order.astype(latent.dtype) + 1))
 
     def slope(log_total: Array) -> Array:
-        changes = jax.vmap(jax.grad(term), (None, None, 0))(copula.theta, log_total, jnp.arange(dim))
+        changes = jax.vmap(jax.grad(term), (None, None, 0))(
+            copula.theta, log_total, jnp.arange(dim)
+        )
         return changes.sum() / (dim * term(copula.theta, log_total, jnp.asarray(dim)))
 
     slopes = jax.lax.map(slope, jax.nn.logsumexp(-latent, axis=0), batch_size=256)

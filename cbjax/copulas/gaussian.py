@@ -38,7 +38,9 @@ class GaussianCopula(EllipticalCopula):
     def log_radial(self, distance: Array, count: Array) -> Array:
         return -distance / 2 - count * normal.LOG_ROOT_2PI
 
-    def log_conditional_cdf(self, upper: Array, corr: Array, distance: Array, count: Array) -> Array:
+    def log_conditional_cdf(
+        self, upper: Array, corr: Array, distance: Array, count: Array
+    ) -> Array:
         return orthant.log_cdf(upper, corr)
 
     def log_scales(self, log_point: Array, distance: Array, count: Array) -> tuple[Array, Array]:

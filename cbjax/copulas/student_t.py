@@ -48,9 +48,11 @@ class StudentTCopula(EllipticalCopula):
     def _variance_factor(self, distance: Array, count: Array) -> Array:
         return (self.df + distance) / (self.df + count)
 
-    def log_conditional_cdf(self, upper: Array, corr: Array, distance: Array, count: Array) -> Array:
+    def log_conditional_cdf(
+        self, upper: Array, corr: Array, distance: Array, count: Array
+    ) -> Array:
         scale = jnp.sqrt(self._variance_factor(distance, count))
-        return mixtures.log_t_cdf(self.df + count, upper / scale, corr)
+        return mixtures.log_t_cdf(self.df + count, upper / scale[None], corr)
 
     def log_scales(self, log_point: Array, distance: Array, count: Array) -> tuple[Array, Array]:
         # Importance sampling from a logistic law needs no gamma quantile, and is smooth in df.

@@ -59,7 +59,9 @@ def frailty_edges(shape: Array, log_rates: Array, included: Array) -> Array:
         return log_frailty_integrand(shape, log_rates, included, log_v)
 
     left, peak, right = concave_window(integrand, lower, upper, 3, 12)
-    turns = jnp.concatenate([turn + np.array([-1.0, 2.5], turn.dtype), jnp.stack([peak, right - 6])])
+    turns = jnp.concatenate(
+        [turn + np.array([-1.0, 2.5], turn.dtype), jnp.stack([peak, right - 6])]
+    )
     return jnp.sort(jnp.concatenate([jnp.clip(turns, left, right), jnp.stack([left, right])]))
 
 

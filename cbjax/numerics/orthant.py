@@ -15,7 +15,7 @@ from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, concave_window, gauss_legendre, log_integral
 
 _LOG_2PI = math.log(2 * math.pi)
-_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
+NEXT, LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
 def spread(rho: Array) -> Array:
@@ -121,7 +121,7 @@ def log_cdf3(upper: Array, opposite: Array) -> Array:
 def _log_cdf3_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     own, opposite = primals
     value = log_cdf3(own, opposite)
-    first, second, to_first, to_second = own[_NEXT], own[_LAST], opposite[_LAST], opposite[_NEXT]
+    first, second, to_first, to_second = own[NEXT], own[LAST], opposite[LAST], opposite[NEXT]
     given_own = log_cdf2(
         (first - to_first * own) / spread(to_first),
         (second - to_second * own) / spread(to_second),

@@ -46,6 +46,10 @@ class Range:
     def unlink(self, linked: Array, xp: Array = jnp) -> Array:
         return linked
 
+    def clip(self, linked: Array) -> Array:
+        """The nearest point of the range, on the link scale."""
+        return linked
+
     def inside(self, value: Array) -> Array:
         """A starting point near `value` from which an optimiser can move either way."""
         return value
@@ -119,8 +123,11 @@ class Closed(Range):
         return -1 / value if self.reciprocal else value
 
     def unlink(self, linked: Array, xp: Array = jnp) -> Array:
+        return self.link(linked)
+
+    def clip(self, linked: Array) -> Array:
         start, width = self._span
-        return self.link(xp.clip(linked, start, start + width))
+        return np.clip(linked, start, start + width)
 
     def constrain(self, free: Array) -> Array:
         start, width = self._span

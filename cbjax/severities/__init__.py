@@ -2,7 +2,14 @@
 
 from cbjax.severities.base import Severity
 from cbjax.severities.empirical import Empirical
-from cbjax.severities.families import Burr, Gamma, GeneralizedPareto, LogLogistic, LogNormal, Weibull
+from cbjax.severities.families import (
+    Burr,
+    Gamma,
+    GeneralizedPareto,
+    LogLogistic,
+    LogNormal,
+    Weibull,
+)
 from cbjax.severities.mixed import Mixed
 
 __all__ = [

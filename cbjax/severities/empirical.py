@@ -46,7 +46,9 @@ class Empirical(Severity):
         self.tail_shape = checked("Empirical tail_shape", tail_shape, 0)
         shape = self.scores.shape
         if shape != self.log_claims.shape or shape[:-1] != self.tail_shape.shape or not shape:
-            raise DataError("Empirical needs as many scores as log_claims, and one tail_shape a risk.")
+            raise DataError(
+                "Empirical needs as many scores as log_claims, and one tail_shape a risk."
+            )
         if not is_traced(self) and (np.diff([self.scores, self.log_claims]) <= 0).any():
             raise DataError("Empirical scores and log_claims must increase. Sort them.")
 

@@ -1,0 +1,3 @@
+from cbjax.cli import main
+
+main()

@@ -1,0 +1,54 @@
+"""The `cbjax` command. Results go to standard output; progress and notices to standard error."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cbjax.cli.arguments import build_parser
+from cbjax.errors import CbjaxWarning, DataError
+
+
+def _notice(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"note: {message}", file=sys.stderr)
+
+
+def run(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CbjaxWarning)
+        warnings.showwarning = _notice
+        try:
+            from cbjax.cli import commands
+
+            return getattr(commands, arguments.command)(arguments) or 0
+        except DataError as error:
+            print(f"cbjax: error: {error}", file=sys.stderr)
+        except MemoryError:
+            print(
+                "cbjax: error: Out of memory. Use fewer risks, periods or scenarios.",
+                file=sys.stderr,
+            )
+    return 2
+
+
+def main() -> None:
+    from cbjax.cli.cache import use_compilation_cache
+
+    # A polite kill should clean up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        use_compilation_cache()
+        status = run()
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("cbjax: interrupted", file=sys.stderr, flush=True)
+        os._exit(130)  # Without waiting for compiled code that is still running.
+    except BrokenPipeError:
+        os._exit(141)
+    sys.exit(status)

@@ -1,0 +1,1 @@
+"""Reading files, summing claims into periods, and example data."""

@@ -1,0 +1,145 @@
+"""Checks on a table of claims, before anything is fitted to it."""
+
+from collections.abc import Hashable, Sequence
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbjax.errors import DataError, listing, warn
+
+LEAST_CLAIMS = 3
+_LEDGER_ADVICE = (
+    "If this is a ledger with a row a claim, sum it into periods first with "
+    "cb.aggregate_claims(frame, date=..., risk=..., amount=...) or cb.read_claims(path). "
+    "Otherwise drop the column, or make it the index."
+)
+
+
+def _as_frame(claims: Any) -> pd.DataFrame:
+    if isinstance(claims, str | PathLike):
+        raise DataError(
+            "claims must be a table, not a path. Read it first with cb.read_claims(path)."
+        )
+    if isinstance(claims, pd.DataFrame):
+        return claims
+    try:
+        if isinstance(claims, pd.Series | dict | np.ma.MaskedArray):
+            return pd.DataFrame(claims)
+        array = np.asarray(claims)
+    except ValueError:
+        raise DataError("The rows or columns of claims differ in length. Pad with NaN.") from None
+    if array.ndim not in (1, 2):
+        raise DataError(
+            f"claims must have a row a period and a column a risk, not shape {array.shape}."
+        )
+    return pd.DataFrame(array)
+
+
+def _numbers(name: Hashable, column: pd.Series) -> np.ndarray:
+    if column.dtype == object:
+        column = column.infer_objects()
+        if pd.api.types.infer_dtype(column) in (
+            "decimal",
+            "mixed-integer-float",
+            "floating",
+            "integer",
+            "empty",
+        ):
+            return np.array([np.nan if pd.isna(value) else float(value) for value in column])
+    if column.dtype.kind not in "iuf":
+        example = next(iter(column.dropna()), None)
+        raise DataError(
+            f"Column {name!r} holds {example!r}, which is not an amount. {_LEDGER_ADVICE}"
+        )
+    return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def as_table(claims: Any) -> pd.DataFrame:
+    """A float64 copy of the claims, each of them 0 or more and finite, or NaN."""
+    frame = _as_frame(claims)
+    if 0 in frame.shape:
+        raise DataError(
+            "claims has no rows or no columns. Give a row a period and a column a risk."
+        )
+    names = [int(name) if isinstance(name, Integral) else str(name) for name in frame.columns]
+    if len(set(map(str, names))) < len(names):
+        repeated = {name for name in map(str, names) if list(map(str, names)).count(name) > 1}
+        raise DataError(f"More than one column is called {listing(sorted(repeated))}. Rename them.")
+    if all(dtype == np.float64 for dtype in frame.dtypes):
+        values = np.array(frame.to_numpy(), order="F")
+    else:
+        values = np.array([_numbers(name, frame.iloc[:, j]) for j, name in enumerate(names)]).T
+    bad = (values < 0) | (values == np.inf)
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        remedy = "Correct it, or set it to NaN if unknown."
+        if np.isfinite(values[row, column]):
+            remedy = "Claims cannot be negative: net recoveries against claims, or set them to 0."
+        raise DataError(
+            f"Column {names[column]!r} holds {values[row, column]:g} in row {frame.index[row]}. {remedy}"
+        )
+    return pd.DataFrame(values, index=frame.index, columns=names, copy=False)
+
+
+def aligned(claims: Any, names: Sequence[Hashable]) -> pd.DataFrame:
+    """Claims with exactly these columns: by name for a DataFrame, else by position."""
+    if isinstance(claims, pd.DataFrame):
+        found = {str(name): position for position, name in enumerate(claims.columns)}
+        absent = [name for name in names if str(name) not in found]
+        if absent:
+            raise DataError(f"The claims lack {listing(absent)}. Add them, as NaN if unobserved.")
+        claims = claims.iloc[:, [found[str(name)] for name in names]]
+    elif np.ndim(claims) == 1 and len(names) > 1:
+        claims = np.asarray(claims)[None]
+    table = as_table(claims)
+    if table.shape[1] != len(names):
+        raise DataError(
+            f"The claims have {table.shape[1]} columns. Give one for each of {len(names)} risks."
+        )
+    return table.set_axis(list(names), axis=1)
+
+
+def check_fittable(table: pd.DataFrame) -> None:
+    values, names = table.to_numpy(), table.columns
+    active = values > 0
+    counts = active.sum(0)
+    if (counts < LEAST_CLAIMS).any():
+        few = names[counts < LEAST_CLAIMS]
+        raise DataError(
+            f"Too few claims to fit {listing(few, len(few))}: a risk needs at least {LEAST_CLAIMS}. "
+            f"Leave them out with min_claims={LEAST_CLAIMS} (--min-claims), or merge them with others."
+        )
+    largest = np.fmax.reduce(values, axis=0)
+    equal = ~(active & (values < largest[None] * (1 - 1e-9))).any(0)
+    if equal.any():
+        raise DataError(
+            f"All claims are equal in {listing(names[equal])}, so no severity can be fitted. "
+            "Leave the column out, or give the actual amounts."
+        )
+    _check_distinct(np.where(active, values, 0.0) / largest[None], names)
+
+
+def _check_distinct(scaled: np.ndarray, names: pd.Index) -> None:
+    # Copies have the same weighted sum, so only neighbours in its order need comparing.
+    sums = np.sqrt(np.arange(1, len(scaled) + 1)) @ scaled
+    order = np.argsort(sums, kind="stable")
+    for position in np.flatnonzero(np.diff(sums[order]) <= 1e-9 * sums[order][1:]):
+        first, second = order[position : position + 2]
+        if np.allclose(scaled[:, first], scaled[:, second], rtol=1e-9, atol=0):
+            raise DataError(
+                f"Columns {names[first]!r} and {names[second]!r} are identical, or multiples of each "
+                "other, so their dependence is perfect. Leave one out."
+            )
+
+
+def with_enough_claims(table: pd.DataFrame, min_claims: int) -> pd.DataFrame:
+    keep = (table.to_numpy() > 0).sum(0) >= min_claims
+    if not keep.any():
+        raise DataError(f"No risk has {min_claims} claims. Lower min_claims.")
+    if not keep.all():
+        few = table.columns[~keep]
+        warn(f"Left out {listing(few, len(few))}: fewer than {min_claims} periods with a claim.")
+    return table.loc[:, keep]

@@ -1,0 +1,159 @@
+"""Amounts as people write them. The decimal mark is settled once for the file, or asked for."""
+
+import re
+from numbers import Number
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cbjax.errors import DataError, listing
+
+BLANKS = ["", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "nat", ".", "?", "\\n"]
+_CURRENCY = r"(?:US|[RACS])?\$|[€£¥₹₩₽₺₪₫₦]|\b(?:[Dd]?[Kk]r|Fr|zł|Kč)\b\.?|^[A-Z]{3}\b|\b[A-Z]{3}$"
+_GAPS = "[\\s\u00a0\u202f\u2009'’]+"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ]\d{{2,3}})*[{thousands} ]\d{{3}}"
+    return rf"-?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def could_be_thousands(values: np.ndarray) -> bool:
+    """Whether numbers that were read with a decimal point could all have been like 1.234."""
+    if (np.abs(values[:1000]) >= 1000).any():
+        return False
+    values = np.abs(values[np.isfinite(values)])
+    fractions = values[values % 1 != 0]
+    return bool(
+        (values < 1000).all()
+        and (fractions > 1).all()
+        and np.allclose(fractions, fractions.round(3), 0, 1e-9)
+    )
+
+
+class _Spellings(NamedTuple):
+    codes: np.ndarray  # For each row; -1 where it is blank or a number already
+    text: pd.Series  # The distinct spellings, without signs of currency
+    known: np.ndarray
+    currencies: set[str]
+
+
+def _spellings(column: pd.Series) -> _Spellings:
+    known = np.full(len(column), np.nan)
+    if column.dtype == object:
+        numeric = column.map(
+            lambda cell: isinstance(cell, Number) and not isinstance(cell, bool)
+        ).to_numpy(bool)
+        known[numeric] = column[numeric].astype(float)
+        column = column.mask(numeric)
+    codes, distinct = pd.factorize(column)
+    text = pd.Series(distinct).astype(str).str.replace(_GAPS, " ", regex=True).str.strip()
+    text = text.mask(text.str.lower().isin(BLANKS), "")
+    currencies: set[str] = set()
+    dressed = ~text.str.fullmatch(r"[\d.,]*")
+    if dressed.any():
+        odd = (
+            text[dressed]
+            .str.replace("[−–—]", "-", regex=True)
+            .str.replace(r'^="(.*)"$', r"\1", regex=True)
+        )
+        odd = odd.str.replace(r"^([A-Z]{3})(\d+[.,])", r"\1 \2", regex=True)
+        priced = odd.str.contains(r"[\d-]")
+        currencies = set(odd[priced].str.extract(f"({_CURRENCY})")[0].dropna())
+        odd = odd.mask(priced, odd.str.replace(_CURRENCY, "", regex=True)).str.strip()
+        odd = odd.str.replace(r"^-+$", "0", regex=True).str.replace(r"([.,])-+$", r"\1", regex=True)
+        odd = odd.str.replace(r"^\( ?(.*?) ?\)$", r"-\1", regex=True).str.replace(
+            r"^(.*\d) ?-$", r"-\1", regex=True
+        )
+        text[dressed] = odd.str.replace(r"^\+ ?", "", regex=True).str.replace(
+            r"^- ", "-", regex=True
+        )
+    return _Spellings(codes, text, known, currencies)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether most of what is filled in is numbers, so that the rest are slips and not labels."""
+    if column.dtype.kind in "iufbM":
+        return column.dtype.kind in "iuf"
+    column = column.dropna()
+    codes, text, known, _ = _spellings(column.iloc[:: max(len(column) // 2000, 1)])
+    readable = (text.str.fullmatch(_PATTERNS["."]) | text.str.fullmatch(_PATTERNS[","])).to_numpy(
+        bool
+    )
+    rows = codes[codes >= 0]
+    words = (~readable & (text != "").to_numpy(bool))[rows].sum()
+    return bool(words == 0 or words <= 4 * (readable[rows].sum() + np.isfinite(known).sum()))
+
+
+def _first(name: str, column: pd.Series, spellings: _Spellings, which: pd.Series) -> str:
+    row = int(np.argmax(np.isin(spellings.codes, np.flatnonzero(which))))
+    return f"{str(column.iloc[row])!r} in column {name!r}, row {column.index[row]}"
+
+
+def _decimal_mark(
+    table: pd.DataFrame, columns: dict[str, _Spellings], separator: str | None
+) -> str:
+    proof: dict[str, str] = {}
+    doubt, dots_only, bare_integers = "", True, False
+    for name, spellings in columns.items():
+        text = spellings.text
+        fits = {mark: text.str.fullmatch(pattern) for mark, pattern in _PATTERNS.items()}
+        for mark, other in (".,", ",."):
+            if (only := fits[mark] & ~fits[other]).any() and mark not in proof:
+                proof[mark] = _first(name, table[name], spellings, only)
+        if (either := fits["."] & fits[","] & text.str.contains("[.,]")).any():
+            doubt = doubt or _first(name, table[name], spellings, either)
+            dots_only &= not text[either].str.contains(",").any()
+        bare_integers |= bool(text.str.fullmatch(r"[1-9]\d{0,2}").any())
+    if len(proof) == 2:
+        raise DataError(
+            f"The amounts mix decimal points ({proof['.']}) and decimal commas ({proof[',']}). "
+            "Write them all one way."
+        )
+    # Where commas separate the fields, a point is decimal, unless whole numbers go without one.
+    if doubt and not proof and not (dots_only and separator == "," and not bare_integers):
+        raise DataError(
+            f"The amount {doubt} could have a decimal mark or a thousands separator. "
+            "Say which is the decimal mark with decimal='.' or decimal=',' (--decimal)."
+        )
+    return next(iter(proof), ".")
+
+
+def parse_amounts(table: pd.DataFrame, decimal: str | None, separator: str | None) -> np.ndarray:
+    """The table as floats, with NaN for blanks."""
+    plain = [name for name in table if table[name].dtype.kind in "iuf"]
+    texts = {str(name): _spellings(table[name]) for name in table if name not in plain}
+    currencies = set().union(*(spellings.currencies for spellings in texts.values()))
+    if len({re.sub(r"\W+$", "", sign.lower()) or sign for sign in currencies}) > 1:
+        raise DataError(
+            f"The amounts are in several currencies, {listing(sorted(currencies))}. Convert them to one."
+        )
+    decimal = decimal or _decimal_mark(table, texts, separator)
+    values = np.empty(table.shape, order="F")
+    for position, name in enumerate(table):
+        column = table[name]
+        if name in plain:
+            values[:, position] = column.to_numpy(float, na_value=np.nan)
+            unreadable = np.isinf(values[:, position])
+        else:
+            codes, text, known, _ = texts[str(name)]
+            readable = text.str.fullmatch(_PATTERNS[decimal])
+            digits = text.where(readable, "nan").str.replace(
+                f"[ {'.,'.replace(decimal, '')}]", "", regex=True
+            )
+            numbers = np.append(digits.str.replace(",", ".").astype(float), np.nan)
+            values[:, position] = np.where(codes < 0, known, numbers[codes])
+            unreadable = np.append(~readable & (text != ""), False)[codes] | np.isinf(
+                values[:, position]
+            )
+        if unreadable.any():
+            row = int(np.argmax(unreadable))
+            raise DataError(
+                f"Column {name!r} holds {str(column.iloc[row])!r} in row {table.index[row]}, which is not an "
+                f"amount with {decimal!r} as its decimal mark. Correct it, or leave it blank if unknown."
+            )
+    return values

@@ -1,0 +1,1 @@
+"""Fitting: margins first, then the dependence given the margins."""

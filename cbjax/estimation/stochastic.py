@@ -1,0 +1,173 @@
+"""Stage two on the full likelihood at any dimension, without ever evaluating it.
+
+Its gradient is the expected gradient of the latent values' log density (Fisher's identity). A
+Gibbs sweep redraws every censored and missing cell, optax takes a step on the Cholesky factor, and
+the iterates are averaged.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from tqdm.auto import tqdm
+
+from cbjax.copulas import Cells
+from cbjax.copulas.elliptical import UNBOUNDED
+from cbjax.estimation.full import Dependence, Prior
+from cbjax.estimation.parameters import Search
+from cbjax.numerics import normal
+from cbjax.numerics.compiling import program
+from cbjax.numerics.correlation import Correlation, Factors
+from cbjax.numerics.pytree import Array, cast
+
+_SWEEPS_A_ROUND, _ROUNDS_A_WINDOW = 5, 8
+_LEAST_WINDOWS, _MOST_WINDOWS = 10, 80
+_NATURAL_STEPS, _PLAIN_STEPS, _SHARED_STEPS = optax.sgd(0.9), optax.adam(0.01), optax.adam(0.012)
+
+
+class _Chain(NamedTuple):
+    free: Array
+    memory: Any
+    shared: Array
+    shared_memory: Any
+    # How far each latent value lies below its bound. Unlike the value, it stays valid as df moves.
+    gaps: Array
+
+
+def _descent(kind: Correlation, free: Array, scatter: Array) -> Array:
+    """The gradient of the latent values' loss: the natural one, if the matrix is unrestricted."""
+    if isinstance(kind, Factors):
+        return -jax.grad(lambda f: Prior(1.0, scatter).log_density(kind.constrain(f)))(free)
+    corr = kind.constrain(free)
+    # Fisher scoring moves the matrix to the scatter, less what would change its diagonal.
+    multipliers = jnp.linalg.solve(corr * corr, jnp.diag(scatter) - 1)
+    change = scatter - corr - (corr * multipliers[None]) @ corr
+    return -jax.jvp(kind.unconstrain, (corr,), (change,))[1]
+
+
+def _optimizer(kind: Correlation, optimizer: Any) -> Any:
+    return optimizer or (_PLAIN_STEPS if isinstance(kind, Factors) else _NATURAL_STEPS)
+
+
+@program(static=2)
+def _start(search: Search, optimizer: Any, start: Any, active: Array) -> _Chain:
+    kind = dict(search.ranges)["corr"]
+    assert isinstance(kind, Correlation)
+    free, shared = (
+        kind.unconstrain(start.corr),
+        search.without_correlation().unconstrained(start)[0],
+    )
+    gaps = jnp.where(active, 0.0, 1.0).astype(jnp.float32)
+    return _Chain(
+        free, _optimizer(kind, optimizer).init(free), shared, _SHARED_STEPS.init(shared), gaps
+    )
+
+
+@program(static=2)
+def _window(
+    search: Search,
+    optimizer: Any,
+    start: Any,
+    cells: Cells,
+    prior: Prior,
+    chain: _Chain,
+    key: Array,
+    rate: Array,
+) -> tuple[_Chain, Any]:
+    """Advance the chain, and return the mean of the copulas that it visited."""
+    kind = dict(search.ranges)["corr"]
+    assert isinstance(kind, Correlation)
+    steps, build = _optimizer(kind, optimizer), search.without_correlation().unconstrained(start)[1]
+    # Sampling noise is far above float32's rounding, and sweeps run twice as fast in it.
+    z = normal.score(cells.log_tail).astype(jnp.float32)
+    present = cells.observed.any(0).astype(z.dtype)
+    rows = present.sum(dtype=chain.free.dtype)
+
+    def bounds(shared: Array) -> Array:
+        return jnp.where(cells.observed, cast(build(shared), z.dtype).from_normal(z), 0.0)
+
+    def shared_loss(shared: Array, corr: Array, gaps: Array) -> Array:
+        copula, latent = build(shared), (bounds(shared) - gaps).astype(corr.dtype)
+        distance = (latent * (jnp.linalg.inv(corr) @ latent)).sum(0)
+        margins = jnp.where(cells.active, copula.log_radial(latent**2, 1.0), 0.0).sum(0)
+        return present @ (margins - copula.log_radial(distance, float(len(z)))) / rows
+
+    def one_round(chain: _Chain, key: Array) -> tuple[_Chain, Any]:
+        copula, base = build(chain.shared), bounds(chain.shared)
+        upper = jnp.where(cells.observed, base, UNBOUNDED)
+
+        def sweep(state: tuple[Array, Any, Array], key: Array) -> tuple[Any, Array]:
+            free, memory, latent = state
+            corr = kind.constrain(free)
+            latent, scales = copula.replace(corr=corr).gibbs_sweep(
+                key, latent, upper, ~cells.active
+            )
+            normals = latent * scales * present[None]
+            scatter = (normals @ normals.T + prior.rows * prior.target) / (rows + prior.rows)
+            update, memory = steps.update(_descent(kind, free, scatter), memory, free)
+            return (free + rate * jnp.clip(update, -0.3, 0.3), memory, latent), corr
+
+        state = (chain.free, chain.memory, base - chain.gaps)
+        (free, memory, latent), visited = lax.scan(
+            sweep, state, jax.random.split(key, _SWEEPS_A_ROUND)
+        )
+        shared, shared_memory = chain.shared, chain.shared_memory
+        if shared.size:
+            gradient = jax.grad(shared_loss)(shared, visited[-1], base - latent)
+            update, shared_memory = _SHARED_STEPS.update(gradient, shared_memory)
+            shared += rate * update
+        return _Chain(free, memory, shared, shared_memory, base - latent), (visited.mean(0), shared)
+
+    chain, (corr, shared) = lax.scan(one_round, chain, jax.random.split(key, _ROUNDS_A_WINDOW))
+    return chain, (corr.mean(0), shared.mean(0))
+
+
+def _assess(windows: np.ndarray) -> tuple[float, bool]:
+    """The Monte Carlo error of these windows' mean, and whether they have stopped drifting."""
+    count, centred = len(windows), windows - windows.mean(0)
+    variance = (centred**2).sum(0).mean() / (count - 1)
+    # The sample autocorrelation is biased down by about (1 + 3 r) / count.
+    lagged = (centred[1:] * centred[:-1]).sum() / (centred**2).sum()
+    lagged = float(np.clip(lagged + (1 + 3 * max(lagged, 0)) / count, 0, 0.9))
+    error = float(np.sqrt(variance / count * (1 + lagged) / (1 - lagged)))
+    drift = windows[: count // 2].mean(0) - windows[count // 2 :].mean(0)
+    return error, bool(np.sqrt(np.mean(drift**2)) < 3 * error and lagged < 0.9)
+
+
+def climb(
+    search: Search,
+    optimizer: Any,
+    start: Any,
+    cells: Cells,
+    prior: Prior,
+    key: Array,
+    tolerance: float,
+    progress: Any,
+) -> Dependence:
+    """Run until the correlations' Monte Carlo error, the detail returned, is below `tolerance`."""
+    kind = dict(search.ranges)["corr"]
+    chain = _start(search, optimizer, start, cells.active)
+    # The first window only lets the latent values settle.
+    chain = _window(search, optimizer, start, cells, prior, chain, key, 0.0)[0]._replace(
+        memory=chain.memory, shared_memory=chain.shared_memory
+    )
+    history, error, converged = [], np.inf, False
+    with tqdm(desc="Full likelihood", unit=" sweeps", disable=progress, leave=False) as bar:
+        while not converged and len(history) < _MOST_WINDOWS:
+            window_key = jax.random.fold_in(key, len(history))
+            chain, means = _window(search, optimizer, start, cells, prior, chain, window_key, 1.0)
+            history.append(jax.device_get(means))
+            if not np.isfinite(history[-1][0]).all():
+                return Dependence(start, False, np.inf)
+            kept = history[len(history) // 4 :]
+            if len(history) >= _LEAST_WINDOWS:
+                error, settled = _assess(np.array([kind.entries(corr) for corr, _ in kept]))
+                converged = settled and error < tolerance
+                bar.set_postfix(error=f"{error:.4f}", target=f"{tolerance:.4f}")
+            bar.update(_SWEEPS_A_ROUND * _ROUNDS_A_WINDOW)
+    corr, shared = (np.mean(part, axis=0) for part in zip(*kept, strict=True))
+    copula = search.without_correlation().unconstrained(start)[1](shared)
+    return Dependence(copula.replace(corr=corr), converged, error)

@@ -1,0 +1,1 @@
+"""Standard errors and intervals, and the spreading of work over devices."""

@@ -1,0 +1,79 @@
+"""How the estimation layer runs JAX: in float64, with few shapes, and with tuned compilation."""
+
+from collections.abc import Callable
+from functools import cache, lru_cache, partial, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from cbjax.numerics.pytree import is_traced
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# XLA's older CPU code generator compiles these programs sooner, and they run faster.
+_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+
+
+def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run with 64-bit types on, and leave JAX's configuration as it was."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+@cache
+def compiler_options(brief: bool = False) -> dict[str, Any]:
+    """The options above, if this is a CPU and this version of XLA knows them."""
+    options = _OPTIONS | (_BRIEF_OPTIONS if brief else {})
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """`jax.jit` for a whole step of a fit, whose first `static` arguments are hashable settings.
+
+    `brief` marks a step that takes longer to compile than to run. Only the latest settings keep
+    their compiled code. JAX takes compiler options for the outermost call alone, so a traced call
+    is inlined.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @lru_cache(maxsize=32)
+        def compiled(*settings: Any) -> Any:
+            options = compiler_options(brief) or None
+            return jax.jit(partial(function, *settings), compiler_options=options)
+
+        @wraps(function)
+        def wrapper(*args: Any) -> Any:
+            if is_traced(args[static:]):
+                return function(*args)
+            return compiled(*args[:static])(*args[static:])
+
+        return wrapper
+
+    return decorate
+
+
+def bucket(count: int, least: int = 64) -> int:
+    """Round up to 2^k or 1.5 * 2^k, so that data of a similar size share compiled code."""
+    power = 1 << max(count - 1, least - 1).bit_length()
+    return 3 * power // 4 if least <= 3 * power // 4 >= count else power
+
+
+def pad_rows(claims: np.ndarray) -> np.ndarray:
+    """Claims (rows, d) as (d, bucket), filled out with rows in which nothing is observed."""
+    padded = np.full((claims.shape[1], bucket(len(claims), 256)), np.nan)
+    padded[:, : len(claims)] = claims.T
+    return padded
