@@ -13,7 +13,7 @@ def __getattr__(name: str) -> Any:
     # Names load on first use, so that `cbjax --help` need not wait for JAX.
     if name in ("baselines", "datasets", "levy", "plots"):
         return import_module(f"cbjax.{name}")
-    if name == "__all__" or not name.startswith("_") and name in __getattr__("__all__"):
+    if name == "__all__" or (not name.startswith("_") and name in __getattr__("__all__")):
         return getattr(import_module("cbjax._api"), name)
     raise AttributeError(f"module 'cbjax' has no attribute {name!r}")
 

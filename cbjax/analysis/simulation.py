@@ -21,7 +21,7 @@ _MOST_CELLS = 10**9
 
 def block(_: None, shared: tuple[Sampler, Array], index: Array) -> Array:
     sampler, key = shared
-    return sampler.block(jax.random.fold_in(key, index), sampler.block_rows).T
+    return sampler.block(jax.random.fold_in(key, index), sampler.block_rows)
 
 
 @in_float64
@@ -41,7 +41,7 @@ def stream(
 
     def trimmed(remaining: int) -> Iterator[np.ndarray]:
         for chunk in chunks:
-            rows = chunk.reshape(-1, model.dim)[:remaining]
+            rows = np.concatenate(chunk, axis=1).T[:remaining]
             remaining -= len(rows)
             yield rows
 

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +68,27 @@ def _fit_document(
     return document
 
 
+def _intervals(result: cb.Fit, arguments: Namespace) -> list[Errors]:
+    def godambe() -> list[Errors]:
+        result.summary()  # It keeps what it computes, for printing later.
+        try:
+            return [result.godambe()]
+        except DataError as error:
+            warn(str(error).replace("fit.bootstrap()", "--bootstrap"))
+            return []
+
+    if not arguments.bootstrap:
+        return godambe()
+    # On a first run both spend their time compiling, which leaves a core idle.
+    pool = ThreadPoolExecutor(1)
+    sandwich = pool.submit(godambe)
+    pool.shutdown(wait=False)
+    replicas = result.bootstrap(
+        arguments.bootstrap, arguments.seed, dtype=arguments.dtype, checkpoint=arguments.checkpoint
+    )
+    return [*sandwich.result(), replicas]
+
+
 def fit(arguments: Namespace) -> int:
     _check_outputs(arguments.file, arguments.save, arguments.report, arguments.checkpoint)
     check_level("--level", arguments.level)
@@ -81,20 +103,7 @@ def fit(arguments: Namespace) -> int:
     result = cb.fit(claims, **choices, key=arguments.seed)
     if arguments.save:
         result.save(arguments.save)
-    errors: list[Errors] = []
-    try:
-        errors.append(result.godambe())
-    except DataError as error:
-        warn(str(error).replace("fit.bootstrap()", "--bootstrap"))
-    if arguments.bootstrap:
-        errors.append(
-            result.bootstrap(
-                arguments.bootstrap,
-                arguments.seed,
-                dtype=arguments.dtype,
-                checkpoint=arguments.checkpoint,
-            )
-        )
+    errors = _intervals(result, arguments)
     if arguments.json:
         print_json(_fit_document(result, errors, arguments.level, arguments.adjust))
     else:

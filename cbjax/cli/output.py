@@ -62,4 +62,4 @@ def write_claims(path: str, names: Sequence[str], chunks: Iterable[np.ndarray], 
             writer = pyarrow.parquet.ParquetWriter(file, schema)
         with writer:
             for chunk in chunks:
-                writer.write_table(pyarrow.table(list(chunk.T.copy()), schema=schema))
+                writer.write_table(pyarrow.table(list(chunk.T), schema=schema))

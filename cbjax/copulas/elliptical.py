@@ -114,10 +114,27 @@ class EllipticalCopula(Copula):
         if most <= 3 and len(latent) <= 4 and points is None:
             joint = self._by_quadrature(latent, active, censored, max(most, 1))
         else:
+            # Reordering cuts the error of a large integral, but an optimiser needs a fixed order.
+            reorder = points is None and len(latent) > 10
+            slack = self._slack(latent, active) if reorder else jnp.zeros_like(latent)
+            order = jnp.argsort(jnp.where(active, -jnp.inf, jnp.where(censored, slack, jnp.inf)))
             points = points or (2048 if len(latent) <= 6 else 256)
-            joint = self._by_monte_carlo(latent, active, censored, seed, points)
+            joint = self.subset(order)._by_monte_carlo(
+                latent[order], active[order], censored[order], seed, points
+            )
         marginal = self.log_radial(jnp.where(active, latent, 1.0) ** 2, jnp.ones((), latent.dtype))
         return joint - jnp.where(active, marginal, 0.0).sum()
+
+    def _slack(self, latent: Array, active: Array) -> Array:
+        """Each threshold's distance above its conditional mean, in conditional standard deviations."""
+        corr, latent = lax.stop_gradient((jnp.asarray(self.corr), latent))
+        known = jnp.where(
+            active[:, None] & active[None], corr, jnp.eye(len(corr), dtype=corr.dtype)
+        )
+        columns = jnp.where(active[:, None], jnp.column_stack([corr, latent]), 0.0)
+        whitened = solve_triangular(jnp.linalg.cholesky(known), columns, lower=True)
+        variance = jnp.maximum(1 - (whitened[:, :-1] ** 2).sum(0), 1e-12)
+        return (latent - whitened[:, -1] @ whitened[:, :-1]) / jnp.sqrt(variance)
 
     def _by_quadrature(self, latent: Array, active: Array, censored: Array, most: int) -> Array:
         covariance, residual = jnp.asarray(self.corr), latent
@@ -143,9 +160,8 @@ class EllipticalCopula(Copula):
     def _by_monte_carlo(
         self, latent: Array, active: Array, censored: Array, seed: Any, points: int
     ) -> Array:
-        order = jnp.argsort(jnp.where(active, 0, jnp.where(censored, 1, 2)).astype(jnp.int8))
-        latent, active, censored = latent[order], active[order], censored[order]
-        factor = jnp.linalg.cholesky(self.subset(order).corr)
+        """For cells in the order active, censored, missing."""
+        factor = jnp.linalg.cholesky(self.corr)
         surprises = jnp.where(active, solve_triangular(factor, latent, lower=True), 0.0)
         distance, count = surprises @ surprises, active.sum(dtype=latent.dtype)
         log_points = qmc.log_uniforms(seed, len(latent) + 1, points, latent.dtype)

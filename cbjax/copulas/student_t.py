@@ -40,7 +40,7 @@ class StudentTCopula(EllipticalCopula):
         return student_t.from_normal(self.df, z)
 
     def from_latent(self, latent: Array) -> Array:
-        return student_t.log_cdf(self.df, -latent)
+        return student_t.log_cdf(jnp.asarray(self.df), -latent)
 
     def log_radial(self, distance: Array, count: Array) -> Array:
         return student_t.log_radial(jnp.asarray(self.df), distance, count)
@@ -75,6 +75,6 @@ class StudentTCopula(EllipticalCopula):
 
     def draw(self, prepared: Any, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
         factor, table = prepared
-        draws = normals(key, (shape[0] + 1, shape[1]), dtype)
-        scales = jnp.exp(-log_gamma_from_normal(table, draws[-1]) / 2)
-        return correlate(factor, draws[:-1]) * scales[None]
+        scale_key, cell_key = jax.random.split(key)
+        log_gamma = log_gamma_from_normal(table, normals(scale_key, shape[1:], dtype))
+        return correlate(factor, normals(cell_key, shape, dtype)) * jnp.exp(-log_gamma / 2)[None]

@@ -90,7 +90,7 @@ def _from_text(name: str, text: pd.Series, dayfirst: bool | None) -> np.ndarray:
     forms = [
         form
         for form, first in _FORMATS.items()
-        if dayfirst is None or first in (dayfirst, None) and form != "%y %m %d"
+        if dayfirst is None or (first in (dayfirst, None) and form != "%y %m %d")
     ]
     if not pd.Series(distinct).str.contains("-").any():
         forms = [form for form in forms if form != "%y %m %d"]

@@ -85,7 +85,7 @@ def _is_panel(entries: Entries, distinct: np.ndarray) -> bool:
                 "Remove it, or give absent='zero' or 'missing' (--absent) to sum such rows."
             )
         return False
-    long_runs = not gaps.any() or gaps[gaps > 0].mean() >= 7 and np.mean(gaps > 0) < 1 / 7
+    long_runs = not gaps.any() or (gaps[gaps > 0].mean() >= 7 and np.mean(gaps > 0) < 1 / 7)
     return bool(quiet > 0 or long_runs or _spacing(distinct) != "D")
 
 
@@ -135,7 +135,7 @@ def into_periods(
                 f"{partial[present].sum():,} cells of partly observed {unit} are missing, not summed."
             )
     else:
-        if start is not None and start != edges[0] or end is not None and end != edges[-1] - 1:
+        if (start is not None and start != edges[0]) or (end is not None and end != edges[-1] - 1):
             notes.append(
                 f"start or end cuts the first or last of the {unit} short. Its sums are partial."
             )

@@ -59,7 +59,9 @@ def _holds_dates(column: pd.Series) -> bool:
         return False
     numbers = pd.to_numeric(sample.astype(str).str.replace(",", "."), errors="coerce")
     return bool(
-        (numbers >= 1000).mean() > 0.8 or name == "date" or numbers.isna().all() and "date" in name
+        (numbers >= 1000).mean() > 0.8
+        or name == "date"
+        or (numbers.isna().all() and "date" in name)
     )
 
 

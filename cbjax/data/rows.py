@@ -34,7 +34,7 @@ def without_clutter(
         footnote = at_foot and len(filled) == 1 < len(cells) and re.search(r"[^\W\d]{4}", filled[0])
         if not filled or [cell.casefold() for cell in cells] == header:
             keep[position] = False
-        elif footnote or labelled_total and not has_bad_date and (at_foot or date is not None):
+        elif footnote or (labelled_total and not has_bad_date and (at_foot or date is not None)):
             keep[position] = False
             named.append(str(table.index[position]))
     if named:

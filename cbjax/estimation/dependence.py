@@ -129,7 +129,7 @@ class Problem:
 
     def choose_shrinkage(self, estimator: Pairwise, gaussian: Dependence) -> Shrinkage:
         whole, amount = RawPairs.of(gaussian), self.options.shrinkage
-        if self.options.factors or amount == 0 or amount is None and whole.plentiful():
+        if self.options.factors or amount == 0 or (amount is None and whole.plentiful()):
             return Shrinkage(0.0, 0)
         folds = [_without_fold(self.cells, fold) for fold in range(FOLDS)]
         trained = [
@@ -169,7 +169,7 @@ class Problem:
     def solve(self, key: Array, progress: bool | None) -> StageTwo:
         options = self.options
         direct = options.method == "full" and not options.stochastic and not options.shrinkage
-        if not options.elliptical or self.duration or self.dim <= 3 and direct:
+        if not options.elliptical or self.duration or (self.dim <= 3 and direct):
             return self.few_risks()
 
         estimator, gaussian = self.gaussian_pairs()

@@ -73,8 +73,7 @@ def checked_options(
             method == "pairwise"
             or integration == "stochastic"
             or factors
-            or not automatic
-            and shrinkage
+            or (not automatic and shrinkage)
         ):
             raise DataError(
                 f"The {name} copula has no correlation matrix, and its full likelihood is exact at "

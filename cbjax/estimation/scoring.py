@@ -38,7 +38,7 @@ def _quiet(model: ClaimsModel, order: Array) -> Array:
 def quiet_period(model: ClaimsModel, shifts: int = 16) -> tuple[float, float]:
     """The log-probability of no claim, and its error. Every quiet row shares that error."""
     if not _is_sampled(model):
-        return float(_quiet(model, np.arange(model.dim))), 0.0
+        return float(_quiet(model, np.arange(model.dim), brief=True)), 0.0
     # The frequent risks go first, roughly: each order is a fresh estimate of the same integral.
     noise = np.random.default_rng(0).normal(0, 0.3, (shifts, model.dim))
     values = [float(_quiet(model, order)) for order in np.argsort(noise - np.log(model.frequency))]

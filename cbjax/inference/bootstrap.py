@@ -83,7 +83,7 @@ def prepare(
     if source is None:
         sampler = make_sampler(model.p, model.severity, model.copula, True, dtype)
         source = Periods(sampler, ~np.isnan(claims))
-    cost = 80.0 * claims.size
+    cost = 300.0 * claims.size
     if isinstance(estimator, FullLikelihood):
         layout = estimator.layout
         if layout.groups:
@@ -91,7 +91,7 @@ def prepare(
             pilot = np.asarray(jax.jit(type(source).__call__)(source, as_key(0)))
             layout = Layout.for_claims(model.copula, pilot, layout.nodes, spare=9)
             cost *= 16 if estimate.options.elliptical else 4
-        estimator = replace(estimator, layout=layout, tolerance=1e-6)
+        estimator = replace(estimator, layout=layout, tolerance=1e-5)
     else:
         estimator = replace(estimator, tolerance=1e-3)
     plan = Plan(type(model), families_of(model), estimator)
@@ -115,6 +115,9 @@ def bootstrap(
     plan, shared, batch = prepare(estimate, centre, key, dtype, source)
     batch = chunk_size or min(batch, 1 << (replicas - 1).bit_length())
 
+    # Quick replicas go several to a call; slow ones singly, so that a checkpoint keeps up.
+    batches = 4 if estimate.model.dim <= 3 and batch == 1 else 1
+
     store, done = None, [np.zeros((0, len(truth) + 1))]
     if checkpoint is not None:
         families = [family.name for family in (*plan.families, estimate.options.family)]
@@ -129,7 +132,7 @@ def bootstrap(
     with tqdm(
         desc="Bootstrap", total=replicas, initial=count, unit=" replicas", disable=hide, leave=False
     ) as bar:
-        for rows in map_indices(replica, plan, shared, range(count, replicas), batch):
+        for rows in map_indices(replica, plan, shared, range(count, replicas), batch, batches):
             if store is not None:
                 store.append(count, rows)
             done.append(rows)

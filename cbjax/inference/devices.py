@@ -7,6 +7,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import is_dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -19,7 +20,7 @@ from cbjax.numerics.compiling import compiler_options, in_float64
 from cbjax.numerics.pytree import Array
 
 # On a CPU a batch should stay near the cache, and a chunk be short enough for Ctrl-C to be heard.
-_CPU_BATCH_BYTES = 2**23
+_CPU_BATCH_BYTES = 2**22
 _ACCELERATOR_SHARE = 0.25
 
 
@@ -53,7 +54,8 @@ def sharded(function: Callable[..., Any], plan: Any, batch: int, devices: tuple[
             else jax.lax.map(one, indices, batch_size=batch)
         )
 
-    options = compiler_options() or None
+    # Fits, which have a plan to follow, gain from the tuned options. Plain simulation loses.
+    options = compiler_options() if is_dataclass(plan) else None
     if len(devices) == 1:
         return jax.jit(on_one_device, compiler_options=options)
     mesh, split, whole = (

@@ -44,7 +44,7 @@ def _differentiate(terms: Any, point: Array, tails: Array, weights: Array) -> tu
     )
 
 
-@program(static=1, brief=True)
+@program(static=1)
 def _row_derivatives(estimator: FullLikelihood, copula: Any, cells: Cells, weights: Array) -> Any:
     point, build = estimator.search.linked(copula)
 
@@ -55,7 +55,7 @@ def _row_derivatives(estimator: FullLikelihood, copula: Any, cells: Cells, weigh
     return _differentiate(terms, point, cells.log_tail, weights)
 
 
-@program(static=1, brief=True)
+@program(static=1)
 def _quiet_derivatives(estimator: FullLikelihood, copula: Any, log_thresholds: Array) -> Any:
     point, build = estimator.search.linked(copula)
     return _differentiate(
@@ -71,7 +71,7 @@ def dependence_influence(
     quiet = np.asarray(empty_rows(cells))
     quiet_time = quiet.sum() if duration is None else duration
     hessian, cross, quiet_score = jax.device_get(
-        _quiet_derivatives(estimator, copula, margins.log_thresholds)
+        _quiet_derivatives(estimator, copula, margins.log_thresholds, brief=dim <= 3)
     )
     hessian, scores = quiet_time * hessian, np.outer(quiet_score, quiet)
     crosses = np.zeros((len(hessian), *margins.influence.shape[:2]))
@@ -84,7 +84,7 @@ def dependence_influence(
         padded, weights = np.resize(members, step), 1.0 * (np.arange(step) < len(members))
         chunk = Cells(*(part[..., padded] for part in cells))
         curvature, cross, score = jax.device_get(
-            _row_derivatives(estimator, copula, chunk, weights)
+            _row_derivatives(estimator, copula, chunk, weights, brief=dim <= 3)
         )
         hessian += curvature
         crosses += np.einsum("kdn,dmn->kdm", cross, margins.tail_slopes[..., padded])

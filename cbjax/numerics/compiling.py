@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 # XLA's older CPU code generator compiles these programs sooner, and they run faster.
 _OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -44,22 +44,22 @@ def compiler_options(brief: bool = False) -> dict[str, Any]:
 def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """`jax.jit` for a whole step of a fit, whose first `static` arguments are hashable settings.
 
-    `brief` marks a step that takes longer to compile than to run. Only the latest settings keep
-    their compiled code. JAX takes compiler options for the outermost call alone, so a traced call
-    is inlined.
+    `brief`, here or in a call, marks a step that takes longer to compile than to run. Only the
+    latest settings keep their compiled code. JAX takes compiler options for the outermost call
+    alone, so a traced call is inlined.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
         @lru_cache(maxsize=32)
-        def compiled(*settings: Any) -> Any:
+        def compiled(brief: bool, *settings: Any) -> Any:
             options = compiler_options(brief) or None
             return jax.jit(partial(function, *settings), compiler_options=options)
 
         @wraps(function)
-        def wrapper(*args: Any) -> Any:
+        def wrapper(*args: Any, brief: bool = brief) -> Any:
             if is_traced(args[static:]):
                 return function(*args)
-            return compiled(*args[:static])(*args[static:])
+            return compiled(brief, *args[:static])(*args[static:])
 
         return wrapper
 

@@ -47,7 +47,17 @@ def threefry(key: Array, count: int) -> tuple[Array, Array]:
             low = ((low << rotation) | (low >> (32 - rotation))) ^ high
         high += schedule[group % 3]
         low += schedule[(group + 1) % 3] + np.uint32(group)
-    return high, low
+    # Store the words once. Otherwise XLA repeats the rounds in every loop that reads them.
+    if jax.dtypes.canonicalize_dtype(np.uint64) != np.uint64:
+        return _stored((high, low))
+    both = _stored(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64))
+    return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
+
+
+def _stored(words: Any) -> Any:
+    """The identity, through a branch that XLA cannot fuse across."""
+    unknown = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(unknown, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), words)
 
 
 def _real(word: Array, dtype: Any) -> Array:
@@ -75,10 +85,11 @@ def normals(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     radius = jnp.sqrt(jnp.maximum(-2 * log(uniform), 0.0))
     radius = jnp.where(high & 1 == 0, radius, -radius)
     angle = (_real(low >> 9, dtype) + 0.5 - 2**22) * (math.pi / 2**23)
-    terms = 10 if dtype == jnp.float64 else 7
-    cosine = horner([1 / math.factorial(2 * k) for k in range(terms)], -angle * angle)
-    sine = angle * horner([1 / math.factorial(2 * k + 1) for k in range(terms)], -angle * angle)
-    return jnp.concatenate([radius * cosine, radius * sine])[:count].reshape(shape)
+    # The sine is cos(pi / 2 - angle). Broadcasting is vectorised on a CPU; concatenating is not.
+    turned = angle[None] - lax.broadcasted_iota(dtype, (2, 1), 0) * (math.pi / 2)
+    terms = 14 if dtype == jnp.float64 else 9
+    cosine = horner([1 / math.factorial(2 * k) for k in range(terms)], -turned * turned)
+    return (radius[None] * cosine).ravel()[:count].reshape(shape)
 
 
 def log_gamma_table(shape: Array) -> Array:

@@ -5,11 +5,13 @@ K exp(-y^2 / 2) sqrt(s / (1 - e^-s)) with s = y^2 / df. One short rule integrate
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from cbjax.numerics import normal
 from cbjax.numerics.gamma import log_gamma_ratio
@@ -43,12 +45,35 @@ def _log_tail_in_y(df: Array, y: Array) -> Array:
 
 
 @jax.jit
-def log_cdf(df: Array, x: Array) -> Array:
+def _log_cdf(df: Array, x: Array) -> Array:
     constant = log_gamma_ratio(df / 2, 0.5)
     df, x, constant = jnp.broadcast_arrays(df, x, constant)
     size = jnp.where(x > 0, x, -x)
     small = constant + _log_tail_in_y(df, size * jnp.sqrt(log1p_ratio(x * x / df)))
     return jnp.where(x > 0, log1mexp(small), small)
+
+
+@jax.custom_jvp
+def log_cdf(df: Array, x: Array) -> Array:
+    return _log_cdf(df, x)
+
+
+@partial(log_cdf.defjvp, symbolic_zeros=True)
+def _log_cdf_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The derivative in x is the density. Only that in df needs the quadrature differentiated."""
+    (df, x), (df_tangent, x_tangent) = primals, tangents
+    if isinstance(df_tangent, SymbolicZero):
+        value = log_cdf(df, x)
+        change = jnp.zeros_like(value)
+    else:
+        df = jnp.asarray(df)
+        value, slope = jax.jvp(lambda df: _log_cdf(df, x), (df,), (jnp.ones_like(df),))
+        change = slope * df_tangent
+    if not isinstance(x_tangent, SymbolicZero):
+        change += jnp.exp(log_pdf(df, x) - value) * x_tangent
+    return value, change
 
 
 @jax.jit

@@ -53,8 +53,11 @@ class Empirical(Severity):
             raise DataError("Empirical scores and log_claims must increase. Sort them.")
 
     def _elementwise(self, function: Callable[..., Array], x: Array) -> Array:
-        vectorised = jnp.vectorize(function, signature="(k),(k),(),()->()")
-        return vectorised(self.scores, self.log_claims, self.tail_shape, 1.0 * jnp.asarray(x))
+        x = 1.0 * jnp.asarray(x)
+        if self.tail_shape.ndim:  # One law a risk, along the last axis of x
+            function = jax.vmap(function, (0, 0, 0, -1), -1)
+            x = jnp.broadcast_to(x, (*x.shape[:-1], len(self.tail_shape)))
+        return function(self.scores, self.log_claims, self.tail_shape, x)
 
     def log_survival(self, x: Array) -> Array:
         def one(scores: Array, logs: Array, shape: Array, x: Array) -> Array:

@@ -1,0 +1,90 @@
+"""The benchmark table: `python bench/run.py [part of a name ...]`.
+
+Each case runs in a process of its own, with its baselines, so that first-call time and peak memory
+are its alone. Times are the best of a few warm calls. `--peers` adds pyvinecopulib, which takes minutes.
+"""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import cases
+
+
+def peak_megabytes():
+    scale = 2**20 if sys.platform == "darwin" else 2**10
+    return (
+        max(
+            resource.getrusage(who).ru_maxrss
+            for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+        )
+        / scale
+    )
+
+
+def seconds(value):
+    return "" if value is None else f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.3g} s"
+
+
+def hardware():
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    models = (
+        [
+            line.split(":")[1].strip()
+            for line in info.read_text().splitlines()
+            if "model name" in line
+        ]
+        if info.exists()
+        else []
+    )
+    devices = ", ".join(device.device_kind for device in jax.devices())
+    return f"{models[0] if models else platform.processor()}, {os.cpu_count()} cores; JAX {jax.__version__} on {devices}"
+
+
+def main(arguments):
+    if arguments[:1] == ["--case"]:
+        warnings.simplefilter("ignore")
+        for row in getattr(cases, arguments[1])():
+            print(json.dumps(row._asdict() | {"memory": peak_megabytes()}), flush=True)
+        return
+    wanted = [argument for argument in arguments if argument != "--peers"]
+    print("| Job | cbjax | Compile | Baseline | Its time | Ratio | Peak memory |\n|" + " --- |" * 7)
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    for name in cases.CASES + (["peers"] if "--peers" in arguments else []):
+        if wanted and name != "peers" and not any(part in name for part in wanted):
+            continue
+        done = subprocess.run(
+            [sys.executable, __file__, "--case", name],
+            stdout=subprocess.PIPE,
+            text=True,
+            env=environment,
+            check=True,
+        )
+        for row in map(json.loads, done.stdout.splitlines()):
+            ratio = (
+                f"{row['theirs'] / row['ours']:,.{0 if row['theirs'] > 20 * row['ours'] else 2}f}"
+                if row["theirs"]
+                else ""
+            )
+            cells = [
+                row["job"],
+                seconds(row["ours"]),
+                seconds(row["compile"]),
+                row["baseline"],
+                seconds(row["theirs"]),
+                ratio,
+                f"{row['memory']:,.0f} MB",
+            ]
+            print("| " + " | ".join(cells) + " |", flush=True)
+    print("\n" + hardware())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,141 @@
+"""Statistical studies: `python bench/studies.py NAME [runs]`. Without a name, all of them."""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from portfolios import ROWS, SHAPES, algorithm_1, portfolio
+
+import cbjax as cb
+
+DANISH = {
+    "p": np.array([0.38, 0.34, 0.14]),
+    "mu": np.array([0.55, -0.21, -1.19]),
+    "sigma": np.array([0.81, 1.30, 1.43]),
+    "corr": np.array([[1, 0.761, 0.667], [0.761, 1, 0.789], [0.667, 0.789, 1]]),
+}
+
+
+def pairs(matrix):
+    return np.asarray(matrix)[np.triu_indices(len(matrix), 1)]
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def covers(limits, truth):
+    return (limits["lower"] < truth) & (truth < limits["upper"])
+
+
+def danish_like(seed):
+    claims = algorithm_1(np.random.default_rng(seed), ROWS, **DANISH)
+    return pd.DataFrame(claims, pd.date_range("1980", periods=ROWS))
+
+
+def coverage(runs=200):
+    """How often 95% intervals hold the truth, on data like the Danish. Bootstraps have 199 replicas."""
+    truth = np.concatenate([DANISH["p"], DANISH["mu"], DANISH["sigma"], pairs(DANISH["corr"])])
+    hits = {"Godambe": [], "bootstrap": []}
+    for seed in range(runs):
+        fit = cb.fit(danish_like(seed))
+        hits["Godambe"].append(covers(fit.godambe().conf_int(), truth))
+        hits["bootstrap"].append(
+            covers(fit.bootstrap(199, key=seed, progress=False).conf_int(), truth)
+        )
+    rates = pd.DataFrame({name: pd.DataFrame(rows).mean() for name, rows in hits.items()})
+    return rates.groupby(rates.index.str.split("[").str[0], sort=False).mean()
+
+
+def quality(runs=3):
+    """At d = 100: RMSE, held-out log-likelihood a row below the true model's, and coverage."""
+    rows = {}
+    for shape in SHAPES:
+        for seed in range(runs if shape == "factor" else 1):
+            claims, truth = portfolio(100, seed, shape)
+            rho, held_out = pairs(truth["corr"]), portfolio(100, seed, shape, rows=512)[0]
+            true_model = cb.CombBernoulli(
+                truth["p"],
+                cb.LogNormal(truth["mu"], truth["sigma"]),
+                cb.GaussianCopula(truth["corr"]),
+            )
+            default, full = cb.fit(claims), cb.fit(claims, method="full", progress=False)
+            best = np.mean(np.asarray(true_model.log_prob(held_out)))
+            limits = default.godambe().conf_int(params="rho")
+            rows[shape, seed] = {
+                "raw RMSE": rms(limits["estimate"] - rho),
+                "default RMSE": rms(pairs(default.correlation) - rho),
+                "full RMSE": rms(pairs(full.correlation) - rho),
+                "default loss": best - default.log_prob(held_out).mean(),
+                "full loss": best - full.log_prob(held_out).mean(),
+                "coverage": covers(limits, rho).mean(),
+            }
+    return pd.DataFrame(rows).T
+
+
+def conjecture(runs=1):
+    """The paper's conjecture that pairwise and full estimates agree. Both are unshrunk."""
+    rows = {}
+    for dim in (3, 20, 100):
+        found = []
+        for seed in range(runs * (100 if dim == 3 else 1)):
+            claims, truth = portfolio(dim, seed)
+            full = cb.fit(claims, method="full", shrinkage=0, progress=False)
+            raw, joint, rho = (
+                full.pairwise["rho"].to_numpy(),
+                pairs(full.correlation),
+                pairs(truth["corr"]),
+            )
+            found.append([rms(raw - rho), rms(joint - rho), rms(raw - joint)])
+        rows[dim] = np.sqrt(np.mean(np.square(found), axis=0))
+    return pd.DataFrame(rows, ["pairwise RMSE", "full RMSE", "RMS difference"]).T
+
+
+def false_alarms(runs=100):
+    """The diagnostics on data from the model: how often p is below 0.05, and how often any finding."""
+    rows = {}
+    for dim in (3, 20):
+        tables = (
+            danish_like(seed) if dim == 3 else portfolio(dim, seed)[0] for seed in range(runs)
+        )
+        results = [
+            cb.fit(claims).diagnose(replicas=150, key=seed) for seed, claims in enumerate(tables)
+        ]
+        rates = (pd.DataFrame([result.checks for result in results]) < 0.05).mean()
+        rows[f"d = {dim}"] = pd.concat(
+            [rates, pd.Series({"any finding": np.mean([bool(r.findings) for r in results])})]
+        )
+    return pd.DataFrame(rows)
+
+
+def float32(runs=200):
+    """The largest change that float32 makes: in standard errors for replicas, relative for capital."""
+    fit = cb.fit(danish_like(0))
+    double, single = (
+        fit.bootstrap(runs, dtype=dtype, progress=False) for dtype in ("float64", "float32")
+    )
+    capital = [fit.risk(dtype=dtype, progress=False) for dtype in ("float64", "float32")]
+    errors = {
+        "replicas": ((single.replicas - double.replicas).abs() / double.std_errors).max(axis=None),
+        "standard errors": (single.std_errors / double.std_errors - 1).abs().max(),
+        "VaR": (capital[1].var / capital[0].var - 1).abs().max(),
+        "shortfall": (capital[1].es / capital[0].es - 1).abs().max(),
+    }
+    return pd.Series(errors)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cb.CbjaxWarning)
+    studies = {
+        study.__name__: study for study in (coverage, quality, conjecture, false_alarms, float32)
+    }
+    for name in sys.argv[1:2] or studies:
+        result = studies[name](*map(int, sys.argv[2:]))
+        print(
+            studies[name].__doc__,
+            result.to_string(float_format="{:.3g}".format),
+            sep="\n",
+            end="\n\n",
+            flush=True,
+        )

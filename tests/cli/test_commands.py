@@ -1,0 +1,158 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import trio_claims, trio_fit
+
+import cbjax as cb
+from cbjax import datasets
+from cbjax.cli import cache, run
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_main_job(real_data, capsys):
+    options = "--date Date --columns Building,Contents,Profits --start 1980-01-01 --end 1990-12-31"
+    command = ["fit", str(real_data("danish_fire.csv")), *options.split(), "--bootstrap", "100"]
+    assert run([*command, "--json", "--save", "fit.json"]) == 0
+    out, err = capsys.readouterr()
+    document = json.loads(out)
+    assert_allclose(document["params"]["rho[Building,Contents]"], 0.761454, atol=1e-6)
+    assert_allclose(document["godambe"]["std_errors"]["rho[Building,Contents]"], 0.00972, atol=1e-5)
+    assert "2,373 days without a row are zeros" in err
+    assert run(command) == 0
+    assert "Bootstrap interval" in capsys.readouterr().out
+    assert run(["risk", "fit.json", "--scenarios", "20000", "--json"]) == 0
+    assert abs(json.loads(capsys.readouterr().out)["mean"] - 614.07) < 2.5
+    assert (
+        run(
+            [
+                "compare",
+                str(real_data("danish_fire.csv")),
+                "--copulas",
+                "independence,gaussian",
+                "--json",
+            ]
+        )
+        == 0
+    )
+    assert list(json.loads(capsys.readouterr().out)["ranking"]) == ["gaussian", "independence"]
+
+
+def test_the_demo_simulates_when_the_data_are_absent(monkeypatch, capsys):
+    monkeypatch.setattr(datasets, "_places", list)
+    monkeypatch.setattr(datasets, "_download", lambda _: pytest.fail("the demo used the network"))
+    assert run(["demo"]) == 0
+    out = capsys.readouterr().out
+    assert "simulated from" in out
+    assert "4,018 periods" in out
+
+
+def test_simulate_writes_what_the_library_draws_and_names_stay_text(tmp_path):
+    result = cb.fit(trio_claims().set_axis(["=1+1", "a,b", "Brænd"], axis=1))
+    result.save("fit.json")
+    expected = result.simulate(40_000, key=4)
+    for name in ("out.csv", "out.parquet"):
+        assert (
+            run(["simulate", "fit.json", "--periods", "40000", "--seed", "4", "--out", name]) == 0
+        )
+    assert pd.read_parquet("out.parquet").equals(expected)
+    assert (tmp_path / "out.csv").read_text("utf-8-sig").startswith('\'=1+1,"a,b",Brænd\n')
+    with pytest.warns(cb.CbjaxWarning, match="no dates"):
+        pd.testing.assert_frame_equal(cb.read_claims("out.csv"), expected)
+
+
+def stop_when(ready, arguments, how):
+    process = subprocess.Popen([sys.executable, "-m", "cbjax", *arguments], stderr=subprocess.PIPE)
+    try:
+        while not ready():
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.05)
+        process.send_signal(how)
+        assert b"Traceback" not in process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
+    return process.returncode
+
+
+def test_an_interrupted_simulation_leaves_no_trace(tmp_path):
+    trio_fit().save("fit.json")
+    (tmp_path / "out.csv").write_text("precious")
+    arguments = ["simulate", "fit.json", "--periods", "2000000000", "--out", "out.csv"]
+    assert (
+        stop_when(
+            lambda: any(p.stat().st_size for p in tmp_path.glob(".*.partial")),
+            arguments,
+            signal.SIGINT,
+        )
+        == 130
+    )
+    assert {path.name for path in tmp_path.iterdir()} == {"fit.json", "out.csv"}
+    assert (tmp_path / "out.csv").read_text() == "precious"
+
+
+def test_a_killed_bootstrap_resumes_to_the_same_result(tmp_path):
+    claims, path = trio_claims()[["A"]], tmp_path / "run"
+    claims.to_parquet("claims.parquet")
+    arguments = ["fit", "claims.parquet", "--bootstrap", "10000000", "--checkpoint", "run"]
+    stop_when(lambda: path.exists() and path.stat().st_size > 1000, arguments, signal.SIGKILL)
+    result, count = cb.fit(claims), path.stat().st_size // 40 + 50
+    assert np.array_equal(
+        result.bootstrap(count, checkpoint=path).replicas, result.bootstrap(count).replicas
+    )
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit absent.csv",
+        "fit bad.csv",
+        "fit bad.csv --save bad.csv",
+        "risk bad.csv",
+        "fit bad.csv --start soon",
+        "simulate absent.json --periods 5 --out x.csv",
+    ],
+)
+def test_bad_input_gives_one_message_and_status_2(tmp_path, capsys, command):
+    (tmp_path / "bad.csv").write_text("date,a\n2020-01-01,-5\n")
+    assert run(command.split()) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n"), err[:13]) == ("", 1, "cbjax: error:")
+
+
+def test_help_does_not_import_jax():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "cbjax", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in imported
+    assert not {"jax", "pandas"} & imported
+
+
+def test_info_lists_versions_and_devices(capsys):
+    assert run(["info", "--json"]) == 0
+    assert {"cbjax", "jax", "devices"} <= set(json.loads(capsys.readouterr().out))
+
+
+def test_the_compilation_cache_is_optional(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda _: tmp_path / "file")
+    cache.use_compilation_cache()
+    assert os.environ == {}
+    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda _: tmp_path)
+    cache.use_compilation_cache()
+    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "compiled")

@@ -1,0 +1,55 @@
+import os
+import warnings
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+import cbjax as cb
+
+if "CBJAX_DATA" in os.environ:  # Some tests change folder.
+    os.environ["CBJAX_DATA"] = str(Path(os.environ["CBJAX_DATA"]).resolve())
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilation_cache(tmp_path_factory):
+    """Most of the suite's time is compilation, so workers and child processes share it."""
+    base = tmp_path_factory.getbasetemp()
+    default = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(default))
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    def find(name):
+        path = Path(os.environ.get("CBJAX_DATA", "")) / name
+        if not path.is_file():
+            stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+            stop(f"needs {name} in the folder that CBJAX_DATA names")
+        return path.resolve()
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def danish(real_data):
+    real_data("danishmulti.rda")
+    return cb.datasets.danish_fire(download=False)
+
+
+@pytest.fixture(scope="session")
+def danish_fit(danish):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", cb.CbjaxWarning)
+        return cb.fit(danish)

@@ -1,0 +1,118 @@
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+from support import central_differences, quick
+
+from cbjax.numerics import gamma, logspace, normal, random, student_t
+
+pytestmark = pytest.mark.usefixtures("x64")
+BOTH_TAILS = special.log_ndtr(np.linspace(-9, 9, 73))
+
+
+def test_logarithms_match_numpy_to_the_last_digits():
+    x = np.exp(np.linspace(-700, 700, 5001))
+    assert_allclose(logspace.log(x), np.log(x), rtol=1e-15)
+    small = np.outer([-1, 1], np.logspace(-30, -0.01, 500))
+    assert_allclose(logspace.log1p(small), np.log1p(small), rtol=1e-15)
+    assert_array_equal(
+        logspace.log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan]
+    )
+
+
+def test_normal_tail_and_its_inverse():
+    z = np.linspace(-37, 200, 3000)
+    assert_allclose(normal.log_cdf(-z), special.log_ndtr(-z), rtol=1e-12)
+    assert_allclose(normal.score(special.log_ndtr(-z)), z, atol=1e-12)
+
+
+@pytest.mark.parametrize("df", [1.0, 1.5, 4.0, 17.6, 300.0, 1e6])
+def test_student_t_round_trip(df):
+    x = np.asarray(student_t.score(df, BOTH_TAILS))
+    assert_allclose(student_t.log_cdf(df, -x), BOTH_TAILS, rtol=1e-10)
+    assert_allclose(stats.t.sf(x, df), np.exp(BOTH_TAILS), rtol=1e-10)
+    assert_allclose(stats.t.cdf(x, df), -np.expm1(BOTH_TAILS), rtol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [0.05, 0.5, 1.0, 2.7, 40.0, 3000.0])
+def test_gamma_round_trip(shape):
+    tails = BOTH_TAILS[BOTH_TAILS < -1e-14]
+    log_x = gamma.log_quantile(shape, np.resize(tails, 64))
+    assert_allclose(gamma.log_tails(shape, log_x)[1], np.resize(tails, 64), rtol=1e-10)
+    assert_allclose(
+        special.gammaincc(shape, np.exp(log_x)), np.exp(np.resize(tails, 64)), rtol=1e-10
+    )
+    assert_allclose(
+        special.gammainc(shape, np.exp(log_x)), -np.expm1(np.resize(tails, 64)), rtol=1e-10
+    )
+
+
+def mp_log_t_tail(df, x):
+    return mp.log(mp.betainc(df / 2, 0.5, 0, df / (df + x * x), regularized=True) / 2)
+
+
+def mp_log_gamma_tail(shape, log_x):
+    return mp.log(mp.gammainc(shape, mp.exp(log_x), regularized=True))
+
+
+@pytest.mark.parametrize(
+    ("ours", "exact", "points"),
+    [
+        (
+            lambda v: student_t.log_cdf(v[0], -v[1]),
+            mp_log_t_tail,
+            [(1.0, 0.3), (4.5, 30.0), (80.0, 2.0)],
+        ),
+        (
+            lambda v: gamma.log_tails(*v)[1],
+            mp_log_gamma_tail,
+            [(0.5, -3.0), (0.05, 2.0), (12.0, 2.0)],
+        ),
+    ],
+)
+def test_second_derivatives_in_every_argument(ours, exact, points):
+    hessian = quick(jax.hessian(ours))
+    for point in points:
+        expected = [
+            [float(mp.diff(exact, point, (2 - i - j, i + j))) for i in (0, 1)] for j in (0, 1)
+        ]
+        assert_allclose(hessian(jnp.array(point)), expected, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.parametrize("quantile", [student_t.score, gamma.log_quantile])
+def test_quantiles_differentiate_twice(quantile):
+    def function(v):
+        return quantile(v[0], v[1])
+
+    point, gradient = np.array([3.3, -6.0]), quick(jax.jacfwd(function))
+    assert_allclose(gradient(point), central_differences(quick(function), point), rtol=1e-7)
+    assert_allclose(
+        quick(jax.hessian(function))(point), central_differences(gradient, point), rtol=1e-6
+    )
+
+
+def test_threefry_is_jaxs_own():
+    key = jax.random.key(7)
+    high, low = (
+        np.asarray(word, np.uint64) for word in jax.jit(random.threefry, static_argnums=1)(key, 999)
+    )
+    assert_array_equal(high << 32 | low, jax.random.bits(key, (999,), jnp.uint64))
+
+
+def test_draws_have_their_laws_and_float32_keeps_the_tails():
+    normals, exponentials = (
+        jax.jit(f, static_argnums=(1, 2)) for f in (random.normals, random.exponentials)
+    )
+    key, shape = jax.random.key(0), (2, 1_000_000)
+    z = np.asarray(normals(key, shape, jnp.float64))
+    assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
+    assert stats.kstest((z**2).sum(0), "chi2", args=(2,)).pvalue > 1e-3
+    assert abs(np.corrcoef(z)[0, 1]) < 4e-3
+    e = np.asarray(exponentials(key, shape, jnp.float64))
+    assert stats.kstest(e.ravel(), "expon").pvalue > 1e-3
+    assert_allclose(exponentials(key, shape, jnp.float32), e, rtol=1e-6)
+    extreme = np.abs(z) > 4
+    assert_allclose(np.asarray(normals(key, shape, jnp.float32))[extreme], z[extreme], rtol=1e-5)

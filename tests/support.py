@@ -1,0 +1,65 @@
+"""Models and data that several test files share. Equal shapes let them share compiled code too."""
+
+from functools import cache, partial
+
+import jax
+import numpy as np
+import pandas as pd
+from portfolios import algorithm_1
+
+import cbjax as cb
+
+NAMES = ["A", "B", "C"]
+TRIO = {
+    "p": np.array([0.4, 0.3, 0.15]),
+    "mu": np.array([0.5, -0.2, -1.0]),
+    "sigma": np.array([0.8, 1.3, 1.4]),
+    "corr": np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]),
+}
+CORR_4 = np.array(
+    [[1, 0.5, 0.2, -0.1], [0.5, 1, 0.4, 0.2], [0.2, 0.4, 1, 0.6], [-0.1, 0.2, 0.6, 1]]
+)
+
+# For code that runs once on a few numbers, optimising takes longer than it saves.
+quick = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def trio_claims(seed=0, rows=4018, **changes):
+    return pd.DataFrame(
+        algorithm_1(np.random.default_rng(seed), rows, **TRIO | changes), columns=NAMES
+    )
+
+
+@cache
+def trio_fit():
+    return cb.fit(trio_claims())
+
+
+def trio_model(copula=None, p=TRIO["p"]):
+    severity = cb.LogNormal(TRIO["mu"], TRIO["sigma"])
+    return cb.CombBernoulli(p, severity, copula or cb.GaussianCopula(TRIO["corr"]))
+
+
+def copulas(corr):
+    return {
+        "gaussian": cb.GaussianCopula(corr),
+        "student_t": cb.StudentTCopula(corr, 4.5),
+        "clayton": cb.ClaytonCopula(2.0),
+        "survival_clayton": cb.SurvivalClaytonCopula(1.5),
+        "gumbel": cb.GumbelCopula(1.8),
+        "frank": cb.FrankCopula(5.0),
+        "independence": cb.IndependenceCopula(),
+    }
+
+
+def central_differences(function, x, step=1e-5):
+    x = np.asarray(x, float)
+    return np.stack(
+        [(function(x + step * e) - function(x - step * e)) / (2 * step) for e in np.eye(len(x))], -1
+    )
+
+
+def assert_frequencies(observed, probabilities, count, sigmas=4.5):
+    probabilities = np.asarray(probabilities)
+    spread = np.sqrt(probabilities * (1 - probabilities) / count) + 1 / count
+    assert np.max(np.abs(observed - probabilities) / spread) < sigmas
