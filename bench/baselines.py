@@ -1,4 +1,4 @@
-"""What a careful user would write in NumPy and SciPy: vectorised over rows, grouped by active set."""
+"""What a careful user would write in NumPy and SciPy: vectorised, and grouped by active set."""
 
 import numpy as np
 from portfolios import algorithm_1
@@ -32,10 +32,8 @@ def trivariate_fit(claims):
                 continue
             total += stats.multivariate_normal.logpdf(rows[:, on], cov=corr[on][:, on]).sum()
             slopes = np.linalg.solve(corr[on][:, on], corr[on][:, ~on])
-            upper, rest = (
-                rows[:, ~on] - rows[:, on] @ slopes,
-                corr[~on][:, ~on] - corr[~on][:, on] @ slopes,
-            )
+            upper = rows[:, ~on] - rows[:, on] @ slopes
+            rest = corr[~on][:, ~on] - corr[~on][:, on] @ slopes
             if len(rest) == 1:
                 total += special.log_ndtr(upper / np.sqrt(rest[0, 0])).sum()
             elif len(rest) == 2:

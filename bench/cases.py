@@ -193,7 +193,10 @@ def levy():
         with jax.enable_x64(True):
             warm, first = timed(partial(model.sample, 0, replicas * ROWS), 2)
             each = warm / len(model.sample(0, replicas * ROWS)[0])
-        job = f"Lévy simulation, 1,000 replicas ({replicas} timed), d = {dim}: {each * 1e6:.2g} µs an event"
+        job = (
+            f"Lévy simulation, 1,000 replicas ({replicas} timed), d = {dim}: {each * 1e6:.2g} µs "
+            "an event"
+        )
         yield Row(job, warm * 1000 / replicas, first)
 
 

@@ -1,7 +1,7 @@
 """The benchmark table: `python bench/run.py [part of a name ...]`.
 
 Each case runs in a process of its own, with its baselines, so that first-call time and peak memory
-are its alone. Times are the best of a few warm calls. `--peers` adds pyvinecopulib, which takes minutes.
+are its alone. Times are the best of a few warm calls. `--peers` adds pyvinecopulib, which is slow.
 """
 
 import json
@@ -45,7 +45,10 @@ def hardware():
         else []
     )
     devices = ", ".join(device.device_kind for device in jax.devices())
-    return f"{models[0] if models else platform.processor()}, {os.cpu_count()} cores; JAX {jax.__version__} on {devices}"
+    return (
+        f"{models[0] if models else platform.processor()}, {os.cpu_count()} cores; JAX "
+        f"{jax.__version__} on {devices}"
+    )
 
 
 def main(arguments):

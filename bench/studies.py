@@ -35,7 +35,7 @@ def danish_like(seed):
 
 
 def coverage(runs=200):
-    """How often 95% intervals hold the truth, on data like the Danish. Bootstraps have 199 replicas."""
+    """How often 95% intervals hold the truth, on Danish-like data, with 199 replicas."""
     truth = np.concatenate([DANISH["p"], DANISH["mu"], DANISH["sigma"], pairs(DANISH["corr"])])
     hits = {"Godambe": [], "bootstrap": []}
     for seed in range(runs):
@@ -82,18 +82,16 @@ def conjecture(runs=1):
         for seed in range(runs * (100 if dim == 3 else 1)):
             claims, truth = portfolio(dim, seed)
             full = cb.fit(claims, method="full", shrinkage=0, progress=False)
-            raw, joint, rho = (
-                full.pairwise["rho"].to_numpy(),
-                pairs(full.correlation),
-                pairs(truth["corr"]),
-            )
+            raw = full.pairwise["rho"].to_numpy()
+            joint = pairs(full.correlation)
+            rho = pairs(truth["corr"])
             found.append([rms(raw - rho), rms(joint - rho), rms(raw - joint)])
         rows[dim] = np.sqrt(np.mean(np.square(found), axis=0))
     return pd.DataFrame(rows, ["pairwise RMSE", "full RMSE", "RMS difference"]).T
 
 
 def false_alarms(runs=100):
-    """The diagnostics on data from the model: how often p is below 0.05, and how often any finding."""
+    """Diagnostics on data from the model: how often p is below 0.05, and how often any finding."""
     rows = {}
     for dim in (3, 20):
         tables = (
@@ -110,7 +108,7 @@ def false_alarms(runs=100):
 
 
 def float32(runs=200):
-    """The largest change that float32 makes: in standard errors for replicas, relative for capital."""
+    """The largest change that float32 makes: in standard errors for replicas, else relative."""
     fit = cb.fit(danish_like(0))
     double, single = (
         fit.bootstrap(runs, dtype=dtype, progress=False) for dtype in ("float64", "float32")

@@ -43,14 +43,13 @@ def compare(
     `criterion` is "aic", "bic" or "held_out": the mean log-likelihood of every fifth row, which
     the fits then leave out. Every figure is a full likelihood, however the model was fitted.
     """
-    copulas, severities = (
-        _names("copulas", copulas, list(COPULAS)),
-        _names("severities", severities, [*SEVERITIES, "auto"]),
-    )
+    copulas = _names("copulas", copulas, list(COPULAS))
+    severities = _names("severities", severities, [*SEVERITIES, "auto"])
     check_choice("criterion", criterion, ("aic", "bic", "held_out"))
     if criterion != "held_out" and len(severities) > 1 and "empirical" in severities:
         raise DataError(
-            "An empirical severity has no AIC or BIC to set against a family's. Use criterion='held_out'."
+            "An empirical severity has no AIC or BIC to set against a family's. Use "
+            "criterion='held_out'."
         )
     table = as_table(claims)
     held_out = (np.arange(len(table)) % 5 == 4) & (criterion == "held_out")
@@ -58,9 +57,8 @@ def compare(
     rows, shrunk = {}, False
     for copula, severity in product(copulas, severities):
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", CbjaxWarning
-            )  # They go in the table, beside their model.
+            # They go in the table, beside their model.
+            warnings.simplefilter("ignore", CbjaxWarning)
             result = fit(table[~held_out], copula, severity)
         row: dict[str, Any] = {
             "copula": copula,
@@ -85,10 +83,12 @@ def compare(
     )
     if shrunk and criterion != "held_out":
         warn(
-            "AIC and BIC count every shrunk correlation in full, which is harsh on them. Prefer criterion='held_out'."
+            "AIC and BIC count every shrunk correlation in full, which is harsh on them. Prefer "
+            "criterion='held_out'."
         )
     if not ranking["converged"].all():
         warn(
-            "Some fits did not converge, so they may rank too low. See the columns converged and notes."
+            "Some fits did not converge, so they may rank too low. See the columns converged and "
+            "notes."
         )
     return ranking

@@ -39,7 +39,7 @@ def _places() -> Iterator[Path]:
         os.environ.get(name, "") for name in ("R_LIBS", "R_LIBS_USER", "R_LIBS_SITE")
     )
     personal = [path for pattern in _PERSONAL_R_LIBRARIES for path in Path.home().glob(pattern)]
-    for library in [*filter(None, listed.split(os.pathsep)), *personal, *_R_LIBRARIES]:
+    for library in [*filter(None, listed.split(os.pathsep)), *map(str, personal), *_R_LIBRARIES]:
         yield Path(library) / "fitdistrplus" / "data" / _FILE
 
 

@@ -58,7 +58,7 @@ class Fit(Result):
     @property
     @in_float64
     def correlation(self) -> pd.DataFrame:
-        """The copula's matrix, always valid. For a copula without one, its normal scores' correlation."""
+        """The copula's matrix, always valid; for a copula without one, its normal scores'."""
         names = list(self.model.names)
         return pd.DataFrame(np.array(self.model.copula.correlation(len(names))), names, names)
 
@@ -84,7 +84,7 @@ class Fit(Result):
         *,
         dtype: Any = "float64",
     ) -> pd.DataFrame:
-        """Simulated periods. `given` fixes some risks' amounts, 0 for no claim, and draws the rest."""
+        """Simulated periods. `given` fixes some amounts, 0 for no claim, and draws the rest."""
         claims = simulation.simulate(self.model, periods, key, given, dtype)
         return pd.DataFrame(claims, columns=list(self.model.names), copy=False)
 
@@ -153,7 +153,7 @@ class Fit(Result):
     def diagnose(
         self, claims: Any = None, *, replicas: int = 400, key: Any = 0
     ) -> diagnostics.Diagnostics:
-        """Check the fit against its own data. P-values are calibrated on up to `replicas` simulations."""
+        """Check the fit against its data, with p-values from up to `replicas` simulations."""
         return diagnostics.diagnose(saving.with_claims(self._estimate, claims), replicas, key)
 
     @cached_property

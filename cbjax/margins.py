@@ -1,4 +1,4 @@
-"""What the discrete and the continuous-time model share: a frequency and a severity for each risk."""
+"""What the discrete and continuous-time models share: each risk's frequency and severity."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
@@ -83,7 +83,7 @@ class ClaimsModel(Pytree):
         return Cells(log_tail, active, observed, qmc.row_seed((active + 2 * observed).T))
 
     def log_margins(self, claims: Array) -> Array:
-        """The sum of log(frequency * density) over each row's active risks: (d, rows) to (rows,)."""
+        """Summed log(frequency * density) of each row's active risks: (d, rows) to (rows,)."""
         densities = self.severity.by_risk(lambda one, row: one.log_likelihood(row), claims)
         terms = jnp.where(claims > 0, log(jnp.asarray(self.frequency))[:, None] + densities, 0.0)
         impossible = (claims < 0) | (claims == jnp.inf) | (claims == 0) & self._certain()[:, None]

@@ -121,7 +121,7 @@ def correlation(fit: Fit, ax: Axes | None = None, cluster: bool = True) -> Axes:
 def qq(
     fit: Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
 ) -> np.ndarray:
-    """Each severity's quantiles against the claims': an array of axes, by default the 12 worst fits."""
+    """Fitted against observed quantiles, on an array of axes. By default, the 12 worst fits."""
     table, names = fit._estimate.table("A Q-Q plot"), list(fit.model.names)
     if unknown := [name for name in risks or () if name not in names]:
         raise DataError(f"There is no risk {listing(unknown)}. The risks are {listing(names)}.")
@@ -177,7 +177,7 @@ def intervals(
     level: float = 0.95,
     adjust: str | None = None,
 ) -> Axes:
-    """Estimates with their intervals; by default the correlations. Many are drawn as a sorted band."""
+    """Estimates with their intervals; by default the correlations. Many make a sorted band."""
     if params is None:
         groups = errors.estimates.index.str.split("[").str[0]
         params = "rho" if "rho" in groups else groups[-1]

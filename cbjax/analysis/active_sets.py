@@ -129,6 +129,5 @@ def by_size(
     residual = (observed - expected) @ pooling / root
     residual -= moments.T @ np.linalg.lstsq(moments.T, residual)[0]
     df = len(root) - len(moments)
-    return table, float(
-        special.chdtrc(df, residual @ residual / (1 + 1 / len(simulated)))
-    ) if df > 0 else 1.0
+    statistic = residual @ residual / (1 + 1 / len(simulated))
+    return table, float(special.chdtrc(df, statistic)) if df > 0 else 1.0

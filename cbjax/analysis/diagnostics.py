@@ -55,7 +55,7 @@ class Diagnostics(Summarised):
         ]
         findings = self.findings or ["No check finds a misfit."]
         return Summary.of(
-            "Diagnostics", sections + [("\n".join(f"- {text}" for text in findings), None)]
+            "Diagnostics", [*sections, ("\n".join(f"- {text}" for text in findings), None)]
         )
 
 
@@ -131,8 +131,8 @@ def _pair_checks(pairs: pd.DataFrame, large: np.ndarray) -> Iterator[Check]:
     yield Check(
         "pairs",
         smallest(p_values),
-        f"{first!r} and {second!r} have claims together in {observed[worst]:,} periods; the model expects "
-        f"{expected[worst]:,.0f}. Try another copula, or less shrinkage.",
+        f"{first!r} and {second!r} have claims together in {observed[worst]:,} periods; the model "
+        f"expects {expected[worst]:,.0f}. Try another copula, or less shrinkage.",
     )
     seen, roots = pairs["joint_large"].sum(), np.sqrt(large.sum(1) + 0.5)
     z = (np.sqrt(seen + 0.5) - roots.mean()) / max(roots.std(ddof=1), 0.5)
@@ -142,36 +142,36 @@ def _pair_checks(pairs: pd.DataFrame, large: np.ndarray) -> Iterator[Check]:
     yield Check(
         "joint tails",
         float(two_sided(z)),
-        f"Two risks both have one of their largest tenth of claims {seen:,} times, against {large.sum(1).mean():,.0f} "
-        f"expected. The copula {advice if z > 0 else 'overstates joint extremes.'}",
+        f"Two risks both have one of their largest tenth of claims {seen:,} times, against "
+        f"{large.sum(1).mean():,.0f} expected. The copula "
+        f"{advice if z > 0 else 'overstates joint extremes.'}",
     )
 
 
 def _set_check(table: pd.DataFrame, p_value: float) -> Check:
     gaps = (table["observed"] - table["expected"]).abs()
     worst = table.loc[gaps.idxmax()]
-    label = {"none": "no claim", 0: "no claim"}.get(
-        worst.name,
-        f"claims in just {worst.name!r}"
-        if isinstance(worst.name, str)
-        else f"{worst.name} active risks",
-    )  # type: ignore[call-overload]
+    if worst.name in ("none", 0):
+        label = "no claim"
+    elif isinstance(worst.name, str):
+        label = f"claims in just {worst.name!r}"
+    else:
+        label = f"{worst.name} active risks"
     return Check(
         "active sets",
         p_value,
-        f"The copula misfits which risks have claims together: {worst['observed']:,.0f} periods have {label}, "
-        f"against {worst['expected']:,.0f} expected. Try other copulas with cb.compare.",
+        f"The copula misfits which risks have claims together: {worst['observed']:,.0f} periods "
+        f"have {label}, against {worst['expected']:,.0f} expected. Try other copulas with "
+        "cb.compare.",
     )
 
 
 def diagnose(estimate: Estimate, replicas: int, key: Any) -> Diagnostics:
     claims, model = estimate.table("A diagnosis"), estimate.model
-    replicas, (table_key, replica_key) = (
-        check_count("replicas", replicas, 50),
-        jax.random.split(as_key(key)),
-    )
+    replicas = check_count("replicas", replicas, 50)
+    table_key, replica_key = jax.random.split(as_key(key))
     values, names, families = claims.to_numpy(), pd.Index(list(model.names)), families_of(model)
-    counts, refitted = [], []
+    counts, refitted = [], list[np.ndarray]()
     for table in _simulated_tables(
         estimate, values, int(np.clip(2e7 / values.size, 40, replicas)), table_key
     ):
@@ -202,8 +202,9 @@ def diagnose(estimate: Estimate, replicas: int, key: Any) -> Diagnostics:
     severity_check = Check(
         "severities",
         smallest(severities["p_value"].to_numpy()),
-        f"The severity does not fit the amounts of {', '.join(map(repr, poor[:5]))}"
-        f"{f' and {len(poor) - 5} more' * (len(poor) > 5)}. Try severity='auto' or 'empirical', and see the Q-Q plots.",
+        "The severity does not fit the amounts of "
+        f"{', '.join(map(repr, poor[:5]))}{f' and {len(poor) - 5} more' * (len(poor) > 5)}. Try "
+        "severity='auto' or 'empirical', and see the Q-Q plots.",
     )
     checks = [
         _set_check(sets, p_value),
@@ -236,7 +237,8 @@ def clear_misfits(estimate: Estimate) -> list[str]:
         )
         if 2 * tail < CLEAR and abs(quiet / (complete * chance + 1e-9) - 1) > 0.03:
             found.append(
-                f"it expects {complete * chance:,.0f} periods without a claim, and there are {quiet:,}"
+                f"it expects {complete * chance:,.0f} periods without a claim, and there are "
+                f"{quiet:,}"
             )
     if flagged := [check.name for check in time_checks(estimate.claims) if check.p_value < CLEAR]:
         found.append(f"the claims show what it ignores ({', '.join(flagged)})")

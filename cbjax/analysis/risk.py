@@ -26,7 +26,7 @@ _MOST_CELLS = 500_000_000
 
 @dataclass(frozen=True, repr=False)
 class Risk(Summarised):
-    """The total over `horizon` periods. Series are indexed by level; `*_error` is Monte Carlo error.
+    """The total over `horizon` periods, by level. Each `*_error` is a Monte Carlo error.
 
     `allocation` holds each risk's Euler share of the shortfall, a column a level, and `standalone`
     its figures on its own. `diversification` is the stand-alone shortfalls' sum less the total's.
@@ -55,10 +55,8 @@ class Risk(Summarised):
         by_risk = pd.concat([self.standalone, shares], axis=1)
         caption = "Each risk on its own, and its Euler share"
         if len(by_risk) > 12:
-            caption, by_risk = (
-                caption + " (the 12 largest)",
-                by_risk.nlargest(12, shares.columns[-1]),
-            )
+            caption = caption + " (the 12 largest)"
+            by_risk = by_risk.nlargest(12, shares.columns[-1])
         sections: list[Section] = [
             (f"Mean {self.mean:,.6g} ± {self.mean_error:.2g}", table),
             (caption, by_risk),
@@ -67,9 +65,10 @@ class Risk(Summarised):
             seen, level = self.observed, self.var.index.max()
             sections.append(
                 (
-                    f"Observed totals over this horizon: {len(seen):,}, from {seen.min():,.6g} to {seen.max():,.6g} "
-                    f"({seen.idxmax()}), with mean {seen.mean():,.6g}. Above the {percent(level)} VaR: "
-                    f"{(seen > self.var[level]).sum()}, against {len(seen) * (1 - level):.2g} expected.",
+                    f"Observed totals over this horizon: {len(seen):,}, from {seen.min():,.6g} to "
+                    f"{seen.max():,.6g} ({seen.idxmax()}), with mean {seen.mean():,.6g}. Above "
+                    f"the {percent(level)} VaR: {(seen > self.var[level]).sum()}, against "
+                    f"{len(seen) * (1 - level):.2g} expected.",
                     None,
                 )
             )
@@ -93,7 +92,8 @@ def _checked_sizes(
     needed = math.ceil(_LEAST_IN_TAIL / (1 - max(levels)) - 1e-6)
     if scenarios < needed:
         raise DataError(
-            f"{scenarios:,} scenarios are too few for the level {max(levels)}. Use at least {needed:,}."
+            f"{scenarios:,} scenarios are too few for the level {max(levels)}. Use at least "
+            f"{needed:,}."
         )
     if scenarios * dim > _MOST_CELLS:
         raise DataError(f"scenarios times risks may be up to {_MOST_CELLS:,}. Use fewer scenarios.")
@@ -106,7 +106,7 @@ def _value_at_risk(values: np.ndarray, level: float) -> float:
 
 
 def _tail_weights(values: np.ndarray, level: float) -> np.ndarray:
-    """Weights that average the worst 1 - level of the scenarios. Ties at the VaR share what is left."""
+    """Weights that average the worst 1 - level of the scenarios. Ties at the VaR share a part."""
     var = _value_at_risk(values, level)
     beyond, at = values > var, values == var
     share = (1 - level) * len(values)
@@ -204,43 +204,39 @@ def risk(
 
     index = _tail_index(models, terms)
     infinite = np.where(index <= 1, np.inf, 0.0)
-    figures, allocation, alone = (
-        {},
-        {},
-        {"mean": [terms.on_total(column).mean() for column in by_risk.T] + infinite},
-    )
+    figures = {}
+    allocation = {}
+    alone = {"mean": [terms.on_total(column).mean() for column in by_risk.T] + infinite}
     for level in levels:
         var, weights = _value_at_risk(total, level), _tail_weights(total, level)
         # The VaR's error is that of its level, carried through the simulated quantile function.
         reach = 2 * max(error(1.0 * (total > var)), math.sqrt(level * (1 - level) / scenarios))
         low, high = (_value_at_risk(total, min(level + step, 1.0)) for step in (-reach, reach))
-        shortfall, excess = (
-            weights @ total + infinite.sum(),
-            np.maximum(total - var, 0) / (1 - level),
-        )
+        shortfall = weights @ total + infinite.sum()
+        excess = np.maximum(total - var, 0) / (1 - level)
         allocation[level] = (weights * total / np.where(gross > 0, gross, 1.0)) @ by_risk + infinite
         own = [
             (_value_at_risk(x, level), _tail_weights(x, level) @ x)
             for x in map(terms.on_total, by_risk.T)
         ]
         own_var, own_shortfall = np.array(own).T
-        alone[f"VaR {percent(level)}"], alone[f"ES {percent(level)}"] = (
-            own_var,
-            own_shortfall + infinite,
-        )
+        alone[f"VaR {percent(level)}"] = own_var
+        alone[f"ES {percent(level)}"] = own_shortfall + infinite
         benefit = np.nan if infinite.any() else own_shortfall.sum() - shortfall
         figures[level] = (var, (high - low) / 4, shortfall, error(excess) + infinite.sum(), benefit)
 
     notes = []
     if infinite.any():
         notes.append(
-            f"The severity of {listing(names[index <= 1])} has no finite mean, so the mean and shortfall are "
-            "infinite and the diversification is undefined. VaR still holds. Set a limit, or change the severity."
+            f"The severity of {listing(names[index <= 1])} has no finite mean, so the mean and "
+            "shortfall are infinite and the diversification is undefined. VaR still holds. Set a "
+            "limit, or change the severity."
         )
     elif (index <= 2).any():
         notes.append(
-            f"The severity of {listing(names[index <= 2])} has infinite variance, so the mean and shortfall "
-            "converge slowly, tend to be low, and have unreliable Monte Carlo errors. Set a limit."
+            f"The severity of {listing(names[index <= 2])} has infinite variance, so the mean and "
+            "shortfall converge slowly, tend to be low, and have unreliable Monte Carlo errors. "
+            "Set a limit."
         )
     if bootstrap is not None and not estimate.parametric:
         notes.append("The parameter uncertainty leaves out that of the empirical severities.")
@@ -284,10 +280,8 @@ def sensitivities(
     mean, square = np.zeros((2, len(estimate.params)))
     for chunk in engine.gradients(model, horizon, terms, key, tail):
         weighted = weights[tail[done : done + len(chunk)], None] * chunk
-        mean, square, done = (
-            mean + weighted.sum(0),
-            square + (weighted**2).sum(0),
-            done + len(chunk),
-        )
+        mean = mean + weighted.sum(0)
+        square = square + (weighted**2).sum(0)
+        done = done + len(chunk)
     error = np.sqrt(np.maximum(square - mean**2 / np.count_nonzero(weights), 0))
     return pd.DataFrame({"derivative": mean, "mc_error": error}, labels(estimate.model))

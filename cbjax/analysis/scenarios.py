@@ -21,7 +21,7 @@ _RAMP = -0.02
 
 
 class Terms(NamedTuple):
-    """A payment is min(max(claim - deductible, 0), limit): for each risk and period, then in total."""
+    """min(max(claim - deductible, 0), limit) is paid for each risk and period, then in total."""
 
     deductible: Array
     limit: Array
@@ -48,7 +48,8 @@ def checked_terms(
         values = dict(value.items()) if hasattr(value, "items") else dict.fromkeys(names, value)
         if unknown := [name for name in values if name not in names]:
             raise DataError(
-                f"{option} names the unknown risk {listing(unknown)}. The risks are {listing(names)}."
+                f"{option} names the unknown risk {listing(unknown)}. The risks are "
+                f"{listing(names)}."
             )
         return np.array([amount(option, values.get(name), default) for name in names])
 

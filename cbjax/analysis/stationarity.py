@@ -32,7 +32,7 @@ def _standardised(values: pd.DataFrame) -> np.ndarray:
 
 
 def _overall(claims: pd.DataFrame) -> pd.DataFrame:
-    """Two series for the portfolio: ranks of how many claims a period has, and of how large they are."""
+    """Two series of ranks: of how many claims a period has, and of how large they are."""
     active = (claims > 0).astype(float).where(claims.notna())
     sizes = claims.where(claims > 0).rank(pct=True)
     series = {
@@ -51,8 +51,9 @@ def _trend(claims: pd.DataFrame, overall: pd.DataFrame) -> Check:
     return Check(
         "trend",
         smallest(two_sided(z)),
-        f"There is a trend: the {series.columns[worst]} {'rises' if z[worst] > 0 else 'falls'} over time. "
-        "The model averages over it. Adjust for exposure and inflation, or fit recent periods.",
+        f"There is a trend: the {series.columns[worst]} {'rises' if z[worst] > 0 else 'falls'} "
+        "over time. The model averages over it. Adjust for exposure and inflation, or fit recent "
+        "periods.",
     )
 
 
@@ -83,13 +84,14 @@ def _serial(overall: pd.DataFrame) -> Check:
     return Check(
         "serial correlation",
         smallest(special.chdtrc(max(len(lags), 1), statistic)),
-        f"Periods are not independent: the {overall.columns[np.argmax(statistic)]} shows serial correlation. "
-        "Intervals and long-horizon capital are then too small. Sum over longer periods.",
+        f"Periods are not independent: the {overall.columns[np.argmax(statistic)]} shows serial "
+        "correlation. Intervals and long-horizon capital are then too small. Sum over longer "
+        "periods.",
     )
 
 
 def _piles(claims: pd.DataFrame) -> Check:
-    """Compare the commonest of a risk's large amounts with the next, so that rounding is no alarm."""
+    """Compare a risk's commonest large amount with the next, so that rounding is no alarm."""
     p_values, findings = [], []
     for name in claims:
         positive = claims[name].to_numpy()
@@ -101,8 +103,8 @@ def _piles(claims: pd.DataFrame) -> Check:
         rival = np.delete(counts, top).max(initial=1)
         p_values.append(special.bdtrc(counts[top] - 1, counts[top] + rival, 0.3))
         findings.append(
-            f"{counts[top]} claims of {name!r} are piled at {amounts[top]:g}, which looks like a limit. "
-            "Use amounts before the limit, and apply it in fit.risk."
+            f"{counts[top]} claims of {name!r} are piled at {amounts[top]:g}, which looks like a "
+            "limit. Use amounts before the limit, and apply it in fit.risk."
         )
     return Check("piled amounts", smallest(np.array(p_values)), findings[int(np.argmin(p_values))])
 

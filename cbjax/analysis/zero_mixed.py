@@ -39,11 +39,9 @@ class ZeroMixed(Summarised):
         self._laws, self.too_rare, counts, pairs = [], [], [], {}
         self.log_likelihood = 0.0
         for mask in self._sets:
-            rows, label, members = (
-                logs[(active == mask).all(1)][:, mask],
-                set_label(self._names, mask),
-                np.flatnonzero(mask),
-            )
+            rows = logs[(active == mask).all(1)][:, mask]
+            label = set_label(self._names, mask)
+            members = np.flatnonzero(mask)
             mean = np.array([overall[risk].mean() for risk in members])
             covariance = np.diag([overall[risk].var() for risk in members]).reshape(
                 len(members), len(members)
@@ -89,7 +87,7 @@ class ZeroMixed(Summarised):
     def conf_int(self, level: float = 0.95, adjust: str | None = None) -> pd.DataFrame:
         """Wald intervals for probabilities and Fisher's for correlations; "bonferroni" joins all.
 
-        A set that never occurs gets [0, 1], as in the paper, since Wald's interval would be a point.
+        A set that never occurs gets [0, 1], as in the paper, since Wald's would be a point.
         """
         check_choice("adjust", adjust, (None, "bonferroni"))
         tail = (1 - check_level("level", level)) / 2 / (len(self.params) if adjust else 1)
@@ -106,10 +104,8 @@ class ZeroMixed(Summarised):
     @in_float64
     def simulate(self, periods: int, key: Any = 0) -> pd.DataFrame:
         """Draw each period's active set, then its claims."""
-        shape, (set_key, claim_key) = (
-            (check_count("periods", periods), len(self._names)),
-            jax.random.split(as_key(key)),
-        )
+        shape = (check_count("periods", periods), len(self._names))
+        set_key, claim_key = jax.random.split(as_key(key))
         chosen = np.asarray(
             jax.random.choice(set_key, len(self._sets), shape[:1], p=self.probabilities.to_numpy())
         )
@@ -140,11 +136,12 @@ def zero_mixed(claims: Any) -> ZeroMixed:
         count = 2**dim - 1 + dim * (dim - 1) * 2 ** (dim - 3)
         shown = f"{count:,}" if dim < 40 else f"{Decimal(count):.2e}"
         raise DataError(
-            f"The zero-mixed model of {dim} risks would need {shown} parameters besides its margins. "
-            f"It fits up to {MOST_RISKS} risks; use cb.fit."
+            f"The zero-mixed model of {dim} risks would need {shown} parameters besides its "
+            f"margins. It fits up to {MOST_RISKS} risks; use cb.fit."
         )
     if table.isna().any(axis=None):
         raise DataError(
-            "The zero-mixed model needs each row's active set, so no NaN. Use claims.dropna(), or cb.fit."
+            "The zero-mixed model needs each row's active set, so no NaN. Use claims.dropna(), "
+            "or cb.fit."
         )
     return ZeroMixed(table)

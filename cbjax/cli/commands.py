@@ -127,7 +127,8 @@ def demo(_: Namespace) -> None:
         print("Data: the Danish fire claims, 1980 to 1990, from Copenhagen Reinsurance.\n")
     except DataError:
         print(
-            "Data: simulated from the paper's published parameters, as the Danish file is not on this machine.\n"
+            "Data: simulated from the paper's published parameters, as the Danish file is not on "
+            "this machine.\n"
         )
         corr = [[1, 0.761, 0.667], [0.761, 1, 0.789], [0.667, 0.789, 1]]
         severity = cb.LogNormal([0.55, -0.21, -1.19], [0.81, 1.30, 1.43])

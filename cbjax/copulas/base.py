@@ -91,7 +91,7 @@ class Copula(Pytree):
         return self.log_partial(log_frequency, nowhere, ~nowhere)
 
     def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
-        """Log-probability that just the coordinates in `above` exceed their u, of those observed."""
+        """Log-probability that, of those observed, just the coordinates `above` exceed their u."""
         dim = len(log_tail)
         if dim > MOST_FOR_INCLUSION_EXCLUSION:
             raise DataError(

@@ -126,7 +126,7 @@ class EllipticalCopula(Copula):
         return joint - jnp.where(active, marginal, 0.0).sum()
 
     def _slack(self, latent: Array, active: Array) -> Array:
-        """Each threshold's distance above its conditional mean, in conditional standard deviations."""
+        """Each threshold's standard score, given the active cells."""
         corr, latent = lax.stop_gradient((jnp.asarray(self.corr), latent))
         known = jnp.where(
             active[:, None] & active[None], corr, jnp.eye(len(corr), dtype=corr.dtype)

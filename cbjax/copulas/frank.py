@@ -65,7 +65,7 @@ class FrankCopula(ArchimedeanCopula):
 
     @property
     def _signed(self) -> tuple[Array, Array, Array]:
-        """(theta, log |theta|, log |1 - e^-theta|), with theta moved just off its removable zero."""
+        """(theta, log |theta|, log |1 - e^-theta|), with theta just off its removable zero."""
         theta = self.theta + jnp.where(jnp.abs(self.theta) < 1e-7, 2e-7, 0.0)
         log_size = log(jnp.abs(theta))
         return theta, log_size, _log_abs_expm1(-theta, log_size)

@@ -51,7 +51,7 @@ class SurvivalClaytonCopula(Copula):
         return jax.nn.softplus(log_total)
 
     def _frailty_given(self, log_tail: Array, active: Array) -> tuple[Array, Array, Array]:
-        """The frailty's shape and log rate given the active risks, and each log t over that rate."""
+        """The frailty's shape and log rate given the active risks, and each log(t / rate)."""
         log_t = self.to_latent(log_tail)
         log_rate = self._log_rate(masked_logsumexp(log_t, active))
         return 1 / self.theta + active.sum(dtype=log_t.dtype), log_rate, log_t - log_rate

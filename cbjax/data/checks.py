@@ -79,7 +79,8 @@ def as_table(claims: Any) -> pd.DataFrame:
         if np.isfinite(values[row, column]):
             remedy = "Claims cannot be negative: net recoveries against claims, or set them to 0."
         raise DataError(
-            f"Column {names[column]!r} holds {values[row, column]:g} in row {frame.index[row]}. {remedy}"
+            f"Column {names[column]!r} holds {values[row, column]:g} in row {frame.index[row]}. "
+            f"{remedy}"
         )
     return pd.DataFrame(values, index=frame.index, columns=names, copy=False)
 
@@ -109,8 +110,9 @@ def check_fittable(table: pd.DataFrame) -> None:
     if (counts < LEAST_CLAIMS).any():
         few = names[counts < LEAST_CLAIMS]
         raise DataError(
-            f"Too few claims to fit {listing(few, len(few))}: a risk needs at least {LEAST_CLAIMS}. "
-            f"Leave them out with min_claims={LEAST_CLAIMS} (--min-claims), or merge them with others."
+            f"Too few claims to fit {listing(few, len(few))}: a risk needs at least "
+            f"{LEAST_CLAIMS}. Leave them out with min_claims={LEAST_CLAIMS} (--min-claims), or "
+            "merge them with others."
         )
     largest = np.fmax.reduce(values, axis=0)
     equal = ~(active & (values < largest[None] * (1 - 1e-9))).any(0)
@@ -130,8 +132,8 @@ def _check_distinct(scaled: np.ndarray, names: pd.Index) -> None:
         first, second = order[position : position + 2]
         if np.allclose(scaled[:, first], scaled[:, second], rtol=1e-9, atol=0):
             raise DataError(
-                f"Columns {names[first]!r} and {names[second]!r} are identical, or multiples of each "
-                "other, so their dependence is perfect. Leave one out."
+                f"Columns {names[first]!r} and {names[second]!r} are identical, or multiples of "
+                "each other, so their dependence is perfect. Leave one out."
             )
 
 

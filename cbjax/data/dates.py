@@ -13,7 +13,8 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? "
 _TIME = r"[t ,]+\d{1,2}:\d\d.*$"
 LOOKS_LIKE_DATE = re.compile(
-    rf"(?:{_WEEKDAY})?(?:\d{{1,4}}([-/]|\. ?)\d\d?\1(?:\d\d?|\d{{4}})|\d{{4}}-\d\d|(?:\d\d?\w*[-. ]*)?{_MONTH}[- ]*\d[\w, -]*)(?:{_TIME})?",
+    rf"(?:{_WEEKDAY})?(?:\d{{1,4}}([-/]|\. ?)\d\d?\1(?:\d\d?|\d{{4}})|\d{{4}}-\d\d"
+    rf"|(?:\d\d?\w*[-. ]*)?{_MONTH}[- ]*\d[\w, -]*)(?:{_TIME})?",
     re.IGNORECASE,
 )
 # Separators are reduced to spaces, and month names to three letters, before these are tried.
@@ -49,7 +50,8 @@ def _from_numbers(numbers: np.ndarray, date_format: str | None, notes: list[str]
     if date_format in _EXCEL_ORIGINS or 10_000 <= typical < 80_000:
         if date_format is None:
             notes.append(
-                "Dates read as Excel day numbers. For old Mac workbooks use date_format='excel1904'."
+                "Dates read as Excel day numbers. For old Mac workbooks use "
+                "date_format='excel1904'."
             )
         valid = np.abs(numbers) < 3e6
         days = np.floor(np.where(valid, numbers, 0)).astype(int)
@@ -103,8 +105,9 @@ def _from_text(name: str, text: pd.Series, dayfirst: bool | None) -> np.ndarray:
         if differs.any():
             at = int(np.argmax(differs))
             raise DataError(
-                f"The date {distinct[at]!r} in column {name!r} could be {first[at]} or {second[at]}. Say which "
-                "with dayfirst=True or False (--dayfirst, --no-dayfirst), or date_format= (--date-format)."
+                f"The date {distinct[at]!r} in column {name!r} could be {first[at]} or "
+                f"{second[at]}. Say which with dayfirst=True or False (--dayfirst, "
+                "--no-dayfirst), or date_format= (--date-format)."
             )
     return readings[best[0]][codes]
 

@@ -80,8 +80,9 @@ def with_names(body: pd.DataFrame, header: Sequence[Any]) -> pd.DataFrame:
                 continue
             if kept:
                 raise DataError(
-                    f"Row {values.index[0]} has {tidy(values.iloc[0])!r} in column {position + 1}, which has no "
-                    "name. Name the column, or quote values that contain the separator."
+                    f"Row {values.index[0]} has {tidy(values.iloc[0])!r} in column "
+                    f"{position + 1}, which has no name. Name the column, or quote values that "
+                    "contain the separator."
                 )
         kept.append(position)
     chosen = pd.Index([names[position] for position in kept])

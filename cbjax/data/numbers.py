@@ -11,7 +11,7 @@ from cbjax.errors import DataError, listing
 
 BLANKS = ["", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "nat", ".", "?", "\\n"]
 _CURRENCY = r"(?:US|[RACS])?\$|[€£¥₹₩₽₺₪₫₦]|\b(?:[Dd]?[Kk]r|Fr|zł|Kč)\b\.?|^[A-Z]{3}\b|\b[A-Z]{3}$"
-_GAPS = "[\\s\u00a0\u202f\u2009'’]+"
+_GAPS = "[\\s\u00a0\u202f\u2009'\u2019]+"
 
 
 def _pattern(decimal: str, thousands: str) -> str:
@@ -58,7 +58,7 @@ def _spellings(column: pd.Series) -> _Spellings:
     if dressed.any():
         odd = (
             text[dressed]
-            .str.replace("[−–—]", "-", regex=True)
+            .str.replace("[\u2212\u2013—]", "-", regex=True)
             .str.replace(r'^="(.*)"$', r"\1", regex=True)
         )
         odd = odd.str.replace(r"^([A-Z]{3})(\d+[.,])", r"\1 \2", regex=True)
@@ -130,7 +130,8 @@ def parse_amounts(table: pd.DataFrame, decimal: str | None, separator: str | Non
     currencies = set().union(*(spellings.currencies for spellings in texts.values()))
     if len({re.sub(r"\W+$", "", sign.lower()) or sign for sign in currencies}) > 1:
         raise DataError(
-            f"The amounts are in several currencies, {listing(sorted(currencies))}. Convert them to one."
+            f"The amounts are in several currencies, {listing(sorted(currencies))}. Convert them "
+            "to one."
         )
     decimal = decimal or _decimal_mark(table, texts, separator)
     values = np.empty(table.shape, order="F")
@@ -153,7 +154,8 @@ def parse_amounts(table: pd.DataFrame, decimal: str | None, separator: str | Non
         if unreadable.any():
             row = int(np.argmax(unreadable))
             raise DataError(
-                f"Column {name!r} holds {str(column.iloc[row])!r} in row {table.index[row]}, which is not an "
-                f"amount with {decimal!r} as its decimal mark. Correct it, or leave it blank if unknown."
+                f"Column {name!r} holds {str(column.iloc[row])!r} in row {table.index[row]}, "
+                f"which is not an amount with {decimal!r} as its decimal mark. Correct it, or "
+                "leave it blank if unknown."
             )
     return values

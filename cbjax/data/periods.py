@@ -49,8 +49,9 @@ def check_strays(entries: Entries, check_early: bool, check_late: bool) -> None:
     if stray.any():
         row = int(np.argmax(stray))
         raise DataError(
-            f"Row {entries.lines[row]} is dated {entries.days[row]}, far from the other rows, which centre on "
-            f"{np.datetime64(int(middle), 'D')}. Correct it, or set the span with start= and end= (--start, --end)."
+            f"Row {entries.lines[row]} is dated {entries.days[row]}, far from the other rows, "
+            f"which centre on {np.datetime64(int(middle), 'D')}. Correct it, or set the span with "
+            "start= and end= (--start, --end)."
         )
 
 
@@ -81,8 +82,9 @@ def _is_panel(entries: Entries, distinct: np.ndarray) -> bool:
         if quiet > 0.05 and len(distinct) > 0.98 * len(entries.days):
             repeated = pd.Index(entries.days).duplicated().argmax()
             raise DataError(
-                f"The file has a row a period, but row {entries.lines[repeated]} repeats {entries.days[repeated]}. "
-                "Remove it, or give absent='zero' or 'missing' (--absent) to sum such rows."
+                f"The file has a row a period, but row {entries.lines[repeated]} repeats "
+                f"{entries.days[repeated]}. Remove it, or give absent='zero' or 'missing' "
+                "(--absent) to sum such rows."
             )
         return False
     long_runs = not gaps.any() or (gaps[gaps > 0].mean() >= 7 and np.mean(gaps > 0) < 1 / 7)
@@ -132,7 +134,8 @@ def into_periods(
         sums[partial] = np.nan
         if partial[present].any():
             notes.append(
-                f"{partial[present].sum():,} cells of partly observed {unit} are missing, not summed."
+                f"{partial[present].sum():,} cells of partly observed {unit} are missing, not "
+                "summed."
             )
     else:
         if (start is not None and start != edges[0]) or (end is not None and end != edges[-1] - 1):
@@ -141,7 +144,8 @@ def into_periods(
             )
         if spacing != "D" and freq == "D":
             notes.append(
-                f"The dates look like {UNITS[spacing]}, but are summed by day. Give freq={spacing!r} (--freq)."
+                f"The dates look like {UNITS[spacing]}, but are summed by day. Give "
+                f"freq={spacing!r} (--freq)."
             )
     if absent is None and not present.all() and not (panel and spacing != "D" and freq == "D"):
         shape, meaning, other = (
@@ -150,7 +154,8 @@ def into_periods(
             else ("a ledger", "zeros", "missing")
         )
         notes.append(
-            f"Read as {shape}: {(~present).sum():,} {unit} without a row are {meaning}. Override with absent={other!r} (--absent)."
+            f"Read as {shape}: {(~present).sum():,} {unit} without a row are {meaning}. Override "
+            f"with absent={other!r} (--absent)."
         )
     table = pd.DataFrame(
         sums, pd.DatetimeIndex(edges[:-1].astype("datetime64[s]"), name="date"), entries.names

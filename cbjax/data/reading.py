@@ -95,7 +95,7 @@ def read_claims(
 
 
 def aggregate_claims(frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-    """Sum a ledger into a table with a row a period and a column a risk: 0 is no claim, NaN unknown.
+    """Sum a ledger into a row a period and a column a risk: 0 is no claim, NaN unknown.
 
     What is not given is decided from the data. Each assumption is a `CbjaxWarning`, and is kept
     in the result's `attrs["notes"]`.
@@ -126,9 +126,10 @@ def _settle_amounts(entries: Entries, roles: Roles, choices: _Choices, notes: li
     if negative.any() and choices.negatives == "error":
         row, column = np.argwhere(negative)[0]
         raise DataError(
-            f"Row {entries.lines[row]} has the negative amount {values[row, column]:g} in {roles.amounts[column]!r} "
-            f"({negative.sum():,} in all). For recoveries, use negatives='net' to set them against the "
-            "period's claims, or negatives='ignore' (--negatives)."
+            f"Row {entries.lines[row]} has the negative amount {values[row, column]:g} in "
+            f"{roles.amounts[column]!r} ({negative.sum():,} in all). For recoveries, use "
+            "negatives='net' to set them against the period's claims, or negatives='ignore' "
+            "(--negatives)."
         )
     if choices.negatives == "ignore":
         values[negative] = 0.0
@@ -139,11 +140,13 @@ def _settle_amounts(entries: Entries, roles: Roles, choices: _Choices, notes: li
         doubtful = blank.any(0) & ~(values == 0).any(0) & (roles.risk is None)
         if doubtful.any():
             raise DataError(
-                f"There are blanks and no zeros in {listing(np.array(roles.amounts)[doubtful])}, so a blank may mean no "
-                "claim. Say which with blanks='zero' or blanks='missing' (--blanks)."
+                f"There are blanks and no zeros in {listing(np.array(roles.amounts)[doubtful])}, "
+                "so a blank may mean no claim. Say which with blanks='zero' or blanks='missing' "
+                "(--blanks)."
             )
         notes.append(
-            f"{blank.sum():,} blank amounts leave their periods missing. Override with blanks='zero' (--blanks)."
+            f"{blank.sum():,} blank amounts leave their periods missing. Override with "
+            "blanks='zero' (--blanks)."
         )
 
 
@@ -163,7 +166,8 @@ def _wide_entries(
         called := [name for name in entries.names if fold(name) in ("total", "sum")]
     ):
         raise DataError(
-            f"{called[0]!r} is not the sum of the other columns. Name the risks with columns= (--columns)."
+            f"{called[0]!r} is not the sum of the other columns. Name the risks with columns= "
+            "(--columns)."
         )
     return entries, roles
 
@@ -173,15 +177,14 @@ def _long_entries(entries: Entries, column: pd.Series, choices: _Choices) -> Ent
     unlabelled = (risks < 0) & (np.nan_to_num(entries.amounts[:, 0]) != 0)
     if unlabelled.any():
         raise DataError(
-            f"Row {entries.lines[unlabelled.argmax()]} has an amount but no {column.name!r}. Fill it in."
+            f"Row {entries.lines[unlabelled.argmax()]} has an amount but no {column.name!r}. Fill "
+            "it in."
         )
     if choices.columns is not None:
         known = pd.DataFrame(columns=names)
         wanted = [names.index(find(known, name, "columns")) for name in choices.columns]
-        risks, names = (
-            pd.Index(wanted).get_indexer(pd.Index(risks)),
-            [tidy(name) for name in choices.columns],
-        )
+        risks = pd.Index(wanted).get_indexer(pd.Index(risks))
+        names = [tidy(name) for name in choices.columns]
     return entries._replace(risks=risks, names=names).where(risks >= 0)
 
 
@@ -193,7 +196,8 @@ def _within_span(entries: Entries, start: Any, end: Any, notes: list[str]) -> En
     inside &= True if end is None else entries.days <= end
     if not inside.any():
         raise DataError(
-            f"No row lies between start and end: the dates run from {entries.days.min()} to {entries.days.max()}."
+            f"No row lies between start and end: the dates run from {entries.days.min()} to "
+            f"{entries.days.max()}."
         )
     if not inside.all():
         notes.append(f"Left out {(~inside).sum():,} rows dated outside start and end.")
@@ -216,7 +220,8 @@ def _aggregate(table: pd.DataFrame, choices: _Choices, notes: list[str]) -> pd.D
     roles = assign_roles(table, date, choices.columns, choices.risk, choices.amount, notes)
     if days is None and (roles.risk or choices.start or choices.end or choices.freq != "D"):
         raise DataError(
-            f"No dates were found among {listing(table.columns)}. Name their column with date= (--date)."
+            f"No dates were found among {listing(table.columns)}. Name their column with date= "
+            "(--date)."
         )
     amounts = parse_amounts(table[roles.amounts], choices.decimal, separator)
     stamps = np.zeros(len(table), "datetime64[D]") if days is None else days
@@ -225,8 +230,8 @@ def _aggregate(table: pd.DataFrame, choices: _Choices, notes: list[str]) -> pd.D
     if np.isnat(entries.days).any():
         line = entries.lines[np.isnat(entries.days).argmax()]
         raise DataError(
-            f"Row {line} has {tidy(table[date].loc[line])!r} in {date!r}, which is not a date like the others. "
-            "Correct it, or give date_format= (--date-format)."
+            f"Row {line} has {tidy(table[date].loc[line])!r} in {date!r}, which is not a date "
+            "like the others. Correct it, or give date_format= (--date-format)."
         )
     if roles.risk is None:
         entries, roles = _wide_entries(entries, roles, choices, notes)
@@ -242,10 +247,10 @@ def _aggregate(table: pd.DataFrame, choices: _Choices, notes: list[str]) -> pd.D
         claims = pd.DataFrame(entries.amounts, columns=entries.names)
     else:
         claims = into_periods(entries, choices.freq, start, end, choices.absent, notes)
-    if roles.risk and choices.columns is None and any(map(TOTAL.fullmatch, entries.names)):
-        if (total := sum_column(claims.to_numpy(), entries.names)) is not None:
-            notes.append(f"Left out {entries.names[total]!r}: it is the sum of the other risks.")
-            claims = claims.drop(columns=entries.names[total])
+    suspect = roles.risk and choices.columns is None and any(map(TOTAL.fullmatch, entries.names))
+    if suspect and (total := sum_column(claims.to_numpy(), entries.names)) is not None:
+        notes.append(f"Left out {entries.names[total]!r}: it is the sum of the other risks.")
+        claims = claims.drop(columns=entries.names[total])
     if choices.negatives == "net":
         # What is left of a claim that was recovered in full is rounding, not a tiny claim.
         rounding = 1e-13 * np.nanmax(np.abs(entries.amounts))

@@ -38,7 +38,8 @@ def find(table: pd.DataFrame, name: object, option: str) -> str:
         if fold(column) == fold(name):
             return str(column)
     raise DataError(
-        f"{option} names {name!r}, but the columns are {listing(table.columns, 30)}. Use one of them."
+        f"{option} names {name!r}, but the columns are {listing(table.columns, 30)}. Use one of "
+        "them."
     )
 
 
@@ -50,9 +51,10 @@ def _holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return True
     sample = _sample(column).iloc[:200]
-    if column.dtype.kind not in "iuf" and len(sample):
-        if np.mean([bool(LOOKS_LIKE_DATE.fullmatch(tidy(cell))) for cell in sample]) >= 0.5:
-            return True
+    written = sample if column.dtype.kind not in "iuf" else ()
+    matches = sum(bool(LOOKS_LIKE_DATE.fullmatch(tidy(cell))) for cell in written)
+    if 2 * matches >= len(sample) > 0:
+        return True
     # Numbers are dates only under a telling name: years, Excel days, yyyymm or yyyymmdd.
     name = fold(column.name)
     if not name or not _DATE_NAME.fullmatch(name) or not len(sample):
@@ -121,7 +123,8 @@ def assign_roles(
     )
     if not amounts:
         raise DataError(
-            f"None of {listing(table.columns)} holds amounts. Check sep= (--sep), or name them with columns= (--columns)."
+            f"None of {listing(table.columns)} holds amounts. Check sep= (--sep), or name them "
+            "with columns= (--columns)."
         )
     labels = (
         [risk]
@@ -136,16 +139,19 @@ def assign_roles(
     if labels and date is not None and (risk or len(amounts) == 1 or len(named) == 1):
         if len(labels) > 1 or len(amounts) > 1:
             raise DataError(
-                f"This looks like a row a claim. Choose the risk from {listing(labels)} and the amount from "
-                f"{listing(amounts)} with risk= and amount= (--risk, --amount). For a column a risk, use columns= (--columns)."
+                f"This looks like a row a claim. Choose the risk from {listing(labels)} and the "
+                f"amount from {listing(amounts)} with risk= and amount= (--risk, --amount). For a "
+                "column a risk, use columns= (--columns)."
             )
         notes.append(
-            f"Read as a row a claim, with the risk in {labels[0]!r} and the amount in {amounts[0]!r}."
+            f"Read as a row a claim, with the risk in {labels[0]!r} and the amount in "
+            f"{amounts[0]!r}."
         )
         return Roles(date, labels[0], amounts)
     if left_out := [name for name in others if name and name not in amounts]:
         notes.append(
-            f"Left out {listing(left_out)}: identifiers, dates or text. Choose with columns= (--columns)."
+            f"Left out {listing(left_out)}: identifiers, dates or text. Choose with columns= "
+            "(--columns)."
         )
     return Roles(date, risk, amounts)
 

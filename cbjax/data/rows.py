@@ -39,7 +39,8 @@ def without_clutter(
             named.append(str(table.index[position]))
     if named:
         notes.append(
-            f"Left out the totals or notes in row {', '.join(named[:8])}{' and more' * (len(named) > 8)}."
+            "Left out the totals or notes in row "
+            f"{', '.join(named[:8])}{' and more' * (len(named) > 8)}."
         )
     if not keep.any():
         raise DataError("There are no rows of claims. Check the export.")

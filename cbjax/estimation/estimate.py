@@ -91,7 +91,10 @@ def _route(options: Options, stage: StageTwo, dim: int) -> str:
     if options.method == "pairwise":
         route = "pairwise likelihoods"
     elif options.stochastic:
-        route = f"full likelihood, by stochastic gradients (Monte Carlo error {stage.monte_carlo_error:.2g})"
+        route = (
+            "full likelihood, by stochastic gradients (Monte Carlo error "
+            f"{stage.monte_carlo_error:.2g})"
+        )
     else:
         sampled = options.elliptical and dim > 3
         route = "full likelihood" + (", by quasi-Monte Carlo" if sampled else "")
@@ -117,7 +120,7 @@ def _edge_notes(model: ClaimsModel, options: Options) -> list[str]:
     return notes
 
 
-def _pair_notes(model: ClaimsModel, options: Options, stage: StageTwo) -> list[str]:
+def _pair_notes(model: Any, options: Options, stage: StageTwo) -> list[str]:
     if not options.elliptical or np.linalg.eigvalsh(model.copula.corr)[0] > 2e-3:
         return []
     if (

@@ -108,7 +108,7 @@ def _lone_cells(nodes: Array, log_thresholds: Array) -> Cells:
 def _gaussian_trio(
     z: Array, active: Array, thresholds: Array, nodes: Array, weights: Array
 ) -> Callable[..., Array]:
-    """Rows of three Gaussian risks that have a claim. Index i stands for the pair without risk i."""
+    """Rows of three Gaussian risks that have a claim. Index i is the pair without risk i."""
     without = (~active & active[NEXT] & active[LAST]).astype(z.dtype)
     sets = jnp.concatenate([without, active.all(0)[None].astype(z.dtype)])
     features = jnp.concatenate([z * z, z[NEXT] * z[LAST], jnp.ones_like(z[:1])])

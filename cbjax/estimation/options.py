@@ -55,7 +55,7 @@ def checked_options(
     df: Any,
     optimizer: Any,
 ) -> Options:
-    name = getattr(copula, "name", copula) if isinstance(copula, type) else copula
+    name: Any = getattr(copula, "name", copula) if isinstance(copula, type) else copula
     check_choice("copula", name, FAMILIES)
     check_choice("method", method, ("auto", "full", "pairwise"))
     check_choice("integration", integration, ("auto", "quadrature", "stochastic"))

@@ -74,10 +74,8 @@ def _pair_likelihoods(
     z = normal.score(cells.log_tail)
     dim = len(z)
     i, j = np.triu_indices(dim, 1)
-    active, censored = (
-        cells.active.astype(z.dtype),
-        (cells.observed & ~cells.active).astype(z.dtype),
-    )
+    active = cells.active.astype(z.dtype)
+    censored = (cells.observed & ~cells.active).astype(z.dtype)
     nodes, position = node_grid(z, cells.active, count)
     lone = node_weights(position, cells.active, censored, count)
     lone = jnp.concatenate([lone[:, i, j], lone[:, j, i]], axis=1)

@@ -56,10 +56,8 @@ def _optimizer(kind: Correlation, optimizer: Any) -> Any:
 def _start(search: Search, optimizer: Any, start: Any, active: Array) -> _Chain:
     kind = dict(search.ranges)["corr"]
     assert isinstance(kind, Correlation)
-    free, shared = (
-        kind.unconstrain(start.corr),
-        search.without_correlation().unconstrained(start)[0],
-    )
+    free = kind.unconstrain(start.corr)
+    shared = search.without_correlation().unconstrained(start)[0]
     gaps = jnp.where(active, 0.0, 1.0).astype(jnp.float32)
     return _Chain(
         free, _optimizer(kind, optimizer).init(free), shared, _SHARED_STEPS.init(shared), gaps
@@ -154,7 +152,7 @@ def climb(
     chain = _window(search, optimizer, start, cells, prior, chain, key, 0.0)[0]._replace(
         memory=chain.memory, shared_memory=chain.shared_memory
     )
-    history, error, converged = [], np.inf, False
+    history, error, converged = list[Any](), np.inf, False
     with tqdm(desc="Full likelihood", unit=" sweeps", disable=progress, leave=False) as bar:
         while not converged and len(history) < _MOST_WINDOWS:
             window_key = jax.random.fold_in(key, len(history))

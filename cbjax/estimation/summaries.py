@@ -1,4 +1,4 @@
-"""A few weighted points that stand for many rows, so that an iteration costs nothing in their number.
+"""A few weighted points that stand for the rows, so that more rows do not slow an iteration.
 
 If f is smooth, its sum over the rows' scores is a weighted sum of f at Chebyshev nodes.
 """
@@ -24,7 +24,7 @@ def node_grid(z: Array, counted: Array, count: int) -> tuple[Array, Array]:
 
 
 def node_weights(position: Array, counted: Array, groups: Array, count: int) -> Array:
-    """Weights (count, d, groups): risk i's nodes, standing for its counted rows within each group."""
+    """Weights (count, d, groups): a risk's nodes stand for its counted rows in each group."""
 
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         moments = lax.dot_general(pair[0], groups, (((1,), (1,)), ((), ())))

@@ -120,7 +120,7 @@ def bootstrap(
 
     store, done = None, [np.zeros((0, len(truth) + 1))]
     if checkpoint is not None:
-        families = [family.name for family in (*plan.families, estimate.options.family)]
+        families = [*(family.name for family in plan.families), estimate.options.family.name]
         description = f"{families} {centre.description} {estimate.options.df} {dtype.name}"
         observed = estimate.table("The bootstrap").notna().to_numpy()
         identity = fingerprint(description, (estimate.model, jax.random.key_data(key), observed))
@@ -153,7 +153,7 @@ def _summarise(estimate: Estimate, centre: Reference, rows: np.ndarray) -> Boots
         warn(f"{len(rows) - len(good)} of {len(rows)} replicas failed and are left out: {causes}.")
     model = centre.model.replace(names=estimate.model.names)
     values, drawn_from, centred_on = rows[good, :-1], to_vector(estimate.model), to_vector(model)
-    # Replicas scatter around the model that they were drawn from; move them to the interval's centre.
+    # Replicas scatter around the model that drew them; move them to the interval's centre.
     shift = on_ranges(model, link, centred_on) - on_ranges(model, link, drawn_from)
     if shift.any():
         values = np.where(

@@ -25,7 +25,7 @@ def fingerprint(description: str, arrays: Any) -> str:
 
 
 class Checkpoint:
-    """One line of JSON, then a record a replica: little-endian float64 values and an 8-byte checksum.
+    """One line of JSON, then a record a replica: little-endian float64s and an 8-byte checksum.
 
     Records are only ever appended, so a kill can at worst tear the last, which is then dropped.
     """

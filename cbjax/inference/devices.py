@@ -58,11 +58,9 @@ def sharded(function: Callable[..., Any], plan: Any, batch: int, devices: tuple[
     options = compiler_options() if is_dataclass(plan) else None
     if len(devices) == 1:
         return jax.jit(on_one_device, compiler_options=options)
-    mesh, split, whole = (
-        Mesh(np.array(devices), ("items",)),
-        PartitionSpec("items"),
-        PartitionSpec(),
-    )
+    mesh = Mesh(np.array(devices), ("items",))
+    split = PartitionSpec("items")
+    whole = PartitionSpec()
     mapped = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )

@@ -61,8 +61,8 @@ class Errors:
             )
             if not len(found):
                 raise DataError(
-                    f"There is no parameter {name!r}. Use a group, from {listing(groups.unique())}, "
-                    f"or a label such as {index[-1]!r}."
+                    f"There is no parameter {name!r}. Use a group, from "
+                    f"{listing(groups.unique())}, or a label such as {index[-1]!r}."
                 )
             chosen += list(found)
         if not chosen:
@@ -153,7 +153,8 @@ class Bootstrap(Errors):
         if tail * len(self.replicas) < 1:
             warn(
                 f"{len(self.replicas)} replicas cannot resolve a tail of {tail:.2g}, so these are "
-                "normal intervals with the bootstrap's standard errors. Use more replicas for percentiles."
+                "normal intervals with the bootstrap's standard errors. Use more replicas for "
+                "percentiles."
             )
             return super()._limits(tail)
         return np.quantile(self.replicas.to_numpy(), [tail, 1 - tail], axis=0, method="weibull")

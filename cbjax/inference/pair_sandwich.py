@@ -87,7 +87,7 @@ def _over_rows(
 def pair_variances(
     estimator: Pairwise, copula: Any, margins: MarginInfluence
 ) -> tuple[Array, Array]:
-    """The variance of each pair's Fisher z, (d, d), and each row's influence on what pairs share."""
+    """The variance of each pair's Fisher z, (d, d), and the rows' influence on what is shared."""
     cells, count = margins.cells, estimator.nodes
     scores = normal.score(cells.log_tail)
     dim, rows = scores.shape

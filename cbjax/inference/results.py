@@ -90,7 +90,7 @@ class Result(Summarised):
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Refit both stages to tables simulated from the fit. Replica i depends on `key` and i only.
+        """Refit both stages to simulated tables. Replica i depends on `key` and i only.
 
         `chunk_size` is the number of replicas that a device holds at once. With `checkpoint`, a
         file path, a stopped run resumes where it was.
@@ -134,7 +134,8 @@ class Result(Summarised):
         )
         span = f"events in a time of {estimate.duration:g}" if estimate.duration else "periods"
         lines = [
-            f"{estimate.rows:,} {span}, {model.dim} risks. Copula: {model.copula.name}. Severity: {severities}.",
+            f"{estimate.rows:,} {span}, {model.dim} risks. Copula: {model.copula.name}. Severity: "
+            f"{severities}.",
             f"Method: {estimate.route}. " + ("Converged." if self.converged else "NOT CONVERGED."),
         ]
         if estimate.options.elliptical:
@@ -142,7 +143,8 @@ class Result(Summarised):
         if estimate.likelihood_is_cheap:
             error = f" ± {self.log_likelihood_error:.2g}" * (self.log_likelihood_error > 0)
             lines.append(
-                f"Log-likelihood {self.log_likelihood:.3f}{error}, AIC {self.aic:.1f}, BIC {self.bic:.1f}."
+                f"Log-likelihood {self.log_likelihood:.3f}{error}, AIC {self.aic:.1f}, BIC "
+                f"{self.bic:.1f}."
             )
         return "\n".join(lines)
 
@@ -173,8 +175,8 @@ class Result(Summarised):
             if len(joint) > 1.6 * _MOST_ROWS:
                 pairs = joint[joint.index.str.startswith("rho[")]
                 caption += (
-                    f"\n{len(pairs):,} correlations from {pairs.min():.3f} to {pairs.max():.3f}, with median "
-                    f"{pairs.median():.3f}. The strongest:"
+                    f"\n{len(pairs):,} correlations from {pairs.min():.3f} to {pairs.max():.3f}, "
+                    f"with median {pairs.median():.3f}. The strongest:"
                 )
                 table = table.iloc[np.sort(np.argsort(-joint.abs().to_numpy())[:_MOST_ROWS])]
             yield caption, table

@@ -94,11 +94,13 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
         raise DataError(
-            f"{path} has format version {version}, newer than this cbjax reads ({VERSION}). Upgrade cbjax."
+            f"{path} has format version {version}, newer than this cbjax reads ({VERSION}). "
+            "Upgrade cbjax."
         )
     if document.get("checksum") != _checksum(document):
         raise DataError(
-            f"{path} was edited or damaged after it was saved: its checksum is wrong. Save the fit again."
+            f"{path} was edited or damaged after it was saved: its checksum is wrong. Save the "
+            "fit again."
         )
     return document
 

@@ -69,6 +69,7 @@ def fit(
     )
     if options.elliptical and dim > MOST_FOR_STUDENT:
         raise DataError(
-            f"The Student-t Lévy copula fits up to {MOST_FOR_STUDENT} risks, not {dim}. Use 'clayton'."
+            f"The Student-t Lévy copula fits up to {MOST_FOR_STUDENT} risks, not {dim}. Use "
+            "'clayton'."
         )
     return LevyFit(estimate(CompoundPoisson, table, severity, options, None, False, span))

@@ -78,6 +78,7 @@ def maximise(
     if start.size == 0:
         return Optimum(start, objective(start), jnp.array(True), jnp.array(1))
     tolerance = jnp.maximum(tolerance, 1e3 * jnp.finfo(start.dtype).eps)
+    advance: Callable[..., _Search]
     if optimizer is None:
         advance, optimizer = _lbfgs_step, optax.scale_by_lbfgs(min(4 + 2 * start.size, 16))
     else:

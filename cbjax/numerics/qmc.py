@@ -1,4 +1,4 @@
-"""Orthant log-probabilities in any dimension, by sequential conditioning on shifted Sobol points."""
+"""Orthant log-probabilities in any dimension, by sequential conditioning on Sobol points."""
 
 import math
 from functools import cache
@@ -34,7 +34,7 @@ def row_seed(words: Array) -> Array:
 
 
 def log_uniforms(seed: Array, dim: int, count: int, dtype: Array) -> Array:
-    """Logs of `count` Sobol points, shape (dim, count), with the digital shift that `seed` names."""
+    """Logs of `count` Sobol points, shape (dim, count), digitally shifted by `seed`."""
     shift = mix(mix(jnp.asarray(seed, jnp.uint32)) + jnp.arange(1, dim + 1, dtype=jnp.uint32))
     top_bits = (_sobol(dim, count) ^ shift[:, None]) >> 9
     return log((top_bits.astype(dtype) + 0.5) / 2**23)

@@ -46,7 +46,7 @@ def log_integral(log_integrand: Callable[[Array], Array], edges: Array, count: i
 def concave_window(
     function: Callable[[Array], Array], lower: Array, upper: Array, zooms: int, points: int
 ) -> tuple[Array, Array, Array]:
-    """(left, peak, right): where in [lower, upper] a concave function is within DEPTH of its top."""
+    """(left, peak, right): where in the bounds a concave function is within DEPTH of its top."""
 
     def zoom(_: int, window: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         left, _peak, right = window

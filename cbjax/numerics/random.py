@@ -22,13 +22,13 @@ _NORMAL_REACH, _GAMMA_SEGMENTS = 8.0, 128
 def as_key(key: Any) -> Array:
     """A typed JAX key from a whole number, a typed key or a raw `PRNGKey`."""
     if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
-        words = np.array(divmod(int(key), 2**32), np.uint32)
+        words: Array = np.array(divmod(int(key), 2**32), np.uint32)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key, impl="threefry2x32")
+            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     raise DataError(f"key must be a whole number from 0 up, or one JAX PRNG key, not {key!r}.")
 
 
@@ -126,9 +126,8 @@ def gibbs_sweep(key: Array, latent: Array, upper: Array, free: Array, precision:
         index, slope, scale, bound, is_free, log_level, current = row
         mean = slope @ state
         draw = mean - scale * normal.score(normal.log_cdf((bound - mean) / scale) + log_level)
-        return lax.dynamic_update_index_in_dim(
-            state, jnp.where(is_free, draw, current), index, 0
-        ), None
+        redrawn = jnp.where(is_free, draw, current)
+        return lax.dynamic_update_index_in_dim(state, redrawn, index, 0), None
 
     rows = (jnp.arange(len(latent)), slopes, lax.rsqrt(diagonal), upper, free, log_levels, latent)
     return lax.scan(redraw, latent, rows)[0]

@@ -89,7 +89,7 @@ class Severity(Pytree):
         centre, spread = log_moments(claims)
         start, count = cls.initial(centre, spread), (claims > 0).sum(dtype=claims.dtype)
 
-        def build(free: Array) -> Self:
+        def build(free: Array) -> Any:
             pairs = zip(cls.ranges.items(), free, strict=True)
             return start.replace(**{name: kind.constrain(value) for (name, kind), value in pairs})
 

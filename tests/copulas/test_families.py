@@ -134,7 +134,7 @@ def test_a_hundred_risks_at_theta_20(family):
 
 @pytest.mark.parametrize("df", [None, 4.5])
 def test_elliptical_partials_match_a_direct_integral(df):
-    """With one factor, and a scale for t, the risks are independent: differentiate under the integral."""
+    """Given one factor (and a scale for t) risks are independent: differentiate the integrand."""
     loadings = np.array([0.8, 0.5, -0.4, 0.6])[:, None, None]
     corr = np.where(np.eye(4), 1.0, loadings[..., 0] @ loadings[..., 0].T)
     law, factor = stats.norm() if df is None else stats.t(df), np.linspace(-9, 9, 181)[:, None]

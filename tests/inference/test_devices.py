@@ -28,7 +28,8 @@ JOB = """
 import sys, jax, numpy as np
 out, *cluster = sys.argv[1:]
 if cluster:
-    jax.distributed.initialize(cluster[0], 2, int(cluster[1]), cluster_detection_method="deactivate",
+    jax.distributed.initialize(cluster[0], 2, int(cluster[1]),
+                               cluster_detection_method="deactivate",
                                coordinator_bind_address=cluster[0])
 from test_devices import figures
 assert jax.device_count() == (2 if cluster else 3)
@@ -93,10 +94,8 @@ def test_hot_paths_lower_for_cuda_without_host_callbacks(x64):
         estimate, reference(estimate, ""), key, np.dtype(float), None
     )
     model, claims = trio_model(cb.StudentTCopula(TRIO["corr"], 4.0)), estimate.padded("")
-    sampler, terms = (
-        make_sampler(model.p, model.severity, model.copula, True),
-        scenarios.checked_terms((0, 1, 2), *[None] * 4),
-    )
+    sampler = make_sampler(model.p, model.severity, model.copula, True)
+    terms = scenarios.checked_terms((0, 1, 2), *[None] * 4)
     pairwise, gaussian = Pairwise(Search(()), 16), estimate.bare_model
     search = Search.over(cb.StudentTCopula, 3)
 
