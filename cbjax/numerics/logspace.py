@@ -29,6 +29,9 @@ def _log(x: Array, excess: Array | None = None) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     fraction = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
+    # This adds nothing but the slope that the bits lack. See derivatives.py for why it needs one.
+    scale = lax.bitcast_convert_type(jnp.maximum(1023 - exponent, 0) << 52, jnp.float64)
+    fraction += scale * (x - lax.stop_gradient(x))
     if excess is not None:
         fraction = jnp.where(exponent == 0, excess, fraction)
     ratio = fraction / (2 + fraction)

@@ -32,8 +32,9 @@ def _log_small_tail(x: Array, tail: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def log_cdf(x: Array) -> Array:
-    tail = cdf(-jnp.abs(x))
-    return jnp.where(x > 0, log1p(-tail), _log_small_tail(jnp.abs(x), tail))
+    size = jnp.where(x > 0, x, -x)  # Unlike abs, it takes the same side of 0 as the choice below.
+    tail = cdf(-size)
+    return jnp.where(x > 0, log1p(-tail), _log_small_tail(size, tail))
 
 
 log_cdf.defjvps(lambda tangent, value, x: tangent * jnp.exp(log_pdf(x) - value))

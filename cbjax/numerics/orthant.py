@@ -5,11 +5,11 @@ Derivatives are closed forms one dimension down, so the quadrature is never diff
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cbjax.numerics import normal
+from cbjax.numerics.derivatives import with_differential
 from cbjax.numerics.logspace import log, log1p
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, concave_window, gauss_legendre, log_integral
@@ -33,9 +33,7 @@ def log_pdf2(h: Array, k: Array, rho: Array) -> Array:
     return normal.log_pdf(h) + normal.log_pdf((k - rho * h) / scale) - log(scale)
 
 
-@jax.custom_jvp
-@jax.jit
-def log_cdf2(h: Array, k: Array, rho: Array) -> Array:
+def _bivariate(h: Array, k: Array, rho: Array) -> Array:
     """log P(X <= h, Y <= k) at correlation rho. The arguments have one shape.
 
     The probability's derivative in rho is the density (Plackett). In t = atanh(rho) that is
@@ -64,15 +62,16 @@ def log_cdf2(h: Array, k: Array, rho: Array) -> Array:
     return jnp.minimum(jnp.where(from_minus_one, change, combined), 0.0)
 
 
-@log_cdf2.defjvp
-def _log_cdf2_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    h, k, rho = primals
-    value = log_cdf2(h, k, rho)
+def _bivariate_change(value: Array, arguments: tuple[Array, ...], tangents: Array) -> Array:
+    h, k, rho = arguments
     own, other = jnp.stack([h, k]), jnp.stack([k, h])
     given = normal.log_cdf((other - rho[None] * own) / spread(rho)[None])
     edges = jnp.exp(normal.log_pdf(own) + given - value[None])
     corner = jnp.exp(log_pdf2(h, k, rho) - value)
-    return value, edges[0] * tangents[0] + edges[1] * tangents[1] + corner * tangents[2]
+    return edges[0] * tangents[0] + edges[1] * tangents[1] + corner * tangents[2]
+
+
+log_cdf2 = with_differential(_bivariate, _bivariate_change)
 
 
 def _quadrant_distance(h: Array, k: Array, rho: Array) -> Array:
@@ -82,9 +81,7 @@ def _quadrant_distance(h: Array, k: Array, rho: Array) -> Array:
     return jnp.where((h < rho * k) & (k < rho * h), corner, edge)
 
 
-@jax.custom_jvp
-@jax.jit
-def log_cdf3(upper: Array, opposite: Array) -> Array:
+def _trivariate(upper: Array, opposite: Array) -> Array:
     """log P(X <= upper), shape (3,) to (). opposite[i] is the correlation of the other two.
 
     The conditional bivariate probability is integrated over the first variable, with panels
@@ -102,7 +99,7 @@ def log_cdf3(upper: Array, opposite: Array) -> Array:
         return -(x * x + _quadrant_distance(*bounds(x), partial)) / 2
 
     def log_integrand(x: Array) -> Array:
-        return normal.log_pdf(x) + log_cdf2(*bounds(x), jnp.broadcast_to(partial, x.shape))
+        return normal.log_pdf(x) + _bivariate(*bounds(x), jnp.broadcast_to(partial, x.shape))
 
     radius = jnp.sqrt(2 * (DEPTH - outline(jnp.minimum(upper[0], 0.0))))
     left, peak, right = concave_window(outline, -radius, jnp.minimum(upper[0], radius), 4, 32)
@@ -117,10 +114,8 @@ def log_cdf3(upper: Array, opposite: Array) -> Array:
     return jnp.minimum(log_integral(log_integrand, jnp.sort(edges), 20), 0.0)
 
 
-@log_cdf3.defjvp
-def _log_cdf3_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    own, opposite = primals
-    value = log_cdf3(own, opposite)
+def _trivariate_change(value: Array, arguments: tuple[Array, ...], tangents: Array) -> Array:
+    own, opposite = arguments
     first, second, to_first, to_second = own[NEXT], own[LAST], opposite[LAST], opposite[NEXT]
     given_own = log_cdf2(
         (first - to_first * own) / spread(to_first),
@@ -133,7 +128,10 @@ def _log_cdf3_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
     given_others = normal.log_cdf((own - mean / rest) * jnp.sqrt(rest / determinant))
     faces = jnp.exp(normal.log_pdf(own) + given_own - value)
     edges = jnp.exp(log_pdf2(first, second, opposite) + given_others - value)
-    return value, jnp.sum(faces * tangents[0] + edges * tangents[1])
+    return jnp.sum(faces * tangents[0] + edges * tangents[1])
+
+
+log_cdf3 = with_differential(_trivariate, _trivariate_change)
 
 
 def log_cdf(upper: Array, corr: Array) -> Array:

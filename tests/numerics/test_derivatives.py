@@ -1,0 +1,40 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import central_differences, quick
+
+from cbjax.numerics import gamma, logspace, normal, orthant, student_t
+
+FUNCTIONS = {
+    "log": (logspace.log, [1e-30, 0.7, 1.0, 3e8]),
+    "log1p": (logspace.log1p, [-0.9, 0.0, 0.3, 50.0]),
+    "log1mexp": (logspace.log1mexp, [-20.0, -0.7, -0.01]),
+    "normal cdf": (normal.log_cdf, [-40.0, -2.0, 0.0, 5.0]),
+    "normal score": (normal.score, [-600.0, -3.0, -np.log(2), -0.01]),
+    "bivariate": (lambda x: orthant.log_cdf2(x, 1 - 2 * x, x / 4), [-3.0, 0.0, 2.0]),
+    "trivariate": (
+        lambda x: orthant.log_cdf3(x + np.arange(3.0), x * np.array([0.1, 0.2, -0.1])),
+        [-3.0, 0.0, 1.0],
+    ),
+    "t cdf": (lambda x: student_t.log_cdf(6 + x, x), [-4.0, 0.0, 2.0]),
+    "t quantile": (lambda x: student_t.from_normal(6 + x, x), [-4.0, 0.0, 2.0]),
+    "gamma quantile": (lambda x: gamma.log_quantile(x, -x), [0.3, 8.0]),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_hessians_are_right_inside_a_loop(name, x64):
+    """There JAX differentiates a function's body in place of its custom rule."""
+    function, points = FUNCTIONS[name]
+
+    def looped(x):
+        return (jax.lax.map(function, jnp.stack([x, x])) ** 2).sum()
+
+    slope_and_curvature = quick(lambda x: jax.jvp(jax.grad(looped), (x,), (1.0,)))
+    for point in points:
+        expected = central_differences(
+            lambda x: slope_and_curvature(float(x[0]))[0], [point], 1e-5 * (abs(point) or 1)
+        )
+        assert_allclose(slope_and_curvature(float(point))[1], expected[0], rtol=1e-6)
