@@ -34,7 +34,9 @@ def test_hessians_are_right_inside_a_loop(name, x64):
 
     slope_and_curvature = quick(lambda x: jax.jvp(jax.grad(looped), (x,), (1.0,)))
     for point in points:
-        expected = central_differences(
-            lambda x: slope_and_curvature(float(x[0]))[0], [point], 1e-5 * (abs(point) or 1)
+        # Richardson's rule allows a step wide enough to keep rounding out of the far tail.
+        wide, narrow = (
+            central_differences(lambda x: slope_and_curvature(float(x[0]))[0], [point], step)[0]
+            for step in np.array([2e-3, 1e-3]) * (abs(point) or 1)
         )
-        assert_allclose(slope_and_curvature(float(point))[1], expected[0], rtol=1e-6)
+        assert_allclose(slope_and_curvature(float(point))[1], (4 * narrow - wide) / 3, rtol=1e-6)
