@@ -33,7 +33,7 @@ def readers_folder(danish, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, readers_folder):
     names = {"__name__": "example"}
     for language, code in examples(page):

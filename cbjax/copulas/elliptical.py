@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
 from cbjax.copulas.base import Cells, Copula
 from cbjax.errors import DataError
 from cbjax.numerics import normal, qmc
+from cbjax.numerics.elimination import eliminate
 from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import gibbs_sweep, normals
@@ -128,13 +128,8 @@ class EllipticalCopula(Copula):
     def _slack(self, latent: Array, active: Array) -> Array:
         """Each threshold's standard score, given the active cells."""
         corr, latent = lax.stop_gradient((jnp.asarray(self.corr), latent))
-        known = jnp.where(
-            active[:, None] & active[None], corr, jnp.eye(len(corr), dtype=corr.dtype)
-        )
-        columns = jnp.where(active[:, None], jnp.column_stack([corr, latent]), 0.0)
-        whitened = solve_triangular(jnp.linalg.cholesky(known), columns, lower=True)
-        variance = jnp.maximum(1 - (whitened[:, :-1] ** 2).sum(0), 1e-12)
-        return (latent - whitened[:, -1] @ whitened[:, :-1]) / jnp.sqrt(variance)
+        factor, surprises = eliminate(corr, latent, active)
+        return (latent - factor @ surprises) / jnp.sqrt(jnp.maximum(1 - (factor**2).sum(1), 1e-12))
 
     def _by_quadrature(self, latent: Array, active: Array, censored: Array, most: int) -> Array:
         covariance, residual = jnp.asarray(self.corr), latent
@@ -161,8 +156,8 @@ class EllipticalCopula(Copula):
         self, latent: Array, active: Array, censored: Array, seed: Any, points: int
     ) -> Array:
         """For cells in the order active, censored, missing."""
-        factor = jnp.linalg.cholesky(self.corr)
-        surprises = jnp.where(active, solve_triangular(factor, latent, lower=True), 0.0)
+        factor, surprises = eliminate(self.corr, latent, jnp.ones_like(active))
+        surprises = jnp.where(active, surprises, 0.0)
         distance, count = surprises @ surprises, active.sum(dtype=latent.dtype)
         log_points = qmc.log_uniforms(seed, len(latent) + 1, points, latent.dtype)
         log_scales, log_weights = self.log_scales(log_points[0], distance, count)

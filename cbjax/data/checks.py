@@ -129,7 +129,7 @@ def _check_distinct(scaled: np.ndarray, names: pd.Index) -> None:
     sums = np.sqrt(np.arange(1, len(scaled) + 1)) @ scaled
     order = np.argsort(sums, kind="stable")
     for position in np.flatnonzero(np.diff(sums[order]) <= 1e-9 * sums[order][1:]):
-        first, second = order[position : position + 2]
+        first, second = sorted(order[position : position + 2])
         if np.allclose(scaled[:, first], scaled[:, second], rtol=1e-9, atol=0):
             raise DataError(
                 f"Columns {names[first]!r} and {names[second]!r} are identical, or multiples of "

@@ -84,7 +84,7 @@ def _is_identifier(column: pd.Series) -> bool:
     if not name or _holds_dates(column):
         return True
     numbers = pd.to_numeric(column.iloc[:20_000], errors="coerce").dropna().to_numpy(float)
-    if len(numbers) < 0.9 * min(len(column), 20_000) or (numbers % 1 != 0).any():
+    if len(numbers) < 0.9 * min(len(column), 20_000) or (numbers != numbers.round()).any():
         return False
     counts_up = len(numbers) > 4 and (np.diff(np.sort(numbers)) == 1).all()
     rises = len(numbers) > 12 and (np.diff(numbers) > 0).all()
@@ -180,8 +180,9 @@ def risk_labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     codes, distinct = pd.factorize(column)
     counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
     spelled = pd.Series(counts, [tidy(label) for label in distinct]).groupby(level=0).sum()
+    # The commonest spelling comes last, and of equally common ones, that with capitals.
     commonest = {
-        fold(label): str(label) for label in spelled.sort_values(kind="stable").index if label
+        fold(label): str(label) for label in spelled[::-1].sort_values(kind="stable").index if label
     }
     order = {key: position for position, key in enumerate(sorted(commonest))}
     positions = np.array([order.get(fold(label), -1) for label in distinct] + [-1])

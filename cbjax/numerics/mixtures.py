@@ -34,9 +34,13 @@ def log_t_cdf(df: Array, upper: Array, corr: Array) -> Array:
     # A remote orthant is reached through small scales: centre the rule there.
     frozen = lax.stop_gradient((upper, corr))
     distance = jnp.maximum(-2 * orthant.log_cdf(*frozen) - 2 * len(upper), 0.0)
-    offsets -= lax.stop_gradient(log1p(distance / df))
-    given = jax.vmap(lambda offset: orthant.log_cdf(upper * jnp.exp(offset / 2), corr))(offsets)
-    return jax.nn.logsumexp(given + gamma.log_pdf_of_log(shape, offsets + log(shape)) + log_steps)
+    moved = offsets - lax.stop_gradient(log1p(distance / df))
+    given = jax.vmap(lambda offset: orthant.log_cdf(upper * jnp.exp(offset / 2), corr))(moved)
+    weights = gamma.log_pdf_of_log(shape, jnp.stack([moved, offsets]) + log(shape))
+    # Dividing by the rule's own total keeps a probability near 1 accurate in its complement.
+    return jax.nn.logsumexp(given + weights[0] + log_steps) - jax.nn.logsumexp(
+        weights[1] + log_steps
+    )
 
 
 def log_frailty_integrand(shape: Array, log_rates: Array, included: Array, log_v: Array) -> Array:

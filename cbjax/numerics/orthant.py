@@ -15,7 +15,8 @@ from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, concave_window, gauss_legendre, log_integral
 
 _LOG_2PI = math.log(2 * math.pi)
-NEXT, LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
+# 32 bits wide, so that they are the same arrays to JAX in either precision.
+NEXT, LAST = np.array([1, 2, 0], np.int32), np.array([2, 0, 1], np.int32)
 
 
 def spread(rho: Array) -> Array:

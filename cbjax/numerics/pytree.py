@@ -42,7 +42,7 @@ class Pytree:
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         fields = vars(self)
         names = tuple(name for name in fields if name not in self.static)
-        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
         return children, (names, tuple((name, fields[name]) for name in self.static))
 
     @classmethod
@@ -60,6 +60,12 @@ class Pytree:
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed. The new values are not checked."""
         return self.unchecked(**{**vars(self), **changes})
+
+    def __getattribute__(self, name: str) -> Any:
+        # JAX remembers its conversion of a NumPy array by identity, even after its precision has
+        # changed. A fresh view each time lets one model serve in both precisions.
+        value = object.__getattribute__(self, name)
+        return value.view() if type(value) is np.ndarray else value
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in vars(self):

@@ -67,7 +67,7 @@ def _real(word: Array, dtype: Any) -> Array:
 
 def _exponential(coarse: Array, fine: Array, dtype: Any) -> Array:
     """From 32 bits and 8 more. The top bit picks the half, so both tails keep full precision."""
-    small = (_real(coarse & 0x7FFFFFFF, dtype) + (_real(fine, dtype) + 0.5) / 256) / 2**32
+    small = (_real(coarse & 0x7FFFFFFF, dtype) + (_real(fine, dtype) + 0.5) / 256) / 2.0**32
     return -jnp.where(coarse >> 31 == 0, log(small), log1p(-small))
 
 
@@ -81,7 +81,7 @@ def normals(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Standard normal draws by Box and Muller: 40 bits of radius and 24 of angle give two."""
     count = math.prod(shape)
     high, low = threefry(key, (count + 1) // 2)
-    uniform = (_real(high >> 1, dtype) + (_real(low & 0x1FF, dtype) + 0.5) / 512) / 2**31
+    uniform = (_real(high >> 1, dtype) + (_real(low & 0x1FF, dtype) + 0.5) / 512) / 2.0**31
     radius = jnp.sqrt(jnp.maximum(-2 * log(uniform), 0.0))
     radius = jnp.where(high & 1 == 0, radius, -radius)
     angle = (_real(low >> 9, dtype) + 0.5 - 2**22) * (math.pi / 2**23)

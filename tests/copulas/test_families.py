@@ -102,20 +102,22 @@ def test_a_hundred_risks_at_theta_20(family):
     tails, active = np.r_[0.05, 0.1, 0.02, np.full(97, 0.2)], np.arange(100) < 3
 
     def definition(theta, u):
-        if family is not cb.SurvivalClaytonCopula:
-            return DEFINITIONS[family](theta, [*u, *[1 - mp.mpf(0.2)] * 97])
-        terms = (
-            (-1) ** (k + 1)
-            * mp.binomial(97, k)
-            * clayton(theta, [*(1 - x for x in u), *[mp.mpf(0.2)] * k])
-            for k in range(98)
-        )
-        return mp.fsum(terms)
+        return DEFINITIONS[family](theta, [*u, *[1 - mp.mpf(0.2)] * 97])
 
+    if family is cb.SurvivalClaytonCopula:
+        with mp.workdps(2200):  # Inclusion-exclusion over Clayton densities cancels 1,800 digits.
+            v, power = [mp.mpf(tail) for tail in tails[:3]], -3 - mp.mpf(1) / 20
+            base, step = mp.fsum(x**-20 for x in v) - 2, mp.mpf(0.2) ** -20 - 1
+            total = mp.fsum(
+                (-1) ** k * mp.binomial(97, k) * (base + k * step) ** power for k in range(98)
+            )
+            expected = float(mp.log(21 * 41 * mp.fprod(v) ** -21 * total))
+    else:
+        expected = differentiated(definition, 20.0, tails[:3], active[:3])
     values = log_partials(
         family(20.0), tails, np.stack([active, active | True]), np.ones(100, bool)
     )
-    assert_allclose(values[0], differentiated(definition, 20.0, tails[:3], active[:3]), atol=1e-7)
+    assert_allclose(values[0], expected, atol=1e-7)
     generators = {
         cb.GumbelCopula: lambda t: mp.exp(-(t**0.05)),
         cb.ClaytonCopula: lambda t: (1 + t) ** mp.mpf(-0.05),

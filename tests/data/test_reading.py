@@ -167,7 +167,7 @@ def test_span_and_zones(read):
         ("2021-01-01,1.5\n2021-01-02,2.5\n", "header", None, None),
         ("date,a\n", "no rows", None, None),
         ("", "empty", None, None),
-        (gzip.compress(CLEAN.encode())[:-9], "unpack", None, None),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "unpack", None, None),
     ],
 )
 def test_doubt_is_refused_with_the_option_that_settles_it(
