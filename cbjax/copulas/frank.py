@@ -1,6 +1,5 @@
 """The Frank copula."""
 
-from functools import cache
 from typing import Any
 
 import jax
@@ -24,7 +23,6 @@ from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Closed, Range, checked
 
 
-@cache
 def _log_eulerian(most: int) -> np.ndarray:
     """Row k: the log coefficients of the Eulerian polynomial of degree k - 2."""
     table = np.full((most + 2, most + 1), -1e30)

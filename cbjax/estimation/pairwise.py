@@ -20,6 +20,7 @@ from cbjax.estimation.parameters import Search
 from cbjax.estimation.summaries import log_gaussian_pairs, node_grid, node_weights
 from cbjax.numerics import normal
 from cbjax.numerics.correlation import from_pairs
+from cbjax.numerics.derivatives import slope_of
 from cbjax.numerics.interpolation import chebyshev_basis, chebyshev_transform
 from cbjax.numerics.logspace import log
 from cbjax.numerics.optimize import maximise
@@ -111,8 +112,7 @@ def _pair_likelihoods(
 
 def slope_and_curvature(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """First and second derivatives of an elementwise function."""
-    ones = jnp.ones_like(x)
-    return jax.jvp(lambda y: jax.jvp(function, (y,), (ones,))[1], (x,), (ones,))
+    return jax.jvp(lambda y: slope_of(function, y), (x,), (jnp.ones_like(x),))
 
 
 def _newton(values: Callable[[Array], Array], start: Array, tolerance: float) -> tuple[Array, ...]:

@@ -1,34 +1,65 @@
-"""Custom derivatives that stay right to second order inside loops.
+"""Special functions as JAX primitives, each with its derivatives in closed form.
 
-When JAX linearises a `scan` or `lax.map`, it replaces each `custom_jvp` call by the function's
-body, and a Hessian then differentiates that body. So in this package a body must have the right
-first derivative by itself, whatever rule is attached to it.
+`jax.custom_jvp` will not do. When JAX linearises a `scan` or `lax.map` it replaces each such call
+by the function's body, and a Hessian then differentiates the body, silently. A primitive keeps its
+rule at every order, and is one equation to trace however long its body.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import update_wrapper
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from cbjax.numerics.pytree import Array
 
+Function = Callable[..., Array]
 
-def with_differential(evaluate: Callable[..., Array], differential: Callable[..., Array]) -> Any:
-    """`evaluate`, whose derivative is given by `differential(value, arguments, tangents)`."""
 
-    @jax.custom_jvp
-    @jax.jit
-    def function(*arguments: Array) -> Array:
-        frozen = lax.stop_gradient(arguments)
-        value = evaluate(*frozen)
-        zero = differential(value, frozen, jax.tree.map(jnp.subtract, arguments, frozen))
-        return value + jnp.where(jnp.isfinite(zero), zero, 0.0)
+def elementwise(slopes: Callable[..., Sequence[Array]]) -> Callable[[Function], Function]:
+    """Decorate a function of arrays of one shape, given `slopes(value, *arguments)`.
 
-    @function.defjvp
-    def rule(arguments: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        value = function(*arguments)
-        return value, differential(value, arguments, tangents)
+    That returns the partial derivative in each argument. The function's body is never
+    differentiated, and sees the whole array even under `vmap`.
+    """
 
-    return function
+    def decorate(evaluate: Function) -> Function:
+        primitive = Primitive(f"cbjax_{evaluate.__name__}")
+
+        def function(*arguments: Array) -> Array:
+            dtype = jnp.result_type(*arguments, float)
+            arrays = [jnp.asarray(argument) for argument in arguments]
+            arrays = [array if array.dtype == dtype else array.astype(dtype) for array in arrays]
+            return primitive.bind(*(jnp.broadcast_arrays(*arrays) if arrays[1:] else arrays))
+
+        def differentiate(arguments: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+            value = primitive.bind(*arguments)
+            pairs = zip(slopes(value, *arguments), tangents, strict=True)
+            first, *rest = (slope * step for slope, step in pairs if not isinstance(step, ad.Zero))
+            return value, sum(rest, first)
+
+        def batch(arguments: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+            pairs = list(zip(arguments, axes, strict=True))
+            axis = next(each for each in axes if each is not None)
+            moved = (
+                jnp.expand_dims(array, axis) if own is None else jnp.moveaxis(array, own, axis)
+                for array, own in pairs
+            )
+            return function(*moved), axis
+
+        primitive.def_impl(jax.jit(evaluate))
+        primitive.def_abstract_eval(lambda *types: min(types, key=lambda each: each.weak_type))
+        mlir.register_lowering(primitive, mlir.lower_fun(evaluate, multiple_results=False))
+        ad.primitive_jvps[primitive] = differentiate
+        batching.primitive_batchers[primitive] = batch
+        return update_wrapper(function, evaluate)
+
+    return decorate
+
+
+def slope_of(function: Function, x: Array) -> Array:
+    """The derivative of an elementwise function, by autodiff."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]

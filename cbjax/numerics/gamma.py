@@ -1,27 +1,31 @@
 """The gamma law in log space, twice differentiable in its shape as well as its argument."""
 
-import math
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
 
 from cbjax.numerics import normal
+from cbjax.numerics.derivatives import elementwise, slope_of
 from cbjax.numerics.logspace import LOG_2, horner, log, log1mexp, log1p
 from cbjax.numerics.pytree import Array
-from cbjax.numerics.quadrature import DEPTH, gauss_legendre, leading, newton_root
+from cbjax.numerics.quadrature import DEPTH, gauss_legendre, leading
 
 _SERIES_BELOW = 1.5
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
+_RISING = np.poly(np.arange(-9, 0))[::-1].tolist()  # (a + 1) ... (a + 9)
 
 
 @jax.jit
 def stirling_error(a: Array) -> Array:
     """log Gamma(a) less Stirling's formula. Differences of it do not cancel when a is large."""
-    large, small = jnp.maximum(a, 9.0), jnp.minimum(a, 11.0)
-    direct = gammaln(small) - (small - 0.5) * log(small) + small - normal.LOG_ROOT_2PI
-    return jnp.where(a > 10, horner(_STIRLING, large**-2) / large, direct)
+    # Below 10, climb to a + 10 by the recurrence. That compiles far sooner than `gammaln` does.
+    low = a < 10
+    small, large = jnp.where(low, a, 1.0), jnp.where(low, a + 10, a)
+    climb = (small + 9.5) * log(small + 10) - (small + 0.5) * log(small) - 10
+    return horner(_STIRLING, large**-2) / large + jnp.where(
+        low, climb - log(horner(_RISING, small)), 0.0
+    )
 
 
 def log_gamma_ratio(a: Array, step: Array) -> Array:
@@ -61,22 +65,24 @@ def log_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
     return jnp.where(above, other, near), jnp.where(above, near, other)
 
 
-@jax.jit
+def _quantile_slopes(log_x: Array, a: Array, log_tail: Array) -> list[Array]:
+    ratio = jnp.exp(log_tail - log_pdf_of_log(a, log_x))
+    return [ratio * slope_of(lambda a: log_tails(a, log_x)[1], a), -ratio]
+
+
+@elementwise(_quantile_slopes)
 def log_quantile(a: Array, log_tail: Array) -> Array:
     """log x such that log P(X > x) = log_tail."""
-    a, log_tail = jnp.broadcast_arrays(a, log_tail)
     log_level = log1mexp(log_tail)
-    upper = log_tail < -LOG_2
 
-    def residual(log_x: Array) -> Array:
-        below, above = log_tails(a, log_x)
+    def newton_step(_: int, log_x: Array) -> Array:
+        (below, above), log_pdf = log_tails(a, log_x), log_pdf_of_log(a, log_x)
         # The upper tail is doubly exponential in log x; its double logarithm is nearly straight.
-        return jnp.where(upper, log(jnp.where(upper, above / log_tail, 1.0)), below - log_level)
+        from_above = log(above / log_tail) * above * jnp.exp(above - log_pdf)
+        from_below = (log_level - below) * jnp.exp(below - log_pdf)
+        return log_x + jnp.where(log_tail < -LOG_2, from_above, from_below)
 
-    def start(a: Array, log_tail: Array, log_level: Array) -> Array:
-        power_law = (log_level + gammaln(a + 1)) / a
-        cube_root = 1 - 1 / (9 * a) + normal.score(log_tail) / (3 * jnp.sqrt(a))
-        wilson_hilferty = log(a) + 3 * log(jnp.maximum(cube_root, math.exp(-30)))
-        return jnp.maximum(power_law, jnp.where(cube_root > 0.3, wilson_hilferty, -jnp.inf))
-
-    return newton_root(residual, start(*lax.stop_gradient((a, log_tail, log_level))), 8)
+    power_law = (log_level + log(a) - log_pdf_of_log(a, 0 * a) - 1) / a
+    cube_root = 1 - 1 / (9 * a) + normal.score(log_tail) / (3 * jnp.sqrt(a))
+    wilson_hilferty = jnp.where(cube_root > 0.3, log(a) + 3 * log(cube_root), -jnp.inf)
+    return lax.fori_loop(0, 8, newton_step, jnp.maximum(power_law, wilson_hilferty))

@@ -1,7 +1,5 @@
 """Polynomial interpolation: Chebyshev expansions and piecewise tables."""
 
-from functools import cache
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,12 +8,10 @@ from cbjax.numerics.logspace import horner
 from cbjax.numerics.pytree import Array
 
 
-@cache
 def chebyshev_nodes(count: int) -> np.ndarray:
     return -np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
 
-@cache
 def chebyshev_transform(count: int) -> np.ndarray:
     """The matrix that takes values at the nodes to Chebyshev coefficients."""
     return np.linalg.inv(np.polynomial.chebyshev.chebvander(chebyshev_nodes(count), count - 1))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from cbjax.numerics.derivatives import elementwise
 from cbjax.numerics.pytree import Array
 
 LOG_2 = math.log(2)
@@ -29,9 +30,6 @@ def _log(x: Array, excess: Array | None = None) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     fraction = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    # This adds nothing but the slope that the bits lack. See derivatives.py for why it needs one.
-    scale = lax.bitcast_convert_type(jnp.maximum(1023 - exponent, 0) << 52, jnp.float64)
-    fraction += scale * (x - lax.stop_gradient(x))
     if excess is not None:
         fraction = jnp.where(exponent == 0, excess, fraction)
     ratio = fraction / (2 + fraction)
@@ -41,32 +39,27 @@ def _log(x: Array, excess: Array | None = None) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), value, special)
 
 
-@jax.custom_jvp
-@jax.jit
+def _worth_vectorising(x: Array) -> bool:
+    """On a small array, compiling the arithmetic would take longer than it could ever save."""
+    return x.dtype == jnp.float64 and x.size > 512
+
+
+@elementwise(lambda _, x: [1 / x])
 def log(x: Array) -> Array:
-    return _log(x) if x.dtype == jnp.float64 else jnp.log(x)
+    return _log(x) if _worth_vectorising(x) else jnp.log(x)
 
 
-@jax.custom_jvp
-@jax.jit
+@elementwise(lambda _, x: [1 / (1 + x)])
 def log1p(x: Array) -> Array:
-    return _log(1 + x, x) if x.dtype == jnp.float64 else jnp.log1p(x)
+    return _log(1 + x, x) if _worth_vectorising(x) else jnp.log1p(x)
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
-
-
-@jax.custom_jvp
-@jax.jit
+@elementwise(lambda value, x: [-jnp.exp(x - value)])
 def log1mexp(x: Array) -> Array:
     """log(1 - e^x) for x <= 0."""
-    if x.dtype == jnp.float64:
+    if _worth_vectorising(x):
         return _log(-jnp.expm1(x), -jnp.exp(x))
     return jnp.where(x > -LOG_2, jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
-
-
-log1mexp.defjvps(lambda tangent, value, x: -tangent * jnp.exp(x - value))
 
 
 def log_expm1(x: Array) -> Array:

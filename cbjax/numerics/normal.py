@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
+from cbjax.numerics.derivatives import elementwise
 from cbjax.numerics.logspace import LOG_2, horner, log, log1mexp, log1p
 from cbjax.numerics.pytree import Array
 
@@ -29,19 +29,13 @@ def _log_small_tail(x: Array, tail: Array) -> Array:
     return log(jnp.where(far, mills, tail)) + jnp.where(far, log_pdf(x), 0)
 
 
-@jax.custom_jvp
-@jax.jit
+@elementwise(lambda value, x: [jnp.exp(log_pdf(x) - value)])
 def log_cdf(x: Array) -> Array:
-    size = jnp.where(x > 0, x, -x)  # Unlike abs, it takes the same side of 0 as the choice below.
-    tail = cdf(-size)
-    return jnp.where(x > 0, log1p(-tail), _log_small_tail(size, tail))
+    tail = cdf(-jnp.abs(x))
+    return jnp.where(x > 0, log1p(-tail), _log_small_tail(jnp.abs(x), tail))
 
 
-log_cdf.defjvps(lambda tangent, value, x: tangent * jnp.exp(log_pdf(x) - value))
-
-
-@jax.custom_jvp
-@jax.jit
+@elementwise(lambda z, log_tail: [-jnp.exp(log_tail - log_pdf(z))])
 def score(log_tail: Array) -> Array:
     """The z with log P(Z > z) = log_tail."""
     upper = log_tail < -LOG_2
@@ -57,6 +51,3 @@ def score(log_tail: Array) -> Array:
     z = guess - step * (1 + step * (bend / 2 + step * (1 + bend * (2 * bend - hazard)) / 6))
     z = jnp.where(small == -jnp.inf, jnp.inf, z)
     return jnp.where(upper, z, -z)
-
-
-score.defjvps(lambda tangent, z, log_tail: -tangent * jnp.exp(log_tail - log_pdf(z)))

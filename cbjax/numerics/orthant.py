@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.numerics import normal
-from cbjax.numerics.derivatives import with_differential
+from cbjax.numerics.derivatives import elementwise
 from cbjax.numerics.logspace import log, log1p
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, concave_window, gauss_legendre, log_integral
@@ -34,8 +34,18 @@ def log_pdf2(h: Array, k: Array, rho: Array) -> Array:
     return normal.log_pdf(h) + normal.log_pdf((k - rho * h) / scale) - log(scale)
 
 
-def _bivariate(h: Array, k: Array, rho: Array) -> Array:
-    """log P(X <= h, Y <= k) at correlation rho. The arguments have one shape.
+def _bivariate_slopes(value: Array, h: Array, k: Array, rho: Array) -> list[Array]:
+    own, other = jnp.stack([h, k]), jnp.stack([k, h])
+    given = normal.log_cdf((other - rho[None] * own) / spread(rho)[None])
+    return [
+        *jnp.exp(normal.log_pdf(own) + given - value[None]),
+        jnp.exp(log_pdf2(h, k, rho) - value),
+    ]
+
+
+@elementwise(_bivariate_slopes)
+def log_cdf2(h: Array, k: Array, rho: Array) -> Array:
+    """log P(X <= h, Y <= k) at correlation rho.
 
     The probability's derivative in rho is the density (Plackett). In t = atanh(rho) that is
     exp(-(h^2 + k^2) / 4 - A e^2t - B e^-2t) sech(t) / 2 pi, with A = (h-k)^2 / 8, B = (h+k)^2 / 8.
@@ -63,18 +73,6 @@ def _bivariate(h: Array, k: Array, rho: Array) -> Array:
     return jnp.minimum(jnp.where(from_minus_one, change, combined), 0.0)
 
 
-def _bivariate_change(value: Array, arguments: tuple[Array, ...], tangents: Array) -> Array:
-    h, k, rho = arguments
-    own, other = jnp.stack([h, k]), jnp.stack([k, h])
-    given = normal.log_cdf((other - rho[None] * own) / spread(rho)[None])
-    edges = jnp.exp(normal.log_pdf(own) + given - value[None])
-    corner = jnp.exp(log_pdf2(h, k, rho) - value)
-    return edges[0] * tangents[0] + edges[1] * tangents[1] + corner * tangents[2]
-
-
-log_cdf2 = with_differential(_bivariate, _bivariate_change)
-
-
 def _quadrant_distance(h: Array, k: Array, rho: Array) -> Array:
     """Squared Mahalanobis distance from the origin to {x <= h, y <= k}."""
     corner = (h * h - 2 * rho * h * k + k * k) / (1 - rho * rho)
@@ -100,7 +98,7 @@ def _trivariate(upper: Array, opposite: Array) -> Array:
         return -(x * x + _quadrant_distance(*bounds(x), partial)) / 2
 
     def log_integrand(x: Array) -> Array:
-        return normal.log_pdf(x) + _bivariate(*bounds(x), jnp.broadcast_to(partial, x.shape))
+        return normal.log_pdf(x) + log_cdf2(*bounds(x), partial)
 
     radius = jnp.sqrt(2 * (DEPTH - outline(jnp.minimum(upper[0], 0.0))))
     left, peak, right = concave_window(outline, -radius, jnp.minimum(upper[0], radius), 4, 32)
@@ -115,8 +113,8 @@ def _trivariate(upper: Array, opposite: Array) -> Array:
     return jnp.minimum(log_integral(log_integrand, jnp.sort(edges), 20), 0.0)
 
 
-def _trivariate_change(value: Array, arguments: tuple[Array, ...], tangents: Array) -> Array:
-    own, opposite = arguments
+def _trivariate_slopes(value: Array, *arguments: Array) -> list[Array]:
+    own, opposite = jnp.stack(arguments[:3]), jnp.stack(arguments[3:])
     first, second, to_first, to_second = own[NEXT], own[LAST], opposite[LAST], opposite[NEXT]
     given_own = log_cdf2(
         (first - to_first * own) / spread(to_first),
@@ -124,15 +122,19 @@ def _trivariate_change(value: Array, arguments: tuple[Array, ...], tangents: Arr
         (opposite - to_first * to_second) / (spread(to_first) * spread(to_second)),
     )
     rest = 1 - opposite**2
-    determinant = jnp.maximum(1 - jnp.sum(opposite**2) + 2 * jnp.prod(opposite), 1e-30)
+    determinant = jnp.maximum(1 - (opposite**2).sum(0) + 2 * math.prod(arguments[3:]), 1e-30)
     mean = (to_first - opposite * to_second) * first + (to_second - opposite * to_first) * second
-    given_others = normal.log_cdf((own - mean / rest) * jnp.sqrt(rest / determinant))
-    faces = jnp.exp(normal.log_pdf(own) + given_own - value)
-    edges = jnp.exp(log_pdf2(first, second, opposite) + given_others - value)
-    return jnp.sum(faces * tangents[0] + edges * tangents[1])
+    given_others = normal.log_cdf((own - mean / rest) * jnp.sqrt(rest / determinant[None]))
+    faces = jnp.exp(normal.log_pdf(own) + given_own - value[None])
+    edges = jnp.exp(log_pdf2(first, second, opposite) + given_others - value[None])
+    return [*faces, *edges]
 
 
-log_cdf3 = with_differential(_trivariate, _trivariate_change)
+@elementwise(_trivariate_slopes)
+def log_cdf3(*arguments: Array) -> Array:
+    """Of three upper limits, then for each the correlation of the other two."""
+    each = jnp.vectorize(_trivariate, signature="(3),(3)->()")
+    return each(jnp.stack(arguments[:3], -1), jnp.stack(arguments[3:], -1))
 
 
 def log_cdf(upper: Array, corr: Array) -> Array:
@@ -142,4 +144,4 @@ def log_cdf(upper: Array, corr: Array) -> Array:
         return normal.log_cdf(upper[0])
     if len(upper) == 2:
         return log_cdf2(upper[0], upper[1], corr[1, 0])
-    return log_cdf3(upper, jnp.stack([corr[2, 1], corr[2, 0], corr[1, 0]]))
+    return log_cdf3(*upper, corr[2, 1], corr[2, 0], corr[1, 0])

@@ -1,7 +1,6 @@
 """Gauss-Legendre rules, and the window in which a log-concave integrand matters."""
 
 from collections.abc import Callable
-from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from cbjax.numerics.pytree import Array
 DEPTH = 32.0
 
 
-@cache
 def _unit_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2

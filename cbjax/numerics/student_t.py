@@ -5,15 +5,14 @@ K exp(-y^2 / 2) sqrt(s / (1 - e^-s)) with s = y^2 / df. One short rule integrate
 """
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 from cbjax.numerics import normal
+from cbjax.numerics.derivatives import elementwise, slope_of
 from cbjax.numerics.gamma import log_gamma_ratio
 from cbjax.numerics.interpolation import chebyshev_basis, chebyshev_nodes, chebyshev_transform
 from cbjax.numerics.logspace import expm1_ratio, log, log1mexp, log1p, log1p_ratio
@@ -31,49 +30,31 @@ def log_radial(df: Array, distance: Array, dim: Array) -> Array:
     return constant - (df + dim) / 2 * log1p(distance / df)
 
 
-def log_pdf(df: Array, x: Array) -> Array:
-    return log_radial(df, x * x, 1.0)
-
-
-def _log_tail_in_y(df: Array, y: Array) -> Array:
-    """log P(Y > y) for y >= 0."""
-    reach = lax.stop_gradient(2 * DEPTH / (jnp.sqrt(y * y + 2 * DEPTH) + y))
-    offset, weights = gauss_legendre(0.0, reach, 24)
+def _tail_quadrature(df: Array, y: Array) -> Array:
+    reach = 2 * DEPTH / (jnp.sqrt(y * y + 2 * DEPTH) + y)
+    offset, weights = gauss_legendre(0.0, lax.stop_gradient(reach), 24)
     s = (y[None] + offset) ** 2 / df[None]
     terms = weights * jnp.exp(-offset * (y[None] + offset / 2)) * jnp.sqrt(-s / jnp.expm1(-s))
     return normal.log_pdf(y) + log(terms.sum(0))
 
 
+def _tail_slopes(value: Array, df: Array, y: Array) -> list[Array]:
+    hazard = jnp.exp(normal.log_pdf(y) - value) * lax.rsqrt(expm1_ratio(-y * y / df))
+    return [slope_of(lambda df: _tail_quadrature(df, y), df), -hazard]
+
+
+@elementwise(_tail_slopes)
+def _log_tail_in_y(df: Array, y: Array) -> Array:
+    """log(P(Y > y) / K) for y >= 0."""
+    return _tail_quadrature(df, y)
+
+
 @jax.jit
-def _log_cdf(df: Array, x: Array) -> Array:
-    constant = log_gamma_ratio(df / 2, 0.5)
-    df, x, constant = jnp.broadcast_arrays(df, x, constant)
-    size = jnp.where(x > 0, x, -x)
+def log_cdf(df: Array, x: Array) -> Array:
+    df, x, constant = jnp.broadcast_arrays(df, x, log_gamma_ratio(df / 2, 0.5))
+    size = jnp.where(x > 0, x, -x)  # Unlike abs, it takes the same side of 0 as the choice below.
     small = constant + _log_tail_in_y(df, size * jnp.sqrt(log1p_ratio(x * x / df)))
     return jnp.where(x > 0, log1mexp(small), small)
-
-
-@jax.custom_jvp
-def log_cdf(df: Array, x: Array) -> Array:
-    return _log_cdf(df, x)
-
-
-@partial(log_cdf.defjvp, symbolic_zeros=True)
-def _log_cdf_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """The derivative in x is the density. Only that in df needs the quadrature differentiated."""
-    (df, x), (df_tangent, x_tangent) = primals, tangents
-    if isinstance(df_tangent, SymbolicZero):
-        value = log_cdf(df, x)
-        change = jnp.zeros_like(value)
-    else:
-        df = jnp.asarray(df)
-        value, slope = jax.jvp(lambda df: _log_cdf(df, x), (df,), (jnp.ones_like(df),))
-        change = slope * df_tangent
-    if not isinstance(x_tangent, SymbolicZero):
-        change += jnp.exp(log_pdf(df, x) - value) * x_tangent
-    return value, change
 
 
 @jax.jit
@@ -82,7 +63,7 @@ def quantile_expansion(df: Array) -> Array:
     nodes = np.sqrt(_KNEE * np.expm1(_REACH * (chebyshev_nodes(_TERMS) + 1) / 2))
     z = jnp.asarray(nodes, df.dtype)
     target = normal.log_cdf(-z) - log_gamma_ratio(df / 2, 0.5)
-    y = newton_root(lambda y: _log_tail_in_y(jnp.broadcast_to(df, y.shape), y) - target, z, 5)
+    y = newton_root(lambda y: _log_tail_in_y(df, y) - target, z, 5)
     return jnp.asarray(chebyshev_transform(_TERMS), df.dtype) @ (y / z)
 
 

@@ -35,7 +35,7 @@ def test_danish_year(danish_fit):
     assert_allclose(risk.allocation.sum(), risk.es)
     assert_allclose(risk.standalone["ES 99.5%"].sum() - risk.es[0.995], risk.diversification[0.995])
     assert (len(risk.observed), round(risk.observed[1989])) == (11, 904)
-    assert "Above the 99.5% VaR: 1" in risk.summary()
+    assert "Above the 99.5% VaR: 1" in " ".join(risk.summary().split())
 
 
 def test_an_atom_at_zero():

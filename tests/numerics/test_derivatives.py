@@ -15,7 +15,7 @@ FUNCTIONS = {
     "normal score": (normal.score, [-600.0, -3.0, -np.log(2), -0.01]),
     "bivariate": (lambda x: orthant.log_cdf2(x, 1 - 2 * x, x / 4), [-3.0, 0.0, 2.0]),
     "trivariate": (
-        lambda x: orthant.log_cdf3(x + np.arange(3.0), x * np.array([0.1, 0.2, -0.1])),
+        lambda x: orthant.log_cdf3(x, x + 1, x + 2, 0.1 * x, 0.2 * x, -0.1 * x),
         [-3.0, 0.0, 1.0],
     ),
     "t cdf": (lambda x: student_t.log_cdf(6 + x, x), [-4.0, 0.0, 2.0]),
@@ -26,7 +26,7 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_hessians_are_right_inside_a_loop(name, x64):
-    """There JAX differentiates a function's body in place of its custom rule."""
+    """There JAX would drop a `custom_jvp` rule, and differentiate the function's body."""
     function, points = FUNCTIONS[name]
 
     def looped(x):

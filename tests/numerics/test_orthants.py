@@ -44,7 +44,7 @@ def test_trivariate_has_relative_accuracy(upper, loadings):
 def test_trivariate_at_the_origin_has_a_closed_form(a, b, c):
     assume(1 - a * a - b * b - c * c + 2 * a * b * c > 1e-6)
     expected = 1 / 8 + np.arcsin([a, b, c]).sum() / (4 * np.pi)
-    assert_allclose(np.exp(orthant.log_cdf3(np.zeros(3), np.array([a, b, c]))), expected, rtol=1e-9)
+    assert_allclose(np.exp(orthant.log_cdf3(0, 0, 0, a, b, c)), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_probabilities_near_1e_minus_100_against_mpmath(upper, loadings):
 
 def test_derivatives_against_finite_differences():
     def function(v):
-        return orthant.log_cdf3(v[:3], v[3:])
+        return orthant.log_cdf3(*v)
 
     gradient, hessian = quick(jax.grad(function)), quick(jax.hessian(function))
     for point in np.array(
