@@ -11,6 +11,7 @@ from jax import lax
 from cbjax.copulas import Cells, Copula
 from cbjax.errors import check_count
 from cbjax.margins import ClaimsModel
+from cbjax.numerics.compiling import program
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
 from cbjax.numerics.ranges import PROBABILITY, checked
@@ -51,11 +52,11 @@ class CombBernoulli(ClaimsModel):
 
     def cdf(self, x: Array) -> Array:
         """P(X <= x in every risk), (..., d) to (...)."""
-        return self._over_rows(partial(_beyond, above=False), "x", x)
+        return self._over_rows(partial(_beyond, False), "x", x)
 
     def survival(self, x: Array) -> Array:
         """P(X > x in every risk), (..., d) to (...)."""
-        return self._over_rows(partial(_beyond, above=True), "x", x)
+        return self._over_rows(partial(_beyond, True), "x", x)
 
     def active_set_prob(self, mask: Array) -> Array:
         """P(exactly the risks in `mask` have a claim): booleans (..., d) to (...)."""
@@ -87,7 +88,7 @@ def log_dependence(model: ClaimsModel, cells: Cells, points: int | None = None) 
     return jnp.where(empty, model.copula.log_no_claim(model.log_thresholds()), others)
 
 
-@jax.jit
+@program()
 def _log_prob(model: CombBernoulli, claims: Array) -> Array:
     margins = model.log_margins(claims)
     return jnp.where(
@@ -106,8 +107,8 @@ def _orthants(
     return jnp.where(jnp.where(above, never, always).any(0), 0.0, jnp.exp(values))
 
 
-@partial(jax.jit, static_argnames="above")
-def _beyond(model: CombBernoulli, x: Array, above: bool) -> Array:
+@program(static=1)
+def _beyond(above: bool, model: CombBernoulli, x: Array) -> Array:
     def log_survival(one: Severity, row: Array) -> Array:
         return jnp.where(row > 0, one.log_survival(one.filled(row)), 0.0)
 
@@ -119,7 +120,7 @@ def _beyond(model: CombBernoulli, x: Array, above: bool) -> Array:
     return _orthants(model, log_tail, jnp.full(x.shape, above), always, never)
 
 
-@jax.jit
+@program()
 def _active_set_prob(model: CombBernoulli, mask: Array) -> Array:
     log_tail = jnp.broadcast_to(model.log_thresholds()[:, None], mask.shape)
     always = jnp.broadcast_to(model._certain()[:, None], mask.shape)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from cbjax.copulas import Copula
+from cbjax.numerics.compiling import program
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
 from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array, Pytree, cast, is_traced
@@ -107,8 +108,8 @@ class Sampler(Pytree):
         return lax.map(one, first + jnp.arange(count)).reshape(-1, len(self.log_p))
 
 
-@partial(jax.jit, static_argnames="order")
-def _build(log_p: Array, severity: Severity, copula: Copula, order: int | None) -> Sampler:
+@program(static=1)
+def _build(order: int | None, log_p: Array, severity: Severity, copula: Copula) -> Sampler:
     sampler = Sampler.unchecked(
         log_p=log_p,
         severity=severity,
@@ -147,7 +148,7 @@ def make_sampler(
     """Build at the parameters' own precision, then round to `dtype` if one is given."""
     log_p = jnp.log(p)
     order = (6 if np.dtype(dtype or log_p.dtype) == np.float64 else 4) if tabulate else None
-    sampler = _build(log_p, severity, copula, order)
+    sampler = _build(order, log_p, severity, copula, brief=len(log_p) <= 10)
     if tabulate and not is_traced(sampler.accurate):
         sampler = sampler.replace(table=sampler.table if sampler.accurate else None, accurate=None)
     return sampler if dtype is None else cast(sampler, dtype)

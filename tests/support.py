@@ -8,6 +8,7 @@ import pandas as pd
 from portfolios import algorithm_1
 
 import cbjax as cb
+from cbjax.numerics.compiling import compiler_options
 
 NAMES = ["A", "B", "C"]
 TRIO = {
@@ -21,7 +22,7 @@ CORR_4 = np.array(
 )
 
 # For code that runs once on a few numbers, optimising takes longer than it saves.
-quick = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+quick = partial(jax.jit, compiler_options=compiler_options(brief=True))
 
 
 def trio_claims(seed=0, rows=4018, **changes):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
-from support import TRIO, assert_frequencies, quick, trio_claims, trio_model
+from support import TRIO, assert_frequencies, copulas, quick, trio_claims, trio_model
 
 import cbjax as cb
 from cbjax.sampling import make_sampler
@@ -92,6 +92,25 @@ def test_follows_the_callers_precision_and_transforms():
     assert_array_equal(pickle.loads(pickle.dumps(model)).log_prob(ROWS), values)
     with pytest.raises(AttributeError, match="immutable"):
         model.p = 0.5
+
+
+def test_one_model_serves_in_both_precisions():
+    """JAX would otherwise reuse the float32 copy that it made of each NumPy parameter."""
+    model = cb.CombBernoulli([1 / 3], cb.LogNormal(0, 1), cb.IndependenceCopula())
+    closure = jax.jit(lambda: jax.numpy.log(model.p))
+    assert closure().dtype == np.float32
+    with jax.enable_x64(True):
+        assert_allclose(closure(), np.log(1 / 3), rtol=1e-15)
+        assert_allclose(model.log_prob([0.0]), np.log(2 / 3), rtol=1e-14)
+
+
+@pytest.mark.parametrize("name", copulas(TRIO["corr"]))
+def test_every_copula_draws_and_scores_with_x64_off(name):
+    model = cb.CombBernoulli([0.4, 0.3], cb.LogNormal(0, 1), copulas(TRIO["corr"][:2, :2])[name])
+    claims, values = quick(lambda m: (m.sample(0, 15_000), m.log_prob(ROWS[::2, :2])))(model)
+    assert claims.dtype == values.dtype == np.float32
+    assert_frequencies((np.asarray(claims) > 0).mean(0), model.p, 15_000)
+    assert_frequencies((np.asarray(claims) == 0).all(1).mean(), np.exp(values[0]), 15_000)
 
 
 @pytest.mark.parametrize("df", [1.0, 4.5, 1e3])

@@ -236,10 +236,8 @@ def clear_misfits(estimate: Estimate) -> list[str]:
             special.bdtrc(quiet - 1, complete, chance) if quiet else 1.0,
         )
         if 2 * tail < CLEAR and abs(quiet / (complete * chance + 1e-9) - 1) > 0.03:
-            found.append(
-                f"it expects {complete * chance:,.0f} periods without a claim, and there are "
-                f"{quiet:,}"
-            )
+            expected = f"{complete * chance:,.0f}" if complete * chance >= 1 else "under 1"
+            found.append(f"{quiet:,} periods have no claim, where it expects {expected}")
     if flagged := [check.name for check in time_checks(estimate.claims) if check.p_value < CLEAR]:
         found.append(f"the claims show what it ignores ({', '.join(flagged)})")
     return (

@@ -22,6 +22,8 @@ from cbjax.numerics.pytree import to_numpy
 
 _LEAST_IN_TAIL = 10
 _MOST_CELLS = 500_000_000
+# A ledger starts at its first claim, so its first year may lack a few quiet days.
+_DAYS_IN_A_WHOLE_YEAR = 360
 
 
 @dataclass(frozen=True, repr=False)
@@ -170,7 +172,7 @@ def _observed_totals(claims: pd.DataFrame | None, horizon: int, terms: Terms) ->
     if isinstance(index, pd.DatetimeIndex) and horizon in (365, 366):
         years = index.year.to_numpy()
         if (index[1:] - index[:-1]).median() == pd.Timedelta(days=1):
-            groups, horizon = years, 360
+            groups, horizon = years, _DAYS_IN_A_WHOLE_YEAR
     sums = paid.groupby(groups, sort=False).agg(["sum", "count", "size"])
     whole = sums[(sums["count"] == sums["size"]) & (sums["size"] >= horizon)]
     return pd.Series(terms.on_total(whole["sum"].to_numpy()), whole.index, name="observed")

@@ -61,7 +61,9 @@ class CompoundPoisson(ClaimsModel):
 
     def total_intensity(self) -> Array:
         """The rate of events of any kind."""
-        return -self.copula.log_no_claim(self.log_thresholds())
+        return _total_intensity(
+            cast(self.replace(names=None), jnp.result_type(*jax.tree.leaves(self)))
+        )
 
     def active_set_intensity(self, mask: Array) -> Array:
         """The rate of events that involve exactly the risks in `mask`: (..., d) to (...)."""
@@ -74,7 +76,7 @@ class CompoundPoisson(ClaimsModel):
         if not is_traced(events) and not (np.asarray(events) > 0).any(-1).all():
             raise DataError("An event has no positive amount. Drop such rows: they are not events.")
         densities = self._over_rows(_log_densities, "events", events)
-        return densities.sum() - checked_duration(duration) * _total_intensity(self)
+        return densities.sum() - checked_duration(duration) * self.total_intensity()
 
     def sample(self, key: Array, duration: float) -> tuple[np.ndarray, np.ndarray]:
         """Event times in order, (n,), and amounts, (n, d). n is random, so this is not for jit."""
@@ -135,7 +137,7 @@ class Events(Pytree):
         return jnp.where((first & happened)[None], claims, jnp.nan)
 
 
-@program()
+@program(brief=True)
 def _prepare(copula: LevyCopula) -> Any:
     return copula.prepare()
 
@@ -146,17 +148,17 @@ def _stretch(source: Events, key: Array, index: Array) -> tuple[Array, Array]:
     return jax.random.uniform(time_key, (source.capacity,)), source(event_key)
 
 
-@jax.jit
+@program()
 def _total_intensity(model: CompoundPoisson) -> Array:
-    return model.total_intensity()
+    return -model.copula.log_no_claim(model.log_thresholds())
 
 
-@jax.jit
+@program()
 def _log_densities(model: CompoundPoisson, events: Array) -> Array:
     return model.log_margins(events) + model.copula.log_partials(model.cells(events), model.dim - 1)
 
 
-@jax.jit
+@program()
 def _intensities(model: CompoundPoisson, mask: Array) -> Array:
     some = (mask > 0).any(0)
     sets = (mask > 0) | ~some[None]

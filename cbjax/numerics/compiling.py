@@ -46,20 +46,18 @@ def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any
 
     `brief`, here or in a call, marks a step that takes longer to compile than to run. Only the
     latest settings keep their compiled code. JAX takes compiler options for the outermost call
-    alone, so a traced call is inlined.
+    alone, so a traced call goes without them.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
         @lru_cache(maxsize=32)
-        def compiled(brief: bool, *settings: Any) -> Any:
-            options = compiler_options(brief) or None
+        def compiled(traced: bool, brief: bool, *settings: Any) -> Any:
+            options = None if traced else compiler_options(brief) or None
             return jax.jit(partial(function, *settings), compiler_options=options)
 
         @wraps(function)
         def wrapper(*args: Any, brief: bool = brief) -> Any:
-            if is_traced(args[static:]):
-                return function(*args)
-            return compiled(brief, *args[:static])(*args[static:])
+            return compiled(is_traced(args[static:]), brief, *args[:static])(*args[static:])
 
         return wrapper
 

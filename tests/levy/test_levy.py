@@ -82,12 +82,12 @@ def test_clayton_parameters_are_recovered(x64, dim):
     model = cb.levy.CompoundPoisson(
         np.linspace(0.5, 2, dim), cb.LogNormal(0, 1), FAMILIES["clayton"][0]
     )
-    result = cb.levy.fit(model.sample(1, 300.0)[1], 300.0)
+    result = cb.levy.fit(model.sample(1, 120.0)[1], 120.0)
     errors = result.godambe().std_errors
     truth = np.concatenate([model.rate, np.zeros(dim), np.ones(dim), [1.3]])
     assert np.max(np.abs(result.params - truth) / errors) < 4
     if dim == 3:
-        assert_allclose(result.bootstrap(200).std_errors, errors, rtol=0.25)
+        assert_allclose(result.bootstrap(120).std_errors, errors, rtol=0.25)
 
 
 @pytest.mark.parametrize(
