@@ -31,16 +31,16 @@ def log_t_cdf(df: Array, upper: Array, corr: Array) -> Array:
         return student_t.log_cdf(df, upper[0])
     shape = df / 2
     offsets, log_steps = lax.stop_gradient(log_gamma_rule(shape, 28))
-    # A remote orthant is reached through small scales: centre the rule there.
+    # A remote orthant is reached through small scales: centre the rule there. So is the outside
+    # of a nearly certain one, and then that is integrated instead.
     frozen = lax.stop_gradient((upper, corr))
-    distance = jnp.maximum(-2 * orthant.log_cdf(*frozen) - 2 * len(upper), 0.0)
-    moved = offsets - lax.stop_gradient(log1p(distance / df))
-    given = jax.vmap(lambda offset: orthant.log_cdf(upper * jnp.exp(offset / 2), corr))(moved)
-    weights = gamma.log_pdf_of_log(shape, jnp.stack([moved, offsets]) + log(shape))
-    # Dividing by the rule's own total keeps a probability near 1 accurate in its complement.
-    return jax.nn.logsumexp(given + weights[0] + log_steps) - jax.nn.logsumexp(
-        weights[1] + log_steps
-    )
+    remoteness = jnp.maximum(-2 * orthant.log_cdf(*frozen) - 2 * len(upper), 0.0)
+    certain = (nearest := frozen[0].min()) > 3
+    offsets -= lax.stop_gradient(log1p(jnp.where(certain, nearest**2 - 4, remoteness) / df))
+    given = jax.vmap(lambda offset: orthant.log_cdf(upper * jnp.exp(offset / 2), corr))(offsets)
+    log_weights = gamma.log_pdf_of_log(shape, offsets + log(shape)) + log_steps
+    outside = jnp.where(certain, -jnp.expm1(given) @ jnp.exp(log_weights), 0.0)
+    return jnp.where(certain, log1p(-outside), jax.nn.logsumexp(given + log_weights))
 
 
 def log_frailty_integrand(shape: Array, log_rates: Array, included: Array, log_v: Array) -> Array:

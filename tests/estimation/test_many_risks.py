@@ -114,7 +114,7 @@ def thin_tails(claims):
 )
 def test_held_out_gain_on_real_data(real_data, name, best):
     claims = pd.read_csv(real_data(name), index_col=0).dropna()
-    held_out = np.arange(len(claims)) % 5 == 4
+    held_out = np.arange(len(claims)) % 5 == 0  # The rows on which `best` was measured
     fitted, independent = (
         cb.fit(claims[~held_out], copula) for copula in ("gaussian", "independence")
     )

@@ -98,3 +98,9 @@ def test_bivariate_t_against_its_conditional_form(df, upper):
     expected = integrate.quad(integrand, -np.inf, upper[0], epsabs=0, epsrel=1e-11)[0]
     value = jax.jit(mixtures.log_t_cdf)(df, np.array(upper), np.array([[1, -0.4], [-0.4, 1]]))
     assert abs(value - np.log(expected)) < 1e-8
+
+
+@pytest.mark.parametrize(("df", "upper"), [(1.0, 1e6), (3.0, 2.9), (3.0, 100.0), (50.0, 7.0)])
+def test_a_nearly_certain_t_orthant_keeps_its_complement(df, upper):
+    value = jax.jit(mixtures.log_t_cdf)(df, np.array([upper, 1e15]), np.array([[1, 0.5], [0.5, 1]]))
+    assert_allclose(value, stats.t.logcdf(upper, df), rtol=1e-8)
