@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from cbjax.analysis import scenarios as engine
 from cbjax.analysis.scenarios import Terms
@@ -19,6 +18,7 @@ from cbjax.inference.summary import Section, Summarised, Summary
 from cbjax.model import CombBernoulli
 from cbjax.numerics.correlation import floor_eigenvalues
 from cbjax.numerics.pytree import to_numpy
+from cbjax.progress import progress_bar
 
 _LEAST_IN_TAIL = 10
 _MOST_CELLS = 500_000_000
@@ -143,10 +143,7 @@ def _simulate(
     progress: bool | None,
 ) -> np.ndarray:
     by_risk, filled = np.empty((edges[-1], models[0].dim), order="F"), 0
-    hide = None if progress is None else not progress
-    with tqdm(
-        desc="Scenarios", total=int(edges[-1]), disable=hide, leave=False, unit_scale=True
-    ) as bar:
+    with progress_bar(progress, desc="Scenarios", total=int(edges[-1]), unit_scale=True) as bar:
         for model, start, stop in zip(models, edges, edges[1:], strict=False):
             for chunk in engine.totals(model, horizon, terms, key, range(start, stop), dtype):
                 by_risk[filled : filled + len(chunk)] = chunk

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 import cbjax as cb
 from cbjax.cli.arguments import READING
@@ -17,6 +16,7 @@ from cbjax.errors import DataError, check_count, check_level, warn
 from cbjax.files import check_writable
 from cbjax.inference.intervals import Errors
 from cbjax.inference.summary import Summary
+from cbjax.progress import progress_bar
 from cbjax.reporting import versions
 
 
@@ -146,9 +146,7 @@ def simulate(arguments: Namespace) -> None:
     stream = cb.stream(model, arguments.periods, arguments.seed, arguments.dtype)
 
     def with_progress() -> Iterator[np.ndarray]:
-        with tqdm(
-            total=arguments.periods, unit=" periods", unit_scale=True, disable=None, leave=False
-        ) as bar:
+        with progress_bar(None, total=arguments.periods, unit=" periods", unit_scale=True) as bar:
             for chunk in stream:
                 yield chunk
                 bar.update(len(chunk))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from cbjax.copulas import GaussianCopula
 from cbjax.estimation import stochastic
@@ -172,6 +173,13 @@ class Problem:
         if not options.elliptical or self.duration or (self.dim <= 3 and direct):
             return self.few_risks()
 
+        # These matrices are too small to share out, and BLAS threads stall on a busy machine.
+        with threadpool_limits(1, "blas"):
+            return self.many_risks(key, progress)
+
+    def many_risks(self, key: Array, progress: bool | None) -> StageTwo:
+        """Pairwise estimates, shrunk, and then the full likelihood if that was asked for."""
+        options = self.options
         estimator, gaussian = self.gaussian_pairs()
         shrinkage = self.choose_shrinkage(estimator, gaussian)
         estimator, raw = self.family_pairs(estimator, gaussian)
@@ -192,7 +200,6 @@ class Problem:
             start = start.replace(corr=0.8 * corr + 0.2 * np.eye(self.dim))
         if options.stochastic:
             tolerance = 0.15 * pairs.typical_variance**0.5
-            hide = None if progress is None else not progress
             copula, converged, error = stochastic.climb(
                 options.search(self.dim),
                 options.optimizer,
@@ -201,7 +208,7 @@ class Problem:
                 prior,
                 key,
                 tolerance,
-                hide,
+                progress,
             )
             full = StageTwo(copula, converged, None, monte_carlo_error=error)
         else:

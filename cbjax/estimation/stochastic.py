@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from tqdm.auto import tqdm
 
 from cbjax.copulas import Cells
 from cbjax.copulas.elliptical import UNBOUNDED
@@ -22,6 +21,7 @@ from cbjax.numerics import normal
 from cbjax.numerics.compiling import program
 from cbjax.numerics.correlation import Correlation, Factors
 from cbjax.numerics.pytree import Array, cast
+from cbjax.progress import progress_bar
 
 _SWEEPS_A_ROUND, _ROUNDS_A_WINDOW = 5, 8
 _LEAST_WINDOWS, _MOST_WINDOWS = 10, 80
@@ -143,7 +143,7 @@ def climb(
     prior: Prior,
     key: Array,
     tolerance: float,
-    progress: Any,
+    progress: bool | None,
 ) -> Dependence:
     """Run until the correlations' Monte Carlo error, the detail returned, is below `tolerance`."""
     kind = dict(search.ranges)["corr"]
@@ -153,7 +153,7 @@ def climb(
         memory=chain.memory, shared_memory=chain.shared_memory
     )
     history, error, converged = list[Any](), np.inf, False
-    with tqdm(desc="Full likelihood", unit=" sweeps", disable=progress, leave=False) as bar:
+    with progress_bar(progress, desc="Full likelihood", unit=" sweeps") as bar:
         while not converged and len(history) < _MOST_WINDOWS:
             window_key = jax.random.fold_in(key, len(history))
             chain, means = _window(search, optimizer, start, cells, prior, chain, window_key, 1.0)
@@ -164,7 +164,7 @@ def climb(
             if len(history) >= _LEAST_WINDOWS:
                 error, settled = _assess(np.array([kind.entries(corr) for corr, _ in kept]))
                 converged = settled and error < tolerance
-                bar.set_postfix(error=f"{error:.4f}", target=f"{tolerance:.4f}")
+                bar.set_postfix(error=f"{error:.4f}", target=f"{tolerance:.4f}", refresh=False)
             bar.update(_SWEEPS_A_ROUND * _ROUNDS_A_WINDOW)
     corr, shared = (np.mean(part, axis=0) for part in zip(*kept, strict=True))
     copula = search.without_correlation().unconstrained(start)[1](shared)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.experimental import multihost_utils
-from tqdm.auto import tqdm
 
 from cbjax.data.checks import LEAST_CLAIMS
 from cbjax.errors import DataError, check_count, warn
@@ -27,6 +26,7 @@ from cbjax.inference.reference import Reference, reference
 from cbjax.margins import ClaimsModel
 from cbjax.numerics.pytree import Array, Pytree, cast
 from cbjax.numerics.random import as_key
+from cbjax.progress import progress_bar
 from cbjax.sampling import Sampler, make_sampler
 
 _CAUSES = {1: "too few claims", 2: "no convergence"}
@@ -128,9 +128,9 @@ def bootstrap(
         done = [store.resume()[:replicas]]
         if jax.process_count() > 1:
             done = [done[0][: multihost_utils.process_allgather(np.int32(len(done[0]))).min()]]
-    count, hide = len(done[0]), None if progress is None else not progress
-    with tqdm(
-        desc="Bootstrap", total=replicas, initial=count, unit=" replicas", disable=hide, leave=False
+    count = len(done[0])
+    with progress_bar(
+        progress, desc="Bootstrap", total=replicas, initial=count, unit=" replicas"
     ) as bar:
         for rows in map_indices(replica, plan, shared, range(count, replicas), batch, batches):
             if store is not None:

@@ -101,7 +101,7 @@ def test_any_optax_optimiser_and_a_failure_is_not_silent():
         cb.fit(trio_claims(), optimizer=adam(0.02)).params, trio_fit().params, atol=1e-5
     )
     with pytest.warns(cb.CbjaxWarning, match="did not converge"):
-        stuck = cb.fit(trio_claims(), "clayton", optimizer=optax.sgd(1e-9))
+        stuck = cb.fit(trio_claims(rows=60)[["A", "B"]], "clayton", optimizer=optax.sgd(1e-9))
     assert not stuck.converged
     assert "NOT CONVERGED" in stuck.summary()
 
