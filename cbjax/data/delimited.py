@@ -39,6 +39,14 @@ def _as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
             raise DataError(
                 f"The file is not {encoding} text ({error}). Give its encoding= (--encoding)."
             ) from None
+    # Western text has accents here and there. Whole words of them are another script, and a
+    # well-formed UTF-8 letter means a UTF-8 file with some damage.
+    if doubt := re.search(rb"[\xa1-\xff]{4}|[\xc3-\xc5][\x80-\x9f\xa1-\xbf]|\xe2\x82\xac", content):
+        line = content.count(b"\n", 0, doubt.start()) + 1
+        raise DataError(
+            f"The file is not valid UTF-8, and row {line} does not look like Windows-1252. Give "
+            "its encoding= (--encoding), such as cp1251 or gbk, or save it again as UTF-8."
+        )
     notes.append(
         "Not UTF-8, so read as Windows-1252. If names look wrong, give encoding= (--encoding)."
     )

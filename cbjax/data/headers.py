@@ -26,7 +26,8 @@ def tidy(value: Any) -> str:
 
 
 def fold(value: Any) -> str:
-    return tidy(value).casefold()
+    """The form in which names are compared: without case, letter width or a closing full stop."""
+    return unicodedata.normalize("NFKC", tidy(value)).casefold().removesuffix(".")
 
 
 def find_header(rows: Sequence[Sequence[Any]]) -> int:

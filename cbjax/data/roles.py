@@ -115,6 +115,10 @@ def assign_roles(
         return Roles(date, None, [find(table, name, "columns") for name in columns])
     risk = None if risk is None else find(table, risk, "risk")
     others = [str(name) for name in table if name not in (date, risk)]
+    empty = [name for name in others if _sample(table[name]).empty and table[name].isna().all()]
+    if empty:
+        notes.append(f"Left out {listing(empty)}: there is nothing in the column.")
+        others = [name for name in others if name not in empty]
     numeric = [name for name in others if is_numeric(table[name])]
     amounts = (
         [find(table, amount, "amount")]
@@ -176,7 +180,7 @@ def sum_column(values: np.ndarray, names: Sequence[str]) -> int | None:
 
 
 def risk_labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Each row's risk, -1 if blank, and the sorted names. Spellings that differ in case are one."""
+    """Each row's risk, -1 if blank, and the sorted names. Spellings that fold alike are one."""
     codes, distinct = pd.factorize(column)
     counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
     spelled = pd.Series(counts, [tidy(label) for label in distinct]).groupby(level=0).sum()

@@ -32,7 +32,7 @@ def without_clutter(
         has_bad_date = date is not None and cells[list(table.columns).index(date)][:1].isdigit()
         at_foot = position >= len(table) - _FOOT_ROWS
         footnote = at_foot and len(filled) == 1 < len(cells) and re.search(r"[^\W\d]{4}", filled[0])
-        if not filled or [cell.casefold() for cell in cells] == header:
+        if not filled or list(map(fold, cells)) == header:
             keep[position] = False
         elif footnote or (labelled_total and not has_bad_date and (at_foot or date is not None)):
             keep[position] = False

@@ -65,6 +65,10 @@ TWINS = {
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old mac": CLEAN.replace("\n", "\r"),
+    "stray forms of a label": CLEAN.replace("05,Fire", "05,Fire.").replace(
+        "01,Fire", "01,\uff26ire"
+    ),
+    "an empty column": CLEAN.replace("\n", ",\n").replace("Amount,", "Amount,Reserve"),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "tabs": CLEAN.replace(",", "\t"),
@@ -163,6 +167,13 @@ def test_span_and_zones(read):
         (CLEAN + "2021-01-03,Fire,1,000\n", "Row 8 .* no name", None, None),
         (CLEAN + "2021-01-03,Fire,inf\n", "row 8", None, None),
         (CLEAN + "2021-01-03,Fire,$1\n2021-01-03,Fire,€1\n", "currencies", None, None),
+        (
+            CLEAN.replace("Vandø", "Вода").encode("cp1251"),
+            "row 3 .* encoding=",
+            {"encoding": "cp1251"},
+            [1234.5, 20],
+        ),
+        (CLEAN.encode() + b"2021-01-03,Vand\xf8,1\n", "not valid UTF-8", None, None),
         ("date,a,A\n2021-01-01,1,2\n", "More than one", None, None),
         ("2021-01-01,1.5\n2021-01-02,2.5\n", "header", None, None),
         ("date,a\n", "no rows", None, None),
