@@ -34,7 +34,7 @@ def danish_like(seed):
     return pd.DataFrame(claims, pd.date_range("1980", periods=ROWS))
 
 
-def coverage(runs=200):
+def coverage(runs=500):
     """How often 95% intervals hold the truth, on Danish-like data, with 199 replicas."""
     truth = np.concatenate([DANISH["p"], DANISH["mu"], DANISH["sigma"], pairs(DANISH["corr"])])
     hits = {"Godambe": [], "bootstrap": []}
@@ -49,7 +49,7 @@ def coverage(runs=200):
 
 
 def quality(runs=3):
-    """At d = 100: RMSE, held-out log-likelihood a row below the true model's, and coverage."""
+    """At d = 100: RMSE, and held-out log-likelihood a row below the true model's."""
     rows = {}
     for shape in SHAPES:
         for seed in range(runs if shape == "factor" else 1):
@@ -62,32 +62,49 @@ def quality(runs=3):
             )
             default, full = cb.fit(claims), cb.fit(claims, method="full", progress=False)
             best = np.mean(np.asarray(true_model.log_prob(held_out)))
-            limits = default.godambe().conf_int(params="rho")
             rows[shape, seed] = {
-                "raw RMSE": rms(limits["estimate"] - rho),
+                "raw RMSE": rms(default.pairwise["rho"] - rho),
                 "default RMSE": rms(pairs(default.correlation) - rho),
                 "full RMSE": rms(pairs(full.correlation) - rho),
                 "default loss": best - default.log_prob(held_out).mean(),
                 "full loss": best - full.log_prob(held_out).mean(),
-                "coverage": covers(limits, rho).mean(),
             }
     return pd.DataFrame(rows).T
+
+
+def wide_coverage(runs=12):
+    """At d = 100: the share of 95% Godambe intervals that hold the truth, over several tables."""
+
+    def share(shape, seed):
+        claims, truth = portfolio(100, seed, shape)
+        limits = cb.fit(claims, shrinkage=0).godambe().conf_int(params="rho")
+        return covers(limits, pairs(truth["corr"])).mean()
+
+    shares = pd.DataFrame({shape: [share(shape, seed) for seed in range(runs)] for shape in SHAPES})
+    return shares.agg(["mean", "sem", "min", "max"]).T
 
 
 def conjecture(runs=1):
     """The paper's conjecture that pairwise and full estimates agree. Both are unshrunk."""
     rows = {}
-    for dim in (3, 20, 100):
-        found = []
-        for seed in range(runs * (100 if dim == 3 else 1)):
+    for dim, tables in ((3, 100), (20, 5), (100, 1)):
+        found, converged = [], []
+        for seed in range(runs * tables):
             claims, truth = portfolio(dim, seed)
             full = cb.fit(claims, method="full", shrinkage=0, progress=False)
-            raw = full.pairwise["rho"].to_numpy()
-            joint = pairs(full.correlation)
-            rho = pairs(truth["corr"])
-            found.append([rms(raw - rho), rms(joint - rho), rms(raw - joint)])
-        rows[dim] = np.sqrt(np.mean(np.square(found), axis=0))
-    return pd.DataFrame(rows, ["pairwise RMSE", "full RMSE", "RMS difference"]).T
+            found.append(
+                full.pairwise.assign(full=pairs(full.correlation), true=pairs(truth["corr"]))
+            )
+            converged.append(full.converged)
+        every = pd.concat(found)
+        for label, part in (("all", every), ("10+ co-events", every.query("co_events >= 10"))):
+            rows[dim, label] = {
+                "pairwise RMSE": rms(part["rho"] - part["true"]),
+                "full RMSE": rms(part["full"] - part["true"]),
+                "RMS difference": rms(part["rho"] - part["full"]),
+                "converged": np.mean(converged),
+            }
+    return pd.DataFrame(rows).T
 
 
 def false_alarms(runs=100):
@@ -126,7 +143,8 @@ def float32(runs=200):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cb.CbjaxWarning)
     studies = {
-        study.__name__: study for study in (coverage, quality, conjecture, false_alarms, float32)
+        study.__name__: study
+        for study in (coverage, wide_coverage, quality, conjecture, false_alarms, float32)
     }
     for name in sys.argv[1:2] or studies:
         result = studies[name](*map(int, sys.argv[2:]))

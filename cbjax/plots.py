@@ -230,7 +230,7 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
                 value,
                 color=_ORANGE,
                 linestyle=style,
-                label=f"{name} {percent(level)}: {value:,.6g}",
+                label=f"{name} {percent(level)}: {number(value)}",
             )
     ax.set(xlabel=f"Total over {risk.horizon:,} periods", ylabel="Chance of exceeding it")
     ax.legend(frameon=False)

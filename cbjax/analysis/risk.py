@@ -14,7 +14,7 @@ from cbjax.errors import DataError, check_count, check_level, listing, warn
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.parameters import from_vector, labels, to_vector
 from cbjax.inference.intervals import Bootstrap
-from cbjax.inference.summary import Section, Summarised, Summary
+from cbjax.inference.summary import Section, Summarised, Summary, number
 from cbjax.model import CombBernoulli
 from cbjax.numerics.correlation import floor_eigenvalues
 from cbjax.numerics.pytree import to_numpy
@@ -60,15 +60,15 @@ class Risk(Summarised):
             caption = caption + " (the 12 largest)"
             by_risk = by_risk.nlargest(12, shares.columns[-1])
         sections: list[Section] = [
-            (f"Mean {self.mean:,.6g} ± {self.mean_error:.2g}", table),
+            (f"Mean {number(self.mean)} ± {number(self.mean_error)}", table),
             (caption, by_risk),
         ]
         if len(self.observed):
             seen, level = self.observed, self.var.index.max()
             sections.append(
                 (
-                    f"Observed totals over this horizon: {len(seen):,}, from {seen.min():,.6g} to "
-                    f"{seen.max():,.6g} ({seen.idxmax()}), with mean {seen.mean():,.6g}. Above "
+                    f"Observed totals over this horizon: {len(seen):,}, from {number(seen.min())} to "
+                    f"{number(seen.max())} ({seen.idxmax()}), with mean {number(seen.mean())}. Above "
                     f"the {percent(level)} VaR: {(seen > self.var[level]).sum()}, against "
                     f"{len(seen) * (1 - level):.2g} expected.",
                     None,
