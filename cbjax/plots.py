@@ -17,6 +17,7 @@ from cbjax.data.checks import as_table
 from cbjax.errors import DataError, listing
 from cbjax.fitting import Fit
 from cbjax.inference.intervals import Errors
+from cbjax.inference.summary import number
 from cbjax.numerics.compiling import in_float64
 
 __all__ = ["active_sets", "claims", "correlation", "intervals", "qq", "tail"]

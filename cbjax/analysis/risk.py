@@ -67,9 +67,9 @@ class Risk(Summarised):
             seen, level = self.observed, self.var.index.max()
             sections.append(
                 (
-                    f"Observed totals over this horizon: {len(seen):,}, from {number(seen.min())} to "
-                    f"{number(seen.max())} ({seen.idxmax()}), with mean {number(seen.mean())}. Above "
-                    f"the {percent(level)} VaR: {(seen > self.var[level]).sum()}, against "
+                    f"Observed totals over this horizon: {len(seen):,}, from {number(seen.min())} "
+                    f"to {number(seen.max())} ({seen.idxmax()}), with mean {number(seen.mean())}. "
+                    f"Above the {percent(level)} VaR: {(seen > self.var[level]).sum()}, against "
                     f"{len(seen) * (1 - level):.2g} expected.",
                     None,
                 )
