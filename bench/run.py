@@ -28,7 +28,9 @@ def peak_megabytes():
 
 
 def seconds(value):
-    return "" if value is None else f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.3g} s"
+    if value is None:
+        return ""
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{float(f'{value:.3g}'):,g} s"
 
 
 def hardware():
