@@ -32,14 +32,16 @@ def _standardised(values: pd.DataFrame) -> np.ndarray:
 
 
 def _overall(claims: pd.DataFrame) -> pd.DataFrame:
-    """Two series of ranks: of how many claims a period has, and of how large they are."""
+    """Two series: how many claims a period has, and how large they are."""
     active = (claims > 0).astype(float).where(claims.notna())
     sizes = claims.where(claims > 0).rank(pct=True)
     series = {
         "number of claims": (active - active.mean()).mean(axis=1),
         "size of claims": (sizes - sizes.mean()).mean(axis=1),
     }
-    return pd.DataFrame(series).round(12).rank()
+    overall = pd.DataFrame(series).round(12)
+    # Ranks tame the skew, but their mean would move whenever the risks observed change.
+    return overall.rank() if claims.notna().all(axis=None) else overall
 
 
 def _trend(claims: pd.DataFrame, overall: pd.DataFrame) -> Check:

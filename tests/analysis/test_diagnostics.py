@@ -64,6 +64,12 @@ def test_each_time_check_finds_its_own_fault():
     assert "trend" in alarms(claims.mul(np.linspace(1, 2, 4018), axis=0))
 
 
+def test_risks_that_start_late_are_no_trend():
+    claims = trio_claims().set_axis(pd.date_range("2000", periods=4018))
+    claims.iloc[:2500, 1:] = np.nan
+    assert alarms(claims) == set()
+
+
 def test_compare_on_held_out_rows():
     ranking = cb.compare(trio_claims(), ["independence", "gaussian"], criterion="held_out")
     assert list(ranking.index) == ["gaussian", "independence"]
