@@ -95,6 +95,8 @@ def _route(options: Options, stage: StageTwo, dim: int) -> str:
             "full likelihood, by stochastic gradients (Monte Carlo error "
             f"{stage.monte_carlo_error:.2g})"
         )
+        if options.df is None and "df" in options.family.ranges(dim):
+            route += ", with df from the pairs"
     else:
         sampled = options.elliptical and dim > 3
         route = "full likelihood" + (", by quasi-Monte Carlo" if sampled else "")

@@ -3,6 +3,9 @@
 Its gradient is the expected gradient of the latent values' log density (Fisher's identity). A
 Gibbs sweep redraws every censored and missing cell, optax takes a step on the Cholesky factor, and
 the iterates are averaged.
+
+Only the matrix moves. Student's df keeps its pairwise estimate, because climbing it by the same
+gradients leaves it far from the maximum.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +19,7 @@ from jax import lax
 from cbjax.copulas import Cells
 from cbjax.copulas.elliptical import UNBOUNDED
 from cbjax.estimation.full import Dependence, Prior
+from cbjax.estimation.options import MOST_FOR_QUADRATURE
 from cbjax.estimation.parameters import Search
 from cbjax.numerics import normal
 from cbjax.numerics.compiling import program
@@ -23,18 +27,17 @@ from cbjax.numerics.correlation import Correlation, Factors
 from cbjax.numerics.pytree import Array, cast
 from cbjax.progress import progress_bar
 
-_SWEEPS_A_ROUND, _ROUNDS_A_WINDOW = 5, 8
+_SWEEPS_A_WINDOW = 40
 _LEAST_WINDOWS, _MOST_WINDOWS = 10, 80
-_NATURAL_STEPS, _PLAIN_STEPS, _SHARED_STEPS = optax.sgd(0.9), optax.adam(0.01), optax.adam(0.012)
+# Rare pairs mix slowest, and the typical error hides them. Few risks can afford to wait for them.
+_LEAST_WINDOWS_FOR_FEW = 70
+_NATURAL_STEPS, _PLAIN_STEPS = optax.sgd(0.9), optax.adam(0.01)
 
 
 class _Chain(NamedTuple):
     free: Array
     memory: Any
-    shared: Array
-    shared_memory: Any
-    # How far each latent value lies below its bound. Unlike the value, it stays valid as df moves.
-    gaps: Array
+    gaps: Array  # How far each latent value lies below its bound
 
 
 def _descent(kind: Correlation, free: Array, scatter: Array) -> Array:
@@ -57,11 +60,8 @@ def _start(search: Search, optimizer: Any, start: Any, active: Array) -> _Chain:
     kind = dict(search.ranges)["corr"]
     assert isinstance(kind, Correlation)
     free = kind.unconstrain(start.corr)
-    shared = search.without_correlation().unconstrained(start)[0]
     gaps = jnp.where(active, 0.0, 1.0).astype(jnp.float32)
-    return _Chain(
-        free, _optimizer(kind, optimizer).init(free), shared, _SHARED_STEPS.init(shared), gaps
-    )
+    return _Chain(free, _optimizer(kind, optimizer).init(free), gaps)
 
 
 @program(static=2)
@@ -75,52 +75,28 @@ def _window(
     key: Array,
     rate: Array,
 ) -> tuple[_Chain, Any]:
-    """Advance the chain, and return the mean of the copulas that it visited."""
+    """Advance the chain, and return the mean of the matrices that it visited."""
     kind = dict(search.ranges)["corr"]
     assert isinstance(kind, Correlation)
-    steps, build = _optimizer(kind, optimizer), search.without_correlation().unconstrained(start)[1]
+    steps = _optimizer(kind, optimizer)
     # Sampling noise is far above float32's rounding, and sweeps run twice as fast in it.
     z = normal.score(cells.log_tail).astype(jnp.float32)
     present = cells.observed.any(0).astype(z.dtype)
     rows = present.sum(dtype=chain.free.dtype)
+    base = jnp.where(cells.observed, cast(start, z.dtype).from_normal(z), 0.0)
+    upper = jnp.where(cells.observed, base, UNBOUNDED)
 
-    def bounds(shared: Array) -> Array:
-        return jnp.where(cells.observed, cast(build(shared), z.dtype).from_normal(z), 0.0)
+    def sweep(chain: _Chain, key: Array) -> tuple[_Chain, Array]:
+        corr = kind.constrain(chain.free)
+        copula = start.replace(corr=corr)
+        latent, scales = copula.gibbs_sweep(key, base - chain.gaps, upper, ~cells.active)
+        normals = latent * scales * present[None]
+        scatter = (normals @ normals.T + prior.rows * prior.target) / (rows + prior.rows)
+        update, memory = steps.update(_descent(kind, chain.free, scatter), chain.memory, chain.free)
+        return _Chain(chain.free + rate * jnp.clip(update, -0.3, 0.3), memory, base - latent), corr
 
-    def shared_loss(shared: Array, corr: Array, gaps: Array) -> Array:
-        copula, latent = build(shared), (bounds(shared) - gaps).astype(corr.dtype)
-        distance = (latent * (jnp.linalg.inv(corr) @ latent)).sum(0)
-        margins = jnp.where(cells.active, copula.log_radial(latent**2, 1.0), 0.0).sum(0)
-        return present @ (margins - copula.log_radial(distance, float(len(z)))) / rows
-
-    def one_round(chain: _Chain, key: Array) -> tuple[_Chain, Any]:
-        copula, base = build(chain.shared), bounds(chain.shared)
-        upper = jnp.where(cells.observed, base, UNBOUNDED)
-
-        def sweep(state: tuple[Array, Any, Array], key: Array) -> tuple[Any, Array]:
-            free, memory, latent = state
-            corr = kind.constrain(free)
-            latent, scales = copula.replace(corr=corr).gibbs_sweep(
-                key, latent, upper, ~cells.active
-            )
-            normals = latent * scales * present[None]
-            scatter = (normals @ normals.T + prior.rows * prior.target) / (rows + prior.rows)
-            update, memory = steps.update(_descent(kind, free, scatter), memory, free)
-            return (free + rate * jnp.clip(update, -0.3, 0.3), memory, latent), corr
-
-        state = (chain.free, chain.memory, base - chain.gaps)
-        (free, memory, latent), visited = lax.scan(
-            sweep, state, jax.random.split(key, _SWEEPS_A_ROUND)
-        )
-        shared, shared_memory = chain.shared, chain.shared_memory
-        if shared.size:
-            gradient = jax.grad(shared_loss)(shared, visited[-1], base - latent)
-            update, shared_memory = _SHARED_STEPS.update(gradient, shared_memory)
-            shared += rate * update
-        return _Chain(free, memory, shared, shared_memory, base - latent), (visited.mean(0), shared)
-
-    chain, (corr, shared) = lax.scan(one_round, chain, jax.random.split(key, _ROUNDS_A_WINDOW))
-    return chain, (corr.mean(0), shared.mean(0))
+    chain, visited = lax.scan(sweep, chain, jax.random.split(key, _SWEEPS_A_WINDOW))
+    return chain, visited.mean(0)
 
 
 def _assess(windows: np.ndarray) -> tuple[float, bool]:
@@ -150,22 +126,21 @@ def climb(
     chain = _start(search, optimizer, start, cells.active)
     # The first window only lets the latent values settle.
     chain = _window(search, optimizer, start, cells, prior, chain, key, 0.0)[0]._replace(
-        memory=chain.memory, shared_memory=chain.shared_memory
+        memory=chain.memory
     )
+    least = _LEAST_WINDOWS if len(start.corr) > MOST_FOR_QUADRATURE else _LEAST_WINDOWS_FOR_FEW
     history, error, converged = list[Any](), np.inf, False
     with progress_bar(progress, desc="Full likelihood", unit=" sweeps") as bar:
         while not converged and len(history) < _MOST_WINDOWS:
             window_key = jax.random.fold_in(key, len(history))
             chain, means = _window(search, optimizer, start, cells, prior, chain, window_key, 1.0)
             history.append(jax.device_get(means))
-            if not np.isfinite(history[-1][0]).all():
+            if not np.isfinite(history[-1]).all():
                 return Dependence(start, False, np.inf)
             kept = history[len(history) // 4 :]
-            if len(history) >= _LEAST_WINDOWS:
-                error, settled = _assess(np.array([kind.entries(corr) for corr, _ in kept]))
+            if len(history) >= least:
+                error, settled = _assess(np.array([kind.entries(corr) for corr in kept]))
                 converged = settled and error < tolerance
                 bar.set_postfix(error=f"{error:.4f}", target=f"{tolerance:.4f}", refresh=False)
-            bar.update(_SWEEPS_A_ROUND * _ROUNDS_A_WINDOW)
-    corr, shared = (np.mean(part, axis=0) for part in zip(*kept, strict=True))
-    copula = search.without_correlation().unconstrained(start)[1](shared)
-    return Dependence(copula.replace(corr=corr), converged, error)
+            bar.update(_SWEEPS_A_WINDOW)
+    return Dependence(start.replace(corr=np.mean(kept, axis=0)), converged, error)

@@ -100,6 +100,12 @@ def test_pairwise_student_t_is_the_full_fit_for_two_risks():
         assert cb.fit(thin_tails(trio_claims()[["A", "B"]]), "student_t").params["df"] > 100
 
 
+def test_stochastic_student_t_agrees_with_quadrature():
+    claims = trio_claims(df=5.0)[["A", "B"]]
+    sampled = cb.fit(claims, "student_t", integration="stochastic")
+    assert_allclose(sampled.params, cb.fit(claims, "student_t").params, rtol=0.01)
+
+
 def thin_tails(claims):
     """Gaussian data give a large df only half the time; without their joint extremes, always."""
     return claims[
