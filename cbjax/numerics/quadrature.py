@@ -14,11 +14,6 @@ from cbjax.numerics.pytree import Array
 DEPTH = 32.0
 
 
-def _unit_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
-
-
 def leading(values: Array, like: Array) -> Array:
     """A vector of `like`'s type, laid along a new axis in front of `like`'s axes."""
     return jnp.asarray(values, jnp.result_type(like)).reshape(-1, *[1] * jnp.ndim(like))
@@ -26,7 +21,8 @@ def leading(values: Array, like: Array) -> Array:
 
 def gauss_legendre(lower: Array, upper: Array, count: int) -> tuple[Array, Array]:
     """Nodes and weights on [lower, upper], along a new first axis."""
-    nodes, weights = _unit_rule(count)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = (nodes + 1) / 2, weights / 2
     width = upper - lower
     start = jnp.broadcast_to(lower, jnp.shape(width))
     return start[None] + leading(nodes, width) * width[None], leading(weights, width) * width[None]
