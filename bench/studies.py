@@ -1,7 +1,9 @@
 """Statistical studies: `python bench/studies.py NAME [runs]`. Without a name, all of them."""
 
+import os
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -70,6 +72,22 @@ def quality(runs=3):
                 "full loss": best - full.log_prob(held_out).mean(),
             }
     return pd.DataFrame(rows).T
+
+
+def held_out_gain(path):
+    """Log-likelihood a row above independence, on rows 0, 5, 10... of the complete ones."""
+    claims = pd.read_csv(path, index_col=0).dropna()
+    held_out = np.arange(len(claims)) % 5 == 0
+    fitted, independent = (
+        cb.fit(claims[~held_out], copula) for copula in ("gaussian", "independence")
+    )
+    return (fitted.log_prob(claims[held_out]) - independent.log_prob(claims[held_out])).mean()
+
+
+def real_data():
+    """The default fit's held-out gain a row, on the two wide files in $CBJAX_DATA."""
+    names = ("colorado_precip_wide.csv", "tsa_paid_daily_100airports_wide.csv")
+    return pd.Series({name: held_out_gain(Path(os.environ["CBJAX_DATA"]) / name) for name in names})
 
 
 def wide_coverage(runs=12):
@@ -144,7 +162,15 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cb.CbjaxWarning)
     studies = {
         study.__name__: study
-        for study in (coverage, wide_coverage, quality, conjecture, false_alarms, float32)
+        for study in (
+            coverage,
+            wide_coverage,
+            quality,
+            real_data,
+            conjecture,
+            false_alarms,
+            float32,
+        )
     }
     for name in sys.argv[1:2] or studies:
         result = studies[name](*map(int, sys.argv[2:]))

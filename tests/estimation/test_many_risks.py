@@ -1,9 +1,9 @@
 import numpy as np
-import pandas as pd
 import pytest
 from baselines import pair_estimate
 from numpy.testing import assert_allclose
 from portfolios import portfolio
+from studies import held_out_gain
 from support import trio_claims, trio_fit
 
 import cbjax as cb
@@ -119,11 +119,4 @@ def thin_tails(claims):
     [("colorado_precip_wide.csv", 16.97), ("tsa_paid_daily_100airports_wide.csv", 2.25)],
 )
 def test_held_out_gain_on_real_data(real_data, name, best):
-    claims = pd.read_csv(real_data(name), index_col=0).dropna()
-    held_out = np.arange(len(claims)) % 5 == 0  # The rows on which `best` was measured
-    fitted, independent = (
-        cb.fit(claims[~held_out], copula) for copula in ("gaussian", "independence")
-    )
-    assert (
-        fitted.log_prob(claims[held_out]) - independent.log_prob(claims[held_out])
-    ).mean() > best - 0.25
+    assert held_out_gain(real_data(name)) > best - 0.25
