@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cbjax._api import *  # noqa: F403
+    from cbjax.api import *  # noqa: F403
 
 __version__ = "0.1.0"
 
@@ -14,7 +14,7 @@ def __getattr__(name: str) -> Any:
     if name in ("baselines", "datasets", "levy", "plots"):
         return import_module(f"cbjax.{name}")
     if name == "__all__" or (not name.startswith("_") and name in __getattr__("__all__")):
-        return getattr(import_module("cbjax._api"), name)
+        return getattr(import_module("cbjax.api"), name)
     raise AttributeError(f"module 'cbjax' has no attribute {name!r}")
 
 

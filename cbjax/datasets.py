@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 import platformdirs
 
+from cbjax.data.formats.sources import read_table
 from cbjax.data.reading import aggregate_claims
-from cbjax.data.sources import read_table
 from cbjax.errors import DataError
 
 __all__ = ["danish_fire", "danish_fire_events"]

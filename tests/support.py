@@ -8,7 +8,7 @@ import pandas as pd
 from portfolios import algorithm_1
 
 import cbjax as cb
-from cbjax.numerics.compiling import compiler_options
+from cbjax.runtime.compiling import compiler_options
 
 NAMES = ["A", "B", "C"]
 TRIO = {

@@ -13,11 +13,11 @@ import cbjax as cb
 from cbjax.cli.arguments import READING
 from cbjax.cli.output import print_json, write_claims
 from cbjax.errors import DataError, check_count, check_level, warn
-from cbjax.files import check_writable
 from cbjax.inference.intervals import Errors
-from cbjax.inference.summary import Summary
-from cbjax.progress import progress_bar
-from cbjax.reporting import versions
+from cbjax.runtime.display import Summary
+from cbjax.runtime.files import check_writable
+from cbjax.runtime.progress import progress_bar
+from cbjax.views.report import versions
 
 
 def _check_outputs(source: str, *outputs: str | None) -> None:

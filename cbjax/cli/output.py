@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError
-from cbjax.files import replacing
+from cbjax.runtime.files import replacing
 
 
 def _plain(value: Any) -> Any:

@@ -1,1 +1,1 @@
-"""Reading files, summing claims into periods, and example data."""
+"""From users' files and tables to checked arrays: periods, amounts and formula terms."""

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbjax.data.checks import with_enough_claims
 from cbjax.data.dates import as_day, parse_dates
-from cbjax.data.headers import fold, tidy
+from cbjax.data.formats.headers import fold, tidy
+from cbjax.data.formats.sources import from_memory, read_table
 from cbjax.data.numbers import parse_amounts
 from cbjax.data.periods import UNITS, Entries, check_strays, into_periods
 from cbjax.data.roles import TOTAL, Roles, assign_roles, date_column, find, risk_labels, sum_column
 from cbjax.data.rows import without_clutter, without_sum_row
-from cbjax.data.sources import from_memory, read_table
+from cbjax.data.tables import with_enough_claims
 from cbjax.errors import DataError, check_choice, check_count, listing, warn
 
 _FREQUENCIES = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.data.dates import LOOKS_LIKE_DATE
-from cbjax.data.headers import fold, tidy
+from cbjax.data.formats.headers import fold, tidy
 from cbjax.data.numbers import is_numeric
 from cbjax.errors import DataError, listing
 

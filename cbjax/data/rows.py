@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from cbjax.data.headers import fold, tidy
+from cbjax.data.formats.headers import fold, tidy
 from cbjax.data.periods import Entries
 from cbjax.data.roles import TOTAL
 from cbjax.errors import DataError

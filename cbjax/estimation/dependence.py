@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cbjax.copulas import GaussianCopula
 from cbjax.estimation import stochastic
 from cbjax.estimation.full import Dependence, FullLikelihood, Prior
 from cbjax.estimation.likelihood import NODES, Layout
 from cbjax.estimation.margins import rough_correlation, seeded
-from cbjax.estimation.options import Options
 from cbjax.estimation.pairwise import Pairwise
-from cbjax.estimation.parameters import Search
 from cbjax.estimation.shrinkage import FOLDS, RawPairs, Shrinkage, cross_validate
+from cbjax.estimation.specification import Options
 from cbjax.estimation.summaries import nodes_needed
-from cbjax.margins import ClaimsModel
+from cbjax.model.base import ClaimsModel
+from cbjax.model.copulas import GaussianCopula
+from cbjax.model.parameters import Search
 from cbjax.numerics import normal
-from cbjax.numerics.compiling import program
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.ranges import PROBABILITY
+from cbjax.runtime.compiling import program
 
 # The lightest shrinkage, for two or three risks whose plain estimate would be singular.
 _RESCUE_ROWS = 4.0

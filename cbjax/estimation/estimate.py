@@ -8,16 +8,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from cbjax.data.checks import check_fittable
+from cbjax.data.tables import check_fittable
 from cbjax.errors import DataError, listing, warn
 from cbjax.estimation.dependence import Problem, StageTwo
 from cbjax.estimation.margins import choose_families, fit_margins
-from cbjax.estimation.options import Options
-from cbjax.estimation.parameters import labels, spans, to_vector
 from cbjax.estimation.scoring import log_likelihood
-from cbjax.margins import ClaimsModel
-from cbjax.numerics.compiling import in_float64, pad_rows
+from cbjax.estimation.specification import Options
+from cbjax.model.base import ClaimsModel
+from cbjax.model.parameters import labels, spans, to_vector
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import in_float64, pad_rows
 
 
 @dataclass(frozen=True)

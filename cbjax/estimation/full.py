@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from cbjax.copulas import Cells
 from cbjax.estimation.likelihood import Layout, build_likelihood
 from cbjax.estimation.margins import seeded
-from cbjax.estimation.parameters import Search
+from cbjax.model.copulas import Cells
+from cbjax.model.parameters import Search
 from cbjax.numerics.logspace import log
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cbjax.copulas import Cells, Copula
-from cbjax.copulas.elliptical import EllipticalCopula
 from cbjax.estimation.summaries import log_gaussian_pairs, node_grid, node_weights
+from cbjax.model.copulas import Cells, Copula
+from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.numerics import normal, orthant
-from cbjax.numerics.compiling import bucket
 from cbjax.numerics.logspace import log
 from cbjax.numerics.orthant import LAST, NEXT, spread
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import bucket
 
 NODES = 24
 FITTING_POINTS = 64

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cbjax.copulas import Cells, IndependenceCopula
 from cbjax.errors import DataError, check_choice, listing
-from cbjax.margins import ClaimsModel
+from cbjax.model.base import ClaimsModel
+from cbjax.model.copulas import Cells, IndependenceCopula
+from cbjax.model.severities import Mixed, Severity
+from cbjax.model.severities.base import FAMILIES
+from cbjax.model.severities.mixed import columns_by_family
 from cbjax.numerics import normal, qmc
-from cbjax.numerics.compiling import program
 from cbjax.numerics.correlation import to_correlation
 from cbjax.numerics.pytree import Array
-from cbjax.severities import Mixed, Severity
-from cbjax.severities.base import FAMILIES
-from cbjax.severities.mixed import columns_by_family
+from cbjax.runtime.compiling import program
 
 Families = tuple[type[Severity], ...]
 AUTOMATIC = ("lognormal", "gamma", "weibull", "gpd", "loglogistic", "burr")

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cbjax.copulas import Cells
-from cbjax.copulas.elliptical import EllipticalCopula
 from cbjax.estimation.full import Dependence
-from cbjax.estimation.parameters import Search
 from cbjax.estimation.summaries import log_gaussian_pairs, node_grid, node_weights
+from cbjax.model.copulas import Cells
+from cbjax.model.copulas.elliptical import EllipticalCopula
+from cbjax.model.parameters import Search
 from cbjax.numerics import normal
 from cbjax.numerics.correlation import from_pairs
 from cbjax.numerics.derivatives import slope_of

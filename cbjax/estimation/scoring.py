@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 
-from cbjax.copulas.elliptical import EllipticalCopula
 from cbjax.estimation.likelihood import empty_rows
 from cbjax.estimation.margins import seeded
-from cbjax.margins import ClaimsModel
-from cbjax.numerics.compiling import pad_rows, program
+from cbjax.model.base import ClaimsModel
+from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import pad_rows, program
 
 _CHUNK_ROWS = 256
 

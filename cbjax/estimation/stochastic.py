@@ -16,16 +16,16 @@ import numpy as np
 import optax
 from jax import lax
 
-from cbjax.copulas import Cells
-from cbjax.copulas.elliptical import UNBOUNDED
 from cbjax.estimation.full import Dependence, Prior
-from cbjax.estimation.options import MOST_FOR_QUADRATURE
-from cbjax.estimation.parameters import Search
+from cbjax.estimation.specification import MOST_FOR_QUADRATURE
+from cbjax.model.copulas import Cells
+from cbjax.model.copulas.elliptical import UNBOUNDED
+from cbjax.model.parameters import Search
 from cbjax.numerics import normal
-from cbjax.numerics.compiling import program
 from cbjax.numerics.correlation import Correlation, Factors
 from cbjax.numerics.pytree import Array, cast
-from cbjax.progress import progress_bar
+from cbjax.runtime.compiling import program
+from cbjax.runtime.progress import progress_bar
 
 _SWEEPS_A_WINDOW = 40
 _LEAST_WINDOWS, _MOST_WINDOWS = 10, 80

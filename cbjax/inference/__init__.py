@@ -1,1 +1,1 @@
-"""Standard errors and intervals, and the spreading of work over devices."""
+"""Standard errors and intervals: sandwiches and the bootstrap."""

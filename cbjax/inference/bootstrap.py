@@ -10,24 +10,24 @@ import numpy as np
 import pandas as pd
 from jax.experimental import multihost_utils
 
-from cbjax.data.checks import LEAST_CLAIMS
+from cbjax.data.tables import LEAST_CLAIMS
 from cbjax.errors import DataError, check_count, warn
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.full import FullLikelihood
 from cbjax.estimation.likelihood import Layout
 from cbjax.estimation.margins import Families, families_of, fit_margins
 from cbjax.estimation.pairwise import Pairwise
-from cbjax.estimation.parameters import labels, to_vector
-from cbjax.inference.checkpoint import Checkpoint, fingerprint
-from cbjax.inference.devices import batch_size, float_type, map_indices
 from cbjax.inference.godambe import without_co_event
 from cbjax.inference.intervals import Bootstrap, link, on_ranges, unlink
 from cbjax.inference.reference import Reference, reference
-from cbjax.margins import ClaimsModel
+from cbjax.model.base import ClaimsModel
+from cbjax.model.parameters import labels, to_vector
+from cbjax.model.sampling import Sampler, make_sampler
 from cbjax.numerics.pytree import Array, Pytree, cast
 from cbjax.numerics.random import as_key
-from cbjax.progress import progress_bar
-from cbjax.sampling import Sampler, make_sampler
+from cbjax.runtime.checkpoint import Checkpoint, fingerprint
+from cbjax.runtime.devices import batch_size, float_type, map_indices
+from cbjax.runtime.progress import progress_bar
 
 _CAUSES = {1: "too few claims", 2: "no convergence"}
 

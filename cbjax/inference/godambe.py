@@ -6,14 +6,14 @@ import pandas as pd
 
 from cbjax.errors import DataError
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.options import MOST_FOR_QUADRATURE
 from cbjax.estimation.pairwise import Pairwise
-from cbjax.estimation.parameters import spans, to_vector
+from cbjax.estimation.specification import MOST_FOR_QUADRATURE
 from cbjax.inference.influence import MarginInfluence, margin_influence
 from cbjax.inference.intervals import Godambe, link_slope, on_ranges
 from cbjax.inference.pair_sandwich import pair_variances
 from cbjax.inference.reference import Reference, pairwise_reference, reference
 from cbjax.inference.sandwich import dependence_influence
+from cbjax.model.parameters import spans, to_vector
 
 
 def without_co_event(centre: Reference) -> np.ndarray:

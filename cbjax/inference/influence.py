@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cbjax.copulas import Cells
 from cbjax.estimation.margins import seeded
-from cbjax.margins import ClaimsModel
-from cbjax.numerics.compiling import program
+from cbjax.model.base import ClaimsModel
+from cbjax.model.copulas import Cells
+from cbjax.model.severities import Severity
 from cbjax.numerics.pytree import Array
-from cbjax.severities import Severity
+from cbjax.runtime.compiling import program
 
 
 class MarginInfluence(NamedTuple):

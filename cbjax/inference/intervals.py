@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from cbjax.errors import DataError, check_choice, check_level, listing, warn
-from cbjax.estimation.parameters import labels, spans, to_vector
+from cbjax.model.parameters import labels, spans, to_vector
 from cbjax.numerics.ranges import Range
 
 

@@ -14,8 +14,8 @@ from cbjax.estimation.pairwise import Pairwise, log_both, log_neither, log_one, 
 from cbjax.estimation.summaries import node_grid
 from cbjax.inference.influence import MarginInfluence
 from cbjax.numerics import normal
-from cbjax.numerics.compiling import program
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import program
 
 _BLOCK = 128
 

@@ -13,8 +13,8 @@ import numpy as np
 from cbjax.estimation.dependence import Problem
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.full import Dependence, FullLikelihood
-from cbjax.estimation.options import MOST_FOR_QUADRATURE, Options
 from cbjax.estimation.pairwise import Pairwise
+from cbjax.estimation.specification import MOST_FOR_QUADRATURE, Options
 
 
 class Reference(NamedTuple):

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cbjax.copulas import Cells
 from cbjax.errors import DataError
 from cbjax.estimation.full import FullLikelihood
 from cbjax.estimation.likelihood import empty_rows
 from cbjax.inference.influence import MarginInfluence
-from cbjax.numerics.compiling import program
+from cbjax.model.copulas import Cells
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import program
 
 _CHUNK_CELLS = 2**11
 

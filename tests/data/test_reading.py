@@ -9,7 +9,7 @@ import rdata
 from pandas.testing import assert_frame_equal
 
 import cbjax as cb
-from cbjax.data import unpacking
+from cbjax.data.formats import unpacking
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 DAYS = pd.to_datetime(

@@ -1,1 +1,0 @@
-"""What a fit is used for: simulation, capital, diagnostics, comparison, plots and reports."""

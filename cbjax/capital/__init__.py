@@ -1,0 +1,1 @@
+"""What a fit implies: simulated claims, risk measures, sensitivities and layers."""

@@ -1,0 +1,1 @@
+"""Whether a fit holds: diagnostics and backtests."""

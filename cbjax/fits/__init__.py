@@ -1,0 +1,1 @@
+"""What users call: fitting, saving, comparing and selecting."""

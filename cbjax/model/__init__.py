@@ -1,0 +1,1 @@
+"""The models, as immutable JAX pytrees. Nothing here knows of pandas."""

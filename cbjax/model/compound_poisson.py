@@ -1,0 +1,168 @@
+"""The compound Poisson process: its likelihood, its intensities, and exact simulation."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cbjax.errors import DataError
+from cbjax.model.base import ClaimsModel
+from cbjax.model.copulas import Copula
+from cbjax.model.copulas.levy import LevyCopula
+from cbjax.model.sampling import BLOCK_CELLS, claims_from_tails
+from cbjax.model.severities import Severity
+from cbjax.numerics.logspace import log
+from cbjax.numerics.pytree import Array, Pytree, cast, is_traced
+from cbjax.numerics.random import as_key, exponentials
+from cbjax.numerics.ranges import Above, checked
+from cbjax.runtime.compiling import bucket, program
+
+_MOST_CELLS = 2 * 10**9
+NO_GAUSSIAN = (
+    "The Gaussian copula has no tail dependence, so its Lévy limit is independence: no two risks "
+    "would ever share an event. Use 'student_t' or 'clayton'."
+)
+
+
+def checked_duration(duration: Any) -> Array:
+    duration = checked("duration", duration, 0.0)
+    if duration.shape:
+        raise DataError("duration must be one positive number: the length of time observed.")
+    return duration
+
+
+class CompoundPoisson(ClaimsModel):
+    """Risk j has claims at `rate[j]` a unit of time, and a Lévy copula makes events share risks."""
+
+    frequency_name = "rate"
+    frequency_range = Above()
+    copula: LevyCopula
+
+    def __init__(
+        self,
+        rate: Array,
+        severity: Severity | Sequence[Severity],
+        copula: Copula,
+        names: Sequence[Hashable] | None = None,
+    ) -> None:
+        self.rate = checked("rate", rate, 0.0)
+        if not isinstance(copula, LevyCopula):
+            gaussian = getattr(copula, "name", None) == "gaussian"
+            raise DataError(
+                NO_GAUSSIAN
+                if gaussian
+                else "copula must be a ClaytonLevyCopula or a StudentTLevyCopula."
+            )
+        self._assemble(severity, copula, names)
+
+    def total_intensity(self) -> Array:
+        """The rate of events of any kind."""
+        return _total_intensity(
+            cast(self.replace(names=None), jnp.result_type(*jax.tree.leaves(self)))
+        )
+
+    def active_set_intensity(self, mask: Array) -> Array:
+        """The rate of events that involve exactly the risks in `mask`: (..., d) to (...)."""
+        return self._over_rows(_intensities, "mask", mask)
+
+    def log_likelihood(self, events: Array, duration: Array) -> Array:
+        """Of the events (n, d) seen in a time `duration`: their log intensity densities, less the
+        number expected."""
+        self._check_claims(events)
+        if not is_traced(events) and not (np.asarray(events) > 0).any(-1).all():
+            raise DataError("An event has no positive amount. Drop such rows: they are not events.")
+        densities = self._over_rows(_log_densities, "events", events)
+        return densities.sum() - checked_duration(duration) * self.total_intensity()
+
+    def sample(self, key: Array, duration: float) -> tuple[np.ndarray, np.ndarray]:
+        """Event times in order, (n,), and amounts, (n, d). n is random, so this is not for jit."""
+        duration = float(checked_duration(duration))
+        expected = duration * float(np.sum(self.rate))
+        if expected * self.dim > _MOST_CELLS:
+            raise DataError(
+                f"That is about {expected:.3g} events. Simulate a shorter duration, in parts."
+            )
+        # A Poisson process may be cut into independent stretches, each of which fits one block.
+        stretches = math.ceil(expected * self.dim / (8 * BLOCK_CELLS))
+        source, key = Events.of(self, duration / stretches), as_key(key)
+        times, amounts = [], []
+        for stretch in range(stretches):
+            moments, claims = jax.device_get(_stretch(source, key, stretch))
+            kept = np.flatnonzero(~np.isnan(claims[0]))
+            kept = kept[np.argsort(moments[kept])]
+            times.append((stretch + moments[kept].astype(np.float64)) * duration / stretches)
+            amounts.append(claims[:, kept].T)
+        return np.concatenate(times), np.concatenate(amounts)
+
+
+class Events(Pytree):
+    """Draws the events of a stretch of time as (d, capacity), with NaN in the unused places.
+
+    Each risk's claims are drawn with the other risks conditional on them. An event is kept only
+    for its first active risk, so each is counted once. That costs O(d^3) an event at worst.
+    """
+
+    static = ("capacity",)
+    model: CompoundPoisson
+    prepared: Any
+    expected: Array
+    capacity: int
+
+    @classmethod
+    def of(cls, model: CompoundPoisson, duration: float, dtype: Any = None) -> "Events":
+        expected = duration * float(np.sum(model.rate))
+        bare = model.replace(names=None)
+        # Nine standard deviations: a count beyond the capacity has no chance in practice.
+        capacity = bucket(int(expected + 9 * expected**0.5 + 30))
+        source = cls.unchecked(
+            model=bare, prepared=_prepare(bare.copula), expected=expected, capacity=capacity
+        )
+        return cast(source, dtype or jnp.result_type(float))
+
+    def __call__(self, key: Array) -> Array:
+        count_key, risk_key, size_key, rest_key = jax.random.split(key, 4)
+        model, shape = self.model, (self.capacity,)
+        log_rates, index = log(model.rate), jnp.arange(model.dim)[:, None]
+        risk = jax.random.choice(risk_key, model.dim, shape, p=model.rate / model.rate.sum())
+        own_tail = log_rates[risk] - exponentials(size_key, shape, log_rates.dtype)
+        own_tail = jnp.minimum(own_tail, jnp.nextafter(log_rates, -jnp.inf)[risk] - 1e-30)
+        log_tail = model.copula.draw_around(self.prepared, rest_key, index == risk[None], own_tail)
+        claims = claims_from_tails(model.severity, log_rates, log_tail)
+        first = ~((claims > 0) & (index < risk[None])).any(0)
+        happened = jnp.arange(self.capacity) < jax.random.poisson(count_key, self.expected)
+        return jnp.where((first & happened)[None], claims, jnp.nan)
+
+
+@program(brief=True)
+def _prepare(copula: LevyCopula) -> Any:
+    return copula.prepare()
+
+
+@program()
+def _stretch(source: Events, key: Array, index: Array) -> tuple[Array, Array]:
+    time_key, event_key = jax.random.split(jax.random.fold_in(key, index))
+    return jax.random.uniform(time_key, (source.capacity,)), source(event_key)
+
+
+@program()
+def _total_intensity(model: CompoundPoisson) -> Array:
+    return -model.copula.log_no_claim(model.log_thresholds())
+
+
+@program()
+def _log_densities(model: CompoundPoisson, events: Array) -> Array:
+    return model.log_margins(events) + model.copula.log_partials(model.cells(events), model.dim - 1)
+
+
+@program()
+def _intensities(model: CompoundPoisson, mask: Array) -> Array:
+    some = (mask > 0).any(0)
+    sets = (mask > 0) | ~some[None]
+    values = lax.map(
+        lambda active: model.copula.log_intensity(model.log_thresholds(), active), sets.T
+    )
+    return jnp.where(some, jnp.exp(values), 0.0)

@@ -1,0 +1,78 @@
+"""What Archimedean copulas share: C(u) = psi(t_1 + ... + t_d), where t_j = psi^-1(u_j).
+
+The mixed partial in k coordinates is the k-th derivative of psi at the sum, over the first
+derivative at each of the k. Draws are t_j = E_j / V, for exponential E_j and a frailty V whose
+Laplace transform is psi (Marshall and Olkin). The latent value is -log t.
+"""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cbjax.model.copulas.base import MOST_FOR_INCLUSION_EXCLUSION, Copula
+from cbjax.numerics import qmc
+from cbjax.numerics.logspace import log, log_exponential_cdf, masked_logsumexp
+from cbjax.numerics.pytree import Array
+from cbjax.numerics.random import exponentials, from_log_density
+
+
+class ArchimedeanCopula(Copula):
+    theta: Array
+
+    @classmethod
+    def initial(cls, corr: Array) -> Self:
+        return cls.unchecked(theta=jnp.asarray(1.5, corr.dtype))
+
+    def log_derivative(self, log_t: Array, order: Array, most: int) -> Array:
+        """Log of the size of psi's derivative of this order, which is at most `most`. Scalars."""
+        raise NotImplementedError
+
+    def log_frailty(self, prepared: Any, key: Array, rows: int, dtype: Any) -> Array:
+        raise NotImplementedError
+
+    def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
+        log_t = -self.to_latent(log_tail)
+        slopes = jax.vmap(lambda one: self.log_derivative(one, jnp.ones((), int), 1))(log_t)
+        total = jnp.where(observed.any(), masked_logsumexp(log_t, observed), 0.0)
+        joint = self.log_derivative(total, active.sum(), len(log_t))
+        return jnp.where(observed.any(), joint - jnp.where(active, slopes, 0.0).sum(), 0.0)
+
+    def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
+        if len(log_tail) <= MOST_FOR_INCLUSION_EXCLUSION:
+            return super().log_orthant(log_tail, above, observed)
+        # Given the frailty the risks are independent: average over a fixed sample of it.
+        log_v = self.log_frailty(self.prepare(), jax.random.key(0), 2**15, log_tail.dtype)
+        exposure = log_v[None] - self.to_latent(log_tail)[:, None]
+        below = -jnp.exp(jnp.minimum(exposure, 50.0))
+        terms = jnp.where(above[:, None], log_exponential_cdf(exposure), below)
+        return qmc.log_mean(jnp.where(observed[:, None], terms, 0.0).sum(0))
+
+    def draw(self, prepared: Any, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+        frailty_key, cell_key = jax.random.split(key)
+        log_v = self.log_frailty(prepared, frailty_key, shape[1], dtype)
+        return log_v[None] - log(exponentials(cell_key, shape, dtype))
+
+    def sample_given(
+        self, key: Array, rows: int, log_tail: Array, exact: np.ndarray, below: np.ndarray
+    ) -> Array:
+        """The remaining t_j are a total, drawn from its own density, split evenly at random."""
+        total_key, share_key = jax.random.split(key)
+        free = ~(exact | below)
+        count, order = int(free.sum()), jnp.asarray(int((exact | free).sum()))
+        stated = masked_logsumexp(-self.to_latent(log_tail), ~free)
+
+        def log_density(log_total: Array) -> Array:
+            log_t = jnp.logaddexp(stated, log_total)
+            return count * log_total + self.log_derivative(log_t, order, len(exact))
+
+        ends = -self.to_latent(jnp.array([-40.0, -1e-14], log_tail.dtype))
+        span = (
+            jnp.minimum(ends[0], stated - 20),
+            jnp.maximum(ends[1], stated + ends[1]) + math.log(count) + 5,
+        )
+        log_total = from_log_density(total_key, jax.vmap(log_density), span, rows)
+        shares = exponentials(share_key, (len(exact), rows), log_tail.dtype)
+        return self.from_latent(-log(shares / shares[free].sum(0)[None]) - log_total[None])

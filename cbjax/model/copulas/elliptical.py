@@ -1,0 +1,204 @@
+"""What the Gaussian and Student-t copulas share.
+
+A row's mixed partial is the density of its active scores, over their marginal densities, times
+the conditional probability that its censored scores lie below their thresholds.
+"""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cbjax.errors import DataError
+from cbjax.model.copulas.base import Cells, Copula
+from cbjax.numerics import normal, qmc
+from cbjax.numerics.elimination import eliminate
+from cbjax.numerics.logspace import log
+from cbjax.numerics.pytree import Array
+from cbjax.numerics.random import gibbs_sweep, normals
+
+UNBOUNDED = 1e15
+_BURN_IN = 400
+
+
+class EllipticalCopula(Copula):
+    """Latent vectors are normal with correlation `corr`, times one random scale a row."""
+
+    corr: Array
+    # Whether the log density is quadratic, so that sums of products can stand for the rows.
+    quadratic: ClassVar[bool] = False
+
+    def from_normal(self, z: Array) -> Array:
+        """The latent value with the same tail probability as the normal score z."""
+        raise NotImplementedError
+
+    def log_radial(self, distance: Array, count: Array) -> Array:
+        """Log density of `count` uncorrelated latent values at this squared distance."""
+        raise NotImplementedError
+
+    def log_conditional_cdf(
+        self, upper: Array, corr: Array, distance: Array, count: Array
+    ) -> Array:
+        """log P(up to three standardised values <= upper), given `count` others at `distance`."""
+        raise NotImplementedError
+
+    def log_scales(self, log_point: Array, distance: Array, count: Array) -> tuple[Array, Array]:
+        """Log inverse scales of a row and their log weights, at quasi-Monte Carlo points."""
+        raise NotImplementedError
+
+    def draw_scales(self, key: Array, latent: Array, precision: Array) -> Array:
+        """An inverse scale for each column of `latent`, drawn given that column."""
+        raise NotImplementedError
+
+    def to_latent(self, log_tail: Array) -> Array:
+        return self.from_normal(normal.score(log_tail))
+
+    def check_dimension(self, dim: int) -> None:
+        if len(self.corr) != dim:
+            raise DataError(f"corr is for {len(self.corr)} risks, not {dim}. Give it a row a risk.")
+
+    def subset(self, risks: Array) -> Self:
+        return self.replace(corr=jnp.asarray(self.corr)[risks[:, None], risks[None]])
+
+    def correlation(self, dim: int) -> Array:
+        return self.corr
+
+    def censoring_levels(self, dim: int) -> tuple[int, ...]:
+        return (1,) if dim == 3 else ()
+
+    def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
+        return self._row(self.to_latent(log_tail), active, observed, 0, len(log_tail), None)
+
+    def log_partials(self, cells: Cells, most_censored: int, points: int | None = None) -> Array:
+        latent = self.to_latent(cells.log_tail)
+        return self.log_latent_partials(cells._replace(log_tail=latent), most_censored, points)
+
+    def log_latent_partials(self, cells: Cells, most: int, points: int | None = None) -> Array:
+        """`log_partials` for cells that hold latent values in place of log tails."""
+
+        def row(latent: Array, active: Array, observed: Array, seed: Array) -> Array:
+            return self._row(latent, active, observed, seed, most, points)
+
+        dim, rows = cells.active.shape
+        batch = max(2**18 // (dim * (points or 256)), 1) if dim > 3 else 2**14
+        if rows <= batch:
+            return jax.vmap(row, in_axes=(1, 1, 1, 0))(*cells)
+        # Batches stay in cache, and checkpointing keeps a gradient's memory to one batch.
+        batch = 2 ** (batch.bit_length() - 1)
+        padded = [jnp.concatenate([part.T, part.T[: -rows % batch]]) for part in cells]
+        return lax.map(jax.checkpoint(lambda parts: row(*parts)), padded, batch_size=batch)[:rows]
+
+    def log_no_claim(self, log_frequency: Array) -> Array:
+        nowhere = jnp.zeros(len(log_frequency), bool)
+        return self.log_orthant(log_frequency, nowhere, ~nowhere)
+
+    def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
+        dim = len(log_tail)
+        signs = jnp.where(above, -1.0, 1.0).astype(log_tail.dtype)
+        flipped = self.replace(corr=self.corr * jnp.outer(signs, signs))
+        latent, nowhere = signs * self.to_latent(log_tail), jnp.zeros(dim, bool)
+        return flipped._row(latent, nowhere, observed, 0, dim, 2**14 if dim > 3 else None)
+
+    def _row(
+        self,
+        latent: Array,
+        active: Array,
+        observed: Array,
+        seed: Any,
+        most: int,
+        points: int | None,
+    ) -> Array:
+        censored = observed & ~active
+        if most <= 3 and len(latent) <= 4 and points is None:
+            joint = self._by_quadrature(latent, active, censored, max(most, 1))
+        else:
+            # Reordering cuts the error of a large integral, but an optimiser needs a fixed order.
+            reorder = points is None and len(latent) > 10
+            slack = self._slack(latent, active) if reorder else jnp.zeros_like(latent)
+            order = jnp.argsort(jnp.where(active, -jnp.inf, jnp.where(censored, slack, jnp.inf)))
+            points = points or (2048 if len(latent) <= 6 else 256)
+            joint = self.subset(order)._by_monte_carlo(
+                latent[order], active[order], censored[order], seed, points
+            )
+        marginal = self.log_radial(jnp.where(active, latent, 1.0) ** 2, jnp.ones((), latent.dtype))
+        return joint - jnp.where(active, marginal, 0.0).sum()
+
+    def _slack(self, latent: Array, active: Array) -> Array:
+        """Each threshold's standard score, given the active cells."""
+        corr, latent = lax.stop_gradient((jnp.asarray(self.corr), latent))
+        factor, surprises = eliminate(corr, latent, active)
+        return (latent - factor @ surprises) / jnp.sqrt(jnp.maximum(1 - (factor**2).sum(1), 1e-12))
+
+    def _by_quadrature(self, latent: Array, active: Array, censored: Array, most: int) -> Array:
+        covariance, residual = jnp.asarray(self.corr), latent
+        distance, determinant = jnp.zeros((), latent.dtype), jnp.ones((), latent.dtype)
+        for index in range(len(latent)):  # Condition on each active score in turn.
+            variance = jnp.where(active[index], covariance[index, index], 1.0)
+            column = jnp.where(active[index], covariance[index], 0.0)
+            surprise = jnp.where(active[index], residual[index], 0.0)
+            distance, determinant = distance + surprise**2 / variance, determinant * variance
+            residual -= column * (surprise / variance)
+            covariance -= jnp.outer(column, column / variance)
+
+        # Gather the censored cells into `most` slots; spare slots are independent and unbounded.
+        slots = censored[None] & (jnp.cumsum(censored)[None] == np.arange(1, most + 1)[:, None])
+        picker = slots * lax.rsqrt(jnp.where(censored, jnp.diag(covariance), 1.0))[None]
+        upper = jnp.where(slots.any(1), (picker * residual[None]).sum(1), UNBOUNDED)
+        corr = picker @ covariance @ picker.T
+        count = active.sum(dtype=latent.dtype)
+        below = self.log_conditional_cdf(upper, corr, distance, count)
+        density = self.log_radial(distance, count) - log(determinant) / 2
+        return density + jnp.where(censored.any(), below, 0.0)
+
+    def _by_monte_carlo(
+        self, latent: Array, active: Array, censored: Array, seed: Any, points: int
+    ) -> Array:
+        """For cells in the order active, censored, missing."""
+        factor, surprises = eliminate(self.corr, latent, jnp.ones_like(active))
+        surprises = jnp.where(active, surprises, 0.0)
+        distance, count = surprises @ surprises, active.sum(dtype=latent.dtype)
+        log_points = qmc.log_uniforms(seed, len(latent) + 1, points, latent.dtype)
+        log_scales, log_weights = self.log_scales(log_points[0], distance, count)
+        upper = jnp.outer(latent - factor @ surprises, jnp.exp(log_scales))
+        below = qmc.log_weights(factor, upper, censored, log_points[1:]) + log_weights
+        log_root_determinant = jnp.where(active, log(jnp.diag(factor)), 0.0).sum()
+        return self.log_radial(distance, count) - log_root_determinant + qmc.log_mean(below)
+
+    def prepare(self) -> Any:
+        return jnp.linalg.cholesky(self.corr)
+
+    def gibbs_sweep(self, key: Array, latent: Array, upper: Array, free: Array) -> tuple[Any, Any]:
+        """Redraw each column's scale and its free cells: the new latent values, and the scales."""
+        scale_key, cell_key = jax.random.split(key)
+        precision = jnp.linalg.inv(self.corr).astype(latent.dtype)
+        scales = self.draw_scales(scale_key, latent, precision)[None]
+        moved = gibbs_sweep(cell_key, latent * scales, upper * scales, free, precision)
+        return jnp.where(free, moved / scales, latent), scales
+
+    def sample_given(
+        self, key: Array, rows: int, log_tail: Array, exact: np.ndarray, below: np.ndarray
+    ) -> Array:
+        """Run a Gibbs chain a row on the stated risks, then draw the others exactly."""
+        stated = np.flatnonzero(exact | below)
+        chain_key, scale_key, rest_key = jax.random.split(key, 3)
+        known = self.subset(stated)
+        upper = self.to_latent(log_tail)[stated, None].repeat(rows, 1)
+        free = below[stated, None].repeat(rows, 1)
+
+        def sweep(latent: Array, key: Array) -> tuple[Array, None]:
+            return known.gibbs_sweep(key, latent, upper, free)[0], None
+
+        sweeps = _BURN_IN if below.any() else 0
+        latent = lax.scan(sweep, upper, jax.random.split(chain_key, sweeps))[0]
+        precision = jnp.linalg.inv(known.corr)
+        scales = known.draw_scales(scale_key, latent, precision)
+        noise = jnp.linalg.cholesky(self.corr) @ normals(rest_key, (len(exact), rows), upper.dtype)
+        noise /= scales[None]
+        slopes = jnp.asarray(self.corr)[:, stated] @ precision
+        return self.from_latent(noise + slopes @ (latent - noise[stated]))
+
+
+def correlate(factor: Array, draws: Array) -> Array:
+    return jnp.matmul(factor, draws, precision=lax.Precision.HIGHEST)

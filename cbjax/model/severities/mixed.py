@@ -1,0 +1,77 @@
+"""Severities that differ from risk to risk."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cbjax.errors import DataError
+from cbjax.model.severities.base import Severity
+from cbjax.numerics.pytree import Array
+
+
+def columns_by_family(families: Sequence[type[Severity]]) -> dict[type[Severity], tuple[int, ...]]:
+    return {
+        family: tuple(column for column, other in enumerate(families) if other is family)
+        for family in dict.fromkeys(families)
+    }
+
+
+class Mixed(Severity):
+    """One vectorised severity for each family in use, so cost follows families and not risks."""
+
+    static = ("columns",)
+
+    def __init__(self, parts: tuple[Severity, ...], columns: tuple[tuple[int, ...], ...]) -> None:
+        self.parts, self.columns = parts, columns
+
+    @classmethod
+    def of(cls, parts: Sequence[Severity], columns: Sequence[tuple[int, ...]]) -> Severity:
+        return parts[0] if len(parts) == 1 else cls(tuple(parts), tuple(columns))
+
+    @classmethod
+    def from_list(cls, severities: Sequence[Severity]) -> Severity:
+        def join(*leaves: Array) -> Array:
+            concrete = all(isinstance(leaf, np.ndarray) for leaf in leaves)
+            return (np if concrete else jnp).concatenate(leaves)
+
+        grouped = columns_by_family([type(severity) for severity in severities])
+        parts = [
+            jax.tree.map(join, *[severities[column].for_risks(1) for column in columns])
+            for columns in grouped.values()
+        ]
+        return cls.of(parts, list(grouped.values()))
+
+    def groups(self, dim: int) -> Iterator[tuple[np.ndarray, Severity]]:
+        return zip(map(np.array, self.columns), self.parts, strict=True)
+
+    def for_risks(self, dim: int) -> Self:
+        if sum(map(len, self.columns)) != dim:
+            raise DataError(f"The severities are not for {dim} risks. Give one a risk.")
+        return self
+
+    def by_risk(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        results = [
+            part.by_risk(function, *[array[np.array(columns)] for array in arrays])
+            for columns, part in zip(self.columns, self.parts, strict=True)
+        ]
+        order = np.argsort(np.concatenate(self.columns))
+        return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[order], *results)
+
+    def _on_last_axis(self, method: str, x: Array) -> Array:
+        rows = jnp.moveaxis(jnp.asarray(x), -1, 0)
+        return jnp.moveaxis(self.by_risk(lambda one, row: getattr(one, method)(row), rows), 0, -1)
+
+    def log_density(self, x: Array) -> Array:
+        return self._on_last_axis("log_density", x)
+
+    def log_survival(self, x: Array) -> Array:
+        return self._on_last_axis("log_survival", x)
+
+    def inverse_survival(self, log_tail: Array) -> Array:
+        return self._on_last_axis("inverse_survival", log_tail)
+
+    def tail_index(self) -> Array:
+        return self.by_risk(lambda one: jnp.asarray(one.tail_index()))

@@ -1,0 +1,1 @@
+"""How work runs and shows: compiling, devices, checkpoints, files, progress and text."""

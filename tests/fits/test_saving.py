@@ -1,0 +1,100 @@
+import json
+import pickle
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import TRIO, copulas, trio_claims, trio_fit
+
+import cbjax as cb
+from cbjax.estimation.specification import Options
+from cbjax.runtime.checkpoint import Checkpoint
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SEVERITIES = [
+    cb.Gamma(0.7, 1 / 3),
+    cb.Weibull(0.9, np.pi),
+    cb.GeneralizedPareto(0.1, 2 / 7),
+    cb.LogLogistic(2.1, 1e7 / 3),
+    cb.Burr(1.1, 2.2, 3.3),
+    cb.Empirical([-1, 0, 1.1], [0.1, 1, 3], 1 / 3),
+]
+
+
+@pytest.mark.parametrize(("shift", "copula"), list(enumerate(copulas(TRIO["corr"]).values())))
+def test_every_family_comes_back_bit_for_bit(tmp_path, shift, copula):
+    model = cb.CombBernoulli(
+        TRIO["p"] / 3, list(np.roll(np.array(SEVERITIES), shift)[:3]), copula, ["=1+1", "Brænd", 7]
+    )
+    estimate = replace(
+        trio_fit()._estimate,
+        model=model,
+        options=Options(type(copula), "full"),
+        known_likelihood=(-1.5, 0.0),
+    )
+    cb.Fit(estimate).save(tmp_path / "fit.json")
+    loaded = cb.load(tmp_path / "fit.json")
+    assert jax.tree.structure(loaded.model) == jax.tree.structure(model)
+    jax.tree.map(lambda a, b: assert_array_equal(a, b, strict=True), loaded.model, model)
+    assert loaded.log_likelihood == -1.5
+
+
+def test_a_new_process_gives_the_same_draws(tmp_path):
+    trio_fit().save(tmp_path / "fit.json")
+    code = "import cbjax as cb; cb.load('fit.json').simulate(100, key=5).to_pickle('draws')"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert pickle.loads((tmp_path / "draws").read_bytes()).equals(trio_fit().simulate(100, key=5))
+
+
+def test_what_needs_the_data_takes_it_again(tmp_path):
+    result, path = trio_fit(), tmp_path / "fit.json"
+    result.save(path)
+    assert path.stat().st_size < 2500
+    loaded = cb.load(path)
+    assert loaded.aic == result.aic
+    with pytest.raises(cb.DataError, match="needs the claims"):
+        loaded.godambe()
+    with pytest.raises(cb.DataError, match="not the claims"):
+        loaded.godambe(trio_claims(seed=1))
+    assert_allclose(loaded.godambe(trio_claims()).std_errors, result.godambe().std_errors)
+    assert_allclose(
+        cb.load(path, trio_claims()).bootstrap(4).replicas, result.bootstrap(4).replicas
+    )
+    assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:-40], "truncated"),
+        (lambda text: text.replace('"A"', '"Z"'), "edited"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: "[]", "not a saved"),
+    ],
+)
+def test_damaged_files_are_refused(tmp_path, damage, message):
+    path = tmp_path / "fit.json"
+    trio_fit().save(path)
+    path.write_text(damage(path.read_text()))
+    with pytest.raises(cb.DataError, match=message):
+        cb.load(path)
+
+
+@pytest.mark.parametrize("name", ["fit-v1.json", "levy-v1.json"])
+def test_files_of_every_format_version_open(name):
+    saved, loaded = json.loads((FIXTURES / name).read_text()), cb.load(FIXTURES / name)
+    assert list(loaded.model.names) == saved["model"]["names"]
+    assert loaded.params["theta"] == saved["model"]["copula"]["parameters"]["theta"]
+    assert loaded.log_likelihood == saved["fit"]["log_likelihood"][0]
+    assert "Converged" in loaded.summary()
+
+
+def test_a_checkpoint_of_format_version_1_opens(tmp_path):
+    path = tmp_path / "run"
+    path.write_bytes((FIXTURES / "checkpoint-v1.bin").read_bytes())
+    assert_array_equal(Checkpoint(path, "fixture", 2).resume(), [[0.5, 0], [0.25, 2]])
