@@ -1,18 +1,24 @@
 """The public names. Also public are those of `baselines`, `datasets`, `levy` and `plots`."""
 
 from cbjax import baselines, datasets, levy
+from cbjax.capital.layers import Layer
 from cbjax.capital.risk import Risk
 from cbjax.capital.simulation import stream
+from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import Diagnostics
 from cbjax.data.reading import aggregate_claims, read_claims
 from cbjax.errors import CbjaxWarning, DataError
+from cbjax.fits.backtesting import backtest
 from cbjax.fits.comparison import compare
-from cbjax.fits.fit import Fit, fit, load
+from cbjax.fits.fit import Fit
+from cbjax.fits.fitting import fit, load
+from cbjax.fits.selection import select
 from cbjax.inference.intervals import Bootstrap, Godambe
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.copulas import (
     ClaytonCopula,
     Copula,
+    EventCopula,
     FrankCopula,
     GaussianCopula,
     GumbelCopula,
@@ -28,6 +34,7 @@ from cbjax.model.severities import (
     LogLogistic,
     LogNormal,
     Severity,
+    Spliced,
     Weibull,
 )
 from cbjax.numerics.ranges import Above, Between, Range
@@ -35,6 +42,7 @@ from cbjax.views.report import report
 
 __all__ = [
     "Above",
+    "Backtest",
     "Between",
     "Bootstrap",
     "Burr",
@@ -45,6 +53,7 @@ __all__ = [
     "DataError",
     "Diagnostics",
     "Empirical",
+    "EventCopula",
     "Fit",
     "FrankCopula",
     "Gamma",
@@ -53,15 +62,18 @@ __all__ = [
     "Godambe",
     "GumbelCopula",
     "IndependenceCopula",
+    "Layer",
     "LogLogistic",
     "LogNormal",
     "Range",
     "Risk",
     "Severity",
+    "Spliced",
     "StudentTCopula",
     "SurvivalClaytonCopula",
     "Weibull",
     "aggregate_claims",
+    "backtest",
     "baselines",
     "compare",
     "datasets",
@@ -70,5 +82,6 @@ __all__ = [
     "load",
     "read_claims",
     "report",
+    "select",
     "stream",
 ]

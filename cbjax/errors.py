@@ -2,7 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from types import FrameType
 
@@ -22,6 +23,14 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("cbjax", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CbjaxWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For work whose doubts are reported in some other way."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CbjaxWarning)
+        yield
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

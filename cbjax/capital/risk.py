@@ -1,7 +1,7 @@
 """Capital figures from simulated totals, with their Monte Carlo errors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,21 +9,17 @@ import numpy as np
 import pandas as pd
 
 from cbjax.capital import scenarios as engine
+from cbjax.capital.experience import contradictions, net_total, observed_totals
+from cbjax.capital.layers import check_apart, checked_layers, prices
+from cbjax.capital.outlook import Outlook
 from cbjax.capital.scenarios import Terms
+from cbjax.capital.totals import Run, Totals, simulated_totals, tail_index
 from cbjax.errors import DataError, check_count, check_level, listing, warn
-from cbjax.estimation.estimate import Estimate
-from cbjax.inference.intervals import Bootstrap
-from cbjax.model.comb_bernoulli import CombBernoulli
-from cbjax.model.parameters import from_vector, labels, to_vector
-from cbjax.numerics.correlation import floor_eigenvalues
-from cbjax.numerics.pytree import to_numpy
-from cbjax.runtime.display import Section, Summarised, Summary, number
-from cbjax.runtime.progress import progress_bar
+from cbjax.estimation.estimate import Estimate, parameter_index, shown_slopes
+from cbjax.model.process import make_process
+from cbjax.runtime.display import Section, Summarised, Summary, number, percent
 
 _LEAST_IN_TAIL = 10
-_MOST_CELLS = 500_000_000
-# A ledger starts at its first claim, so its first year may lack a few quiet days.
-_DAYS_IN_A_WHOLE_YEAR = 360
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +28,7 @@ class Risk(Summarised):
 
     `allocation` holds each risk's Euler share of the shortfall, a column a level, and `standalone`
     its figures on its own. `diversification` is the stand-alone shortfalls' sum less the total's.
+    For a fit from `cb.select`, `alternatives` has the median and VaR under the runners-up.
     """
 
     horizon: int
@@ -47,6 +44,7 @@ class Risk(Summarised):
     observed: pd.Series
     totals: np.ndarray
     notes: list[str]
+    alternatives: pd.DataFrame | None = None
 
     def summary(self) -> Summary:
         figures = {"VaR": self.var, "± VaR": self.var_error, "ES": self.es, "± ES": self.es_error}
@@ -63,6 +61,8 @@ class Risk(Summarised):
             (f"Mean {number(self.mean)} ± {number(self.mean_error)}", table),
             (caption, by_risk),
         ]
+        if self.alternatives is not None:
+            sections.append(("Under the models that came closest to being chosen", self.alternatives))
         if len(self.observed):
             seen, level = self.observed, self.var.index.max()
             sections.append(
@@ -78,28 +78,16 @@ class Risk(Summarised):
         return Summary.of(title, sections + [(f"Note: {note}", None) for note in self.notes])
 
 
-def percent(level: float) -> str:
-    return f"{100 * level:.10g}%"
-
-
-def _checked_sizes(
-    horizon: int, scenarios: int, levels: Any, dim: int
-) -> tuple[int, int, list[float]]:
-    horizon, scenarios = check_count("horizon", horizon), check_count("scenarios", scenarios)
-    levels = list(
-        dict.fromkeys(check_level("levels", x) for x in (levels if np.ndim(levels) else [levels]))
-    )
+def _checked_levels(levels: Any, scenarios: int) -> list[float]:
+    levels = [check_level("levels", x) for x in (levels if np.ndim(levels) else [levels])]
     if not levels:
         raise DataError("levels is empty. Give at least one, such as 0.995.")
     needed = math.ceil(_LEAST_IN_TAIL / (1 - max(levels)) - 1e-6)
-    if scenarios < needed:
+    if check_count("scenarios", scenarios) < needed:
         raise DataError(
-            f"{scenarios:,} scenarios are too few for the level {max(levels)}. Use at least "
-            f"{needed:,}."
+            f"{scenarios:,} scenarios are too few for the level {max(levels)}. Use at least {needed:,}."
         )
-    if scenarios * dim > _MOST_CELLS:
-        raise DataError(f"scenarios times risks may be up to {_MOST_CELLS:,}. Use fewer scenarios.")
-    return horizon, scenarios, levels
+    return list(dict.fromkeys(levels))
 
 
 def _value_at_risk(values: np.ndarray, level: float) -> float:
@@ -115,172 +103,134 @@ def _tail_weights(values: np.ndarray, level: float) -> np.ndarray:
     return (beyond + at * (share - beyond.sum()) / at.sum()) / share
 
 
-def _models(estimate: Estimate, bootstrap: Bootstrap | None, scenarios: int) -> list[CombBernoulli]:
-    model = estimate.bare_model
-    if bootstrap is None:
-        return [model]
-    if not isinstance(bootstrap, Bootstrap) or not np.array_equal(
-        bootstrap._drawn[0], to_vector(model)
-    ):
-        raise DataError("bootstrap must be a result of this fit's own fit.bootstrap().")
-    drawn = [to_numpy(from_vector(model, row)) for row in bootstrap._drawn[1][:scenarios]]
-    if estimate.options.elliptical:
-        valid = [floor_eigenvalues(each.copula.corr, 1e-6) for each in drawn]
-        drawn = [
-            each.replace(copula=each.copula.replace(corr=corr))
-            for each, corr in zip(drawn, valid, strict=True)
-        ]
-    return drawn
-
-
-def _simulate(
-    models: Sequence[CombBernoulli],
-    horizon: int,
-    edges: np.ndarray,
-    terms: Terms,
-    key: Any,
-    dtype: Any,
-    progress: bool | None,
-) -> np.ndarray:
-    by_risk, filled = np.empty((edges[-1], models[0].dim), order="F"), 0
-    with progress_bar(progress, desc="Scenarios", total=int(edges[-1]), unit_scale=True) as bar:
-        for model, start, stop in zip(models, edges, edges[1:], strict=False):
-            for chunk in engine.totals(model, horizon, terms, key, range(start, stop), dtype):
-                by_risk[filled : filled + len(chunk)] = chunk
-                filled += len(chunk)
-                bar.update(len(chunk))
-    return by_risk
-
-
-def _tail_index(models: Sequence[CombBernoulli], terms: Terms) -> np.ndarray:
-    """For each risk, the order from which the moments of its payments are infinite."""
-    index = np.min(
-        [np.broadcast_to(model.severity.tail_index(), model.dim) for model in models], axis=0
-    )
-    return np.where(np.isfinite(terms.limit) | np.isfinite(terms.total_limit), np.inf, index)
-
-
-def _observed_totals(claims: pd.DataFrame | None, horizon: int, terms: Terms) -> pd.Series:
-    """Totals of the complete stretches of `horizon` rows; of calendar years, for a year of days."""
-    if claims is None or len(claims) < horizon:
-        return pd.Series([], dtype=float, name="observed")
-    paid, index = pd.Series(terms.per_period(claims.to_numpy().T).sum(0)), claims.index
-    groups = index[np.arange(len(index)) // horizon * horizon].astype(str).to_numpy()
-    if isinstance(index, pd.DatetimeIndex) and horizon in (365, 366):
-        years = index.year.to_numpy()
-        if (index[1:] - index[:-1]).median() == pd.Timedelta(days=1):
-            groups, horizon = years, _DAYS_IN_A_WHOLE_YEAR
-    sums = paid.groupby(groups, sort=False).agg(["sum", "count", "size"])
-    whole = sums[(sums["count"] == sums["size"]) & (sums["size"] >= horizon)]
-    return pd.Series(terms.on_total(whole["sum"].to_numpy()), whole.index, name="observed")
-
-
-def risk(
-    estimate: Estimate,
-    horizon: int,
-    scenarios: int,
-    levels: Any,
-    key: Any,
-    terms: Terms,
-    bootstrap: Bootstrap | None,
-    dtype: Any,
-    progress: bool | None,
-) -> Risk:
-    names = pd.Index(list(estimate.model.names))
-    horizon, scenarios, levels = _checked_sizes(horizon, scenarios, levels, len(names))
-    models = _models(estimate, bootstrap, scenarios)
-    edges = np.linspace(0, scenarios, len(models) + 1).astype(int)
-    by_risk = _simulate(models, horizon, edges, terms, key, dtype, progress)
-    gross = by_risk.sum(1)
-    total = terms.on_total(gross)
-
-    def error(values: np.ndarray) -> float:
-        # Scenarios that share a replica's parameters are not independent; the replicas are.
-        means = (
-            values if bootstrap is None else np.add.reduceat(values, edges[:-1]) / np.diff(edges)
-        )
-        return float(means.std(ddof=1) / math.sqrt(len(means)))
-
-    index = _tail_index(models, terms)
-    infinite = np.where(index <= 1, np.inf, 0.0)
-    figures = {}
-    allocation = {}
-    alone = {"mean": [terms.on_total(column).mean() for column in by_risk.T] + infinite}
-    for level in levels:
-        var, weights = _value_at_risk(total, level), _tail_weights(total, level)
-        # The VaR's error is that of its level, carried through the simulated quantile function.
-        reach = 2 * max(error(1.0 * (total > var)), math.sqrt(level * (1 - level) / scenarios))
-        low, high = (_value_at_risk(total, min(level + step, 1.0)) for step in (-reach, reach))
-        shortfall = weights @ total + infinite.sum()
-        excess = np.maximum(total - var, 0) / (1 - level)
-        allocation[level] = (weights * total / np.where(gross > 0, gross, 1.0)) @ by_risk + infinite
-        own = [
-            (_value_at_risk(x, level), _tail_weights(x, level) @ x)
-            for x in map(terms.on_total, by_risk.T)
-        ]
-        own_var, own_shortfall = np.array(own).T
-        alone[f"VaR {percent(level)}"] = own_var
-        alone[f"ES {percent(level)}"] = own_shortfall + infinite
-        benefit = np.nan if infinite.any() else own_shortfall.sum() - shortfall
-        figures[level] = (var, (high - low) / 4, shortfall, error(excess) + infinite.sum(), benefit)
-
-    notes = []
-    if infinite.any():
-        notes.append(
+def _moment_notes(index: np.ndarray, names: pd.Index) -> Iterator[str]:
+    if (index <= 1).any():
+        yield (
             f"The severity of {listing(names[index <= 1])} has no finite mean, so the mean and "
             "shortfall are infinite and the diversification is undefined. VaR still holds. Set a "
             "limit, or change the severity."
         )
     elif (index <= 2).any():
-        notes.append(
+        yield (
             f"The severity of {listing(names[index <= 2])} has infinite variance, so the mean and "
             "shortfall converge slowly, tend to be low, and have unreliable Monte Carlo errors. "
             "Set a limit."
         )
-    if bootstrap is not None and not estimate.parametric:
+
+
+def _measures(found: Totals, total: np.ndarray, terms: Terms, levels: list[float], names: pd.Index) -> dict[str, Any]:
+    """The fields of `Risk` that the scenarios alone give."""
+    by_risk, gross = found.by_risk, found.by_risk.sum(1)
+    infinite = np.where(found.tail_index(terms) <= 1, np.inf, 0.0)
+    figures, allocation = {}, {}
+    alone = {"mean": [terms.on_total(column).mean() for column in by_risk.T] + infinite}
+    for level in levels:
+        var, weights = _value_at_risk(total, level), _tail_weights(total, level)
+        # The VaR's error is that of its level, carried through the simulated quantile function.
+        reach = 2 * max(found.error(1.0 * (total > var)), math.sqrt(level * (1 - level) / len(total)))
+        low, high = (_value_at_risk(total, min(level + step, 1.0)) for step in (-reach, reach))
+        shortfall = weights @ total + infinite.sum()
+        excess = np.maximum(total - var, 0) / (1 - level)
+        allocation[level] = (weights * total / np.where(gross > 0, gross, 1.0)) @ by_risk + infinite
+        own = [(_value_at_risk(x, level), _tail_weights(x, level) @ x) for x in map(terms.on_total, by_risk.T)]
+        own_var, own_shortfall = np.array(own).T
+        alone[f"VaR {percent(level)}"] = own_var
+        alone[f"ES {percent(level)}"] = own_shortfall + infinite
+        benefit = np.nan if infinite.any() else own_shortfall.sum() - shortfall
+        figures[level] = (var, (high - low) / 4, shortfall, found.error(excess) + infinite.sum(), benefit)
+    table = pd.DataFrame(figures, ["var", "var_error", "es", "es_error", "diversification"]).T.rename_axis("level")
+    return {
+        "mean": float(total.mean() + infinite.sum()),
+        "mean_error": float(found.error(total) + infinite.sum()),
+        "allocation": pd.DataFrame(allocation, names),
+        "standalone": pd.DataFrame(alone, names),
+        **{name: table[name] for name in table},
+    }
+
+
+def risk(
+    estimate: Estimate,
+    ahead: Outlook,
+    levels: Any,
+    terms: Terms,
+    net_of: Any,
+    run: Run,
+    runners_up: Mapping[str, tuple[Estimate, Outlook]] | None = None,
+) -> Risk:
+    names, levels = pd.Index(list(estimate.model.names)), _checked_levels(levels, run.scenarios)
+    layers, tower = checked_layers("net_of", [] if net_of is None else net_of, names)
+    check_apart(layers, tower)
+    terms = terms._replace(tower=tower if layers else None)
+
+    def simulate(estimate: Estimate, ahead: Outlook, run: Run) -> tuple[Totals, np.ndarray]:
+        found = simulated_totals(estimate, ahead, terms, run)
+        return found, net_total(found.by_risk.sum(1), found.by_layer, layers, terms)
+
+    found, total = simulate(estimate, ahead, run)
+    measures, observed = _measures(found, total, terms, levels, names), observed_totals(estimate, ahead, terms, layers)
+    notes = [
+        *contradictions(estimate, ahead, terms, found.by_risk.sum(1), total, observed, measures["var"]),
+        *_moment_notes(found.tail_index(terms), names),
+    ]
+    if len(found.models) > 1 and not estimate.parametric:
         notes.append("The parameter uncertainty leaves out that of the empirical severities.")
     for note in notes:
         warn(note)
-    if bootstrap is not None:
-        notes.append(f"Includes parameter uncertainty, from {len(models):,} bootstrap replicas.")
-    table = pd.DataFrame(
-        figures, ["var", "var_error", "es", "es_error", "diversification"]
-    ).T.rename_axis("level")
-    return Risk(
-        horizon=horizon,
-        mean=float(total.mean() + infinite.sum()),
-        mean_error=float(error(total) + infinite.sum()),
-        allocation=pd.DataFrame(allocation, names),
-        standalone=pd.DataFrame(alone, names),
-        observed=_observed_totals(estimate.claims, horizon, terms),
-        totals=total,
-        notes=notes,
-        **{name: table[name] for name in table},
-    )
+    notes += ahead.notes
+    if len(found.models) > 1:
+        notes.append(f"Includes parameter uncertainty, from {len(found.models):,} bootstrap replicas.")
+    if layers:
+        notes.append(
+            f"The total is net of recoveries from {listing(layers)}, without their premiums. The "
+            "figures for each risk on its own are gross of them."
+        )
+    if estimate.had("limits") and np.isinf(terms.limit).all():
+        notes.append("Claims are ground-up, before the policy limits of the data. Cap them with limit=.")
+
+    rows = {}
+    fewer = min(len(total), max(20_000, math.ceil(100 / (1 - max(levels)))))
+    for label, (other, its_rows) in (runners_up or {}).items():
+        theirs = simulate(other, its_rows, run._replace(scenarios=fewer, bootstrap=None))[1]
+        vars_ = {f"VaR {percent(level)}": _value_at_risk(theirs, level) for level in levels}
+        change = 100 * (_value_at_risk(theirs, max(levels)) / max(measures["var"][max(levels)], 1e-300) - 1)
+        rows[label] = {"median": np.median(theirs), **vars_, "change in the last, %": change}
+    alternatives = pd.DataFrame.from_dict(rows, orient="index") if rows else None
+    return Risk(len(ahead.index), observed=observed, totals=total, notes=notes, alternatives=alternatives, **measures)
 
 
-def sensitivities(
-    estimate: Estimate, horizon: int, scenarios: int, level: float, key: Any, terms: Terms
-) -> pd.DataFrame:
+def price(estimate: Estimate, ahead: Outlook, layers: Any, terms: Terms, run: Run) -> pd.DataFrame:
+    layers, tower = checked_layers("layers", layers, estimate.model.names)
+    if not layers:
+        raise DataError("layers is empty. Give at least one, as in [cb.Layer(20, 30)].")
+    found = simulated_totals(estimate, ahead, terms._replace(tower=tower), run)
+    table = prices(layers, found.by_layer, found.error)
+    unbounded = np.isinf(tower.limits) & (tower.members @ (found.tail_index(terms) <= 1) > 0)
+    table.loc[unbounded, ["expected_loss", "mc_error", "std", "premium"]] = np.inf
+    gross, none = found.by_risk.sum(1), pd.Series([], dtype=float)
+    for note in contradictions(estimate, ahead, terms, gross, gross, none, none):
+        warn(note)
+    if (rare := table["p_attach"] * len(gross) < _LEAST_IN_TAIL).any():
+        warn(f"Hardly any scenario reaches {listing(table.index[rare])}, so its price is noise. Use more.")
+    return table
+
+
+def sensitivities(estimate: Estimate, ahead: Outlook, level: float, terms: Terms, run: Run) -> pd.DataFrame:
     """The shortfall's derivative is the mean derivative of the totals in its tail."""
-    model = estimate.bare_model
-    horizon, scenarios, (level,) = _checked_sizes(
-        horizon, scenarios, check_level("level", level), model.dim
-    )
-    if (_tail_index([model], terms) <= 1).any():
+    model, (level,) = estimate.bare_model, _checked_levels(check_level("level", level), run.scenarios)
+    if (tail_index([model], terms) <= 1).any():
         raise DataError(
             "The shortfall is infinite, and has no derivative. Set a limit, or change the severity."
         )
-    total = terms.on_total(
-        _simulate([model], horizon, np.array([0, scenarios]), terms, key, "float64", None).sum(1)
-    )
-    weights = _tail_weights(total, level)
+    total = terms.on_total(simulated_totals(estimate, ahead, terms, run).by_risk.sum(1))
+    weights, var = _tail_weights(total, level), _value_at_risk(total, level)
     tail, done = np.flatnonzero((weights > 0) & (total > 0)), 0
+    process = make_process(model, ahead.conditions, ahead.state)
     mean, square = np.zeros((2, len(estimate.params)))
-    for chunk in engine.gradients(model, horizon, terms, key, tail):
+    for chunk in engine.gradients(model, process, ahead.conditions, len(ahead.index), terms, run.key, var, tail):
         weighted = weights[tail[done : done + len(chunk)], None] * chunk
-        mean = mean + weighted.sum(0)
-        square = square + (weighted**2).sum(0)
-        done = done + len(chunk)
+        mean += weighted.sum(0)
+        square += (weighted**2).sum(0)
+        done += len(chunk)
     error = np.sqrt(np.maximum(square - mean**2 / np.count_nonzero(weights), 0))
-    return pd.DataFrame({"derivative": mean, "mc_error": error}, labels(estimate.model))
+    table = pd.DataFrame({"derivative": mean, "mc_error": error}, parameter_index(estimate.model))
+    return table.div(shown_slopes(model), axis=0)

@@ -1,6 +1,6 @@
 """Each risk's total over a horizon, net of deductibles and limits, and its derivatives."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cbjax.capital.layers import Tower
 from cbjax.errors import DataError, listing
 from cbjax.model.comb_bernoulli import CombBernoulli
+from cbjax.model.effects import Conditions
 from cbjax.model.parameters import from_vector, to_vector
-from cbjax.model.sampling import BLOCK_CELLS, Sampler, claims_from_tails, make_sampler
+from cbjax.model.process import Process, claims_at, schedule
+from cbjax.model.sampling import BLOCK_CELLS, make_sampler
 from cbjax.numerics.pytree import Array, cast
 from cbjax.runtime.devices import batch_size, map_indices
 
@@ -27,10 +30,16 @@ class Terms(NamedTuple):
     limit: Array
     total_deductible: Array
     total_limit: Array
+    tower: Tower | None = None
 
-    def per_period(self, claims: Array) -> Array:
-        """For claims of shape (d, rows), from NumPy or JAX."""
-        return (claims - self.deductible[:, None]).clip(0, self.limit[:, None])
+    def per_period(self, claims: Array, xp: Any = jnp) -> Array:
+        """For claims (d, rows): each risk's payments, and below them each layer's loss."""
+        paid = (claims - self.deductible[:, None]).clip(0, self.limit[:, None])
+        return paid if self.tower is None else xp.concatenate([paid, self.tower.per_period(paid)])
+
+    @property
+    def is_gross(self) -> bool:
+        return not self.deductible.any() and bool(np.isinf(self.limit).all())
 
     def on_total(self, total: Array) -> Array:
         return (total - self.total_deductible).clip(0, self.total_limit)
@@ -61,73 +70,95 @@ def checked_terms(
     )
 
 
-def _sum_over_horizon(horizon: int, terms: Terms, key: Array, draw: Any) -> Array:
-    """Long horizons are cut into blocks, so that memory does not grow with them."""
-    blocks = -(-horizon * len(terms.limit) // BLOCK_CELLS)
-    rows = -(-horizon // blocks)
+def _sum_over_horizon(
+    horizon: int, process: Process, key: Array, draw: Callable[[Any, Array, Array], tuple[Any, Array]]
+) -> Array:
+    """Sum `draw(path, key, rows)` over the rows. Long horizons go in blocks, to bound the memory."""
+    blocks = -(-horizon * process.dim // BLOCK_CELLS)
+    count, path = -(-horizon // blocks), process.begin(key)
     if blocks == 1:
-        return terms.per_period(draw(key, rows)).sum(1)
+        return draw(path, key, jnp.arange(count))[1].sum(1)
 
-    def one(index: Array) -> Array:
-        paid = terms.per_period(draw(jax.random.fold_in(key, index), rows))
-        return jnp.where((index * rows + jnp.arange(rows) < horizon)[None], paid, 0.0).sum(1)
+    def one(path: Any, index: Array) -> tuple[Any, Array]:
+        rows = index * count + jnp.arange(count)
+        path, values = draw(path, jax.random.fold_in(key, index), rows)
+        return path, jnp.where((rows < horizon)[None], values, 0.0).sum(1)
 
-    return lax.map(jax.checkpoint(one), jnp.arange(blocks)).sum(0)
-
-
-def scenario(horizon: int, shared: tuple[Sampler, Terms, Array], index: Array) -> Array:
-    sampler, terms, key = shared
-    return _sum_over_horizon(horizon, terms, jax.random.fold_in(key, index), sampler.block)
+    return lax.scan(jax.checkpoint(one), path, jnp.arange(blocks))[1].sum(0)
 
 
-def _batching(horizon: int, dim: int, count: int) -> tuple[int, int]:
-    batch = min(batch_size(96.0 * min(horizon * dim, BLOCK_CELLS)), 1 << (count - 1).bit_length())
-    return batch, 16 if count >= 32 * batch and horizon * dim <= BLOCK_CELLS else 1
+def scenario(horizon: int, shared: tuple[Process, Terms, Array], index: Array) -> Array:
+    process, terms, key = shared
+
+    def draw(path: Any, key: Array, rows: Array) -> tuple[Any, Array]:
+        path, claims = process.block(path, key, rows)
+        return path, terms.per_period(claims)
+
+    return _sum_over_horizon(horizon, process, jax.random.fold_in(key, index), draw)
 
 
 def totals(
-    model: CombBernoulli, horizon: int, terms: Terms, key: Array, indices: range, dtype: Any
+    process: Process, horizon: int, terms: Terms, key: Array, indices: Sequence[int]
 ) -> Iterator[np.ndarray]:
-    """Chunks of shape (scenarios, d). Scenario i depends only on the key and i."""
-    sampler = make_sampler(model.p, model.severity, model.copula, True, dtype)
-    shared = (sampler, cast(terms, dtype), key)
-    return map_indices(
-        scenario, horizon, shared, indices, *_batching(horizon, model.dim, len(indices))
-    )
+    """Chunks of shape (scenarios, d + layers). Scenario i depends only on the key and i."""
+    cells, count = horizon * process.dim, len(indices)
+    batch = min(batch_size(96.0 * min(cells, BLOCK_CELLS)), 1 << (count - 1).bit_length())
+    batches = 16 if count >= 32 * batch and cells <= BLOCK_CELLS else 1
+    shared = (process, cast(terms, process.sampler.log_p.dtype), key)
+    return map_indices(scenario, horizon, shared, indices, batch, batches)
 
 
-def _gradient(horizon: int, shared: tuple[CombBernoulli, Terms, Array], index: Array) -> Array:
+class _Tail(NamedTuple):
+    fitted: CombBernoulli
+    process: Process
+    conditions: Conditions
+    terms: Terms
+    key: Array
+    var: Array
+
+
+def _gradient(horizon: int, shared: _Tail, index: Array) -> Array:
     """The derivative of one scenario's total in every parameter, its random numbers held fixed.
 
-    A larger p turns a zero into a tiny claim. The exact derivative of such claims has infinite
+    A larger p turns a zero into the least of claims. The exact derivative of those has infinite
     variance, so theirs is taken along the chord from zero, which moves the same mass.
     """
-    fitted, terms, key = shared
 
     def total(vector: Array) -> Array:
-        model = from_vector(fitted, vector)
-        sampler = make_sampler(model.p, model.severity, model.copula, False)
-        zero = jnp.zeros(model.dim)
-        chord = lax.stop_gradient(
-            claims_from_tails(model.severity, zero, zero[:, None] + _RAMP) / _RAMP
+        model = from_vector(shared.fitted, vector)
+        process = shared.process.replace(
+            sampler=make_sampler(model.p, model.severity, model.copula, False),
+            schedule=schedule(model, shared.conditions),
+            persistence=model.persistence,
         )
 
-        def draw(key: Array, rows: int) -> Array:
-            level = model.copula.from_latent(sampler.latent(key, rows)) - sampler.log_p[:, None]
-            fixed = lax.stop_gradient(level)
-            tiny = (level > _RAMP) & (level < 0)
-            claims = claims_from_tails(model.severity, zero, jnp.where(tiny, fixed, level))
-            return claims + jnp.where(tiny, chord * (level - fixed), 0.0)
+        def draw(path: Any, key: Array, rows: Array) -> tuple[Any, Array]:
+            now, (path, latent) = process.during(rows), process.latent(path, key, rows)
+            level = model.copula.from_latent(latent) - now.log_p
+            fixed, tiny = lax.stop_gradient(level), (level > _RAMP) & (level < 0)
+            chord = claims_at(model.severity, now, jnp.full_like(now.log_p, _RAMP)) / _RAMP
+            claims = claims_at(model.severity, now, jnp.where(tiny, fixed, level))
+            claims += jnp.where(tiny, lax.stop_gradient(chord) * (level - fixed), 0.0)
+            paid = shared.terms.per_period(claims).sum(0)
+            return path, jnp.stack([paid, model.copula.log_weights(latent)])
 
-        return terms.on_total(
-            _sum_over_horizon(horizon, terms, jax.random.fold_in(key, index), draw).sum()
-        )
+        paid, log_weight = _sum_over_horizon(horizon, process, jax.random.fold_in(shared.key, index), draw)
+        # Whether an event happens has no derivative, so its chance acts as a weight instead.
+        paid = shared.terms.on_total(paid)
+        return paid + lax.stop_gradient(paid - shared.var) * log_weight
 
-    return jax.grad(total)(to_vector(fitted, jnp))
+    return jax.grad(total)(to_vector(shared.fitted, jnp))
 
 
 def gradients(
-    model: CombBernoulli, horizon: int, terms: Terms, key: Array, indices: np.ndarray
+    model: CombBernoulli,
+    process: Process,
+    conditions: Conditions,
+    horizon: int,
+    terms: Terms,
+    key: Array,
+    var: float,
+    indices: np.ndarray,
 ) -> Iterator[np.ndarray]:
     batch = min(batch_size(400.0 * (horizon + model.dim) * model.dim), 256)
-    return map_indices(_gradient, horizon, (model, terms, key), indices, batch)
+    return map_indices(_gradient, horizon, _Tail(model, process, conditions, terms, key, np.float64(var)), indices, batch)

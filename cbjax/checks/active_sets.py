@@ -12,7 +12,6 @@ from scipy import special
 
 from cbjax.estimation.estimate import Estimate
 from cbjax.inference import bootstrap
-from cbjax.inference.reference import reference
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.devices import map_indices
 
@@ -38,7 +37,7 @@ def count_sets(claims: Array, xp: Any = np) -> Array:
 
 
 def _replica_counts(_: None, shared: bootstrap.Shared, index: Array) -> Array:
-    return count_sets(shared.source(jax.random.fold_in(shared.key, index)), jnp)
+    return count_sets(shared.source(jax.random.fold_in(shared.key, index))[0], jnp)
 
 
 def _pooling(expected: np.ndarray) -> np.ndarray:
@@ -61,24 +60,36 @@ def _weighted_chi_square_tail(weights: np.ndarray, statistic: float) -> float:
     return float(special.chdtrc(df, max((statistic - first) * np.sqrt(df / second) + df, 0.0)))
 
 
+def _tabled(estimate: Estimate, observed: np.ndarray, expected: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+    labels = [set_label(estimate.model.names, mask) for mask in all_sets(estimate.model.dim)]
+    table = pd.DataFrame({"observed": observed, "expected": expected}, pd.Index(labels, name="active"))
+    order = np.argsort(expected)
+    return table, _pooling(expected[order])[np.argsort(order)]
+
+
+def by_simulated_sets(estimate: Estimate, simulated: np.ndarray) -> tuple[pd.DataFrame, float]:
+    """Pearson's statistic against its law in simulated tables, where refits would be too dear.
+
+    It does not allow for the fit, so its p-value errs on the large side.
+    """
+    observed = count_sets(estimate.observations("A diagnosis").values)
+    table, pooling = _tabled(estimate, observed, simulated.mean(0))
+    scaled = simulated @ pooling / np.sqrt(simulated.mean(0) @ pooling)
+    weights = np.linalg.eigvalsh(np.atleast_2d(np.cov(scaled.T)))
+    return table, _weighted_chi_square_tail(weights.clip(0), _pearson(table, pooling))
+
+
 def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame, float]:
     """Pearson's statistic, against its law when the parameters are fitted to the same data.
 
     Fitting absorbs the part of the counts' scatter that the estimates explain. What is left, by
     regression over bootstrap replicas, gives the weights of the statistic's chi-square terms.
     """
-    model, sets = estimate.model, all_sets(estimate.model.dim)
-    observed = count_sets(estimate.padded("A diagnosis"))
-    expected = observed.sum() * np.asarray(model.active_set_prob(sets))
-    table = pd.DataFrame(
-        {"observed": observed, "expected": expected}, [set_label(model.names, s) for s in sets]
-    )
-    order = np.argsort(expected)
-    pooling = _pooling(expected[order])[np.argsort(order)]
-
-    plan, shared, batch = bootstrap.prepare(
-        estimate, reference(estimate, "A diagnosis"), key, np.dtype(float), None
-    )
+    observed = count_sets(estimate.observations("A diagnosis").values)
+    chances = np.asarray(estimate.bare_model.active_set_prob(all_sets(estimate.model.dim)))
+    table, pooling = _tabled(estimate, observed, observed.sum() * chances)
+    expected = table["expected"].to_numpy()
+    plan, shared, batch = bootstrap.prepare(estimate, estimate.centre("A diagnosis"), key, np.dtype(float))
     fits = np.concatenate(
         list(map_indices(bootstrap.replica, plan, shared, range(replicas), batch))
     )
@@ -90,14 +101,14 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
     scores = special.ndtri(pd.DataFrame(fits[good, :-1]).rank().to_numpy() / (good.sum() + 1))
     design = np.column_stack([np.ones(good.sum()), scores])
     if good.sum() < 2 * design.shape[1]:
-        return table.rename_axis("active"), float(
+        return table, float(
             special.chdtrc(max(pooling.shape[1] - 1, 1), _pearson(table, pooling))
         )
     scaled = counts[good] @ pooling / np.sqrt(expected @ pooling)
     coefficients, _, rank, _ = np.linalg.lstsq(design, scaled)
     residuals = scaled - design @ coefficients
     weights = np.linalg.eigvalsh(residuals.T @ residuals / (len(design) - rank))
-    return table.rename_axis("active"), _weighted_chi_square_tail(
+    return table, _weighted_chi_square_tail(
         weights.clip(0), _pearson(table, pooling)
     )
 

@@ -11,19 +11,22 @@ from scipy import special
 
 from cbjax.capital.simulation import stream
 from cbjax.checks import active_sets
-from cbjax.checks.stationarity import Check, smallest, time_checks, two_sided
-from cbjax.errors import check_count
+from cbjax.checks.residuals import log_levels, residuals_of
+from cbjax.checks.stationarity import Check, error_inflation, smallest, time_checks, two_sided
+from cbjax.errors import check_count, listing
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins import families_of, fit_margins
+from cbjax.estimation.margins import families_of, refit_margins
 from cbjax.estimation.scoring import quiet_period
+from cbjax.inference.tables import table_source
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
-from cbjax.runtime.compiling import pad_rows, program
+from cbjax.runtime.compiling import padded, program
 from cbjax.runtime.display import Section, Summarised, Summary
 
 # A check with a p-value below ALARM is a finding; below CLEAR, the fit's summary mentions it.
 ALARM, CLEAR = 1e-3, 1e-5
-_LARGE_CLAIM = 0.9
+SEE_DIAGNOSIS = "See fit.diagnose()."
+_LARGE_CLAIM, _CALIBRATING_TABLES, _PURPOSE = 0.9, 40, "A diagnosis"
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,27 +49,19 @@ class Diagnostics(Summarised):
         return float(self.checks["active sets"])
 
     def summary(self) -> Summary:
-        sections: list[Section] = [
-            (
-                "Periods by active set" + " (the first 16)" * (len(self.active_sets) > 32),
-                self.active_sets.head(16 if len(self.active_sets) > 32 else 32),
-            ),
-            ("Checks", self.checks.to_frame()),
-        ]
+        sections: list[Section] = [("Periods by active set", self.active_sets)]
+        if len(self.active_sets) > 32:
+            sections = [("Periods by active set (the first 16)", self.active_sets.head(16))]
+        sections.append(("Checks", self.checks.map("{:.3g}".format).to_frame()))
         findings = self.findings or ["No check finds a misfit."]
         return Summary.of(
             "Diagnostics", [*sections, ("\n".join(f"- {text}" for text in findings), None)]
         )
 
 
-@program()
-def log_survivals(model: Any, claims: Array) -> Array:
-    return model.severity.by_risk(lambda one, row: one.log_survival(one.filled(row)), claims)
-
-
-def _anderson_darling(model: Any, claims: np.ndarray) -> np.ndarray:
+def _anderson_darling(levels: np.ndarray, claims: np.ndarray) -> np.ndarray:
     statistics = []
-    for log_tail, row in zip(np.asarray(log_survivals(model, claims)), claims, strict=True):
+    for log_tail, row in zip(levels, claims, strict=True):
         upper = -np.sort(-log_tail[row > 0]).clip(1e-300, 700)
         terms = np.log(-np.expm1(upper)) + upper[::-1]
         count = len(upper)
@@ -92,9 +87,23 @@ def _joint_counts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     )
 
 
-def _simulated_tables(
-    estimate: Estimate, values: np.ndarray, count: int, key: Array
-) -> Iterator[np.ndarray]:
+@program()
+def _draw(source: Any, key: Array, index: Array) -> Array:
+    return source(jax.random.fold_in(key, index))[0]
+
+
+def _is_plain(estimate: Estimate) -> bool:
+    conditions = estimate.observations(_PURPOSE).conditions
+    return estimate.designs is None and all(part is None for part in conditions)
+
+
+def _simulated_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np.ndarray]:
+    """Tables (rows, d) like the data's, under the same conditions."""
+    values = estimate.observations(_PURPOSE).values.T
+    if not _is_plain(estimate):
+        source = table_source(estimate, np.dtype(float))
+        yield from (np.asarray(_draw(source, key, index)).T[: len(values)] for index in range(count))
+        return
     spare = np.zeros((0, values.shape[1]))
     for chunk in stream(estimate.model, count * len(values), key):
         spare = np.concatenate([spare, chunk])
@@ -103,10 +112,9 @@ def _simulated_tables(
             spare = spare[len(values) :]
 
 
-def _severity_table(estimate: Estimate, claims: np.ndarray, refitted: np.ndarray) -> pd.DataFrame:
+def _severity_table(estimate: Estimate, statistic: np.ndarray, refitted: np.ndarray) -> pd.DataFrame:
     """With fitted parameters the Anderson-Darling statistic is close to lognormal."""
     families = families_of(estimate.model)
-    statistic = _anderson_darling(estimate.bare_model.replace(copula=None), claims)
     table = pd.DataFrame(
         {"family": [f.name for f in families], "anderson_darling": statistic, "p_value": 1.0}
     )
@@ -161,85 +169,111 @@ def _set_check(table: pd.DataFrame, p_value: float) -> Check:
         "active sets",
         p_value,
         f"The copula misfits which risks have claims together: {worst['observed']:,.0f} periods "
-        f"have {label}, against {worst['expected']:,.0f} expected. Try other copulas with "
-        "cb.compare.",
+        f"have {label}, against {worst['expected']:,.0f} expected. Try another copula=, such as "
+        "'event_gaussian'; cb.compare ranks them.",
     )
+
+
+def _severity_check(severities: pd.DataFrame) -> Check:
+    poor = severities.index[severities["p_value"] * len(severities) < ALARM]
+    return Check(
+        "severities",
+        smallest(severities["p_value"].to_numpy()),
+        f"The severity does not fit the amounts of {listing(poor, 5)}. Try severity='spliced' or "
+        "'auto', and see the Q-Q plots.",
+    )
+
+
+def _with_memory(checks: list[Check], simulated: list[list[Check]]) -> list[Check]:
+    """The p-values assume independent periods. Judge each by its spread in the model's own tables."""
+
+    def sizes(some: list[Check]) -> np.ndarray:
+        return np.sqrt(-2 * np.log(np.maximum([check.p_value for check in some], 1e-300)))
+
+    usual = np.array([sizes(some) for some in simulated])
+    z = (sizes(checks) - usual.mean(0)) / np.maximum(1.2 * usual.std(0, ddof=1), 0.7)
+    return [c._replace(p_value=max(c.p_value, float(special.ndtr(-x)))) for c, x in zip(checks, z, strict=True)]
 
 
 def diagnose(estimate: Estimate, replicas: int, key: Any) -> Diagnostics:
-    claims, model = estimate.table("A diagnosis"), estimate.model
+    data, model = estimate.observations(_PURPOSE), estimate.model
     replicas = check_count("replicas", replicas, 50)
     table_key, replica_key = jax.random.split(as_key(key))
-    values, names, families = claims.to_numpy(), pd.Index(list(model.names)), families_of(model)
-    counts, refitted = [], list[np.ndarray]()
-    for table in _simulated_tables(
-        estimate, values, int(np.clip(2e7 / values.size, 40, replicas)), table_key
-    ):
-        counts.append(_joint_counts(table))
-        if len(refitted) * min(map(families.count, set(families))) < 300:
-            padded = pad_rows(table)
-            refitted.append(
-                _anderson_darling(fit_margins(type(model), families, padded, None)[0], padded)
-            )
-    sizes, both, large = (np.array(part) for part in zip(*counts, strict=True))
-    seen_sizes, seen_both, seen_large = _joint_counts(values)
+    values, names, families = data.values.T, pd.Index(list(model.names)), families_of(model)
+    listed = model.dim <= active_sets.MOST_LISTED and (values >= 0).all(1).sum() >= 30
+    (claims, conditions), margins = data.arrays(), estimate.bare_model.replace(copula=None)
+    advice, remembers = estimate.margin_advice(_PURPOSE), model.persistence is not None
 
-    if model.dim <= active_sets.MOST_LISTED and claims.notna().all(axis=1).sum() >= 30:
-        sets, p_value = active_sets.by_set(estimate, replicas, replica_key)
-    else:
-        has_parameters = bool(estimate.options.search(model.dim).ranges)
-        sets, p_value = active_sets.by_size(seen_sizes, sizes, 1 + has_parameters)
-    i, j = np.triu_indices(model.dim, 1)
-    columns = {
-        "co_events": seen_both.astype(int),
-        "expected_co_events": both.mean(0, dtype=float),
-        "joint_large": seen_large.astype(int),
-        "expected_joint_large": large.mean(0, dtype=float),
-    }
-    pairs = pd.DataFrame(columns, pd.MultiIndex.from_arrays([names[i], names[j]]))
-    severities = _severity_table(estimate, pad_rows(values), np.array(refitted))
-    poor = severities.index[severities["p_value"] * model.dim < ALARM]
-    severity_check = Check(
-        "severities",
-        smallest(severities["p_value"].to_numpy()),
-        "The severity does not fit the amounts of "
-        f"{', '.join(map(repr, poor[:5]))}{f' and {len(poor) - 5} more' * (len(poor) > 5)}. Try "
-        "severity='auto' or 'empirical', and see the Q-Q plots.",
-    )
-    checks = [
-        _set_check(sets, p_value),
-        *(_pair_checks(pairs, large) if len(pairs) else ()),
-        severity_check,
-        *time_checks(claims),
-    ]
+    counts, set_counts, refitted, calibrating = [], [], list[np.ndarray](), list[list[Check]]()
+    for table in _simulated_tables(estimate, int(np.clip(2e7 / values.size, 40, replicas)), table_key):
+        counts.append(_joint_counts(table))
+        if listed and not _is_plain(estimate):
+            set_counts.append(active_sets.count_sets(table.T))
+        if len(refitted) * min(map(families.count, set(families))) < 300:
+            drawn = padded(table.T, data.width, np.nan)
+            again = refit_margins(margins, advice, drawn, conditions, None)[0]
+            refitted.append(_anderson_darling(log_levels(again, drawn, conditions), drawn))
+        if remembers and len(calibrating) < _CALIBRATING_TABLES:
+            calibrating.append(list(time_checks(residuals_of(estimate, table.T))))
+    sizes, both, large = (np.array(part) for part in zip(*counts, strict=True))
+    moments, (i, j) = 1 + bool(estimate.specification.search(model.dim).ranges), np.triu_indices(model.dim, 1)
+
+    def joint_checks(seen: tuple[np.ndarray, ...]) -> tuple[pd.DataFrame, pd.DataFrame, list[Check]]:
+        columns = {
+            "co_events": seen[1].astype(int),
+            "expected_co_events": both.mean(0, dtype=float),
+            "joint_large": seen[2].astype(int),
+            "expected_joint_large": large.mean(0, dtype=float),
+        }
+        pairs = pd.DataFrame(columns, pd.MultiIndex.from_arrays([names[i], names[j]]))
+        sets, p_value = active_sets.by_size(seen[0], sizes, moments)
+        return sets, pairs, [_set_check(sets, p_value), *(_pair_checks(pairs, large) if len(pairs) else ())]
+
+    sets, pairs, joint = joint_checks(_joint_counts(values))
+    in_time = list(time_checks(residuals_of(estimate)))
+    if remembers:
+        joint = _with_memory(joint, [joint_checks(seen)[2] for seen in counts[:_CALIBRATING_TABLES]])
+        in_time = _with_memory(in_time, calibrating)
+    if listed:
+        if set_counts:
+            sets, p_value = active_sets.by_simulated_sets(estimate, np.array(set_counts))
+        else:
+            sets, p_value = active_sets.by_set(estimate, replicas, replica_key)
+        joint[0] = _set_check(sets, p_value)
+    statistic = _anderson_darling(log_levels(margins, claims, conditions), claims)
+    severities = _severity_table(estimate, statistic, np.array(refitted))
+    checks = [*joint, _severity_check(severities), *in_time]
     p_values = pd.Series({check.name: check.p_value for check in checks}, name="p_value")
-    return Diagnostics(
-        sets,
-        pairs,
-        severities,
-        p_values,
-        [check.finding for check in checks if check.p_value < ALARM],
-    )
+    findings = [check.finding for check in checks if check.p_value < ALARM]
+    return Diagnostics(sets, pairs, severities, p_values, findings)
+
+
+def _quiet_misfit(estimate: Estimate, values: np.ndarray) -> Iterator[str]:
+    complete, quiet = int((values >= 0).all(0).sum()), int((values == 0).all(0).sum())
+    if not complete or estimate.designs is not None or (estimate.model.p == 1).any():
+        return
+    chance = np.exp(quiet_period(estimate.model.copula, np.log(estimate.model.p), shifts=2)[0])
+    too_many = special.bdtrc(quiet - 1, complete, chance) if quiet else 1.0
+    tail = min(special.bdtr(quiet, complete, chance), too_many)
+    if 2 * tail < CLEAR and abs(quiet / (complete * chance + 1e-9) - 1) > 0.03:
+        expected = f"{complete * chance:,.0f}" if complete * chance >= 1 else "under 1"
+        yield f"{quiet:,} periods have no claim, where it expects {expected}"
 
 
 def clear_misfits(estimate: Estimate) -> list[str]:
-    """What the checks that need no simulation find beyond doubt, for the fit's summary."""
-    if estimate.claims is None:
+    """What the checks that need no simulation find beyond doubt, for the fit's summary.
+
+    They assume independent periods, so a persistent fit has to do without them.
+    """
+    if estimate.data is None or estimate.model.persistence is not None:
         return []
-    values = estimate.claims.to_numpy()
-    complete, quiet = int((values >= 0).all(1).sum()), int((values == 0).all(1).sum())
-    found = []
-    if complete and (estimate.model.p < 1).all():
-        chance = np.exp(quiet_period(estimate.bare_model, shifts=2)[0])
-        tail = min(
-            special.bdtr(quiet, complete, chance),
-            special.bdtrc(quiet - 1, complete, chance) if quiet else 1.0,
-        )
-        if 2 * tail < CLEAR and abs(quiet / (complete * chance + 1e-9) - 1) > 0.03:
-            expected = f"{complete * chance:,.0f}" if complete * chance >= 1 else "under 1"
-            found.append(f"{quiet:,} periods have no claim, where it expects {expected}")
-    if flagged := [check.name for check in time_checks(estimate.claims) if check.p_value < CLEAR]:
+    residuals, found = residuals_of(estimate), list(_quiet_misfit(estimate, estimate.data.values))
+    if flagged := [check.name for check in time_checks(residuals) if check.p_value < CLEAR]:
         found.append(f"the claims show what it ignores ({', '.join(flagged)})")
-    return (
-        [f"The model is a clear misfit: {'; '.join(found)}. See fit.diagnose()."] if found else []
-    )
+    notes = [f"The model is a clear misfit: {'; '.join(found)}. {SEE_DIAGNOSIS}"] if found else []
+    if "serial correlation" in flagged and (factor := error_inflation(residuals)) > 1.1:
+        notes.append(
+            f"Serial correlation makes the plain standard errors too small, by a factor of about "
+            f"{factor:.1f} for the number of claims. Use godambe(lags='auto'), or persistence=True."
+        )
+    return notes

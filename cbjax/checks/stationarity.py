@@ -1,4 +1,4 @@
-"""Whether periods look independent and alike. These checks need the claims, and no model."""
+"""Whether periods look independent and alike, apart from what a fit's terms explain."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import special
+
+from cbjax.data.timeline import dates_of
+from cbjax.estimation.tails import pile
 
 _LAGS = 5
 
@@ -31,21 +34,37 @@ def _standardised(values: pd.DataFrame) -> np.ndarray:
     return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
 
 
-def _overall(claims: pd.DataFrame) -> pd.DataFrame:
+class Residuals(NamedTuple):
+    """Tables like the claims, NaN where there is nothing to say. Each should be alike in all rows."""
+
+    counts: pd.DataFrame
+    sizes: pd.DataFrame
+    exact: pd.DataFrame  # The claims that are not at a limit
+    are_plain: bool = True  # Whether a count is only ever 0 or 1
+
+    @classmethod
+    def of(cls, claims: pd.DataFrame) -> "Residuals":
+        counts = (claims > 0).astype(float).where(claims.notna())
+        return cls(counts, claims.where(claims > 0).rank(pct=True), claims)
+
+
+def _overall(residuals: Residuals) -> pd.DataFrame:
     """Two series: how many claims a period has, and how large they are."""
-    active = (claims > 0).astype(float).where(claims.notna())
-    sizes = claims.where(claims > 0).rank(pct=True)
+    counts, sizes = residuals.counts, residuals.sizes
     series = {
-        "number of claims": (active - active.mean()).mean(axis=1),
+        "number of claims": (counts - counts.mean()).mean(axis=1),
         "size of claims": (sizes - sizes.mean()).mean(axis=1),
     }
     overall = pd.DataFrame(series).round(12)
-    # Ranks tame the skew, but their mean would move whenever the risks observed change.
-    return overall.rank() if claims.notna().all(axis=None) else overall
+    # Ranks tame the skew, but their mean would move whenever the risks observed, or their p, do.
+    return overall.rank() if residuals.are_plain and counts.notna().all(axis=None) else overall
 
 
-def _trend(claims: pd.DataFrame, overall: pd.DataFrame) -> Check:
-    own = (claims > 0).astype(float).where(claims.notna())
+def _part(series: str) -> str:
+    return "size" if series.startswith("size") else "occurrence"
+
+
+def _trend(own: pd.DataFrame, overall: pd.DataFrame) -> Check:
     series = pd.concat([overall, own.rename(columns=lambda name: f"frequency of {name!r}")], axis=1)
     time = series.notna().mul(np.arange(len(series)), axis=0).where(series.notna())
     z = (_standardised(series) * _standardised(time)).sum(0) * np.sqrt(series.count().to_numpy())
@@ -54,8 +73,8 @@ def _trend(claims: pd.DataFrame, overall: pd.DataFrame) -> Check:
         "trend",
         smallest(two_sided(z)),
         f"There is a trend: the {series.columns[worst]} {'rises' if z[worst] > 0 else 'falls'} "
-        "over time. The model averages over it. Adjust for exposure and inflation, or fit recent "
-        "periods.",
+        f"over time. Fit it with {_part(series.columns[worst])}='trend', or follow a drifting level "
+        "with persistence=True.",
     )
 
 
@@ -68,12 +87,12 @@ def _by_calendar(name: str, overall: pd.DataFrame, groups: pd.Index) -> Check:
         statistic = (counts * (means - series.mean()) ** 2).sum() / series.var() if varies else 0.0
         p_values.append(special.chdtrc(max(len(means) - 1, 1), statistic))
         peaks.append(f"the {column} is highest in {means.idxmax()} and lowest in {means.idxmin()}")
-    peak = peaks[int(np.argmin(p_values))]
-    peak = peak.replace(" in ", " on ") if name == "weekday" else peak
+    worst = int(np.argmin(p_values))
+    peak, term = (peaks[worst].replace(" in ", " on "), name) if name == "weekday" else (peaks[worst], "season(2)")
     return Check(
         name,
         smallest(np.array(p_values)),
-        f"Claims depend on the {name}: {peak}. Fit such periods apart, or sum over longer ones.",
+        f"Claims depend on the {name}: {peak}. Fit it with {_part(overall.columns[worst])}={term!r}.",
     )
 
 
@@ -87,39 +106,39 @@ def _serial(overall: pd.DataFrame) -> Check:
         "serial correlation",
         smallest(special.chdtrc(max(len(lags), 1), statistic)),
         f"Periods are not independent: the {overall.columns[np.argmax(statistic)]} shows serial "
-        "correlation. Intervals and long-horizon capital are then too small. Sum over longer "
-        "periods.",
+        "correlation. Intervals and long-horizon capital are then too small. Fit it with "
+        "persistence=True.",
     )
 
 
 def _piles(claims: pd.DataFrame) -> Check:
-    """Compare a risk's commonest large amount with the next, so that rounding is no alarm."""
-    p_values, findings = [], []
-    for name in claims:
-        positive = claims[name].to_numpy()
-        positive = positive[positive > 0]
-        amounts, counts = np.unique(
-            positive[positive >= np.quantile(positive, 0.9)], return_counts=True
-        )
-        top = int(np.argmax(counts))
-        rival = np.delete(counts, top).max(initial=1)
-        p_values.append(special.bdtrc(counts[top] - 1, counts[top] + rival, 0.3))
-        findings.append(
-            f"{counts[top]} claims of {name!r} are piled at {amounts[top]:g}, which looks like a "
-            "limit. Use amounts before the limit, and apply it in fit.risk."
-        )
-    return Check("piled amounts", smallest(np.array(p_values)), findings[int(np.argmin(p_values))])
+    amounts, counts, p_values = np.array([pile(column) for column in claims.to_numpy().T]).T
+    worst = int(np.argmin(p_values))
+    return Check(
+        "piled amounts",
+        smallest(p_values),
+        f"{counts[worst]:.0f} claims of {claims.columns[worst]!r} are piled at {amounts[worst]:g}, "
+        "which looks like a limit. Give it with limits=.",
+    )
 
 
-def time_checks(claims: pd.DataFrame) -> Iterator[Check]:
-    if isinstance(claims.index, pd.PeriodIndex):
-        claims = claims.set_axis(claims.index.to_timestamp())
-    dates = claims.index.sort_values() if isinstance(claims.index, pd.DatetimeIndex) else None
-    claims = (claims if dates is None else claims.sort_index()).reset_index(drop=True)
-    overall = _overall(claims)
-    yield _trend(claims, overall)
+def time_checks(residuals: Residuals) -> Iterator[Check]:
+    dates = dates_of(residuals.counts.index)
+    order = np.arange(len(residuals.counts)) if dates is None else dates.argsort(kind="stable")
+    counts, sizes = (table.iloc[order].reset_index(drop=True) for table in residuals[:2])
+    overall = _overall(residuals._replace(counts=counts, sizes=sizes))
+    yield _trend(counts, overall)
     if dates is not None:
-        yield _by_calendar("season", overall, dates.month_name())
-        yield _by_calendar("weekday", overall, dates.day_name())
+        yield _by_calendar("season", overall, dates[order].month_name())
+        yield _by_calendar("weekday", overall, dates[order].day_name())
     yield _serial(overall)
-    yield _piles(claims)
+    yield _piles(residuals.exact)
+
+
+def error_inflation(residuals: Residuals) -> float:
+    """By how much serial correlation widens the error of the mean count, from batch means."""
+    counts = residuals.counts
+    series = (counts - counts.mean()).sum(axis=1).to_numpy()
+    width = int(np.sqrt(len(series)))
+    batches = series[: len(series) // width * width].reshape(-1, width).sum(1)
+    return float(batches.std(ddof=1) / max(series.std() * width**0.5, 1e-300))

@@ -1,192 +1,188 @@
-"""The two-stage (IFM) estimator, and the record of a fit that everything downstream reads."""
+"""The record of a fit, which everything downstream reads."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from cbjax.data.tables import check_fittable
-from cbjax.errors import DataError, listing, warn
-from cbjax.estimation.dependence import Problem, StageTwo
-from cbjax.estimation.margins import choose_families, fit_margins
+from cbjax.data.observations import Designs, Inputs, Observations
+from cbjax.data.timeline import Timeline
+from cbjax.errors import DataError
+from cbjax.estimation import memory
+from cbjax.estimation.margins import Advice, families_of, fit_margins
+from cbjax.estimation.pairwise import Pairwise
+from cbjax.estimation.problem import Centre, Estimator, Problem, Solution
+from cbjax.estimation.quadrature import Quadrature
 from cbjax.estimation.scoring import log_likelihood
-from cbjax.estimation.specification import Options
-from cbjax.model.base import ClaimsModel
+from cbjax.estimation.specification import Specification
+from cbjax.estimation.stochastic import Stochastic
 from cbjax.model.parameters import labels, spans, to_vector
-from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import in_float64, pad_rows
+from cbjax.model.persistence import State
+from cbjax.model.process import schedule
+from cbjax.model.severities import Spliced
+from cbjax.runtime.compiling import in_float64
+
+
+def choose_estimator(specification: Specification, dim: int) -> Estimator:
+    """The one place where the route is chosen."""
+    if specification.method == "pairwise":
+        return Pairwise(specification.optimizer)
+    kind = Stochastic if specification.stochastic else Quadrature
+    return kind(specification.search(dim), specification.optimizer)
+
+
+def parameter_index(model: Any) -> pd.Index:
+    return pd.Index(labels(model), name="parameter")
+
+
+def shown(model: Any, vector: np.ndarray) -> np.ndarray:
+    """Parameters as users see them, along the last axis."""
+    return np.concatenate([b.range.shown(vector[..., span]) for b, span in spans(model)], axis=-1)
+
+
+def shown_slopes(model: Any) -> np.ndarray:
+    return np.concatenate([block.range.shown_slope(block.values) for block, _ in spans(model)])
+
+
+class Experience(NamedTuple):
+    """Each risk's observed total over its expected count of claims, with the size terms divided
+    out, and that figure's standard error. Simulations are held against it."""
+
+    mean: np.ndarray
+    error: np.ndarray
+    exposure: float = 1.0  # The median of a covered cell
+
+
+class Recorded(NamedTuple):
+    """What a saved fit holds in place of its claims."""
+
+    likelihood: tuple[float, float] | None = None
+    digest: str | None = None
+    # For each of exposure, covariates, limits and floors that the fit had, a digest of it.
+    input_digests: dict[str, str] | None = None
+    inputs: Inputs = Inputs()  # Those that were a number or a mapping
+    state: State | None = None
+    experience: Experience | None = None
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A fitted model, with how it was fitted. A loaded one has no claims and no `stage`."""
+    """A fitted model, its specification, and how the fit ended. A loaded one has no `data`."""
 
     model: Any
-    options: Options
+    specification: Specification
+    solution: Solution
     rows: int
-    converged: bool
-    route: str
-    shrinkage: str
-    notes: tuple[str, ...]
-    monte_carlo_error: float = 0.0
-    claims: pd.DataFrame | None = None
-    stage: StageTwo | None = None
     duration: float | None = None
-    known_likelihood: tuple[float, float] | None = None
-    digest: str | None = None
+    designs: Designs | None = None
+    timeline: Timeline | None = None
+    data: Observations | None = None
+    advice: Advice | None = None
+    recorded: Recorded = Recorded()
 
     @property
     def bare_model(self) -> Any:
         """The model without its names, which would otherwise each be compiled afresh."""
         return self.model.replace(names=None)
 
-    def table(self, purpose: str) -> pd.DataFrame:
-        if self.claims is None:
+    @property
+    def inputs(self) -> Inputs:
+        return self.recorded.inputs if self.data is None else self.data.inputs
+
+    def had(self, option: str) -> bool:
+        """Whether the fit was given this one of the `Inputs`."""
+        return option in (self.recorded.input_digests or self.inputs.given())
+
+    @property
+    def floors_vary(self) -> bool:
+        if self.data is None:
+            return self.had("floors") and not isinstance(self.inputs.floors, float | dict)
+        return self.data.conditions.floor is not None and self.data.conditions.floor.shape[1] > 1
+
+    def observations(self, purpose: str) -> Observations:
+        if self.data is None:
             raise DataError(
                 f"{purpose} needs the claims, which a saved fit does not hold. "
                 "Give them again, as in cb.load(path, claims)."
             )
-        return self.claims
+        return self.data
 
-    def padded(self, purpose: str) -> np.ndarray:
-        return pad_rows(self.table(purpose).to_numpy())
+    def problem(self, purpose: str) -> Problem:
+        arrays = self.observations(purpose).arrays()
+        return Problem.of(self.model, arrays, self.specification, self.duration)
+
+    def centre(self, purpose: str) -> Centre:
+        problem = self.problem(purpose)
+        return choose_estimator(self.specification, problem.dim).centre(problem, self.solution)
+
+    def margin_advice(self, purpose: str) -> Advice:
+        """A saved fit does not hold it, since the claims give it again."""
+        if self.advice is not None:
+            return self.advice
+        if self.designs is None and Spliced not in families_of(self.model):
+            return Advice()
+        data = self.observations(purpose)
+        return fit_margins(type(self.model), self.specification, data, self.designs, self.duration).advice
 
     @cached_property
     def params(self) -> pd.Series:
-        return pd.Series(to_vector(self.model), labels(self.model), name="estimate")
+        values = shown(self.model, to_vector(self.model))
+        return pd.Series(values, parameter_index(self.model), name="estimate")
 
     @property
     def parameter_count(self) -> int:
-        dim = self.model.dim
-        margins = dim + sum(leaf.size for leaf in jax.tree.leaves(self.model.severity))
-        return margins + self.options.search(dim).size(self.model.copula, dim)
+        """Of one period's law, which is what the likelihood is of. So it leaves out persistence."""
+        dim, count = self.model.dim, 0
+        for block, _ in spans(self.model):
+            count += 0 if block.columns is None else len(block.values)
+        for _, part in self.model.severity.groups(dim):
+            count += 0 if part.parametric else sum(leaf.size for leaf in jax.tree.leaves(part))
+        return count + self.specification.search(dim).size(self.model.copula, dim)
 
     @property
     def parametric(self) -> bool:
-        return all(part.parametric for _, part in self.model.severity.groups(self.model.dim))
+        return all(family.parametric for family in families_of(self.model))
 
     @cached_property
     @in_float64
     def likelihood(self) -> tuple[float, float]:
-        """The full log-likelihood, and its Monte Carlo standard error."""
-        if self.known_likelihood is not None:
-            return self.known_likelihood
-        dependence = self.stage.log_likelihood if self.stage and self.parametric else None
-        claims = self.table("The log-likelihood").to_numpy()
-        return log_likelihood(self.bare_model, claims, self.duration, dependence)
+        """The full log-likelihood of independent periods, and its Monte Carlo standard error."""
+        if self.recorded.likelihood is not None:
+            return self.recorded.likelihood
+        dependence = self.solution.log_likelihood if self.parametric else None
+        data = self.observations("The log-likelihood")
+        return log_likelihood(self.bare_model, data, self.duration, dependence)
 
     @property
     def likelihood_is_cheap(self) -> bool:
-        if self.known_likelihood is not None or "likelihood" in vars(self):
+        if self.recorded.likelihood is not None or "likelihood" in vars(self):
             return True
-        return self.claims is not None and (self.model.dim <= 3 or not self.options.elliptical)
+        return self.data is not None and not self.model.copula.is_sampled(self.model.dim)
 
+    @cached_property
+    @in_float64
+    def state(self) -> State | None:
+        """What the fitted claims say of the latent state after their last row."""
+        if self.model.persistence is None or self.recorded.state is not None:
+            return self.recorded.state
+        steps, cells = self.observations("A forecast").conditions.steps, self.problem("A forecast").cells
+        return memory.advanced(self.bare_model, memory.long_run(self.model), cells, steps)
 
-def _route(options: Options, stage: StageTwo, dim: int) -> str:
-    if dim == 1:
-        return "margins alone"
-    if options.method == "pairwise":
-        route = "pairwise likelihoods"
-    elif options.stochastic:
-        route = (
-            "full likelihood, by stochastic gradients (Monte Carlo error "
-            f"{stage.monte_carlo_error:.2g})"
-        )
-        if options.df is None and "df" in options.family.ranges(dim):
-            route += ", with df from the pairs"
-    else:
-        sampled = options.elliptical and dim > 3
-        route = "full likelihood" + (", by quasi-Monte Carlo" if sampled else "")
-    return route + (f", {options.factors}-factor matrix" if options.factors else "")
-
-
-def _edge_notes(model: ClaimsModel, options: Options) -> list[str]:
-    names, notes = None, []
-    for block, span in spans(model):
-        edge = block.range.at_edge(block.values)
-        fixed = block.group == "df" and options.df is not None
-        if block.group == "df" and not fixed and block.values[0] > 100:
-            notes.append(
-                f"df ended at {block.values[0]:.0f}, so large that the data show no tail "
-                "dependence. The Gaussian copula fits as well."
-            )
-        elif edge.any() and not fixed and block.group != model.frequency_name:
-            names = labels(model) if names is None else names
-            notes.append(
-                f"{listing(names[span][edge])} ended on the boundary of its range, where intervals "
-                "are unreliable. Another family may suit the data better."
-            )
-    return notes
-
-
-def _pair_notes(model: Any, options: Options, stage: StageTwo) -> list[str]:
-    if not options.elliptical or np.linalg.eigvalsh(model.copula.corr)[0] > 2e-3:
-        return []
-    if (
-        stage.raw is not None
-        and np.linalg.eigvalsh(stage.raw.copula.corr)[0] <= 1e-4
-        and options.method == "pairwise"
-        and options.shrinkage == 0
-    ):
-        return ["The raw estimates form no valid matrix, and were repaired. Use shrinkage='auto'."]
-    return ["The correlation matrix is nearly singular, on the boundary of the valid ones."]
-
-
-def estimate(
-    kind: type[ClaimsModel],
-    table: pd.DataFrame,
-    severity: Any,
-    options: Options,
-    key: Array,
-    progress: bool | None,
-    duration: float | None = None,
-) -> Estimate:
-    """Fit the margins, then the dependence. Doubts are kept as notes, and warned about."""
-    check_fittable(table)
-    claims, names = pad_rows(table.to_numpy()), tuple(table.columns)
-    families = choose_families(severity, names, claims)
-    margins, settled = jax.device_get(fit_margins(kind, families, claims, duration))
-    broken = ~np.isfinite(to_vector(margins))
-    if broken.any():
-        raise DataError(
-            f"No finite estimate of {listing(labels(margins.replace(names=names))[broken])}. "
-            "Try another severity, and check the column for stray values."
-        )
-    stage = Problem(margins, claims, options, duration).solve(key, progress)
-    copula = jax.tree.map(np.asarray, stage.copula)
-    if options.elliptical and np.isfinite(copula.corr).all():
-        # A likelihood that peaks at a singular matrix must still give one that can be used.
-        shortfall = max(1e-8 - np.linalg.eigvalsh(copula.corr)[0], 0.0)
-        copula = copula.replace(corr=copula.corr - shortfall * (copula.corr - np.eye(len(names))))
-    model = margins.replace(copula=copula, names=names)
-    if not np.isfinite(to_vector(model)).all():
-        raise DataError("The dependence fit broke down. Use the default optimizer and shrinkage.")
-
-    notes = _edge_notes(model, options) + _pair_notes(model, options, stage)
-    if not settled.all():
-        notes.append(
-            f"The severity of {listing(table.columns[~settled])} did not converge. Try another."
-        )
-    if not stage.converged:
-        notes.append(
-            "The dependence fit did not converge, so its estimates may be far from the maximum. "
-            "Use the default optimizer and shrinkage, or a simpler copula."
-        )
-    for note in notes:
-        warn(note)
-    return Estimate(
-        model=model,
-        options=replace(options, optimizer=None),
-        rows=int((claims >= 0).any(0).sum()),
-        converged=bool(settled.all() and stage.converged),
-        route=_route(options, stage, len(names)),
-        shrinkage=stage.shrinkage.describe(),
-        notes=tuple(notes),
-        monte_carlo_error=stage.monte_carlo_error,
-        claims=table,
-        stage=stage.without_optimizer(),
-        duration=duration,
-    )
+    @cached_property
+    @in_float64
+    def experience(self) -> Experience | None:
+        if self.data is None or self.duration is not None:
+            return self.recorded.experience
+        values, weights = self.data.values, self.model.p[:, None]
+        if self.designs is not None:
+            rows = jax.device_get(schedule(self.bare_model, self.data.arrays()[1]))
+            weights = np.exp(rows.log_p + (0 if rows.log_scale is None else rows.log_scale))
+            weights = weights[:, : values.shape[1]]
+        weights, values = np.where(np.isnan(values), 0.0, weights), np.nan_to_num(values)
+        mean = values.sum(1) / weights.sum(1)
+        error = np.linalg.norm(values - mean[:, None] * weights, axis=1) / weights.sum(1)
+        logs = self.data.conditions.log_exposure
+        return Experience(mean, error, 1.0 if logs is None else float(np.exp(np.median(logs[logs > -np.inf]))))

@@ -1,7 +1,7 @@
 """The copula's part of the full log-likelihood, arranged so that one program serves any data.
 
-Rows are grouped by how many of their cells are censored, and each group is padded to a bucket
-size. Periods without a claim all have one value, which is computed once.
+Rows are grouped by how many of their cells are bounded, and each group is padded to a bucket
+size. Where zeros share their bounds, periods without a claim have one value, computed once.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.estimation.summaries import log_gaussian_pairs, node_grid, node_weights
-from cbjax.model.copulas import Cells, Copula
+from cbjax.model.cells import Cells
+from cbjax.model.copulas import Copula
 from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.numerics import normal, orthant
 from cbjax.numerics.logspace import log
@@ -27,72 +28,86 @@ FITTING_POINTS = 64
 
 @dataclass(frozen=True)
 class Layout:
-    """Shapes for the likelihood: (most censored cells, capacity) of each group of rows.
+    """Shapes for the likelihood: (most bounded cells, capacity) of each group of rows.
 
-    With `nodes`, rows of three risks with one claim are summarised and belong to no group.
+    With `nodes`, some rows of three risks are summarised, and belong to no group.
     """
 
     groups: tuple[tuple[int, int], ...]
     nodes: bool
     points: int | None
+    censored: bool = False  # Whether cells may be bounded from below
 
     @classmethod
-    def for_claims(
-        cls, copula: Copula, claims: np.ndarray, nodes: bool, spare: float = 0
-    ) -> "Layout":
+    def for_cells(cls, copula: Copula, cells: Cells, nodes: bool, spare: float = 0) -> "Layout":
         """`spare` leaves room for counts that many standard deviations higher."""
-        dim, censored = len(claims), (claims == 0).sum(0)
-        observed = (claims >= 0).sum(0)
-        elliptical = isinstance(copula, EllipticalCopula)
-        nodes = nodes and elliptical and dim == 3 and bool((observed % dim == 0).all())
-        if nodes and getattr(copula, "quadratic", False):
-            return cls((), True, None)
+        dim, rows = cells.active.shape
+        nodes &= isinstance(copula, EllipticalCopula) and dim == 3 and cells.zeros_share_bounds
+        bounded, left = cells.bounded.sum(0), _ungrouped(copula, cells, nodes)
+        may_appear = bool(spare) and cells.above is not None
+        levels = {*copula.censoring_levels(dim), dim - 1, dim}
         groups, fewest = [], 0
-        for most in (*copula.censoring_levels(dim), *(() if nodes else (dim - 1,))):
-            count = int(((observed > 0) & (censored >= fewest) & (censored <= most)).sum())
-            groups.append(
-                (most, min(bucket(int(count + spare * (count**0.5 + 2))), claims.shape[1]))
-            )
-            fewest = most + 1
-        return cls(tuple(groups), nodes, FITTING_POINTS if elliptical and dim > 3 else None)
+        for most in sorted(levels):
+            count = int((left & (bounded >= fewest) & (bounded <= most)).sum())
+            usual = most < dim - (nodes and _plain_rows(cells)[left].all()) or not cells.zeros_share_bounds
+            if count or may_appear or (spare and usual and left.any()):
+                groups.append((most, min(bucket(int(count + spare * (count**0.5 + 2))), rows)))
+                fewest = most + 1
+        points = FITTING_POINTS if copula.is_sampled(dim) else None
+        return cls(tuple(groups), nodes, points, cells.above is not None)
 
 
-def empty_rows(cells: Cells) -> Array:
-    return (cells.observed & ~cells.active).all(0)
+def _plain_rows(cells: Cells) -> Array:
+    return (cells.active | cells.below).all(0)
+
+
+def _ungrouped(copula: Copula, cells: Cells, nodes: bool) -> Array:
+    """The rows that must be evaluated one by one."""
+    rows = cells.observed.any(0) & ~cells.alike
+    if not nodes:
+        return rows
+    quadratic = getattr(copula, "quadratic", False)
+    return rows & ~(_plain_rows(cells) & (quadratic | (cells.active.sum(0) == 1)))
 
 
 def build_likelihood(
-    layout: Layout, cells: Cells, log_thresholds: Array, duration: Array | None
+    layout: Layout, cells: Cells, start: Copula
 ) -> tuple[Callable[[Any], Array], Array]:
     """The log-likelihood as a function of the copula, and whether the rows fitted the layout."""
-    dtype = cells.log_tail.dtype
-    quiet_time = empty_rows(cells).sum(dtype=dtype) if duration is None else duration
-    terms: list[Callable[[Any], Array]] = [lambda c: quiet_time * c.log_no_claim(log_thresholds)]
-    censored, fewest, fitted = (cells.observed & ~cells.active).sum(0), 0, jnp.array(True)
+    dtype, terms = cells.log_tail.dtype, list[Callable[[Any], Array]]()
+    bounded, left = cells.bounded.sum(0), _ungrouped(start, cells, layout.nodes)
+    fitted = jnp.array(True)
     for most, capacity in layout.groups:
-        members = cells.observed.any(0) & (censored >= fewest) & (censored <= most)
+        members = left & (bounded <= most)
         (rows,) = jnp.nonzero(members, size=capacity, fill_value=-1)
-        kept = rows >= 0
-        group = jax.tree.map(lambda part, rows=rows: part[..., rows], cells)
-        group = group._replace(
-            active=group.active & kept[None], observed=group.observed & kept[None]
-        )
+        group = cells.take(rows).only(rows >= 0)
         # Padding takes the shape of a real row, since some copulas are undefined without a claim.
-        padding = (jnp.arange(len(group.active)) == 0)[:, None] & ~kept[None]
-        group = group._replace(active=group.active | padding, observed=group.observed | padding)
-        terms.append(_weighted(group, kept.astype(dtype), most, layout.points))
-        fewest, fitted = most + 1, fitted & (members.sum() <= capacity)
+        padding = (jnp.arange(len(group.active)) == 0)[:, None] & (rows < 0)[None]
+        group = group._replace(
+            log_tail=jnp.where((rows < 0)[None], cells.log_tail.min(), group.log_tail),
+            active=group.active | padding,
+            observed=group.observed | padding,
+        )
+        terms.append(_weighted(group, (rows >= 0).astype(dtype), most, layout.points))
+        left, fitted = left & ~members, fitted & (members.sum() <= capacity)
     if layout.nodes:
-        z = normal.score(cells.log_tail)
-        lone = cells.active & (censored == 2)[None]
-        nodes, position = node_grid(z, lone, NODES)
-        weights = node_weights(position, lone, jnp.ones((1, z.shape[1]), dtype), NODES)[..., 0].T
-        if layout.groups:
-            terms.append(_weighted(_lone_cells(nodes, log_thresholds), weights.ravel(), 2, None))
-        else:
-            thresholds = normal.score(log_thresholds)
-            terms.append(_gaussian_trio(z, cells.active, thresholds, nodes, weights))
-    return lambda copula: sum(term(copula) for term in terms), fitted
+        terms.append(_summarised(cells, getattr(start, "quadratic", False)))
+    elif cells.zeros_share_bounds:
+        quiet_time = cells.alike.sum(dtype=dtype) if cells.duration is None else cells.duration
+        terms.append(lambda copula: quiet_time * copula.log_no_claim(cells.log_thresholds))
+    return lambda copula: sum(term(copula) for term in terms), fitted & ~left.any()
+
+
+def _summarised(cells: Cells, quadratic: bool) -> Callable[..., Array]:
+    """Rows of three risks with one claim or none and, if the density is quadratic, the others."""
+    z, active = normal.score(cells.log_tail), cells.active & _plain_rows(cells)[None]
+    lone, quiet = active & (active.sum(0) == 1)[None], cells.alike.sum(dtype=z.dtype)
+    nodes, position = node_grid(z, lone, NODES)
+    weights = node_weights(position, lone, jnp.ones((1, z.shape[1]), z.dtype), NODES)[..., 0].T
+    if quadratic:
+        return _gaussian_trio(z, active, normal.score(cells.log_thresholds), nodes, weights, quiet)
+    lone_rows = _weighted(_lone_cells(nodes, cells.log_thresholds), weights.ravel(), 2, None)
+    return lambda copula: lone_rows(copula) + quiet * copula.log_no_claim(cells.log_thresholds)
 
 
 def _weighted(cells: Cells, weights: Array, most: int, points: int | None) -> Callable[..., Array]:
@@ -106,9 +121,9 @@ def _lone_cells(nodes: Array, log_thresholds: Array) -> Cells:
 
 
 def _gaussian_trio(
-    z: Array, active: Array, thresholds: Array, nodes: Array, weights: Array
+    z: Array, active: Array, thresholds: Array, nodes: Array, weights: Array, quiet: Array
 ) -> Callable[..., Array]:
-    """Rows of three Gaussian risks that have a claim. Index i is the pair without risk i."""
+    """Rows of three Gaussian risks. Index i is the pair without risk i."""
     without = (~active & active[NEXT] & active[LAST]).astype(z.dtype)
     sets = jnp.concatenate([without, active.all(0)[None].astype(z.dtype)])
     features = jnp.concatenate([z * z, z[NEXT] * z[LAST], jnp.ones_like(z[:1])])
@@ -137,6 +152,7 @@ def _gaussian_trio(
             (thresholds[LAST, None] - second * nodes) / spread(second),
             jnp.broadcast_to(partial, nodes.shape),
         )
-        return three + two + (weights * one).sum()
+        none = orthant.log_likely_cdf3(*thresholds, *rho)
+        return three + two + (weights * one).sum() + quiet * none
 
     return value

@@ -1,118 +1,43 @@
-"""Stage two a pair at a time: every pair's own likelihood, all maximised at once.
-
-Matrix products reduce the rows to weights on Chebyshev nodes. After that an iteration costs
-nothing in the number of rows.
-"""
+"""The estimator that maximises every pair's own likelihood at once, and then shrinks the matrix."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from threadpoolctl import ThreadpoolController
 
-from cbjax.estimation.full import Dependence
-from cbjax.estimation.summaries import log_gaussian_pairs, node_grid, node_weights
-from cbjax.model.copulas import Cells
-from cbjax.model.copulas.elliptical import EllipticalCopula
+from cbjax.errors import DataError
+from cbjax.estimation.events import refit_with_events, within_events
+from cbjax.estimation.influence import Influence, MarginInfluence, Windows
+from cbjax.estimation.pair_influence import pair_variances
+from cbjax.estimation.pair_likelihood import NodeCounts, pair_likelihoods
+from cbjax.estimation.problem import Centre, Dependence, Prior, Problem, Solution
+from cbjax.estimation.shrinkage import FOLDS, RawPairs, Shrinkage, cross_validate
+from cbjax.estimation.specification import Specification
+from cbjax.estimation.summaries import nodes_needed
+from cbjax.model.cells import Cells
+from cbjax.model.copulas import EventCopula, GaussianCopula
 from cbjax.model.parameters import Search
-from cbjax.numerics import normal
 from cbjax.numerics.correlation import from_pairs
-from cbjax.numerics.derivatives import slope_of
-from cbjax.numerics.interpolation import chebyshev_basis, chebyshev_transform
-from cbjax.numerics.logspace import log
+from cbjax.numerics.derivatives import slope_and_curvature
 from cbjax.numerics.optimize import maximise
-from cbjax.numerics.orthant import spread
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import program
 
 EDGE = 4.5  # In Fisher's z: a correlation of 0.99975.
+RAW = "raw pairwise estimates"
+_MOST_NODE_ROWS = 8192
+_EXACT_NODES, _BOUND_NODES = (16, 32, 64, 128), (4, 6, 8, 12, 16, 24)
 
 
 class PairDetail(NamedTuple):
     information: Array  # Minus the second derivative in Fisher's z
     co_events: Array
-    width: Array  # Of each risk's nodes
-
-
-def log_both(copula: EllipticalCopula, x: Array, y: Array, rho: Array) -> Array:
-    """A pair's log-likelihood with both risks active, at latent values x and y."""
-    one, rest = jnp.ones((), rho.dtype), (1 - rho) * (1 + rho)
-    joint = copula.log_radial((x * x - 2 * rho * x * y + y * y) / rest, 2 * one) - log(rest) / 2
-    return joint - copula.log_radial(x * x, one) - copula.log_radial(y * y, one)
-
-
-def log_one(copula: EllipticalCopula, x: Array, threshold: Array, rho: Array) -> Array:
-    """The same with one risk active at x, and the other below its threshold."""
-    upper = ((threshold - rho * x) / spread(rho))[None]
-    return copula.log_conditional_cdf(upper, None, x * x, jnp.ones((), rho.dtype))
-
-
-def log_neither(copula: EllipticalCopula, first: Array, second: Array, rho: Array) -> Array:
-    def one(first: Array, second: Array, rho: Array) -> Array:
-        corr, zero = jnp.stack([jnp.stack([1, rho]), jnp.stack([rho, 1])]), jnp.zeros_like(rho)
-        return copula.log_conditional_cdf(jnp.stack([first, second]), corr, zero, zero)
-
-    return jax.vmap(one)(first, second, rho)
-
-
-def log_no_co_event_prior(co_events: Array, rho: Array) -> Array:
-    """Without a co-event the likelihood rises all the way to -1. A Beta(2, 2) prior stops it."""
-    return jnp.where(co_events == 0, log((1 - rho) * (1 + rho)), 0.0)
-
-
-def node_basis(position: Array, active: Array, count: int) -> Array:
-    """Each cell's weight on its risk's nodes, along a new first axis."""
-    basis = chebyshev_basis(position, count, active.astype(position.dtype))
-    return jnp.tensordot(chebyshev_transform(count).T.astype(position.dtype), basis, 1)
-
-
-def _pair_likelihoods(
-    cells: Cells, log_thresholds: Array, quadratic: bool, count: int
-) -> tuple[Callable[..., Array], Array, Array]:
-    """The function (copula, rho) -> every pair's log-likelihood; co-event counts; node widths."""
-    z = normal.score(cells.log_tail)
-    dim = len(z)
-    i, j = np.triu_indices(dim, 1)
-    active = cells.active.astype(z.dtype)
-    censored = (cells.observed & ~cells.active).astype(z.dtype)
-    nodes, position = node_grid(z, cells.active, count)
-    lone = node_weights(position, cells.active, censored, count)
-    lone = jnp.concatenate([lone[:, i, j], lone[:, j, i]], axis=1)
-    neither, co_events = (censored @ censored.T)[i, j], (active @ active.T)[i, j]
-    if quadratic:
-        squares, products = (active * z * z) @ active.T, ((active * z) @ (active * z).T)[i, j]
-        squares = squares[i, j] + squares[j, i]
-    else:
-        basis = node_basis(position, cells.active, count).reshape(count * dim, -1)
-        joint = (basis @ basis.T).reshape(count, dim, count, dim).transpose(0, 2, 1, 3)[:, :, i, j]
-    points = jnp.concatenate([nodes.T, normal.score(log_thresholds)[None]])
-
-    def given_copula(copula: EllipticalCopula) -> Callable[[Array], Array]:
-        latent = copula.from_normal(points)
-        own, other = latent[:-1, np.append(i, j)], latent[-1:, np.append(j, i)]
-
-        def values(rho: Array) -> Array:
-            if quadratic:
-                both = log_gaussian_pairs(co_events, squares, products, rho)
-            else:
-                table = log_both(
-                    copula, own[:, None, : len(i)], own[None, :, len(i) :], rho[None, None]
-                )
-                both = (joint * table).sum((0, 1))
-            one = (lone * log_one(copula, own, other, jnp.tile(rho, 2)[None])).sum(0).reshape(2, -1)
-            none = neither * log_neither(copula, latent[-1, i], latent[-1, j], rho)
-            return both + one[0] + one[1] + none + log_no_co_event_prior(co_events, rho)
-
-        return values
-
-    return given_copula, co_events, nodes[:, -1] - nodes[:, 0]
-
-
-def slope_and_curvature(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """First and second derivatives of an elementwise function."""
-    return jax.jvp(lambda y: slope_of(function, y), (x,), (jnp.ones_like(x),))
 
 
 def _newton(values: Callable[[Array], Array], start: Array, tolerance: float) -> tuple[Array, ...]:
@@ -135,24 +60,57 @@ def _newton(values: Callable[[Array], Array], start: Array, tolerance: float) ->
     return z, information, change <= tolerance
 
 
+@program()
+def _without_fold(cells: Cells, fold: Array) -> Cells:
+    """Folds are hashes of the rows, so the choice of shrinkage does not depend on their order."""
+    # Periods without a claim all look alike: deal those out in turn.
+    quiet = cells.observed.any(0) & ~cells.claimed.any(0)
+    ranks = jnp.where(cells.claimed, -cells.log_tail, 0.0).sum(0).astype(jnp.float32)
+    hashed = cells._replace(log_tail=ranks[None], seed=0 * cells.seed).seeded().seed
+    return cells.only(jnp.where(quiet, jnp.cumsum(quiet), hashed) % FOLDS != fold)
+
+
+def _enough(widths: np.ndarray, variances: np.ndarray, sizes: tuple[int, ...]) -> int:
+    needed = max(map(nodes_needed, widths, variances))
+    return next((size for size in sizes if size >= needed), sizes[-1])
+
+
+def _node_counts(problem: Problem, corr: np.ndarray) -> NodeCounts:
+    """As many as the scores' spread and the strongest correlations call for."""
+    cells, variances = problem.cells, 2 * (1 - np.abs(corr - np.eye(len(corr))).max(1))
+
+    def for_bounds(counted: np.ndarray) -> int:
+        widths = problem.widths(counted)
+        return _enough(widths, variances, _BOUND_NODES) if widths.max() > 1e-9 else 1
+
+    below = 1 if cells.zeros_share_bounds else max(for_bounds(cells.below), _BOUND_NODES[0])
+    above = 0 if cells.above is None else for_bounds(cells.above)
+    return NodeCounts(_enough(problem.widths(cells.active), variances, _EXACT_NODES), below, above)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
 @dataclass(frozen=True)
 class Pairwise:
     """`shared` is what all pairs have in common: Student's df maximises their summed likelihood."""
 
-    shared: Search
-    nodes: int
     optimizer: Any = None
+    shared: Search = Search(())
+    nodes: NodeCounts = NodeCounts()
     # Newton's method converges quadratically, so the error is about the square of the last step.
     tolerance: float = 1e-4
 
-    def __call__(self, cells: Cells, log_thresholds: Array, start: Any) -> Dependence:
+    def refit(self, cells: Cells, start: Any) -> Dependence:
         """The copula returned holds the raw estimates, which need not be positive definite."""
-        given_copula, co_events, width = _pair_likelihoods(
-            cells, log_thresholds, start.quadratic, self.nodes
-        )
+        if isinstance(start, EventCopula):
+            return refit_with_events(self, cells, start)
+        given_copula, co_events = pair_likelihoods(cells, start.quadratic, self.nodes)
         z = jnp.arctanh(start.corr[np.triu_indices(len(start.corr), 1)])
         tolerance = max(self.tolerance, 1e4 * float(jnp.finfo(z.dtype).eps))
-        scale = cells.active.sum(dtype=z.dtype)
+        scale = cells.claimed.sum(dtype=z.dtype)
         copula, converged = start, jnp.array(True)
         if self.shared.ranges:
             first, build = self.shared.unconstrained(start)
@@ -169,4 +127,117 @@ class Pairwise:
             z = maximise(lambda z: values(jnp.tanh(z)).sum() / scale, z, self.optimizer).point
         z, information, settled = _newton(values, z, tolerance)
         raw = copula.replace(corr=from_pairs(jnp.tanh(z)))
-        return Dependence(raw, converged & settled, PairDetail(information, co_events, width))
+        return Dependence(raw, converged & settled, PairDetail(information, co_events))
+
+    def gaussian(self, problem: Problem) -> tuple["Pairwise", Dependence]:
+        """The raw Gaussian estimates, which every family starts from."""
+        rough = problem.rough_correlation()
+        settled = Pairwise(self.optimizer, nodes=_node_counts(problem, rough))
+        raw = problem.run(settled, GaussianCopula.initial(rough))
+        needed = NodeCounts(*map(max, settled.nodes, _node_counts(problem, raw.copula.corr)))
+        if needed == settled.nodes:
+            return settled, raw
+        settled = replace(settled, nodes=needed)
+        return settled, problem.run(settled, raw.copula)
+
+    def _of_family(self, problem: Problem, gaussian: Dependence) -> tuple["Pairwise", Dependence]:
+        specification, dim = problem.specification, problem.dim
+        start, settled = specification.start(gaussian.copula.corr), self
+        if not specification.family.quadratic:  # type: ignore[attr-defined]
+            exact = min(self.nodes.exact, 64 if dim <= 30 else 32, _MOST_NODE_ROWS // dim)
+            shared = specification.search(dim).without("corr", "event")
+            settled = replace(self, shared=shared, nodes=self.nodes._replace(exact=exact))
+        elif not specification.event:
+            return self, gaussian._replace(copula=start)
+        return settled, problem.run(settled, start)
+
+    def _shrinkage(self, problem: Problem, gaussian: Dependence) -> Shrinkage:
+        whole, amount = RawPairs.of(gaussian), problem.specification.shrinkage
+        if problem.specification.factors or amount == 0 or (amount is None and whole.plentiful()):
+            return Shrinkage(0.0)
+        cells = jax.device_put(problem.cells)
+        folds = (_without_fold(cells, fold) for fold in range(FOLDS))
+        trained = [RawPairs.of(problem.run(self, gaussian.copula, cells=fold)) for fold in folds]
+        return cross_validate(whole, trained, amount)
+
+    def _shrunk(self, problem: Problem) -> tuple[Solution, Shrinkage, np.ndarray]:
+        """The solution, with the shrinkage that it took and the matrix that it shrank toward."""
+        specification = problem.specification
+        settled, gaussian = self.gaussian(problem)
+        family, raw = settled._of_family(problem, gaussian)
+        if specification.event:
+            problem = problem.with_cells(jax.device_get(within_events(problem.cells, raw.copula.event)))
+            gaussian = problem.run(settled, GaussianCopula.initial(raw.copula.corr))
+        # These matrices are too small to share out, and BLAS threads stall on a busy machine.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            shrinkage, pairs = settled._shrinkage(problem, gaussian), RawPairs.of(raw)
+            if specification.factors:
+                corr = target = pairs.factor_fit(specification.factors, 60)
+            else:
+                target = shrinkage.target(pairs, 60)
+                corr = pairs.blend(target, shrinkage.amount) if shrinkage.amount else pairs.repaired()
+        notes = []
+        if corr is not pairs.corr and specification.shrinkage == 0 and not specification.factors:
+            notes.append("The raw estimates form no valid matrix, and were repaired. Use shrinkage='auto'.")
+        centre = Centre(raw.copula, replace(family, optimizer=None), RAW, raw.detail)
+        solution = Solution(
+            raw.copula.replace(corr=corr),
+            bool(raw.converged),
+            "pairwise likelihoods" + (", with the event probability from the quiet rows" if specification.event else ""),
+            shrinkage.describe(),
+            tuple(notes),
+            raw=centre,
+        )
+        return solution, shrinkage, target
+
+    def fit(self, problem: Problem) -> Solution:
+        return self._shrunk(problem)[0]
+
+    def warm_start(self, problem: Problem) -> tuple[Solution, Prior]:
+        """Where a climb of the full likelihood begins, and the prior that shrinks it."""
+        solution, shrinkage, target = self._shrunk(problem)
+        assert solution.raw is not None
+        corr, amount = solution.copula.corr, shrinkage.amount
+        if not amount and not np.array_equal(corr, solution.raw.copula.corr):
+            corr = 0.8 * corr + 0.2 * np.eye(problem.dim)
+        # The full likelihood is less noisy than the pairs, and needs about half their shrinkage.
+        information = float(np.median(np.maximum(solution.raw.pairs.information, 1)))
+        prior = Prior(information * amount / (1 + 1e-6 - amount) / 2, target)
+        return solution._replace(copula=solution.copula.replace(corr=corr)), prior
+
+    def centre(self, problem: Problem, fitted: Solution) -> Centre:
+        """Raw pairs of the fitted family, or Gaussian ones if that has no matrix."""
+        if fitted.raw is not None:
+            return fitted.raw
+        settled, raw = Pairwise().gaussian(problem)
+        if problem.specification.elliptical:
+            settled, raw = settled._of_family(problem, raw)
+        return Centre(raw.copula, settled, RAW, raw.detail)
+
+    def for_replicas(self, copula: Any, pilot: Callable[[], Cells]) -> tuple["Pairwise", float]:
+        nodes = self.nodes
+        if nodes.above == 1:  # The data's few censored claims may happen to share their limits.
+            cells = pilot()
+            spreads = [np.ptp(tail[on]) for tail, on in zip(cells.log_tail, cells.claimed & ~cells.active, strict=True) if on.any()]
+            nodes = nodes._replace(above=8 if max(spreads, default=0) > 1e-5 else 1)
+        # A search for the event probability calls LAPACK, so its replicas go one at a time.
+        return replace(self, nodes=nodes, tolerance=1e-3), 1e4 if isinstance(copula, EventCopula) else 1
+
+    def influence(self, centre: Centre, margins: MarginInfluence, windows: Windows) -> Influence:
+        if isinstance(centre.copula, EventCopula):
+            raise DataError(
+                "The event probability of a pairwise fit comes from its quiet rows, for which there "
+                "is no sandwich. Use fit.bootstrap(), or method='full' for up to ten risks."
+            )
+        found = pair_variances(self.nodes, self.shared, centre.copula, margins, windows)
+        variances, rows = jax.device_get(found)
+        variances, co_events = variances[np.triu_indices(len(variances), 1)], centre.pairs.co_events
+        # A handful of co-events says little of the scores' spread: do not undercut the model's own.
+        from_model = 1 / np.maximum(centre.pairs.information, 1e-3)
+        variances = np.where(co_events < 5, np.maximum(variances, from_model), variances)
+        return Influence(self.shared, rows, np.sqrt(np.where(co_events == 0, from_model, variances)))
+
+
+def pairs_for(specification: Specification) -> Pairwise:
+    """A user's optimizer belongs to the method asked for, not to its warm start."""
+    return Pairwise(specification.optimizer if specification.method == "pairwise" else None)

@@ -1,88 +1,96 @@
 """The full log-likelihood of a table of claims, with its Monte Carlo error."""
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
-from cbjax.estimation.likelihood import empty_rows
-from cbjax.estimation.margins import seeded
+from cbjax.data.observations import Observations
 from cbjax.model.base import ClaimsModel
-from cbjax.model.copulas.elliptical import EllipticalCopula
+from cbjax.model.cells import Cells
+from cbjax.model.copulas import Copula
+from cbjax.model.effects import Conditions
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import pad_rows, program
+from cbjax.runtime.compiling import program
 
 _CHUNK_ROWS = 256
 
 
-def _is_sampled(model: ClaimsModel) -> bool:
-    return isinstance(model.copula, EllipticalCopula) and model.dim > 3
+@program(brief=True)
+def _margins(model: ClaimsModel, claims: Array, conditions: Conditions) -> Array:
+    return model.log_margins(claims, conditions)
 
 
 @program(brief=True)
-def _margins(model: ClaimsModel, claims: Array) -> Array:
-    return model.log_margins(claims)
+def _cells(model: ClaimsModel, claims: Array, conditions: Conditions) -> Cells:
+    return model.cells(claims, conditions).seeded()
+
+
+@program(static=1)
+def _rows(most: int, copula: Copula, cells: Cells) -> Array:
+    return copula.log_partials(cells, most)
 
 
 @program()
-def _rows(model: ClaimsModel, claims: Array, shift: Array) -> Array:
-    """The copula's part for rows with a claim or a gap, and 0 for quiet periods."""
-    cells = seeded(model.cells(claims))
-    values = model.copula.log_partials(cells._replace(seed=cells.seed + shift), model.dim - 1)
-    return jnp.where(empty_rows(cells) | ~cells.observed.any(0), 0.0, values)
+def _quiet(copula: Copula, log_thresholds: Array, order: Array) -> Array:
+    return copula.subset(order).log_no_claim(log_thresholds[order])
 
 
-@program()
-def _quiet(model: ClaimsModel, order: Array) -> Array:
-    return model.copula.subset(order).log_no_claim(model.log_thresholds()[order])
-
-
-def quiet_period(model: ClaimsModel, shifts: int = 16) -> tuple[float, float]:
+def quiet_period(copula: Copula, log_thresholds: np.ndarray, shifts: int = 16) -> tuple[float, float]:
     """The log-probability of no claim, and its error. Every quiet row shares that error."""
-    if not _is_sampled(model):
-        return float(_quiet(model, np.arange(model.dim), brief=True)), 0.0
+    dim = len(log_thresholds)
+    if not copula.is_sampled(dim):
+        return float(_quiet(copula, log_thresholds, np.arange(dim), brief=True)), 0.0
     # The frequent risks go first, roughly: each order is a fresh estimate of the same integral.
-    noise = np.random.default_rng(0).normal(0, 0.3, (shifts, model.dim))
-    values = [float(_quiet(model, order)) for order in np.argsort(noise - np.log(model.frequency))]
+    noise = np.random.default_rng(0).normal(0, 0.3, (shifts, dim))
+    values = [float(_quiet(copula, log_thresholds, order)) for order in np.argsort(noise - log_thresholds)]
     return float(np.mean(values)), float(np.std(values, ddof=1) / shifts**0.5)
 
 
-def _dependence(model: ClaimsModel, claims: np.ndarray, shift: int) -> np.ndarray:
-    values = np.zeros(len(claims))
-    busy = np.flatnonzero((claims != 0).any(1))
-    step = _CHUNK_ROWS if model.dim > 3 else 8 * _CHUNK_ROWS
-    for start in range(0, len(busy), step):
-        rows = busy[start : start + step]
-        chunk = np.full((model.dim, step), np.nan)
-        chunk[:, : len(rows)] = claims[rows].T
-        values[rows] = np.asarray(_rows(model, chunk, np.uint32(shift)))[: len(rows)]
+def _dependence(copula: Copula, cells: Cells, rows: np.ndarray, shift: int = 0) -> np.ndarray:
+    """The copula's part for these rows."""
+    dim = len(cells.active)
+    step = _CHUNK_ROWS if dim > 3 else 8 * _CHUNK_ROWS
+    most = int(cells.bounded.sum(0)[rows].max(initial=dim - 1))
+    values = np.zeros(len(rows))
+    for start in range(0, len(rows), step):
+        members = rows[start : start + step]
+        chunk = cells.take(np.resize(members, step))
+        found = _rows(most, copula, chunk._replace(seed=chunk.seed + np.uint32(shift)))
+        values[start : start + step] = np.asarray(found)[: len(members)]
     return values
 
 
-def row_log_likelihoods(model: ClaimsModel, claims: np.ndarray) -> np.ndarray:
-    """Each period's log-likelihood, for claims of shape (rows, d)."""
-    margins = np.asarray(_margins(model, pad_rows(claims)))[: len(claims)]
-    values, quiet = _dependence(model, claims, 0), (claims == 0).all(1)
-    if quiet.any():
-        values[quiet] = quiet_period(model)[0]
-    return np.where(margins == -np.inf, margins, margins + values)
+def _busy_rows(cells: Cells) -> np.ndarray:
+    return np.flatnonzero(cells.observed.any(0) & ~cells.alike)
+
+
+def row_log_likelihoods(model: ClaimsModel, data: Observations) -> np.ndarray:
+    bare = model.replace(copula=None)
+    margins, cells = jax.device_get((_margins(bare, *data.arrays()), _cells(bare, *data.arrays())))
+    values, busy = np.zeros(len(margins)), _busy_rows(cells)
+    values[busy] = _dependence(model.copula, cells, busy)
+    if cells.alike.any():
+        values[cells.alike] = quiet_period(model.copula, cells.log_thresholds)[0]
+    return np.where(margins == -np.inf, margins, margins + values)[: len(data.claims)]
 
 
 def log_likelihood(
-    model: ClaimsModel, claims: np.ndarray, duration: float | None, dependence: float | None
+    model: ClaimsModel, data: Observations, duration: float | None, dependence: float | None
 ) -> tuple[float, float]:
     """The total and its Monte Carlo error. `dependence` is the copula's part, if already known."""
-    margins = float(np.sum(np.asarray(_margins(model, pad_rows(claims)))))
+    bare, copula = model.replace(copula=None), model.copula
+    margins = float(np.asarray(_margins(bare, *data.arrays())).sum())
     if dependence is not None:
         return margins + dependence, 0.0
-    values = _dependence(model, claims, 0)
-    quiet_time = int((claims == 0).all(1).sum()) if duration is None else duration
-    quiet, quiet_error = quiet_period(model) if quiet_time else (0.0, 0.0)
+    cells = jax.device_get(_cells(bare, *data.arrays()))
+    busy = _busy_rows(cells)
+    values = _dependence(copula, cells, busy)
+    quiet_time = int(cells.alike.sum()) if duration is None else duration
+    quiet, quiet_error = quiet_period(copula, cells.log_thresholds) if quiet_time else (0.0, 0.0)
     variance = (quiet_time * quiet_error) ** 2
-    if _is_sampled(model):
+    if copula.is_sampled(model.dim):
         # A second shift on a spread of the rows shows the variance. The log of an unbiased
         # estimate is low by half its variance, and that counts as error too.
-        sample = slice(None, None, -(-len(claims) // _CHUNK_ROWS))
-        spread = (
-            len(claims) * np.mean((_dependence(model, claims[sample], 1) - values[sample]) ** 2) / 2
-        )
+        some = slice(None, None, -(-len(busy) // _CHUNK_ROWS))
+        spread = len(busy) * np.mean((_dependence(copula, cells, busy[some], 1) - values[some]) ** 2) / 2
         variance += spread + (spread / 2) ** 2
     return float(margins + values.sum() + quiet_time * quiet), float(variance**0.5)

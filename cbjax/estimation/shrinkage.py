@@ -1,8 +1,8 @@
 """From noisy pairwise estimates to a well-conditioned correlation matrix.
 
-The estimates are pulled toward a factor model, the noisier ones further. Cross-validation picks
-the number of factors and the amount. These are small dense problems of many shapes, so NumPy
-solves them sooner than XLA could compile them.
+The estimates are pulled toward a target, the noisier ones further. The target is a factor model,
+or a matrix with a sparse inverse. Cross-validation picks it, and the amount. These are small dense
+problems of many shapes, so NumPy solves them sooner than XLA could compile them.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbjax.estimation.full import Dependence
+from cbjax.estimation.neighbours import neighbourhood_fit
+from cbjax.estimation.problem import Dependence
 from cbjax.numerics.correlation import Factors, floor_eigenvalues, from_pairs, to_correlation
 
 FOLDS = 5
@@ -25,10 +26,19 @@ class Shrinkage(NamedTuple):
     """`amount` is the target's weight for a pair of median precision."""
 
     amount: float
-    factors: int
+    factors: int = 0
+    # If set, the target has a sparse inverse, whose links each pass this z-score.
+    evidence: float | None = None
+
+    def target(self, pairs: "RawPairs", steps: int) -> np.ndarray:
+        if self.evidence is not None:
+            return neighbourhood_fit(pairs.corr, pairs.variance, self.evidence)
+        return pairs.factor_fit(self.factors, steps)
 
     def describe(self) -> str:
         target = f"a {self.factors}-factor matrix" if self.factors else "independence"
+        if self.evidence is not None:
+            target = "a matrix with a sparse inverse"
         return f"{self.amount:.0%} toward {target}" if self.amount else "none"
 
 
@@ -97,13 +107,14 @@ def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float |
     held_out = [part.corr + len(trained) * (whole.corr - part.corr) for part in trained]
 
     @cache
-    def targets(factors: int) -> list[np.ndarray]:
-        return [part.factor_fit(factors, 15) for part in trained]
+    def targets(choice: Shrinkage) -> list[np.ndarray]:
+        return [choice.target(part, 15) for part in trained]
 
     @cache
     def loss(choice: Shrinkage) -> float:
         total = 0.0
-        for part, target, observed in zip(trained, targets(choice.factors), held_out, strict=True):
+        fitted = targets(choice._replace(amount=1.0))
+        for part, target, observed in zip(trained, fitted, held_out, strict=True):
             corr = part.blend(target, choice.amount)
             total += np.linalg.slogdet(corr)[1] + (np.linalg.inv(corr) * observed).sum()
         return total

@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from cbjax.numerics.interpolation import chebyshev_nodes, chebyshev_transform
+from cbjax.numerics.interpolation import chebyshev_basis, chebyshev_nodes, chebyshev_transform
 from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array
 
@@ -21,6 +21,15 @@ def node_grid(z: Array, counted: Array, count: int) -> tuple[Array, Array]:
     centre, half = (low + high) / 2, (high - low) / 2 + 0.01
     nodes = centre + half * chebyshev_nodes(count).astype(z.dtype)[None]
     return nodes, jnp.where(counted, (z - centre) / half, 0.0)
+
+
+def node_basis(position: Array, counted: Array, count: int) -> Array:
+    """Each counted cell's weight on its risk's nodes, along a new first axis."""
+    weight = counted.astype(position.dtype)
+    if count == 1:
+        return weight[None]
+    basis = chebyshev_basis(position, count, weight)
+    return jnp.tensordot(chebyshev_transform(count).T.astype(position.dtype), basis, 1)
 
 
 def node_weights(position: Array, counted: Array, groups: Array, count: int) -> Array:

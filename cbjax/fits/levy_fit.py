@@ -6,13 +6,12 @@ import pandas as pd
 
 from cbjax.data.tables import as_table
 from cbjax.errors import DataError, check_choice
-from cbjax.estimation.estimate import estimate
-from cbjax.estimation.specification import Options, check_size, checked_df
+from cbjax.estimation.specification import Specification, check_size, checked_df, severities_by_risk
+from cbjax.estimation.stages import estimate
 from cbjax.fits.result import Result
-from cbjax.model.compound_poisson import NO_GAUSSIAN, CompoundPoisson, Events, checked_duration
+from cbjax.model.compound_poisson import NO_GAUSSIAN, CompoundPoisson, checked_duration
 from cbjax.model.copulas.levy import FAMILIES
 from cbjax.runtime.compiling import in_float64
-from cbjax.runtime.devices import float_type
 
 MOST_FOR_STUDENT = 30
 
@@ -21,10 +20,6 @@ class LevyFit(Result):
     """A fitted compound Poisson process. Make one with `cb.levy.fit`."""
 
     _title = "Compound Poisson fit with a Lévy copula"
-
-    def _replica_source(self, dtype: Any) -> Any:
-        assert self._estimate.duration is not None
-        return Events.of(self.model, self._estimate.duration, float_type(dtype))
 
     @in_float64
     def simulate(self, duration: float, key: Any = 0) -> pd.DataFrame:
@@ -64,12 +59,11 @@ def fit(
     ):
         if flagged.any():
             raise DataError(f"The event in row {flagged.idxmax()} has {problem}.")
-    options = Options(
-        FAMILIES[copula], "full", shrinkage=0.0, df=checked_df(df, FAMILIES[copula], dim)
-    )
-    if options.elliptical and dim > MOST_FOR_STUDENT:
+    laws, family = severities_by_risk(severity, table.columns), FAMILIES[copula]
+    specification = Specification(family, "full", shrinkage=0.0, df=checked_df(df, family, dim), severity=laws)
+    if specification.elliptical and dim > MOST_FOR_STUDENT:
         raise DataError(
             f"The Student-t Lévy copula fits up to {MOST_FOR_STUDENT} risks, not {dim}. Use "
             "'clayton'."
         )
-    return LevyFit(estimate(CompoundPoisson, table, severity, options, None, False, span))
+    return LevyFit(estimate(CompoundPoisson, table, specification, duration=span))

@@ -3,78 +3,184 @@
 import hashlib
 import json
 import os
-from dataclasses import replace
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cbjax import __version__
-from cbjax.data.tables import aligned
+from cbjax.data.formulas import Design
+from cbjax.data.observations import Designs, Inputs
+from cbjax.data.timeline import Timeline
 from cbjax.errors import DataError
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.specification import Options
-from cbjax.model.base import ClaimsModel
+from cbjax.estimation.estimate import Estimate, Experience, Recorded
+from cbjax.estimation.margins import families_of
+from cbjax.estimation.new_claims import digests, without_rows
+from cbjax.estimation.problem import Solution
+from cbjax.estimation.specification import Specification
+from cbjax.model.comb_bernoulli import CombBernoulli
+from cbjax.model.compound_poisson import CompoundPoisson
+from cbjax.model.copulas import EventCopula
+from cbjax.model.copulas.base import FAMILIES as COPULAS
+from cbjax.model.copulas.event import without_events
+from cbjax.model.copulas.levy import FAMILIES as LEVY_COPULAS
+from cbjax.model.effects import Coefficients, Effects
+from cbjax.model.persistence import Persistence, State
 from cbjax.model.severities import Mixed
 from cbjax.model.severities.base import FAMILIES as SEVERITIES
-from cbjax.runtime.files import replacing
+from cbjax.numerics.pytree import Pytree
+from cbjax.runtime.files import Output, replacing
 
-FORMAT, VERSION = "cbjax fit", 1
-_OPTIONS = ("method", "stochastic", "factors", "shrinkage", "df")
-_RECORD = ("rows", "duration", "converged", "route", "shrinkage", "monte_carlo_error")
+FORMAT, VERSION = "cbjax fit", 2
+SAVED_FIT = Output("a saved fit", lambda ends: b'"format": "cbjax fit"' in ends)
+_OPTIONS = [each.name for each in fields(Specification) if each.name not in ("family", "optimizer")]
+_SOLUTION = ("converged", "route", "shrinkage", "monte_carlo_error")
 _MOST_BYTES = 2**28
 
 
 def _checksum(document: dict[str, Any]) -> str:
     content = {key: value for key, value in document.items() if key != "checksum"}
-    return hashlib.sha256(
-        json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
-    ).hexdigest()
+    text = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
-def claims_digest(table: pd.DataFrame) -> str:
-    """Single precision, so that summing a ledger in another order gives the same digest."""
-    values = np.ascontiguousarray(np.nan_to_num(table.to_numpy(), nan=-1.0) + 0.0, "<f4")
-    return hashlib.sha256(values.tobytes()).hexdigest()
+def _lists(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in arrays.items()}
+
+
+def _arrays(lists: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.array(value, float) for name, value in lists.items()}
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _law(law: Any) -> dict[str, Any]:
-    return {
-        "family": law.name,
-        "parameters": {name: np.asarray(value).tolist() for name, value in vars(law).items()},
+    parameters = {
+        name: _law(value) if isinstance(value, Pytree) else np.asarray(value).tolist()
+        for name, value in vars(law).items()
     }
+    return {"family": law.name, "parameters": parameters}
 
 
-def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
-    model = estimate.model
+def _build(entry: dict[str, Any], families: dict[str, Any]) -> Any:
+    parameters = {
+        name: _build(value, families) if isinstance(value, dict) else value
+        for name, value in entry["parameters"].items()
+    }
+    if entry["family"] in families:
+        return families[entry["family"]](**parameters)
+    if "inner" in parameters:
+        return EventCopula(**parameters)
+    raise DataError(f"The fit uses the family {entry['family']!r}. Import the code that defines it first.")
+
+
+def _as_json(value: Any) -> Any:
+    """JSON has no infinity or NaN, and in an amount both mean that there is none."""
+    if isinstance(value, dict):
+        return {name: _as_json(one) for name, one in value.items()}
+    return value if isinstance(value, str) or np.isfinite(value) else None
+
+
+def describe(estimate: Estimate) -> dict[str, Any]:
+    model, specification = estimate.model, estimate.specification
+    saved = {
+        "names": list(model.names),
+        model.frequency_name: model.frequency.tolist(),
+        "severities": [
+            {"risks": columns.tolist(), **_law(part)} for columns, part in model.severity.groups(model.dim)
+        ],
+        "copula": _law(model.copula),
+    }
+    if model.effects is not None and estimate.designs is not None:
+        saved["intercept"] = model.effects.intercept.tolist()
+        for name, design in estimate.designs._asdict().items():
+            saved[name] = {"values": getattr(model.effects, name).values.tolist(), "design": asdict(design)}
+    if model.floor is not None:
+        saved["floor"] = model.floor.tolist()
+    if estimate.state is not None:
+        saved["persistence"] = _lists(vars(model.persistence))
+        saved["state"] = _lists(estimate.state._asdict())
+
     likelihood = estimate.likelihood if estimate.likelihood_is_cheap else None
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": f"cbjax {__version__}",
-        "model": {
-            "names": list(model.names),
-            model.frequency_name: model.frequency.tolist(),
-            "severities": [
-                {"risks": columns.tolist(), **_law(part)}
-                for columns, part in model.severity.groups(model.dim)
-            ],
-            "copula": _law(model.copula),
-        },
-        "options": {name: getattr(estimate.options, name) for name in _OPTIONS},
-        "fit": {
-            **{name: getattr(estimate, name) for name in _RECORD},
-            "notes": list(estimate.notes),
-            "log_likelihood": likelihood if likelihood and np.isfinite(likelihood).all() else None,
-            "claims_digest": estimate.digest
-            if estimate.claims is None
-            else claims_digest(estimate.claims),
-        },
+    plain = {name: without_rows(value, model.names) for name, value in estimate.inputs.given().items()}
+    claims_digest, input_digests = digests(estimate)
+    record = {
+        "rows": estimate.rows,
+        "duration": estimate.duration,
+        **{name: getattr(estimate.solution, name) for name in _SOLUTION},
+        "notes": list(estimate.solution.notes),
+        "log_likelihood": likelihood if likelihood and np.isfinite(likelihood).all() else None,
+        "claims_digest": claims_digest,
+        "input_digests": input_digests,
+        "inputs": {name: _as_json(value) for name, value in plain.items() if value is not None},
+        "timeline": estimate.timeline and asdict(estimate.timeline),
+        "experience": estimate.experience and _lists(estimate.experience._asdict()),
     }
+    return {"model": saved, "options": {name: getattr(specification, name) for name in _OPTIONS}, "fit": record}
+
+
+def _model(saved: dict[str, Any]) -> tuple[Any, Designs | None]:
+    kind, copulas = (CompoundPoisson, LEVY_COPULAS) if "rate" in saved else (CombBernoulli, COPULAS)
+    parts = saved["severities"]
+    severity = Mixed.of([_build(part, SEVERITIES) for part in parts], [tuple(part["risks"]) for part in parts])
+    copula, frequency = _build(saved["copula"], copulas), np.array(saved[kind.frequency_name], float)
+    designs, extras = None, dict[str, Any]()
+    if "intercept" in saved:
+        entries = [saved[name]["design"] for name in Designs._fields]
+        designs = Designs(*(Design(**{k: _tuples(v) for k, v in entry.items()}) for entry in entries))
+        terms = [
+            Coefficients(np.array(saved[name]["values"], float), design.columns, design.unused)
+            for name, design in designs._asdict().items()
+        ]
+        extras["effects"] = Effects(np.array(saved["intercept"], float), *terms)
+        # Where all terms are 0, p may lie beyond what the constructor accepts.
+        extras["p"], frequency = frequency, np.full(len(frequency), 1e-300)
+    if "floor" in saved:
+        extras["floor"] = np.array(saved["floor"], float)
+    if "persistence" in saved:
+        extras["persistence"] = Persistence(**_arrays(saved["persistence"]))
+    return kind(frequency, severity, copula, saved["names"]).replace(**extras), designs
+
+
+def restore(document: dict[str, Any]) -> Estimate:
+    """Version 1 lacks what later ones added, which then has its default."""
+    try:
+        saved, record = document["model"], document["fit"]
+        model, designs = _model(saved)
+        options = {name: _tuples(value) for name, value in document["options"].items()}
+        options["severity"] = tuple(family.name for family in families_of(model))
+        inputs = {name: np.nan if value is None else value for name, value in record.get("inputs", {}).items()}
+        recorded = Recorded(
+            _tuples(record["log_likelihood"]),
+            record["claims_digest"],
+            record.get("input_digests"),
+            Inputs(**inputs),
+            State(**_arrays(saved["state"])) if "state" in saved else None,
+            Experience(**_arrays(record["experience"])) if record.get("experience") else None,
+        )
+        return Estimate(
+            model,
+            Specification(type(without_events(model.copula)), **options),
+            Solution(model.copula, notes=tuple(record["notes"]), **{name: record[name] for name in _SOLUTION}),
+            record["rows"],
+            record["duration"],
+            designs,
+            Timeline(**record["timeline"]) if record.get("timeline") else None,
+            recorded=recorded,
+        )
+    except (KeyError, TypeError) as error:
+        raise DataError(f"The saved fit is incomplete ({error!r}). Save it again.") from None
+
+
+def write_document(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    header = {"format": FORMAT, "version": VERSION, "written_by": f"cbjax {__version__}"}
+    document = json.loads(json.dumps(header | content, allow_nan=False))
     document["checksum"] = _checksum(document)
-    with replacing(path) as partial:
-        partial.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n", encoding="ascii")
+    with replacing(path, SAVED_FIT) as partial:
+        partial.write_text(json.dumps(document, indent=1) + "\n", encoding="ascii")
 
 
 def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -88,9 +194,7 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is not complete JSON: it is truncated, or no saved fit. Save the fit again."
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise DataError(
-            f"{path} is not a saved cbjax fit. Make one with fit.save or cbjax fit --save."
-        )
+        raise DataError(f"{path} is not a saved cbjax fit. Make one with fit.save or cbjax fit --save.")
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
         raise DataError(
@@ -103,47 +207,3 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
             "fit again."
         )
     return document
-
-
-def _build(entry: dict[str, Any], families: dict[str, Any]) -> Any:
-    if entry["family"] not in families:
-        raise DataError(
-            f"The fit uses the family {entry['family']!r}. Import the code that defines it first."
-        )
-    return families[entry["family"]](**entry["parameters"])
-
-
-def restore(document: dict[str, Any], kind: type[ClaimsModel], copulas: dict[str, Any]) -> Estimate:
-    try:
-        saved, record = document["model"], document["fit"]
-        parts = saved["severities"]
-        severity = Mixed.of(
-            [_build(part, SEVERITIES) for part in parts], [tuple(part["risks"]) for part in parts]
-        )
-        copula = _build(saved["copula"], copulas)
-        model = kind(saved[kind.frequency_name], severity, copula, saved["names"])  # type: ignore[call-arg]
-        return Estimate(
-            model=model,
-            options=Options(type(copula), **{name: document["options"][name] for name in _OPTIONS}),
-            notes=tuple(record["notes"]),
-            known_likelihood=record["log_likelihood"] and tuple(record["log_likelihood"]),
-            digest=record["claims_digest"],
-            **{name: record[name] for name in _RECORD},
-        )
-    except (KeyError, TypeError) as error:
-        raise DataError(f"The saved fit is incomplete ({error!r}). Save it again.") from None
-
-
-def with_claims(estimate: Estimate, claims: Any) -> Estimate:
-    """The estimate with its claims back, once they prove to be the ones it was fitted to."""
-    if claims is None:
-        return estimate
-    table = aligned(claims, estimate.model.names)
-    if claims_digest(table) != (
-        estimate.digest if estimate.claims is None else claims_digest(estimate.claims)
-    ):
-        raise DataError(
-            "These are not the claims that the model was fitted to. Read them with the same "
-            "options as then; to score other data, use fit.log_prob."
-        )
-    return replace(estimate, claims=table)

@@ -1,99 +1,101 @@
-"""Godambe (sandwich) errors for a fit, by whichever route suits its estimator."""
+"""Godambe (sandwich) errors for a fit, with both stages stacked."""
+
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError
+from cbjax.estimation import memory
 from cbjax.estimation.estimate import Estimate
+from cbjax.estimation.influence import MarginInfluence, margin_influence
+from cbjax.estimation.margins import families_of
 from cbjax.estimation.pairwise import Pairwise
-from cbjax.estimation.specification import MOST_FOR_QUADRATURE
-from cbjax.inference.influence import MarginInfluence, margin_influence
+from cbjax.estimation.problem import Centre
 from cbjax.inference.intervals import Godambe, link_slope, on_ranges
-from cbjax.inference.pair_sandwich import pair_variances
-from cbjax.inference.reference import Reference, pairwise_reference, reference
-from cbjax.inference.sandwich import dependence_influence
+from cbjax.inference.windows import choose_windows
+from cbjax.model.cells import Cells
 from cbjax.model.parameters import spans, to_vector
 
+_PURPOSE, _JACKKNIFE_BLOCKS = "Godambe's sandwich", 20
 
-def without_co_event(centre: Reference) -> np.ndarray:
+
+def without_co_event(model: Any, centre: Centre) -> np.ndarray:
     """Which parameters are correlations that the data cannot bound from below."""
-    mask = np.zeros(len(to_vector(centre.model)), bool)
-    for block, span in spans(centre.model):
-        if block.group == "rho" and centre.raw is not None:
-            mask[span] = centre.raw.detail.co_events == 0
+    mask = np.zeros(len(to_vector(model)), bool)
+    for block, span in spans(model):
+        if block.group == "rho" and centre.pairs is not None:
+            mask[span] = centre.pairs.co_events == 0
     return mask
 
 
-def _pair_errors(centre: Reference, margins: MarginInfluence) -> tuple[np.ndarray, np.ndarray]:
-    assert centre.raw is not None
-    variances, shared = jax.device_get(
-        pair_variances(centre.estimator, centre.model.copula, margins)
-    )
-    variances, detail = variances[np.triu_indices(len(variances), 1)], centre.raw.detail
-    # A handful of co-events says little about the scores' spread: do not undercut the model's own.
-    from_model = 1 / np.maximum(detail.information, 1e-3)
-    variances = np.where(detail.co_events < 5, np.maximum(variances, from_model), variances)
-    return np.sqrt(np.where(detail.co_events == 0, from_model, variances)), shared
-
-
-def _errors(estimate: Estimate, centre: Reference) -> Godambe:
-    model, estimator = centre.model, centre.estimator
-    claims = estimate.padded("Godambe's sandwich")
-    margins = jax.device_get(
-        margin_influence(model.replace(copula=None), claims, estimate.duration)
-    )
-    slopes = on_ranges(model, link_slope, to_vector(model))
-    pair_errors, linked = None, np.zeros((0, claims.shape[1]))
-    if isinstance(estimator, Pairwise):
-        pair_errors, linked = _pair_errors(centre, margins)
-        search = estimator.shared
-    elif (search := estimator.search).ranges:
-        linked = dependence_influence(estimator, model.copula, margins, estimate.duration)
-
-    varied = ["rho" if name == "corr" else name for name, _ in search.ranges]
-    errors, rows = np.zeros(len(slopes)), []
-    for block, span in spans(model):
-        size = len(block.values)
-        if block.group == "rho" and pair_errors is not None:
-            errors[span] = pair_errors * slopes[span]
-            continue
-        if block.columns is not None:
-            rows.append(margins.influence[block.columns, block.place])
-        elif block.group in varied:
-            rows.append(linked[:size] * slopes[span, None])
-            linked = linked[size:]
-        else:
-            rows.append(np.zeros((size, claims.shape[1])))
-        errors[span] = np.linalg.norm(rows[-1], axis=1)
-    if not np.isfinite(errors).all():
-        raise DataError(
-            "The likelihood is too flat at this fit for the sandwich. Use fit.bootstrap()."
-        )
-    named = model.replace(names=estimate.model.names)
-    result = Godambe(named, centre.description, errors, without_co_event(centre))
-    if pair_errors is None:
-        result._influence = np.concatenate(rows)
-    return result
-
-
-def godambe(estimate: Estimate) -> Godambe:
-    options, dim = estimate.options, estimate.model.dim
+def _no_sandwich(estimate: Estimate) -> str:
+    """Why the margins have none, if they have none."""
     if not estimate.parametric:
-        raise DataError(
-            "Godambe's sandwich needs parametric severities, not ranks. Use fit.bootstrap()."
+        return "Godambe's sandwich needs parametric severities, not ranks. Use fit.bootstrap()."
+    if any(estimate.specification.size) and not all(f.smooth for f in families_of(estimate.model)):
+        return (
+            "Size terms move claims across a spliced severity's threshold, where its density "
+            "jumps, so there is no Hessian for the sandwich. Use fit.bootstrap()."
         )
-    if options.elliptical and options.method == "full" and dim > MOST_FOR_QUADRATURE:
-        other = (
-            ""
-            if estimate.duration
-            else ", or fit with method='pairwise', whose sandwich has no such limit"
-        )
-        raise DataError(
-            f"The full-likelihood sandwich works for up to {MOST_FOR_QUADRATURE} risks, not {dim}. "
-            f"Use fit.bootstrap(){other}."
-        )
-    return _errors(estimate, reference(estimate, "Godambe's sandwich"))
+    return ""
+
+
+def _margins(estimate: Estimate) -> MarginInfluence:
+    arrays, advice = estimate.observations(_PURPOSE).arrays(), estimate.margin_advice(_PURPOSE)
+    return margin_influence(estimate.bare_model, advice, arrays, estimate.duration)
+
+
+def _persistence_errors(estimate: Estimate, cells: Cells) -> dict[str, np.ndarray]:
+    """Its moment equations span many rows, so these come from leaving out a stretch at a time."""
+    data, count = estimate.observations(_PURPOSE), _JACKKNIFE_BLOCKS
+    span, times = memory.calendar(data.conditions.steps, data.width)
+    stretch = np.arange(data.width) * count // len(data.claims)
+    refits = [
+        memory.fit_persistence(span, cells.only(stretch != left_out), times, estimate.model.copula)
+        for left_out in range(count)
+    ]
+    values = {name: [jax.device_get(getattr(fit, name)) for fit in refits] for name in ("weight", "decay")}
+    return {name: np.sqrt(count - 1) * np.std(found, axis=0) for name, found in values.items()}
+
+
+def godambe(estimate: Estimate, cluster: Any = None, lags: Any = None) -> Godambe:
+    if reason := _no_sandwich(estimate):
+        raise DataError(reason)
+    windows, centre = choose_windows(estimate, cluster, lags), estimate.centre(_PURPOSE)
+    if centre.no_sandwich:
+        raise DataError(centre.no_sandwich)
+    model, margins = estimate.model.replace(copula=centre.copula), _margins(estimate)
+    search, linked, pair_errors = centre.estimator.influence(centre, margins, windows)
+    of_memory = {} if model.persistence is None else _persistence_errors(estimate, margins.cells)
+
+    slopes = on_ranges(model, link_slope, to_vector(model))
+    varied = ["rho" if name == "corr" else name for name, _ in search.ranges]
+    # Some variances are known outright. The others come from the rows' influence.
+    outright, influences, places = np.zeros(len(slopes)), [], np.arange(len(slopes))
+    for block, span in spans(model):
+        if block.columns is not None:
+            influences.append((places[span], margins.influence[block.columns, block.places]))
+            outright[span] = margins.from_priors[block.columns, block.places]
+        elif block.group in varied:
+            own, linked = np.split(linked, [len(block.values)])
+            influences.append((places[span], own * slopes[span, None]))
+        elif block.group == "rho" and pair_errors is not None:
+            outright[span] = (pair_errors * slopes[span]) ** 2
+        elif block.group in of_memory:
+            outright[span] = of_memory[block.group] ** 2
+    variances, covariance = outright.copy(), None
+    for members, rows in influences:
+        variances[members] += windows.variances(rows)
+    if not np.isfinite(variances).all():
+        raise DataError("The likelihood is too flat at this fit for the sandwich. Use fit.bootstrap().")
+    if pair_errors is None:
+        members, rows = map(np.concatenate, zip(*influences, strict=True))
+        covariance = np.zeros((len(slopes), len(slopes)))
+        covariance[np.ix_(members, members)] = windows.covariance(rows)
+        np.fill_diagonal(covariance, variances)
+    return Godambe(model, centre.description, np.sqrt(variances), without_co_event(model, centre), covariance)
 
 
 def pairwise_table(estimate: Estimate) -> pd.DataFrame:
@@ -101,24 +103,18 @@ def pairwise_table(estimate: Estimate) -> pd.DataFrame:
     names = estimate.model.names
     if len(names) < 2:
         raise DataError("A single risk has no pairs. Fit two or more.")
-    centre = pairwise_reference(estimate, "The table of pairs")
-    assert centre.raw is not None
+    centre = Pairwise().centre(estimate.problem("The table of pairs"), estimate.solution)
     i, j = np.triu_indices(len(names), 1)
-    rho, detail = centre.model.copula.corr[i, j], centre.raw.detail
-    if estimate.parametric:
-        claims = estimate.padded("The table of pairs")
-        errors = _pair_errors(
-            centre, margin_influence(centre.model.replace(copula=None), claims, None)
-        )[0]
-    else:
-        errors = np.maximum(detail.information, 1e-3) ** -0.5
+    rho, pairs = centre.copula.corr[i, j], centre.pairs
+    errors = np.maximum(pairs.information, 1e-3) ** -0.5
+    if not _no_sandwich(estimate) and not hasattr(centre.copula, "event"):
+        windows = choose_windows(estimate, None, None)
+        errors = centre.estimator.influence(centre, _margins(estimate), windows).pair_errors
     columns = {
         "rho": rho,
         "std_error": errors * (1 - rho**2),
-        "co_events": detail.co_events.astype(int),
-        "no_co_event": detail.co_events == 0,
+        "co_events": pairs.co_events.astype(int),
+        "no_co_event": pairs.co_events == 0,
     }
     risks = pd.Index(list(names))
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_arrays([risks[i], risks[j]], names=["first", "second"])
-    )
+    return pd.DataFrame(columns, pd.MultiIndex.from_arrays([risks[i], risks[j]], names=["first", "second"]))

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import special
 
 from cbjax.errors import DataError, check_choice, check_level, listing, warn
-from cbjax.model.parameters import labels, spans, to_vector
+from cbjax.estimation.estimate import parameter_index, shown, shown_slopes
+from cbjax.model.parameters import spans, to_vector
 from cbjax.numerics.ranges import Range
 
 
@@ -46,8 +47,9 @@ class Errors:
     ) -> None:
         self._model, self._unbounded = model, unbounded
         self.centre = centre
-        self.estimates = pd.Series(to_vector(model), labels(model), name="estimate")
-        self.std_errors = pd.Series(std_errors, self.estimates.index, name="std_error")
+        self._values, self._errors = to_vector(model), std_errors
+        self.estimates = pd.Series(shown(model, self._values), parameter_index(model), name="estimate")
+        self.std_errors = pd.Series(std_errors * shown_slopes(model), self.estimates.index, name="std_error")
 
     def _select(self, params: str | Sequence[str] | None) -> np.ndarray:
         index = self.estimates.index
@@ -71,13 +73,10 @@ class Errors:
 
     def _limits(self, tail: float) -> np.ndarray:
         """Lower and upper limits, shape (2, parameters), that each leave out `tail`."""
-        values = self.estimates.to_numpy()
-        slopes = on_ranges(self._model, link_slope, values)
-        spread = self.std_errors.to_numpy() / np.where(slopes > 0, slopes, 1.0)
-        linked = on_ranges(self._model, link, values) + special.ndtri(tail) * np.outer(
-            [1, -1], spread
-        )
-        return on_ranges(self._model, unlink, linked)
+        slopes = on_ranges(self._model, link_slope, self._values)
+        spread = np.outer([1, -1], self._errors / np.where(slopes > 0, slopes, 1.0))
+        linked = on_ranges(self._model, link, self._values) + special.ndtri(tail) * spread
+        return shown(self._model, on_ranges(self._model, unlink, linked))
 
     def conf_int(
         self,
@@ -96,7 +95,7 @@ class Errors:
         if adjust == "ellipse":
             tail = max(special.ndtr(-np.sqrt(special.chdtri(len(rows), miss))), 1e-300)
         values = self.estimates.to_numpy()
-        lower, upper = np.where(self.std_errors.to_numpy() > 0, self._limits(tail), values)
+        lower, upper = np.where(self._errors > 0, self._limits(tail), values)
         table = {
             "estimate": values,
             "lower": np.where(self._unbounded, -1.0, lower),
@@ -114,40 +113,60 @@ class Errors:
 class Godambe(Errors):
     """Sandwich errors. Intervals are symmetric on a scale that keeps each within its range."""
 
-    _influence: np.ndarray | None = None
+    def __init__(
+        self,
+        model: Any,
+        centre: str,
+        std_errors: np.ndarray,
+        unbounded: np.ndarray,
+        covariance: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(model, centre, std_errors, unbounded)
+        self._covariance = covariance
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance of all parameters, for a full-likelihood fit."""
-        if self._influence is None:
+        if self._covariance is None:
             raise DataError(
                 "Pairwise errors come without covariances. Use fit.bootstrap().replicas.cov()."
             )
-        index = self.estimates.index
-        return pd.DataFrame(self._influence @ self._influence.T, index, index)
+        index, slopes = self.estimates.index, shown_slopes(self._model)
+        return pd.DataFrame(self._covariance * np.outer(slopes, slopes), index, index)
 
 
 class Bootstrap(Errors):
-    """Parametric-bootstrap errors, with percentile intervals.
+    """Bootstrap errors, with percentile intervals.
 
     `replicas` has a row for each replica that succeeded, indexed by its number. `failures` counts
     the others by cause, and `failed` is their total.
     """
 
-    # The fitted parameters, and the replicas as they scatter around those.
-    _drawn: tuple[np.ndarray, np.ndarray]
-
     def __init__(
         self,
-        model: Any,
+        fitted: Any,
+        centred_on: Any,
         centre: str,
-        replicas: pd.DataFrame,
+        drawn: pd.DataFrame,
         failures: dict[str, int],
         unbounded: np.ndarray,
+        resampled: bool = False,
     ) -> None:
-        values = replicas.to_numpy()
-        super().__init__(model, centre, (values - values[:1]).std(0, ddof=1), unbounded)
-        self.replicas, self.failures, self.failed = replicas, failures, sum(failures.values())
+        """`drawn` scatter around `fitted`, the model that drew them, and move to `centred_on`.
+
+        If they were `resampled` from the data, they are there already.
+        """
+        self._fitted, self._drawn = to_vector(fitted), drawn.to_numpy()
+        values = self._drawn
+        shift = on_ranges(fitted, link, to_vector(centred_on)) - on_ranges(fitted, link, self._fitted)
+        if shift.any() and not resampled:
+            moved = on_ranges(fitted, unlink, on_ranges(fitted, link, values) + shift)
+            values = np.where(shift == 0, values, moved)
+        super().__init__(centred_on, centre, (values - values[:1]).std(0, ddof=1), unbounded)
+        values = shown(fitted, values)
+        self.std_errors[:] = (values - values[:1]).std(0, ddof=1)
+        self.replicas = pd.DataFrame(values, drawn.index, self.estimates.index)
+        self.failures, self.failed = failures, sum(failures.values())
 
     def _limits(self, tail: float) -> np.ndarray:
         if tail * len(self.replicas) < 1:
@@ -158,3 +177,10 @@ class Bootstrap(Errors):
             )
             return super()._limits(tail)
         return np.quantile(self.replicas.to_numpy(), [tail, 1 - tail], axis=0, method="weibull")
+
+
+def drawn_parameters(bootstrap: Bootstrap, model: Any) -> np.ndarray:
+    """The replicas as they scatter around `model`, which must be the one that drew them."""
+    if not isinstance(bootstrap, Bootstrap) or not np.array_equal(bootstrap._fitted, to_vector(model)):
+        raise DataError("bootstrap must be True, or a result of this fit's own fit.bootstrap().")
+    return bootstrap._drawn

@@ -8,12 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.model.copulas import Cells, Copula
-from cbjax.model.severities import Mixed, Severity
+from cbjax.model.cells import Cells
+from cbjax.model.copulas import Copula
+from cbjax.model.effects import Conditions, Effects
+from cbjax.model.persistence import Persistence
+from cbjax.model.severities import Mixed, Sample, Severity
 from cbjax.numerics import qmc
-from cbjax.numerics.logspace import log
+from cbjax.numerics.logspace import log, log_exponential_cdf, log_minus_log1mexp
 from cbjax.numerics.pytree import Array, Pytree, as_parameter, cast, is_traced
 from cbjax.numerics.ranges import Range
+
+
+NO_CONDITIONS = Conditions()
 
 
 class ClaimsModel(Pytree):
@@ -26,6 +32,10 @@ class ClaimsModel(Pytree):
     severity: Severity
     copula: Copula
     names: tuple[Hashable, ...] | None
+    # Only a fit sets these. A model without them has no such leaves.
+    effects: Effects | None = None
+    floor: Array | None = None  # (d,): for rows that state no floor of their own
+    persistence: Persistence | None = None
 
     def _assemble(self, severity: Any, copula: Copula, names: Sequence[Hashable] | None) -> None:
         if self.frequency.ndim != 1 or not self.frequency.size:
@@ -64,30 +74,79 @@ class ClaimsModel(Pytree):
         """Log frequencies. A certain risk has no threshold, and gets a harmless stand-in."""
         return log(jnp.where(self._certain(), 0.5, self.frequency))
 
-    def cells(self, claims: Array, in_sample: bool = False) -> Cells:
-        """Claims of shape (d, rows), NaN where not observed, as the copula sees them.
+    def log_frequency(self, conditions: Conditions) -> Array:
+        """Shape (d, rows), or (d, 1) if every row has the same."""
+        if self.is_constant(conditions):
+            return log(jnp.asarray(self.frequency))[:, None]
+        # A cell that is not covered gets a finite value, so that gradients stay finite.
+        return log_exponential_cdf(jnp.maximum(self.log_rate(conditions), -600.0))
+
+    def is_constant(self, conditions: Conditions) -> bool:
+        return conditions.log_exposure is None and self.effects is None
+
+    def log_rate(self, conditions: Conditions) -> Array:
+        """log(-log(1 - p)), in which exposure is an offset."""
+        if self.effects is None:
+            total = log_minus_log1mexp(jnp.minimum(log(self.frequency), -1e-30))[:, None]
+        else:
+            total, terms = self.effects.intercept[:, None], self.effects.occurrence(conditions.occurrence)
+            total = total if terms is None else total + terms
+        return total if conditions.log_exposure is None else total + conditions.log_exposure
+
+    def log_scale(self, conditions: Conditions) -> Array | None:
+        return None if self.effects is None else self.effects.size(conditions.size)
+
+    def floors(self, conditions: Conditions) -> Array | None:
+        if conditions.floor is None and self.floor is not None:
+            return self.floor[:, None]
+        return conditions.floor
+
+    def sample_of(self, claims: Array, conditions: Conditions) -> Sample:
+        """Claims (d, rows) as the severities see them: with the size terms divided out."""
+        censored = None if conditions.limit is None else claims >= conditions.limit
+        sample = Sample(claims, censored, self.floors(conditions))
+        return sample.deflated(self.log_scale(conditions))
+
+    def log_survivals(self, sample: Sample, in_sample: bool = False) -> Array:
+        """For each recorded claim, the log-probability that another is larger.
 
         `in_sample` says that the severities were fitted to these very claims.
         """
 
-        def log_survival(one: Severity, row: Array) -> Array:
-            return one.sample_log_survival(row) if in_sample else one.log_survival(one.filled(row))
+        def one_risk(law: Severity, own: Sample) -> Array:
+            if in_sample and not law.parametric:
+                return law.sample_log_survival(own.claims)
+            values = law.log_survival(law.filled(own.claims)) - law.log_recorded(own.floor)
+            # Stay on the survival scale: 1 - cdf rounds to 0 for the claims that matter most.
+            return values if own.floor is None else jnp.minimum(values, -1e-9)
 
-        active, observed = claims > 0, ~jnp.isnan(claims)
-        # Stay on the survival scale: 1 - cdf rounds to 0 for the large claims that matter most.
-        log_survivals = self.severity.by_risk(log_survival, claims)
-        log_survivals = jnp.minimum(log_survivals, -1e3 * jnp.finfo(claims.dtype).tiny)
-        log_survivals = jnp.where(log_survivals == -jnp.inf, -1.0, log_survivals)
-        log_tail = log(jnp.asarray(self.frequency))[:, None] + log_survivals
-        log_tail = jnp.where(active, log_tail, self.log_thresholds()[:, None])
-        return Cells(log_tail, active, observed, qmc.row_seed((active + 2 * observed).T))
+        values = self.severity.by_risk(one_risk, sample)
+        values = jnp.minimum(values, -1e3 * jnp.finfo(sample.claims.dtype).tiny)
+        return jnp.where(values == -jnp.inf, -1.0, values)
 
-    def log_margins(self, claims: Array) -> Array:
-        """Summed log(frequency * density) of each row's active risks: (d, rows) to (rows,)."""
-        densities = self.severity.by_risk(lambda one, row: one.log_likelihood(row), claims)
-        terms = jnp.where(claims > 0, log(jnp.asarray(self.frequency))[:, None] + densities, 0.0)
-        impossible = (claims < 0) | (claims == jnp.inf) | (claims == 0) & self._certain()[:, None]
-        return jnp.where(impossible.any(0), -jnp.inf, terms.sum(0))
+    def cells(
+        self, claims: Array, conditions: Conditions = NO_CONDITIONS, in_sample: bool = False
+    ) -> Cells:
+        """Claims of shape (d, rows), NaN where not observed, as the copula sees them."""
+        sample, log_p = self.sample_of(claims, conditions), self.log_frequency(conditions)
+        # A certain claim has no threshold, and gets a harmless stand-in.
+        zero_tail = self.log_thresholds()[:, None] if self.is_constant(conditions) else log_p.clip(-70, -1e-15)
+        log_tail = jnp.where(claims > 0, log_p + self.log_survivals(sample, in_sample), zero_tail)
+        active, observed = sample.exact, ~jnp.isnan(claims)
+        seed = qmc.row_seed((active + 2 * observed).T)
+        return Cells(log_tail, active, observed, seed, sample.censored, zero_tail)
+
+    def log_margins(self, claims: Array, conditions: Conditions = NO_CONDITIONS) -> Array:
+        """Summed log(frequency * density) of each row's exact claims: (d, rows) to (rows,)."""
+        sample, log_scale = self.sample_of(claims, conditions), self.log_scale(conditions)
+        terms = self.severity.by_risk(lambda law, own: law.log_likelihood(own), sample)
+        terms += self.log_frequency(conditions) - (0.0 if log_scale is None else log_scale)
+        impossible = (claims < 0) | (claims == jnp.inf) | (claims > 0) & (terms == -jnp.inf)
+        if self.is_constant(conditions):
+            impossible |= (claims == 0) & self._certain()[:, None]
+        if sample.floor is not None:
+            impossible |= (claims > 0) & (sample.claims < sample.floor)
+        return jnp.where(impossible.any(0), -jnp.inf, jnp.where(sample.exact, terms, 0.0).sum(0))
 
     def _over_rows(self, function: Any, name: str, x: Array) -> Array:
         """Apply function(model, array of shape (d, rows)) -> (rows,) to an array (..., d)."""

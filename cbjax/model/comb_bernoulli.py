@@ -3,20 +3,29 @@
 import math
 from collections.abc import Hashable, Sequence
 from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from cbjax.errors import check_count
-from cbjax.model.base import ClaimsModel
-from cbjax.model.copulas import Cells, Copula
+from cbjax.errors import DataError, check_count
+from cbjax.model.base import NO_CONDITIONS, ClaimsModel
+from cbjax.model.copulas import Copula, EventCopula
 from cbjax.model.sampling import TABLE_ROWS, Sampler, make_sampler
-from cbjax.model.severities import Severity
-from cbjax.numerics.pytree import Array
+from cbjax.model.severities import Sample, Severity
+from cbjax.model.severities.truncated import Truncated
+from cbjax.numerics.pytree import Array, is_traced
 from cbjax.numerics.random import as_key
 from cbjax.numerics.ranges import PROBABILITY, checked
-from cbjax.runtime.compiling import program
+from cbjax.runtime.compiling import program, with_exact_products
+from cbjax.runtime.devices import aligned_empty, map_indices
+
+# A model is immutable, so its sampler is built once, and goes when the model does.
+_SAMPLERS: WeakKeyDictionary["CombBernoulli", dict[Any, Sampler]] = WeakKeyDictionary()
+_BLOCKS_A_CHUNK = 16
 
 
 class CombBernoulli(ClaimsModel):
@@ -38,6 +47,12 @@ class CombBernoulli(ClaimsModel):
     ) -> None:
         self.p = checked("p", p, 0.0, 1.0)
         self._assemble(severity, copula, names)
+        concrete = isinstance(copula, EventCopula) and not is_traced(self)
+        if concrete and np.max(self.p) > self.copula.event:  # type: ignore[attr-defined]
+            raise DataError(
+                f"event must be at least the largest p, {np.max(self.p):g}, since a claim needs "
+                "an event. Raise it, or lower p."
+            )
 
     def _certain(self) -> Array:
         return jnp.asarray(self.p) >= 1
@@ -63,37 +78,58 @@ class CombBernoulli(ClaimsModel):
         return self._over_rows(_active_set_prob, "mask", mask)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Claims of shape (*shape, d)."""
+        """Independent periods, as claims of shape (*shape, d)."""
         sizes = shape if isinstance(shape, Sequence) else (shape,)
         sizes = tuple(check_count("shape", size, least=0) for size in sizes)
-        sampler = make_sampler(self.p, self.severity, self.copula, math.prod(sizes) >= TABLE_ROWS)
-        return _sample(sampler, as_key(key), sizes)
+        rows, key = math.prod(sizes), as_key(key)
+        sampler = self._sampler(rows >= TABLE_ROWS)
+        blocks = -(-rows // sampler.block_rows)
+        if is_traced((sampler, key)) or blocks < 2 * _BLOCKS_A_CHUNK or jax.process_count() > 1:
+            return _sample(sampler, key, sizes)
+        if jax.default_backend() != "cpu":
+            return _sample(sampler, key, sizes)
+        # One compiled loop would leave all but one core idle.
+        claims = aligned_empty((blocks, sampler.block_rows, self.dim), sampler.log_p.dtype)
+        for _ in map_indices(_block, None, (sampler, key), range(blocks), 1, _BLOCKS_A_CHUNK, claims):
+            pass
+        return jax.device_put(claims.reshape(-1, self.dim)[:rows].reshape(*sizes, self.dim))
+
+    def _sampler(self, tabulate: bool) -> Sampler:
+        kept = {} if is_traced(self) else _SAMPLERS.setdefault(self, {})
+        settings = (tabulate, jnp.result_type(float))
+        if settings in kept:
+            return kept[settings]
+        severity = self.severity if self.floor is None else Truncated(self.severity, self.floor)
+        sampler = make_sampler(self.p, severity, self.copula, tabulate)
+        if not is_traced(sampler):
+            kept[settings] = sampler
+        return sampler
+
+
+def _block(_: None, shared: tuple[Sampler, Array], index: Array) -> Array:
+    sampler, key = shared
+    return sampler.block(jax.random.fold_in(key, index), sampler.block_rows).T
 
 
 @partial(jax.jit, static_argnames="sizes")
+@with_exact_products
 def _sample(sampler: Sampler, key: Array, sizes: tuple[int, ...]) -> Array:
-    rows = math.prod(sizes)
+    rows, dim = math.prod(sizes), len(sampler.log_p)
     if rows < sampler.block_rows:
         claims = sampler.block(key, max(rows, 1)).T
     else:
-        claims = sampler.blocks(key, 0, -(-rows // sampler.block_rows))
-    return claims[:rows].reshape(*sizes, claims.shape[-1])
-
-
-def log_dependence(model: ClaimsModel, cells: Cells, points: int | None = None) -> Array:
-    """The copula's part of each row's log-likelihood."""
-    # Periods without a claim are the commonest and the dearest rows, and all have one value.
-    empty = (cells.observed & ~cells.active).all(0)
-    others = model.copula.log_partials(cells, model.dim - 1, points)
-    return jnp.where(empty, model.copula.log_no_claim(model.log_thresholds()), others)
+        blocks = jnp.arange(-(-rows // sampler.block_rows))
+        claims = lax.map(partial(_block, None, (sampler, key)), blocks).reshape(-1, dim)
+    return claims[:rows].reshape(*sizes, dim)
 
 
 @program()
 def _log_prob(model: CombBernoulli, claims: Array) -> Array:
-    margins = model.log_margins(claims)
-    return jnp.where(
-        margins == -jnp.inf, margins, margins + log_dependence(model, model.cells(claims))
-    )
+    margins, cells = model.log_margins(claims), model.cells(claims)
+    # Periods without a claim are the commonest and the dearest rows, and all have one value.
+    quiet = model.copula.log_no_claim(cells.log_thresholds)
+    dependence = jnp.where(cells.alike, quiet, model.copula.log_partials(cells, model.dim - 1))
+    return jnp.where(margins == -jnp.inf, margins, margins + dependence)
 
 
 def _orthants(
@@ -109,10 +145,12 @@ def _orthants(
 
 @program(static=1)
 def _beyond(above: bool, model: CombBernoulli, x: Array) -> Array:
-    def log_survival(one: Severity, row: Array) -> Array:
-        return jnp.where(row > 0, one.log_survival(one.filled(row)), 0.0)
+    def log_survival(law: Severity, own: Sample) -> Array:
+        values = law.log_survival(law.filled(own.claims)) - law.log_recorded(own.floor)
+        return jnp.where(own.claims > 0, jnp.minimum(values, 0.0), 0.0)
 
-    log_tail = model.severity.by_risk(log_survival, jnp.where(jnp.isfinite(x), x, 0.0))
+    sample = model.sample_of(jnp.where(jnp.isfinite(x), x, 0.0), NO_CONDITIONS)
+    log_tail = model.severity.by_risk(log_survival, sample)
     log_tail += jnp.log(model.p)[:, None]
     # A NaN bound is no bound at all.
     always = jnp.where(jnp.isnan(x), above, (x < 0) | (log_tail >= 0) & (x < jnp.inf))

@@ -6,7 +6,6 @@ built, and is used only if it passes.
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -69,6 +68,8 @@ class Sampler(Pytree):
     copula: Copula
     prepared: Any
     thresholds: Array
+    # Excesses are stretched so that a kink in a quantile falls between two segments.
+    stretch: Array
     table: Array | None
     # Whether the table passed its check: None once that is known and acted on.
     accurate: Array | None
@@ -77,45 +78,48 @@ class Sampler(Pytree):
         return claims_from_tails(self.severity, self.log_p, self.copula.from_latent(latent))
 
     def table_claims(self, latent: Array) -> Array:
-        excess = latent - self.thresholds[:, None]
+        excess = (latent - self.thresholds[:, None]) * self.stretch[:, None]
         amounts = jnp.exp(_look_up(self.table, excess))
         return jnp.where(excess > 0, jnp.maximum(amounts, jnp.finfo(amounts.dtype).tiny), 0.0)
 
     def latent(self, key: Array, rows: int) -> Array:
         return self.copula.draw(self.prepared, key, (len(self.log_p), rows), self.log_p.dtype)
 
-    def block(self, key: Array, rows: int) -> Array:
-        """Claims of shape (d, rows), drawn in one piece."""
-        latent = self.latent(key, rows)
+    def claims(self, latent: Array) -> Array:
         if self.table is None:
             return self.exact_claims(latent)
         if self.accurate is None:
             return self.table_claims(latent)
         return lax.cond(self.accurate, self.table_claims, self.exact_claims, latent)
 
+    def block(self, key: Array, rows: int) -> Array:
+        """Claims of shape (d, rows), drawn in one piece."""
+        return self.claims(self.latent(key, rows))
+
     @property
     def block_rows(self) -> int:
         """Rows in a block that stays in cache."""
         return 2 ** max(int(math.log2(BLOCK_CELLS / len(self.log_p))), 6)
 
-    @partial(jax.jit, static_argnames="count")
-    def blocks(self, key: Array, first: Array, count: int) -> Array:
-        """Claims of shape (count * block_rows, d). Block i depends only on the key and i."""
 
-        def one(index: Array) -> Array:
-            return self.block(jax.random.fold_in(key, index), self.block_rows).T
-
-        return lax.map(one, first + jnp.arange(count)).reshape(-1, len(self.log_p))
+def _stretch(log_p: Array, severity: Severity, copula: Copula, thresholds: Array) -> Array:
+    if all(part.kink() is None for _, part in severity.groups(len(log_p))):
+        return jnp.ones_like(log_p)
+    kinks = severity.by_risk(lambda law, other: other if law.kink() is None else law.kink(), -jnp.ones_like(log_p))
+    excess = copula.to_latent(log_p + kinks) - thresholds
+    return lax.stop_gradient(jnp.exp2(jnp.round(jnp.log2(excess))) / excess)
 
 
 @program(static=1)
-def _build(order: int | None, log_p: Array, severity: Severity, copula: Copula) -> Sampler:
+def _build(order: int | None, p: Array, severity: Severity, copula: Copula) -> Sampler:
+    log_p = jnp.log(p)
     sampler = Sampler.unchecked(
         log_p=log_p,
         severity=severity,
         copula=copula,
         prepared=copula.prepare(),
         thresholds=None,
+        stretch=None,
         table=None,
         accurate=None,
     )
@@ -124,7 +128,8 @@ def _build(order: int | None, log_p: Array, severity: Severity, copula: Copula) 
     thresholds = copula.to_latent(jnp.minimum(log_p, -1e-14))
     # The last point is a segment's end, where interpolation is at its worst.
     excess = _excess_at(np.append(table_points(order), 0.0)).astype(log_p.dtype)
-    log_tail = copula.from_latent(thresholds[:, None] + excess.reshape(1, -1))
+    stretch = _stretch(log_p, severity, copula, thresholds)
+    log_tail = copula.from_latent(thresholds[:, None] + excess.reshape(1, -1) / stretch[:, None])
     log_level = jnp.clip(log_tail - log_p[:, None], -70.0, -(jnp.finfo(log_p.dtype).eps ** 2))
     claims = claims_from_tails(severity, 0 * log_p, log_level)
     logs, log_level = (
@@ -139,16 +144,18 @@ def _build(order: int | None, log_p: Array, severity: Severity, copula: Copula) 
     checked = (log_level[-1] < -smallest) & (log_level[-1] > -32)
     covered = (log_level[-1, :, 0] > -smallest) & (log_level[-1, :, -1] < -28)
     accurate = (jnp.where(checked, error, 0.0) < tolerance).all() & covered.all()
-    return sampler.replace(thresholds=thresholds, table=table, accurate=accurate)
+    return sampler.replace(thresholds=thresholds, stretch=stretch, table=table, accurate=accurate)
 
 
 def make_sampler(
     p: Array, severity: Severity, copula: Copula, tabulate: bool, dtype: Any = None
 ) -> Sampler:
     """Build at the parameters' own precision, then round to `dtype` if one is given."""
-    log_p = jnp.log(p)
-    order = (6 if np.dtype(dtype or log_p.dtype) == np.float64 else 4) if tabulate else None
-    sampler = _build(order, log_p, severity, copula, brief=len(log_p) <= 10)
+    wide = np.dtype(dtype or jax.dtypes.canonicalize_dtype(p.dtype)) == np.float64
+    order = (6 if wide else 4) if tabulate else None
+    sampler = _build(order, p, severity, copula, brief=len(p) <= 10)
     if tabulate and not is_traced(sampler.accurate):
-        sampler = sampler.replace(table=sampler.table if sampler.accurate else None, accurate=None)
+        # With a table every severity is alike, and shares the same compiled code.
+        unused = {"severity": None} if sampler.accurate else {"table": None}
+        sampler = sampler.replace(**unused, accurate=None)
     return sampler if dtype is None else cast(sampler, dtype)

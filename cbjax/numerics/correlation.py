@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,13 +41,13 @@ def to_correlation(covariance: Array) -> Array:
     return (covariance + covariance.T) / 2 * (scale[:, None] * scale[None]) * (1 - eye) + eye
 
 
-def floor_eigenvalues(matrix: Array, floor: float, xp: Array = np) -> Array:
+def floor_eigenvalues(matrix: Array, floor: float, xp: Any = np) -> Array:
     """A correlation matrix near `matrix`, with eigenvalues of about `floor` or more."""
     values, vectors = xp.linalg.eigh(matrix)
     return to_correlation((vectors * xp.maximum(values, floor)[None]) @ vectors.T)
 
 
-def from_pairs(pairs: Array, xp: Array = jnp) -> Array:
+def from_pairs(pairs: Array, xp: Any = jnp) -> Array:
     """The symmetric matrix with unit diagonal whose upper triangle, row by row, is `pairs`."""
     dim = (1 + math.isqrt(1 + 8 * len(pairs))) // 2
     index = np.zeros((dim, dim), np.int32)

@@ -63,3 +63,8 @@ def elementwise(slopes: Callable[..., Sequence[Array]]) -> Callable[[Function], 
 def slope_of(function: Function, x: Array) -> Array:
     """The derivative of an elementwise function, by autodiff."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def slope_and_curvature(function: Function, x: Array) -> tuple[Array, Array]:
+    """First and second derivatives of an elementwise function."""
+    return jax.jvp(lambda y: slope_of(function, y), (x,), (jnp.ones_like(x),))

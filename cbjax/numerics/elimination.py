@@ -28,3 +28,15 @@ def eliminate(covariance: Array, values: Array, pivots: Array) -> tuple[Array, A
 
     columns = lax.scan(step, jnp.zeros_like(bordered), (positions[:-1], bordered, pivots))[0]
     return columns[:, :-1].T, columns[:, -1]
+
+
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """matrix^-1 right, for a positive definite matrix and `right` of shape (n, columns)."""
+
+    def clear_column(index: Array, rows: Array) -> Array:
+        pivot = rows[index] / rows[index, index]
+        return (rows - jnp.outer(rows[:, index], pivot)).at[index].set(pivot)
+
+    if not len(matrix):
+        return right
+    return lax.fori_loop(0, len(matrix), clear_column, jnp.hstack([matrix, right]))[:, len(matrix) :]

@@ -29,6 +29,8 @@ def log_t_cdf(df: Array, upper: Array, corr: Array) -> Array:
     """log P(T <= upper) for a standard t vector of one to three dimensions."""
     if len(upper) == 1:
         return student_t.log_cdf(df, upper[0])
+    if len(upper) == 2:
+        return student_t.log_cdf2(df, upper[0], upper[1], corr[1, 0])
     shape = df / 2
     offsets, log_steps = lax.stop_gradient(log_gamma_rule(shape, 28))
     # A remote orthant is reached through small scales: centre the rule there. So is the outside

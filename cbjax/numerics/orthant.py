@@ -5,16 +5,19 @@ Derivatives are closed forms one dimension down, so the quadrature is never diff
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from cbjax.numerics import normal
 from cbjax.numerics.derivatives import elementwise
 from cbjax.numerics.logspace import log, log1p
 from cbjax.numerics.pytree import Array
-from cbjax.numerics.quadrature import DEPTH, concave_window, gauss_legendre, log_integral
+from cbjax.numerics.quadrature import DEPTH, concave_window, gauss_legendre, leading, log_integral
 
 _LOG_2PI = math.log(2 * math.pi)
+_HARD_BATCH = 4
 # 32 bits wide, so that they are the same arrays to JAX in either precision.
 NEXT, LAST = np.array([1, 2, 0], np.int32), np.array([2, 0, 1], np.int32)
 
@@ -130,11 +133,52 @@ def _trivariate_slopes(value: Array, *arguments: Array) -> list[Array]:
     return [*faces, *edges]
 
 
+def _along_path(*arguments: Array) -> tuple[Array, Array]:
+    """The probability, and the sum of its terms' sizes, to which its error is in proportion.
+
+    Plackett's derivatives are integrated as the correlations grow from 0, by t = 1 - s^2, which
+    crowds the nodes toward the end where the matrix may be nearly singular.
+    """
+    own, full = jnp.stack(arguments[:3]), jnp.stack(arguments[3:])
+    s, weights = gauss_legendre(0.0, jnp.ones((), own.dtype), 24)
+    s, weights = leading(s, own), leading(2 * s * weights, own)
+    rho = (1 - s * s) * full[None]
+    first, second = own[None, NEXT], own[None, LAST]
+    to_first, to_second, rest = rho[:, LAST], rho[:, NEXT], 1 - rho * rho
+    determinant = rest - to_first**2 - to_second**2 + 2 * rho * to_first * to_second
+    mean = (to_first - rho * to_second) * first + (to_second - rho * to_first) * second
+    given = normal.cdf((own[None] * rest - mean) * lax.rsqrt(rest * determinant))
+    distance = (first * first - 2 * rho * first * second + second * second) / rest
+    terms = (weights * given * jnp.exp(-distance / 2) * lax.rsqrt(rest)).sum(0) * full / math.tau
+    independent = normal.cdf(own).prod(0)
+    return independent + terms.sum(0), independent + jnp.abs(terms).sum(0)
+
+
+@elementwise(_trivariate_slopes)
+def log_likely_cdf3(*arguments: Array) -> Array:
+    """`log_cdf3` for an orthant that is not remote, in a program a tenth of the size."""
+    return log(jnp.maximum(_along_path(*arguments)[0], 1e-30))
+
+
 @elementwise(_trivariate_slopes)
 def log_cdf3(*arguments: Array) -> Array:
     """Of three upper limits, then for each the correlation of the other two."""
-    each = jnp.vectorize(_trivariate, signature="(3),(3)->()")
-    return each(jnp.stack(arguments[:3], -1), jnp.stack(arguments[3:], -1))
+    upper, opposite = jnp.stack(arguments[:3], -1), jnp.stack(arguments[3:], -1)
+    value, size = _along_path(*arguments)
+    determinant = 1 - (opposite**2).sum(-1) + 2 * opposite.prod(-1)
+    nearly_certain = (value > 1 - 1e-6) & (upper.min(-1) < 100)
+    hard = (value < 1e-2 * size + 1e-9) | nearly_certain | (determinant < 1e-2)
+
+    # The dear rule runs on the hard cases alone, a few at a time.
+    (places,) = jnp.nonzero(hard.ravel(), size=hard.size + _HARD_BATCH, fill_value=hard.size)
+
+    def mend(index: Array, values: Array) -> Array:
+        batch = lax.dynamic_slice_in_dim(places, index * _HARD_BATCH, _HARD_BATCH)
+        cases = (part.reshape(-1, 3).at[batch].get(mode="clip") for part in (upper, opposite))
+        return values.at[batch].set(jax.vmap(_trivariate)(*cases), mode="drop")
+
+    batches = -(-hard.sum() // _HARD_BATCH)
+    return lax.fori_loop(0, batches, mend, log(value).ravel()).reshape(value.shape)
 
 
 def log_cdf(upper: Array, corr: Array) -> Array:

@@ -78,6 +78,23 @@ class Pytree:
         return f"{type(self).__name__}({fields})"
 
 
+class Wrapper(Pytree):
+    """A pytree that shows the attributes of the one that it wraps as its own."""
+
+    wrapped: ClassVar[str]
+
+    def __getattr__(self, name: str) -> Any:
+        inner = vars(self).get(self.wrapped)
+        if inner is None or name not in vars(inner):
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return getattr(inner, name)
+
+    def replace(self, **changes: Any) -> Self:
+        own = {name: changes.pop(name) for name in vars(self) if name in changes}
+        inner = own.get(self.wrapped, getattr(self, self.wrapped))
+        return super().replace(**own | {self.wrapped: inner.replace(**changes)})
+
+
 def to_numpy(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
 
@@ -85,8 +102,10 @@ def to_numpy(tree: Any) -> Any:
 def cast(tree: Any, dtype: Any) -> Any:
     """The tree with its floating-point leaves as JAX arrays of `dtype`."""
 
-    def convert(leaf: Array) -> Array:
-        leaf = jax.numpy.asarray(leaf)
-        return leaf.astype(dtype) if jax.numpy.issubdtype(leaf.dtype, np.floating) else leaf
+    def convert(leaf: Any) -> Any:
+        if not jax.numpy.issubdtype(jax.numpy.result_type(leaf), np.floating):
+            return leaf
+        # On the host, since every new conversion of a JAX array is a program to compile.
+        return leaf.astype(dtype) if is_traced(leaf) else jax.device_put(np.asarray(leaf, dtype))
 
     return jax.tree.map(convert, tree)

@@ -1,6 +1,7 @@
 """Fast draws from PRNG keys, with tails that reach as far in float32 as in float64."""
 
 import math
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -20,16 +21,19 @@ _NORMAL_REACH, _GAMMA_SEGMENTS = 8.0, 128
 
 
 def as_key(key: Any) -> Array:
-    """A typed JAX key from a whole number, a typed key or a raw `PRNGKey`."""
+    """A typed Threefry key from a whole number, or from a typed or raw JAX key of any kind."""
+    words: Any = None
     if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
-        words: Array = np.array(divmod(int(key), 2**32), np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
-    if isinstance(key, jax.Array | np.ndarray):
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
-    raise DataError(f"key must be a whole number from 0 up, or one JAX PRNG key, not {key!r}.")
+        words = np.array(divmod(int(key), 2**32), np.uint32)
+    elif isinstance(key, jax.Array | np.ndarray):
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        words = jax.random.key_data(key) if typed else key
+    if words is None or words.dtype != np.uint32 or words.ndim != 1 or not words.size:
+        raise DataError(f"key must be a whole number from 0 up, or one JAX PRNG key, not {key!r}.")
+    if len(words) == 2:
+        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+    # Other generators' streams change under vmap, so their keys only seed a Threefry one.
+    return reduce(jax.random.fold_in, words, as_key(0))
 
 
 def threefry(key: Array, count: int) -> tuple[Array, Array]:
@@ -113,21 +117,25 @@ def from_log_density(key: Array, log_density: Any, span: tuple[Array, Array], co
     return jnp.interp(jax.random.uniform(key, (count,), edges.dtype), levels, edges)
 
 
-def gibbs_sweep(key: Array, latent: Array, upper: Array, free: Array, precision: Array) -> Array:
-    """Redraw each free cell of normal vectors, given the rest of its column, below `upper`.
+def gibbs_sweep(
+    key: Array, latent: Array, bounds: Array, free: Array, above: Array | None, precision: Array
+) -> Array:
+    """Redraw each free cell of normal vectors given the rest of its column, within its bound.
 
-    `latent`, `upper` and `free` have shape (d, columns); `precision` is (d, d).
+    The bound is from above, except where `above` holds. `precision` is (d, d), and the other
+    arrays are (d, columns).
     """
     log_levels = -exponentials(key, latent.shape, latent.dtype)
     diagonal = jnp.diag(precision)
     slopes = jnp.eye(len(latent), dtype=latent.dtype) - precision / diagonal[:, None]
 
-    def redraw(state: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-        index, slope, scale, bound, is_free, log_level, current = row
+    def redraw(state: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
+        index, slope, scale, bound, is_free, is_above, log_level, current = row
         mean = slope @ state
+        scale = scale if is_above is None else jnp.where(is_above, -scale, scale)
         draw = mean - scale * normal.score(normal.log_cdf((bound - mean) / scale) + log_level)
         redrawn = jnp.where(is_free, draw, current)
         return lax.dynamic_update_index_in_dim(state, redrawn, index, 0), None
 
-    rows = (jnp.arange(len(latent)), slopes, lax.rsqrt(diagonal), upper, free, log_levels, latent)
-    return lax.scan(redraw, latent, rows)[0]
+    rows = (jnp.arange(len(latent)), slopes, lax.rsqrt(diagonal), bounds, free, above)
+    return lax.scan(redraw, latent, (*rows, log_levels, latent))[0]

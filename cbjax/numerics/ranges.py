@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,11 +41,18 @@ class Range:
     def unconstrain(self, value: Array) -> Array:
         return self.link(value)
 
-    def link(self, value: Array, xp: Array = jnp) -> Array:
+    def link(self, value: Array, xp: Any = jnp) -> Array:
         return value
 
-    def unlink(self, linked: Array, xp: Array = jnp) -> Array:
+    def unlink(self, linked: Array, xp: Any = jnp) -> Array:
         return linked
+
+    def shown(self, value: Array, xp: Any = np) -> Array:
+        """The number that users see for this value. It rises with the value."""
+        return value
+
+    def shown_slope(self, value: Array) -> Array:
+        return np.ones(np.shape(value))
 
     def clip(self, linked: Array) -> Array:
         """The nearest point of the range, on the link scale."""
@@ -72,10 +80,10 @@ class Above(Range):
     lower: float = 0.0
     most: float = math.inf
 
-    def link(self, value: Array, xp: Array = jnp) -> Array:
+    def link(self, value: Array, xp: Any = jnp) -> Array:
         return xp.log(value - self.lower)
 
-    def unlink(self, linked: Array, xp: Array = jnp) -> Array:
+    def unlink(self, linked: Array, xp: Any = jnp) -> Array:
         return self.lower + xp.exp(linked)
 
     def at_edge(self, value: Array) -> Array:
@@ -89,10 +97,10 @@ class Between(Range):
     lower: float = -1.0
     upper: float = 1.0
 
-    def link(self, value: Array, xp: Array = jnp) -> Array:
+    def link(self, value: Array, xp: Any = jnp) -> Array:
         return xp.arctanh(xp.clip(self._centred(value), -1 + 1e-15, 1 - 1e-15))
 
-    def unlink(self, linked: Array, xp: Array = jnp) -> Array:
+    def unlink(self, linked: Array, xp: Any = jnp) -> Array:
         return self.lower + (self.upper - self.lower) * (1 + xp.tanh(linked)) / 2
 
     def at_edge(self, value: Array) -> Array:
@@ -119,10 +127,10 @@ class Closed(Range):
         start = self.link(self.lower)
         return start, self.link(self.upper) - start
 
-    def link(self, value: Array, xp: Array = jnp) -> Array:
+    def link(self, value: Array, xp: Any = jnp) -> Array:
         return -1 / value if self.reciprocal else value
 
-    def unlink(self, linked: Array, xp: Array = jnp) -> Array:
+    def unlink(self, linked: Array, xp: Any = jnp) -> Array:
         return self.link(linked)
 
     def clip(self, linked: Array) -> Array:
@@ -145,6 +153,17 @@ class Closed(Range):
     def at_edge(self, value: Array) -> Array:
         start, width = self._span
         return np.abs(self.link(value) - start - width / 2) > width / 2 - 1e-4
+
+
+@dataclass(frozen=True)
+class LogRate(Range):
+    """The log of a Poisson rate, shown as the probability of at least one arrival."""
+
+    def shown(self, value: Array, xp: Any = np) -> Array:
+        return -xp.expm1(-xp.exp(xp.minimum(value, 6.5)))
+
+    def shown_slope(self, value: Array) -> Array:
+        return np.exp(np.minimum(value, 6.5) - np.exp(np.minimum(value, 6.5)))
 
 
 PROBABILITY = Between(0.0, 1.0)

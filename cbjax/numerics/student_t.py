@@ -21,6 +21,7 @@ from cbjax.numerics.quadrature import DEPTH, gauss_legendre, newton_root
 
 # Quantiles are expanded in log(1 + z^2 / _KNEE), for normal scores z up to 40.
 _TERMS, _KNEE = 44, 6.0
+_PAIR_NODES, _PAIR_DEPTH = 48, 24.0
 _REACH = math.log1p(40**2 / _KNEE)
 
 
@@ -81,3 +82,60 @@ def from_normal(df: Array, z: Array) -> Array:
 def score(df: Array, log_tail: Array) -> Array:
     """The x with log P(T > x) = log_tail. `df` is a scalar."""
     return from_normal(df, normal.score(log_tail))
+
+
+def _log_growth(df: Array, h: Array, k: Array, rho: Array) -> Array:
+    """log of the bivariate probability's growth as the correlation rises from -1 to rho.
+
+    In t = atanh(rho) it grows at the rate (1 + Q / df)^(-df / 2) sech(t) / 2 pi, where Q is the
+    squared distance (h^2 + k^2) / 2 + A e^2t + B e^-2t, with A = (h-k)^2 / 4 and B = (h+k)^2 / 4.
+    """
+    a, b, base = (h - k) ** 2 / 4 + 1e-18, (h + k) ** 2 / 4 + 1e-18, (h * h + k * k) / 2
+    end, scale = jnp.arctanh(rho), df + base + 2 * jnp.sqrt(a * b)
+    # The integrand is log-concave, and peaks where sech does unless Q holds it back.
+    reach = scale / (df + 1)
+    flat = jnp.minimum(log(b / reach), log(b / a) / 2), jnp.maximum(log(reach / a), log(b / a) / 2)
+    peak = jnp.minimum(jnp.clip(0.0, flat[0] / 2, flat[1] / 2), end)
+    least = a * jnp.exp(2 * peak) + b * jnp.exp(-2 * peak)
+    level = least + (df + base + least) * jnp.expm1(2 * _PAIR_DEPTH / df)
+    root = level + jnp.sqrt(jnp.maximum(level * level - 4 * a * b, 0.0))
+    low = jnp.maximum(log(2 * b / root) / 2, jnp.minimum(peak, 0.0) - _PAIR_DEPTH)
+    high = jnp.minimum(log(root / (2 * a)) / 2, end)
+    # Nodes thin out away from the peak, as the integrand dies.
+    peak, least, low, high = lax.stop_gradient((peak, least, low, high))
+    u, weights = gauss_legendre(jnp.arcsinh(low - peak), jnp.arcsinh(high - peak), _PAIR_NODES)
+    stretch = jnp.exp(u)
+    growth = jnp.exp(peak[None] + (stretch - 1 / stretch) / 2)
+    y = growth * growth
+    excess = (a[None] * y + b[None] / y - least[None]) / (df + base + least)[None]
+    terms = weights * (stretch + 1 / stretch) * jnp.exp(-df[None] / 2 * log1p(excess))
+    total = (terms * growth / (1 + y)).sum(0) / math.tau
+    return log(total) - df / 2 * log1p((base + least) / df)
+
+
+def _log_start(df: Array, h: Array, k: Array) -> Array:
+    """log P(-k < T <= h): the bivariate probability at a correlation of -1."""
+    inside, outside = log_cdf(df[None], jnp.stack([jnp.minimum(h, k), -jnp.maximum(h, k)]))
+    overlap = outside < inside
+    return jnp.where(overlap, inside + log1mexp(jnp.where(overlap, outside - inside, -1.0)), -1e30)
+
+
+def _pair_value(df: Array, h: Array, k: Array, rho: Array) -> Array:
+    edge = 1 - 4 * jnp.finfo(rho.dtype).eps
+    return jnp.logaddexp(_log_start(df, h, k), _log_growth(df, h, k, jnp.clip(rho, -edge, edge)))
+
+
+def _pair_slopes(value: Array, df: Array, h: Array, k: Array, rho: Array) -> list[Array]:
+    own, other, rest = jnp.stack([h, k]), jnp.stack([k, h]), (1 - rho) * (1 + rho)
+    scale = jnp.sqrt(rest[None] * (df[None] + own * own) / (df[None] + 1))
+    given = log_cdf(df[None] + 1, (other - rho[None] * own) / scale)
+    faces = jnp.exp(log_radial(df[None], own * own, jnp.ones_like(own)) + given - value[None])
+    distance = (h * h - 2 * rho * h * k + k * k) / rest
+    corner = jnp.exp(-df / 2 * log1p(distance / df) - value) * lax.rsqrt(rest) / math.tau
+    return [slope_of(lambda df: _pair_value(df, h, k, rho), df), *faces, corner]
+
+
+@elementwise(_pair_slopes)
+def log_cdf2(df: Array, h: Array, k: Array, rho: Array) -> Array:
+    """log P(X <= h, Y <= k) for a standard t pair at correlation rho."""
+    return jnp.minimum(_pair_value(df, h, k, rho), 0.0)

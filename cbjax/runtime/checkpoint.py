@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.runtime.files import replacing
+from cbjax.runtime.files import check_writable, replacing
 
 FORMAT, VERSION = "cbjax bootstrap checkpoint", 1
 
@@ -31,7 +31,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike[str], identity: str, width: int) -> None:
-        self.path, self.width = Path(path), width
+        self.path, self.width = check_writable(path), width
         self.header = {"format": FORMAT, "version": VERSION, "identity": identity, "width": width}
         # Every host reads the file, so it must be on storage that they share. One writes it.
         self.writes = jax.process_index() == 0

@@ -28,6 +28,20 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return wrapper
 
 
+def with_exact_products(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Trace with full-precision matrix products, which a GPU would otherwise round to TF32.
+
+    The setting belongs to a thread, so it is made where the tracing happens.
+    """
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
 @cache
 def compiler_options(brief: bool = False) -> dict[str, Any]:
     """The options above, if this is a CPU and this version of XLA knows them."""
@@ -53,7 +67,8 @@ def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any
         @lru_cache(maxsize=32)
         def compiled(traced: bool, brief: bool, *settings: Any) -> Any:
             options = None if traced else compiler_options(brief) or None
-            return jax.jit(partial(function, *settings), compiler_options=options)
+            exact = with_exact_products(function)
+            return jax.jit(partial(exact, *settings), compiler_options=options)
 
         @wraps(function)
         def wrapper(*args: Any, brief: bool = brief) -> Any:
@@ -70,8 +85,9 @@ def bucket(count: int, least: int = 64) -> int:
     return 3 * power // 4 if least <= 3 * power // 4 >= count else power
 
 
-def pad_rows(claims: np.ndarray) -> np.ndarray:
-    """Claims (rows, d) as (d, bucket), filled out with rows in which nothing is observed."""
-    padded = np.full((claims.shape[1], bucket(len(claims), 256)), np.nan)
-    padded[:, : len(claims)] = claims.T
-    return padded
+def padded(array: np.ndarray, width: int, filler: float | None = None) -> np.ndarray:
+    """An array filled out to `width` along its last axis, by default with its last entries."""
+    result = np.empty((*array.shape[:-1], width), array.dtype)
+    result[..., : array.shape[-1]] = array
+    result[..., array.shape[-1] :] = array[..., -1:] if filler is None else filler
+    return result

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cbjax.errors import check_choice
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import compiler_options, in_float64
+from cbjax.runtime.compiling import compiler_options, in_float64, with_exact_products
 
 # On a CPU a batch should stay near the cache, and a chunk be short enough for Ctrl-C to be heard.
 _CPU_BATCH_BYTES = 2**22
@@ -28,6 +28,14 @@ def float_type(dtype: Any) -> np.dtype:
     name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     check_choice("dtype", name, ("float64", "float32"))
     return np.dtype(name)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array on a 64-byte boundary, which JAX on a CPU can take over without a copy."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def batch_size(bytes_each: float, device: Any = None) -> int:
@@ -42,6 +50,7 @@ def batch_size(bytes_each: float, device: Any = None) -> int:
 def sharded(function: Callable[..., Any], plan: Any, batch: int, devices: tuple[Any, ...]) -> Any:
     """`function(plan, shared, index)` compiled for a vector of indices split over the devices."""
 
+    @with_exact_products
     def on_one_device(shared: Any, indices: Array) -> Any:
         def one(index: Array) -> Any:
             return function(plan, shared, index)
@@ -90,10 +99,12 @@ def map_indices(
     indices: Sequence[int] | Array,
     batch: int,
     batches: int = 1,
+    out: np.ndarray | None = None,
 ) -> Iterator[Any]:
     """Yield NumPy results in order, a chunk of `batch * batches` indices a device at a time.
 
-    `plan` is hashable and static. Every host of a distributed run gets every result.
+    `plan` is hashable and static. Every host of a distributed run gets every result. With `out`,
+    the workers also copy their results into it.
     """
     devices = tuple(jax.devices())
     compiled, size = sharded(function, plan, batch, devices), batch * batches * len(devices)
@@ -103,7 +114,10 @@ def map_indices(
     def run(start: int) -> Any:
         chunk = np.asarray(indices[start : start + size], np.uint32)
         placed = _on_devices(np.resize(chunk, size), devices, PartitionSpec("items"))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chunk)], compiled(shared, placed))
+        results = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chunk)], compiled(shared, placed))
+        if out is not None:
+            out[start : start + len(chunk)] = results
+        return results
 
     # One CPU device uses its cores badly on small arrays, so it runs several chunks at once.
     alone = len(devices) == 1 and devices[0].platform == "cpu"

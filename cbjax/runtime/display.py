@@ -1,10 +1,13 @@
 """A few paragraphs and tables that print in a terminal and render in a notebook."""
 
+import math
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from html import escape
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 # A table under its caption, or a paragraph.
@@ -12,21 +15,37 @@ Section = tuple[str, pd.DataFrame | None]
 
 
 def number(value: float) -> str:
-    return (
-        f"{value:,.1f}"
-        if 1e3 <= abs(value) < 1e12
-        else f"{value:.4f}"
-        if 0.01 <= abs(value) < 10
-        else f"{value:.4g}"
-    )
+    if 1e3 <= abs(value) < 1e12:
+        return f"{value:,.1f}"
+    return f"{value:.4f}" if 0.01 <= abs(value) < 10 else f"{value:.4g}"
+
+
+def column_format(values: Any) -> Callable[[float], str]:
+    """One format for a whole column, with the decimals that its typical entry needs."""
+    sizes = np.abs(np.asarray(values, float))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if len(sizes) and (sizes.max() >= 1e13 or np.median(sizes) < 1e-5):
+        return "{:.3e}".format
+    if not len(sizes) or (sizes % 1 == 0).all():
+        return "{:,.0f}".format
+    typical = 3 - math.floor(math.log10(np.median(sizes)))
+    # The smallest entry keeps a digit or two, as far as the largest leaves room.
+    smallest = min(1 - math.floor(math.log10(sizes.min())), 7 - math.floor(math.log10(sizes.max())))
+    return f"{{:,.{max(typical, min(smallest, 6), 0)}f}}".format
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    shown = table.astype(object)
+    for place, (_, column) in enumerate(table.items()):
+        if column.dtype.kind in "iuf":
+            shown.iloc[:, place] = column.map(column_format(column), na_action="ignore").to_numpy(object)
+    return shown.where(table.notna(), "")
 
 
 def html_table(table: pd.DataFrame, most_rows: int | None = None) -> str:
     # The class keeps MathJax from reading two dollar signs as a formula.
     classes = "tex2jax_ignore mathjax_ignore"
-    return table.to_html(
-        float_format=number, na_rep="", border=0, max_rows=most_rows, classes=classes
-    )
+    return _as_text(table).to_html(border=0, max_rows=most_rows, classes=classes, index_names=False)
 
 
 class Summary(str):
@@ -43,7 +62,7 @@ class Summary(str):
         for text, table in sections:
             part = "\n".join(textwrap.fill(line, 100) for line in text.split("\n"))
             if table is not None:
-                part += "\n" + table.to_string(float_format=number, na_rep="", index_names=False)
+                part += "\n" + _as_text(table).to_string(index_names=False)
             parts.append(part)
         # A control character in a risk's name must not reach the terminal.
         summary = cls(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", "\n\n".join(parts)))
@@ -57,7 +76,8 @@ class Summary(str):
         parts = [f"<h4>{escape(self.heading)}</h4>"]
         for text, table in self.sections:
             parts.append("<p>" + escape(text).replace("\n", "<br>") + "</p>")
-            parts += [] if table is None else [html_table(table)]
+            if table is not None:
+                parts.append(html_table(table))
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
@@ -72,3 +92,7 @@ class Summarised:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"

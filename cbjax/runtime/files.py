@@ -1,28 +1,55 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and never over a file of another kind."""
 
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from cbjax.errors import DataError
 
+_HEAD_BYTES = 2**16
 
-def check_writable(path: str | os.PathLike[str]) -> Path:
-    target = Path(path).expanduser().resolve()
-    if target.exists() and not target.is_file():
-        raise DataError(f"{path} is not an ordinary file. Give a file name.")
+
+class Output(NamedTuple):
+    """A kind of file that cbjax writes, and how to know one by its first and last bytes."""
+
+    name: str
+    recognises: Callable[[bytes], bool]
+
+
+def _ends_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+        file.seek(max(path.stat().st_size - _HEAD_BYTES, len(head)))
+        return head + file.read()
+
+
+def check_writable(path: str | os.PathLike[str], kind: Output | None = None) -> Path:
+    """The path with `~` and links resolved. A file there must be empty, or of this `kind`."""
+    try:
+        target = Path(path).expanduser().resolve()
+        if target.exists() and not target.is_file():
+            raise DataError(f"{path} is not an ordinary file. Give a file name.")
+        ends = _ends_of(target) if kind and target.exists() else b""
+    except (OSError, RuntimeError, TypeError) as error:
+        raise DataError(f"Cannot write {path!r} ({error}). Give another path.") from None
     if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
         raise DataError(f"Cannot write {path}: its folder is absent or read-only. Choose another.")
+    if kind and ends and not kind.recognises(ends):
+        raise DataError(
+            f"{path} exists and is not {kind.name}, so it is left as it is. Choose another path, "
+            "or remove the file yourself."
+        )
     return target
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: str | os.PathLike[str], kind: Output | None = None) -> Iterator[Path]:
     """A temporary path to write to, which takes the place of `path` only if all goes well."""
-    target = check_writable(path)
+    target = check_writable(path, kind)
     partial = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
         yield partial

@@ -11,15 +11,21 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from cbjax.model.copulas.base import MOST_FOR_INCLUSION_EXCLUSION, Copula
+from cbjax.model.cells import Cells
+from cbjax.model.copulas.base import MOST_FOR_INCLUSION_EXCLUSION, Copula, alternating_sum
 from cbjax.numerics import qmc
-from cbjax.numerics.logspace import log, log_exponential_cdf, masked_logsumexp
+from cbjax.numerics.logspace import log, log1p, log_exponential_cdf, masked_logsumexp
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import exponentials, from_log_density
 
 
+_MOST_ALTERNATING, _BOX_POINTS = 4, 32
+
+
 class ArchimedeanCopula(Copula):
+    most_above = math.inf
     theta: Array
 
     @classmethod
@@ -39,6 +45,51 @@ class ArchimedeanCopula(Copula):
         total = jnp.where(observed.any(), masked_logsumexp(log_t, observed), 0.0)
         joint = self.log_derivative(total, active.sum(), len(log_t))
         return jnp.where(observed.any(), joint - jnp.where(active, slopes, 0.0).sum(), 0.0)
+
+    def log_row(self, row: Cells) -> Array:
+        if row.above is None:
+            return super().log_row(row)
+        log_t, others = -self.to_latent(row.log_tail), row.observed & ~row.above
+        order, dim, slots = row.active.sum(), len(log_t), min(len(log_t), _MOST_ALTERNATING)
+
+        def log_term(below: Array) -> Array:
+            some = (others | below).any()
+            total = jnp.where(some, masked_logsumexp(log_t, others | below), 0.0)
+            return jnp.where(some, self.log_derivative(total, order, dim), 0.0)
+
+        first, share = alternating_sum(log_term, row.above, slots)
+        # Where the terms cancel the box is small, and its integral all the more accurate.
+        exact = (row.above.sum() <= slots) & (share > jnp.finfo(share.dtype).eps ** 0.5)
+        box = self._log_box(log_t, masked_logsumexp(log_t, others), order, row)
+        slopes = jax.vmap(lambda one: self.log_derivative(one, jnp.ones((), int), 1))(log_t)
+        joint = jnp.where(exact, first + log(jnp.where(exact, share, 1.0)), box)
+        return joint - jnp.where(row.active, slopes, 0.0).sum()
+
+    def _log_box(self, log_t: Array, log_rest: Array, order: Array, row: Cells) -> Array:
+        """The alternating sum as an integral, of a higher derivative over the box of s_j < t_j.
+
+        Each s_j is drawn at the rate at which that derivative decays, so the weights hardly vary.
+        """
+        assert row.above is not None
+        above, dim = row.above | ~row.above.any(), len(log_t)
+        order = jnp.minimum(order + above.sum(), dim)
+        log_rest = jnp.maximum(log_rest, -80.0)
+
+        def log_rate_at(log_rate: Array) -> Array:
+            means = -jnp.logaddexp(log_rate, math.log(2) - log_t)
+            total = jnp.logaddexp(log_rest, masked_logsumexp(means, above))
+            slope = jax.grad(lambda x: self.log_derivative(x, order, dim))(total)
+            return log(jnp.maximum(-slope, 1e-12)) - total
+
+        start = jnp.asarray(-50.0, log_t.dtype)
+        log_rate = lax.stop_gradient(lax.fori_loop(0, 6, lambda _, x: log_rate_at(x), start))
+        log_mass = log_exponential_cdf(log_t + log_rate)
+        half = jnp.exp(qmc.log_uniforms(row.seed, dim, _BOX_POINTS // 2, log_t.dtype))
+        draws = -log1p(-jnp.hstack([half, 1 - half]) * jnp.exp(log_mass)[:, None])
+        sums = jnp.where(above[:, None], draws, 0.0).sum(0)
+        totals = jnp.logaddexp(log_rest, log(sums) - log_rate)
+        values = jax.vmap(lambda total: self.log_derivative(total, order, dim))(totals)
+        return qmc.log_mean(values + sums) + jnp.where(above, log_mass - log_rate, 0.0).sum()
 
     def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
         if len(log_tail) <= MOST_FOR_INCLUSION_EXCLUSION:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from cbjax.errors import DataError
+from cbjax.model.cells import Cells
 from cbjax.numerics import normal
 from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array, Pytree, as_parameter
@@ -20,13 +21,32 @@ FAMILIES: dict[str, type["Copula"]] = {}
 MOST_FOR_INCLUSION_EXCLUSION = 10
 
 
-class Cells(NamedTuple):
-    """Rows as a copula sees them. Arrays are (d, rows): CPUs vectorise along the last axis."""
+def map_rows(function: Callable[[Cells], Array], cells: Cells, batch: int) -> Array:
+    """A function of one row's cells, for every row, about `batch` rows at a time.
 
-    log_tail: Array  # log(1 - u): of the claim if active, else of the threshold
-    active: Array
-    observed: Array
-    seed: Array  # (rows,): picks each row's quasi-Monte Carlo shift
+    Batches stay in cache, and checkpointing keeps a gradient's memory to one batch.
+    """
+    rows, batch = len(cells.seed), 1 << max(batch, 1).bit_length() - 1
+    if rows <= batch:
+        return jax.vmap(function, in_axes=-1)(Cells(*cells[:5]))
+    whole = jax.tree.map(lambda part: jnp.concatenate([part, part[: -rows % batch]]), cells.by_row())
+    return lax.map(jax.checkpoint(function), whole, batch_size=batch)[:rows]
+
+
+def alternating_sum(
+    log_term: Callable[[Array], Array], above: Array, slots: int
+) -> tuple[Array, Array]:
+    """Inclusion and exclusion over the first `slots` cells that are `above`.
+
+    `log_term(mask)` is the log-probability with the masked ones below their bounds and the others
+    free. Returns the log of the first term, which is the largest, and the sum over that term.
+    """
+    subsets = np.array(list(itertools.product([False, True], repeat=slots)))
+    slot_cells = above[None] & (jnp.cumsum(above)[None] == np.arange(1, slots + 1)[:, None])
+    terms = jax.vmap(lambda subset: log_term((subset[:, None] & slot_cells).any(0)))(subsets)
+    possible = (~subsets | slot_cells.any(1)[None]).all(1)
+    signs = jnp.where(possible, (-1) ** subsets.sum(1), 0).astype(terms.dtype)
+    return terms[0], (signs * jnp.exp(terms - terms[0])).sum()
 
 
 def scalar(name: str, value: Array) -> Array:
@@ -44,10 +64,12 @@ class Copula(Pytree):
 
     name: ClassVar[str]
     registry: ClassVar[dict[str, Any]] = FAMILIES
+    # How many cells of a row may be bounded from below.
+    most_above: ClassVar[float] = 6
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "name" in vars(cls):
+        if isinstance(vars(cls).get("name"), str):
             cls.registry[cls.name] = cls
 
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
@@ -74,15 +96,33 @@ class Copula(Pytree):
         """The copula of some of the risks. By default they are exchangeable."""
         return self
 
-    def log_partials(self, cells: Cells, most_censored: int, points: int | None = None) -> Array:
-        """`log_partial` of each row. Rows with more censored cells than stated may be wrong.
+    def log_partials(self, cells: Cells, most_bounded: int, points: int | None = None) -> Array:
+        """Each row's log-likelihood. Rows with more bounded cells than stated may be wrong.
 
         `points` asks for that many quasi-Monte Carlo points, where a family integrates.
         """
-        return jax.vmap(self.log_partial, in_axes=1)(*cells[:3])
+        batch = 2**16 if cells.above is None else 2**10 // len(cells.log_tail)
+        return map_rows(self.log_row, cells, batch)
+
+    def log_row(self, row: Cells) -> Array:
+        """`log_partial`, for one row in which cells may be bounded from either side."""
+        if row.above is None:
+            return self.log_partial(row.log_tail, row.active, row.observed)
+        others, slots = row.observed & ~row.above, int(min(len(row.above), self.most_above))
+        first, share = alternating_sum(
+            lambda below: self.log_partial(row.log_tail, row.active, others | below),
+            row.above,
+            slots,
+        )
+        value = first + log(jnp.maximum(share, jnp.finfo(share.dtype).eps))
+        return jnp.where(row.above.sum() <= slots, value, jnp.nan)
+
+    def is_sampled(self, dim: int) -> bool:
+        """Whether its likelihood for this many risks has a Monte Carlo error."""
+        return False
 
     def censoring_levels(self, dim: int) -> tuple[int, ...]:
-        """Values of `most_censored` below dim - 1 that are cheaper, and so worth a batch."""
+        """Values of `most_bounded` below dim - 1 that are cheaper, and so worth a batch."""
         return ()
 
     def log_no_claim(self, log_frequency: Array) -> Array:
@@ -99,14 +139,14 @@ class Copula(Pytree):
                 f"{MOST_FOR_INCLUSION_EXCLUSION} risks. Define its log_orthant, or simulate."
             )
 
-        def term(subset: Array) -> Array:
-            bounded = observed & (subset | ~above)
-            value = jnp.exp(self.log_partial(log_tail, jnp.zeros(dim, bool), bounded))
-            valid = (~subset | above & observed).all()
-            return jnp.where(valid, jnp.where(subset.sum() % 2 == 0, value, -value), 0.0)
-
-        total = jax.vmap(term)(np.array(list(itertools.product([False, True], repeat=dim)))).sum()
-        return log(jnp.maximum(total, jnp.finfo(total.dtype).tiny))
+        first, share = alternating_sum(
+            lambda below: self.log_partial(
+                log_tail, jnp.zeros(dim, bool), observed & ~above | below
+            ),
+            above & observed,
+            dim,
+        )
+        return first + log(jnp.maximum(share, jnp.finfo(share.dtype).tiny))
 
     def correlation(self, dim: int) -> Array:
         """Correlation matrix of the normal scores, by Hoeffding's covariance formula."""
@@ -136,6 +176,10 @@ class Copula(Pytree):
         dim, rows = shape
         start, nowhere = -jnp.ones(dim, dtype), np.zeros(dim, bool)
         return self.to_latent(Copula.sample_given(self, key, rows, start, nowhere, nowhere))
+
+    def log_weights(self, latent: Array) -> Array:
+        """For each row drawn, the log-probability of its discrete choices."""
+        return jnp.zeros_like(latent[0])
 
     def sample_given(
         self, key: Array, rows: int, log_tail: Array, exact: np.ndarray, below: np.ndarray

@@ -4,6 +4,8 @@ A row's mixed partial is the density of its active scores, over their marginal d
 the conditional probability that its censored scores lie below their thresholds.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,7 +14,8 @@ import numpy as np
 from jax import lax
 
 from cbjax.errors import DataError
-from cbjax.model.copulas.base import Cells, Copula
+from cbjax.model.cells import Cells
+from cbjax.model.copulas.base import Copula, map_rows
 from cbjax.numerics import normal, qmc
 from cbjax.numerics.elimination import eliminate
 from cbjax.numerics.logspace import log
@@ -26,6 +29,7 @@ _BURN_IN = 400
 class EllipticalCopula(Copula):
     """Latent vectors are normal with correlation `corr`, times one random scale a row."""
 
+    most_above = math.inf
     corr: Array
     # Whether the log density is quadratic, so that sums of products can stand for the rows.
     quadratic: ClassVar[bool] = False
@@ -44,6 +48,10 @@ class EllipticalCopula(Copula):
         """log P(up to three standardised values <= upper), given `count` others at `distance`."""
         raise NotImplementedError
 
+    def log_cdf2(self, first: Array, second: Array, rho: Array) -> Array:
+        """log P(two latent values lie below these bounds), elementwise."""
+        raise NotImplementedError
+
     def log_scales(self, log_point: Array, distance: Array, count: Array) -> tuple[Array, Array]:
         """Log inverse scales of a row and their log weights, at quasi-Monte Carlo points."""
         raise NotImplementedError
@@ -51,6 +59,20 @@ class EllipticalCopula(Copula):
     def draw_scales(self, key: Array, latent: Array, precision: Array) -> Array:
         """An inverse scale for each column of `latent`, drawn given that column."""
         raise NotImplementedError
+
+    def from_noise(self, prepared: Any, key: Array, noise: Callable[[Array], Array]) -> Array:
+        """Latent values, given a function from a key to independent normals of shape (d, rows)."""
+        raise NotImplementedError
+
+    def attenuation(self) -> Array:
+        """The share of the underlying normals' serial correlation that their scores keep."""
+        raise NotImplementedError
+
+    def draw(self, prepared: Any, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+        return self.from_noise(prepared, key, lambda key: normals(key, shape, dtype))
+
+    def is_sampled(self, dim: int) -> bool:
+        return dim > 3
 
     def to_latent(self, log_tail: Array) -> Array:
         return self.from_normal(normal.score(log_tail))
@@ -71,24 +93,27 @@ class EllipticalCopula(Copula):
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
         return self._row(self.to_latent(log_tail), active, observed, 0, len(log_tail), None)
 
-    def log_partials(self, cells: Cells, most_censored: int, points: int | None = None) -> Array:
+    def log_partials(self, cells: Cells, most_bounded: int, points: int | None = None) -> Array:
         latent = self.to_latent(cells.log_tail)
-        return self.log_latent_partials(cells._replace(log_tail=latent), most_censored, points)
+        return self.log_latent_partials(cells._replace(log_tail=latent), most_bounded, points)
 
     def log_latent_partials(self, cells: Cells, most: int, points: int | None = None) -> Array:
         """`log_partials` for cells that hold latent values in place of log tails."""
 
-        def row(latent: Array, active: Array, observed: Array, seed: Array) -> Array:
-            return self._row(latent, active, observed, seed, most, points)
+        def one(row: Cells) -> Array:
+            copula, latent = self.mirrored(row.log_tail, row.above)
+            return copula._row(latent, row.active, row.observed, row.seed, most, points)
 
-        dim, rows = cells.active.shape
-        batch = max(2**18 // (dim * (points or 256)), 1) if dim > 3 else 2**14
-        if rows <= batch:
-            return jax.vmap(row, in_axes=(1, 1, 1, 0))(*cells)
-        # Batches stay in cache, and checkpointing keeps a gradient's memory to one batch.
-        batch = 2 ** (batch.bit_length() - 1)
-        padded = [jnp.concatenate([part.T, part.T[: -rows % batch]]) for part in cells]
-        return lax.map(jax.checkpoint(lambda parts: row(*parts)), padded, batch_size=batch)[:rows]
+        dim = len(cells.active)
+        batch = 2**18 // (dim * (points or 256)) if dim > 3 else 2**14
+        return map_rows(one, cells, batch if self.quadratic or most < 3 else min(batch, 2**8))
+
+    def mirrored(self, latent: Array, above: Array | None) -> tuple[Self, Array]:
+        """The law of the vector with some signs changed, so that every bound is from above."""
+        if above is None:
+            return self, latent
+        signs = jnp.where(above, -1.0, 1.0).astype(latent.dtype)
+        return self.replace(corr=self.corr * jnp.outer(signs, signs)), signs * latent
 
     def log_no_claim(self, log_frequency: Array) -> Array:
         nowhere = jnp.zeros(len(log_frequency), bool)
@@ -96,10 +121,9 @@ class EllipticalCopula(Copula):
 
     def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
         dim = len(log_tail)
-        signs = jnp.where(above, -1.0, 1.0).astype(log_tail.dtype)
-        flipped = self.replace(corr=self.corr * jnp.outer(signs, signs))
-        latent, nowhere = signs * self.to_latent(log_tail), jnp.zeros(dim, bool)
-        return flipped._row(latent, nowhere, observed, 0, dim, 2**14 if dim > 3 else None)
+        mirror, latent = self.mirrored(self.to_latent(log_tail), above)
+        nowhere = jnp.zeros(dim, bool)
+        return mirror._row(latent, nowhere, observed, 0, dim, 2**14 if dim > 3 else None)
 
     def _row(
         self,
@@ -169,12 +193,14 @@ class EllipticalCopula(Copula):
     def prepare(self) -> Any:
         return jnp.linalg.cholesky(self.corr)
 
-    def gibbs_sweep(self, key: Array, latent: Array, upper: Array, free: Array) -> tuple[Any, Any]:
+    def gibbs_sweep(
+        self, key: Array, latent: Array, bounds: Array, free: Array, above: Array | None = None
+    ) -> tuple[Array, Array]:
         """Redraw each column's scale and its free cells: the new latent values, and the scales."""
         scale_key, cell_key = jax.random.split(key)
         precision = jnp.linalg.inv(self.corr).astype(latent.dtype)
         scales = self.draw_scales(scale_key, latent, precision)[None]
-        moved = gibbs_sweep(cell_key, latent * scales, upper * scales, free, precision)
+        moved = gibbs_sweep(cell_key, latent * scales, bounds * scales, free, above, precision)
         return jnp.where(free, moved / scales, latent), scales
 
     def sample_given(

@@ -1,5 +1,6 @@
 """The Gaussian copula."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -8,7 +9,6 @@ from cbjax.model.copulas.elliptical import EllipticalCopula, correlate
 from cbjax.numerics import normal, orthant
 from cbjax.numerics.correlation import Correlation, checked_correlation
 from cbjax.numerics.pytree import Array
-from cbjax.numerics.random import normals
 from cbjax.numerics.ranges import Range
 
 
@@ -43,11 +43,17 @@ class GaussianCopula(EllipticalCopula):
     ) -> Array:
         return orthant.log_cdf(upper, corr)
 
+    def log_cdf2(self, first: Array, second: Array, rho: Array) -> Array:
+        return orthant.log_cdf2(first, second, rho)
+
     def log_scales(self, log_point: Array, distance: Array, count: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(log_point), jnp.zeros_like(log_point)
 
     def draw_scales(self, key: Array, latent: Array, precision: Array) -> Array:
         return jnp.ones(latent.shape[1], latent.dtype)
 
-    def draw(self, prepared: Any, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
-        return correlate(prepared, normals(key, shape, dtype))
+    def from_noise(self, prepared: Any, key: Array, noise: Callable[[Array], Array]) -> Array:
+        return correlate(prepared, noise(key))
+
+    def attenuation(self) -> Array:
+        return jnp.ones((), self.corr.dtype)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from cbjax.model.copulas import Cells, Copula, StudentTCopula, SurvivalClaytonCopula
+from cbjax.model.cells import Cells
+from cbjax.model.copulas import Copula, StudentTCopula, SurvivalClaytonCopula
 from cbjax.model.copulas.elliptical import correlate
 from cbjax.numerics import mixtures
 from cbjax.numerics.logspace import log, masked_logsumexp

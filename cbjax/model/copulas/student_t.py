@@ -1,5 +1,6 @@
 """The Student-t copula."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -54,6 +55,9 @@ class StudentTCopula(EllipticalCopula):
         scale = jnp.sqrt(self._variance_factor(distance, count))
         return mixtures.log_t_cdf(self.df + count, upper / scale[None], corr)
 
+    def log_cdf2(self, first: Array, second: Array, rho: Array) -> Array:
+        return student_t.log_cdf2(self.df, first, second, rho)
+
     def log_scales(self, log_point: Array, distance: Array, count: Array) -> tuple[Array, Array]:
         # Importance sampling from a logistic law needs no gamma quantile, and is smooth in df.
         shape = (self.df + count) / 2
@@ -73,8 +77,13 @@ class StudentTCopula(EllipticalCopula):
         half = jnp.asarray(self.df) / 2
         return jnp.linalg.cholesky(self.corr) * jnp.sqrt(half), log_gamma_table(half)
 
-    def draw(self, prepared: Any, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    def from_noise(self, prepared: Any, key: Array, noise: Callable[[Array], Array]) -> Array:
         factor, table = prepared
         scale_key, cell_key = jax.random.split(key)
-        log_gamma = log_gamma_from_normal(table, normals(scale_key, shape[1:], dtype))
-        return correlate(factor, normals(cell_key, shape, dtype)) * jnp.exp(-log_gamma / 2)[None]
+        draws = noise(cell_key)
+        log_gamma = log_gamma_from_normal(table, normals(scale_key, draws.shape[1:], draws.dtype))
+        return correlate(factor, draws) * jnp.exp(-log_gamma / 2)[None]
+
+    def attenuation(self) -> Array:
+        # A score is close to the normal times its row's inverse scale, whose mean square is 1.
+        return jnp.exp(2 * gamma.log_gamma_ratio(jnp.asarray(self.df) / 2, jnp.asarray(0.5)))

@@ -1,13 +1,14 @@
 """The survival Clayton copula."""
 
+import math
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from cbjax.model.copulas.base import Cells, Copula
+from cbjax.model.cells import Cells
+from cbjax.model.copulas.base import Copula, map_rows
 from cbjax.model.copulas.clayton import ClaytonCopula, log_softplus
 from cbjax.numerics import gamma, mixtures
 from cbjax.numerics.logspace import log, log_expm1, log_exponential_cdf, masked_logsumexp
@@ -24,6 +25,7 @@ class SurvivalClaytonCopula(Copula):
     """
 
     name = "survival_clayton"
+    most_above = math.inf
 
     def __init__(self, theta: Array) -> None:
         self.theta = ClaytonCopula(theta).theta
@@ -50,33 +52,35 @@ class SurvivalClaytonCopula(Copula):
         """Log rate of the frailty, given the log of the sum of the active t."""
         return jax.nn.softplus(log_total)
 
-    def _frailty_given(self, log_tail: Array, active: Array) -> tuple[Array, Array, Array]:
-        """The frailty's shape and log rate given the active risks, and each log(t / rate)."""
+    def _frailty_given(
+        self, log_tail: Array, active: Array, claimed: Array
+    ) -> tuple[Array, Array, Array]:
+        """The frailty's shape and log rate given the claims, and each log(t / rate).
+
+        Any claim adds to the rate, but only one whose size is known adds to the shape.
+        """
         log_t = self.to_latent(log_tail)
-        log_rate = self._log_rate(masked_logsumexp(log_t, active))
+        log_rate = self._log_rate(masked_logsumexp(log_t, claimed))
         return 1 / self.theta + active.sum(dtype=log_t.dtype), log_rate, log_t - log_rate
 
-    def _row(self, log_tail: Array, active: Array, observed: Array, most: int) -> Array:
-        shape, log_rate, log_t = self._frailty_given(log_tail, active)
-        censored = observed & ~active
+    def log_row(self, row: Cells, most: int = 2) -> Array:
+        shape, log_rate, log_t = self._frailty_given(row.log_tail, row.active, row.claimed)
         if most <= 1:
-            lone = log_softplus(jnp.where(censored, log_t, 0.0).sum())
-            below = jnp.where(censored.any(), log_exponential_cdf(log(shape) + lone), 0.0)
+            lone = log_softplus(jnp.where(row.below, log_t, 0.0).sum())
+            below = jnp.where(row.below.any(), log_exponential_cdf(log(shape) + lone), 0.0)
         else:
-            below = mixtures.log_frailty_mean(shape, log_t, censored)
-        rising = gamma.log_gamma_ratio(1 / jnp.asarray(self.theta), active.sum(dtype=log_t.dtype))
-        slopes = -(self.theta + 1) * jnp.where(active, log_tail, 0.0).sum()
+            below = mixtures.log_frailty_mean(shape, log_t, row.below)
+        count = row.active.sum(dtype=log_t.dtype)
+        rising = gamma.log_gamma_ratio(1 / jnp.asarray(self.theta), count)
+        slopes = -(self.theta + 1) * jnp.where(row.active, row.log_tail, 0.0).sum()
         return rising + slopes - shape * log_rate + below
 
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
-        return self._row(log_tail, active, observed, len(log_tail))
+        return self.log_row(Cells(log_tail, active, observed, np.zeros((), np.uint32)))
 
-    def log_partials(self, cells: Cells, most_censored: int, points: int | None = None) -> Array:
-        row = jax.checkpoint(lambda parts: self._row(parts[0], parts[1], parts[2], most_censored))
-        dim, rows = cells.active.shape
-        batch = min(2 ** max(2**11 // dim, 1).bit_length(), rows)
-        padded = [jnp.concatenate([part.T, part.T[: -rows % batch]]) for part in cells[:3]]
-        return lax.map(row, padded, batch_size=batch)[:rows]
+    def log_partials(self, cells: Cells, most_bounded: int, points: int | None = None) -> Array:
+        batch = 2**12 // len(cells.active)
+        return map_rows(lambda row: self.log_row(row, most_bounded), cells, batch)
 
     def censoring_levels(self, dim: int) -> tuple[int, ...]:
         return (1,) if dim == 3 else ()
@@ -97,7 +101,7 @@ class SurvivalClaytonCopula(Copula):
         self, key: Array, rows: int, log_tail: Array, exact: np.ndarray, below: np.ndarray
     ) -> Array:
         frailty_key, cell_key = jax.random.split(key)
-        shape, log_rate, log_t = self._frailty_given(log_tail, jnp.asarray(exact))
+        shape, log_rate, log_t = self._frailty_given(log_tail, jnp.asarray(exact), exact)
         censored = jnp.asarray(below)
         edges = mixtures.frailty_edges(shape, log_t, censored)
         log_v = from_log_density(

@@ -1,6 +1,6 @@
 """Laws of a positive claim."""
 
-from cbjax.model.severities.base import Severity
+from cbjax.model.severities.base import Sample, Severity
 from cbjax.model.severities.empirical import Empirical
 from cbjax.model.severities.families import (
     Burr,
@@ -11,6 +11,7 @@ from cbjax.model.severities.families import (
     Weibull,
 )
 from cbjax.model.severities.mixed import Mixed
+from cbjax.model.severities.spliced import Spliced
 
 __all__ = [
     "Burr",
@@ -20,6 +21,8 @@ __all__ = [
     "LogLogistic",
     "LogNormal",
     "Mixed",
+    "Sample",
     "Severity",
+    "Spliced",
     "Weibull",
 ]

@@ -1,14 +1,14 @@
 """A severity that assumes no family: ranks for the dependence, and a Pareto tail to simulate."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.model.severities.base import Severity
+from cbjax.model.severities.base import Sample, Severity
 from cbjax.numerics import normal
 from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array, is_traced
@@ -38,7 +38,7 @@ class Empirical(Severity):
     """
 
     name = "empirical"
-    parametric = False
+    parametric = smooth = False
 
     def __init__(self, scores: Array, log_claims: Array, tail_shape: Array) -> None:
         self.scores = checked("Empirical scores", scores)
@@ -94,7 +94,8 @@ class Empirical(Severity):
         return jax.tree.map(lambda leaf: leaf[None].repeat(dim, 0), self)
 
     @classmethod
-    def fit(cls, claims: Array) -> tuple[Self, Array]:
+    def fit(cls, sample: Sample, advice: Any = None) -> tuple[Self, Array]:
+        claims = sample.claims
         ordered, _ = _mid_rank_tails(claims)
         active = jnp.isfinite(ordered)
         count = active.sum(dtype=claims.dtype)

@@ -1,12 +1,12 @@
 """The parametric severities. Formulas use r = x / scale."""
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 
-from cbjax.model.severities.base import Severity, log_moments
+from cbjax.model.severities.base import Sample, Severity, log_moments
 from cbjax.numerics import gamma, normal
 from cbjax.numerics.logspace import expm1_ratio, log, log1p_ratio, log_expm1
 from cbjax.numerics.pytree import Array
@@ -40,9 +40,15 @@ class LogNormal(Severity):
         return jnp.where(claims > 0, claims, 1.0)
 
     @classmethod
-    def fit(cls, claims: Array) -> tuple[Self, Array]:
-        mu, sigma = log_moments(claims)
-        return cls.unchecked(mu=mu, sigma=sigma), sigma > 0
+    def initial(cls, centre: Array, spread: Array) -> Self:
+        return cls.unchecked(mu=centre, sigma=spread)
+
+    @classmethod
+    def fit(cls, sample: Sample, advice: Any = None) -> tuple[Self, Array]:
+        if not sample.is_plain:
+            return super().fit(sample)
+        fitted = cls.initial(*log_moments(sample.claims))
+        return fitted, fitted.sigma > 0
 
 
 class _ShapeAndScale(Severity):

@@ -1,7 +1,7 @@
 """Severities that differ from risk to risk."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,26 @@ from cbjax.model.severities.base import Severity
 from cbjax.numerics.pytree import Array
 
 
-def columns_by_family(families: Sequence[type[Severity]]) -> dict[type[Severity], tuple[int, ...]]:
+Family = TypeVar("Family")
+
+
+def columns_by_family(families: Sequence[Family]) -> dict[Family, tuple[int, ...]]:
     return {
-        family: tuple(column for column, other in enumerate(families) if other is family)
+        family: tuple(column for column, other in enumerate(families) if other == family)
         for family in dict.fromkeys(families)
     }
+
+
+def of_columns(tree: Any, columns: Sequence[int] | np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[np.array(columns)], tree)
+
+
+def in_column_order(parts: Sequence[Any], columns: Iterable[Sequence[int]]) -> Any:
+    """Join results that were computed a family at a time."""
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.concatenate(list(columns)))
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[order], *parts)
 
 
 class Mixed(Severity):
@@ -37,7 +52,7 @@ class Mixed(Severity):
             concrete = all(isinstance(leaf, np.ndarray) for leaf in leaves)
             return (np if concrete else jnp).concatenate(leaves)
 
-        grouped = columns_by_family([type(severity) for severity in severities])
+        grouped = columns_by_family([jax.tree.structure(severity) for severity in severities])
         parts = [
             jax.tree.map(join, *[severities[column].for_risks(1) for column in columns])
             for columns in grouped.values()
@@ -52,13 +67,17 @@ class Mixed(Severity):
             raise DataError(f"The severities are not for {dim} risks. Give one a risk.")
         return self
 
-    def by_risk(self, function: Callable[..., Any], *arrays: Array) -> Any:
+    def by_risk(self, function: Callable[..., Any], *arrays: Any) -> Any:
         results = [
-            part.by_risk(function, *[array[np.array(columns)] for array in arrays])
+            part.by_risk(function, *of_columns(arrays, columns))
             for columns, part in zip(self.columns, self.parts, strict=True)
         ]
-        order = np.argsort(np.concatenate(self.columns))
-        return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[order], *results)
+        return in_column_order(results, self.columns)
+
+    def rescaled_anchors(self, factor: Array) -> Self:
+        pairs = zip(self.columns, self.parts, strict=True)
+        parts = [part.rescaled_anchors(factor[np.array(columns)]) for columns, part in pairs]
+        return self.replace(parts=tuple(parts))
 
     def _on_last_axis(self, method: str, x: Array) -> Array:
         rows = jnp.moveaxis(jnp.asarray(x), -1, 0)

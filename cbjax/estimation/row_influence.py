@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.estimation.full import FullLikelihood
-from cbjax.estimation.likelihood import empty_rows
-from cbjax.inference.influence import MarginInfluence
-from cbjax.model.copulas import Cells
+from cbjax.estimation.influence import MarginInfluence
+from cbjax.model.cells import Cells
+from cbjax.model.parameters import Search
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program
 
@@ -44,48 +43,52 @@ def _differentiate(terms: Any, point: Array, tails: Array, weights: Array) -> tu
     )
 
 
-@program(static=1)
-def _row_derivatives(estimator: FullLikelihood, copula: Any, cells: Cells, weights: Array) -> Any:
-    point, build = estimator.search.linked(copula)
+@program(static=3)
+def _row_derivatives(
+    search: Search, most: int, points: int | None, copula: Any, cells: Cells, weights: Array
+) -> Any:
+    point, build = search.linked(copula)
 
     def terms(point: Array, log_tail: Array) -> Array:
-        moved = cells._replace(log_tail=log_tail)
-        return build(point).log_partials(moved, len(log_tail) - 1, estimator.layout.points)
+        return build(point).log_partials(cells._replace(log_tail=log_tail), most, points)
 
     return _differentiate(terms, point, cells.log_tail, weights)
 
 
 @program(static=1)
-def _quiet_derivatives(estimator: FullLikelihood, copula: Any, log_thresholds: Array) -> Any:
-    point, build = estimator.search.linked(copula)
+def _quiet_derivatives(search: Search, copula: Any, log_thresholds: Array) -> Any:
+    point, build = search.linked(copula)
     return _differentiate(
         lambda x, tails: build(x).log_no_claim(tails), point, log_thresholds, jnp.ones(())
     )
 
 
 def dependence_influence(
-    estimator: FullLikelihood, copula: Any, margins: MarginInfluence, duration: float | None
+    search: Search, points: int | None, copula: Any, margins: MarginInfluence
 ) -> np.ndarray:
     """Each row's influence on each dependence parameter's link, shape (parameters, rows)."""
     cells, (dim, _, rows) = margins.cells, margins.influence.shape
-    quiet = np.asarray(empty_rows(cells))
-    quiet_time = quiet.sum() if duration is None else duration
-    hessian, cross, quiet_score = jax.device_get(
-        _quiet_derivatives(estimator, copula, margins.log_thresholds, brief=dim <= 3)
-    )
-    hessian, scores = quiet_time * hessian, np.outer(quiet_score, quiet)
-    crosses = np.zeros((len(hessian), *margins.influence.shape[:2]))
-    crosses[:, :, 0] = quiet_time * cross * margins.threshold_slopes
+    count = search.size(copula, dim)
+    hessian, scores = np.zeros((count, count)), np.zeros((count, rows))
+    crosses = np.zeros((count, *margins.influence.shape[:2]))
+    if not count:
+        return scores
+    quiet_time = cells.alike.sum() if cells.duration is None else cells.duration
+    if quiet_time:
+        found = _quiet_derivatives(search, copula, cells.log_thresholds, brief=dim <= 3)
+        curvature, cross, score = jax.device_get(found)
+        hessian, scores = quiet_time * curvature, np.outer(score, cells.alike)
+        crosses[:, :, 0] = quiet_time * cross * margins.tail_slopes[None, :, 0, 0]
 
-    busy = np.flatnonzero(cells.observed.any(0) & ~quiet)
-    step = 2 ** max(_CHUNK_CELLS // dim, 32).bit_length() // (4 if estimator.layout.points else 1)
+    busy = np.flatnonzero(cells.observed.any(0) & ~cells.alike)
+    most = max(dim - 1, int(cells.bounded.sum(0)[busy].max()))
+    step = 2 ** max(_CHUNK_CELLS // dim, 32).bit_length() // (4 if points else 1)
     for start in range(0, len(busy), step):
         members = busy[start : start + step]
         padded, weights = np.resize(members, step), 1.0 * (np.arange(step) < len(members))
-        chunk = Cells(*(part[..., padded] for part in cells))
-        curvature, cross, score = jax.device_get(
-            _row_derivatives(estimator, copula, chunk, weights, brief=dim <= 3)
-        )
+        chunk, brief = cells.take(padded), dim <= 3 and most < 3 and len(busy) < 2**13
+        found = _row_derivatives(search, most, points, copula, chunk, weights, brief=brief)
+        curvature, cross, score = jax.device_get(found)
         hessian += curvature
         crosses += np.einsum("kdn,dmn->kdm", cross, margins.tail_slopes[..., padded])
         scores[:, members] = score[:, : len(members)]
@@ -95,5 +98,5 @@ def dependence_influence(
             "The likelihood has no interior peak at this fit, so the sandwich does not apply. "
             "Use fit.bootstrap()."
         )
-    through_margins = crosses.reshape(len(hessian), -1) @ margins.influence.reshape(-1, rows)
+    through_margins = crosses.reshape(count, -1) @ margins.influence.reshape(-1, rows)
     return -np.linalg.solve(hessian, scores + through_margins)

@@ -1,0 +1,189 @@
+"""Would the model have held? Forecasts against what happened, with tests and a verdict."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cbjax.checks.forecasts import LEVELS, Forecasts
+from cbjax.errors import listing
+from cbjax.runtime.display import Section, Summarised, Summary, number
+
+LOWER, UPPER, VAR = (int(np.flatnonzero(level == LEVELS)[0]) for level in (0.05, 0.95, 0.99))
+# A test of the total with a p-value below this is a finding.
+SIGNIFICANCE = 0.01
+# Fewer windows cannot tell a 90% band from a 70% one, or a 99% point from a 95% one.
+_ENOUGH_FOR_BAND, _ENOUGH_FOR_VAR = 30, 150
+_NULL_DRAWS = 10_000
+
+
+def _log_likelihood(hits: np.ndarray, trials: Any, rate: Any = None) -> np.ndarray:
+    rate = hits / np.maximum(trials, 1) if rate is None else rate
+    return special.xlogy(hits, rate) + special.xlogy(trials - hits, 1 - rate)
+
+
+def kupiec(hits: np.ndarray, rate: float) -> float:
+    """Whether there are as many hits as the rate says, by the likelihood ratio's exact law.
+
+    Counts that tie with the observed one count half, which centres the test on its stated size.
+    """
+    trials, counts = len(hits), np.arange(len(hits) + 1)
+    ratios = _log_likelihood(counts, trials) - _log_likelihood(counts, trials, rate)
+    chances = np.diff(special.bdtr(counts, trials, rate), prepend=0.0)
+    seen = int(hits.sum())
+    return float(max(chances[ratios > ratios[seen]].sum() + chances[seen] / 2, 0.0))
+
+
+def _clustering(hits: np.ndarray) -> np.ndarray:
+    """The log likelihood ratio of a Markov chain to independent hits, along the last axis."""
+    before, after, trials = hits[..., :-1], hits[..., 1:], hits.shape[-1] - 1
+    repeats, later, earlier = (before & after).sum(-1), after.sum(-1), before.sum(-1)
+    chain = _log_likelihood(repeats, earlier) + _log_likelihood(later - repeats, trials - earlier)
+    return (chain - _log_likelihood(later, trials)).round(9)
+
+
+@cache
+def _clustering_by_chance(trials: int, count: int) -> np.ndarray:
+    hits = np.tile(np.arange(trials) < count, (min(_NULL_DRAWS, 10**6 // trials + 1000), 1))
+    return _clustering(np.random.default_rng(0).permuted(hits, axis=1))
+
+
+def christoffersen(hits: np.ndarray) -> float:
+    """Whether hits come in runs, against the same number of them in random order."""
+    if len(hits) < 2:
+        return 1.0
+    by_chance, seen = _clustering_by_chance(len(hits), int(hits.sum())), _clustering(hits)
+    return float(((by_chance > seen).sum() + (by_chance == seen).sum() / 2 + 0.5) / (len(by_chance) + 1))
+
+
+def tests_of(forecasts: Forecasts, column: int) -> dict[str, float]:
+    known = ~np.isnan(forecasts.observed[:, column])
+    seen, pit, quantiles = (part[known, column] for part in (forecasts.observed, forecasts.pit, forecasts.quantiles))
+    if not known.any():
+        return {"windows": 0}
+    # The tests read the transforms, so that they keep their size where a total is often 0.
+    missed = (pit < 0.05) | (pit > 0.95)
+    return {
+        "windows": len(seen),
+        "outside": np.mean((seen < quantiles[:, LOWER]) | (seen > quantiles[:, UPPER])),
+        "above": np.mean(seen > quantiles[:, VAR]),
+        "score": forecasts.pinball()[known, column][:, [LOWER, UPPER, VAR]].mean(),
+        "kupiec": kupiec(missed, 0.1),
+        "kupiec_var": kupiec(pit > 0.99, 0.01),
+        "christoffersen": christoffersen(missed),
+    }
+
+
+def failures(total: Any, pit: np.ndarray) -> Iterator[str]:
+    """What the tests of the total reject, in plain words."""
+    count, low, high = len(pit), int((pit < 0.05).sum()), int((pit > 0.95).sum())
+    if total["kupiec"] < SIGNIFICANCE and low + high > 0.1 * count:
+        fault = "too high" if low > 3 * high else "too low" if high > 3 * low else "too narrow"
+        yield (
+            f"The forecasts are {fault}: {low + high} of {count} totals fell outside the 90% band "
+            f"({low} below, {high} above), against {0.1 * count:.1f} expected."
+        )
+    elif total["kupiec"] < SIGNIFICANCE:
+        yield f"The forecasts are too wide: only {low + high} of {count} totals fell outside the 90% band."
+    if total["kupiec_var"] < SIGNIFICANCE and (pit > 0.99).mean() > 0.01:
+        yield (
+            f"The 99% point is too low: {(pit > 0.99).sum()} of {count} totals were above it, "
+            f"against {0.01 * count:.1f} expected."
+        )
+    if total["christoffersen"] < SIGNIFICANCE:
+        yield "The misses come in runs, so the forecasts do not follow the level of the claims."
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest(Summarised):
+    """Forecasts of each window's total, made from earlier rows alone.
+
+    `windows` has a row a window: observed, mean, lower and upper (5% and 95%), var (99%), pit and
+    median. `tests` has a row for the total and one for each risk: the shares `outside` the band
+    and `above` var, the mean pinball loss at those three points as `score`, and the p-values of
+    Kupiec's test of each share and of Christoffersen's test for runs. `pits` has each risk's
+    transforms. `options` are those of the model that was tested.
+    """
+
+    window: int
+    windows: pd.DataFrame
+    tests: pd.DataFrame
+    pits: pd.DataFrame
+    passed: bool
+    verdict: str
+    findings: list[str]
+    options: dict[str, Any]
+    notes: list[str]
+
+    @property
+    def outside(self) -> float:
+        return float(self.tests["outside"].iloc[0])
+
+    @property
+    def above(self) -> float:
+        return float(self.tests["above"].iloc[0])
+
+    @property
+    def score(self) -> float:
+        return float(self.tests["score"].iloc[0])
+
+    def summary(self) -> Summary:
+        table, caption = self.tests, "The total and each risk, with the tests' p-values"
+        if len(table) > 13:
+            table = pd.concat([table[:1], table[1:].nsmallest(12, "kupiec")])
+            caption = "The total and the 12 worst risks, with the tests' p-values"
+        sections: list[Section] = [
+            (f"{self.verdict} Mean pinball loss {number(self.score)}.", None),
+            (caption, table.round(dict.fromkeys(table.columns[-3:], 4))),
+        ]
+        if self.findings:
+            sections.append(("\n".join(f"- {text}" for text in self.findings), None))
+        title = f"Backtest of totals over {self.window:,} periods"
+        return Summary.of(title, sections + [(f"Note: {note}", None) for note in self.notes])
+
+
+def _findings(tests: pd.DataFrame, count: int) -> Iterator[str]:
+    risks = tests[1:]
+    poor = risks.index[risks[["kupiec", "kupiec_var"]].min(axis=1) * len(risks) < SIGNIFICANCE]
+    if len(risks) > 1 and len(poor):
+        yield f"On their own, the forecasts of {listing(poor, 6)} fail Kupiec's test."
+    if count < _ENOUGH_FOR_BAND:
+        yield (
+            f"There are too few windows to tell: {count} would expose only a gross misfit. Use a "
+            "shorter window, or more history."
+        )
+
+
+def judged(
+    forecasts: Forecasts, table: pd.DataFrame, window: int, options: dict[str, Any], notes: Sequence[str]
+) -> Backtest:
+    labels, count = table.index[forecasts.firsts], len(forecasts.firsts)
+    quantiles = forecasts.quantiles[:, 0]
+    columns = {
+        "observed": forecasts.observed[:, 0],
+        "mean": forecasts.mean[:, 0],
+        "lower": quantiles[:, LOWER],
+        "upper": quantiles[:, UPPER],
+        "var": quantiles[:, VAR],
+        "pit": forecasts.pit[:, 0],
+        "median": quantiles[:, LEVELS == 0.5][:, 0],
+    }
+    names = ["total" if "total" not in table.columns else "all risks", *table.columns]
+    tests = pd.DataFrame([tests_of(forecasts, column) for column in range(len(names))], names)
+    total = tests.iloc[0]
+    rejected = list(failures(total, forecasts.pit[:, 0]))
+    outcome = "failed" if rejected else "is not rejected by" if count < _ENOUGH_FOR_BAND else "passed"
+    verdict = (
+        f"The model {outcome} its backtest: over {count} windows, {total['outside']:.0%} of totals "
+        f"fell outside the 90% band and {total['above']:.1%} above the 99% point."
+    )
+    notes = list(notes)
+    if _ENOUGH_FOR_BAND <= count < _ENOUGH_FOR_VAR:
+        notes.append(f"{count} windows are too few to tell whether the 99% point, or any higher, is right.")
+    pits = pd.DataFrame(forecasts.pit[:, 1:], labels, table.columns)
+    findings = [*rejected, *_findings(tests, count)]
+    return Backtest(window, pd.DataFrame(columns, labels), tests, pits, not rejected, verdict, findings, options, notes)

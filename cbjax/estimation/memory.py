@@ -1,0 +1,168 @@
+"""Persistence: its weights and decays from the cells' autocovariances, and its state from a filter.
+
+A cell's expected normal score g is a function of its latent normal z. By Mehler's formula, two
+cells whose normals have correlation r have Cov(g, g') = sum over n of a_n a'_n r^n / n!, where
+a_n = E[g He_n(z)]. That is inverted at each lag, pooled over the risks, and the two components
+are fitted to the result by weighted least squares.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cbjax.model.cells import Cells
+from cbjax.model.persistence import Persistence, State
+from cbjax.numerics import normal
+from cbjax.numerics.logspace import horner
+from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import bucket, padded, program
+
+_HERMITE_TERMS, _DECAYS, _LAG_RATIO = 8, 120, 1.35
+# The least gain in chi-square for a first component, and for a second. Below it the weight is 0.
+_EVIDENCE = (11.0, 7.0)
+_MOST_WEIGHT = 0.99
+_FILTER_CHUNK = 32
+
+
+def _expected_scores(cells: Cells) -> tuple[Array, Array]:
+    """Each cell's g, 0 if it is missing, and each risk's mean a_n / sqrt(n!), shape (terms, d)."""
+    z, side = normal.score(cells.log_tail).clip(-6, 6), jnp.where(cells.below, -1.0, 1.0)
+    beyond = side * jnp.exp(normal.log_pdf(z) - normal.log_cdf(-side * z))
+    scores = jnp.where(cells.active, z, jnp.where(cells.observed, beyond, 0.0))
+    # A risk that never has a zero has no threshold.
+    c = jnp.where(cells.below.any(1)[:, None], normal.score(cells.zero_tail), -6.0).clip(-6, 6)
+    density = jnp.exp(normal.log_pdf(c))
+    mean_below, hermite = -density / normal.cdf(c), [jnp.ones_like(c), c]
+    terms = [1 - normal.cdf(c) + density * (c - mean_below)]
+    for n in range(2, _HERMITE_TERMS + 1):
+        hermite.append(c * hermite[-1] - (n - 1) * hermite[-2])
+        value = density * (hermite[n] - mean_below * hermite[n - 1] + n * hermite[n - 2])
+        terms.append(value / math.sqrt(math.factorial(n)))
+    observed = cells.observed.astype(z.dtype)
+    return scores, (jnp.stack(terms) * observed[None]).sum(2) / jnp.maximum(observed.sum(1), 1)[None]
+
+
+def _lag_bins(span: int) -> np.ndarray:
+    """A matrix that sums lags 0, 1, ... into bins that widen geometrically, leaving out lag 0."""
+    longest = max(span // 4, 2)
+    edges = np.unique(np.round(_LAG_RATIO ** np.arange(math.log(longest, _LAG_RATIO) + 1)))
+    lags = np.arange(int(edges[-1]))
+    return (lags[None] >= edges[:-1, None]) & (lags[None] < edges[1:, None])
+
+
+def _power(values: Array, times: Array, span: int) -> Array:
+    """For each row of `values`, the transform of its summed products at each calendar lag."""
+    grid = jnp.zeros((len(values), span + span // 2), values.dtype).at[:, times].add(values)
+    spectrum = jnp.fft.rfft(grid)
+    return spectrum.real**2 + spectrum.imag**2
+
+
+def _components(
+    curves: Array, correlations: Array, weights: Array, precisions: Array
+) -> tuple[Array, Array, Array]:
+    """The best weights, their rows of `curves`, and how many components the evidence bears.
+
+    `weights` are those of the fit, and `precisions` those that would hold without memory.
+    """
+    gram, moments = (curves * weights[None]) @ curves.T, curves @ (weights * correlations)
+    own = jnp.diag(gram) + 1e-30
+    single = jnp.clip(moments / own, 0, _MOST_WEIGHT)
+    best = jnp.argmax(single * (2 * moments - single * own))
+
+    determinant = jnp.outer(own, own) - gram**2
+    fast = (moments[:, None] * own[None] - moments[None] * gram) / (determinant + 1e-30)
+    slow = fast.T
+    excess = jnp.maximum((fast + slow) / _MOST_WEIGHT, 1.0)
+    fast, slow = fast / excess, slow / excess
+    gains = fast * (2 * moments[:, None] - fast * own[:, None] - 2 * slow * gram)
+    gains += slow * (2 * moments[None] - slow * own[None])
+    apart = np.triu(np.ones(gram.shape, bool), _DECAYS // 8)
+    gains = jnp.where(apart & (fast > 0) & (slow > 0), gains, -jnp.inf)
+    first, second = jnp.unravel_index(jnp.argmax(gains), gains.shape)
+
+    pair = jnp.stack([fast[first, second], slow[first, second]])
+    fits = jnp.stack([0 * correlations, single[best] * curves[best], pair @ curves[jnp.stack([first, second])]])
+    misfit = (fits - correlations[None]) ** 2 @ precisions
+    misfit += np.cumsum([0, *_EVIDENCE]).astype(misfit.dtype)
+    count = jnp.argmin(misfit.at[2].set(jnp.where(gains.max() > -jnp.inf, misfit[2], jnp.inf)))
+    return jnp.where(count == 2, pair, single[best] * (count == 1)), jnp.where(count == 2, jnp.stack([first, second]), best), count
+
+
+@program(static=1)
+def fit_persistence(span: int, cells: Cells, times: Array, copula: Any) -> Persistence:
+    """`times` (rows,) place the rows on a calendar of `span` periods."""
+    dtype, bins = cells.log_tail.dtype, _lag_bins(span)
+    scores, hermite = _expected_scores(cells)
+    observed = cells.observed.astype(dtype)
+    counts = jnp.maximum(observed.sum(1), 1)
+    scores = observed * (scores - (scores.sum(1) / counts)[:, None])
+
+    def lagged(power: Array) -> Array:
+        return jnp.fft.irfft(power, span + span // 2)[..., : bins.shape[1]]
+
+    products = lagged(_power(scores, times, span).sum(0))
+    pairs = lagged(hermite**2 @ _power(observed, times, span)).clip(0)
+    lag_weights = bins.astype(dtype) * pairs[:1]
+    series, sums = pairs @ bins.T.astype(dtype) + 1e-9, bins.astype(dtype) @ products
+
+    def refine(_: int, r: Array) -> Array:
+        value, slope = jax.jvp(lambda r: r * horner(series, r), (r,), (jnp.ones_like(r),))
+        return jnp.clip(r - (value - sums) / slope, -0.3, 1.0)
+
+    attenuation = copula.attenuation()
+    correlations = lax.fori_loop(0, 8, refine, jnp.zeros_like(sums)) / attenuation
+    # Without memory, the products at one lag have this variance for each pair of rows.
+    rows = cells.observed.any(0).sum(dtype=dtype)
+    noise = ((scores @ scores.T) ** 2).sum() / rows / (hermite[0] ** 2 @ counts)
+    precisions = jnp.where(series[0] > 1e-3, series[0] * attenuation**2 / noise, 0.0)
+
+    length = (times.max() + 1).astype(dtype)
+    scales = jnp.exp(jnp.linspace(math.log(0.4), jnp.log(jnp.maximum(length / 3, 4.0)), _DECAYS, dtype=dtype))
+    decays = jnp.exp(-1 / scales)
+    curves = jnp.exp(-np.arange(bins.shape[1], dtype=dtype)[None] / scales[:, None]) @ lag_weights.T
+    # The fitted margins have absorbed each component's own mean, and so some of its variance.
+    ratio = scales / length
+    absorbed = 2 * ratio * (1 + ratio * jnp.expm1(-1 / ratio))
+    curves = curves / series[:1] - absorbed[:, None]
+    # With memory, neighbouring lags err together, so a wide bin is worth less than its width.
+    widths = bins.sum(1).astype(dtype)
+    weights = precisions / (1 + widths * (widths @ correlations.clip(0) ** 2).clip(0.02, 1))
+    found, places, count = _components(curves, correlations, weights, precisions)
+    decay = decays[places]
+    # A lone component is the slow one if it lasts ten periods. The other keeps a nominal decay.
+    kept = jnp.where(count == 2, True, (decay > 0.9) == np.array([False, True])) & (count > 0)
+    return Persistence(jnp.where(kept, found, 0.0), jnp.where(kept, decay, np.array([0.5, 0.97], dtype)))
+
+
+def calendar(steps: np.ndarray, width: int) -> tuple[int, np.ndarray]:
+    """The span and the times that `fit_persistence` takes, for rows padded to `width`."""
+    times = np.round(np.cumsum(steps) - steps[0]).astype(np.int32)
+    return bucket(max(int(times[-1]) + 1, width)), padded(times, width)
+
+
+@program()
+def _filter(persistence: Persistence, copula: Any, state: State, cells: Cells, steps: Array) -> State:
+    return persistence.filtered(state, cells, steps, copula.corr, copula.attenuation())
+
+
+def long_run(model: Any) -> State:
+    return State(np.zeros(2 * model.dim), np.kron(np.eye(2), model.copula.corr))
+
+
+def advanced(model: Any, state: State, cells: Cells, steps: np.ndarray) -> State:
+    """The state after the first `len(steps)` rows of `cells`."""
+    persistence = model.persistence
+    lasting = float(np.max(np.where(persistence.weight > 0, persistence.decay, 0.0)))
+    # Rows whose trace has decayed to a thousandth no longer matter.
+    recent = np.flatnonzero(lasting ** (steps.sum() - np.cumsum(steps)) > 1e-3)
+    if len(recent) < len(steps):
+        state = long_run(model)
+    for start in range(0, len(recent), _FILTER_CHUNK):
+        rows = recent[start : start + _FILTER_CHUNK]
+        chunk = cells.take(padded(rows, _FILTER_CHUNK)).only(np.arange(_FILTER_CHUNK) < len(rows))
+        state = _filter(persistence, model.copula, state, chunk, padded(steps[rows], _FILTER_CHUNK, 0.0))
+    return jax.device_get(state)
