@@ -1,5 +1,17 @@
-"""Plots, by matplotlib. Each draws on the axes given, or on new ones, and returns them."""
+"""Plots, by matplotlib. Each draws on the axes or figure given, or on new ones, and returns axes."""
 
-from cbjax.views.plots import active_sets, claims, correlation, intervals, qq, tail
+from cbjax.views.margin_plots import effects, mean_excess, qq, threshold_stability
+from cbjax.views.plots import active_sets, claims, correlation, fan, intervals, tail
 
-__all__ = ["active_sets", "claims", "correlation", "intervals", "qq", "tail"]
+__all__ = [
+    "active_sets",
+    "claims",
+    "correlation",
+    "effects",
+    "fan",
+    "intervals",
+    "mean_excess",
+    "qq",
+    "tail",
+    "threshold_stability",
+]

@@ -18,18 +18,26 @@ _DAYS_IN_A_WHOLE_YEAR = 360
 _UNLIKELY = 1e-3
 
 
-def net_total(gross: np.ndarray, by_layer: np.ndarray, layers: Sequence[Layer], terms: Terms) -> np.ndarray:
+def net_total(
+    gross: np.ndarray, by_layer: np.ndarray, layers: Sequence[Layer], terms: Terms
+) -> np.ndarray:
     ceded = sum(recoveries(layer, losses) for layer, losses in zip(layers, by_layer.T, strict=True))
     return terms.on_total(gross - ceded)
 
 
-def observed_totals(estimate: Estimate, ahead: Outlook, terms: Terms, layers: Sequence[Layer]) -> pd.Series:
+def observed_totals(
+    estimate: Estimate, ahead: Outlook, terms: Terms, layers: Sequence[Layer]
+) -> pd.Series:
     """Totals of the complete stretches of as many rows; of calendar years, for a year of days.
 
     There are none where rows differ by more than their dates, since no stretch is then comparable.
     """
     horizon, data = len(ahead.index), estimate.data
-    unlike = estimate.had("covariates") or estimate.had("exposure") or ahead.conditions.log_exposure is not None
+    unlike = (
+        estimate.had("covariates")
+        or estimate.had("exposure")
+        or ahead.conditions.log_exposure is not None
+    )
     if data is None or len(data.claims) < horizon or unlike:
         return pd.Series([], dtype=float, name="observed")
     index, dim = data.claims.index, estimate.model.dim
@@ -39,7 +47,9 @@ def observed_totals(estimate: Estimate, ahead: Outlook, terms: Terms, layers: Se
     if isinstance(index, pd.DatetimeIndex) and daily and horizon in (365, 366):
         groups, horizon = index.year.to_numpy(), _DAYS_IN_A_WHOLE_YEAR
     paid = terms.per_period(data.values, np)
-    stretches = pd.DataFrame(np.vstack([paid[:dim].sum(0), paid[dim:]]).T).groupby(groups, sort=False)
+    stretches = pd.DataFrame(np.vstack([paid[:dim].sum(0), paid[dim:]]).T).groupby(
+        groups, sort=False
+    )
     whole = (stretches[0].count() == stretches.size()) & (stretches.size() >= horizon)
     sums = stretches.sum()[whole]
     total = net_total(sums[0].to_numpy(), sums.to_numpy()[:, 1:], layers, terms)
@@ -52,7 +62,9 @@ def _expected_by_experience(estimate: Estimate, ahead: Outlook) -> tuple[float, 
     counts = estimate.model.p * len(ahead.index)
     if any(part is not None for part in ahead.conditions[:3]):
         rows = schedule(estimate.bare_model, ahead.conditions)
-        logs = np.asarray(rows.log_p) + (0 if rows.log_scale is None else np.asarray(rows.log_scale))
+        logs = np.asarray(rows.log_p) + (
+            0 if rows.log_scale is None else np.asarray(rows.log_scale)
+        )
         counts = np.exp(logs).mean(1) * len(ahead.index)
     return counts @ estimate.experience.mean, counts @ estimate.experience.error
 
@@ -69,14 +81,20 @@ def contradictions(
     """Where the simulation is out of line with the data, beyond their own noise."""
     advice = "Do not rely on this figure: try severity='spliced' or cb.select, and cb.backtest."
     # A forecast from today's level, or of claims beyond their limits, may rightly differ a good deal.
-    comparable = ahead.state is None and not estimate.had("limits") and ahead.conditions.floor is None
+    comparable = (
+        ahead.state is None and not estimate.had("limits") and ahead.conditions.floor is None
+    )
     simulated, seen, error = gross.mean(), 0.0, 0.0
     if terms.is_gross and estimate.experience is not None:
         seen, error = _expected_by_experience(estimate, ahead)
     elif len(observed) > 3 and estimate.designs is None:
         simulated, seen, error = total.mean(), observed.mean(), observed.sem()
     factor = 1.5 if comparable else 4
-    if seen > 0 and abs(simulated - seen) > 4 * error and not 1 / factor < simulated / seen < factor:
+    if (
+        seen > 0
+        and abs(simulated - seen) > 4 * error
+        and not 1 / factor < simulated / seen < factor
+    ):
         yield (
             f"The simulated totals are out of line with the observed claims: they average "
             f"{simulated / seen:,.3g} times as much, {number(simulated)} against {number(seen)}. {advice}"
@@ -92,7 +110,10 @@ def contradictions(
             f"The simulated totals are out of line with the observed ones: {outside:,} of "
             f"{len(observed):,} lie outside the simulated 5% to 95% range. {advice}"
         )
-    elif above > 3 * (1 - level) * len(observed) and special.bdtrc(above - 1, len(observed), 1 - level) < _UNLIKELY:
+    elif (
+        above > 3 * (1 - level) * len(observed)
+        and special.bdtrc(above - 1, len(observed), 1 - level) < _UNLIKELY
+    ):
         yield (
             f"The simulated totals are out of line with the observed ones: {above:,} of "
             f"{len(observed):,} lie above the {percent(level)} VaR. {advice}"

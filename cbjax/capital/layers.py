@@ -39,7 +39,9 @@ class Layer:
             valid = isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0
             if not valid or (value == 0 if name == "limit" else math.isinf(value)):
                 least = "above 0" if name == "limit" else "finite, and 0 or more"
-                raise DataError(f"A layer's {name} must be a number that is {least}, not {value!r}.")
+                raise DataError(
+                    f"A layer's {name} must be a number that is {least}, not {value!r}."
+                )
         if self.reinstatements is not None:
             check_count("reinstatements", self.reinstatements, 0)
         if self.risks is not None:
@@ -76,7 +78,9 @@ class Tower(NamedTuple):
         return (self.members @ claims - self.attachments[:, None]).clip(0, self.limits[:, None])
 
 
-def checked_layers(option: str, layers: Any, names: Sequence[Hashable]) -> tuple[list[Layer], Tower]:
+def checked_layers(
+    option: str, layers: Any, names: Sequence[Hashable]
+) -> tuple[list[Layer], Tower]:
     layers = [layers] if isinstance(layers, Layer) else layers
     if not isinstance(layers, list | tuple) or not all(isinstance(x, Layer) for x in layers):
         raise DataError(f"{option} must be a list of layers, as in [cb.Layer(20, 30)].")
@@ -86,17 +90,25 @@ def checked_layers(option: str, layers: Any, names: Sequence[Hashable]) -> tuple
         if layer.risks is not None:
             risks = [str(risk) for risk in layer.risks]
             if not risks or not set(risks) <= set(known):
-                raise DataError(f"A layer covers {listing(risks) or 'no risk'}, but the risks are {listing(names)}.")
+                raise DataError(
+                    f"A layer covers {listing(risks) or 'no risk'}, but the risks are {listing(names)}."
+                )
             row[:] = np.isin(known, risks)
-    attachments, limits = (np.array([getattr(x, name) for x in layers], float) for name in ("attachment", "limit"))
+    attachments, limits = (
+        np.array([getattr(x, name) for x in layers], float) for name in ("attachment", "limit")
+    )
     return list(layers), Tower(attachments, limits, members)
 
 
 def check_apart(layers: Sequence[Layer], tower: Tower) -> None:
     """No loss may be recovered twice."""
-    for (first, mine), (second, theirs) in itertools.combinations(zip(layers, tower.members, strict=True), 2):
+    for (first, mine), (second, theirs) in itertools.combinations(
+        zip(layers, tower.members, strict=True), 2
+    ):
         low, high = sorted((first, second), key=lambda layer: layer.attachment)
-        stacked = (mine == theirs).all() and low.attachment + low.limit <= high.attachment * (1 + 1e-12)
+        stacked = (mine == theirs).all() and low.attachment + low.limit <= high.attachment * (
+            1 + 1e-12
+        )
         if mine @ theirs and not stacked:
             raise DataError(
                 f"The layers {first} and {second} overlap, so a loss could be recovered twice. "
@@ -109,7 +121,9 @@ def prices(layers: Sequence[Layer], losses: np.ndarray, errors: Any) -> pd.DataF
     rows = []
     for layer, column in zip(layers, losses.T, strict=True):
         paid = recoveries(layer, column)
-        restorable = math.inf if layer.reinstatements is None else _limits(layer, layer.reinstatements)
+        restorable = (
+            math.inf if layer.reinstatements is None else _limits(layer, layer.reinstatements)
+        )
         restored = np.minimum(paid, restorable).mean() / layer.limit
         exhausted = column - layer.aggregate_deductible >= most_paid(layer) * (1 - 1e-6)
         rows.append(

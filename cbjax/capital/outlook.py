@@ -80,9 +80,13 @@ def outlook(
         if not 0.5 <= usual <= 1.5:
             warn(f"{notes[-1]} In the fitted rows it was typically {usual:.3g}.")
     if floors is not None and model.floor is None:
-        raise DataError("floors applies to a fit that was given floors. Leave it out, or use deductible=.")
+        raise DataError(
+            "floors applies to a fit that was given floors. Leave it out, or use deductible=."
+        )
     if floors is None and model.floor is not None:
-        notes.append("Claims are recorded ones, above the floors of the last fitted row. Set others with floors=.")
+        notes.append(
+            "Claims are recorded ones, above the floors of the last fitted row. Set others with floors=."
+        )
     if exposure is None and floors is None and estimate.designs is None:
         conditions = Conditions()
     else:

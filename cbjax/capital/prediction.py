@@ -40,14 +40,23 @@ def mean_claims(model: Any, log_recorded: np.ndarray | None) -> np.ndarray:
     panels = (claims * (np.exp(-depths) * widths * weights)[None]).sum(2)
     means = panels[:, ::-1].cumsum(1)[:, ::-1] * np.exp(_DEPTHS[:-1])[None]
     floors = np.zeros((model.dim, 1)) if log_recorded is None else -log_recorded
-    found = np.array([np.interp(own, _DEPTHS[:-1], mean) for own, mean in zip(floors, means, strict=True)])
+    found = np.array(
+        [np.interp(own, _DEPTHS[:-1], mean) for own, mean in zip(floors, means, strict=True)]
+    )
     return np.where(np.reshape(model.severity.tail_index(), (-1, 1)) <= 1, np.inf, found)
 
 
 def predict(model: Any, ahead: Outlook) -> Prediction:
     rows = jax.device_get(schedule(model.replace(names=None), ahead.conditions))
     probability = np.exp(rows.log_p)
-    sizes = mean_claims(model, rows.log_recorded) * np.exp(0 if rows.log_scale is None else rows.log_scale)
+    sizes = mean_claims(model, rows.log_recorded) * np.exp(
+        0 if rows.log_scale is None else rows.log_scale
+    )
     mean = probability * np.where(probability > 0, sizes, 0.0)
     shape, names = (model.dim, len(ahead.index)), list(model.names)
-    return Prediction(*(pd.DataFrame(np.broadcast_to(x, shape).T.copy(), ahead.index, names) for x in (probability, mean)))
+    return Prediction(
+        *(
+            pd.DataFrame(np.broadcast_to(x, shape).T.copy(), ahead.index, names)
+            for x in (probability, mean)
+        )
+    )

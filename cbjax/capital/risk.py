@@ -62,7 +62,9 @@ class Risk(Summarised):
             (caption, by_risk),
         ]
         if self.alternatives is not None:
-            sections.append(("Under the models that came closest to being chosen", self.alternatives))
+            sections.append(
+                ("Under the models that came closest to being chosen", self.alternatives)
+            )
         if len(self.observed):
             seen, level = self.observed, self.var.index.max()
             sections.append(
@@ -118,7 +120,9 @@ def _moment_notes(index: np.ndarray, names: pd.Index) -> Iterator[str]:
         )
 
 
-def _measures(found: Totals, total: np.ndarray, terms: Terms, levels: list[float], names: pd.Index) -> dict[str, Any]:
+def _measures(
+    found: Totals, total: np.ndarray, terms: Terms, levels: list[float], names: pd.Index
+) -> dict[str, Any]:
     """The fields of `Risk` that the scenarios alone give."""
     by_risk, gross = found.by_risk, found.by_risk.sum(1)
     infinite = np.where(found.tail_index(terms) <= 1, np.inf, 0.0)
@@ -127,18 +131,31 @@ def _measures(found: Totals, total: np.ndarray, terms: Terms, levels: list[float
     for level in levels:
         var, weights = _value_at_risk(total, level), _tail_weights(total, level)
         # The VaR's error is that of its level, carried through the simulated quantile function.
-        reach = 2 * max(found.error(1.0 * (total > var)), math.sqrt(level * (1 - level) / len(total)))
+        reach = 2 * max(
+            found.error(1.0 * (total > var)), math.sqrt(level * (1 - level) / len(total))
+        )
         low, high = (_value_at_risk(total, min(level + step, 1.0)) for step in (-reach, reach))
         shortfall = weights @ total + infinite.sum()
         excess = np.maximum(total - var, 0) / (1 - level)
         allocation[level] = (weights * total / np.where(gross > 0, gross, 1.0)) @ by_risk + infinite
-        own = [(_value_at_risk(x, level), _tail_weights(x, level) @ x) for x in map(terms.on_total, by_risk.T)]
+        own = [
+            (_value_at_risk(x, level), _tail_weights(x, level) @ x)
+            for x in map(terms.on_total, by_risk.T)
+        ]
         own_var, own_shortfall = np.array(own).T
         alone[f"VaR {percent(level)}"] = own_var
         alone[f"ES {percent(level)}"] = own_shortfall + infinite
         benefit = np.nan if infinite.any() else own_shortfall.sum() - shortfall
-        figures[level] = (var, (high - low) / 4, shortfall, found.error(excess) + infinite.sum(), benefit)
-    table = pd.DataFrame(figures, ["var", "var_error", "es", "es_error", "diversification"]).T.rename_axis("level")
+        figures[level] = (
+            var,
+            (high - low) / 4,
+            shortfall,
+            found.error(excess) + infinite.sum(),
+            benefit,
+        )
+    table = pd.DataFrame(
+        figures, ["var", "var_error", "es", "es_error", "diversification"]
+    ).T.rename_axis("level")
     return {
         "mean": float(total.mean() + infinite.sum()),
         "mean_error": float(found.error(total) + infinite.sum()),
@@ -167,9 +184,14 @@ def risk(
         return found, net_total(found.by_risk.sum(1), found.by_layer, layers, terms)
 
     found, total = simulate(estimate, ahead, run)
-    measures, observed = _measures(found, total, terms, levels, names), observed_totals(estimate, ahead, terms, layers)
+    measures, observed = (
+        _measures(found, total, terms, levels, names),
+        observed_totals(estimate, ahead, terms, layers),
+    )
     notes = [
-        *contradictions(estimate, ahead, terms, found.by_risk.sum(1), total, observed, measures["var"]),
+        *contradictions(
+            estimate, ahead, terms, found.by_risk.sum(1), total, observed, measures["var"]
+        ),
         *_moment_notes(found.tail_index(terms), names),
     ]
     if len(found.models) > 1 and not estimate.parametric:
@@ -178,24 +200,37 @@ def risk(
         warn(note)
     notes += ahead.notes
     if len(found.models) > 1:
-        notes.append(f"Includes parameter uncertainty, from {len(found.models):,} bootstrap replicas.")
+        notes.append(
+            f"Includes parameter uncertainty, from {len(found.models):,} bootstrap replicas."
+        )
     if layers:
         notes.append(
             f"The total is net of recoveries from {listing(layers)}, without their premiums. The "
             "figures for each risk on its own are gross of them."
         )
     if estimate.had("limits") and np.isinf(terms.limit).all():
-        notes.append("Claims are ground-up, before the policy limits of the data. Cap them with limit=.")
+        notes.append(
+            "Claims are ground-up, before the policy limits of the data. Cap them with limit=."
+        )
 
     rows = {}
     fewer = min(len(total), max(20_000, math.ceil(100 / (1 - max(levels)))))
     for label, (other, its_rows) in (runners_up or {}).items():
         theirs = simulate(other, its_rows, run._replace(scenarios=fewer, bootstrap=None))[1]
         vars_ = {f"VaR {percent(level)}": _value_at_risk(theirs, level) for level in levels}
-        change = 100 * (_value_at_risk(theirs, max(levels)) / max(measures["var"][max(levels)], 1e-300) - 1)
+        change = 100 * (
+            _value_at_risk(theirs, max(levels)) / max(measures["var"][max(levels)], 1e-300) - 1
+        )
         rows[label] = {"median": np.median(theirs), **vars_, "change in the last, %": change}
     alternatives = pd.DataFrame.from_dict(rows, orient="index") if rows else None
-    return Risk(len(ahead.index), observed=observed, totals=total, notes=notes, alternatives=alternatives, **measures)
+    return Risk(
+        len(ahead.index),
+        observed=observed,
+        totals=total,
+        notes=notes,
+        alternatives=alternatives,
+        **measures,
+    )
 
 
 def price(estimate: Estimate, ahead: Outlook, layers: Any, terms: Terms, run: Run) -> pd.DataFrame:
@@ -210,13 +245,20 @@ def price(estimate: Estimate, ahead: Outlook, layers: Any, terms: Terms, run: Ru
     for note in contradictions(estimate, ahead, terms, gross, gross, none, none):
         warn(note)
     if (rare := table["p_attach"] * len(gross) < _LEAST_IN_TAIL).any():
-        warn(f"Hardly any scenario reaches {listing(table.index[rare])}, so its price is noise. Use more.")
+        warn(
+            f"Hardly any scenario reaches {listing(table.index[rare])}, so its price is noise. Use more."
+        )
     return table
 
 
-def sensitivities(estimate: Estimate, ahead: Outlook, level: float, terms: Terms, run: Run) -> pd.DataFrame:
+def sensitivities(
+    estimate: Estimate, ahead: Outlook, level: float, terms: Terms, run: Run
+) -> pd.DataFrame:
     """The shortfall's derivative is the mean derivative of the totals in its tail."""
-    model, (level,) = estimate.bare_model, _checked_levels(check_level("level", level), run.scenarios)
+    model, (level,) = (
+        estimate.bare_model,
+        _checked_levels(check_level("level", level), run.scenarios),
+    )
     if (tail_index([model], terms) <= 1).any():
         raise DataError(
             "The shortfall is infinite, and has no derivative. Set a limit, or change the severity."
@@ -226,7 +268,9 @@ def sensitivities(estimate: Estimate, ahead: Outlook, level: float, terms: Terms
     tail, done = np.flatnonzero((weights > 0) & (total > 0)), 0
     process = make_process(model, ahead.conditions, ahead.state)
     mean, square = np.zeros((2, len(estimate.params)))
-    for chunk in engine.gradients(model, process, ahead.conditions, len(ahead.index), terms, run.key, var, tail):
+    for chunk in engine.gradients(
+        model, process, ahead.conditions, len(ahead.index), terms, run.key, var, tail
+    ):
         weighted = weights[tail[done : done + len(chunk)], None] * chunk
         mean += weighted.sum(0)
         square += (weighted**2).sum(0)

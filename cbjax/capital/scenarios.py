@@ -71,7 +71,10 @@ def checked_terms(
 
 
 def _sum_over_horizon(
-    horizon: int, process: Process, key: Array, draw: Callable[[Any, Array, Array], tuple[Any, Array]]
+    horizon: int,
+    process: Process,
+    key: Array,
+    draw: Callable[[Any, Array, Array], tuple[Any, Array]],
 ) -> Array:
     """Sum `draw(path, key, rows)` over the rows. Long horizons go in blocks, to bound the memory."""
     blocks = -(-horizon * process.dim // BLOCK_CELLS)
@@ -142,7 +145,9 @@ def _gradient(horizon: int, shared: _Tail, index: Array) -> Array:
             paid = shared.terms.per_period(claims).sum(0)
             return path, jnp.stack([paid, model.copula.log_weights(latent)])
 
-        paid, log_weight = _sum_over_horizon(horizon, process, jax.random.fold_in(shared.key, index), draw)
+        paid, log_weight = _sum_over_horizon(
+            horizon, process, jax.random.fold_in(shared.key, index), draw
+        )
         # Whether an event happens has no derivative, so its chance acts as a weight instead.
         paid = shared.terms.on_total(paid)
         return paid + lax.stop_gradient(paid - shared.var) * log_weight
@@ -161,4 +166,10 @@ def gradients(
     indices: np.ndarray,
 ) -> Iterator[np.ndarray]:
     batch = min(batch_size(400.0 * (horizon + model.dim) * model.dim), 256)
-    return map_indices(_gradient, horizon, _Tail(model, process, conditions, terms, key, np.float64(var)), indices, batch)
+    return map_indices(
+        _gradient,
+        horizon,
+        _Tail(model, process, conditions, terms, key, np.float64(var)),
+        indices,
+        batch,
+    )

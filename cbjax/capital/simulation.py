@@ -48,7 +48,10 @@ _begin = program(brief=True)(Process.begin)
 
 def _in_order(process: Process, key: Array, blocks: int) -> Iterator[np.ndarray]:
     """One history. Each block goes on from the one before, so one device draws them all."""
-    path, step = in_float64(_begin)(process, key), _BLOCKS_A_CHUNK if blocks >= _BLOCKS_A_CHUNK else 1
+    path, step = (
+        in_float64(_begin)(process, key),
+        _BLOCKS_A_CHUNK if blocks >= _BLOCKS_A_CHUNK else 1,
+    )
     for start in range(0, blocks, step):
         indices = np.arange(start, start + step, dtype=np.uint32)
         path, claims = in_float64(_next_blocks)(process, path, key, indices)
@@ -66,14 +69,21 @@ def _blocks(process: Process, key: Array, periods: int, out: Any = None) -> Iter
     return map_indices(block, None, (process, key), range(blocks), batch, batches, out)
 
 
-def _process(model: Any, periods: int, conditions: Conditions, state: State | None, dtype: Any) -> Process:
+def _process(
+    model: Any, periods: int, conditions: Conditions, state: State | None, dtype: Any
+) -> Process:
     wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
     return make_process(wide, conditions, state, periods >= TABLE_ROWS, float_type(dtype))
 
 
 @in_float64
 def stream_rows(
-    model: CombBernoulli, periods: int, conditions: Conditions, state: State | None, key: Any, dtype: Any
+    model: CombBernoulli,
+    periods: int,
+    conditions: Conditions,
+    state: State | None,
+    key: Any,
+    dtype: Any,
 ) -> Iterator[np.ndarray]:
     chunks = _blocks(_process(model, periods, conditions, state, dtype), as_key(key), periods)
 
@@ -91,7 +101,9 @@ def stream(
 ) -> Iterator[np.ndarray]:
     """Yield `periods` simulated rows in arrays of shape (rows, d), using every device."""
     if model.effects is not None and (model.effects.occurrence.terms or model.effects.size.terms):
-        raise DataError("This model has terms, so its rows need dates or covariates. Use fit.stream.")
+        raise DataError(
+            "This model has terms, so its rows need dates or covariates. Use fit.stream."
+        )
     return stream_rows(model, check_count("periods", periods), Conditions(), None, key, dtype)
 
 
@@ -119,17 +131,28 @@ def _given(
     return claims_at(model.severity, now, drawn - now.log_p).T
 
 
-def _stated_amounts(model: CombBernoulli, given: Mapping[Hashable, float], conditions: Conditions) -> np.ndarray:
+def _stated_amounts(
+    model: CombBernoulli, given: Mapping[Hashable, float], conditions: Conditions
+) -> np.ndarray:
     names = list(model.names or range(model.dim))
     amounts = np.full(model.dim, np.nan)
     for name, amount in given.items():
         if name not in names:
-            raise DataError(f"given names the unknown risk {name!r}. The risks are {listing(names)}.")
+            raise DataError(
+                f"given names the unknown risk {name!r}. The risks are {listing(names)}."
+            )
         if not isinstance(amount, Real) or not 0 <= float(amount) < np.inf:
-            raise DataError(f"given[{name!r}] must be an amount, or 0 for no claim, not {amount!r}.")
+            raise DataError(
+                f"given[{name!r}] must be an amount, or 0 for no claim, not {amount!r}."
+            )
         amounts[names.index(name)] = amount
-    covered = conditions.log_exposure is None or (conditions.log_exposure[amounts > 0] > -np.inf).all()
-    if not covered or not np.isfinite(model.log_margins(jnp.asarray(amounts[:, None]), conditions)).all():
+    covered = (
+        conditions.log_exposure is None or (conditions.log_exposure[amounts > 0] > -np.inf).all()
+    )
+    if (
+        not covered
+        or not np.isfinite(model.log_margins(jnp.asarray(amounts[:, None]), conditions)).all()
+    ):
         raise DataError(
             "The model gives this scenario no chance: an amount is beyond its severity's upper "
             "end, under its floor or without exposure, or 0 for a risk with p = 1. Change it."
@@ -137,7 +160,9 @@ def _stated_amounts(model: CombBernoulli, given: Mapping[Hashable, float], condi
     return amounts
 
 
-def _stressed(model: CombBernoulli, ahead: Outlook, key: Array, given: Any, dtype: Any) -> np.ndarray:
+def _stressed(
+    model: CombBernoulli, ahead: Outlook, key: Array, given: Any, dtype: Any
+) -> np.ndarray:
     if ahead.state is not None:
         raise DataError(
             "given draws each row on its own, from one period's law, so it cannot follow on from "
@@ -150,7 +175,9 @@ def _stressed(model: CombBernoulli, ahead: Outlook, key: Array, given: Any, dtyp
     bare = model.replace(names=None)
     for start in range(0, periods if free.any() else 0, step):
         conditions = ahead.conditions.take(start + np.arange(step))
-        drawn = _given(step, exact, below, bare, conditions, amounts, jax.random.fold_in(key, start))
+        drawn = _given(
+            step, exact, below, bare, conditions, amounts, jax.random.fold_in(key, start)
+        )
         claims[start : start + step, free] = np.asarray(drawn)[: periods - start, free]
     return claims
 
@@ -162,7 +189,9 @@ def simulate(model: CombBernoulli, ahead: Outlook, key: Any, given: Any, dtype: 
             f"{periods:,} periods are too many to hold at once. Use fit.stream, or cbjax simulate."
         )
     if given is not None and not hasattr(given, "items"):
-        raise DataError("given must map risks to amounts, as in {'Building': 50.0, 'Profits': 0.0}.")
+        raise DataError(
+            "given must map risks to amounts, as in {'Building': 50.0, 'Profits': 0.0}."
+        )
     if given is not None and len(given):
         return _stressed(model, ahead, key, given, dtype)
     process = _process(model, periods, ahead.conditions, ahead.state, dtype)

@@ -67,13 +67,18 @@ def _replica_models(estimate: Estimate, run: Run) -> list[Any]:
     if bootstrap is None or bootstrap is False:
         return [fitted]
     if isinstance(bootstrap, int):
-        count, key = _REPLICAS if bootstrap is True else bootstrap, jax.random.fold_in(run.key, 2**32 - 1)
+        count, key = (
+            _REPLICAS if bootstrap is True else bootstrap,
+            jax.random.fold_in(run.key, 2**32 - 1),
+        )
         bootstrap = run_bootstrap(estimate, count, key, progress=run.progress)
     models = []
     for row in drawn_parameters(bootstrap, fitted)[: run.scenarios]:
         model = to_numpy(from_vector(fitted, row))
         if estimate.specification.elliptical:
-            model = model.replace(copula=model.copula.replace(corr=floor_eigenvalues(model.copula.corr, 1e-6)))
+            model = model.replace(
+                copula=model.copula.replace(corr=floor_eigenvalues(model.copula.corr, 1e-6))
+            )
         if any(estimate.specification.size):
             conditions = estimate.observations("Parameter uncertainty").arrays()[1]
             factors = np.asarray(anchor_factors(fitted.effects, model.effects, conditions))
@@ -91,11 +96,19 @@ def _state_under(model: Any, fitted: Any, ahead: Outlook) -> State | None:
     if ahead.state is None or model is fitted:
         return ahead.state
     first = ahead.conditions.take(np.zeros(1, int))._replace(log_exposure=None)
-    levels = [special.ndtri_exp(np.minimum(schedule(m, first).log_p[:, 0], -1e-9)) for m in (fitted, model)]
-    dim, weight = model.dim, model.persistence.weight[1]
-    learned = (1 - np.diag(ahead.state.covariance)[dim:]).clip(0)
-    shift = learned * (levels[0] - levels[1]) * np.sqrt(weight) / max(weight, 0.01)
-    return ahead.state._replace(mean=ahead.state.mean + np.append(np.zeros(dim), shift))
+    levels = [
+        special.ndtri_exp(np.minimum(schedule(m, first).log_p[:, 0], -1e-9))
+        for m in (fitted, model)
+    ]
+    long_run, decays, loadings = fitted.persistence.system(fitted.copula.corr)
+    lasting = loadings * (decays > 0.9)[None]
+    spread = lasting @ long_run @ lasting.T + 0.01 * np.eye(model.dim)
+    shift = (
+        (long_run - ahead.state.covariance)
+        @ lasting.T
+        @ np.linalg.solve(spread, levels[0] - levels[1])
+    )
+    return ahead.state._replace(mean=ahead.state.mean + shift)
 
 
 def simulated_totals(estimate: Estimate, ahead: Outlook, terms: Terms, run: Run) -> Totals:
@@ -108,8 +121,12 @@ def simulated_totals(estimate: Estimate, ahead: Outlook, terms: Terms, run: Run)
     sums, edges, filled = np.empty((count, dim + layers), order="F"), _edges(count, len(models)), 0
     with progress_bar(run.progress, desc="Scenarios", total=count, unit_scale=True) as bar:
         for model, start, stop in zip(models, edges, edges[1:], strict=False):
-            process = make_process(model, ahead.conditions, _state_under(model, fitted, ahead), dtype=run.dtype)
-            for chunk in scenarios.totals(process, len(ahead.index), terms, run.key, range(start, stop)):
+            process = make_process(
+                model, ahead.conditions, _state_under(model, fitted, ahead), dtype=run.dtype
+            )
+            for chunk in scenarios.totals(
+                process, len(ahead.index), terms, run.key, range(start, stop)
+            ):
                 sums[filled : filled + len(chunk)] = chunk
                 filled += len(chunk)
                 bar.update(len(chunk))

@@ -60,9 +60,13 @@ def _weighted_chi_square_tail(weights: np.ndarray, statistic: float) -> float:
     return float(special.chdtrc(df, max((statistic - first) * np.sqrt(df / second) + df, 0.0)))
 
 
-def _tabled(estimate: Estimate, observed: np.ndarray, expected: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+def _tabled(
+    estimate: Estimate, observed: np.ndarray, expected: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray]:
     labels = [set_label(estimate.model.names, mask) for mask in all_sets(estimate.model.dim)]
-    table = pd.DataFrame({"observed": observed, "expected": expected}, pd.Index(labels, name="active"))
+    table = pd.DataFrame(
+        {"observed": observed, "expected": expected}, pd.Index(labels, name="active")
+    )
     order = np.argsort(expected)
     return table, _pooling(expected[order])[np.argsort(order)]
 
@@ -89,7 +93,9 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
     chances = np.asarray(estimate.bare_model.active_set_prob(all_sets(estimate.model.dim)))
     table, pooling = _tabled(estimate, observed, observed.sum() * chances)
     expected = table["expected"].to_numpy()
-    plan, shared, batch = bootstrap.prepare(estimate, estimate.centre("A diagnosis"), key, np.dtype(float))
+    plan, shared, batch = bootstrap.prepare(
+        estimate, estimate.centre("A diagnosis"), key, np.dtype(float)
+    )
     fits = np.concatenate(
         list(map_indices(bootstrap.replica, plan, shared, range(replicas), batch))
     )
@@ -101,16 +107,12 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
     scores = special.ndtri(pd.DataFrame(fits[good, :-1]).rank().to_numpy() / (good.sum() + 1))
     design = np.column_stack([np.ones(good.sum()), scores])
     if good.sum() < 2 * design.shape[1]:
-        return table, float(
-            special.chdtrc(max(pooling.shape[1] - 1, 1), _pearson(table, pooling))
-        )
+        return table, float(special.chdtrc(max(pooling.shape[1] - 1, 1), _pearson(table, pooling)))
     scaled = counts[good] @ pooling / np.sqrt(expected @ pooling)
     coefficients, _, rank, _ = np.linalg.lstsq(design, scaled)
     residuals = scaled - design @ coefficients
     weights = np.linalg.eigvalsh(residuals.T @ residuals / (len(design) - rank))
-    return table, _weighted_chi_square_tail(
-        weights.clip(0), _pearson(table, pooling)
-    )
+    return table, _weighted_chi_square_tail(weights.clip(0), _pearson(table, pooling))
 
 
 def _pearson(table: pd.DataFrame, pooling: np.ndarray) -> float:

@@ -57,12 +57,16 @@ def christoffersen(hits: np.ndarray) -> float:
     if len(hits) < 2:
         return 1.0
     by_chance, seen = _clustering_by_chance(len(hits), int(hits.sum())), _clustering(hits)
-    return float(((by_chance > seen).sum() + (by_chance == seen).sum() / 2 + 0.5) / (len(by_chance) + 1))
+    return float(
+        ((by_chance > seen).sum() + (by_chance == seen).sum() / 2 + 0.5) / (len(by_chance) + 1)
+    )
 
 
 def tests_of(forecasts: Forecasts, column: int) -> dict[str, float]:
     known = ~np.isnan(forecasts.observed[:, column])
-    seen, pit, quantiles = (part[known, column] for part in (forecasts.observed, forecasts.pit, forecasts.quantiles))
+    seen, pit, quantiles = (
+        part[known, column] for part in (forecasts.observed, forecasts.pit, forecasts.quantiles)
+    )
     if not known.any():
         return {"windows": 0}
     # The tests read the transforms, so that they keep their size where a total is often 0.
@@ -159,7 +163,11 @@ def _findings(tests: pd.DataFrame, count: int) -> Iterator[str]:
 
 
 def judged(
-    forecasts: Forecasts, table: pd.DataFrame, window: int, options: dict[str, Any], notes: Sequence[str]
+    forecasts: Forecasts,
+    table: pd.DataFrame,
+    window: int,
+    options: dict[str, Any],
+    notes: Sequence[str],
 ) -> Backtest:
     labels, count = table.index[forecasts.firsts], len(forecasts.firsts)
     quantiles = forecasts.quantiles[:, 0]
@@ -176,14 +184,28 @@ def judged(
     tests = pd.DataFrame([tests_of(forecasts, column) for column in range(len(names))], names)
     total = tests.iloc[0]
     rejected = list(failures(total, forecasts.pit[:, 0]))
-    outcome = "failed" if rejected else "is not rejected by" if count < _ENOUGH_FOR_BAND else "passed"
+    outcome = (
+        "failed" if rejected else "is not rejected by" if count < _ENOUGH_FOR_BAND else "passed"
+    )
     verdict = (
         f"The model {outcome} its backtest: over {count} windows, {total['outside']:.0%} of totals "
         f"fell outside the 90% band and {total['above']:.1%} above the 99% point."
     )
     notes = list(notes)
     if _ENOUGH_FOR_BAND <= count < _ENOUGH_FOR_VAR:
-        notes.append(f"{count} windows are too few to tell whether the 99% point, or any higher, is right.")
+        notes.append(
+            f"{count} windows are too few to tell whether the 99% point, or any higher, is right."
+        )
     pits = pd.DataFrame(forecasts.pit[:, 1:], labels, table.columns)
     findings = [*rejected, *_findings(tests, count)]
-    return Backtest(window, pd.DataFrame(columns, labels), tests, pits, not rejected, verdict, findings, options, notes)
+    return Backtest(
+        window,
+        pd.DataFrame(columns, labels),
+        tests,
+        pits,
+        not rejected,
+        verdict,
+        findings,
+        options,
+        notes,
+    )

@@ -102,7 +102,9 @@ def _simulated_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np
     values = estimate.observations(_PURPOSE).values.T
     if not _is_plain(estimate):
         source = table_source(estimate, np.dtype(float))
-        yield from (np.asarray(_draw(source, key, index)).T[: len(values)] for index in range(count))
+        yield from (
+            np.asarray(_draw(source, key, index)).T[: len(values)] for index in range(count)
+        )
         return
     spare = np.zeros((0, values.shape[1]))
     for chunk in stream(estimate.model, count * len(values), key):
@@ -112,7 +114,9 @@ def _simulated_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np
             spare = spare[len(values) :]
 
 
-def _severity_table(estimate: Estimate, statistic: np.ndarray, refitted: np.ndarray) -> pd.DataFrame:
+def _severity_table(
+    estimate: Estimate, statistic: np.ndarray, refitted: np.ndarray
+) -> pd.DataFrame:
     """With fitted parameters the Anderson-Darling statistic is close to lognormal."""
     families = families_of(estimate.model)
     table = pd.DataFrame(
@@ -192,10 +196,14 @@ def _with_memory(checks: list[Check], simulated: list[list[Check]]) -> list[Chec
 
     usual = np.array([sizes(some) for some in simulated])
     z = (sizes(checks) - usual.mean(0)) / np.maximum(1.2 * usual.std(0, ddof=1), 0.7)
-    return [c._replace(p_value=max(c.p_value, float(special.ndtr(-x)))) for c, x in zip(checks, z, strict=True)]
+    return [
+        c._replace(p_value=max(c.p_value, float(special.ndtr(-x))))
+        for c, x in zip(checks, z, strict=True)
+    ]
 
 
-def diagnose(estimate: Estimate, replicas: int, key: Any) -> Diagnostics:
+def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = True) -> Diagnostics:
+    """`refit_sets` sharpens the test of the active sets by a bootstrap, where that is cheap."""
     data, model = estimate.observations(_PURPOSE), estimate.model
     replicas = check_count("replicas", replicas, 50)
     table_key, replica_key = jax.random.split(as_key(key))
@@ -205,9 +213,11 @@ def diagnose(estimate: Estimate, replicas: int, key: Any) -> Diagnostics:
     advice, remembers = estimate.margin_advice(_PURPOSE), model.persistence is not None
 
     counts, set_counts, refitted, calibrating = [], [], list[np.ndarray](), list[list[Check]]()
-    for table in _simulated_tables(estimate, int(np.clip(2e7 / values.size, 40, replicas)), table_key):
+    for table in _simulated_tables(
+        estimate, int(np.clip(2e7 / values.size, 40, replicas)), table_key
+    ):
         counts.append(_joint_counts(table))
-        if listed and not _is_plain(estimate):
+        if listed and not (refit_sets and _is_plain(estimate)):
             set_counts.append(active_sets.count_sets(table.T))
         if len(refitted) * min(map(families.count, set(families))) < 300:
             drawn = padded(table.T, data.width, np.nan)
@@ -216,9 +226,14 @@ def diagnose(estimate: Estimate, replicas: int, key: Any) -> Diagnostics:
         if remembers and len(calibrating) < _CALIBRATING_TABLES:
             calibrating.append(list(time_checks(residuals_of(estimate, table.T))))
     sizes, both, large = (np.array(part) for part in zip(*counts, strict=True))
-    moments, (i, j) = 1 + bool(estimate.specification.search(model.dim).ranges), np.triu_indices(model.dim, 1)
+    moments, (i, j) = (
+        1 + bool(estimate.specification.search(model.dim).ranges),
+        np.triu_indices(model.dim, 1),
+    )
 
-    def joint_checks(seen: tuple[np.ndarray, ...]) -> tuple[pd.DataFrame, pd.DataFrame, list[Check]]:
+    def joint_checks(
+        seen: tuple[np.ndarray, ...],
+    ) -> tuple[pd.DataFrame, pd.DataFrame, list[Check]]:
         columns = {
             "co_events": seen[1].astype(int),
             "expected_co_events": both.mean(0, dtype=float),
@@ -227,12 +242,18 @@ def diagnose(estimate: Estimate, replicas: int, key: Any) -> Diagnostics:
         }
         pairs = pd.DataFrame(columns, pd.MultiIndex.from_arrays([names[i], names[j]]))
         sets, p_value = active_sets.by_size(seen[0], sizes, moments)
-        return sets, pairs, [_set_check(sets, p_value), *(_pair_checks(pairs, large) if len(pairs) else ())]
+        return (
+            sets,
+            pairs,
+            [_set_check(sets, p_value), *(_pair_checks(pairs, large) if len(pairs) else ())],
+        )
 
     sets, pairs, joint = joint_checks(_joint_counts(values))
     in_time = list(time_checks(residuals_of(estimate)))
     if remembers:
-        joint = _with_memory(joint, [joint_checks(seen)[2] for seen in counts[:_CALIBRATING_TABLES]])
+        joint = _with_memory(
+            joint, [joint_checks(seen)[2] for seen in counts[:_CALIBRATING_TABLES]]
+        )
         in_time = _with_memory(in_time, calibrating)
     if listed:
         if set_counts:

@@ -45,12 +45,17 @@ class Forecasts(NamedTuple):
         return np.maximum(LEVELS * gaps, (LEVELS - 1) * gaps)
 
 
-def _simulated(fitted: Estimate, later: Observations, length: int, count: int, keys: list[Array]) -> Iterator[np.ndarray]:
+def _simulated(
+    fitted: Estimate, later: Observations, length: int, count: int, keys: list[Array]
+) -> Iterator[np.ndarray]:
     """For each window of `later` in turn, its totals by risk (scenarios, d)."""
     model, state, conditions = fitted.bare_model, fitted.state, later.conditions
     # Every model takes the form of one whose rows differ, so that they share their compiled code.
     process = make_process(model, later.arrays()[1], scheduled=True)
-    timetable, terms = jax.device_get(process.schedule), scenarios.checked_terms(range(model.dim), *[None] * 4)
+    timetable, terms = (
+        jax.device_get(process.schedule),
+        scenarios.checked_terms(range(model.dim), *[None] * 4),
+    )
     if state is not None:
         cells = Problem.of(model, later.arrays(), fitted.specification).cells
     for number, key in enumerate(keys):
@@ -76,18 +81,22 @@ def forecast(
 ) -> tuple[Forecasts, list[str]]:
     """Also gives the doubts of the fits. `done` hears of each window."""
     found, notes, length = [], list[str](), windows.length
-    width = int(windows.groups[-1][0])
+    width = len(table)
     for firsts in windows.groups:
         before, during = slice(firsts[0]), slice(firsts[0], firsts[-1] + length)
         earlier = rows_of(inputs, table, before)
-        fitted = estimate(CombBernoulli, table.iloc[before], specification, earlier, False, least_width=width)
+        fitted = estimate(
+            CombBernoulli, table.iloc[before], specification, earlier, False, least_width=width
+        )
         notes += fitted.solution.notes
         later = Observations.of(table.iloc[during], rows_of(inputs, table, during), fitted.designs)
         later = replace(later, least_width=width)
         if specification.persistence:
             later = later.with_steps(steps_of(later.claims.index, fitted.timeline, 0.0))
         keys = [jax.random.fold_in(key, first) for first in firsts]
-        for first, totals in zip(firsts, _simulated(fitted, later, length, count, keys), strict=True):
+        for first, totals in zip(
+            firsts, _simulated(fitted, later, length, count, keys), strict=True
+        ):
             values = later.values[:, first - firsts[0] :][:, :length]
             seen = np.where(np.isnan(values).all(1), np.nan, np.nansum(values, axis=1))
             done(1)
@@ -96,7 +105,9 @@ def forecast(
             seen, totals = np.append(np.nansum(seen), seen), np.vstack([totals.sum(1), totals.T])
             below, tied = (totals < seen[:, None]).sum(1), (totals == seen[:, None]).sum(1)
             # At an atom, such as a total of 0, the transform is spread over the atom's mass.
-            luck = np.random.default_rng([*jax.random.key_data(key).tolist(), first]).random(len(seen))
+            luck = np.random.default_rng([*jax.random.key_data(key).tolist(), first]).random(
+                len(seen)
+            )
             pit = np.where(np.isnan(seen), np.nan, (below + luck * (tied + 1)) / (count + 1))
             quantiles = np.sort(totals)[:, np.ceil(LEVELS * count).astype(int) - 1]
             found.append((first, seen, totals.mean(1), pit, quantiles))

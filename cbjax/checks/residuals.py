@@ -46,5 +46,7 @@ def residuals_of(estimate: Estimate, values: np.ndarray | None = None) -> Residu
     claims = padded(values, data.width, np.nan)
     counts = np.sign(claims) - np.exp(schedule(margins, conditions).log_p)
     sizes = np.where(claims > 0, -np.exp(log_levels(margins, claims, conditions)), np.nan)
-    exact = claims if conditions.limit is None else np.where(claims >= conditions.limit, np.nan, claims)
+    exact = (
+        claims if conditions.limit is None else np.where(claims >= conditions.limit, np.nan, claims)
+    )
     return Residuals(table(counts), table(sizes), table(exact), estimate.designs is None)

@@ -88,7 +88,11 @@ def _by_calendar(name: str, overall: pd.DataFrame, groups: pd.Index) -> Check:
         p_values.append(special.chdtrc(max(len(means) - 1, 1), statistic))
         peaks.append(f"the {column} is highest in {means.idxmax()} and lowest in {means.idxmin()}")
     worst = int(np.argmin(p_values))
-    peak, term = (peaks[worst].replace(" in ", " on "), name) if name == "weekday" else (peaks[worst], "season(2)")
+    peak, term = (
+        (peaks[worst].replace(" in ", " on "), name)
+        if name == "weekday"
+        else (peaks[worst], "season(2)")
+    )
     return Check(
         name,
         smallest(np.array(p_values)),

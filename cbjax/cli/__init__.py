@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from cbjax.cli.arguments import build_parser
+from cbjax.cli.cache import heals, use_compilation_cache
 from cbjax.errors import CbjaxWarning, DataError
 
 
 def _notice(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"note: {message}", file=sys.stderr)
+    if not heals(str(message)):
+        print(f"note: {message}", file=sys.stderr)
 
 
 def run(argv: Sequence[str] | None = None) -> int:
@@ -20,6 +22,7 @@ def run(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("always", CbjaxWarning)
+        warnings.filterwarnings("always", "Error reading persistent compilation cache")
         warnings.showwarning = _notice
         try:
             from cbjax.cli import commands
@@ -36,8 +39,6 @@ def run(argv: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
-    from cbjax.cli.cache import use_compilation_cache
-
     # A polite kill should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):

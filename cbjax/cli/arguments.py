@@ -2,22 +2,24 @@
 
 import argparse
 import csv
+import re
 from typing import Any, NoReturn
 
 from cbjax import __version__
 
 # Options of `read_claims`, under the same names.
 READING: dict[str, dict[str, Any]] = {
-    "date": {"metavar": "COLUMN", "help": "the column of dates"},
+    "date": {"metavar": "COLUMN", "help": "the column of dates, or YEAR,MONTH,DAY"},
     "columns": {"metavar": "A,B", "help": "the risks to keep"},
     "risk": {"metavar": "COLUMN", "help": "the column of risks, in a file with a row a claim"},
     "amount": {"metavar": "COLUMN", "help": "the column of amounts, in such a file"},
-    "freq": {"help": "sum by D (the default), W, M or Y"},
+    "freq": {"help": "sum by D, W, M, Q or Y; by default, as the dates run"},
     "start": {"metavar": "DATE", "help": "the first day covered"},
     "end": {"metavar": "DATE", "help": "the last day covered"},
     "absent": {"choices": ["zero", "missing"], "help": "what a period without a row is"},
     "blanks": {"choices": ["zero", "missing"], "help": "what a blank amount is"},
     "negatives": {"choices": ["error", "net", "ignore"], "help": "what to do with recoveries"},
+    "bad_rows": {"choices": ["error", "drop"], "help": "what to do with rows that cannot be read"},
     "min_claims": {"type": int, "metavar": "N", "help": "leave out risks with fewer claims"},
     "decimal": {"metavar": "MARK", "help": "the decimal mark, . or ,"},
     "dayfirst": {
@@ -32,7 +34,7 @@ READING: dict[str, dict[str, Any]] = {
     "skip_rows": {"type": int, "metavar": "N", "help": "the number of rows above the header"},
 }
 _COPULAS = "gaussian, student_t, clayton, survival_clayton, gumbel, frank, independence"
-_SEVERITIES = "lognormal, gamma, weibull, gpd, loglogistic, burr, empirical, auto"
+_SEVERITIES = "lognormal, gamma, weibull, gpd, loglogistic, burr, spliced, empirical, auto"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -67,6 +69,35 @@ def amounts(text: str) -> float | dict[str, float]:
     )
 
 
+def amounts_or_columns(text: str) -> Any:
+    def one(value: str) -> float | str:
+        try:
+            return float(value)
+        except ValueError:
+            return value
+
+    values = by_risk(text)
+    return one(values) if isinstance(values, str) else {risk: one(v) for risk, v in values.items()}
+
+
+def layer(text: str) -> dict[str, Any]:
+    """LIMITxsATTACHMENT, then any of ,reinstatements=N ,rate=R ,deductible=X ,risks=A+B."""
+    first, *rest = names(text) or [""]
+    limit, attachment = re.split(r"(?i)\s*xs\s*", first)
+    settings: dict[str, Any] = {"attachment": float(attachment), "limit": float(limit)}
+    readers: dict[str, tuple[str, Any]] = {
+        "reinstatements": ("reinstatements", int),
+        "rate": ("reinstatement_rate", float),
+        "deductible": ("aggregate_deductible", float),
+        "risks": ("risks", lambda value: value.split("+")),
+    }
+    for key, _, value in (part.partition("=") for part in rest):
+        if key not in readers:
+            raise ValueError(key)
+        settings[readers[key][0]] = readers[key][1](value)
+    return settings
+
+
 def shrinkage(text: str) -> str | float:
     return text if text == "auto" else float(text)
 
@@ -79,16 +110,71 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     for name, settings in READING.items():
         extra: dict[str, Any] = {"type": names} if name == "columns" else {}
         group.add_argument("--" + name.replace("_", "-"), **settings, **extra)
+    group.add_argument(
+        "--no-date",
+        dest="date",
+        action="store_const",
+        const=False,
+        help="rows are records, such as policy-years",
+    )
+
+
+_EACH = "a number, a column of the file, or RISK=either,..."
+# Options of `cb.fit`, under the same names: those of the margins, and then the others.
+MARGINS: dict[str, dict[str, Any]] = {
+    "tail_from": {
+        "type": amounts,
+        "metavar": "X",
+        "help": "where a spliced tail begins; or RISK=X,...",
+    },
+    "limits": {"type": amounts_or_columns, "metavar": "X", "help": f"policy limits: {_EACH}"},
+    "floors": {"type": amounts_or_columns, "metavar": "X", "help": f"reporting floors: {_EACH}"},
+    "occurrence": {
+        "metavar": "FORMULA",
+        "help": "terms of the claim rate, such as 'trend + season(2) + age'",
+    },
+    "size": {"metavar": "FORMULA", "help": "terms of the claim size"},
+    "exposure": {"type": amounts_or_columns, "metavar": "COLUMN", "help": _EACH},
+    "pool": {
+        "metavar": "FORMULA",
+        "help": "terms whose coefficients lean toward their mean over the risks",
+    },
+}
+_SWITCH = {"action": "store_true", "default": None}
+MODEL: dict[str, dict[str, Any]] = {
+    "copula": {"help": f"{_COPULAS}; or event_ before one. By default gaussian"},
+    "severity": {"type": by_risk, "help": f"{_SEVERITIES}; or RISK=NAME,... By default lognormal"},
+    **MARGINS,
+    "persistence": {**_SWITCH, "help": "give the latent scores a fast and a slow memory"},
+    "common_memory": {**_SWITCH, "help": "with --persistence, give their sum a memory of its own"},
+    "method": {"choices": ["auto", "full", "pairwise"]},
+    "factors": {"type": int, "metavar": "K", "help": "fit a K-factor correlation matrix"},
+    "shrinkage": {"type": shrinkage, "help": "auto, or from 0 (none) to 1"},
+    "df": {"type": float, "help": "fix the Student-t degrees of freedom"},
+}
+
+
+def _add_options(parser: argparse.ArgumentParser, options: dict[str, dict[str, Any]]) -> None:
+    group = parser.add_argument_group("the model")
+    for name, settings in options.items():
+        group.add_argument("--" + name.replace("_", "-"), **settings)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--auto", action="store_true", help="choose what is not given from the data"
+    )
+    parser.add_argument(
+        "--window", type=int, metavar="N", help="the rows in a forecast; by default up to 30"
+    )
+    _add_options(parser, MODEL)
+    _add_reading(parser)
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--copula", default="gaussian", help=_COPULAS)
-    add("--severity", type=by_risk, default="lognormal", help=f"{_SEVERITIES}; or RISK=NAME,...")
-    add("--method", default="auto", choices=["auto", "full", "pairwise"])
-    add("--factors", type=int, metavar="K", help="fit a K-factor correlation matrix")
-    add("--shrinkage", type=shrinkage, default="auto", help="auto, or from 0 (none) to 1")
-    add("--df", type=float, help="fix the Student-t degrees of freedom")
+    add("--cluster", metavar="COLUMN", help="rows that share this label may be correlated")
+    add("--lags", type=int, metavar="N", help="so may rows up to N periods apart")
     add("--bootstrap", type=int, metavar="B", help="add intervals from B replicas")
     add("--checkpoint", metavar="FILE", help="keep finished replicas here, and resume from it")
     add("--level", type=float, default=0.95, help="of the intervals")
@@ -98,20 +184,53 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="make the dependence intervals hold jointly",
     )
     add("--save", metavar="FIT.json")
-    add("--report", metavar="OUT.html", help="write a page with diagnostics, capital and plots")
+    add(
+        "--report",
+        metavar="OUT.html",
+        help="write a page with the capital figure, a backtest and diagnostics",
+    )
     add("--horizon", type=int, default=365, help="periods in the report's capital figure")
-    _add_reading(parser)
+    _add_model(parser)
+
+
+def _add_rows(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", help="a fit saved with --save")
+    add("--rows", metavar="FILE", help="a table of covariates, in place of a number of periods")
+    add(
+        "--exposure",
+        type=amounts_or_columns,
+        metavar="X",
+        help="a number, a column of --rows, or RISK=either,...",
+    )
+    add(
+        "--floors",
+        type=amounts_or_columns,
+        metavar="X",
+        help="in place of those of the last fitted row",
+    )
+    add("--long-run", action="store_true", help="do not follow on from the fitted claims")
+
+
+def _add_horizon(parser: argparse.ArgumentParser) -> None:
+    _add_rows(parser)
+    add = parser.add_argument
+    add("--horizon", type=int, help="the number of periods; by default 365")
+    add("--scenarios", type=int, default=100_000)
+    for term in ("deductible", "limit"):
+        add(f"--{term}", type=amounts, metavar="X", help="for each risk and period; or RISK=X,...")
 
 
 def _add_risk(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("fit", help="a fit saved with --save")
-    add("--horizon", type=int, default=365, help="the number of periods")
-    add("--scenarios", type=int, default=100_000)
-    add("--levels", type=numbers, default=[0.99, 0.995], metavar="L,L")
+    _add_horizon(parser)
+    parser.add_argument("--levels", type=numbers, default=[0.99, 0.995], metavar="L,L")
     for term in ("deductible", "limit"):
-        add(f"--{term}", type=amounts, metavar="X", help="for each risk and period; or RISK=X,...")
-        add(f"--total-{term}", type=float, metavar="X", help="on the total over the horizon")
+        parser.add_argument(
+            f"--total-{term}", type=float, metavar="X", help="on the total over the horizon"
+        )
+    parser.add_argument(
+        "--net-of", type=layer, action="append", metavar="LAYER", help="as for cbjax price --layer"
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -121,8 +240,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str, *common: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        if "seed" in common:
+        if "seed" in common or "key" in common:
             sub.add_argument("--seed", type=int, default=0)
+        if "seed" in common:
             sub.add_argument(
                 "--dtype", choices=["float64", "float32"], default="float64", help="of simulation"
             )
@@ -133,10 +253,20 @@ def build_parser() -> argparse.ArgumentParser:
     command("demo", "fit the Danish fire claims, or a simulated twin; uses no network")
     _add_fit(command("fit", "fit a file of claims", "seed", "json"))
     simulate = command("simulate", "simulate periods from a saved fit", "seed")
-    simulate.add_argument("fit", help="a fit saved with --save")
-    simulate.add_argument("--periods", type=int, required=True)
+    _add_rows(simulate)
+    simulate.add_argument("--periods", type=int)
     simulate.add_argument("--out", required=True, metavar="FILE", help="ending in .csv or .parquet")
     _add_risk(command("risk", "VaR and expected shortfall from a saved fit", "seed", "json"))
+    _add_model(command("backtest", "test a model's forecasts on a file of claims", "key", "json"))
+    price = command("price", "price layers of reinsurance from a saved fit", "seed", "json")
+    _add_horizon(price)
+    price.add_argument(
+        "--layer",
+        type=layer,
+        action="append",
+        required=True,
+        help="LIMITxsATTACHMENT, such as 30xs20, then any of ,reinstatements=2 ,rate=1 ,deductible=10 ,risks=A+B",
+    )
     compare = command("compare", "rank copulas and severities on a file of claims", "json")
     compare.add_argument(
         "--copulas", type=names, default=names(_COPULAS), metavar="A,B", help=_COPULAS
@@ -145,6 +275,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--severities", type=names, default=["lognormal"], metavar="A,B", help=_SEVERITIES
     )
     compare.add_argument("--criterion", choices=["aic", "bic", "held_out"], default="aic")
+    _add_options(compare, MARGINS)
     _add_reading(compare)
     command("info", "show versions and devices", "json")
     return parser

@@ -10,28 +10,32 @@ import numpy as np
 import pandas as pd
 
 import cbjax as cb
-from cbjax.cli.arguments import READING
-from cbjax.cli.output import print_json, write_claims
+from cbjax.cli.inputs import Job, read_job, read_rows
+from cbjax.cli.output import print_json, simulated_claims, write_claims
 from cbjax.errors import DataError, check_count, check_level, warn
+from cbjax.fits.result import doubts_of, estimate_of
+from cbjax.fits.saving import SAVED_FIT
+from cbjax.fits.trials import usual_window
 from cbjax.inference.intervals import Errors
 from cbjax.runtime.display import Summary
-from cbjax.runtime.files import check_writable
+from cbjax.runtime.files import Output, check_writable
 from cbjax.runtime.progress import progress_bar
-from cbjax.views.report import versions
+from cbjax.views.report import REPORT, default_errors, default_risk, versions
 
 
-def _check_outputs(source: str, *outputs: str | None) -> None:
+def _check_outputs(source: str, *outputs: tuple[str | None, Output | None]) -> None:
     """Fail before the work and not after it, and never write over the input."""
-    paths = [Path(source).resolve(), *(check_writable(path) for path in outputs if path)]
+    paths = [
+        Path(source).expanduser().resolve(),
+        *(check_writable(path) for path, _ in outputs if path),
+    ]
     if len(set(paths)) < len(paths):
         raise DataError(
             "An output has the same path as the input, or as another output. Rename it."
         )
-
-
-def _read(arguments: Namespace) -> pd.DataFrame:
-    options = {name: value for name in READING if (value := getattr(arguments, name)) is not None}
-    return cb.read_claims(arguments.file, **options)
+    for path, kind in outputs:
+        if path:
+            check_writable(path, kind)
 
 
 def _load(path: str) -> cb.Fit:
@@ -51,11 +55,12 @@ def _fit_document(
     }
     document |= {
         "copula": result.model.copula.name,
-        "periods": result._estimate.rows,
-        "notes": result._doubts(),
+        "periods": estimate_of(result).rows,
+        "notes": doubts_of(result),
+        "selection": result.selection,
     }
     for name in ("log_likelihood", "aic", "bic"):
-        document[name] = getattr(result, name) if result._estimate.likelihood_is_cheap else None
+        document[name] = getattr(result, name) if estimate_of(result).likelihood_is_cheap else None
     joint = [label for label in result.params.index if label.startswith("rho[") or "[" not in label]
     for each in errors:
         limits = each.conf_int(level)
@@ -68,12 +73,14 @@ def _fit_document(
     return document
 
 
-def _intervals(result: cb.Fit, arguments: Namespace) -> list[Errors]:
+def _intervals(result: cb.Fit, arguments: Namespace, cluster: Any) -> list[Errors]:
     def godambe() -> list[Errors]:
         result.summary()  # It keeps what it computes, for printing later.
         try:
-            return [result.godambe()]
+            return [result.godambe(cluster=cluster, lags=arguments.lags)]
         except DataError as error:
+            if "fit.bootstrap()" not in str(error):
+                raise
             warn(str(error).replace("fit.bootstrap()", "--bootstrap"))
             return []
 
@@ -84,41 +91,102 @@ def _intervals(result: cb.Fit, arguments: Namespace) -> list[Errors]:
     sandwich = pool.submit(godambe)
     pool.shutdown(wait=False)
     replicas = result.bootstrap(
-        arguments.bootstrap, arguments.seed, dtype=arguments.dtype, checkpoint=arguments.checkpoint
+        arguments.bootstrap,
+        arguments.seed,
+        dtype=arguments.dtype,
+        checkpoint=arguments.checkpoint,
+        cluster=cluster,
     )
     return [*sandwich.result(), replicas]
 
 
+def _window(arguments: Namespace, job: Job) -> int:
+    return usual_window(len(job.claims)) if arguments.window is None else arguments.window
+
+
+def _backtest(arguments: Namespace, job: Job) -> cb.Backtest:
+    return cb.backtest(
+        job.claims, _window(arguments, job), auto=arguments.auto, key=arguments.seed, **job.options
+    )
+
+
+def _report(result: cb.Fit, errors: list[Errors], arguments: Namespace, job: Job) -> None:
+    errors = errors or [default_errors(result, arguments.seed)]
+    capital = default_risk(result, arguments.horizon, arguments.seed, errors, arguments.dtype)
+    # With --auto, the choice is made again without sight of the windows that test it.
+    test = None
+    if arguments.auto or arguments.window:
+        try:
+            test = _backtest(arguments, job)
+        except DataError as error:
+            warn(
+                f"The report's backtest is of the chosen model, since the choice could not be repeated. {error}"
+            )
+    notes = job.claims.attrs["notes"]
+    cb.report(
+        result,
+        arguments.report,
+        errors=errors,
+        risk=capital,
+        seed=arguments.seed,
+        notes=notes,
+        backtest=test,
+    )
+    if not arguments.json:
+        print("", capital, *([] if test is None else ["", test.verdict]), sep="\n")
+
+
 def fit(arguments: Namespace) -> int:
-    _check_outputs(arguments.file, arguments.save, arguments.report, arguments.checkpoint)
+    _check_outputs(
+        arguments.file,
+        (arguments.save, SAVED_FIT),
+        (arguments.report, REPORT),
+        (arguments.checkpoint, None),
+    )
     check_level("--level", arguments.level)
     check_count("--horizon", arguments.horizon)
     if arguments.bootstrap or arguments.checkpoint:
         check_count("--bootstrap", arguments.bootstrap, 2)
-    claims = _read(arguments)
-    choices = {
-        name: getattr(arguments, name)
-        for name in ("copula", "severity", "method", "factors", "shrinkage", "df")
-    }
-    result = cb.fit(claims, **choices, key=arguments.seed)
+    if arguments.window is not None and not (arguments.auto or arguments.report):
+        raise DataError("--window applies with --auto or --report. Leave it out.")
+    job = read_job(arguments)
+    if arguments.auto:
+        result = cb.select(job.claims, _window(arguments, job), key=arguments.seed, **job.options)
+    else:
+        result = cb.fit(job.claims, key=arguments.seed, **job.options)
     if arguments.save:
         result.save(arguments.save)
-    errors = _intervals(result, arguments)
+    errors = _intervals(result, arguments, job.cluster)
     if arguments.json:
         print_json(_fit_document(result, errors, arguments.level, arguments.adjust))
     else:
         print(result.summary(*errors, level=arguments.level, adjust=arguments.adjust))
     if arguments.report:
-        capital = result.risk(arguments.horizon, key=arguments.seed, dtype=arguments.dtype)
-        cb.report(
-            result,
-            arguments.report,
-            errors=errors,
-            risk=capital,
-            seed=arguments.seed,
-            notes=claims.attrs["notes"],
-        )
+        _report(result, errors, arguments, job)
     return 0 if result.converged else 1
+
+
+def backtest(arguments: Namespace) -> None:
+    test = _backtest(arguments, read_job(arguments))
+    if not arguments.json:
+        print(test)
+        return
+    names = (
+        "window",
+        "outside",
+        "above",
+        "score",
+        "passed",
+        "verdict",
+        "findings",
+        "notes",
+        "options",
+        "tests",
+    )
+    windows = test.windows.rename_axis("start").reset_index().astype({"start": str})
+    print_json(
+        {name: getattr(test, name) for name in names} | {"windows": windows.to_dict("records")}
+    )
 
 
 def demo(_: Namespace) -> None:
@@ -140,39 +208,69 @@ def demo(_: Namespace) -> None:
     print(result.summary(result.godambe()), result.risk(scenarios=20_000), sep="\n\n")
 
 
+def _ahead(
+    loaded: cb.Fit, arguments: Namespace, count: int | None, *amounts: str
+) -> tuple[Any, dict[str, Any]]:
+    """The rows to simulate, and the arguments that go with them."""
+    if arguments.rows and count is not None:
+        raise DataError("--rows says how many periods there are. Leave the number out.")
+    risks = {str(name): name for name in loaded.model.names}
+    options = {"dtype": arguments.dtype, "history": not arguments.long_run}
+    for name in ("exposure", "floors", *amounts):
+        value = getattr(arguments, name)
+        options[name] = (
+            {risks.get(k, k): one for k, one in value.items()} if isinstance(value, dict) else value
+        )
+    if arguments.rows:
+        return read_rows(arguments.rows, estimate_of(loaded).timeline is not None), options
+    return 365 if count is None else count, options
+
+
 def simulate(arguments: Namespace) -> None:
-    _check_outputs(arguments.fit, arguments.out)
-    model = _load(arguments.fit).model
-    stream = cb.stream(model, arguments.periods, arguments.seed, arguments.dtype)
+    _check_outputs(arguments.fit, (arguments.out, None))
+    if arguments.periods is None and not arguments.rows:
+        raise DataError("Say what to simulate, with --periods or --rows.")
+    loaded = _load(arguments.fit)
+    names = [str(name) for name in loaded.model.names]
+    check_writable(arguments.out, simulated_claims(arguments.out, names))
+    rows, options = _ahead(loaded, arguments, arguments.periods)
 
     def with_progress() -> Iterator[np.ndarray]:
         with progress_bar(None, total=arguments.periods, unit=" periods", unit_scale=True) as bar:
-            for chunk in stream:
-                yield chunk
+            for chunk in loaded.stream(rows, arguments.seed, **options):
+                yield chunk.to_numpy()
                 bar.update(len(chunk))
 
-    write_claims(
-        arguments.out, [str(name) for name in model.names], with_progress(), arguments.dtype
-    )
+    write_claims(arguments.out, names, with_progress(), arguments.dtype)
+
+
+def price(arguments: Namespace) -> None:
+    loaded, layers = _load(arguments.fit), [cb.Layer(**settings) for settings in arguments.layer]
+    rows, options = _ahead(loaded, arguments, arguments.horizon, "deductible", "limit")
+    table = loaded.price(layers, rows, arguments.scenarios, arguments.seed, **options)
+    if arguments.json:
+        print_json({"layers": table})
+    else:
+        caption = f"Over {rows if isinstance(rows, int) else len(rows):,} periods, from {arguments.scenarios:,} scenarios"
+        print(Summary.of("Layers", [(caption, table)]))
 
 
 def risk(arguments: Namespace) -> None:
-    loaded = _load(arguments.fit)
-    terms = {
-        name: getattr(arguments, name)
-        for name in ("deductible", "limit", "total_deductible", "total_limit")
-    }
-    risks = {str(name): name for name in loaded.model.names}
-    for name, value in terms.items():
-        if isinstance(value, dict):
-            terms[name] = {risks.get(key, key): amount for key, amount in value.items()}
-    result = loaded.risk(
+    loaded, layers = (
+        _load(arguments.fit),
+        [cb.Layer(**settings) for settings in arguments.net_of or ()],
+    )
+    rows, options = _ahead(
+        loaded,
+        arguments,
         arguments.horizon,
-        arguments.scenarios,
-        arguments.levels,
-        arguments.seed,
-        dtype=arguments.dtype,
-        **terms,
+        "deductible",
+        "limit",
+        "total_deductible",
+        "total_limit",
+    )
+    result = loaded.risk(
+        rows, arguments.scenarios, arguments.levels, arguments.seed, net_of=layers, **options
     )
     if arguments.json:
         figures = {
@@ -186,8 +284,9 @@ def risk(arguments: Namespace) -> None:
 
 
 def compare(arguments: Namespace) -> None:
+    job = read_job(arguments)
     ranking = cb.compare(
-        _read(arguments), arguments.copulas, arguments.severities, arguments.criterion
+        job.claims, arguments.copulas, arguments.severities, arguments.criterion, **job.options
     )
     if arguments.json:
         print_json({"criterion": arguments.criterion, "ranking": ranking})

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError
-from cbjax.runtime.files import replacing
+from cbjax.runtime.files import Output, replacing
 
 
 def _plain(value: Any) -> Any:
@@ -21,6 +21,8 @@ def _plain(value: Any) -> Any:
         return _plain(value.to_dict("index"))
     if isinstance(value, dict | pd.Series):
         return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
     # JSON has no infinity, and null would read as "not computed".
@@ -43,17 +45,40 @@ def _csv_header(names: Sequence[str]) -> bytes:
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 
 
+def simulated_claims(path: str, names: Sequence[str]) -> Output:
+    """An earlier simulation of the same risks. A table of real claims has dates, or round amounts."""
+
+    def recognises(ends: bytes) -> bool:
+        if ends.startswith(b"PAR1"):
+            from pyarrow import parquet
+
+            try:
+                return (
+                    parquet.read_schema(Path(path).expanduser()).names == list(names)
+                    and b"pandas" not in ends
+                )
+            except (OSError, ValueError):
+                return False
+        # Simulated amounts have all their digits.
+        return (
+            ends.startswith(_csv_header(names))
+            and len(re.findall(rb"[\d.]{8}", ends))
+            >= len(re.findall(rb"[1-9][\d.]*", ends[len(_csv_header(names)) :])) / 2
+        )
+
+    if Path(path).suffix.lower() not in (".csv", ".parquet"):
+        raise DataError(f"--out must end in .csv or .parquet, not {path!r}.")
+    return Output("a simulation of these risks", recognises)
+
+
 def write_claims(path: str, names: Sequence[str], chunks: Iterable[np.ndarray], dtype: str) -> None:
     import pyarrow
     import pyarrow.csv
     import pyarrow.parquet
 
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".parquet"):
-        raise DataError(f"--out must end in .csv or .parquet, not {path!r}.")
     schema = pyarrow.schema([(name, dtype) for name in names])
-    with replacing(path) as partial, partial.open("wb") as file:
-        if suffix == ".csv":
+    with replacing(path, simulated_claims(path, names)) as partial, partial.open("wb") as file:
+        if Path(path).suffix.lower() == ".csv":
             file.write(_csv_header(names))
             writer = pyarrow.csv.CSVWriter(
                 file, schema, write_options=pyarrow.csv.WriteOptions(include_header=False)

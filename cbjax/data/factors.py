@@ -44,7 +44,9 @@ class Factor:
     That is levels, knots and ranges, so that new rows are coded as the fitted ones were.
     """
 
-    def __init__(self, text: str, is_name: bool, rows: pd.DataFrame, memory: dict[str, Any]) -> None:
+    def __init__(
+        self, text: str, is_name: bool, rows: pd.DataFrame, memory: dict[str, Any]
+    ) -> None:
         self.text, self.rows, self.memory = text, rows, memory
         self.categorical = False
         self._quoted = dict(enumerate(re.findall("`([^`]*)`", text)))
@@ -120,7 +122,11 @@ class Factor:
             return function(self._numbers(node.args[0]))
         name = self._name(node)
         column = self._column(name)
-        numbers = pd.to_numeric(column.astype(object), errors="coerce") if column.dtype.kind not in "iufb" else column
+        numbers = (
+            pd.to_numeric(column.astype(object), errors="coerce")
+            if column.dtype.kind not in "iufb"
+            else column
+        )
         if numbers.isna().any():
             row = int(np.argmax(numbers.isna()))
             raise DataError(
@@ -194,7 +200,12 @@ class Factor:
             column = self._column(self._name(node)) if isinstance(node, ast.Name) else None
             numeric = column is None or column.dtype.kind in "iuf" or "range" in self.memory
             if column is not None and column.dtype == object and not self.memory:
-                numeric = pd.api.types.infer_dtype(column) in ("integer", "floating", "decimal", "mixed-integer-float")
+                numeric = pd.api.types.infer_dtype(column) in (
+                    "integer",
+                    "floating",
+                    "decimal",
+                    "mixed-integer-float",
+                )
             if "levels" in self.memory or not numeric:
                 return self._levels(self._name(node))
             return {"": self._finite(node)}
@@ -209,7 +220,9 @@ class Factor:
         if function == "poly":
             degree, x = self._order(node, 1, 1), self._finite(node.args[0])
             low, high = self.memory["range"]
-            basis = np.polynomial.legendre.legvander((2 * x - low - high) / (high - low or 1), degree).T[1:]
+            basis = np.polynomial.legendre.legvander(
+                (2 * x - low - high) / (high - low or 1), degree
+            ).T[1:]
         elif function in _SPLINES:
             count = self._order(node, 1, 3 if function == "bs" else 4, 3 if function == "bs" else 1)
             basis = self._spline(self._finite(node.args[0]), count, function != "bs")

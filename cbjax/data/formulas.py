@@ -38,7 +38,9 @@ def parsed(formula: str) -> tuple[Term, ...]:
             f"Cannot read the formula {formula!r} ({cause}). Write terms as in 'age + log(size)'."
         ) from None
     if not isinstance(terms, formulaic.SimpleFormula):
-        raise DataError(f"The formula {formula!r} has several parts. Give the right-hand side alone.")
+        raise DataError(
+            f"The formula {formula!r} has several parts. Give the right-hand side alone."
+        )
     if "1" not in map(str, terms):
         raise DataError(f"The formula {formula!r} drops the intercept, which every risk needs.")
     return tuple(

@@ -10,7 +10,20 @@ import pandas as pd
 from cbjax.errors import DataError, listing
 
 BLANKS = ["", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "nat", ".", "?", "\\n"]
-_CURRENCY = r"(?:US|[RACS])?\$|[€£¥₹₩₽₺₪₫₦]|\b(?:[Dd]?[Kk]r|Fr|zł|Kč)\b\.?|^[A-Z]{3}\b|\b[A-Z]{3}$"
+_CODES = (
+    "AED ARS AUD BGN BRL CAD CHF CLP CNY COP CZK DEM DKK EGP EUR FRF GBP HKD HRK HUF IDR ILS INR ISK "
+    "JPY KES KRW KWD MAD MXN MYR NGN NOK NZD PEN PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD THB TRY "
+    "TWD UAH USD VND ZAR"
+).replace(" ", "|")
+CURRENCY = rf"(?:US|[RACS])?\$|[€£¥₹₩₽₺₪₫₦]|\b(?:[Dd]?[Kk]r|Fr|zł|Kč)\b\.?|\b(?:{_CODES})\b"
+# M, MM and B are left out: they mean different things in different trades and languages.
+MULTIPLIERS = {
+    **dict.fromkeys(("k", "tsd", "thousand", "thousands"), 1e3),
+    **dict.fromkeys(("mio", "mn", "mln", "million", "millions"), 1e6),
+    **dict.fromkeys(("bn", "mrd", "billion", "billions"), 1e9),
+}
+# How a workbook's reader marks a cell that holds an error, or a formula that was never computed.
+BROKEN_CELL = r".* \(cell [A-Z]+\d+.*\)"
 _GAPS = "[\\s\u00a0\u202f\u2009'\u2019]+"
 
 
@@ -20,6 +33,19 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def as_numbers(column: pd.Series) -> pd.Series:
+    """Decimals, and numbers that are stored as categories, as plain floats."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        kind = pd.api.types.infer_dtype(column.cat.categories)
+    elif isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O":
+        kind = pd.api.types.infer_dtype(column.dropna().iloc[:100].astype(object))
+    else:
+        return column
+    if kind not in ("integer", "floating", "decimal", "mixed-integer-float"):
+        return column
+    return column.astype(object).where(column.notna(), np.nan).astype(float)
 
 
 def could_be_thousands(values: np.ndarray) -> bool:
@@ -40,6 +66,7 @@ class _Spellings(NamedTuple):
     text: pd.Series  # The distinct spellings, without signs of currency
     known: np.ndarray
     currencies: set[str]
+    factors: np.ndarray  # What each spelling's multiplier makes of it
 
 
 def _spellings(column: pd.Series) -> _Spellings:
@@ -53,7 +80,7 @@ def _spellings(column: pd.Series) -> _Spellings:
     codes, distinct = pd.factorize(column)
     text = pd.Series(distinct).astype(str).str.replace(_GAPS, " ", regex=True).str.strip()
     text = text.mask(text.str.lower().isin(BLANKS), "")
-    currencies: set[str] = set()
+    currencies, factors = set[str](), np.ones(len(text))
     dressed = ~text.str.fullmatch(r"[\d.,]*")
     if dressed.any():
         odd = (
@@ -61,10 +88,16 @@ def _spellings(column: pd.Series) -> _Spellings:
             .str.replace("[\u2212\u2013—]", "-", regex=True)
             .str.replace(r'^="(.*)"$', r"\1", regex=True)
         )
-        odd = odd.str.replace(r"^([A-Z]{3})(\d+[.,])", r"\1 \2", regex=True)
+        odd = odd.str.replace(rf"^({_CODES})(\d)", r"\1 \2", regex=True)
+        odd = odd.str.replace(rf"(\d)({_CODES})$", r"\1 \2", regex=True)
         priced = odd.str.contains(r"[\d-]")
-        currencies = set(odd[priced].str.extract(f"({_CURRENCY})")[0].dropna())
-        odd = odd.mask(priced, odd.str.replace(_CURRENCY, "", regex=True)).str.strip()
+        currencies = set(odd[priced].str.extract(f"({CURRENCY})")[0].dropna())
+        odd = odd.mask(priced, odd.str.replace(CURRENCY, "", regex=True)).str.strip()
+        multiplier = rf"(?i)(\d) ?({'|'.join(MULTIPLIERS)})\.?( ?\)?)$"
+        factors[dressed] = odd.str.extract(multiplier)[1].map(
+            lambda word: MULTIPLIERS.get(str(word).lower(), 1.0)
+        )
+        odd = odd.str.replace(multiplier, r"\1\3", regex=True)
         odd = odd.str.replace(r"^-+$", "0", regex=True).str.replace(r"([.,])-+$", r"\1", regex=True)
         odd = odd.str.replace(r"^\( ?(.*?) ?\)$", r"-\1", regex=True).str.replace(
             r"^(.*\d) ?-$", r"-\1", regex=True
@@ -72,18 +105,19 @@ def _spellings(column: pd.Series) -> _Spellings:
         text[dressed] = odd.str.replace(r"^\+ ?", "", regex=True).str.replace(
             r"^- ", "-", regex=True
         )
-    return _Spellings(codes, text, known, currencies)
+    return _Spellings(codes, text, known, currencies, factors)
 
 
 def is_numeric(column: pd.Series) -> bool:
     """Whether most of what is filled in is numbers, so that the rest are slips and not labels."""
+    column = as_numbers(column)
     if column.dtype.kind in "iufbM":
         return column.dtype.kind in "iuf"
     column = column.dropna()
-    codes, text, known, _ = _spellings(column.iloc[:: max(len(column) // 2000, 1)])
-    readable = (text.str.fullmatch(_PATTERNS["."]) | text.str.fullmatch(_PATTERNS[","])).to_numpy(
-        bool
-    )
+    codes, text, known, *_ = _spellings(column.iloc[:: max(len(column) // 2000, 1)])
+    # A number with a word after it is an amount, if one that cannot be read.
+    forms = (*_PATTERNS.values(), BROKEN_CELL, r"[\d.,]+ ?(?:[MmB]{1,2}|[A-Z]{3,4}|%)")
+    readable = text.str.fullmatch("|".join(f"(?:{form})" for form in forms)).to_numpy(bool)
     rows = codes[codes >= 0]
     words = (~readable & (text != "").to_numpy(bool))[rows].sum()
     return bool(words == 0 or words <= 4 * (readable[rows].sum() + np.isfinite(known).sum()))
@@ -124,7 +158,8 @@ def _decimal_mark(
 
 
 def parse_amounts(table: pd.DataFrame, decimal: str | None, separator: str | None) -> np.ndarray:
-    """The table as floats, with NaN for blanks."""
+    """The table as floats, with NaN for blanks and infinity for what cannot be read."""
+    table = pd.DataFrame({name: as_numbers(column) for name, column in table.items()}, copy=False)
     plain = [name for name in table if table[name].dtype.kind in "iuf"]
     texts = {str(name): _spellings(table[name]) for name in table if name not in plain}
     currencies = set().union(*(spellings.currencies for spellings in texts.values()))
@@ -136,26 +171,27 @@ def parse_amounts(table: pd.DataFrame, decimal: str | None, separator: str | Non
     decimal = decimal or _decimal_mark(table, texts, separator)
     values = np.empty(table.shape, order="F")
     for position, name in enumerate(table):
-        column = table[name]
         if name in plain:
-            values[:, position] = column.to_numpy(float, na_value=np.nan)
-            unreadable = np.isinf(values[:, position])
-        else:
-            codes, text, known, _ = texts[str(name)]
-            readable = text.str.fullmatch(_PATTERNS[decimal])
-            digits = text.where(readable, "nan").str.replace(
-                f"[ {'.,'.replace(decimal, '')}]", "", regex=True
-            )
-            numbers = np.append(digits.str.replace(",", ".").astype(float), np.nan)
-            values[:, position] = np.where(codes < 0, known, numbers[codes])
-            unreadable = np.append(~readable & (text != ""), False)[codes] | np.isinf(
-                values[:, position]
-            )
-        if unreadable.any():
-            row = int(np.argmax(unreadable))
-            raise DataError(
-                f"Column {name!r} holds {str(column.iloc[row])!r} in row {table.index[row]}, "
-                f"which is not an amount with {decimal!r} as its decimal mark. Correct it, or "
-                "leave it blank if unknown."
-            )
+            values[:, position] = table[name].to_numpy(float, na_value=np.nan)
+            continue
+        codes, text, known, _, factors = texts[str(name)]
+        readable = text.str.fullmatch(_PATTERNS[decimal])
+        digits = text.where(readable, "inf").mask(text == "", "nan")
+        digits = digits.str.replace(f"[ {'.,'.replace(decimal, '')}]", "", regex=True)
+        numbers = np.append(digits.str.replace(",", ".").astype(float) * factors, np.nan)
+        values[:, position] = np.where(codes < 0, known, numbers[codes])
     return values
+
+
+def with_numbers(table: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+    """The table with its columns of numbers as floats, and the others as they are."""
+    result = table.copy()
+    for name in [name for name in table if is_numeric(table[name])]:
+        numbers = parse_amounts(table[[name]], decimal, table.attrs.get("separator"))[:, 0]
+        if np.isinf(numbers).any():
+            line = table.index[np.isinf(numbers).argmax()]
+            raise DataError(
+                f"Column {name!r} holds {table.at[line, name]!r} in row {line}, which is not a number. Correct it."
+            )
+        result[name] = numbers
+    return result

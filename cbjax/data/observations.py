@@ -50,7 +50,9 @@ def covariate_frame(covariates: Any, index: pd.Index) -> pd.DataFrame:
     if isinstance(covariates, pd.Series):
         covariates = covariates.to_frame()
     if not isinstance(covariates, pd.DataFrame) or not covariates.columns.is_unique:
-        raise DataError("covariates must be a DataFrame with the claims' index and distinct columns.")
+        raise DataError(
+            "covariates must be a DataFrame with the claims' index and distinct columns."
+        )
     return on_index("covariates", covariates, index).rename(columns=str)
 
 
@@ -91,7 +93,10 @@ def by_cell(option: str, value: Any, rows: pd.DataFrame, names: Sequence[Hashabl
             )
         return values.reshape(-1)
 
-    if not isinstance(value, pd.DataFrame) and getattr(value, "shape", 0) == (len(rows), len(names)):
+    if not isinstance(value, pd.DataFrame) and getattr(value, "shape", 0) == (
+        len(rows),
+        len(names),
+    ):
         return _floats(option, value).T
     if not _is_by_risk(value, rows.index, names):
         return np.tile(by_row(value), (len(names), 1))
@@ -117,7 +122,11 @@ def rows_of(inputs: Inputs, claims: pd.DataFrame, rows: Any) -> Inputs:
 
 
 def _refuse_first(
-    bad: np.ndarray, rows: pd.DataFrame, names: Sequence[Hashable], message: str, *arrays: np.ndarray
+    bad: np.ndarray,
+    rows: pd.DataFrame,
+    names: Sequence[Hashable],
+    message: str,
+    *arrays: np.ndarray,
 ) -> None:
     """`message` has a place for the first bad cell, and then for each array's value there."""
     if bad.any():

@@ -1,75 +1,48 @@
 """`read_claims` and `aggregate_claims`: from a ledger or a panel to periods by risks."""
 
 import os
-import zoneinfo
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cbjax.data.dates import as_day, parse_dates
-from cbjax.data.formats.headers import fold, tidy
+from cbjax.data import aggregates
+from cbjax.data.choices import Choices
+from cbjax.data.dates import Dates, as_day, join_dates, parse_dates
+from cbjax.data.entries import entries_of, settle_amounts, within_span
+from cbjax.data.formats.headers import has_dates_across, with_names
 from cbjax.data.formats.sources import from_memory, read_table
-from cbjax.data.numbers import parse_amounts
-from cbjax.data.periods import UNITS, Entries, check_strays, into_periods
-from cbjax.data.roles import TOTAL, Roles, assign_roles, date_column, find, risk_labels, sum_column
-from cbjax.data.rows import without_clutter, without_sum_row
+from cbjax.data.numbers import with_numbers
+from cbjax.data.periods import Calendar, Entries, into_periods
+from cbjax.data.roles import assign_roles, date_columns
+from cbjax.data.rows import BadRows, without_clutter
 from cbjax.data.tables import with_enough_claims
-from cbjax.errors import DataError, check_choice, check_count, listing, warn
-
-_FREQUENCIES = {
-    "day": "D",
-    "week": "W",
-    "month": "M",
-    "year": "Y",
-    "ms": "M",
-    "me": "M",
-    "ys": "Y",
-    "ye": "Y",
-}
+from cbjax.errors import DataError, check_count, listing, warn
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Choices:
-    date: str | None = None
-    columns: Sequence[str] | None = None
-    risk: str | None = None
-    amount: str | None = None
-    freq: str = "D"
-    start: Any = None
-    end: Any = None
-    absent: str | None = None
-    blanks: str | None = None
-    negatives: str = "error"
-    min_claims: int | None = None
-    decimal: str | None = None
-    dayfirst: bool | None = None
-    date_format: str | None = None
-    timezone: str | None = None
+class Reading(NamedTuple):
+    """The claims, and other columns of the file. Those have a row for each row that was read,
+    indexed by its row of the claims and, in a ledger, also by its risk."""
 
-    def __post_init__(self) -> None:
-        freq = _FREQUENCIES.get(str(self.freq).lower(), str(self.freq).upper())
-        object.__setattr__(self, "freq", freq)
-        if self.columns is not None:
-            object.__setattr__(
-                self,
-                "columns",
-                [self.columns] if isinstance(self.columns, str) else list(self.columns),
-            )
-            if not self.columns or len(set(map(fold, self.columns))) < len(self.columns):
-                raise DataError("columns must name each risk once. Correct it, or leave it out.")
-        check_choice("freq", freq, UNITS)
-        check_choice("absent", self.absent, (None, "zero", "missing"))
-        check_choice("blanks", self.blanks, (None, "zero", "missing"))
-        check_choice("negatives", self.negatives, ("error", "net", "ignore"))
-        check_choice("decimal", self.decimal, (None, ".", ","))
-        if self.timezone is not None and self.timezone not in zoneinfo.available_timezones():
-            raise DataError(
-                f"timezone={self.timezone!r} is unknown. Use a name such as 'Europe/Copenhagen'."
-            )
+    claims: pd.DataFrame
+    beside: pd.DataFrame
+
+
+def read_file(path: Any, beside: Collection[str], **options: Any) -> Reading:
+    """`read_claims`, which also sets aside any columns with these names."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError("read_claims takes a path. For a table in memory, use cb.aggregate_claims.")
+    sep, encoding, sheet, skip_rows = (
+        options.pop(name, None) for name in ("sep", "encoding", "sheet", "skip_rows")
+    )
+    choices, notes = Choices(**options), list[str]()
+    skip_rows = None if skip_rows is None else check_count("skip_rows", skip_rows, 0)
+    table = read_table(
+        Path(path).expanduser(), sep, encoding, sheet, skip_rows, notes, choices.is_text
+    )
+    return _aggregate(table, choices, notes, [name for name in table.columns if name in beside])
 
 
 def read_claims(
@@ -86,12 +59,9 @@ def read_claims(
     The separator, encoding, sheet (or R object) and number of rows above the header are found
     from the file unless given. The other options are those of `aggregate_claims`.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise DataError("read_claims takes a path. For a table in memory, use cb.aggregate_claims.")
-    choices, notes = _Choices(**options), list[str]()
-    skip_rows = None if skip_rows is None else check_count("skip_rows", skip_rows, 0)
-    table = read_table(Path(path).expanduser(), sep, encoding, sheet, skip_rows, notes)
-    return _aggregate(table, choices, notes)
+    return read_file(
+        path, (), sep=sep, encoding=encoding, sheet=sheet, skip_rows=skip_rows, **options
+    ).claims
 
 
 def aggregate_claims(frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
@@ -101,10 +71,11 @@ def aggregate_claims(frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
     in the result's `attrs["notes"]`.
 
     Options:
-        date: the column of dates. Without dates, each row is a period.
+        date: the column of dates, or a list such as ["year", "month", "day"]. With False, or
+            without dates, each row stays a row, as for policy-years.
         risk, amount: the columns of a ledger with a row a claim.
         columns: the risks to keep, in order.
-        freq: "D" (the default), "W", "M" or "Y".
+        freq: "D", "W", "M", "Q" or "Y". By default, the period that the dates name.
         start, end: the first and last day covered.
         absent: whether periods without a row are "zero" or "missing".
         blanks: whether blank amounts are "zero" or "missing".
@@ -113,153 +84,115 @@ def aggregate_claims(frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         decimal: "." or ",".
         dayfirst, date_format: how dates are written; a format is strftime's, or "excel1904".
         timezone: where days are counted, for times with a zone. By default, as written.
+        bad_rows: "error" (the default), or "drop" rows with a bad date, risk or amount, which
+            are then listed in the result's `attrs["dropped"]`.
     """
     if not isinstance(frame, pd.DataFrame):
         raise DataError("aggregate_claims takes a DataFrame. For a file, use cb.read_claims.")
-    return _aggregate(from_memory(frame), _Choices(**options), [])
+    return _aggregate(from_memory(frame), Choices(**options), [], []).claims
 
 
-def _settle_amounts(entries: Entries, roles: Roles, choices: _Choices, notes: list[str]) -> None:
-    """Apply the rules for negative and blank amounts, in place."""
-    values = entries.amounts
-    negative, blank = values < 0, np.isnan(values)
-    if negative.any() and choices.negatives == "error":
-        row, column = np.argwhere(negative)[0]
-        raise DataError(
-            f"Row {entries.lines[row]} has the negative amount {values[row, column]:g} in "
-            f"{roles.amounts[column]!r} ({negative.sum():,} in all). For recoveries, use "
-            "negatives='net' to set them against the period's claims, or negatives='ignore' "
-            "(--negatives)."
+def _upright(table: pd.DataFrame, choices: Choices, notes: list[str]) -> pd.DataFrame:
+    """A table with its dates across the top, turned so that they run down a column."""
+    if choices.date is False or choices.amount or not has_dates_across(list(table.columns)):
+        return table
+    if date_columns(table.iloc[:, :1], None, []):
+        return table
+    rows = table.dropna(how="all")
+    turned = rows.iloc[:, 1:].T.reset_index()
+    turned.index = pd.RangeIndex(2, len(turned) + 2)
+    notes.append("The dates run across the top, so the table is turned: its columns count as rows.")
+    turned = with_names(
+        turned, [choices.date if isinstance(choices.date, str) else "date", *rows.iloc[:, 0]]
+    )
+    turned.attrs = table.attrs
+    return turned
+
+
+def _dates(
+    table: pd.DataFrame, columns: dict[str, str], choices: Choices, notes: list[str]
+) -> Dates:
+    if "date" in columns:
+        return parse_dates(
+            table[columns["date"]], choices.dayfirst, choices.date_format, choices.timezone, notes
         )
-    if choices.negatives == "ignore":
-        values[negative] = 0.0
-    if choices.blanks == "zero":
-        values[blank] = 0.0
-    elif choices.blanks is None and blank.any():
-        # A row of a ledger is a claim, so its blank amount is unknown rather than nil.
-        doubtful = blank.any(0) & ~(values == 0).any(0) & (roles.risk is None)
-        if doubtful.any():
-            raise DataError(
-                f"There are blanks and no zeros in {listing(np.array(roles.amounts)[doubtful])}, "
-                "so a blank may mean no claim. Say which with blanks='zero' or blanks='missing' "
-                "(--blanks)."
-            )
-        notes.append(
-            f"{blank.sum():,} blank amounts leave their periods missing. Override with "
-            "blanks='zero' (--blanks)."
-        )
+    if choices.date_format or choices.timezone:
+        raise DataError("date_format and timezone apply to one column of dates. Leave them out.")
+    return join_dates({part: table[name] for part, name in columns.items()})
 
 
-def _wide_entries(
-    entries: Entries, roles: Roles, choices: _Choices, notes: list[str]
-) -> tuple[Entries, Roles]:
-    if choices.columns is not None:
-        return entries._replace(names=[tidy(name) for name in choices.columns]), roles
-    total = sum_column(entries.amounts, entries.names)
-    if total is not None:
-        notes.append(f"Left out {entries.names[total]!r}: it is the sum of the other columns.")
-        names = [name for position, name in enumerate(entries.names) if position != total]
-        return entries._replace(
-            amounts=np.delete(entries.amounts, total, 1), names=names
-        ), roles._replace(amounts=names)
-    if len(entries.names) > 1 and (
-        called := [name for name in entries.names if fold(name) in ("total", "sum")]
-    ):
-        raise DataError(
-            f"{called[0]!r} is not the sum of the other columns. Name the risks with columns= "
-            "(--columns)."
-        )
-    return entries, roles
-
-
-def _long_entries(entries: Entries, column: pd.Series, choices: _Choices) -> Entries:
-    risks, names = risk_labels(column)
-    unlabelled = (risks < 0) & (np.nan_to_num(entries.amounts[:, 0]) != 0)
-    if unlabelled.any():
-        raise DataError(
-            f"Row {entries.lines[unlabelled.argmax()]} has an amount but no {column.name!r}. Fill "
-            "it in."
-        )
-    if choices.columns is not None:
-        known = pd.DataFrame(columns=names)
-        wanted = [names.index(find(known, name, "columns")) for name in choices.columns]
-        risks = pd.Index(wanted).get_indexer(pd.Index(risks))
-        names = [tidy(name) for name in choices.columns]
-    return entries._replace(risks=risks, names=names).where(risks >= 0)
-
-
-def _within_span(entries: Entries, start: Any, end: Any, notes: list[str]) -> Entries:
-    if start is not None and end is not None and start > end:
-        raise DataError(f"start, {start}, is after end, {end}. Swap them.")
-    inside = np.ones(len(entries.days), bool)
-    inside &= True if start is None else entries.days >= start
-    inside &= True if end is None else entries.days <= end
-    if not inside.any():
-        raise DataError(
-            f"No row lies between start and end: the dates run from {entries.days.min()} to "
-            f"{entries.days.max()}."
-        )
-    if not inside.all():
-        notes.append(f"Left out {(~inside).sum():,} rows dated outside start and end.")
-    entries = entries.where(inside)
-    check_strays(entries, start is None, end is None)
-    return entries
-
-
-def _aggregate(table: pd.DataFrame, choices: _Choices, notes: list[str]) -> pd.DataFrame:
-    separator = table.attrs.get("separator")
-    date = date_column(table) if choices.date is None else find(table, choices.date, "date")
-    days = (
-        None
-        if date is None
-        else parse_dates(
-            table[date], choices.dayfirst, choices.date_format, choices.timezone, notes
+def _beside(
+    columns: pd.DataFrame, entries: Entries, periods: pd.Index, choices: Choices
+) -> pd.DataFrame:
+    rows = with_numbers(columns.loc[entries.lines], choices.decimal)
+    risks = "" if entries.risks is None else np.array(entries.names)[entries.risks]
+    return rows.set_axis(
+        pd.MultiIndex.from_frame(
+            pd.DataFrame({"period": periods, "day": entries.days, "risk": risks})
         )
     )
-    table, days = without_clutter(table, date, days, notes)
-    roles = assign_roles(table, date, choices.columns, choices.risk, choices.amount, notes)
-    if days is None and (roles.risk or choices.start or choices.end or choices.freq != "D"):
-        raise DataError(
-            f"No dates were found among {listing(table.columns)}. Name their column with date= "
-            "(--date)."
-        )
-    amounts = parse_amounts(table[roles.amounts], choices.decimal, separator)
-    stamps = np.zeros(len(table), "datetime64[D]") if days is None else days
-    entries = Entries(stamps, amounts, None, roles.amounts, table.index)
-    entries = entries.where(kept := without_sum_row(entries, days is not None, notes))
-    if np.isnat(entries.days).any():
-        line = entries.lines[np.isnat(entries.days).argmax()]
-        raise DataError(
-            f"Row {line} has {tidy(table[date].loc[line])!r} in {date!r}, which is not a date "
-            "like the others. Correct it, or give date_format= (--date-format)."
-        )
-    if roles.risk is None:
-        entries, roles = _wide_entries(entries, roles, choices, notes)
-    else:
-        entries = _long_entries(entries, table[roles.risk][kept], choices)
 
+
+def _aggregate(
+    table: pd.DataFrame, choices: Choices, notes: list[str], beside: list[str]
+) -> Reading:
+    aside, table = (
+        table[beside],
+        _upright(table.drop(columns=beside) if beside else table, choices, notes),
+    )
+    columns = date_columns(table, choices.date, notes)
+    days, unit = _dates(table, columns, choices, notes) if columns else (None, None)
+    dates = list(columns.values())
+    date = dates[0] if dates else None
+    table, days = without_clutter(table, date, days, notes)
+    roles = assign_roles(
+        table.drop(columns=dates[1:]), date, choices.columns, choices.risk, choices.amount, notes
+    )
+    if days is None and (
+        roles.risk or choices.start or choices.end or choices.freq not in (None, "D")
+    ):
+        cause = (
+            "date=False"
+            if choices.date is False
+            else f"none were found among {listing(table.columns)}"
+        )
+        raise DataError(
+            f"Summing claims into periods needs dates, but {cause}. Name their column with date= "
+            "(--date), or give a column a risk with columns= (--columns)."
+        )
+    bad = BadRows(table, choices.bad_rows == "drop")
+    entries = entries_of(table, days, dates, roles, choices, bad, notes)
     start, end = as_day("start", choices.start), as_day("end", choices.end, last=True)
     if days is not None:
-        entries = _within_span(entries, start, end, notes)
-    _settle_amounts(entries, roles, choices, notes)
+        entries = within_span(entries, start, end, bad, notes)
+    settle_amounts(
+        entries, roles if roles.risk else roles._replace(amounts=entries.names), choices, notes
+    )
     if days is None:
-        notes.append("There are no dates, so each row is taken as one period.")
+        if choices.date is not False:
+            notes.append("There are no dates, so each row is taken as one period.")
         claims = pd.DataFrame(entries.amounts, columns=entries.names)
+        periods = claims.index.copy
     else:
-        claims = into_periods(entries, choices.freq, start, end, choices.absent, notes)
-    suspect = roles.risk and choices.columns is None and any(map(TOTAL.fullmatch, entries.names))
-    if suspect and (total := sum_column(claims.to_numpy(), entries.names)) is not None:
-        notes.append(f"Left out {entries.names[total]!r}: it is the sum of the other risks.")
-        claims = claims.drop(columns=entries.names[total])
+        claims, periods = into_periods(
+            entries, Calendar(choices.freq, unit, start, end, choices.absent), notes
+        )
+    if roles.risk and choices.columns is None:
+        claims = claims.iloc[
+            :, aggregates.true_risks(claims.to_numpy(), entries.names, True, notes)
+        ]
     if choices.negatives == "net":
         # What is left of a claim that was recovered in full is rounding, not a tiny claim.
         rounding = 1e-13 * np.nanmax(np.abs(entries.amounts))
         if below := int((claims < -rounding).sum().sum()):
             notes.append(f"{below:,} cells net to less than zero, and count as no claim.")
         claims = claims.mask(claims <= rounding, 0.0)
+    notes += bad.notes()
     for note in notes:
         warn(note)
     if choices.min_claims is not None:
         claims = with_enough_claims(claims, check_count("min_claims", choices.min_claims, 0))
-    claims.attrs["notes"] = notes
-    return claims
+    claims.attrs = {"notes": notes} | ({"dropped": bad.dropped} if bad.drop else {})
+    return Reading(
+        claims, _beside(aside, entries, periods(), choices) if beside else pd.DataFrame()
+    )

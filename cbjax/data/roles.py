@@ -2,21 +2,24 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cbjax.data.dates import LOOKS_LIKE_DATE
-from cbjax.data.formats.headers import fold, tidy
+from cbjax.data.formats.headers import fold, squeeze, tidy
 from cbjax.data.numbers import is_numeric
 from cbjax.errors import DataError, listing
 
-TOTAL = re.compile(
-    r"(grand |sub-?)?(totals?|totale?|totalt|totaal|sum|summe|summa|gesamt\w*|i alt)\b.*",
-    re.IGNORECASE,
-)
-_DATE_NAME = re.compile(r".*(dat[eoau]|fecha).*|day|week|month|year|period|time|timestamp|")
+_DATE_NAME = re.compile(r".*(dat[eoau]|fecha).*|day|week|month|quarter|year|period|time|timestamp|")
+_PARTS = {
+    "year": "year|yr|yyyy|yy|jahr|année|annee|año|ano|anno|år",
+    "month": "month|mon|mo|mm|monat|mois|mes|mese|måned",
+    "day": "day|dy|dd|dayofmonth|tag|jour|día|dia|giorno|dag",
+    "quarter": "quarter|qtr|quartal|trimestre",
+    "week": "week|wk|woche|semaine",
+}
 _IDENTIFIER = re.compile(
     r"(?:^|[\W_])id|id$|#|(?:^|[\W_])(?:no|nr|num|n|row|key|ref|x)\.?$|number|index|code|policy|zip|"
     r"^(?:year|yr|month|week|day|period|quarter|claim|event)$"
@@ -34,32 +37,47 @@ class Roles(NamedTuple):
 
 def find(table: pd.DataFrame, name: object, option: str) -> str:
     """The column of this name, whatever its case and spacing."""
-    for column in table.columns:
-        if fold(column) == fold(name):
-            return str(column)
+    for form in (fold, squeeze):
+        found = [str(column) for column in table.columns if form(column) == form(name)]
+        if len(found) == 1:
+            return found[0]
     raise DataError(
         f"{option} names {name!r}, but the columns are {listing(table.columns, 30)}. Use one of "
         "them."
     )
 
 
-def _sample(column: pd.Series) -> pd.Series:
+def date_part(name: object) -> tuple[str, str] | None:
+    """For a name such as loss_month: what comes before the part, and the part."""
+    for part, words in _PARTS.items():
+        if match := re.fullmatch(f"(.*?)(?:{words})", squeeze(name)):
+            return match[1], part
+    return None
+
+
+def may_name_dates(name: str) -> bool:
+    return bool(name) and (
+        bool(_DATE_NAME.fullmatch(fold(name))) or (date_part(name) or "x")[0] == ""
+    )
+
+
+def sample(column: pd.Series) -> pd.Series:
     return column.iloc[:: max(len(column) // 2000, 1)].dropna()
 
 
 def _holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return True
-    sample = _sample(column).iloc[:200]
-    written = sample if column.dtype.kind not in "iuf" else ()
+    some = sample(column).iloc[:200]
+    written = some if column.dtype.kind not in "iuf" else ()
     matches = sum(bool(LOOKS_LIKE_DATE.fullmatch(tidy(cell))) for cell in written)
-    if 2 * matches >= len(sample) > 0:
+    if 2 * matches >= len(some) > 0:
         return True
     # Numbers are dates only under a telling name: years, Excel days, yyyymm or yyyymmdd.
     name = fold(column.name)
-    if not name or not _DATE_NAME.fullmatch(name) or not len(sample):
+    if not name or not _DATE_NAME.fullmatch(name) or not len(some):
         return False
-    numbers = pd.to_numeric(sample.astype(str).str.replace(",", "."), errors="coerce")
+    numbers = pd.to_numeric(some.astype(str).str.replace(",", "."), errors="coerce")
     return bool(
         (numbers >= 1000).mean() > 0.8
         or name == "date"
@@ -67,21 +85,78 @@ def _holds_dates(column: pd.Series) -> bool:
     )
 
 
-def date_column(table: pd.DataFrame) -> str | None:
-    found = [str(name) for name in table if _holds_dates(table[name])]
+def _split_dates(table: pd.DataFrame) -> list[dict[str, str]]:
+    """Groups of columns, such as loss_year, loss_month and loss_day, by the part that each holds."""
+    groups: dict[str, dict[str, str]] = {}
+    for name in table:
+        if found := date_part(name):
+            groups.setdefault(found[0], {})[found[1]] = str(name)
+    return [
+        group
+        for group in groups.values()
+        if "year" in group and group.keys() & {"month", "quarter", "week"}
+    ]
+
+
+def _chosen_parts(parts: dict[str, str]) -> dict[str, str]:
+    finest = (
+        ("month", "day")
+        if {"month", "day"} <= parts.keys()
+        else next((p,) for p in ("week", "month", "quarter") if p in parts)
+    )
+    return {part: parts[part] for part in ("year", *finest)}
+
+
+def date_columns(table: pd.DataFrame, date: Any, notes: list[str]) -> dict[str, str]:
+    """The column of dates under the key "date", or those of their parts, or none."""
+    if isinstance(date, str) and "," in date and squeeze(date) not in map(squeeze, table.columns):
+        date = date.split(",")
+    if date is False:
+        return {}
+    if date is not None:
+        names = [
+            find(table, name, "date")
+            for name in (date if isinstance(date, list | tuple) else [date])
+        ]
+        if not 1 <= len(names) <= 3:
+            raise DataError("date must name one column, or those of the year, month and day.")
+        told = {found[1]: name for name in names if (found := date_part(name))}
+        if len(names) == 1:
+            return {"date": names[0]}
+        if (
+            len(told) == len(names)
+            and "year" in told
+            and told.keys() & {"month", "quarter", "week"}
+        ):
+            return _chosen_parts(told)
+        return dict(zip(("year", "month", "day"), names, strict=False))
+
+    groups = _split_dates(table)
+    parts = {name for group in groups for name in group.values()}
+    found = [str(name) for name in table if name not in parts and _holds_dates(table[name])]
     named = [name for name in found if fold(name) == "date"]
-    written = [name for name in found if table[name].dtype.kind not in "iuf"]
-    found = named or written or found
-    if len(found) > 1:
+    written = [name for name in found if not is_numeric(table[name])]
+    whole = named or written or ([] if groups else found)
+    if len(whole or groups) > 1:
+        options = whole or [",".join(_chosen_parts(group).values()) for group in groups]
         raise DataError(
-            f"The columns {listing(found)} all hold dates. Choose one with date= (--date)."
+            f"The columns {listing(options)} all hold dates. Choose one with date= (--date)."
         )
-    return found[0] if found else None
+    if whole or not groups:
+        return {"date": whole[0]} if whole else {}
+    chosen = _chosen_parts(groups[0])
+    if (
+        "day" in chosen
+        and pd.to_numeric(sample(table[chosen["day"]]), errors="coerce").isna().all()
+    ):
+        del chosen["day"]  # Days of the week
+    notes.append(f"Dates are put together from {listing(chosen.values())}.")
+    return chosen
 
 
-def _is_identifier(column: pd.Series) -> bool:
+def is_identifier(column: pd.Series) -> bool:
     name = fold(column.name)
-    if not name or _holds_dates(column):
+    if not name or _holds_dates(column) or (date_part(name) or "x")[0] == "":
         return True
     numbers = pd.to_numeric(column.iloc[:20_000], errors="coerce").dropna().to_numpy(float)
     if len(numbers) < 0.9 * min(len(column), 20_000) or (numbers != numbers.round()).any():
@@ -95,10 +170,9 @@ def _is_identifier(column: pd.Series) -> bool:
 
 
 def _is_category(column: pd.Series) -> bool:
-    sample = _sample(column).astype(str).str.strip().str.lower()
-    return bool(sample.str.contains(r"[^\W\d]").any()) and 1 < sample.nunique() <= max(
-        len(sample) / 3, min(len(sample) - 1, 8)
-    )
+    some = sample(column).astype(str).str.strip().str.lower()
+    few = 1 < some.nunique() <= max(len(some) / 3, min(len(some) - 1, 8))
+    return few and bool(some.str.contains(r"[^\W\d]").any())
 
 
 def assign_roles(
@@ -115,7 +189,7 @@ def assign_roles(
         return Roles(date, None, [find(table, name, "columns") for name in columns])
     risk = None if risk is None else find(table, risk, "risk")
     others = [str(name) for name in table if name not in (date, risk)]
-    empty = [name for name in others if _sample(table[name]).empty and table[name].isna().all()]
+    empty = [name for name in others if sample(table[name]).empty and table[name].isna().all()]
     if empty:
         notes.append(f"Left out {listing(empty)}: there is nothing in the column.")
         others = [name for name in others if name not in empty]
@@ -123,7 +197,7 @@ def assign_roles(
     amounts = (
         [find(table, amount, "amount")]
         if amount
-        else [name for name in numeric if not _is_identifier(table[name])]
+        else [name for name in numeric if not is_identifier(table[name])]
     )
     if not amounts:
         raise DataError(
@@ -158,25 +232,6 @@ def assign_roles(
             "(--columns)."
         )
     return Roles(date, risk, amounts)
-
-
-def sum_column(values: np.ndarray, names: Sequence[str]) -> int | None:
-    """The position of a column that is the sum of the others, to within rounding."""
-    filled = np.nan_to_num(values[:: max(len(values) // 50_000, 1)])
-    total = filled.sum(1)
-    for position in sorted(range(len(names)), key=lambda k: (not TOTAL.fullmatch(names[k]), -k)):
-        column = filled[:, position]
-        called_total = bool(TOTAL.fullmatch(names[position]))
-        if not column.any() or len(names) < (2 if called_total else 3):
-            continue
-        slack = 1e-3 * np.abs(column) + (0.05 if called_total else 0.005) * np.median(
-            np.abs(column[column != 0])
-        )
-        if np.mean(np.abs(total - 2 * column)[total != 0] <= slack[total != 0]) > (
-            0.8 if called_total else 0.99
-        ):
-            return position
-    return None
 
 
 def risk_labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:

@@ -1,16 +1,26 @@
-"""Rows that hold no claim: blank ones, repeated headers, totals and footnotes."""
+"""Rows that hold no claim, such as totals and footnotes, and rows that cannot be read."""
 
 import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cbjax.data.aggregates import DERIVED, TOTAL
 from cbjax.data.formats.headers import fold, tidy
 from cbjax.data.periods import Entries
-from cbjax.data.roles import TOTAL
 from cbjax.errors import DataError
 
 _FOOT_ROWS = 10
+
+
+def _is_summary(cell: str) -> bool:
+    return bool(TOTAL.fullmatch(cell) or DERIVED.fullmatch(cell)) or fold(cell) in (
+        "all",
+        "overall",
+    )
 
 
 def without_clutter(
@@ -28,18 +38,23 @@ def without_clutter(
     for position, row in zip(checked, table.iloc[checked].to_numpy(), strict=True):
         cells = [tidy(cell) for cell in row]
         filled = [cell for cell in cells if cell]
-        labelled_total = any(map(TOTAL.fullmatch, filled[:1] if date is None else filled))
-        has_bad_date = date is not None and cells[list(table.columns).index(date)][:1].isdigit()
+        labelled_total = any(map(_is_summary, filled[:1] if date is None else filled))
+        when = "" if date is None else cells[list(table.columns).index(date)]
+        has_bad_date = when[:1].isdigit() and not _is_summary(when)
         at_foot = position >= len(table) - _FOOT_ROWS
         footnote = at_foot and len(filled) == 1 < len(cells) and re.search(r"[^\W\d]{4}", filled[0])
         if not filled or list(map(fold, cells)) == header:
             keep[position] = False
-        elif footnote or (labelled_total and not has_bad_date and (at_foot or date is not None)):
+        elif footnote or (
+            labelled_total
+            and not has_bad_date
+            and (at_foot or date is not None or DERIVED.fullmatch(filled[0]))
+        ):
             keep[position] = False
             named.append(str(table.index[position]))
     if named:
         notes.append(
-            "Left out the totals or notes in row "
+            "Left out the totals, averages or notes in row "
             f"{', '.join(named[:8])}{' and more' * (len(named) > 8)}."
         )
     if not keep.any():
@@ -57,3 +72,46 @@ def without_sum_row(entries: Entries, dated: bool, notes: list[str]) -> np.ndarr
             keep[-1] = False
             notes.append(f"Left out row {entries.lines[-1]}: it is the sum of the rows above.")
     return keep
+
+
+@dataclass
+class BadRows:
+    """Refuses rows that cannot be read or, if it may `drop` them, keeps account of them."""
+
+    table: pd.DataFrame
+    drop: bool
+    dropped: list[dict[str, Any]] = field(default_factory=list)
+    amount: float = 0.0
+
+    def without(
+        self, entries: Entries, bad: np.ndarray, reason: str, message: Callable[[Any], str]
+    ) -> Entries:
+        """`message` says what is wrong with a row, given its number."""
+        if not bad.any():
+            return entries
+        if not self.drop or bad.all():
+            count = f"{bad.sum():,} such rows" if bad.sum() > 1 else "it"
+            remedy = (
+                "" if bad.all() else f" To leave {count} out, give bad_rows='drop' (--bad-rows)."
+            )
+            raise DataError(message(entries.lines[bad.argmax()]) + remedy)
+        for line, cells in self.table.loc[entries.lines[bad]].to_dict("index").items():
+            plain = {
+                k: v if isinstance(v, int | float) and np.isfinite(v) else tidy(v)
+                for k, v in cells.items()
+            }
+            self.dropped.append(
+                plain | {"row": line if isinstance(line, int) else str(line), "reason": reason}
+            )
+        self.amount += float(np.sum(entries.amounts[bad], where=np.isfinite(entries.amounts[bad])))
+        return entries.where(~bad)
+
+    def notes(self) -> list[str]:
+        if not self.dropped:
+            return []
+        counts = pd.Series([row["reason"] for row in self.dropped]).value_counts()
+        reasons = ", ".join(f"{count:,} with {reason}" for reason, count in counts.items())
+        return [
+            f"Dropped {len(self.dropped):,} bad rows ({reasons}), whose amounts add up to "
+            f"{self.amount:,.10g}. They are in attrs['dropped']."
+        ]

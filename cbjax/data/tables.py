@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbjax.data.numbers import as_numbers
 from cbjax.errors import DataError, listing, warn
 
 LEAST_CLAIMS = 3
@@ -39,6 +40,7 @@ def _as_frame(claims: Any) -> pd.DataFrame:
 
 
 def _numbers(name: Hashable, column: pd.Series) -> np.ndarray:
+    column = as_numbers(column)
     if column.dtype == object:
         column = column.infer_objects()
         if pd.api.types.infer_dtype(column) in (

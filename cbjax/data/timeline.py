@@ -43,7 +43,9 @@ class Timeline:
         if len(gaps) and gaps.min() >= 28 * _DAY:
             if dates.day.nunique() == 1 or dates.is_month_end.all():
                 unit, step = "months", int(np.gcd.reduce(np.diff(np.unique(_months(dates)))))
-        elif step == _DAY and len(gaps) > 20 and np.is_busday(seconds.astype("datetime64[D]")).all():
+        elif (
+            step == _DAY and len(gaps) > 20 and np.is_busday(seconds.astype("datetime64[D]")).all()
+        ):
             unit, step = "weekdays", 1
         return cls(unit, step, str(seconds[0]), str(seconds[-1]))
 

@@ -125,7 +125,9 @@ class Estimate:
         if self.designs is None and Spliced not in families_of(self.model):
             return Advice()
         data = self.observations(purpose)
-        return fit_margins(type(self.model), self.specification, data, self.designs, self.duration).advice
+        return fit_margins(
+            type(self.model), self.specification, data, self.designs, self.duration
+        ).advice
 
     @cached_property
     def params(self) -> pd.Series:
@@ -168,7 +170,10 @@ class Estimate:
         """What the fitted claims say of the latent state after their last row."""
         if self.model.persistence is None or self.recorded.state is not None:
             return self.recorded.state
-        steps, cells = self.observations("A forecast").conditions.steps, self.problem("A forecast").cells
+        steps, cells = (
+            self.observations("A forecast").conditions.steps,
+            self.problem("A forecast").cells,
+        )
         return memory.advanced(self.bare_model, memory.long_run(self.model), cells, steps)
 
     @cached_property
@@ -185,4 +190,6 @@ class Estimate:
         mean = values.sum(1) / weights.sum(1)
         error = np.linalg.norm(values - mean[:, None] * weights, axis=1) / weights.sum(1)
         logs = self.data.conditions.log_exposure
-        return Experience(mean, error, 1.0 if logs is None else float(np.exp(np.median(logs[logs > -np.inf]))))
+        return Experience(
+            mean, error, 1.0 if logs is None else float(np.exp(np.median(logs[logs > -np.inf])))
+        )

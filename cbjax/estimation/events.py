@@ -34,7 +34,9 @@ def within_events(cells: Cells, event: Array) -> Cells:
     kept = busy | (dealt > ((quiet.cumsum() - quiet) * share + 0.5) // 1)
     moved = cells.only(kept).shifted(-jnp.log(event))
     assert moved.zero_tail is not None
-    return moved._replace(log_tail=moved.log_tail.clip(max=-1e-9), zero_tail=moved.zero_tail.clip(max=-1e-9))
+    return moved._replace(
+        log_tail=moved.log_tail.clip(max=-1e-9), zero_tail=moved.zero_tail.clip(max=-1e-9)
+    )
 
 
 def _chance_of_a_claim(copula: Any, cells: Cells, event: Array) -> Array:
@@ -43,7 +45,9 @@ def _chance_of_a_claim(copula: Any, cells: Cells, event: Array) -> Array:
     rows = jnp.searchsorted(present, (np.arange(_ROWS) + 0.5) / _ROWS * present[-1])
     bounds = jnp.broadcast_to(cells.zero_tail, cells.active.shape)[:, rows] - jnp.log(event)
     observed = cells.observed[:, rows]
-    quiet = Cells(bounds.clip(max=-1e-9), observed & False, observed, np.arange(_ROWS, dtype=np.uint32))
+    quiet = Cells(
+        bounds.clip(max=-1e-9), observed & False, observed, np.arange(_ROWS, dtype=np.uint32)
+    )
     valid = copula.replace(corr=floor_eigenvalues(copula.corr, 0.02, jnp))
     return 1 - jnp.exp(valid.log_partials(quiet, len(bounds), _POINTS)).mean()
 
@@ -71,7 +75,8 @@ def refit_with_events(pairs: Refitter, cells: Cells, start: Any) -> Dependence:
 
     one, ends = jnp.ones((), dtype), jnp.zeros(2, dtype)
     blank = jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(pairs.refit, cells, start.inner)
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype),
+        jax.eval_shape(pairs.refit, cells, start.inner),
     )
     first = (0, False, one, one, ends, ends, blank._replace(copula=cast(start.inner, dtype)))
     last = lax.while_loop(lambda state: ~state[1] & (state[0] < _MOST_STEPS), step, first)

@@ -40,7 +40,9 @@ class Windows(NamedTuple):
         if self.weights is None:
             return squares.sum(1)
         # Weights of both signs could, by chance, leave next to nothing.
-        return xp.maximum(squares @ self.weights, (influence**2).sum(1) * (self.weights.min() < 0) / 2)
+        return xp.maximum(
+            squares @ self.weights, (influence**2).sum(1) * (self.weights.min() < 0) / 2
+        )
 
     def covariance(self, influence: np.ndarray) -> np.ndarray:
         sums = self.sums(influence)
@@ -83,14 +85,20 @@ def _row_derivatives(
         names = list(severity.ranges)
         fitted = jnp.stack([getattr(severity, name) for name in names])
         # Relative steps, since a scale may be astronomical where every size term is 0.
-        positive = np.array([getattr(kind, "lower", None) == 0 for kind in severity.ranges.values()])
+        positive = np.array(
+            [getattr(kind, "lower", None) == 0 for kind in severity.ranges.values()]
+        )
         units = jnp.where(positive, fitted, 1.0)
 
         def terms(steps: Array) -> tuple[Array, Array]:
-            moved = severity.replace(**dict(zip(names, fitted + units * steps[scaled:], strict=True)))
+            moved = severity.replace(
+                **dict(zip(names, fitted + units * steps[scaled:], strict=True))
+            )
             own = sample.deflated(steps[0] if scaled else None)
             likelihood = moved.log_likelihood(own) - (steps[0] * own.exact if scaled else 0.0)
-            return likelihood, moved.log_survival(moved.filled(own.claims)) - moved.log_recorded(own.floor)
+            return likelihood, moved.log_survival(moved.filled(own.claims)) - moved.log_recorded(
+                own.floor
+            )
 
         def scores_and_slopes(steps: Array) -> tuple[Array, tuple[Array, Array]]:
             scores, slopes = jax.jacfwd(terms)(steps)
@@ -100,7 +108,9 @@ def _row_derivatives(
         hessians, (scores, slopes) = jax.jacfwd(scores_and_slopes, has_aux=True)(zero)
         slopes = jnp.where(sample.claims[None] > 0, slopes.T, 0.0)
         rows = ((0, spare), (0, 0))
-        found = _Derivatives(jnp.pad(scores.T, rows), jnp.pad(hessians.T, ((0, spare), *rows)), jnp.pad(slopes, rows))
+        found = _Derivatives(
+            jnp.pad(scores.T, rows), jnp.pad(hessians.T, ((0, spare), *rows)), jnp.pad(slopes, rows)
+        )
         return found, jnp.pad(units, (0, spare), constant_values=1.0)
 
     amounts = model.severity.by_risk(one_risk, model.sample_of(claims, conditions))
@@ -124,19 +134,32 @@ def _expanded(
         return np.concatenate([design * values[:1], values[first:]])
 
     hessian = np.vstack(
-        [design @ by_parameter(rows.hessians[0]).T, *(by_parameter(each).sum(1) for each in rows.hessians[first:])]
+        [
+            design @ by_parameter(rows.hessians[0]).T,
+            *(by_parameter(each).sum(1) for each in rows.hessians[first:]),
+        ]
     )
     information = np.diag(precision) - hessian
     used = used & (np.diag(information) > 1e-12)
     inverse = np.zeros_like(information)
     scale = np.diag(information)[used] ** -0.5
     scaling = np.outer(scale, scale)
-    inverse[np.ix_(used, used)] = linalg.pinvh(information[np.ix_(used, used)] * scaling, rtol=1e-14) * scaling
-    return inverse @ by_parameter(rows.scores), by_parameter(rows.tail_slopes), inverse**2 @ precision
+    inverse[np.ix_(used, used)] = (
+        linalg.pinvh(information[np.ix_(used, used)] * scaling, rtol=1e-14) * scaling
+    )
+    return (
+        inverse @ by_parameter(rows.scores),
+        by_parameter(rows.tail_slopes),
+        inverse**2 @ precision,
+    )
 
 
 def _prior_of(prior: Prior | None, risk: int) -> tuple[np.ndarray, np.ndarray]:
-    return (np.zeros(0), np.zeros(0, bool)) if prior is None else (prior.precision[risk], prior.used[risk])
+    return (
+        (np.zeros(0), np.zeros(0, bool))
+        if prior is None
+        else (prior.precision[risk], prior.used[risk])
+    )
 
 
 def margin_influence(
@@ -154,7 +177,9 @@ def margin_influence(
     shapes = np.zeros(units.shape)
     for columns, part in model.severity.groups(model.dim):
         if isinstance(part, Spliced) and advice.tail is not None:
-            shapes[columns, list(part.ranges).index("tail_shape")] = advice.tail.shape_precision[columns]
+            shapes[columns, list(part.ranges).index("tail_shape")] = advice.tail.shape_precision[
+                columns
+            ]
 
     count = len(terms) + len(sizes) + units.shape[1]
     influence, slopes = np.empty((2, model.dim, count, claims.shape[1]))
@@ -164,7 +189,10 @@ def margin_influence(
         if occurrence is None:
             observed, claimed = cells.observed[risk], 1.0 * cells.claimed[risk]
             counted = observed * (claimed - frequency) / observed.sum()
-            influence[head], slopes[head] = counted if duration is None else claimed / duration, 1 / frequency
+            influence[head], slopes[head] = (
+                counted if duration is None else claimed / duration,
+                1 / frequency,
+            )
         else:
             precision, used = _prior_of(advice.occurrence, risk)
             own = _Derivatives(*(part[risk] for part in occurrence))

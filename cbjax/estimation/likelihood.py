@@ -49,7 +49,10 @@ class Layout:
         groups, fewest = [], 0
         for most in sorted(levels):
             count = int((left & (bounded >= fewest) & (bounded <= most)).sum())
-            usual = most < dim - (nodes and _plain_rows(cells)[left].all()) or not cells.zeros_share_bounds
+            usual = (
+                most < dim - (nodes and _plain_rows(cells)[left].all())
+                or not cells.zeros_share_bounds
+            )
             if count or may_appear or (spare and usual and left.any()):
                 groups.append((most, min(bucket(int(count + spare * (count**0.5 + 2))), rows)))
                 fewest = most + 1

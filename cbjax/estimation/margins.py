@@ -61,9 +61,13 @@ def _severities(families: Families, sample: Sample, tail: TailAdvice | None) -> 
     for family, columns in grouped.items():
         own = of_columns((sample, tail), columns)
         # A search that is batched runs until its slowest member is done.
-        searches = len(columns) > 4 and family.parametric and not (family is LogNormal and sample.is_plain)
+        searches = (
+            len(columns) > 4 and family.parametric and not (family is LogNormal and sample.is_plain)
+        )
         fit = family.fit
-        fits.append(jax.lax.map(lambda x, fit=fit: fit(*x), own) if searches else jax.vmap(fit)(*own))
+        fits.append(
+            jax.lax.map(lambda x, fit=fit: fit(*x), own) if searches else jax.vmap(fit)(*own)
+        )
     converged = in_column_order([flags for _, flags in fits], grouped.values())
     return Mixed.of([part for part, _ in fits], list(grouped.values())), converged
 
@@ -151,7 +155,9 @@ def _check_ranks_apply(families: Families, sample: Sample, names: Sequence[Hasha
             )
 
 
-def _loose_note(part: str, loose: np.ndarray, design: Design, names: Sequence[Hashable]) -> list[str]:
+def _loose_note(
+    part: str, loose: np.ndarray, design: Design, names: Sequence[Hashable]
+) -> list[str]:
     found = [f"{part}[{names[risk]},{design.columns[term]}]" for risk, term in np.argwhere(loose)]
     if not found:
         return []
@@ -172,8 +178,14 @@ def _shapes(severity: Severity, dim: int) -> np.ndarray:
 class _Stage:
     """The first stage on the user's own data, with the choices that refits then keep."""
 
-    def __init__(self, specification: Specification, data: Observations, designs: Designs | None) -> None:
-        self.specification, self.designs, self.names = specification, designs, list(data.claims.columns)
+    def __init__(
+        self, specification: Specification, data: Observations, designs: Designs | None
+    ) -> None:
+        self.specification, self.designs, self.names = (
+            specification,
+            designs,
+            list(data.claims.columns),
+        )
         self.claims, self.conditions = data.arrays()
         self.sample = _sample(self.claims, self.conditions)
         self.notes: list[str] = []
@@ -183,7 +195,9 @@ class _Stage:
         design: Design = getattr(self.designs, part)
         matrix = getattr(self.conditions, part)
         matrix = np.zeros((0, 1)) if matrix is None else matrix
-        used = Coefficients(np.zeros((len(self.names), len(matrix))), design.columns, design.unused).used
+        used = Coefficients(
+            np.zeros((len(self.names), len(matrix))), design.columns, design.unused
+        ).used
         pooled = np.isin(design.owners, self.specification.pool)
         starved = (self.claims > 0).sum(1) < 2 * used.sum(1) + 2
         result, prior, loose = regression.stabilised(fit, matrix, used, pooled, starved)
@@ -194,7 +208,9 @@ class _Stage:
     def size(self, families: Families) -> tuple[Regression | None, Prior | None]:
         if self.conditions.size is None:
             return None, None
-        return self.regress("size", partial(regression.fit_size, families, self.sample, self.conditions.size))
+        return self.regress(
+            "size", partial(regression.fit_size, families, self.sample, self.conditions.size)
+        )
 
     def families(self) -> Families:
         """Where the user left it to the data, the family with the least BIC."""
@@ -204,15 +220,21 @@ class _Stage:
         notes = list(self.notes)
         size = self.size((LogNormal,) * len(choices))[0]
         self.notes = notes
-        sample = _deflated(_without_ties(self.sample, range(len(choices))), size, self.conditions.size)
+        sample = _deflated(
+            _without_ties(self.sample, range(len(choices))), size, self.conditions.size
+        )
         best = np.argmin([_bic(FAMILIES[name], sample) for name in AUTOMATIC], axis=0)
-        return tuple(FAMILIES[AUTOMATIC[k] if c == "auto" else c] for c, k in zip(choices, best, strict=True))
+        return tuple(
+            FAMILIES[AUTOMATIC[k] if c == "auto" else c] for c, k in zip(choices, best, strict=True)
+        )
 
     def severities(self, families: Families, sample: Sample) -> tuple[Severity, TailAdvice | None]:
         _check_ranks_apply(families, sample, self.names)
         spliced, advice = np.array([family is Spliced for family in families]), None
         if spliced.any():
-            advice, counts = tails.tail_advice(sample, spliced, self.specification.tail_from, self.names)
+            advice, counts = tails.tail_advice(
+                sample, spliced, self.specification.tail_from, self.names
+            )
         brief = sample.is_plain and set(families) == {LogNormal} and sample.claims.size < 2**14
         severity, converged = jax.device_get(_severities(families, sample, advice, brief=brief))
         if advice is not None and advice.shape_precision.any():
@@ -241,10 +263,15 @@ def fit_margins(
     flexible = [risk for risk, f in enumerate(families) if f.smooth and len(f.ranges) > 2]
     stage.sample = _without_ties(stage.sample, flexible)
     size, size_prior = stage.size(families)
-    severity, tail = stage.severities(families, _deflated(stage.sample, size, stage.conditions.size))
+    severity, tail = stage.severities(
+        families, _deflated(stage.sample, size, stage.conditions.size)
+    )
     counts, exposure = _counts(stage.claims, duration)
     fields = {kind.frequency_name: counts / exposure, "severity": severity}
-    model, occurrence_prior = kind.unchecked(**fields, copula=IndependenceCopula(), names=None), None
+    model, occurrence_prior = (
+        kind.unchecked(**fields, copula=IndependenceCopula(), names=None),
+        None,
+    )
     if designs is not None:
         fit = partial(regression.fit_occurrence, stage.claims, stage.conditions._replace(size=None))
         occurrence, occurrence_prior = stage.regress("occurrence", fit)
@@ -255,5 +282,9 @@ def fit_margins(
         model = model.replace(floor=floor[:, -1])
     if not stage.settled.all():
         unsettled = listing(data.claims.columns[~stage.settled])
-        stage.notes.append(f"The severity of {unsettled} did not converge. Try another, or fewer terms.")
-    return Margins(model, bool(stage.settled.all()), Advice(occurrence_prior, size_prior, tail), stage.notes)
+        stage.notes.append(
+            f"The severity of {unsettled} did not converge. Try another, or fewer terms."
+        )
+    return Margins(
+        model, bool(stage.settled.all()), Advice(occurrence_prior, size_prior, tail), stage.notes
+    )

@@ -7,7 +7,8 @@ are fitted to the result by weighted least squares.
 """
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from cbjax.model.cells import Cells
-from cbjax.model.persistence import Persistence, State
+from cbjax.model.persistence import Persistence, State, common_loadings
 from cbjax.numerics import normal
 from cbjax.numerics.logspace import horner
 from cbjax.numerics.pytree import Array
@@ -26,6 +27,11 @@ _HERMITE_TERMS, _DECAYS, _LAG_RATIO = 8, 120, 1.35
 _EVIDENCE = (11.0, 7.0)
 _MOST_WEIGHT = 0.99
 _FILTER_CHUNK = 32
+
+
+class Calendar(NamedTuple):
+    span: int  # At least the periods from the first row to the last
+    common: bool  # Whether the sum of the risks has a memory of its own
 
 
 def _expected_scores(cells: Cells) -> tuple[Array, Array]:
@@ -43,7 +49,9 @@ def _expected_scores(cells: Cells) -> tuple[Array, Array]:
         value = density * (hermite[n] - mean_below * hermite[n - 1] + n * hermite[n - 2])
         terms.append(value / math.sqrt(math.factorial(n)))
     observed = cells.observed.astype(z.dtype)
-    return scores, (jnp.stack(terms) * observed[None]).sum(2) / jnp.maximum(observed.sum(1), 1)[None]
+    return scores, (jnp.stack(terms) * observed[None]).sum(2) / jnp.maximum(observed.sum(1), 1)[
+        None
+    ]
 
 
 def _lag_bins(span: int) -> np.ndarray:
@@ -54,11 +62,24 @@ def _lag_bins(span: int) -> np.ndarray:
     return (lags[None] >= edges[:-1, None]) & (lags[None] < edges[1:, None])
 
 
-def _power(values: Array, times: Array, span: int) -> Array:
-    """For each row of `values`, the transform of its summed products at each calendar lag."""
+def _spectra(values: Array, times: Array, span: int) -> Array:
+    """The transform of each row of `values`, laid on the calendar with room for the lags."""
     grid = jnp.zeros((len(values), span + span // 2), values.dtype).at[:, times].add(values)
-    spectrum = jnp.fft.rfft(grid)
-    return spectrum.real**2 + spectrum.imag**2
+    return jnp.fft.rfft(grid)
+
+
+def _power(spectra: Array) -> Array:
+    return spectra.real**2 + spectra.imag**2
+
+
+def _inverted(series: Array, sums: Array) -> Array:
+    """The r at which the sum of series[n] r^(n + 1) is `sums`, in each bin."""
+
+    def refine(_: int, r: Array) -> Array:
+        value, slope = jax.jvp(lambda r: r * horner(series, r), (r,), (jnp.ones_like(r),))
+        return jnp.clip(r - (value - sums) / slope, -0.3, 1.2)
+
+    return lax.fori_loop(0, 8, refine, jnp.zeros_like(sums))
 
 
 def _components(
@@ -85,78 +106,108 @@ def _components(
     first, second = jnp.unravel_index(jnp.argmax(gains), gains.shape)
 
     pair = jnp.stack([fast[first, second], slow[first, second]])
-    fits = jnp.stack([0 * correlations, single[best] * curves[best], pair @ curves[jnp.stack([first, second])]])
+    fits = jnp.stack(
+        [0 * correlations, single[best] * curves[best], pair @ curves[jnp.stack([first, second])]]
+    )
     misfit = (fits - correlations[None]) ** 2 @ precisions
     misfit += np.cumsum([0, *_EVIDENCE]).astype(misfit.dtype)
     count = jnp.argmin(misfit.at[2].set(jnp.where(gains.max() > -jnp.inf, misfit[2], jnp.inf)))
-    return jnp.where(count == 2, pair, single[best] * (count == 1)), jnp.where(count == 2, jnp.stack([first, second]), best), count
+    return (
+        jnp.where(count == 2, pair, single[best] * (count == 1)),
+        jnp.where(count == 2, jnp.stack([first, second]), best),
+        count,
+    )
+
+
+def _fitted(
+    curves: Array, decays: Array, widths: Array, correlations: Array, precisions: Array
+) -> Persistence:
+    # With memory, neighbouring lags err together, so a wide bin is worth less than its width.
+    weights = precisions / (1 + widths * (widths @ correlations.clip(0) ** 2).clip(0.02, 1))
+    found, places, count = _components(curves, correlations, weights, precisions)
+    # A lone component is the slow one if it lasts ten periods. The other keeps a nominal decay.
+    kept = jnp.where(count == 2, True, (decays[places] > 0.9) == np.array([False, True])) & (
+        count > 0
+    )
+    nominal = np.array([0.5, 0.97], decays.dtype)
+    return Persistence(jnp.where(kept, found, 0.0), jnp.where(kept, decays[places], nominal))
 
 
 @program(static=1)
-def fit_persistence(span: int, cells: Cells, times: Array, copula: Any) -> Persistence:
-    """`times` (rows,) place the rows on a calendar of `span` periods."""
-    dtype, bins = cells.log_tail.dtype, _lag_bins(span)
-    scores, hermite = _expected_scores(cells)
-    observed = cells.observed.astype(dtype)
-    counts = jnp.maximum(observed.sum(1), 1)
+def fit_persistence(plan: Calendar, cells: Cells, times: Array, copula: Any) -> Persistence:
+    """`times` (rows,) place the rows on the calendar."""
+    dtype, span = cells.log_tail.dtype, plan.span
+    bins, attenuation = _lag_bins(span).astype(dtype), copula.attenuation()
+    (scores, hermite), observed = _expected_scores(cells), cells.observed.astype(dtype)
+    counts, rows = jnp.maximum(observed.sum(1), 1), cells.observed.any(0).sum(dtype=dtype)
     scores = observed * (scores - (scores.sum(1) / counts)[:, None])
+    of_scores, of_presence = _spectra(scores, times, span), _spectra(observed, times, span)
 
     def lagged(power: Array) -> Array:
         return jnp.fft.irfft(power, span + span // 2)[..., : bins.shape[1]]
 
-    products = lagged(_power(scores, times, span).sum(0))
-    pairs = lagged(hermite**2 @ _power(observed, times, span)).clip(0)
-    lag_weights = bins.astype(dtype) * pairs[:1]
-    series, sums = pairs @ bins.T.astype(dtype) + 1e-9, bins.astype(dtype) @ products
-
-    def refine(_: int, r: Array) -> Array:
-        value, slope = jax.jvp(lambda r: r * horner(series, r), (r,), (jnp.ones_like(r),))
-        return jnp.clip(r - (value - sums) / slope, -0.3, 1.0)
-
-    attenuation = copula.attenuation()
-    correlations = lax.fori_loop(0, 8, refine, jnp.zeros_like(sums)) / attenuation
+    pairs = lagged(hermite**2 @ _power(of_presence)).clip(0)
+    series = pairs @ bins.T + 1e-9
+    own = _inverted(series, bins @ lagged(_power(of_scores).sum(0))) / attenuation
     # Without memory, the products at one lag have this variance for each pair of rows.
-    rows = cells.observed.any(0).sum(dtype=dtype)
     noise = ((scores @ scores.T) ** 2).sum() / rows / (hermite[0] ** 2 @ counts)
     precisions = jnp.where(series[0] > 1e-3, series[0] * attenuation**2 / noise, 0.0)
 
     length = (times.max() + 1).astype(dtype)
-    scales = jnp.exp(jnp.linspace(math.log(0.4), jnp.log(jnp.maximum(length / 3, 4.0)), _DECAYS, dtype=dtype))
-    decays = jnp.exp(-1 / scales)
-    curves = jnp.exp(-np.arange(bins.shape[1], dtype=dtype)[None] / scales[:, None]) @ lag_weights.T
+    longest = jnp.log(jnp.maximum(length / 3, 4.0))
+    scales = jnp.exp(jnp.linspace(math.log(0.4), longest, _DECAYS, dtype=dtype))
+    curves = (
+        jnp.exp(-np.arange(bins.shape[1], dtype=dtype)[None] / scales[:, None])
+        @ (bins * pairs[:1]).T
+    )
     # The fitted margins have absorbed each component's own mean, and so some of its variance.
-    ratio = scales / length
-    absorbed = 2 * ratio * (1 + ratio * jnp.expm1(-1 / ratio))
-    curves = curves / series[:1] - absorbed[:, None]
-    # With memory, neighbouring lags err together, so a wide bin is worth less than its width.
-    widths = bins.sum(1).astype(dtype)
-    weights = precisions / (1 + widths * (widths @ correlations.clip(0) ** 2).clip(0.02, 1))
-    found, places, count = _components(curves, correlations, weights, precisions)
-    decay = decays[places]
-    # A lone component is the slow one if it lasts ten periods. The other keeps a nominal decay.
-    kept = jnp.where(count == 2, True, (decay > 0.9) == np.array([False, True])) & (count > 0)
-    return Persistence(jnp.where(kept, found, 0.0), jnp.where(kept, decay, np.array([0.5, 0.97], dtype)))
+    absorbed = 2 * scales / length * (1 + scales / length * jnp.expm1(-length / scales))
+    fit = partial(
+        _fitted, curves / series[:1] - absorbed[:, None], jnp.exp(-1 / scales), bins.sum(1)
+    )
+    if not plan.common:
+        return fit(own, precisions)
+
+    # Two risks' normals have the lagged correlation c b b' + r (corr - b b'), where b are their
+    # loadings on the sum, c is its autocorrelation, and r that of the rest.
+    shared, slopes = common_loadings(copula.corr), hermite[0]
+    scaled = hermite * jnp.cumprod(jnp.broadcast_to(shared, hermite.shape), 0)
+    between = _power(scaled.astype(of_presence.dtype) @ of_presence) - scaled**2 @ _power(
+        of_presence
+    )
+    products = lagged(_power(of_scores.sum(0)) - _power(of_scores).sum(0))
+    mixed = _inverted(lagged(between).clip(0) @ bins.T + 1e-9, bins @ products) / attenuation
+    through_sum = jnp.maximum(scaled[0].sum() ** 2 - scaled[0] @ scaled[0], 1e-6)
+    leak = (slopes @ copula.corr @ slopes - slopes @ slopes) / through_sum - 1
+    share = scaled[0] @ scaled[0] / (slopes @ slopes)
+    rest = (own - share * mixed) / jnp.maximum(1 - share - share * leak, 0.01)
+    strength = (scaled[0].sum() ** 2 * attenuation / (scores.sum(0) ** 2).sum() * rows) ** 2
+    common = fit(mixed - leak * rest, strength * (precisions > 0) * series[0] / (slopes @ slopes))
+    return fit(rest, precisions * (1 - share)).replace(common=common)
 
 
-def calendar(steps: np.ndarray, width: int) -> tuple[int, np.ndarray]:
-    """The span and the times that `fit_persistence` takes, for rows padded to `width`."""
+def calendar(steps: np.ndarray, width: int, common: bool) -> tuple[Calendar, np.ndarray]:
+    """What `fit_persistence` takes, for rows padded to `width`."""
     times = np.round(np.cumsum(steps) - steps[0]).astype(np.int32)
-    return bucket(max(int(times[-1]) + 1, width)), padded(times, width)
+    return Calendar(bucket(max(int(times[-1]) + 1, width)), common), padded(times, width)
 
 
 @program()
-def _filter(persistence: Persistence, copula: Any, state: State, cells: Cells, steps: Array) -> State:
+def _filter(
+    persistence: Persistence, copula: Any, state: State, cells: Cells, steps: Array
+) -> State:
     return persistence.filtered(state, cells, steps, copula.corr, copula.attenuation())
 
 
 def long_run(model: Any) -> State:
-    return State(np.zeros(2 * model.dim), np.kron(np.eye(2), model.copula.corr))
+    covariance = model.persistence.system(model.copula.corr)[0]
+    return State(np.zeros(len(covariance)), covariance)
 
 
 def advanced(model: Any, state: State, cells: Cells, steps: np.ndarray) -> State:
     """The state after the first `len(steps)` rows of `cells`."""
     persistence = model.persistence
-    lasting = float(np.max(np.where(persistence.weight > 0, persistence.decay, 0.0)))
+    lasting = max(np.max(part.decay * (part.weight > 0)) for part in persistence.parts.values())
     # Rows whose trace has decayed to a thousandth no longer matter.
     recent = np.flatnonzero(lasting ** (steps.sum() - np.cumsum(steps)) > 1e-3)
     if len(recent) < len(steps):
@@ -164,5 +215,7 @@ def advanced(model: Any, state: State, cells: Cells, steps: np.ndarray) -> State
     for start in range(0, len(recent), _FILTER_CHUNK):
         rows = recent[start : start + _FILTER_CHUNK]
         chunk = cells.take(padded(rows, _FILTER_CHUNK)).only(np.arange(_FILTER_CHUNK) < len(rows))
-        state = _filter(persistence, model.copula, state, chunk, padded(steps[rows], _FILTER_CHUNK, 0.0))
+        state = _filter(
+            persistence, model.copula, state, chunk, padded(steps[rows], _FILTER_CHUNK, 0.0)
+        )
     return jax.device_get(state)

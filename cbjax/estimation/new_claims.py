@@ -22,7 +22,11 @@ def digest(*arrays: np.ndarray | None) -> str:
     found = hashlib.sha256()
     for array in arrays:
         if array is not None:
-            found.update(np.ascontiguousarray(np.nan_to_num(array, nan=-1.0, posinf=-2, neginf=-3) + 0.0, "<f4").tobytes())
+            found.update(
+                np.ascontiguousarray(
+                    np.nan_to_num(array, nan=-1.0, posinf=-2, neginf=-3) + 0.0, "<f4"
+                ).tobytes()
+            )
     return found.hexdigest()
 
 
@@ -48,7 +52,11 @@ def without_rows(value: Any, names: Any) -> Any:
     of those by risk. Otherwise None."""
     if isinstance(value, str | Real):
         return value if isinstance(value, str) else float(value)
-    by_risk = isinstance(value, pd.Series) and len(value) <= len(names) and value.index.isin(list(names)).all()
+    by_risk = (
+        isinstance(value, pd.Series)
+        and len(value) <= len(names)
+        and value.index.isin(list(names)).all()
+    )
     if not by_risk and not isinstance(value, Mapping):
         return None
     plain = {str(name): without_rows(one, ()) for name, one in value.items() if one is not None}
@@ -83,13 +91,25 @@ def observed_again(estimate: Estimate, claims: Any, given: Inputs, purpose: str)
     for option, own in estimate.inputs._asdict().items():
         if inputs[option] is None and estimate.had(option):
             inputs[option] = own if is_fitted else without_rows(own, table.columns)
-            if option == "covariates" and inputs[option] is None and isinstance(claims, pd.DataFrame):
+            if (
+                option == "covariates"
+                and inputs[option] is None
+                and isinstance(claims, pd.DataFrame)
+            ):
                 inputs[option] = claims
             elif inputs[option] is None and (purpose != "history" or option == "exposure"):
-                raise DataError(f"The fit had {option} for each row, so {purpose} needs {option}= too.")
+                raise DataError(
+                    f"The fit had {option} for each row, so {purpose} needs {option}= too."
+                )
     for option in given.given():
-        if not estimate.had(option) and option in ("covariates", "floors") and not any(isinstance(v, str) for v in given):
-            raise DataError(f"The fit had no {option}, so they would have no effect. Leave them out.")
+        if (
+            not estimate.had(option)
+            and option in ("covariates", "floors")
+            and not any(isinstance(v, str) for v in given)
+        ):
+            raise DataError(
+                f"The fit had no {option}, so they would have no effect. Leave them out."
+            )
     return Observations.of(table, Inputs(**inputs), estimate.designs)
 
 

@@ -28,7 +28,9 @@ def _table(copula: Any, counts: NodeCounts, own: Array, others: Array, z: Array)
     x, own_bounds = jnp.split(jnp.broadcast_to(latent[:, :1], others.shape), [counts.exact])
     (y, bounds), rho, sides = jnp.split(latent[:, 1:], [counts.exact]), jnp.tanh(z), counts.sides
     both = log_both(copula, x[:, None], y[None], rho[None, None])
-    lone = log_one(copula, jnp.hstack([x, y]), jnp.hstack([bounds, own_bounds]), sides, jnp.tile(rho, 2))
+    lone = log_one(
+        copula, jnp.hstack([x, y]), jnp.hstack([bounds, own_bounds]), sides, jnp.tile(rho, 2)
+    )
     mine, theirs = jnp.split(lone, 2, axis=2)
     neither = log_neither(copula, own_bounds, bounds, sides, rho)
     return jnp.vstack([jnp.hstack([both, mine]), jnp.hstack([theirs.swapaxes(0, 1), neither])])

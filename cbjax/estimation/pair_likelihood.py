@@ -63,7 +63,9 @@ def log_neither(
 ) -> Array:
     """With both bounded, in the same shapes."""
     own, other = sides[:, None, None], sides[None, :, None]
-    return copula.log_cdf2(own * first[:, None], other * second[None], own * other * rho[None, None])
+    return copula.log_cdf2(
+        own * first[:, None], other * second[None], own * other * rho[None, None]
+    )
 
 
 def log_no_co_event_prior(co_events: Array, rho: Array) -> Array:
@@ -111,7 +113,12 @@ def pair_likelihoods(
                 both = (joint * table).sum((0, 1))
             one = lone * log_one(copula, x[:, own], b[:, other], sides, jnp.tile(rho, 2))
             none = (neither * log_neither(copula, b[:, i], b[:, j], sides, rho)).sum((0, 1))
-            return both + one.sum((0, 1)).reshape(2, -1).sum(0) + none + log_no_co_event_prior(co_events, rho)
+            return (
+                both
+                + one.sum((0, 1)).reshape(2, -1).sum(0)
+                + none
+                + log_no_co_event_prior(co_events, rho)
+            )
 
         return values
 

@@ -166,7 +166,9 @@ class Pairwise:
         settled, gaussian = self.gaussian(problem)
         family, raw = settled._of_family(problem, gaussian)
         if specification.event:
-            problem = problem.with_cells(jax.device_get(within_events(problem.cells, raw.copula.event)))
+            problem = problem.with_cells(
+                jax.device_get(within_events(problem.cells, raw.copula.event))
+            )
             gaussian = problem.run(settled, GaussianCopula.initial(raw.copula.corr))
         # These matrices are too small to share out, and BLAS threads stall on a busy machine.
         with _thread_pools().limit(limits=1, user_api="blas"):
@@ -175,15 +177,20 @@ class Pairwise:
                 corr = target = pairs.factor_fit(specification.factors, 60)
             else:
                 target = shrinkage.target(pairs, 60)
-                corr = pairs.blend(target, shrinkage.amount) if shrinkage.amount else pairs.repaired()
+                corr = (
+                    pairs.blend(target, shrinkage.amount) if shrinkage.amount else pairs.repaired()
+                )
         notes = []
         if corr is not pairs.corr and specification.shrinkage == 0 and not specification.factors:
-            notes.append("The raw estimates form no valid matrix, and were repaired. Use shrinkage='auto'.")
+            notes.append(
+                "The raw estimates form no valid matrix, and were repaired. Use shrinkage='auto'."
+            )
         centre = Centre(raw.copula, replace(family, optimizer=None), RAW, raw.detail)
         solution = Solution(
             raw.copula.replace(corr=corr),
             bool(raw.converged),
-            "pairwise likelihoods" + (", with the event probability from the quiet rows" if specification.event else ""),
+            "pairwise likelihoods"
+            + (", with the event probability from the quiet rows" if specification.event else ""),
             shrinkage.describe(),
             tuple(notes),
             raw=centre,
@@ -218,10 +225,16 @@ class Pairwise:
         nodes = self.nodes
         if nodes.above == 1:  # The data's few censored claims may happen to share their limits.
             cells = pilot()
-            spreads = [np.ptp(tail[on]) for tail, on in zip(cells.log_tail, cells.claimed & ~cells.active, strict=True) if on.any()]
+            spreads = [
+                np.ptp(tail[on])
+                for tail, on in zip(cells.log_tail, cells.claimed & ~cells.active, strict=True)
+                if on.any()
+            ]
             nodes = nodes._replace(above=8 if max(spreads, default=0) > 1e-5 else 1)
         # A search for the event probability calls LAPACK, so its replicas go one at a time.
-        return replace(self, nodes=nodes, tolerance=1e-3), 1e4 if isinstance(copula, EventCopula) else 1
+        return replace(self, nodes=nodes, tolerance=1e-3), 1e4 if isinstance(
+            copula, EventCopula
+        ) else 1
 
     def influence(self, centre: Centre, margins: MarginInfluence, windows: Windows) -> Influence:
         if isinstance(centre.copula, EventCopula):
@@ -235,7 +248,9 @@ class Pairwise:
         # A handful of co-events says little of the scores' spread: do not undercut the model's own.
         from_model = 1 / np.maximum(centre.pairs.information, 1e-3)
         variances = np.where(co_events < 5, np.maximum(variances, from_model), variances)
-        return Influence(self.shared, rows, np.sqrt(np.where(co_events == 0, from_model, variances)))
+        return Influence(
+            self.shared, rows, np.sqrt(np.where(co_events == 0, from_model, variances))
+        )
 
 
 def pairs_for(specification: Specification) -> Pairwise:

@@ -151,4 +151,6 @@ class Problem:
 
     def run(self, estimator: Refitter, start: Any, *extra: Any, cells: Any = None) -> Dependence:
         start = jax.tree.map(np.asarray, start)
-        return jax.device_get(_run(estimator, self.cells if cells is None else cells, start, *extra))
+        return jax.device_get(
+            _run(estimator, self.cells if cells is None else cells, start, *extra)
+        )

@@ -91,7 +91,10 @@ class Quadrature:
 
         start = specification.start(problem.rough_correlation())
         if specification.event:
-            start = start.replace(event=(1 + problem.cells.claimed.any(0).sum() / problem.cells.observed.any(0).sum()) / 2)
+            start = start.replace(
+                event=(1 + problem.cells.claimed.any(0).sum() / problem.cells.observed.any(0).sum())
+                / 2
+            )
         if not has_pairs or specification.shrinkage == 0 or specification.factors:
             return self._climb(problem, start)
         if _all_pairs_meet(problem.cells):

@@ -43,7 +43,9 @@ class Regression(NamedTuple):
 def log_occurrence(log_rate: Array, claims: Array) -> Array:
     """The log-probability that each cell has a claim, or has none, as it did."""
     log_rate = jnp.clip(log_rate, -600.0, CERTAIN)
-    return jnp.where(claims > 0, log_exponential_cdf(log_rate), 0.0) - (claims == 0) * jnp.exp(log_rate)
+    return jnp.where(claims > 0, log_exponential_cdf(log_rate), 0.0) - (claims == 0) * jnp.exp(
+        log_rate
+    )
 
 
 def ridge(design: Array) -> Array:
@@ -73,9 +75,16 @@ def _occurrence(design: Array, claims: Array, offset: Array, prior: Prior) -> Re
         )
         information = -(terms * curvature[None]) @ terms.T + jnp.diag(precision)
         gradient = terms @ slope - precision * (point - mean)
-        solved = solve_positive(information, jnp.column_stack([gradient, jnp.eye(len(point), dtype=dtype)]))
+        solved = solve_positive(
+            information, jnp.column_stack([gradient, jnp.eye(len(point), dtype=dtype)])
+        )
         change = jnp.where(observed, jnp.abs(solved[:, 0] @ terms), 0.0).max()
-        return point + solved[:, 0] / jnp.maximum(change / 3, 1), jnp.diag(solved[:, 1:]), change, count + 1
+        return (
+            point + solved[:, 0] / jnp.maximum(change / 3, 1),
+            jnp.diag(solved[:, 1:]),
+            change,
+            count + 1,
+        )
 
     share = jnp.minimum((claims > 0).sum(dtype=dtype) / observed.sum(dtype=dtype), 0.9999)
     mean_exposure = jnp.mean(jnp.exp(offset), where=observed)
@@ -119,8 +128,12 @@ def _size(family: type[Severity], design: Array, sample: Sample, prior: Prior) -
     def objective(free: Array) -> Array:
         moved = values + root @ free[len(first) :]
         log_scale = jnp.where(active, moved @ terms, 0.0)
-        total = start.constrained(free[: len(first)]).log_likelihood(sample.deflated(log_scale)).sum()
-        return (total + exact @ (centre - log_scale) - precision @ (moved - prior.mean) ** 2 / 2) / count
+        total = (
+            start.constrained(free[: len(first)]).log_likelihood(sample.deflated(log_scale)).sum()
+        )
+        return (
+            total + exact @ (centre - log_scale) - precision @ (moved - prior.mean) ** 2 / 2
+        ) / count
 
     optimum = maximise(objective, jnp.pad(first, (0, len(values))))
     values += root @ optimum.point[len(first) :]
@@ -134,7 +147,10 @@ def fit_size(
     """A family whose density jumps takes the coefficients of the lognormal regression."""
     grouped = columns_by_family([family if family.smooth else LogNormal for family in families])
     parts = [
-        lax.map(lambda own, family=family: _size(family, design, *own), of_columns((sample, prior), columns))
+        lax.map(
+            lambda own, family=family: _size(family, design, *own),
+            of_columns((sample, prior), columns),
+        )
         for family, columns in grouped.items()
     ]
     return in_column_order(parts, grouped.values())

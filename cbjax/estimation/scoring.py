@@ -34,14 +34,18 @@ def _quiet(copula: Copula, log_thresholds: Array, order: Array) -> Array:
     return copula.subset(order).log_no_claim(log_thresholds[order])
 
 
-def quiet_period(copula: Copula, log_thresholds: np.ndarray, shifts: int = 16) -> tuple[float, float]:
+def quiet_period(
+    copula: Copula, log_thresholds: np.ndarray, shifts: int = 16
+) -> tuple[float, float]:
     """The log-probability of no claim, and its error. Every quiet row shares that error."""
     dim = len(log_thresholds)
     if not copula.is_sampled(dim):
         return float(_quiet(copula, log_thresholds, np.arange(dim), brief=True)), 0.0
     # The frequent risks go first, roughly: each order is a fresh estimate of the same integral.
     noise = np.random.default_rng(0).normal(0, 0.3, (shifts, dim))
-    values = [float(_quiet(copula, log_thresholds, order)) for order in np.argsort(noise - log_thresholds)]
+    values = [
+        float(_quiet(copula, log_thresholds, order)) for order in np.argsort(noise - log_thresholds)
+    ]
     return float(np.mean(values)), float(np.std(values, ddof=1) / shifts**0.5)
 
 
@@ -91,6 +95,8 @@ def log_likelihood(
         # A second shift on a spread of the rows shows the variance. The log of an unbiased
         # estimate is low by half its variance, and that counts as error too.
         some = slice(None, None, -(-len(busy) // _CHUNK_ROWS))
-        spread = len(busy) * np.mean((_dependence(copula, cells, busy[some], 1) - values[some]) ** 2) / 2
+        spread = (
+            len(busy) * np.mean((_dependence(copula, cells, busy[some], 1) - values[some]) ** 2) / 2
+        )
         variance += spread + (spread / 2) ** 2
     return float(margins + values.sum() + quiet_time * quiet), float(variance**0.5)

@@ -38,6 +38,7 @@ class Specification:
     optimizer: Any = None
     event: bool = False
     persistence: bool = False
+    common_memory: bool = False
     severity: tuple[str, ...] = ()
     tail_from: tuple[float | None, ...] = ()
     occurrence: tuple[str, ...] = ()
@@ -77,6 +78,7 @@ class Specification:
         chosen = {
             "method": None if self.method == usual else self.method,
             "integration": "stochastic" if self.stochastic else "quadrature" if large else None,
+            "common_memory": self.common_memory or None,
             "pool": list(self.pool) or None,
             "key": self.seed if self.stochastic else None,
             **{n: getattr(self, n) for n in ("factors", "shrinkage", "df", "min_claims")},
@@ -100,7 +102,9 @@ def copula_names() -> list[str]:
 def severities_by_risk(severity: Any, names: Sequence[Hashable]) -> tuple[str, ...]:
     if hasattr(severity, "items"):
         if unknown := [name for name in severity.keys() if name not in names]:  # noqa: SIM118
-            raise DataError(f"severity names {listing(unknown)}, but the risks are {listing(names)}.")
+            raise DataError(
+                f"severity names {listing(unknown)}, but the risks are {listing(names)}."
+            )
         choices = [severity.get(name, "lognormal") for name in names]
     elif isinstance(severity, list | tuple):
         if len(severity) != len(names):
@@ -122,14 +126,20 @@ def _thresholds(
     if tail_from is None:
         return ()
     spliced = [name for name, law in zip(names, severities, strict=True) if law == "spliced"]
-    given = dict(tail_from.items()) if hasattr(tail_from, "items") else dict.fromkeys(spliced or names, tail_from)
+    given = (
+        dict(tail_from.items())
+        if hasattr(tail_from, "items")
+        else dict.fromkeys(spliced or names, tail_from)
+    )
     if others := [name for name in given if name not in spliced]:
         raise DataError(
             f"tail_from applies to risks with severity='spliced', and not to {listing(others)}. "
             "Change their severity, or leave it out."
         )
     return tuple(
-        None if given.get(name) is None else float(checked("tail_from", scalar("tail_from", given[name]), 0.0))
+        None
+        if given.get(name) is None
+        else float(checked("tail_from", scalar("tail_from", given[name]), 0.0))
         for name in names
     )
 
@@ -140,7 +150,9 @@ def _pooled_terms(pool: Any, formulas: Sequence[str]) -> tuple[str, ...]:
     present = dict.fromkeys(term_label(term) for each in formulas for term in parsed(each))
     if pool is True and present:
         return tuple(present)
-    texts = [pool] if isinstance(pool, str) else list(pool) if isinstance(pool, list | tuple) else []
+    texts = (
+        [pool] if isinstance(pool, str) else list(pool) if isinstance(pool, list | tuple) else []
+    )
     wanted = [term_label(term) for text in texts for term in parsed(str(text))]
     if not wanted or not set(wanted) <= set(present):
         raise DataError(
@@ -155,6 +167,9 @@ def specify(names: Sequence[Hashable], options: Mapping[str, Any]) -> Specificat
     dependence = ("copula", "method", "integration", "factors", "shrinkage", "df", "optimizer")
     specification = _dependence(len(names), *(options[name] for name in dependence))
     check_choice("persistence", options["persistence"], (False, True))
+    check_choice("common_memory", options["common_memory"], (False, True))
+    if options["common_memory"] and (not options["persistence"] or len(names) == 1):
+        raise DataError("common_memory applies with persistence=True, to two risks or more.")
     if options["persistence"] and len(names) == 1:
         specification = replace(specification, family=FAMILIES["gaussian"])
     elif options["persistence"] and (specification.event or not specification.elliptical):
@@ -173,6 +188,7 @@ def specify(names: Sequence[Hashable], options: Mapping[str, Any]) -> Specificat
     return replace(
         specification,
         persistence=options["persistence"],
+        common_memory=options["common_memory"],
         severity=severity,
         tail_from=_thresholds(options["tail_from"], severity, names),
         occurrence=occurrence,

@@ -62,7 +62,9 @@ def _pile_notes(data: Observations) -> Iterator[str]:
     limit, piles = data.conditions.limit, []
     for risk, name in enumerate(data.claims.columns):
         claims = data.values[risk]
-        amount, count = tails.pile_at_top(claims if limit is None else claims[~(claims >= limit[risk])])
+        amount, count = tails.pile_at_top(
+            claims if limit is None else claims[~(claims >= limit[risk])]
+        )
         if not count and limit is None:
             amount, count, p_value = tails.pile(claims)
             count *= p_value < 1e-5
@@ -79,7 +81,7 @@ def _pile_notes(data: Observations) -> Iterator[str]:
 def _edge_notes(model: Any, specification: Specification) -> Iterator[str]:
     for block, span in spans(model):
         edge = block.range.at_edge(block.values)
-        if block.group in (model.frequency_name, "weight", "decay"):
+        if block.group == model.frequency_name or block.terms:
             continue
         if block.group == "df" and specification.df is not None:
             continue
@@ -102,7 +104,11 @@ def _edge_notes(model: Any, specification: Specification) -> Iterator[str]:
 
 def _solution_notes(copula: Any, specification: Specification, solution: Solution) -> Iterator[str]:
     yield from solution.notes
-    if specification.elliptical and not solution.notes and np.linalg.eigvalsh(copula.corr)[0] <= 2e-3:
+    if (
+        specification.elliptical
+        and not solution.notes
+        and np.linalg.eigvalsh(copula.corr)[0] <= 2e-3
+    ):
         yield "The correlation matrix is nearly singular, on the boundary of the valid ones."
     if not solution.converged:
         yield (
@@ -171,8 +177,10 @@ def estimate(
     if not np.isfinite(to_vector(model)).all():
         raise DataError("The dependence fit broke down. Use the default optimizer and shrinkage.")
     if specification.persistence:
-        span, times = memory.calendar(data.conditions.steps, data.width)
-        persistence = memory.fit_persistence(span, problem.cells, times, copula)
+        calendar, times = memory.calendar(
+            data.conditions.steps, data.width, specification.common_memory
+        )
+        persistence = memory.fit_persistence(calendar, problem.cells, times, copula)
         model = model.replace(persistence=jax.device_get(persistence))
 
     notes = (
@@ -193,4 +201,6 @@ def estimate(
     severity = tuple(family.name for family in families_of(model))
     specification = replace(specification, severity=severity, optimizer=None)
     rows = int((data.values >= 0).any(0).sum())
-    return Estimate(model, specification, solution, rows, duration, designs, timeline, data, margins.advice)
+    return Estimate(
+        model, specification, solution, rows, duration, designs, timeline, data, margins.advice
+    )

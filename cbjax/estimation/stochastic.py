@@ -73,7 +73,9 @@ def _df_scores(copula: Any, latent: Array, slopes: Array) -> Array:
 def _marginal_df_scores(copula: Any, z: Array, active: Array) -> Array:
     def marginals(df: Array) -> Array:
         moved = copula.replace(df=df)
-        return jnp.where(active, moved.log_radial(moved.from_normal(z) ** 2, jnp.ones_like(df)), 0.0).sum(0)
+        return jnp.where(
+            active, moved.log_radial(moved.from_normal(z) ** 2, jnp.ones_like(df)), 0.0
+        ).sum(0)
 
     return slope_of(marginals, copula.df)
 
@@ -125,10 +127,14 @@ class Stochastic:
         def sweep(chain: Chain, key: Array) -> tuple[Chain, Any]:
             corr = kind.constrain(chain.free)
             copula = start.replace(corr=corr)
-            latent, scales = copula.gibbs_sweep(key, base - chain.gaps, bounds, ~cells.active, cells.above)
+            latent, scales = copula.gibbs_sweep(
+                key, base - chain.gaps, bounds, ~cells.active, cells.above
+            )
             normals = latent * scales * present[None]
             scatter = (normals @ normals.T + prior.rows * prior.target) / (rows + prior.rows)
-            update, memory = self._steps.update(_descent(kind, chain.free, scatter), chain.memory, chain.free)
+            update, memory = self._steps.update(
+                _descent(kind, chain.free, scatter), chain.memory, chain.free
+            )
             moved = Chain(chain.free + rate * jnp.clip(update, -0.3, 0.3), memory, base - latent)
             return moved, (corr, _df_scores(copula, latent, slopes) if climbs_df else None)
 
@@ -155,7 +161,9 @@ class Stochastic:
                 if not np.isfinite(history[-1]).all():
                     return Dependence(start, False, np.inf)
                 if scores is not None:
-                    tails.append(_next_tail(float(start.df), np.asarray(scores), np.asarray(earlier)))
+                    tails.append(
+                        _next_tail(float(start.df), np.asarray(scores), np.asarray(earlier))
+                    )
                     start, earlier = start.replace(df=np.float64(1 / tails[-1])), scores
                 kept = history[len(history) // 4 :]
                 if len(history) >= least:
@@ -196,7 +204,9 @@ def _next_tail(df: float, scores: np.ndarray, earlier: np.ndarray) -> float:
     """A damped Newton step in 1 / df. Two windows' scores share no noise, so the sum of their
     products is the information."""
     information = max(scores @ earlier, scores @ scores / 10) * df**4
-    return float(np.clip(1 / df - np.clip(0.7 * scores.sum() * df**2 / information, -0.05, 0.05), 1e-3, 1))
+    return float(
+        np.clip(1 / df - np.clip(0.7 * scores.sum() * df**2 / information, -0.05, 0.05), 1e-3, 1)
+    )
 
 
 def _assess(windows: np.ndarray) -> tuple[float, bool]:

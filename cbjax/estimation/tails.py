@@ -48,7 +48,9 @@ def tail_advice(
                 f"below. {remedy}."
             )
     thin = spliced & (counts < ENOUGH_IN_TAIL)
-    advice = TailAdvice(thresholds, least, np.full(len(names), _USUAL_SHAPE), thin / _USUAL_SPREAD**2)
+    advice = TailAdvice(
+        thresholds, least, np.full(len(names), _USUAL_SHAPE), thin / _USUAL_SPREAD**2
+    )
     return advice, counts
 
 
@@ -67,7 +69,9 @@ def with_ties_spread(claims: np.ndarray, exact: np.ndarray, floor: float) -> np.
     A flexible law could otherwise put a spike of density on the smallest amount.
     """
     amounts, which, counts = np.unique(claims[exact], return_inverse=True, return_counts=True)
-    if len(amounts) < 2 or (2 * len(amounts) > len(which) and counts[0] < max(0.02 * len(which), 3)):
+    if len(amounts) < 2 or (
+        2 * len(amounts) > len(which) and counts[0] < max(0.02 * len(which), 3)
+    ):
         return claims
     gaps = np.diff(amounts)
     half = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1])) / 2

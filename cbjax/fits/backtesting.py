@@ -46,7 +46,9 @@ def backtest(
     kept = with_history(table, windows, least)
     if len(kept) < table.shape[1]:
         gone = table.columns.difference(kept, sort=False)
-        notes.append(f"Left out {listing(gone)}: fewer than {least} claims before the first window.")
+        notes.append(
+            f"Left out {listing(gone)}: fewer than {least} claims before the first window."
+        )
         warn(notes[-1])
     options, table = for_risks(options, table.columns, kept), table[kept]
     inputs = Request.of(table, options).inputs
@@ -57,7 +59,11 @@ def backtest(
             chosen = select(table.iloc[before], window, key=key, progress=progress, **earlier)
             options = chosen.options | inputs.given()
         request = Request.of(table, {"key": key} | options)
-        with progress_bar(progress, desc="Backtest", total=sum(map(len, windows.groups)), unit=" windows") as bar:
-            found, doubts = forecast(table, request.specification, inputs, windows, scenarios, as_key(key), bar.update)
+        with progress_bar(
+            progress, desc="Backtest", total=sum(map(len, windows.groups)), unit=" windows"
+        ) as bar:
+            found, doubts = forecast(
+                table, request.specification, inputs, windows, scenarios, as_key(key), bar.update
+            )
     shown = {name: value for name, value in options.items() if name not in Inputs._fields}
     return judged(found, table, windows.length, shown, notes + doubts[:3])

@@ -59,7 +59,9 @@ def compare(
             "compare takes copulas= and severities=, and its likelihoods do not see persistence. "
             "To judge that, use cb.backtest or cb.select."
         )
-    table, _, inputs, options = Request.of(claims, options | {"copula": copulas[0], "severity": severities[0]})
+    table, _, inputs, options = Request.of(
+        claims, options | {"copula": copulas[0], "severity": severities[0]}
+    )
     held_out = (np.arange(len(table)) % 5 == 4) & (criterion == "held_out")
     check_fittable(table[~held_out])
     options |= rows_of(inputs, table, ~held_out)._asdict() | {"min_claims": None}
@@ -73,7 +75,9 @@ def compare(
             "parameters": estimate_of(result).parameter_count,
         }
         if criterion == "held_out":
-            row["held_out"] = result.log_prob(table[held_out], **rows_of(inputs, table, held_out).given()).mean()
+            row["held_out"] = result.log_prob(
+                table[held_out], **rows_of(inputs, table, held_out).given()
+            ).mean()
         else:
             row |= {
                 name: getattr(result, name)

@@ -27,6 +27,7 @@ from cbjax.inference.intervals import Bootstrap
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.devices import float_type
+from cbjax.runtime.display import Section
 
 Amounts = float | Mapping[Hashable, float] | None
 # A count of the periods that follow the history, their dates, or their covariates.
@@ -51,7 +52,9 @@ class Fit(Result):
 
     _title = "Comb-Bernoulli fit"
 
-    def __init__(self, estimate: Estimate, selection: Selection | None = None, optimizer: Any = None) -> None:
+    def __init__(
+        self, estimate: Estimate, selection: Selection | None = None, optimizer: Any = None
+    ) -> None:
         super().__init__(estimate)
         self._selection, self._optimizer = selection, optimizer
 
@@ -66,7 +69,9 @@ class Fit(Result):
     @property
     def options(self) -> dict[str, Any]:
         """`cb.fit(claims, **fit.options)` gives this fit again."""
-        options = self._estimate.specification.options(self.model.names) | self._estimate.inputs.given()
+        options = (
+            self._estimate.specification.options(self.model.names) | self._estimate.inputs.given()
+        )
         return options if self._optimizer is None else options | {"optimizer": self._optimizer}
 
     @property
@@ -113,10 +118,14 @@ class Fit(Result):
         return pd.Series(values, data.claims.index, name="log_prob")
 
     @in_float64
-    def predict(self, rows: Rows, *, exposure: Any = None, floors: Any = None) -> prediction.Prediction:
+    def predict(
+        self, rows: Rows, *, exposure: Any = None, floors: Any = None
+    ) -> prediction.Prediction:
         """Each risk's `probability` of a claim and its `mean`, by the terms and not the history."""
         margins = replace(self._estimate, model=self.model.replace(persistence=None))
-        return prediction.predict(self.model, outlook(margins, rows, "rows", exposure, floors, False))
+        return prediction.predict(
+            self.model, outlook(margins, rows, "rows", exposure, floors, False)
+        )
 
     @in_float64
     def simulate(
@@ -147,8 +156,12 @@ class Fit(Result):
     ) -> Iterator[pd.DataFrame]:
         """The rows of `simulate`, a chunk at a time, in bounded memory."""
         ahead, done = self._rows_to_draw(periods, exposure, floors, history), 0
-        for chunk in simulation.stream_rows(self.model, len(ahead.index), ahead.conditions, ahead.state, key, dtype):
-            yield pd.DataFrame(chunk, ahead.index[done : done + len(chunk)], list(self.model.names), copy=False)
+        for chunk in simulation.stream_rows(
+            self.model, len(ahead.index), ahead.conditions, ahead.state, key, dtype
+        ):
+            yield pd.DataFrame(
+                chunk, ahead.index[done : done + len(chunk)], list(self.model.names), copy=False
+            )
             done += len(chunk)
 
     @in_float64
@@ -252,7 +265,9 @@ class Fit(Result):
         self, claims: Any = None, *, replicas: int = 400, key: Any = 0, **inputs: Any
     ) -> diagnostics.Diagnostics:
         """Check the fit against its data, with p-values from up to `replicas` simulations."""
-        return diagnostics.diagnose(with_claims(self._estimate, claims, Inputs(**inputs)), replicas, key)
+        return diagnostics.diagnose(
+            with_claims(self._estimate, claims, Inputs(**inputs)), replicas, key
+        )
 
     @cached_property
     @in_float64
@@ -264,6 +279,13 @@ class Fit(Result):
         if raw is not None and (lonely := int((raw.pairs.co_events == 0).sum())):
             doubts.append(f"{lonely:,} pairs never have a claim together; fit.pairwise flags them.")
         return doubts + self._misfits
+
+    def _further_tables(self) -> list[Section]:
+        if self._selection is None:
+            return []
+        table = self._selection.table
+        kept = ", ".join(table.index[1:][table["kept"][1:]]) or "no change"
+        return [(f"Chosen from {len(table)} candidates by their forecasts. Kept: {kept}.", None)]
 
     def _document(self) -> dict[str, Any]:
         document = super()._document()

@@ -34,7 +34,9 @@ class Request(NamedTuple):
     @classmethod
     def of(cls, claims: Any, options: Mapping[str, Any]) -> "Request":
         if unknown := [name for name in options if name not in _DEFAULTS]:
-            raise DataError(f"There is no option {listing(unknown)}. Those of cb.fit are {listing(_DEFAULTS, 30)}.")
+            raise DataError(
+                f"There is no option {listing(unknown)}. Those of cb.fit are {listing(_DEFAULTS, 30)}."
+            )
         table, options = as_table(claims), _DEFAULTS | dict(options)
         if options["min_claims"] is not None:
             options["min_claims"] = check_count("min_claims", options["min_claims"], 0)
@@ -84,6 +86,7 @@ def fit(
     exposure: Any = None,
     pool: bool | str | Sequence[str] | None = None,
     persistence: bool = False,
+    common_memory: bool = False,
     df: float | None = None,
     min_claims: int | None = None,
     integration: str = "auto",
@@ -115,6 +118,7 @@ def fit(
             the name of a covariate, a mapping of those by risk, or a DataFrame like the claims.
         pool: terms whose coefficients lean toward their mean over the risks; True for all.
         persistence: give the latent scores a fast and a slow memory.
+        common_memory: with persistence, give the sum of the scores a memory of its own.
         df: fix the Student-t degrees of freedom.
         min_claims: leave out risks with fewer claims than this.
         integration: "quadrature" or "stochastic", to choose the full likelihood's route yourself.
@@ -126,7 +130,9 @@ def fit(
     return Fit(estimate(CombBernoulli, table, specification, inputs, progress), optimizer=optimizer)
 
 
-_DEFAULTS = {name: each.default for name, each in list(inspect.signature(fit).parameters.items())[1:]}
+_DEFAULTS = {
+    name: each.default for name, each in list(inspect.signature(fit).parameters.items())[1:]
+}
 
 
 @in_float64
@@ -141,4 +147,6 @@ def load(path: str | os.PathLike[str], claims: Any = None, **inputs: Any) -> Any
         return Fit(restored)
     saved = document["selection"]
     table = pd.DataFrame(**saved["table"]).infer_objects().rename_axis("candidate")
-    return Fit(restored, Selection(table, {k: saving.restore(v) for k, v in saved["runners_up"].items()}))
+    return Fit(
+        restored, Selection(table, {k: saving.restore(v) for k, v in saved["runners_up"].items()})
+    )

@@ -60,7 +60,9 @@ def fit(
         if flagged.any():
             raise DataError(f"The event in row {flagged.idxmax()} has {problem}.")
     laws, family = severities_by_risk(severity, table.columns), FAMILIES[copula]
-    specification = Specification(family, "full", shrinkage=0.0, df=checked_df(df, family, dim), severity=laws)
+    specification = Specification(
+        family, "full", shrinkage=0.0, df=checked_df(df, family, dim), severity=laws
+    )
     if specification.elliptical and dim > MOST_FOR_STUDENT:
         raise DataError(
             f"The Student-t Lévy copula fits up to {MOST_FOR_STUDENT} risks, not {dim}. Use "

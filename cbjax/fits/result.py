@@ -15,7 +15,7 @@ from cbjax.inference.bootstrap import bootstrap
 from cbjax.inference.godambe import godambe
 from cbjax.inference.intervals import Bootstrap, Errors, Godambe
 from cbjax.runtime.compiling import in_float64
-from cbjax.runtime.display import Summarised, Summary
+from cbjax.runtime.display import Section, Summarised, Summary
 
 
 class Result(Summarised):
@@ -71,7 +71,12 @@ class Result(Summarised):
 
     @in_float64
     def godambe(
-        self, claims: Any = None, *, cluster: Any = None, lags: int | str | None = None, **inputs: Any
+        self,
+        claims: Any = None,
+        *,
+        cluster: Any = None,
+        lags: int | str | None = None,
+        **inputs: Any,
     ) -> Godambe:
         """Sandwich errors for all parameters, with the margins' uncertainty carried through.
 
@@ -114,6 +119,9 @@ class Result(Summarised):
     def _doubts(self) -> list[str]:
         return self.notes
 
+    def _further_tables(self) -> list[Section]:
+        return []
+
     def summary(self, *errors: Errors, level: float = 0.95, adjust: str | None = None) -> Summary:
         """The fit on one screen, with intervals from any results of `godambe` or `bootstrap` given.
 
@@ -121,9 +129,12 @@ class Result(Summarised):
         """
         check_choice("adjust", adjust, (None, "bonferroni", "ellipse"))
         estimate = self._estimate
-        overview = summary.overview(estimate, (self.aic, self.bic) if estimate.likelihood_is_cheap else None)
+        overview = summary.overview(
+            estimate, (self.aic, self.bic) if estimate.likelihood_is_cheap else None
+        )
+        tables = [*summary.tables(estimate, errors, level, adjust), *self._further_tables()]
         notes = [(f"Note: {text}", None) for text in self._doubts()]
-        return Summary.of(self._title, [(overview, None), *summary.tables(estimate, errors, level, adjust), *notes])
+        return Summary.of(self._title, [(overview, None), *tables, *notes])
 
 
 def estimate_of(result: Result) -> Estimate:

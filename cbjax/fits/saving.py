@@ -74,7 +74,9 @@ def _build(entry: dict[str, Any], families: dict[str, Any]) -> Any:
         return families[entry["family"]](**parameters)
     if "inner" in parameters:
         return EventCopula(**parameters)
-    raise DataError(f"The fit uses the family {entry['family']!r}. Import the code that defines it first.")
+    raise DataError(
+        f"The fit uses the family {entry['family']!r}. Import the code that defines it first."
+    )
 
 
 def _as_json(value: Any) -> Any:
@@ -90,22 +92,31 @@ def describe(estimate: Estimate) -> dict[str, Any]:
         "names": list(model.names),
         model.frequency_name: model.frequency.tolist(),
         "severities": [
-            {"risks": columns.tolist(), **_law(part)} for columns, part in model.severity.groups(model.dim)
+            {"risks": columns.tolist(), **_law(part)}
+            for columns, part in model.severity.groups(model.dim)
         ],
         "copula": _law(model.copula),
     }
     if model.effects is not None and estimate.designs is not None:
         saved["intercept"] = model.effects.intercept.tolist()
         for name, design in estimate.designs._asdict().items():
-            saved[name] = {"values": getattr(model.effects, name).values.tolist(), "design": asdict(design)}
+            saved[name] = {
+                "values": getattr(model.effects, name).values.tolist(),
+                "design": asdict(design),
+            }
     if model.floor is not None:
         saved["floor"] = model.floor.tolist()
     if estimate.state is not None:
-        saved["persistence"] = _lists(vars(model.persistence))
+        saved["persistence"] = [
+            _lists({"weight": part.weight, "decay": part.decay})
+            for part in model.persistence.parts.values()
+        ]
         saved["state"] = _lists(estimate.state._asdict())
 
     likelihood = estimate.likelihood if estimate.likelihood_is_cheap else None
-    plain = {name: without_rows(value, model.names) for name, value in estimate.inputs.given().items()}
+    plain = {
+        name: without_rows(value, model.names) for name, value in estimate.inputs.given().items()
+    }
     claims_digest, input_digests = digests(estimate)
     record = {
         "rows": estimate.rows,
@@ -119,18 +130,29 @@ def describe(estimate: Estimate) -> dict[str, Any]:
         "timeline": estimate.timeline and asdict(estimate.timeline),
         "experience": estimate.experience and _lists(estimate.experience._asdict()),
     }
-    return {"model": saved, "options": {name: getattr(specification, name) for name in _OPTIONS}, "fit": record}
+    return {
+        "model": saved,
+        "options": {name: getattr(specification, name) for name in _OPTIONS},
+        "fit": record,
+    }
 
 
 def _model(saved: dict[str, Any]) -> tuple[Any, Designs | None]:
     kind, copulas = (CompoundPoisson, LEVY_COPULAS) if "rate" in saved else (CombBernoulli, COPULAS)
     parts = saved["severities"]
-    severity = Mixed.of([_build(part, SEVERITIES) for part in parts], [tuple(part["risks"]) for part in parts])
-    copula, frequency = _build(saved["copula"], copulas), np.array(saved[kind.frequency_name], float)
+    severity = Mixed.of(
+        [_build(part, SEVERITIES) for part in parts], [tuple(part["risks"]) for part in parts]
+    )
+    copula, frequency = (
+        _build(saved["copula"], copulas),
+        np.array(saved[kind.frequency_name], float),
+    )
     designs, extras = None, dict[str, Any]()
     if "intercept" in saved:
         entries = [saved[name]["design"] for name in Designs._fields]
-        designs = Designs(*(Design(**{k: _tuples(v) for k, v in entry.items()}) for entry in entries))
+        designs = Designs(
+            *(Design(**{k: _tuples(v) for k, v in entry.items()}) for entry in entries)
+        )
         terms = [
             Coefficients(np.array(saved[name]["values"], float), design.columns, design.unused)
             for name, design in designs._asdict().items()
@@ -141,7 +163,8 @@ def _model(saved: dict[str, Any]) -> tuple[Any, Designs | None]:
     if "floor" in saved:
         extras["floor"] = np.array(saved["floor"], float)
     if "persistence" in saved:
-        extras["persistence"] = Persistence(**_arrays(saved["persistence"]))
+        own, *common = (Persistence(**_arrays(part)) for part in saved["persistence"])
+        extras["persistence"] = own.replace(common=common[0]) if common else own
     return kind(frequency, severity, copula, saved["names"]).replace(**extras), designs
 
 
@@ -152,7 +175,10 @@ def restore(document: dict[str, Any]) -> Estimate:
         model, designs = _model(saved)
         options = {name: _tuples(value) for name, value in document["options"].items()}
         options["severity"] = tuple(family.name for family in families_of(model))
-        inputs = {name: np.nan if value is None else value for name, value in record.get("inputs", {}).items()}
+        inputs = {
+            name: np.nan if value is None else value
+            for name, value in record.get("inputs", {}).items()
+        }
         recorded = Recorded(
             _tuples(record["log_likelihood"]),
             record["claims_digest"],
@@ -164,7 +190,11 @@ def restore(document: dict[str, Any]) -> Estimate:
         return Estimate(
             model,
             Specification(type(without_events(model.copula)), **options),
-            Solution(model.copula, notes=tuple(record["notes"]), **{name: record[name] for name in _SOLUTION}),
+            Solution(
+                model.copula,
+                notes=tuple(record["notes"]),
+                **{name: record[name] for name in _SOLUTION},
+            ),
             record["rows"],
             record["duration"],
             designs,
@@ -194,7 +224,9 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is not complete JSON: it is truncated, or no saved fit. Save the fit again."
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise DataError(f"{path} is not a saved cbjax fit. Make one with fit.save or cbjax fit --save.")
+        raise DataError(
+            f"{path} is not a saved cbjax fit. Make one with fit.save or cbjax fit --save."
+        )
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
         raise DataError(

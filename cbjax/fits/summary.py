@@ -19,9 +19,13 @@ _MOST_ROWS = 10
 def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
     model, solution = estimate.model, estimate.solution
     counts = Counter(family.name for family in families_of(model))
-    severities = ", ".join(name if len(counts) == 1 else f"{name} ({n})" for name, n in counts.items())
+    severities = ", ".join(
+        name if len(counts) == 1 else f"{name} ({n})" for name, n in counts.items()
+    )
     span = f"events in a time of {estimate.duration:g}" if estimate.duration else "periods"
-    method = f"Method: {solution.route}. " + ("Converged." if solution.converged else "NOT CONVERGED.")
+    method = f"Method: {solution.route}. " + (
+        "Converged." if solution.converged else "NOT CONVERGED."
+    )
     if estimate.specification.elliptical:
         method += f" Shrinkage: {solution.shrinkage}."
     lines = [
@@ -35,9 +39,13 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
     if criteria is not None:
         value, error = estimate.likelihood
         spread = f" ± {error:.2g}" if error > 0 else ""
-        lines.append(f"Log-likelihood {value:.3f}{spread}, AIC {criteria[0]:.1f}, BIC {criteria[1]:.1f}.")
+        lines.append(
+            f"Log-likelihood {value:.3f}{spread}, AIC {criteria[0]:.1f}, BIC {criteria[1]:.1f}."
+        )
     if model.persistence is not None:
-        lines.append("The log-likelihood, AIC and BIC take periods as independent: they leave out persistence.")
+        lines.append(
+            "The log-likelihood, AIC and BIC take periods as independent: they leave out persistence."
+        )
     return "\n".join(lines)
 
 
@@ -50,7 +58,9 @@ def _with_intervals(
         if not np.allclose(limits["estimate"], params, rtol=1e-9, atol=0):
             table[result.centre] = limits["estimate"]
         table[f"{name} s.e."], text = result.std_errors[params.index], column_format(params)
-        table[f"{name} interval"] = [f"[{text(low)}, {text(high)}]" for low, high in limits[["lower", "upper"]].to_numpy()]
+        table[f"{name} interval"] = [
+            f"[{text(low)}, {text(high)}]" for low, high in limits[["lower", "upper"]].to_numpy()
+        ]
     joint = f", jointly ({adjust})" if adjust else ""
     return caption + (f", with {100 * level:g}% intervals{joint}" if errors else ""), table
 
@@ -58,10 +68,14 @@ def _with_intervals(
 def _by_risk(caption: str, table: pd.DataFrame) -> Section:
     if len(table) <= _MOST_ROWS:
         return caption, table
-    return f"{caption}, over the risks (all are in fit.params)", table.describe().loc[["min", "50%", "max"]]
+    return f"{caption}, over the risks (all are in fit.params)", table.describe().loc[
+        ["min", "50%", "max"]
+    ]
 
 
-def tables(estimate: Estimate, errors: Sequence[Errors], level: float, adjust: str | None) -> Iterator[Section]:
+def tables(
+    estimate: Estimate, errors: Sequence[Errors], level: float, adjust: str | None
+) -> Iterator[Section]:
     model, params, names = estimate.model, estimate.params, pd.Index(list(estimate.model.names))
     margins, own, terms, joint = pd.DataFrame(index=names), [], [], []
     for block, span in spans(model):
@@ -86,12 +100,18 @@ def tables(estimate: Estimate, errors: Sequence[Errors], level: float, adjust: s
         yield _by_risk("Margins", margins.join(thresholds))
 
     for block, values in terms:
-        caption = "Occurrence terms, as log rate ratios" if block.group == "occurrence" else "Size terms, as log ratios"
+        caption = (
+            "Occurrence terms, as log rate ratios"
+            if block.group == "occurrence"
+            else "Size terms, as log ratios"
+        )
         if errors and len(values) <= 10 * _MOST_ROWS:
             yield _with_intervals(caption, values, errors, level, None)
             continue
         long = pd.Series(values.to_numpy(), [names[block.columns], list(block.terms)])
-        caption, table = _by_risk(caption, long.unstack().reindex(index=names, columns=list(dict.fromkeys(block.terms))))
+        caption, table = _by_risk(
+            caption, long.unstack().reindex(index=names, columns=list(dict.fromkeys(block.terms)))
+        )
         yield caption, None if table is None else table.T
 
     if joint and len(dependence := pd.concat(joint)):

@@ -22,14 +22,18 @@ def _first_row(table: pd.DataFrame, start: Any, window: int) -> int:
     try:
         return int((dates < pd.Timestamp(start)).sum())
     except (ValueError, TypeError):
-        raise DataError(f"start must be a date, a row's position or a share of the rows, not {start!r}.") from None
+        raise DataError(
+            f"start must be a date, a row's position or a share of the rows, not {start!r}."
+        ) from None
 
 
 def windows_of(table: pd.DataFrame, window: int, start: Any, refits: int) -> Windows:
     window, refits = check_count("window", window), check_count("refits", refits)
     dates = dates_of(table.index)
     if dates is not None and not dates.is_monotonic_increasing:
-        raise DataError("Forecasts need the rows in order of date. Sort them, with claims.sort_index().")
+        raise DataError(
+            "Forecasts need the rows in order of date. Sort them, with claims.sort_index()."
+        )
     first = _first_row(table, start, window)
     firsts = np.arange(first, len(table) - window + 1, window)
     if not first or not len(firsts):
@@ -47,3 +51,8 @@ def with_history(table: pd.DataFrame, windows: Windows, least: int = LEAST_CLAIM
     if not enough.any():
         raise DataError(f"No risk has {least} claims before the first window. Give more history.")
     return table.columns[enough]
+
+
+def usual_window(rows: int) -> int:
+    """30 rows, or fewer where that would leave too few windows to judge."""
+    return int(np.clip(rows // 50, 1, 30))

@@ -34,7 +34,7 @@ _PURPOSE = "The bootstrap"
 @dataclass(frozen=True)
 class Plan:
     estimator: Refitter
-    span: int | None  # Of the calendar, where there is persistence to refit
+    calendar: memory.Calendar | None  # Where there is persistence to refit
 
 
 class Shared(NamedTuple):
@@ -54,7 +54,9 @@ def _with_priors_drawn(advice: Advice, key: Array) -> Advice:
         return mean + jnp.where(precision > 0, draws / jnp.sqrt(precision), 0.0)
 
     occurrence, size = (
-        prior._replace(mean=moved(prior.mean, prior.precision, stream)) if prior and prior.mean.size else prior
+        prior._replace(mean=moved(prior.mean, prior.precision, stream))
+        if prior and prior.mean.size
+        else prior
         for stream, prior in enumerate(advice[:2], start=1)
     )
     tail = advice.tail
@@ -72,12 +74,16 @@ def replica(plan: Plan, shared: Shared, index: Array) -> Array:
     enough = (claims > 0).sum(1).min() >= LEAST_CLAIMS
     cells = model.cells(claims, conditions, in_sample=True)
     # A hopeless replica gets harmless numbers, so that it does not hold up its batch.
-    log_tail, zero_tail = (jnp.where(enough, part, -1.0) for part in (cells.log_tail, cells.zero_tail))
+    log_tail, zero_tail = (
+        jnp.where(enough, part, -1.0) for part in (cells.log_tail, cells.zero_tail)
+    )
     cells = cells._replace(log_tail=log_tail, zero_tail=zero_tail, duration=shared.duration)
     result = plan.estimator.refit(cells, shared.model.copula)
     model = model.replace(copula=result.copula)
-    if plan.span is not None:
-        model = model.replace(persistence=memory.fit_persistence(plan.span, cells, shared.times, model.copula))
+    if plan.calendar is not None:
+        model = model.replace(
+            persistence=memory.fit_persistence(plan.calendar, cells, shared.times, model.copula)
+        )
     values = to_vector(model, jnp)
     converged = settled & result.converged & jnp.isfinite(values).all()
     status = jnp.where(enough, jnp.where(converged, 0, 2), 1)
@@ -98,14 +104,19 @@ def prepare(
     estimator, cost = centre.estimator.for_replicas(
         model.copula, lambda: jax.device_get(_pilot(source, model, as_key(0)))
     )
-    span = times = None
+    calendar = times = None
     if model.persistence is not None:
         if cluster is not None:
-            raise DataError("Resampling clusters would break a persistent fit's order. Leave cluster out.")
-        span, times = memory.calendar(data.conditions.steps, source.observed.shape[1])
+            raise DataError(
+                "Resampling clusters would break a persistent fit's order. Leave cluster out."
+            )
+        common = estimate.specification.common_memory
+        calendar, times = memory.calendar(data.conditions.steps, source.observed.shape[1], common)
     duration = None if estimate.duration is None else np.asarray(estimate.duration, dtype)
-    shared = Shared(key, source, model, cast(estimate.margin_advice(_PURPOSE), dtype), duration, times)
-    return Plan(estimator, span), shared, batch_size(300.0 * cost * max(data.values.size, 512))
+    shared = Shared(
+        key, source, model, cast(estimate.margin_advice(_PURPOSE), dtype), duration, times
+    )
+    return Plan(estimator, calendar), shared, batch_size(300.0 * cost * max(data.values.size, 512))
 
 
 def _identity(estimate: Estimate, centre: Centre, shared: Shared, dtype: np.dtype) -> str:
@@ -142,7 +153,9 @@ def bootstrap(
         if jax.process_count() > 1:
             done = [done[0][: multihost_utils.process_allgather(np.int32(len(done[0]))).min()]]
     count = len(done[0])
-    with progress_bar(progress, desc="Bootstrap", total=replicas, initial=count, unit=" replicas") as bar:
+    with progress_bar(
+        progress, desc="Bootstrap", total=replicas, initial=count, unit=" replicas"
+    ) as bar:
         for rows in map_indices(replica, plan, shared, range(count, replicas), batch, batches):
             if store is not None:
                 store.append(count, rows)

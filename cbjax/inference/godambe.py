@@ -47,17 +47,19 @@ def _margins(estimate: Estimate) -> MarginInfluence:
     return margin_influence(estimate.bare_model, advice, arrays, estimate.duration)
 
 
-def _persistence_errors(estimate: Estimate, cells: Cells) -> dict[str, np.ndarray]:
+def _persistence_variances(estimate: Estimate, cells: Cells) -> np.ndarray:
     """Its moment equations span many rows, so these come from leaving out a stretch at a time."""
     data, count = estimate.observations(_PURPOSE), _JACKKNIFE_BLOCKS
-    span, times = memory.calendar(data.conditions.steps, data.width)
-    stretch = np.arange(data.width) * count // len(data.claims)
+    calendar, times = memory.calendar(
+        data.conditions.steps, data.width, estimate.specification.common_memory
+    )
+    stretch, model = np.arange(data.width) * count // len(data.claims), estimate.model
     refits = [
-        memory.fit_persistence(span, cells.only(stretch != left_out), times, estimate.model.copula)
-        for left_out in range(count)
+        memory.fit_persistence(calendar, cells.only(stretch != k), times, model.copula)
+        for k in range(count)
     ]
-    values = {name: [jax.device_get(getattr(fit, name)) for fit in refits] for name in ("weight", "decay")}
-    return {name: np.sqrt(count - 1) * np.std(found, axis=0) for name, found in values.items()}
+    vectors = [to_vector(model.replace(persistence=fit)) for fit in jax.device_get(refits)]
+    return (count - 1) * np.var(vectors - vectors[0][None], axis=0)
 
 
 def godambe(estimate: Estimate, cluster: Any = None, lags: Any = None) -> Godambe:
@@ -68,7 +70,6 @@ def godambe(estimate: Estimate, cluster: Any = None, lags: Any = None) -> Godamb
         raise DataError(centre.no_sandwich)
     model, margins = estimate.model.replace(copula=centre.copula), _margins(estimate)
     search, linked, pair_errors = centre.estimator.influence(centre, margins, windows)
-    of_memory = {} if model.persistence is None else _persistence_errors(estimate, margins.cells)
 
     slopes = on_ranges(model, link_slope, to_vector(model))
     varied = ["rho" if name == "corr" else name for name, _ in search.ranges]
@@ -83,19 +84,23 @@ def godambe(estimate: Estimate, cluster: Any = None, lags: Any = None) -> Godamb
             influences.append((places[span], own * slopes[span, None]))
         elif block.group == "rho" and pair_errors is not None:
             outright[span] = (pair_errors * slopes[span]) ** 2
-        elif block.group in of_memory:
-            outright[span] = of_memory[block.group] ** 2
+    if model.persistence is not None:
+        outright += _persistence_variances(estimate, margins.cells)
     variances, covariance = outright.copy(), None
     for members, rows in influences:
         variances[members] += windows.variances(rows)
     if not np.isfinite(variances).all():
-        raise DataError("The likelihood is too flat at this fit for the sandwich. Use fit.bootstrap().")
+        raise DataError(
+            "The likelihood is too flat at this fit for the sandwich. Use fit.bootstrap()."
+        )
     if pair_errors is None:
         members, rows = map(np.concatenate, zip(*influences, strict=True))
         covariance = np.zeros((len(slopes), len(slopes)))
         covariance[np.ix_(members, members)] = windows.covariance(rows)
         np.fill_diagonal(covariance, variances)
-    return Godambe(model, centre.description, np.sqrt(variances), without_co_event(model, centre), covariance)
+    return Godambe(
+        model, centre.description, np.sqrt(variances), without_co_event(model, centre), covariance
+    )
 
 
 def pairwise_table(estimate: Estimate) -> pd.DataFrame:
@@ -117,4 +122,6 @@ def pairwise_table(estimate: Estimate) -> pd.DataFrame:
         "no_co_event": pairs.co_events == 0,
     }
     risks = pd.Index(list(names))
-    return pd.DataFrame(columns, pd.MultiIndex.from_arrays([risks[i], risks[j]], names=["first", "second"]))
+    return pd.DataFrame(
+        columns, pd.MultiIndex.from_arrays([risks[i], risks[j]], names=["first", "second"])
+    )

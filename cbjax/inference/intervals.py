@@ -48,8 +48,12 @@ class Errors:
         self._model, self._unbounded = model, unbounded
         self.centre = centre
         self._values, self._errors = to_vector(model), std_errors
-        self.estimates = pd.Series(shown(model, self._values), parameter_index(model), name="estimate")
-        self.std_errors = pd.Series(std_errors * shown_slopes(model), self.estimates.index, name="std_error")
+        self.estimates = pd.Series(
+            shown(model, self._values), parameter_index(model), name="estimate"
+        )
+        self.std_errors = pd.Series(
+            std_errors * shown_slopes(model), self.estimates.index, name="std_error"
+        )
 
     def _select(self, params: str | Sequence[str] | None) -> np.ndarray:
         index = self.estimates.index
@@ -158,7 +162,9 @@ class Bootstrap(Errors):
         """
         self._fitted, self._drawn = to_vector(fitted), drawn.to_numpy()
         values = self._drawn
-        shift = on_ranges(fitted, link, to_vector(centred_on)) - on_ranges(fitted, link, self._fitted)
+        shift = on_ranges(fitted, link, to_vector(centred_on)) - on_ranges(
+            fitted, link, self._fitted
+        )
         if shift.any() and not resampled:
             moved = on_ranges(fitted, unlink, on_ranges(fitted, link, values) + shift)
             values = np.where(shift == 0, values, moved)
@@ -181,6 +187,8 @@ class Bootstrap(Errors):
 
 def drawn_parameters(bootstrap: Bootstrap, model: Any) -> np.ndarray:
     """The replicas as they scatter around `model`, which must be the one that drew them."""
-    if not isinstance(bootstrap, Bootstrap) or not np.array_equal(bootstrap._fitted, to_vector(model)):
+    if not isinstance(bootstrap, Bootstrap) or not np.array_equal(
+        bootstrap._fitted, to_vector(model)
+    ):
         raise DataError("bootstrap must be True, or a result of this fit's own fit.bootstrap().")
     return bootstrap._drawn

@@ -31,7 +31,9 @@ class Periods(Pytree):
 class Clusters(Pytree):
     """The data's own clusters, drawn with replacement."""
 
-    def __init__(self, claims: Array, conditions: Conditions, order: Array, starts: Array, stops: Array) -> None:
+    def __init__(
+        self, claims: Array, conditions: Conditions, order: Array, starts: Array, stops: Array
+    ) -> None:
         self.claims, self.conditions = claims, conditions
         self.order, self.starts, self.stops = order, starts, stops
 
@@ -40,7 +42,9 @@ class Clusters(Pytree):
         ends = (self.stops - self.starts)[chosen].cumsum()
         places = jnp.arange(self.claims.shape[1])
         which = jnp.searchsorted(ends, places, side="right").clip(max=len(ends) - 1)
-        rows = self.order[(self.stops[chosen][which] - ends[which] + places).clip(0, len(self.order) - 1)]
+        rows = self.order[
+            (self.stops[chosen][which] - ends[which] + places).clip(0, len(self.order) - 1)
+        ]
         claims = jnp.where((places < ends[-1])[None], self.claims[:, rows], jnp.nan)
         return claims, self.conditions.take(rows)
 

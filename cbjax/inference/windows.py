@@ -28,13 +28,20 @@ def cluster_windows(cluster: Any, data: Observations) -> Windows:
         raise DataError(f"cluster must have one label for each of the {len(index):,} rows.")
     codes, labels = pd.factorize(pd.Series(cluster))
     if (codes < 0).any():
-        raise DataError(f"cluster is missing in row {index[codes.argmin()]}. Give every row a label.")
+        raise DataError(
+            f"cluster is missing in row {index[codes.argmin()]}. Give every row a label."
+        )
     if len(labels) < 2:
         raise DataError("cluster has a single label. Errors need many clusters.")
     if len(labels) < _FEW_CLUSTERS:
         warn(f"With only {len(labels)} clusters, the errors are noisy and tend to be too small.")
     sizes = np.bincount(codes)
-    return Windows(np.argsort(codes, kind="stable"), sizes.cumsum() - sizes, sizes.cumsum(), np.ones(len(sizes)))
+    return Windows(
+        np.argsort(codes, kind="stable"),
+        sizes.cumsum() - sizes,
+        sizes.cumsum(),
+        np.ones(len(sizes)),
+    )
 
 
 def _times(estimate: Estimate, data: Observations) -> np.ndarray:

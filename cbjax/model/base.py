@@ -89,7 +89,10 @@ class ClaimsModel(Pytree):
         if self.effects is None:
             total = log_minus_log1mexp(jnp.minimum(log(self.frequency), -1e-30))[:, None]
         else:
-            total, terms = self.effects.intercept[:, None], self.effects.occurrence(conditions.occurrence)
+            total, terms = (
+                self.effects.intercept[:, None],
+                self.effects.occurrence(conditions.occurrence),
+            )
             total = total if terms is None else total + terms
         return total if conditions.log_exposure is None else total + conditions.log_exposure
 
@@ -130,7 +133,11 @@ class ClaimsModel(Pytree):
         """Claims of shape (d, rows), NaN where not observed, as the copula sees them."""
         sample, log_p = self.sample_of(claims, conditions), self.log_frequency(conditions)
         # A certain claim has no threshold, and gets a harmless stand-in.
-        zero_tail = self.log_thresholds()[:, None] if self.is_constant(conditions) else log_p.clip(-70, -1e-15)
+        zero_tail = (
+            self.log_thresholds()[:, None]
+            if self.is_constant(conditions)
+            else log_p.clip(-70, -1e-15)
+        )
         log_tail = jnp.where(claims > 0, log_p + self.log_survivals(sample, in_sample), zero_tail)
         active, observed = sample.exact, ~jnp.isnan(claims)
         seed = qmc.row_seed((active + 2 * observed).T)

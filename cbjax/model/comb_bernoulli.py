@@ -90,7 +90,9 @@ class CombBernoulli(ClaimsModel):
             return _sample(sampler, key, sizes)
         # One compiled loop would leave all but one core idle.
         claims = aligned_empty((blocks, sampler.block_rows, self.dim), sampler.log_p.dtype)
-        for _ in map_indices(_block, None, (sampler, key), range(blocks), 1, _BLOCKS_A_CHUNK, claims):
+        for _ in map_indices(
+            _block, None, (sampler, key), range(blocks), 1, _BLOCKS_A_CHUNK, claims
+        ):
             pass
         return jax.device_put(claims.reshape(-1, self.dim)[:rows].reshape(*sizes, self.dim))
 

@@ -56,9 +56,9 @@ def blocks(model: ClaimsModel) -> Iterator[Block]:
     for name, kind in model.copula.ranges(model.dim).items():
         group = "rho" if isinstance(kind, Correlation) else name
         yield Block(group, kind, kind.entries(getattr(model.copula, name)))
-    if model.persistence is not None:
-        yield Block("weight", Closed(0.0, 1.0), model.persistence.weight, terms=COMPONENTS)
-        yield Block("decay", PROBABILITY, model.persistence.decay, terms=COMPONENTS)
+    for prefix, part in model.persistence.parts.items() if model.persistence else ():
+        yield Block(prefix + "weight", Closed(0.0, 1.0), part.weight, terms=COMPONENTS)
+        yield Block(prefix + "decay", PROBABILITY, part.decay, terms=COMPONENTS)
 
 
 def spans(model: ClaimsModel) -> Iterator[tuple[Block, slice]]:
@@ -101,7 +101,8 @@ def from_vector(model: ClaimsModel, vector: Array) -> Any:
     }
     changed = changed.replace(copula=model.copula.replace(**dependence))
     if model.persistence is not None:
-        changed = changed.replace(persistence=Persistence(next(pieces), next(pieces)))
+        own, *common = (Persistence(next(pieces), next(pieces)) for _ in model.persistence.parts)
+        changed = changed.replace(persistence=own.replace(common=common[0]) if common else own)
     return changed
 
 

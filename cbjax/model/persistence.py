@@ -2,11 +2,16 @@
 
 The three variances sum to 1 and all share the copula's matrix, so one period's law is unchanged.
 The autocorrelation at lag k is the sum of weight * decay^k.
+
+What all the risks have in common, the standardised sum of their normals, may have a memory of its
+own. The first set of weights then holds for what is left of each risk given that sum.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from cbjax.model.cells import Cells
@@ -18,10 +23,10 @@ COMPONENTS = ("fast", "slow")
 
 
 class State(NamedTuple):
-    """A normal law for both components of every risk, each scaled to a long-run variance of 1."""
+    """A normal law for every risk's fast component, every risk's slow one, and any common two."""
 
-    mean: Array  # (2 d,): the fast components, then the slow ones
-    covariance: Array  # (2 d, 2 d)
+    mean: Array
+    covariance: Array
 
 
 class Path(NamedTuple):
@@ -29,25 +34,41 @@ class Path(NamedTuple):
 
     mean: Array  # (2, d): the components' mean, given the draws so far
     covariance: Array  # (2, 2): the same for every risk, and for every history
+    common: "Path | None" = None
+
+
+def common_loadings(corr: Array) -> Array:
+    """Each latent normal's correlation with the sum of them all."""
+    return corr.sum(1) / corr.sum() ** 0.5
 
 
 class Persistence(Pytree):
-    def __init__(self, weight: Array, decay: Array) -> None:
-        self.weight, self.decay = weight, decay
-
-    def autocorrelation(self, lags: Array) -> Array:
-        return (self.weight[:, None] * self.decay[:, None] ** lags[None]).sum(0)
+    def __init__(self, weight: Array, decay: Array, common: "Persistence | None" = None) -> None:
+        self.weight, self.decay, self.common = weight, decay, common
 
     @property
-    def _loadings(self) -> Array:
-        return jnp.sqrt(jnp.maximum(self.weight, 1e-12))
+    def parts(self) -> dict[str, "Persistence"]:
+        """Its sets of weights and decays, by the prefix of their labels."""
+        return {"": self} if self.common is None else {"": self, "common_": self.common}
 
-    def noise(self, path: Path, key: Array, steps: Array) -> tuple[Path, Array]:
+    def autocorrelation(self, lags: Array) -> Array:
+        """Of the sum of the latent normals."""
+        part = self.common or self
+        return (part.weight[:, None] * part.decay[:, None] ** lags[None]).sum(0)
+
+    def path(self, state: Array) -> Path:
+        """From a draw of the state, in the coordinates of the noise."""
+        known, count = jnp.zeros((2, 2), state.dtype), len(state) - 2 * (self.common is not None)
+        common = None if self.common is None else Path(state[count:, None], known)
+        return Path(state[:count].reshape(2, -1), known, common)
+
+    def noise(self, path: Path, key: Array, steps: Array, factor: Array) -> tuple[Path, Array]:
         """Normals (d, rows) that go on from `path`, with `steps` periods before each row.
 
         Each is its forecast from the earlier ones plus a surprise, so a cell costs one draw.
+        `factor` is what will correlate them.
         """
-        loadings, white = self._loadings, 1 - self.weight.sum()
+        loadings, white = jnp.sqrt(jnp.maximum(self.weight, 1e-12)), 1 - self.weight.sum()
 
         def weigh(covariance: Array, step: Array) -> tuple[Array, tuple[Array, ...]]:
             kept = jnp.maximum(self.decay, 1e-12) ** step
@@ -66,7 +87,28 @@ class Persistence(Pytree):
         covariance, weights = lax.scan(weigh, path.covariance, steps)
         surprises = normals(key, (len(steps), path.mean.shape[1]), path.mean.dtype)
         mean, values = lax.scan(advance, path.mean, (*weights, surprises))
-        return Path(mean, covariance), values.T
+        if self.common is None or path.common is None:
+            return Path(mean, covariance), values.T
+        onward, common = self.common.noise(path.common, jax.random.fold_in(key, 1), steps, factor)
+        direction = factor.sum(0) / jnp.linalg.norm(factor.sum(0))
+        return Path(mean, covariance, onward), values.T + jnp.outer(
+            direction, common[0] - values @ direction
+        )
+
+    def system(self, corr: Array, xp: Any = np) -> tuple[Array, Array, Array]:
+        """The state's long-run covariance, its decays, and its loadings (d, state) on the normals."""
+        dim = len(corr)
+        decays, loadings = (
+            xp.repeat(self.decay, dim),
+            xp.kron(xp.sqrt(self.weight)[None], xp.eye(dim)),
+        )
+        if self.common is None:
+            return xp.kron(xp.eye(2), corr), decays, loadings
+        shared = common_loadings(corr)
+        long_run = xp.pad(xp.kron(xp.eye(2), corr - xp.outer(shared, shared)), (0, 2))
+        long_run = long_run + xp.diag(1.0 * (xp.arange(2 * dim + 2) >= 2 * dim))
+        loadings = xp.hstack([loadings, xp.outer(shared, xp.sqrt(self.common.weight))])
+        return long_run, xp.append(decays, self.common.decay), loadings
 
     def filtered(
         self, state: State, cells: Cells, steps: Array, corr: Array, attenuation: Array
@@ -76,37 +118,34 @@ class Persistence(Pytree):
         A row's cells are taken in turn. Each replaces its score's normal law by the one with the
         mean and variance that it has given the cell, which is exact for a claim.
         """
-        dim, loadings = len(corr), self._loadings * jnp.sqrt(attenuation)
-        long_run = jnp.kron(jnp.eye(2, dtype=corr.dtype), corr)
+        dim, (long_run, decays, loadings) = len(corr), self.system(corr, jnp)
+        loadings *= jnp.sqrt(attenuation)
+        white = corr - loadings @ long_run @ loadings.T
 
-        def to_scores(array: Array) -> Array:
-            return loadings[0] * array[:dim] + loadings[1] * array[dim:]
-
-        def absorb(known: tuple[Array, ...], cell: tuple[Array, ...]) -> tuple[tuple, None]:
+        def absorb(known: tuple[Array, ...], cell: tuple[Array, ...]) -> tuple[Any, None]:
             mean, columns, shares = known
             index, prior_row, score, active, observed, side = cell
             row = prior_row - (shares * columns[:, index]) @ columns
             spread = jnp.sqrt(jnp.maximum(row[index], 1e-9))
             gap = side * (score - mean[index]) / spread
             hazard = jnp.exp(normal.log_pdf(gap) - normal.log_cdf(gap))
-            shift = observed * side * jnp.where(active, gap, -hazard)
+            mean += observed * side * jnp.where(active, gap, -hazard) * row / spread
             share = observed * jnp.where(active, 1.0, jnp.clip(hazard * (hazard + gap), 0, 1))
-            column = row / spread
-            return (mean + shift * column, columns.at[index].set(column), shares.at[index].set(share)), None
+            return (mean, columns.at[index].set(row / spread), shares.at[index].set(share)), None
 
         def one_row(state: State, row: tuple[Array, ...]) -> tuple[State, None]:
-            kept = jnp.repeat(jnp.maximum(self.decay, 1e-12) ** row[0], dim)
+            kept = jnp.maximum(decays, 1e-12) ** row[0]
             mean = kept * state.mean
             covariance = long_run + (state.covariance - long_run) * jnp.outer(kept, kept)
-            cross = to_scores(covariance)
-            scores = to_scores(cross.T) + (1 - loadings @ loadings) * corr
-            prior = jnp.hstack([scores, cross])
-            start = (jnp.concatenate([to_scores(mean), mean]), 0 * prior, jnp.zeros(dim, corr.dtype))
+            cross = loadings @ covariance
+            prior = jnp.hstack([cross @ loadings.T + white, cross])
+            start = (jnp.append(loadings @ mean, mean), 0 * prior, jnp.zeros(dim, corr.dtype))
             mean, columns, shares = lax.scan(absorb, start, (jnp.arange(dim), prior, *row[1:]))[0]
             learned = columns[:, dim:]
             return State(mean[dim:], covariance - (learned.T * shares[None]) @ learned), None
 
         scores = jnp.clip(normal.score(cells.log_tail), -6, 6)
         sides = jnp.where(cells.below | cells.active, 1.0, -1.0)
-        rows = (scores.T, cells.active.T, cells.observed.T, sides.T)
-        return lax.scan(one_row, state, (steps, *rows))[0]
+        return lax.scan(
+            one_row, state, (steps, scores.T, cells.active.T, cells.observed.T, sides.T)
+        )[0]

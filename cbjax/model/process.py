@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import linalg
 
 from cbjax.errors import DataError
 from cbjax.model.base import ClaimsModel
@@ -42,14 +43,15 @@ def schedule(model: ClaimsModel, conditions: Conditions) -> Schedule:
 
 
 class Start(NamedTuple):
-    """A state in the coordinates of the noise: `mean + root @ normals`, reshaped to (2, d)."""
+    """A state in the coordinates of the noise: `mean + root @ normals`."""
 
     mean: Array
     root: Array
 
     @classmethod
     def of(cls, state: State, corr: Array) -> "Start":
-        unmix = np.kron(np.eye(2), np.linalg.inv(np.linalg.cholesky(corr)))
+        inverse = np.linalg.inv(np.linalg.cholesky(corr))
+        unmix = linalg.block_diag(inverse, inverse, np.eye(len(state.mean) - 2 * len(corr)))
         values, vectors = np.linalg.eigh(unmix @ state.covariance @ unmix.T)
         # The symmetric root is unique, so that a seeded draw does not depend on LAPACK.
         return cls(unmix @ state.mean, (vectors * np.sqrt(values.clip(0))) @ vectors.T)
@@ -77,11 +79,11 @@ class Process(Pytree):
     def begin(self, key: Array) -> Path | None:
         if self.persistence is None:
             return None
-        dtype = self.sampler.log_p.dtype
-        draws = normals(jax.random.fold_in(key, 2**31), (2 * self.dim,), dtype)
+        count = 2 * (self.dim + len(self.persistence.parts) - 1)
+        draws = normals(jax.random.fold_in(key, 2**31), (count,), self.sampler.log_p.dtype)
         if self.start is not None:
             draws = self.start.mean + self.start.root @ draws
-        return Path(draws.reshape(2, -1), jnp.zeros((2, 2), dtype))
+        return self.persistence.path(draws)
 
     def latent(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
         if path is None or self.persistence is None:
@@ -91,7 +93,9 @@ class Process(Pytree):
         steps = jnp.ones(len(rows)) if self.steps is None else take_rows(self.steps, rows)
         steps = jnp.broadcast_to(steps, rows.shape).astype(path.mean.dtype)
         noise_key, scale_key = jax.random.split(key)
-        path, noise = self.persistence.noise(path, noise_key, steps)
+        path, noise = self.persistence.noise(
+            path, noise_key, steps, copula.factor(self.sampler.prepared)
+        )
         return path, copula.from_noise(self.sampler.prepared, scale_key, lambda _: noise)
 
     def during(self, rows: Array) -> Schedule:

@@ -105,7 +105,9 @@ class Sampler(Pytree):
 def _stretch(log_p: Array, severity: Severity, copula: Copula, thresholds: Array) -> Array:
     if all(part.kink() is None for _, part in severity.groups(len(log_p))):
         return jnp.ones_like(log_p)
-    kinks = severity.by_risk(lambda law, other: other if law.kink() is None else law.kink(), -jnp.ones_like(log_p))
+    kinks = severity.by_risk(
+        lambda law, other: other if law.kink() is None else law.kink(), -jnp.ones_like(log_p)
+    )
     excess = copula.to_latent(log_p + kinks) - thresholds
     return lax.stop_gradient(jnp.exp2(jnp.round(jnp.log2(excess))) / excess)
 

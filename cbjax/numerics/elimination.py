@@ -39,4 +39,6 @@ def solve_positive(matrix: Array, right: Array) -> Array:
 
     if not len(matrix):
         return right
-    return lax.fori_loop(0, len(matrix), clear_column, jnp.hstack([matrix, right]))[:, len(matrix) :]
+    return lax.fori_loop(0, len(matrix), clear_column, jnp.hstack([matrix, right]))[
+        :, len(matrix) :
+    ]

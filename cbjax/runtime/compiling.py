@@ -67,8 +67,9 @@ def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any
         @lru_cache(maxsize=32)
         def compiled(traced: bool, brief: bool, *settings: Any) -> Any:
             options = None if traced else compiler_options(brief) or None
-            exact = with_exact_products(function)
-            return jax.jit(partial(exact, *settings), compiler_options=options)
+            bound = partial(with_exact_products(function), *settings)
+            bound.__name__ = function.__name__  # type: ignore[attr-defined]
+            return jax.jit(bound, compiler_options=options)
 
         @wraps(function)
         def wrapper(*args: Any, brief: bool = brief) -> Any:

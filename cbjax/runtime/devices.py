@@ -114,7 +114,9 @@ def map_indices(
     def run(start: int) -> Any:
         chunk = np.asarray(indices[start : start + size], np.uint32)
         placed = _on_devices(np.resize(chunk, size), devices, PartitionSpec("items"))
-        results = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chunk)], compiled(shared, placed))
+        results = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[: len(chunk)], compiled(shared, placed)
+        )
         if out is not None:
             out[start : start + len(chunk)] = results
         return results

@@ -38,7 +38,9 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.astype(object)
     for place, (_, column) in enumerate(table.items()):
         if column.dtype.kind in "iuf":
-            shown.iloc[:, place] = column.map(column_format(column), na_action="ignore").to_numpy(object)
+            shown.iloc[:, place] = column.map(column_format(column), na_action="ignore").to_numpy(
+                object
+            )
     return shown.where(table.notna(), "")
 
 

@@ -10,15 +10,27 @@ from importlib import metadata, resources
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
 from cbjax import __version__
 from cbjax.capital.risk import Risk
-from cbjax.errors import check_count
+from cbjax.checks.backtest import Backtest
+from cbjax.checks.diagnostics import SEE_DIAGNOSIS
+from cbjax.data.observations import covariate_frame
+from cbjax.errors import DataError, check_count, quietly
+from cbjax.fits.backtesting import backtest as run_backtest
 from cbjax.fits.fit import Fit
-from cbjax.inference.intervals import Errors
-from cbjax.runtime.display import html_table
-from cbjax.runtime.files import check_writable, replacing
+from cbjax.fits.result import estimate_of
+from cbjax.fits.trials import usual_window
+from cbjax.inference.intervals import Bootstrap, Errors
+from cbjax.runtime.display import html_table, number, percent
+from cbjax.runtime.files import Output, check_writable, replacing
+
+REPORT = Output(
+    "an HTML report of cbjax", lambda ends: b"<title>Comb-Bernoulli model report" in ends
+)
+_REPLICAS = 200
 
 
 def versions() -> dict[str, str]:
@@ -53,6 +65,112 @@ def _data_table(claims: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def default_errors(fit: Fit, seed: int) -> Errors:
+    """Godambe's where they apply, else a bootstrap's."""
+    try:
+        return fit.godambe()
+    except DataError:
+        return fit.bootstrap(_REPLICAS, seed)
+
+
+def default_risk(
+    fit: Fit, horizon: int, seed: int, errors: Sequence[Errors], dtype: str = "float64"
+) -> Risk:
+    """Of the next `horizon` periods at the last exposure; of the fitted rows, if they are records."""
+    estimate = estimate_of(fit)
+    data, remark = estimate.observations("A report"), None
+    rows: Any = horizon
+    exposure = None
+    replicas = next((each for each in errors if isinstance(each, Bootstrap)), None)
+    inputs = data.inputs
+    if (
+        inputs.covariates is not None
+        and estimate.designs
+        and any(d.columns for d in estimate.designs)
+    ):
+        rows, exposure = covariate_frame(inputs.covariates, data.claims.index), inputs.exposure
+        remark = "The total is that of the fitted rows, with their own covariates and exposure."
+    elif data.conditions.log_exposure is not None:
+        exposure = dict(
+            zip(data.claims.columns, np.exp(data.conditions.log_exposure[:, -1]), strict=True)
+        )
+        remark = "Every period has the exposure of the last fitted row."
+    count = horizon if isinstance(rows, int) else len(rows)
+    found = fit.risk(
+        rows,
+        int(np.clip(4e9 / (count * fit.model.dim), 4000, 100_000)),
+        key=seed,
+        dtype=dtype,
+        exposure=exposure,
+        history=isinstance(rows, int),
+        bootstrap=replicas if fit.selection is not None else None,
+    )
+    found.notes.extend(filter(None, [remark]))
+    return found
+
+
+def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
+    """Of the fit's own options, or the reason why there is none."""
+    estimate = estimate_of(fit)
+    claims = estimate.observations("A report").claims
+    if estimate.had("covariates") and estimate.timeline is None:
+        return "The rows are records without dates, so there is no backtest."
+    try:
+        return run_backtest(claims, usual_window(len(claims)), **fit.options | {"key": seed})
+    except DataError as error:
+        return f"No backtest could be run. {error}"
+
+
+def _pictures(fit: Fit, errors: Errors, risk: Risk, diagnostics: Any, test: Any) -> dict[str, str]:
+    from cbjax.views import margin_plots, plots
+
+    estimate = estimate_of(fit)
+    claims, dim = estimate.observations("A report").claims, fit.model.dim
+    pictures = {
+        "claims": _picture(lambda ax: plots.claims(claims, ax), 9, 3.6 if dim <= 6 else 8),
+        "correlation": _picture(
+            lambda ax: plots.correlation(fit, ax), *((5.5, 4) if dim <= 12 else (9.5, 8.5))
+        ),
+        "intervals": _picture(lambda ax: plots.intervals(errors, ax=ax), 8, 2 if dim <= 3 else 5),
+        "sets": _picture(lambda ax: plots.active_sets(diagnostics, ax), 8, 3.8),
+        "qq": _picture(
+            lambda figure: margin_plots.qq(fit, figure=figure), 9, 3 * min(-(-dim // 4), 3), True
+        ),
+        "tail": _picture(lambda ax: plots.tail(risk, ax), 7, 3.8),
+    }
+    if isinstance(test, Backtest):
+        pictures["fan"] = _picture(lambda ax: plots.fan(test, ax), 9, 3.8)
+    if terms := sum(len(set(design.owners)) for design in estimate.designs or ()):
+        height = 3 * -(-terms // 4) + 0.4
+        pictures["effects"] = _picture(
+            lambda f: margin_plots.effects(fit, figure=f), min(3 * terms + 2, 9), height, True
+        )
+    return pictures
+
+
+def _for_a_validator(text: str) -> str:
+    """The reader of a page has the diagnostics below, and no Python."""
+    text = text.replace(SEE_DIAGNOSIS, "The diagnostics below say more.")
+    return text.replace("all are in fit.params", "all are listed below").replace(
+        "; fit.pairwise flags them", ""
+    )
+
+
+def _headline(risk: Risk) -> dict[str, Any]:
+    level = risk.var.index.max()
+    var, error = risk.var[level], risk.var_error[level]
+    others = [] if risk.alternatives is None else list(risk.alternatives[f"VaR {percent(level)}"])
+    return {
+        "level": percent(level),
+        "odds": f"{1 / (1 - level):,.0f}",
+        "var": var,
+        "es": risk.es[level],
+        "simulation": (var - 1.96 * error, var + 1.96 * error),
+        "models": (min(var, *others), max(var, *others)) if others else None,
+        "band": np.quantile(risk.totals, [0.05, 0.95]),
+    }
+
+
 def report(
     fit: Fit,
     path: str | os.PathLike[str],
@@ -61,58 +179,48 @@ def report(
     risk: Risk | None = None,
     seed: int = 0,
     notes: Sequence[str] = (),
+    backtest: Backtest | None = None,
 ) -> None:
-    """Write the data, estimates, diagnostics, capital and plots as one page.
+    """Write one page: the capital figure and the backtest's verdict, the model, and its misfits.
 
-    Without `errors` it shows Godambe's or the bootstrap's, and without `risk` the total of 365
-    periods. `notes` are remarks on the data, such as `claims.attrs["notes"]`.
+    Without `errors` it shows Godambe's or the bootstrap's. Without `risk` it shows the total of
+    365 periods, or of the fitted rows if they have covariates. Without `backtest` it runs one of
+    the fit's own options. `notes` are remarks on the data, such as `claims.attrs["notes"]`.
     """
     import jinja2
 
-    from cbjax.views import plots
-
-    check_writable(path)
-    claims, seed = fit._estimate.table("A report"), check_count("seed", seed, 0)
-    errors = list(errors) or [fit._default_errors(seed)]
-    risk, diagnostics = risk or fit.risk(key=seed), fit.diagnose(key=seed)
-    dim = claims.shape[1]
-    pictures = {
-        "claims": _picture(lambda ax: plots.claims(claims, ax), 9, 3.6 if dim <= 6 else 8),
-        "correlation": _picture(
-            lambda ax: plots.correlation(fit, ax), *((5.5, 4) if dim <= 12 else (9.5, 8.5))
-        ),
-        "intervals": _picture(
-            lambda ax: plots.intervals(errors[-1], ax=ax), 8, 2 if dim <= 3 else 5
-        ),
-        "sets": _picture(lambda ax: plots.active_sets(diagnostics, ax), 8, 3.8),
-        "qq": _picture(
-            lambda figure: plots.qq(fit, figure=figure), 9, 3 * min(-(-dim // 4), 3), True
-        ),
-        "tail": _picture(lambda ax: plots.tail(risk, ax), 7, 3.8),
-    }
+    check_writable(path, REPORT)
+    estimate = estimate_of(fit)
+    claims, seed = estimate.observations("A report").claims, check_count("seed", seed, 0)
+    errors = list(errors) or [default_errors(fit, seed)]
+    risk = risk or default_risk(fit, 365, seed, errors)
+    with quietly():
+        diagnostics, test = fit.diagnose(key=seed), backtest or _own_backtest(fit, seed)
     limits = {
         type(each).__name__: each.conf_int().assign(std_error=each.std_errors) for each in errors
     }
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters |= {"number": number, "plain": _for_a_validator}
     source = (
         resources.files("cbjax.views").joinpath("report.html.jinja").read_text(encoding="utf-8")
     )
-    page = (
-        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-        .from_string(source)
-        .render(
-            table=html_table,
-            span=" to ".join(claims.index[[0, -1]].astype(str)),
-            data=_data_table(claims),
-            notes=notes,
-            summary=fit.summary(*errors),
-            estimates=pd.concat(limits, axis=1),
-            diagnostics=diagnostics,
-            risk=risk,
-            pictures=pictures,
-            seed=seed,
-            today=date.today(),
-            versions=versions(),
-        )
+    page = environment.from_string(source).render(
+        table=html_table,
+        span=" to ".join(claims.index[[0, -1]].astype(str)),
+        data=_data_table(claims),
+        notes=notes,
+        summary=fit.summary(*errors),
+        selection=fit.selection,
+        chosen_on_all=backtest is None and fit.selection is not None,
+        estimates=pd.concat(limits, axis=1),
+        diagnostics=diagnostics,
+        risk=risk,
+        headline=_headline(risk),
+        test=test,
+        pictures=_pictures(fit, errors[-1], risk, diagnostics, test),
+        seed=seed,
+        today=date.today(),
+        versions=versions(),
     )
-    with replacing(path) as partial:
+    with replacing(path, REPORT) as partial:
         partial.write_text(page, encoding="utf-8")

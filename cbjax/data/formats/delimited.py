@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -77,12 +78,25 @@ def _separator(text: str) -> str:
 
 
 def read_delimited(
-    content: bytes, sep: str | None, encoding: str | None, skip_rows: int | None, notes: list[str]
+    content: bytes,
+    sep: str | None,
+    encoding: str | None,
+    skip_rows: int | None,
+    is_text: Callable[[str], bool],
+    notes: list[str],
 ) -> pd.DataFrame:
-    """The table, indexed by line number. Columns that are plainly numbers are already numeric."""
+    """The table, indexed by line number. Columns that are plainly numbers are already numeric,
+    unless `is_text` holds for their name."""
     content = _as_utf8(content, encoding, notes).rstrip(b"\x1a")
     if b"\0" in content:
         raise DataError("The file is not text, Excel, Parquet or R data. Save it as one of these.")
+    if re.match(
+        rb"(?i)\s*(<(!doctype|html|table|head|meta|body|div|\?xml)\b|mime-version)", content[:1000]
+    ):
+        raise DataError(
+            "The file is HTML or XML, as web systems export it, whatever its name says. Open it in "
+            "Excel, and save it as .xlsx or CSV."
+        )
     if b"\n" not in content[: 2**20]:
         content = content.replace(b"\r", b"\n")
     text = content[: 2**21].decode(errors="ignore")
@@ -125,11 +139,12 @@ def read_delimited(
                 f"The file is not valid CSV: {cause}. Mend that line, or give sep= (--sep)."
             ) from None
 
-    # Codes such as 007 are text, and so are numbers whose point may be a thousands separator.
+    # Dates, labels and codes such as 007 are text, and so are numbers whose point may be a thousands separator.
     coded = [
         k
         for k in range(width)
-        if any(re.fullmatch(r"0\d+", "".join(row[k : k + 1])) for row in rows[top + 1 :])
+        if is_text("".join(header[k : k + 1]))
+        or any(re.fullmatch(r"0\d+", "".join(row[k : k + 1])) for row in rows[top + 1 :])
     ]
     body = parse(coded)
     floats = [k for k in range(width) if body[k].dtype.kind == "f"]

@@ -8,10 +8,15 @@ from typing import Any
 import pandas as pd
 
 from cbjax.data.dates import LOOKS_LIKE_DATE
+from cbjax.data.numbers import CURRENCY, MULTIPLIERS
 from cbjax.errors import DataError, listing
 
 SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[-+($€£\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[)$€£\s]*")
+_YEAR = re.compile(r"(?:19|20)\d\d")
+_UNIT = re.compile(
+    rf"[(\[]?(?:(?i:in |[dmy]{{1,4}}[-/. ][dmy]{{1,4}}(?:[-/. ][dmy]{{1,4}})?|{'|'.join(MULTIPLIERS)}|mm|'?000s?|[tmk%-])|{CURRENCY}|[kTMm][A-Z]{{3}}| )+[)\]]?"
+)
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
 
@@ -30,6 +35,31 @@ def fold(value: Any) -> str:
     return unicodedata.normalize("NFKC", tidy(value)).casefold().removesuffix(".")
 
 
+def squeeze(value: Any) -> str:
+    """The same without spaces, or what stands in for them."""
+    return re.sub(r"[\s_.-]+", "", fold(value))
+
+
+def is_units(cells: Sequence[str]) -> bool:
+    """Whether a row says what its columns are measured in, as in dd/mm/yyyy, EUR, EUR."""
+    filled = [cell for cell in cells if cell]
+    return 0 < len(filled) < 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled)
+
+
+def has_dates_across(names: Sequence[str]) -> bool:
+    """Whether all but a first name, and perhaps a total or two, are different dates."""
+    dates = [name for name in names[1:] if LOOKS_LIKE_DATE.fullmatch(name) or _YEAR.fullmatch(name)]
+    first_is_label = (
+        bool(names) and not LOOKS_LIKE_DATE.fullmatch(names[0]) and not _NUMBER.fullmatch(names[0])
+    )
+    others = [name for name in names[1:] if name and name not in dates]
+    return (
+        first_is_label
+        and len(set(dates)) == len(dates) > max(2 * len(others), 1)
+        and not any(map(_NUMBER.fullmatch, others))
+    )
+
+
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
     """The position of the last row of names above the first row of data."""
     cells = [[tidy(cell) for cell in row] for row in rows]
@@ -41,6 +71,10 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
     best: tuple[int, int] | None = None
     for position, row in enumerate(filled):
         if len(row) < max(typical - 1, min(typical, 2)):
+            continue
+        if has_dates_across(cells[position]) and (best is None or best[0] < len(row) - 1):
+            return position
+        if best is not None and is_units(row):
             continue
         numbers = [cell for cell in row if _NUMBER.fullmatch(cell)]
         dated = any(LOOKS_LIKE_DATE.fullmatch(cell) for cell in row)

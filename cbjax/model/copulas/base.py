@@ -29,7 +29,9 @@ def map_rows(function: Callable[[Cells], Array], cells: Cells, batch: int) -> Ar
     rows, batch = len(cells.seed), 1 << max(batch, 1).bit_length() - 1
     if rows <= batch:
         return jax.vmap(function, in_axes=-1)(Cells(*cells[:5]))
-    whole = jax.tree.map(lambda part: jnp.concatenate([part, part[: -rows % batch]]), cells.by_row())
+    whole = jax.tree.map(
+        lambda part: jnp.concatenate([part, part[: -rows % batch]]), cells.by_row()
+    )
     return lax.map(jax.checkpoint(function), whole, batch_size=batch)[:rows]
 
 

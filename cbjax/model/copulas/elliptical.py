@@ -193,6 +193,10 @@ class EllipticalCopula(Copula):
     def prepare(self) -> Any:
         return jnp.linalg.cholesky(self.corr)
 
+    def factor(self, prepared: Any) -> Array:
+        """A multiple of the Cholesky factor, out of what `prepare` gave."""
+        return jax.tree.leaves(prepared)[0]
+
     def gibbs_sweep(
         self, key: Array, latent: Array, bounds: Array, free: Array, above: Array | None = None
     ) -> tuple[Array, Array]:

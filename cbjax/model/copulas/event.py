@@ -31,7 +31,9 @@ class EventCopula(Wrapper, Copula):
 
     def __init__(self, inner: Copula, event: Array) -> None:
         if not isinstance(inner, Copula) or inner.registry is not Copula.registry:
-            raise DataError(f"inner must be a copula such as cb.GaussianCopula(corr), not {inner!r}.")
+            raise DataError(
+                f"inner must be a copula such as cb.GaussianCopula(corr), not {inner!r}."
+            )
         if isinstance(inner, EventCopula):
             raise DataError("inner is an EventCopula already. Multiply the two probabilities.")
         self.inner, self.event = inner, checked("event", scalar("event", event), 0.0, 1.0)
@@ -120,7 +122,9 @@ class EventCopula(Wrapper, Copula):
     def draw(self, prepared: Any, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
         event_key, inner_key = jax.random.split(key)
         happened = -exponentials(event_key, shape[1:], dtype) < log(self.event)
-        return jnp.where(happened[None], self.inner.draw(prepared, inner_key, shape, dtype), _NO_EVENT)
+        return jnp.where(
+            happened[None], self.inner.draw(prepared, inner_key, shape, dtype), _NO_EVENT
+        )
 
     def log_weights(self, latent: Array) -> Array:
         return log(jnp.where(latent[0] > _NO_EVENT / 2, self.event, 1 - self.event))
