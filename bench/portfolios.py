@@ -1,10 +1,13 @@
 """Simulated portfolios for benchmarks and studies, drawn with NumPy and SciPy alone."""
 
 import numpy as np
-from scipy import special
+import pandas as pd
+from scipy import signal, special
 
 ROWS = 4018
-SHAPES = ("factor", "block", "toeplitz", "negative", "strong")
+SHAPES = ("factor", "block", "toeplitz", "grid", "negative", "strong")
+MEMORY = ((0.3, 0.5), (0.1, 0.97))  # Weight and decay
+TERMS = {"x": 0.3, "trend": -0.04, "sine": 0.4, "size": 0.2}
 
 
 def correlation(shape, dim, rng):
@@ -17,6 +20,9 @@ def correlation(shape, dim, rng):
         covariance = 0.15 + 0.45 * (index[:, None] // 10 == index // 10) + 0.4 * np.eye(dim)
     elif shape == "toeplitz":
         covariance = 0.8 ** np.abs(index[:, None] - index)
+    elif shape == "grid":
+        places = np.column_stack(np.divmod(index, round(dim**0.5)))
+        covariance = 0.8 ** np.linalg.norm(places[:, None] - places[None], axis=2)
     elif shape == "negative":
         signs = rng.choice([-1, 1], dim)
         covariance = 0.45 * np.outer(signs, signs) + 0.55 * np.eye(dim)
@@ -26,18 +32,54 @@ def correlation(shape, dim, rng):
     return covariance / np.outer(scale, scale)
 
 
+def claims_from(u, p, mu, sigma):
+    """Lognormal claims from uniforms. p and mu may differ from row to row."""
+    claims = np.zeros(u.shape)
+    active = np.nonzero(u > 1 - p)
+    p, mu, sigma = (np.broadcast_to(each, u.shape)[active] for each in (p, mu, sigma))
+    claims[active] = np.exp(mu + sigma * special.ndtri((u[active] - 1 + p) / p))
+    return claims
+
+
+def normals(rng, rows, corr):
+    return rng.standard_normal((rows, len(corr))) @ np.linalg.cholesky(corr).T
+
+
 def algorithm_1(rng, rows, p, mu, sigma, corr, df=None):
     """The paper's simulation, vectorised, with lognormal claims and a Gaussian or t copula."""
-    latent = rng.standard_normal((rows, len(p))) @ np.linalg.cholesky(corr).T
+    latent = normals(rng, rows, corr)
     if df is None:
         u = special.ndtr(latent)
     else:
         u = special.stdtr(df, latent / np.sqrt(rng.chisquare(df, (rows, 1)) / df))
-    claims = np.zeros(u.shape)
-    row, risk = np.nonzero(u > 1 - p)
-    level = (u[row, risk] - 1 + p[risk]) / p[risk]
-    claims[row, risk] = np.exp(mu[risk] + sigma[risk] * special.ndtri(level))
-    return claims
+    return claims_from(u, p, mu, sigma)
+
+
+def persistent(rng, rows, p, mu, sigma, corr, memory=MEMORY):
+    """The same, with latent normals that are white noise plus autoregressions."""
+    latent = np.sqrt(1 - sum(weight for weight, _ in memory)) * normals(rng, rows, corr)
+    for weight, decay in memory:
+        shocks = normals(rng, rows, corr)
+        shocks[1:] *= np.sqrt(1 - decay**2)
+        latent += np.sqrt(weight) * signal.lfilter([1], [1, -decay], shocks, axis=0)
+    return claims_from(special.ndtr(latent), p, mu, sigma)
+
+
+def with_terms(rng, rows, p, mu, sigma, corr, groups=None):
+    """Dated claims, and their one covariate. The true coefficients are those of TERMS.
+
+    With `groups`, a label a row, half of the latent variance is shared within each group.
+    """
+    dates = pd.date_range("2000", periods=rows)
+    x, trend = rng.normal(size=(rows, 1)), np.linspace(0, 11, rows)[:, None]
+    years = (dates - pd.Timestamp("1970")).days.to_numpy()[:, None] / 365.25
+    terms = TERMS["x"] * x + TERMS["trend"] * trend + TERMS["sine"] * np.sin(2 * np.pi * years)
+    latent = normals(rng, rows, corr)
+    if groups is not None:
+        latent = (latent + normals(rng, groups.max() + 1, corr)[groups]) / np.sqrt(2)
+    chances = 1 - (1 - p) ** np.exp(terms)
+    claims = claims_from(special.ndtr(latent), chances, mu + TERMS["size"] * x, sigma)
+    return pd.DataFrame(claims, dates), pd.DataFrame({"x": x[:, 0]}, dates)
 
 
 def parameters(dim, seed=0, shape="factor"):

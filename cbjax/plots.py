@@ -1,4 +1,4 @@
-"""Plots, by matplotlib. Each draws on the axes or figure given, or on new ones, and returns axes."""
+"""Plots, by matplotlib. Each draws on the axes or figure given, or new ones, and returns axes."""
 
 from cbjax.views.margin_plots import effects, mean_excess, qq, threshold_stability
 from cbjax.views.plots import active_sets, claims, correlation, fan, intervals, tail

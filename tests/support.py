@@ -1,13 +1,18 @@
 """Models and data that several test files share. Equal shapes let them share compiled code too."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import jax
 import numpy as np
 import pandas as pd
-from portfolios import algorithm_1
+from portfolios import algorithm_1, persistent
 
 import cbjax as cb
+from cbjax.estimation.estimate import Recorded
+from cbjax.estimation.specification import Specification
+from cbjax.fits.result import estimate_of
+from cbjax.model.copulas.event import without_events
 from cbjax.runtime.compiling import compiler_options
 
 NAMES = ["A", "B", "C"]
@@ -31,6 +36,10 @@ def trio_claims(seed=0, rows=4018, **changes):
     )
 
 
+def persistent_claims(seed=0, rows=4018):
+    return pd.DataFrame(persistent(np.random.default_rng(seed), rows, **TRIO), columns=NAMES)
+
+
 @cache
 def trio_fit():
     return cb.fit(trio_claims())
@@ -39,6 +48,25 @@ def trio_fit():
 def trio_model(copula=None, p=TRIO["p"]):
     severity = cb.LogNormal(TRIO["mu"], TRIO["sigma"])
     return cb.CombBernoulli(p, severity, copula or cb.GaussianCopula(TRIO["corr"]))
+
+
+def fit_of(model):
+    """A fit that holds exactly this model, and no claims."""
+    model = model.replace(names=model.names or tuple(NAMES[: model.dim]))
+    specification = Specification(type(without_events(model.copula)), "full")
+    changes = {"specification": specification, "data": None, "recorded": Recorded((-1.5, 0.0))}
+    return cb.Fit(replace(estimate_of(trio_fit()), model=model, **changes))
+
+
+def dated(claims):
+    return claims.set_axis(pd.date_range("2000", periods=len(claims)))
+
+
+def assert_near(fit, truth, errors, sigmas=3.5):
+    """Each labelled true value is within a few standard errors of its estimate."""
+    truth = pd.Series(truth)
+    gaps = (fit.params[truth.index] - truth).abs() / errors.std_errors[truth.index]
+    assert (gaps < sigmas).all(), gaps
 
 
 def copulas(corr):

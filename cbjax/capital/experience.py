@@ -22,7 +22,7 @@ def net_total(
     gross: np.ndarray, by_layer: np.ndarray, layers: Sequence[Layer], terms: Terms
 ) -> np.ndarray:
     ceded = sum(recoveries(layer, losses) for layer, losses in zip(layers, by_layer.T, strict=True))
-    return terms.on_total(gross - ceded)
+    return np.asarray(terms.on_total(gross - ceded))
 
 
 def observed_totals(
@@ -80,7 +80,7 @@ def contradictions(
 ) -> Iterator[str]:
     """Where the simulation is out of line with the data, beyond their own noise."""
     advice = "Do not rely on this figure: try severity='spliced' or cb.select, and cb.backtest."
-    # A forecast from today's level, or of claims beyond their limits, may rightly differ a good deal.
+    # A forecast from today's level, or of claims beyond their limits, may rightly differ.
     comparable = (
         ahead.state is None and not estimate.had("limits") and ahead.conditions.floor is None
     )
@@ -97,7 +97,8 @@ def contradictions(
     ):
         yield (
             f"The simulated totals are out of line with the observed claims: they average "
-            f"{simulated / seen:,.3g} times as much, {number(simulated)} against {number(seen)}. {advice}"
+            f"{simulated / seen:,.3g} times as much, {number(simulated)} against {number(seen)}. "
+            f"{advice}"
         )
         return
     if not len(observed) or not comparable or estimate.designs is not None:

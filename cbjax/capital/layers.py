@@ -91,7 +91,8 @@ def checked_layers(
             risks = [str(risk) for risk in layer.risks]
             if not risks or not set(risks) <= set(known):
                 raise DataError(
-                    f"A layer covers {listing(risks) or 'no risk'}, but the risks are {listing(names)}."
+                    f"A layer covers {listing(risks) or 'no risk'}, but the risks are "
+                    f"{listing(names)}."
                 )
             row[:] = np.isin(known, risks)
     attachments, limits = (

@@ -85,7 +85,8 @@ def outlook(
         )
     if floors is None and model.floor is not None:
         notes.append(
-            "Claims are recorded ones, above the floors of the last fitted row. Set others with floors=."
+            "Claims are recorded ones, above the floors of the last fitted row. Set others with "
+            "floors=."
         )
     if exposure is None and floors is None and estimate.designs is None:
         conditions = Conditions()

@@ -31,7 +31,7 @@ def _quantiles(severity: Severity, log_tails: Array) -> Array:
 
 
 def mean_claims(model: Any, log_recorded: np.ndarray | None) -> np.ndarray:
-    """The severities' means above their floors, (d, rows): the integral of the quantile function."""
+    """The severities' means above their floors, (d, rows), by integrating the quantiles."""
     nodes, weights = np.polynomial.legendre.leggauss(3)
     widths = np.diff(_DEPTHS)[:, None] / 2
     depths = _DEPTHS[:-1, None] + widths * (1 + nodes)

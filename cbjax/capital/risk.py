@@ -17,6 +17,7 @@ from cbjax.capital.totals import Run, Totals, simulated_totals, tail_index
 from cbjax.errors import DataError, check_count, check_level, listing, warn
 from cbjax.estimation.estimate import Estimate, parameter_index, shown_slopes
 from cbjax.model.process import make_process
+from cbjax.numerics.pytree import Array
 from cbjax.runtime.display import Section, Summarised, Summary, number, percent
 
 _LEAST_IN_TAIL = 10
@@ -87,17 +88,18 @@ def _checked_levels(levels: Any, scenarios: int) -> list[float]:
     needed = math.ceil(_LEAST_IN_TAIL / (1 - max(levels)) - 1e-6)
     if check_count("scenarios", scenarios) < needed:
         raise DataError(
-            f"{scenarios:,} scenarios are too few for the level {max(levels)}. Use at least {needed:,}."
+            f"{scenarios:,} scenarios are too few for the level {max(levels)}. Use at least "
+            f"{needed:,}."
         )
     return list(dict.fromkeys(levels))
 
 
-def _value_at_risk(values: np.ndarray, level: float) -> float:
+def _value_at_risk(values: Array, level: float) -> float:
     rank = max(math.ceil(level * len(values) - 1e-9) - 1, 0)
     return float(np.partition(values, rank)[rank])
 
 
-def _tail_weights(values: np.ndarray, level: float) -> np.ndarray:
+def _tail_weights(values: Array, level: float) -> Array:
     """Weights that average the worst 1 - level of the scenarios. Ties at the VaR share a part."""
     var = _value_at_risk(values, level)
     beyond, at = values > var, values == var
@@ -246,7 +248,8 @@ def price(estimate: Estimate, ahead: Outlook, layers: Any, terms: Terms, run: Ru
         warn(note)
     if (rare := table["p_attach"] * len(gross) < _LEAST_IN_TAIL).any():
         warn(
-            f"Hardly any scenario reaches {listing(table.index[rare])}, so its price is noise. Use more."
+            f"Hardly any scenario reaches {listing(table.index[rare])}, so its price is noise. "
+            "Use more."
         )
     return table
 

@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 
 
 def checked_terms(
-    names: tuple[Any, ...], deductible: Any, limit: Any, total_deductible: Any, total_limit: Any
+    names: Sequence[Any], deductible: Any, limit: Any, total_deductible: Any, total_limit: Any
 ) -> Terms:
     def amount(option: str, value: Any, default: float) -> np.ndarray:
         if value is not None and not (isinstance(value, Real) and float(value) >= 0):
@@ -76,7 +76,7 @@ def _sum_over_horizon(
     key: Array,
     draw: Callable[[Any, Array, Array], tuple[Any, Array]],
 ) -> Array:
-    """Sum `draw(path, key, rows)` over the rows. Long horizons go in blocks, to bound the memory."""
+    """Sum `draw(path, key, rows)` over the rows. Long horizons go in blocks, to bound memory."""
     blocks = -(-horizon * process.dim // BLOCK_CELLS)
     count, path = -(-horizon // blocks), process.begin(key)
     if blocks == 1:
@@ -169,7 +169,7 @@ def gradients(
     return map_indices(
         _gradient,
         horizon,
-        _Tail(model, process, conditions, terms, key, np.float64(var)),
+        _Tail(model, process, conditions, terms, key, np.asarray(var)),
         indices,
         batch,
     )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import special
 
 from cbjax.capital import scenarios
 from cbjax.capital.outlook import Outlook
@@ -20,7 +21,6 @@ from cbjax.model.process import make_process, schedule
 from cbjax.numerics.correlation import floor_eigenvalues
 from cbjax.numerics.pytree import to_numpy
 from cbjax.runtime.progress import progress_bar
-from scipy import special
 
 _MOST_CELLS, _REPLICAS = 500_000_000, 200
 

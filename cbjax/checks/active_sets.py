@@ -40,7 +40,7 @@ def _replica_counts(_: None, shared: bootstrap.Shared, index: Array) -> Array:
     return count_sets(shared.source(jax.random.fold_in(shared.key, index))[0], jnp)
 
 
-def _pooling(expected: np.ndarray) -> np.ndarray:
+def _pooling(expected: Array) -> np.ndarray:
     """A matrix that merges neighbouring cells until each is expected often enough."""
     groups, mass = [0], 0.0
     for count, later in zip(expected[:-1], np.cumsum(expected[::-1])[::-1][1:], strict=True):
@@ -61,7 +61,7 @@ def _weighted_chi_square_tail(weights: np.ndarray, statistic: float) -> float:
 
 
 def _tabled(
-    estimate: Estimate, observed: np.ndarray, expected: np.ndarray
+    estimate: Estimate, observed: Array, expected: Array
 ) -> tuple[pd.DataFrame, np.ndarray]:
     labels = [set_label(estimate.model.names, mask) for mask in all_sets(estimate.model.dim)]
     table = pd.DataFrame(

@@ -92,7 +92,10 @@ def failures(total: Any, pit: np.ndarray) -> Iterator[str]:
             f"({low} below, {high} above), against {0.1 * count:.1f} expected."
         )
     elif total["kupiec"] < SIGNIFICANCE:
-        yield f"The forecasts are too wide: only {low + high} of {count} totals fell outside the 90% band."
+        yield (
+            f"The forecasts are too wide: only {low + high} of {count} totals fell outside the "
+            "90% band."
+        )
     if total["kupiec_var"] < SIGNIFICANCE and (pit > 0.99).mean() > 0.01:
         yield (
             f"The 99% point is too low: {(pit > 0.99).sum()} of {count} totals were above it, "

@@ -189,7 +189,7 @@ def _severity_check(severities: pd.DataFrame) -> Check:
 
 
 def _with_memory(checks: list[Check], simulated: list[list[Check]]) -> list[Check]:
-    """The p-values assume independent periods. Judge each by its spread in the model's own tables."""
+    """The p-values assume independent periods. Judge each by the model's own tables."""
 
     def sizes(some: list[Check]) -> np.ndarray:
         return np.sqrt(-2 * np.log(np.maximum([check.p_value for check in some], 1e-300)))

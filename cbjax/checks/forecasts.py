@@ -1,6 +1,6 @@
 """Forecasts of each window's totals, from the rows before it alone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,8 +17,7 @@ from cbjax.estimation.problem import Problem
 from cbjax.estimation.specification import Specification
 from cbjax.estimation.stages import estimate, steps_of
 from cbjax.model.comb_bernoulli import CombBernoulli
-from cbjax.model.effects import take_rows
-from cbjax.model.process import Schedule, Start, make_process
+from cbjax.model.process import Start, make_process
 from cbjax.numerics.pytree import Array
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
@@ -32,7 +31,7 @@ class Windows(NamedTuple):
 
 
 class Forecasts(NamedTuple):
-    """Arrays are (windows, 1 + d): the total, and then each risk. NaN where nothing was observed."""
+    """Arrays are (windows, 1 + d): the total, then each risk. NaN where nothing was seen."""
 
     firsts: np.ndarray  # Each window's first row
     observed: np.ndarray
@@ -46,10 +45,10 @@ class Forecasts(NamedTuple):
 
 
 def _simulated(
-    fitted: Estimate, later: Observations, length: int, count: int, keys: list[Array]
+    fitted: Estimate, later: Observations, length: int, count: int, keys: Sequence[Array]
 ) -> Iterator[np.ndarray]:
     """For each window of `later` in turn, its totals by risk (scenarios, d)."""
-    model, state, conditions = fitted.bare_model, fitted.state, later.conditions
+    model, state = fitted.bare_model, fitted.state
     # Every model takes the form of one whose rows differ, so that they share their compiled code.
     process = make_process(model, later.arrays()[1], scheduled=True)
     timetable, terms = (
@@ -60,11 +59,11 @@ def _simulated(
         cells = Problem.of(model, later.arrays(), fitted.specification).cells
     for number, key in enumerate(keys):
         rows = number * length + np.arange(length)
-        now = Schedule(*(take_rows(part, rows) for part in timetable))
+        now = timetable.take(rows)
         now = now._replace(log_p=np.where(np.isnan(later.values[:, rows]), -1e30, now.log_p))
         window = process.replace(schedule=now)
         if state is not None:
-            steps = conditions.steps[rows]
+            steps = later.steps[rows]
             window = window.replace(start=Start.of(state, model.copula.corr), steps=steps)
             state = memory.advanced(model, state, cells.take(rows), steps)
         yield np.concatenate(list(scenarios.totals(window, length, terms, key, range(count))))

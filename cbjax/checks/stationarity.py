@@ -35,7 +35,7 @@ def _standardised(values: pd.DataFrame) -> np.ndarray:
 
 
 class Residuals(NamedTuple):
-    """Tables like the claims, NaN where there is nothing to say. Each should be alike in all rows."""
+    """Tables like the claims, NaN where there is nothing to say. Rows should be alike."""
 
     counts: pd.DataFrame
     sizes: pd.DataFrame
@@ -73,8 +73,8 @@ def _trend(own: pd.DataFrame, overall: pd.DataFrame) -> Check:
         "trend",
         smallest(two_sided(z)),
         f"There is a trend: the {series.columns[worst]} {'rises' if z[worst] > 0 else 'falls'} "
-        f"over time. Fit it with {_part(series.columns[worst])}='trend', or follow a drifting level "
-        "with persistence=True.",
+        f"over time. Fit it with {_part(series.columns[worst])}='trend', or follow a drifting "
+        "level with persistence=True.",
     )
 
 
@@ -96,7 +96,8 @@ def _by_calendar(name: str, overall: pd.DataFrame, groups: pd.Index) -> Check:
     return Check(
         name,
         smallest(np.array(p_values)),
-        f"Claims depend on the {name}: {peak}. Fit it with {_part(overall.columns[worst])}={term!r}.",
+        f"Claims depend on the {name}: {peak}. Fit it with "
+        f"{_part(overall.columns[worst])}={term!r}.",
     )
 
 

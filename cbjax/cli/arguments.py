@@ -265,7 +265,10 @@ def build_parser() -> argparse.ArgumentParser:
         type=layer,
         action="append",
         required=True,
-        help="LIMITxsATTACHMENT, such as 30xs20, then any of ,reinstatements=2 ,rate=1 ,deductible=10 ,risks=A+B",
+        help=(
+            "LIMITxsATTACHMENT, such as 30xs20, then any of ,reinstatements=2 ,rate=1 "
+            ",deductible=10 ,risks=A+B"
+        ),
     )
     compare = command("compare", "rank copulas and severities on a file of claims", "json")
     compare.add_argument(

@@ -120,7 +120,8 @@ def _report(result: cb.Fit, errors: list[Errors], arguments: Namespace, job: Job
             test = _backtest(arguments, job)
         except DataError as error:
             warn(
-                f"The report's backtest is of the chosen model, since the choice could not be repeated. {error}"
+                "The report's backtest is of the chosen model, since the choice could not be "
+                f"repeated. {error}"
             )
     notes = job.claims.attrs["notes"]
     cb.report(
@@ -251,7 +252,10 @@ def price(arguments: Namespace) -> None:
     if arguments.json:
         print_json({"layers": table})
     else:
-        caption = f"Over {rows if isinstance(rows, int) else len(rows):,} periods, from {arguments.scenarios:,} scenarios"
+        caption = (
+            f"Over {rows if isinstance(rows, int) else len(rows):,} periods, from "
+            f"{arguments.scenarios:,} scenarios"
+        )
         print(Summary.of("Layers", [(caption, table)]))
 
 

@@ -39,8 +39,9 @@ def _by_period(column: pd.Series, claims: pd.DataFrame, adds_up: bool = False) -
         varying = groups.nunique() > 1
         if varying.any():
             raise DataError(
-                f"The column {column.name!r} has several values in the period {varying.idxmax()}. Give "
-                "it one a period or, if the rows are records such as policies, add --no-date."
+                f"The column {column.name!r} has several values in the period {varying.idxmax()}. "
+                "Give it one a period or, if the rows are records such as policies, add "
+                "--no-date."
             )
     values = groups.first()
     return (values.groupby(level="period").sum(min_count=1) if adds_up else values).reindex(

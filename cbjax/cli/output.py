@@ -46,7 +46,7 @@ def _csv_header(names: Sequence[str]) -> bytes:
 
 
 def simulated_claims(path: str, names: Sequence[str]) -> Output:
-    """An earlier simulation of the same risks. A table of real claims has dates, or round amounts."""
+    """An earlier simulation of the same risks. Real claims have dates, or round amounts."""
 
     def recognises(ends: bytes) -> bool:
         if ends.startswith(b"PAR1"):

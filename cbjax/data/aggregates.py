@@ -61,7 +61,8 @@ def true_risks(
     if len(kept) < len(names):
         left_out = [name for place, name in enumerate(names) if place not in kept]
         notes.append(
-            f"Left out {listing(left_out)}: subtotals or averages. Choose with columns= (--columns)."
+            f"Left out {listing(left_out)}: subtotals or averages. Choose with columns= "
+            "(--columns)."
         )
     suspects = [
         names[place]
@@ -74,7 +75,8 @@ def true_risks(
     )
     if total is not None:
         notes.append(
-            f"Left out {names[kept.pop(total)]!r}: it is the sum of the other {'risks' if by_label else 'columns'}."
+            f"Left out {names[kept.pop(total)]!r}: it is the sum of the other "
+            f"{'risks' if by_label else 'columns'}."
         )
     elif len(kept) > 1 and suspects:
         advice = "Name the risks with columns= (--columns)."
@@ -121,7 +123,8 @@ def check_one_unit(others: pd.DataFrame, amounts: Sequence[str]) -> None:
     }
     if len(signs) > 1:
         raise DataError(
-            f"The columns are in more than one currency: {listing(sorted(signs))}. Convert them to one."
+            f"The columns are in more than one currency: {listing(sorted(signs))}. Convert them "
+            "to one."
         )
 
 
@@ -139,12 +142,14 @@ def subtotal_rows(others: pd.DataFrame, amounts: np.ndarray, notes: list[str]) -
                     np.nansum(amounts[marked]), np.nansum(amounts[~marked & ~found]), rtol=1e-3
                 ):
                     notes.append(
-                        f"Left out {marked.sum():,} rows whose {name!r} is {label!r}: they sum the others."
+                        f"Left out {marked.sum():,} rows whose {name!r} is {label!r}: they sum "
+                        "the others."
                     )
                     found |= marked
                 elif fold(label) in ("total", "subtotal", "all", "average"):
                     notes.append(
-                        f"Kept {marked.sum():,} rows whose {name!r} is {label!r}. Remove them if they repeat others."
+                        f"Kept {marked.sum():,} rows whose {name!r} is {label!r}. Remove them if "
+                        "they repeat others."
                     )
     return found
 
@@ -158,7 +163,8 @@ def note_repeats(table: pd.DataFrame, notes: list[str]) -> None:
     repeated = suspects.index[suspects.duplicated(keep=False)]
     if len(repeated):
         notes.append(
-            f"Rows {', '.join(map(str, repeated[:8]))}{' and more' if len(repeated) > 8 else ''} repeat each "
-            f"other, down to the {identifier} {tidy(table[identifier].loc[repeated[0]])!r}. All are "
-            "counted: remove them if they are duplicates."
+            f"Rows {', '.join(map(str, repeated[:8]))}{' and more' if len(repeated) > 8 else ''} "
+            f"repeat each other, down to the {identifier} "
+            f"{tidy(table[identifier].loc[repeated[0]])!r}. All are counted: remove them if they "
+            "are duplicates."
         )

@@ -65,7 +65,8 @@ def _from_numbers(numbers: np.ndarray, date_format: str | None, notes: list[str]
     if date_format in _EXCEL_ORIGINS or 10_000 <= typical < 80_000:
         if date_format is None:
             notes.append(
-                "Dates read as Excel day numbers. For old Mac workbooks use date_format='excel1904'."
+                "Dates read as Excel day numbers. For old Mac workbooks use "
+                "date_format='excel1904'."
             )
         valid = np.abs(numbers) < 3e6
         days = np.floor(np.where(valid, numbers, 0)).astype(int)
@@ -139,7 +140,8 @@ def _in_format(text: pd.Series, form: str, were_floats: bool) -> Dates:
         padded = were_floats or text.str.contains(r"\.0\d").any() or form.endswith("Y")
         if padded and form.endswith("m") and text.str.contains(r"\.[2-9]$").any():
             raise DataError(
-                "These dates are numbers, in which month .1 and month .10 are one. Give them as text."
+                "These dates are numbers, in which month .1 and month .10 are one. Give them as "
+                "text."
             )
         if padded:
             parts = text.str.partition(".")
@@ -172,9 +174,9 @@ def _check_not_half_swapped(name: object, cells: Any) -> None:
         swapped = next((cell for cell in converted if cell.day != cell.month), None)
         if swapped is not None:
             raise DataError(
-                f"Excel has swapped the days and months of some dates in {name!r}: it made dates such as "
-                f"{swapped:%Y-%m-%d} of those that it could, and left {left[0].string!r} as text. Read "
-                "the original CSV file, or import that with the column as text."
+                f"Excel has swapped the days and months of some dates in {name!r}: it made dates "
+                f"such as {swapped:%Y-%m-%d} of those that it could, and left {left[0].string!r} "
+                "as text. Read the original CSV file, or import that with the column as text."
             )
 
 

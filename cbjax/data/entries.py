@@ -83,9 +83,9 @@ def within_span(entries: Entries, start: Any, end: Any, bad: BadRows, notes: lis
 
     def message(line: Any) -> str:
         return (
-            f"Row {line} is dated {kept.days[kept.lines.get_loc(line)]}, which stands apart from the "
-            "other rows, as a slip or a placeholder does. Correct it, or set the span with start= "
-            "and end= (--start, --end)."
+            f"Row {line} is dated {kept.days[kept.lines.get_loc(line)]}, which stands apart from "
+            "the other rows, as a slip or a placeholder does. Correct it, or set the span with "
+            "start= and end= (--start, --end)."
         )
 
     return bad.without(kept, strays(kept.days, start is None, end is None), "a stray date", message)
@@ -133,15 +133,17 @@ def _readable(entries: Entries, table: pd.DataFrame, dates: list[str], bad: BadR
         np.isnat(entries.days),
         "an unreadable date",
         lambda line: (
-            f"Row {line} has {written(line)!r} in {where}, which is not a date. Correct it, or {advice}."
+            f"Row {line} has {written(line)!r} in {where}, which is not a date. Correct it, or "
+            f"{advice}."
         ),
     )
 
     def not_an_amount(line: Any) -> str:
         name = entries.names[np.isinf(entries.amounts[entries.lines.get_loc(line)]).argmax()]
         return (
-            f"Column {name!r} holds {str(table.at[line, name])!r} in row {line}, which is not an amount "
-            "in plain figures. Correct it, leave it blank if unknown, or check decimal= (--decimal)."
+            f"Column {name!r} holds {str(table.at[line, name])!r} in row {line}, which is not an "
+            "amount in plain figures. Correct it, leave it blank if unknown, or check decimal= "
+            "(--decimal)."
         )
 
     return bad.without(

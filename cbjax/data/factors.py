@@ -144,8 +144,9 @@ class Factor:
         far = np.abs(values - (low + high) / 2) > high - low
         if far.any():
             warn(
-                f"{self.text!r} is {values[far][0]:.4g} in row {self.rows.index[far.argmax()]}, far "
-                f"beyond the fitted {low:.4g} to {high:.4g}. This extrapolation may be far off."
+                f"{self.text!r} is {values[far][0]:.4g} in row {self.rows.index[far.argmax()]}, "
+                f"far beyond the fitted {low:.4g} to {high:.4g}. This extrapolation may be far "
+                "off."
             )
         return values
 

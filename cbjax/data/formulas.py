@@ -55,7 +55,7 @@ def term_label(term: Term) -> str:
 
 
 def _term_columns(term: Term, terms: Sequence[Term], factors: dict[Any, Factor]) -> Columns:
-    """A level is left out as the baseline where the term without that factor is present, as in R."""
+    """A level is the baseline where the term without that factor is present, as in R."""
     choices = []
     for key in term:
         factor, rest = factors[key], set(term) - {key}
@@ -80,7 +80,7 @@ def _evaluated(
     keys = dict.fromkeys(key for terms in distinct.values() for term in terms for key in term)
     factors = {key: Factor(*key, rows, memory.setdefault(key[0], {})) for key in keys}
     columns: Columns = {}
-    owners, used = {}, {}
+    owners, used = dict[str, str](), {}
     for formula, terms in distinct.items():
         used[formula] = list[str]()
         for term in terms:
@@ -94,7 +94,7 @@ def _evaluated(
 def _check_independent(names: Sequence[str], matrix: np.ndarray) -> None:
     scaled = np.vstack([np.ones(matrix.shape[1]), matrix])
     scaled /= np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
-    triangle = np.linalg.qr(scaled.T, mode="r")
+    triangle = np.asarray(np.linalg.qr(scaled.T, mode="r"))
     sizes = np.append(np.abs(np.diag(triangle)), np.zeros(len(scaled)))[: len(scaled)]
     if sizes.min() < 1e-9:
         last = int(np.argmax(sizes < 1e-9))

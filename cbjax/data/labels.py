@@ -16,7 +16,7 @@ _PATTERNS = {
     "M": (rf"(?P<year>\d{{4}}){_GAP}m(?P<part>\d\d?)",),
     "W": (
         rf"(?P<year>\d{{4}}){_GAP}(?:week|wk|k?w) ?(?P<part>\d\d?)",
-        rf"(?:week|wk|k?w) ?(?P<part>\d\d?)[-/., ]+(?P<year>\d{{4}})",
+        r"(?:week|wk|k?w) ?(?P<part>\d\d?)[-/., ]+(?P<year>\d{4})",
     ),
     "Y": (
         r"(?:[fuac]y ?)?(?P<year>\d{4}) ?[-/\u2013] ?(?P<part>\d\d|\d{4})",

@@ -11,9 +11,9 @@ from cbjax.errors import DataError, listing
 
 BLANKS = ["", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "nat", ".", "?", "\\n"]
 _CODES = (
-    "AED ARS AUD BGN BRL CAD CHF CLP CNY COP CZK DEM DKK EGP EUR FRF GBP HKD HRK HUF IDR ILS INR ISK "
-    "JPY KES KRW KWD MAD MXN MYR NGN NOK NZD PEN PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD THB TRY "
-    "TWD UAH USD VND ZAR"
+    "AED ARS AUD BGN BRL CAD CHF CLP CNY COP CZK DEM DKK EGP EUR FRF GBP HKD HRK HUF IDR ILS INR "
+    "ISK JPY KES KRW KWD MAD MXN MYR NGN NOK NZD PEN PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD "
+    "THB TRY TWD UAH USD VND ZAR"
 ).replace(" ", "|")
 CURRENCY = rf"(?:US|[RACS])?\$|[€£¥₹₩₽₺₪₫₦]|\b(?:[Dd]?[Kk]r|Fr|zł|Kč)\b\.?|\b(?:{_CODES})\b"
 # M, MM and B are left out: they mean different things in different trades and languages.
@@ -191,7 +191,8 @@ def with_numbers(table: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
         if np.isinf(numbers).any():
             line = table.index[np.isinf(numbers).argmax()]
             raise DataError(
-                f"Column {name!r} holds {table.at[line, name]!r} in row {line}, which is not a number. Correct it."
+                f"Column {name!r} holds {table.at[line, name]!r} in row {line}, which is not a "
+                "number. Correct it."
             )
         result[name] = numbers
     return result

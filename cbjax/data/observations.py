@@ -10,6 +10,7 @@ import pandas as pd
 from cbjax.data.formulas import Design
 from cbjax.errors import DataError, listing
 from cbjax.model.effects import Conditions
+from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import bucket, padded
 
 
@@ -126,7 +127,7 @@ def _refuse_first(
     rows: pd.DataFrame,
     names: Sequence[Hashable],
     message: str,
-    *arrays: np.ndarray,
+    *arrays: Array,
 ) -> None:
     """`message` has a place for the first bad cell, and then for each array's value there."""
     if bad.any():
@@ -201,6 +202,12 @@ class Observations:
             _refuse_first((values > 0) & (values < floor), claims, names, message, values, floor)
         covered = pd.DataFrame(values.T, claims.index, claims.columns, copy=False)
         return cls(covered, inputs, values, conditions)
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The periods before each row, which a fit with persistence has worked out."""
+        assert self.conditions.steps is not None
+        return np.asarray(self.conditions.steps)
 
     def with_steps(self, steps: np.ndarray) -> "Observations":
         return replace(self, conditions=self.conditions._replace(steps=steps))

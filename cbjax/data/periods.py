@@ -12,8 +12,25 @@ MOST_CELLS = 200_000_000
 UNITS = {"D": "days", "W": "weeks", "M": "months", "Q": "quarters", "Y": "years"}
 # What systems write for a date that they do not know: their own day 0, or the end of time.
 _PLACEHOLDERS = np.array(
-    "0001-01-01 1753-01-01 1800-01-01 1899-12-30 1899-12-31 1900-01-01 1900-01-02 1901-01-01 1904-01-01 "
-    "1960-01-01 1969-12-31 1970-01-01 2099-01-01 2099-12-31 2999-12-31 9999-01-01 9999-12-31".split(),
+    [
+        "0001-01-01",
+        "1753-01-01",
+        "1800-01-01",
+        "1899-12-30",
+        "1899-12-31",
+        "1900-01-01",
+        "1900-01-02",
+        "1901-01-01",
+        "1904-01-01",
+        "1960-01-01",
+        "1969-12-31",
+        "1970-01-01",
+        "2099-01-01",
+        "2099-12-31",
+        "2999-12-31",
+        "9999-01-01",
+        "9999-12-31",
+    ],
     "datetime64[D]",
 )
 # How many weekdays of a period may be absent from a panel of business days, as holidays.
@@ -73,8 +90,8 @@ def strays(days: np.ndarray, check_early: bool, check_late: bool) -> np.ndarray:
             others, counts = np.unique(days[~np.isin(days, _PLACEHOLDERS)], return_counts=True)
             usual = np.quantile(np.diff(others).astype(int), 0.9) if len(others) > 1 else 366
             apart = np.abs(others - placeholder).min().astype(int) > max(3 * usual, 60)
-            apart &= (
-                check_early and placeholder < others[0] or check_late and placeholder > others[-1]
+            apart &= (check_early and placeholder < others[0]) or (
+                check_late and placeholder > others[-1]
             )
             stray |= marked & (apart or marked.sum() >= max(5, 3 * counts.max()))
     return stray
@@ -114,9 +131,9 @@ def _check_not_records(entries: Entries, distinct: np.ndarray, spacing: str) -> 
         return
     if spacing == "Y" or np.mean(~(np.nan_to_num(entries.amounts) != 0).any(1)) > 0.2:
         raise DataError(
-            f"{len(entries.days):,} rows share {len(distinct):,} {UNITS[spacing]}, and look like records "
-            "such as policy-years. To keep a row a record, give date=False (--no-date). To sum them "
-            f"by period, give freq={spacing!r} (--freq)."
+            f"{len(entries.days):,} rows share {len(distinct):,} {UNITS[spacing]}, and look like "
+            "records such as policy-years. To keep a row a record, give date=False (--no-date). "
+            f"To sum them by period, give freq={spacing!r} (--freq)."
         )
 
 
@@ -215,7 +232,8 @@ def into_periods(
             and np.is_busday(distinct).all()
         ):
             notes.append(
-                f"These are business days: up to {_HOLIDAYS[freq]} absent ones a period count as holidays."
+                f"These are business days: up to {_HOLIDAYS[freq]} absent ones a period count as "
+                "holidays."
             )
         if partial[present].any():
             notes.append(

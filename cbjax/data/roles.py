@@ -86,7 +86,7 @@ def _holds_dates(column: pd.Series) -> bool:
 
 
 def _split_dates(table: pd.DataFrame) -> list[dict[str, str]]:
-    """Groups of columns, such as loss_year, loss_month and loss_day, by the part that each holds."""
+    """Groups of columns, such as loss_year and loss_month, by the part that each holds."""
     groups: dict[str, dict[str, str]] = {}
     for name in table:
         if found := date_part(name):
@@ -134,9 +134,9 @@ def date_columns(table: pd.DataFrame, date: Any, notes: list[str]) -> dict[str, 
     groups = _split_dates(table)
     parts = {name for group in groups for name in group.values()}
     found = [str(name) for name in table if name not in parts and _holds_dates(table[name])]
-    named = [name for name in found if fold(name) == "date"]
+    called_date = [name for name in found if fold(name) == "date"]
     written = [name for name in found if not is_numeric(table[name])]
-    whole = named or written or ([] if groups else found)
+    whole = called_date or written or ([] if groups else found)
     if len(whole or groups) > 1:
         options = whole or [",".join(_chosen_parts(group).values()) for group in groups]
         raise DataError(

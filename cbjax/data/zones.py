@@ -21,7 +21,8 @@ _HOURS = {
 }
 _HOURS |= {"eet": 2, "eest": 3, "jst": 9, "est": -5, "edt": -4, "mdt": -6, "pdt": -7}
 _CLOCK = (
-    r"(?i)[t ,_](?P<hour>\d{1,2}):(?P<minute>\d\d)(?::\d\d(?:[.,]\d+)?)? ?(?:(?P<half>[ap])\.?m\b\.?)? ?"
+    r"(?i)[t ,_](?P<hour>\d{1,2}):(?P<minute>\d\d)(?::\d\d(?:[.,]\d+)?)? ?"
+    r"(?:(?P<half>[ap])\.?m\b\.?)? ?"
     r"(?P<name>[a-z/_]*) ?(?:(?P<sign>[-+\u2212])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?::00)?)?"
     r"(?: ?[(\[].*[)\]]| [a-z]{3,4})?(?: \d{4})?$"
 )

@@ -171,7 +171,7 @@ class Estimate:
         if self.model.persistence is None or self.recorded.state is not None:
             return self.recorded.state
         steps, cells = (
-            self.observations("A forecast").conditions.steps,
+            self.observations("A forecast").steps,
             self.problem("A forecast").cells,
         )
         return memory.advanced(self.bare_model, memory.long_run(self.model), cells, steps)

@@ -21,7 +21,7 @@ _ROWS, _POINTS, _MOST_STEPS = 32, 128, 12
 
 def least_event(cells: Cells) -> Array:
     """The largest claim probability of any cell, and a little more."""
-    log_p = jnp.where(cells.below.any(1)[:, None], cells.zero_tail, 0.0)
+    log_p = jnp.where(cells.below.any(1, keepdims=True), cells.zero_bounds, 0.0)
     return jnp.minimum(jnp.exp(jnp.where(cells.observed, log_p, -jnp.inf).max()) * (1 + 1e-6), 1.0)
 
 
@@ -33,9 +33,8 @@ def within_events(cells: Cells, event: Array) -> Cells:
     dealt = (quiet.cumsum() * share + 0.5) // 1
     kept = busy | (dealt > ((quiet.cumsum() - quiet) * share + 0.5) // 1)
     moved = cells.only(kept).shifted(-jnp.log(event))
-    assert moved.zero_tail is not None
     return moved._replace(
-        log_tail=moved.log_tail.clip(max=-1e-9), zero_tail=moved.zero_tail.clip(max=-1e-9)
+        log_tail=moved.log_tail.clip(max=-1e-9), zero_tail=moved.zero_bounds.clip(max=-1e-9)
     )
 
 
@@ -43,7 +42,7 @@ def _chance_of_a_claim(copula: Any, cells: Cells, event: Array) -> Array:
     """Given an event, on average over a spread of the rows."""
     present = cells.observed.any(0).cumsum()
     rows = jnp.searchsorted(present, (np.arange(_ROWS) + 0.5) / _ROWS * present[-1])
-    bounds = jnp.broadcast_to(cells.zero_tail, cells.active.shape)[:, rows] - jnp.log(event)
+    bounds = jnp.broadcast_to(cells.zero_bounds, cells.active.shape)[:, rows] - jnp.log(event)
     observed = cells.observed[:, rows]
     quiet = Cells(
         bounds.clip(max=-1e-9), observed & False, observed, np.arange(_ROWS, dtype=np.uint32)

@@ -24,29 +24,29 @@ class Windows(NamedTuple):
     """Which rows' influences may be correlated. A variance is the sum, over windows, of each
     one's weight times the square of its rows' summed influence. By default a window is a row."""
 
-    order: Array | None = None  # The rows, so arranged that every window is a stretch of them
-    starts: Array | None = None
-    stops: Array | None = None
-    weights: Array | None = None
+    order: Array = np.zeros(0, int)  # The rows, so arranged that every window is a stretch of them
+    starts: Array = np.zeros(0, int)
+    stops: Array = np.zeros(0, int)
+    weights: Array = np.zeros(0)
 
     def sums(self, influence: Array, xp: Any = np) -> Array:
-        if self.order is None:
+        if not len(self.order):
             return influence
         running = xp.pad(influence[:, self.order].cumsum(1), ((0, 0), (1, 0)))
         return running[:, self.stops] - running[:, self.starts]
 
     def variances(self, influence: Array, xp: Any = np) -> Array:
         squares = self.sums(influence, xp) ** 2
-        if self.weights is None:
+        if not len(self.order):
             return squares.sum(1)
         # Weights of both signs could, by chance, leave next to nothing.
         return xp.maximum(
             squares @ self.weights, (influence**2).sum(1) * (self.weights.min() < 0) / 2
         )
 
-    def covariance(self, influence: np.ndarray) -> np.ndarray:
+    def covariance(self, influence: Array) -> Array:
         sums = self.sums(influence)
-        return (sums if self.weights is None else sums * self.weights[None]) @ sums.T
+        return (sums * self.weights[None] if len(self.order) else sums) @ sums.T
 
 
 class MarginInfluence(NamedTuple):
@@ -124,13 +124,13 @@ def _row_derivatives(
 
 
 def _expanded(
-    rows: _Derivatives, design: np.ndarray, precision: np.ndarray, used: np.ndarray
+    rows: _Derivatives, design: Array, precision: np.ndarray, used: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One risk's influence, tail slopes and priors' variance. The first number is a linear
     predictor, and becomes a coefficient for each row of `design`, unless that has none."""
     first = int(len(design) > 0)
 
-    def by_parameter(values: np.ndarray) -> np.ndarray:
+    def by_parameter(values: Array) -> np.ndarray:
         return np.concatenate([design * values[:1], values[first:]])
 
     hessian = np.vstack(
@@ -154,7 +154,7 @@ def _expanded(
     )
 
 
-def _prior_of(prior: Prior | None, risk: int) -> tuple[np.ndarray, np.ndarray]:
+def _prior_of(prior: Prior | None, risk: int) -> tuple[Array, Array]:
     return (
         (np.zeros(0), np.zeros(0, bool))
         if prior is None

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -61,7 +60,7 @@ class Layout:
 
 
 def _plain_rows(cells: Cells) -> Array:
-    return (cells.active | cells.below).all(0)
+    return (cells.active | cells.below).sum(0) == len(cells.active)
 
 
 def _ungrouped(copula: Copula, cells: Cells, nodes: bool) -> Array:
@@ -79,7 +78,7 @@ def build_likelihood(
     """The log-likelihood as a function of the copula, and whether the rows fitted the layout."""
     dtype, terms = cells.log_tail.dtype, list[Callable[[Any], Array]]()
     bounded, left = cells.bounded.sum(0), _ungrouped(start, cells, layout.nodes)
-    fitted = jnp.array(True)
+    fitted: Any = jnp.array(True)
     for most, capacity in layout.groups:
         members = left & (bounded <= most)
         (rows,) = jnp.nonzero(members, size=capacity, fill_value=-1)
@@ -98,7 +97,9 @@ def build_likelihood(
     elif cells.zeros_share_bounds:
         quiet_time = cells.alike.sum(dtype=dtype) if cells.duration is None else cells.duration
         terms.append(lambda copula: quiet_time * copula.log_no_claim(cells.log_thresholds))
-    return lambda copula: sum(term(copula) for term in terms), fitted & ~left.any()
+    return lambda copula: sum(
+        (term(copula) for term in terms), jnp.zeros((), dtype)
+    ), fitted & ~left.any()
 
 
 def _summarised(cells: Cells, quadratic: bool) -> Callable[..., Array]:
@@ -128,7 +129,7 @@ def _gaussian_trio(
 ) -> Callable[..., Array]:
     """Rows of three Gaussian risks. Index i is the pair without risk i."""
     without = (~active & active[NEXT] & active[LAST]).astype(z.dtype)
-    sets = jnp.concatenate([without, active.all(0)[None].astype(z.dtype)])
+    sets = jnp.concatenate([without, active.all(0, keepdims=True).astype(z.dtype)])
     features = jnp.concatenate([z * z, z[NEXT] * z[LAST], jnp.ones_like(z[:1])])
     sums = sets @ features.T
     pair = np.arange(3)

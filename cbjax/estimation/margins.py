@@ -122,7 +122,7 @@ def _bic(family: type[Severity], sample: Sample) -> Array:
 
 def _deflated(sample: Sample, size: Regression | None, design: Array | None) -> Sample:
     """`Sample.deflated`, on the host."""
-    if size is None:
+    if size is None or design is None:
         return sample
     log_scale = size.values @ design
     if not np.abs(log_scale).max() < 300:
@@ -135,22 +135,24 @@ def _deflated(sample: Sample, size: Regression | None, design: Array | None) -> 
 
 
 def _without_ties(sample: Sample, risks: Sequence[int]) -> Sample:
-    claims = sample.claims.copy() if risks else sample.claims
+    if not risks:
+        return sample
+    claims = np.array(sample.claims)
     for risk in risks:
-        floor = 0.0 if sample.floor is None else sample.floor[risk].min()
+        floor = 0.0 if sample.floor is None else float(sample.floor[risk].min())
         claims[risk] = tails.with_ties_spread(claims[risk], sample.exact[risk], floor)
-    if risks and sample.floor is not None:
+    if sample.floor is not None:
         claims = np.where(claims > 0, np.maximum(claims, sample.floor), claims)
     return sample._replace(claims=claims)
 
 
 def _check_ranks_apply(families: Families, sample: Sample, names: Sequence[Hashable]) -> None:
-    for risk in np.flatnonzero([not family.parametric for family in families]):
+    for risk in np.flatnonzero([not family.parametric for family in families]).tolist():
         floors = [0.0] if sample.floor is None else sample.floor[risk]
         if (sample.censored is not None and sample.censored[risk].any()) or np.ptp(floors):
             raise DataError(
-                f"The empirical severity of {names[risk]!r} rests on ranks, which say nothing beyond "
-                "a limit, or across floors that vary (as they do under size terms). Use "
+                f"The empirical severity of {names[risk]!r} rests on ranks, which say nothing "
+                "beyond a limit, or across floors that vary (as they do under size terms). Use "
                 "severity='spliced'."
             )
 
@@ -243,8 +245,9 @@ class _Stage:
                 severity, converged = jax.device_get(_severities(families, sample, advice))
             source = "the other risks' shapes" if spliced.sum() > 1 else "a usual shape"
             self.notes.append(
-                f"{listing(np.array(self.names, object)[advice.shape_precision > 0])} had fewer than "
-                f"{tails.ENOUGH_IN_TAIL} claims in the tail, so each borrows strength from {source}."
+                f"{listing(np.array(self.names, object)[advice.shape_precision > 0])} had fewer "
+                f"than {tails.ENOUGH_IN_TAIL} claims in the tail, so each borrows strength from "
+                f"{source}."
             )
         self.settled &= converged
         return severity, advice

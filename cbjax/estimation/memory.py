@@ -40,7 +40,9 @@ def _expected_scores(cells: Cells) -> tuple[Array, Array]:
     beyond = side * jnp.exp(normal.log_pdf(z) - normal.log_cdf(-side * z))
     scores = jnp.where(cells.active, z, jnp.where(cells.observed, beyond, 0.0))
     # A risk that never has a zero has no threshold.
-    c = jnp.where(cells.below.any(1)[:, None], normal.score(cells.zero_tail), -6.0).clip(-6, 6)
+    c = jnp.where(cells.below.any(1, keepdims=True), normal.score(cells.zero_bounds), -6.0).clip(
+        -6, 6
+    )
     density = jnp.exp(normal.log_pdf(c))
     mean_below, hermite = -density / normal.cdf(c), [jnp.ones_like(c), c]
     terms = [1 - normal.cdf(c) + density * (c - mean_below)]

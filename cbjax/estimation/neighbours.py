@@ -1,7 +1,68 @@
-"""A correlation matrix with a sparse inverse: each risk depends directly on a few neighbours."""
+"""A correlation matrix with a sparse inverse: each risk depends directly on a few neighbours.
+
+The risks are placed one at a time. Each is a regression on a few of those before it, chosen so as
+to reproduce its raw correlations with all of them. So a noisy pair is set right by the others, and
+the result is a valid matrix whatever the raw one is. Several orders of placing are averaged.
+"""
 
 import numpy as np
 
+_CANDIDATES, _MOST_PARENTS = 24, 8
 
-def neighbourhood_fit(corr: np.ndarray, variance: np.ndarray, evidence: float) -> np.ndarray:
-    return corr
+
+def _order(closeness: np.ndarray, first: int) -> list[int]:
+    """Each next risk is the one closest to any that is placed, as in Prim's spanning tree."""
+    order, nearest = [first], closeness[first].copy()
+    for _ in range(len(closeness) - 1):
+        nearest[order] = -np.inf
+        order.append(int(nearest.argmax()))
+        nearest = np.maximum(nearest, closeness[order[-1]])
+    return order
+
+
+def _parents(gram: np.ndarray, moments: np.ndarray, evidence: float) -> list[int]:
+    """Forward selection, for as long as the best column's z-score passes `evidence`."""
+    chosen, least = list[int](), 1e-6 * gram.diagonal() + 1e-12
+    while len(chosen) < _MOST_PARENTS:
+        gains = moments**2 / np.maximum(gram.diagonal(), least)
+        best = int(gains.argmax())
+        if gains[best] < evidence**2:
+            break
+        chosen.append(best)
+        slopes = gram[best] / gram[best, best]
+        gram, moments = gram - slopes[:, None] * gram[best][None], moments - slopes * moments[best]
+    return chosen
+
+
+def _in_order(
+    corr: np.ndarray, weights: np.ndarray, closeness: np.ndarray, evidence: float
+) -> np.ndarray:
+    fitted = np.eye(len(corr))
+    for risk in range(1, len(corr)):
+        candidates = np.argsort(-closeness[risk, :risk])[:_CANDIDATES]
+        columns = fitted[candidates, :risk]
+        weighted = columns * weights[None, risk, :risk]
+        gram, moments = weighted @ columns.T, weighted @ corr[risk, :risk]
+        if parents := _parents(gram, moments, evidence):
+            slopes = np.linalg.solve(gram[parents][:, parents], moments[parents])
+            row = slopes @ columns[parents]
+            # Noise must not make a risk much more predictable than its best neighbour makes it.
+            most = 1 - min(0.3 * (1 - closeness[risk].max() ** 2), 0.3)
+            explained = row[candidates[parents]] @ slopes
+            fitted[risk, :risk] = fitted[:risk, risk] = row * min(most / explained, 1) ** 0.5
+    return fitted
+
+
+def neighbourhood_fit(
+    corr: np.ndarray, variance: np.ndarray, evidence: float, orders: int
+) -> np.ndarray:
+    """`variance` is that of each raw correlation, and infinite on the diagonal."""
+    weights, closeness = 1 / (variance + 1e-4), np.abs(corr) - 2 * np.sqrt(variance)
+    total, covered = np.zeros_like(corr), np.zeros(len(corr))
+    for _ in range(orders):
+        # Each order starts where the data are good, and far from the earlier starts.
+        first = int(np.argmax(weights.sum(1) * (1 - covered) ** 4))
+        covered, order = np.maximum(covered, np.abs(corr[first])), _order(closeness, first)
+        places = np.ix_(order, order)
+        total[places] += _in_order(corr[places], weights[places], closeness[places], evidence)
+    return total / orders

@@ -15,9 +15,10 @@ from cbjax.data.timeline import Timeline
 from cbjax.errors import DataError
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.stages import steps_of
+from cbjax.numerics.pytree import Array
 
 
-def digest(*arrays: np.ndarray | None) -> str:
+def digest(*arrays: Array | None) -> str:
     """Single precision, so that summing a ledger in another order gives the same digest."""
     found = hashlib.sha256()
     for array in arrays:

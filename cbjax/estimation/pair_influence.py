@@ -66,7 +66,7 @@ def _sums(basis: Array, own: Array, claimed: Array, factors: Array, zeros: slice
 def _by_row(basis: Array, own: Array, claimed: Array, table: Array, zeros: slice) -> Array:
     """A table (nodes, nodes, d) read at every row: (d, rows)."""
 
-    def add(total: Array, rows: Array, present: Array) -> Array:
+    def add(total: jax.Array, rows: Array, present: Array) -> Array:
         values = (jnp.tensordot(own[:, rows].T, table, 1) * basis[rows]).sum(1)
         return total.at[rows].add(values * present[:, None])
 

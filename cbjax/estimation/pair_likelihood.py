@@ -37,7 +37,7 @@ def bound_nodes(z: Array, cells: Cells, counts: NodeCounts) -> tuple[Array, Arra
     """The nodes (bounds, d) of the bounded cells, and those cells' weights (bounds, d, rows)."""
     nodes, bases = [], []
     for counted, count in ((cells.below, counts.below), (cells.above, counts.above)):
-        if count:
+        if count and counted is not None:
             own, position = node_grid(z, counted, count)
             nodes.append(own.T)
             bases.append(node_basis(position, counted, count))
@@ -55,7 +55,7 @@ def log_one(copula: EllipticalCopula, x: Array, bounds: Array, sides: Array, rho
     """With one risk active and the other bounded: (nodes, pairs) each, to (x, bounds, pairs)."""
     x, rho = x[:, None], rho[None, None]
     upper = sides[None, :, None] * (bounds[None] - rho * x) / spread(rho)
-    return copula.log_conditional_cdf(upper[None], None, x * x, jnp.ones((), rho.dtype))
+    return copula.log_conditional_cdf(upper[None], np.ones((1, 1)), x * x, jnp.ones((), rho.dtype))
 
 
 def log_neither(

@@ -43,7 +43,7 @@ class PairDetail(NamedTuple):
 def _newton(values: Callable[[Array], Array], start: Array, tolerance: float) -> tuple[Array, ...]:
     """Maximise every pair in Fisher's z, by Newton steps kept inside a shrinking bracket."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         z, low, high, _, _, count = state
         slope, curvature = slope_and_curvature(lambda z: values(jnp.tanh(z)), z)
         low, high = jnp.where(slope > 0, z, low), jnp.where(slope < 0, z, high)
@@ -75,11 +75,11 @@ def _enough(widths: np.ndarray, variances: np.ndarray, sizes: tuple[int, ...]) -
     return next((size for size in sizes if size >= needed), sizes[-1])
 
 
-def _node_counts(problem: Problem, corr: np.ndarray) -> NodeCounts:
+def _node_counts(problem: Problem, corr: Array) -> NodeCounts:
     """As many as the scores' spread and the strongest correlations call for."""
     cells, variances = problem.cells, 2 * (1 - np.abs(corr - np.eye(len(corr))).max(1))
 
-    def for_bounds(counted: np.ndarray) -> int:
+    def for_bounds(counted: Array) -> int:
         widths = problem.widths(counted)
         return _enough(widths, variances, _BOUND_NODES) if widths.max() > 1e-9 else 1
 
@@ -108,10 +108,11 @@ class Pairwise:
         if isinstance(start, EventCopula):
             return refit_with_events(self, cells, start)
         given_copula, co_events = pair_likelihoods(cells, start.quadratic, self.nodes)
-        z = jnp.arctanh(start.corr[np.triu_indices(len(start.corr), 1)])
+        z: Array = jnp.arctanh(start.corr[np.triu_indices(len(start.corr), 1)])
         tolerance = max(self.tolerance, 1e4 * float(jnp.finfo(z.dtype).eps))
         scale = cells.claimed.sum(dtype=z.dtype)
-        copula, converged = start, jnp.array(True)
+        copula = start
+        converged: Array = jnp.array(True)
         if self.shared.ranges:
             first, build = self.shared.unconstrained(start)
 
@@ -239,8 +240,8 @@ class Pairwise:
     def influence(self, centre: Centre, margins: MarginInfluence, windows: Windows) -> Influence:
         if isinstance(centre.copula, EventCopula):
             raise DataError(
-                "The event probability of a pairwise fit comes from its quiet rows, for which there "
-                "is no sandwich. Use fit.bootstrap(), or method='full' for up to ten risks."
+                "The event probability of a pairwise fit comes from its quiet rows, for which "
+                "there is no sandwich. Use fit.bootstrap(), or method='full' for up to ten risks."
             )
         found = pair_variances(self.nodes, self.shared, centre.copula, margins, windows)
         variances, rows = jax.device_get(found)

@@ -42,7 +42,7 @@ class Dependence(NamedTuple):
     """What one compiled climb returns. `detail` is particular to the estimator."""
 
     copula: Any
-    converged: Array
+    converged: Array | bool
     detail: Any
 
 
@@ -136,7 +136,7 @@ class Problem:
     def dim(self) -> int:
         return len(self.scores)
 
-    def rough_correlation(self) -> np.ndarray:
+    def rough_correlation(self) -> Array:
         """A valid matrix to start from: of normal scores, with each zero's set to its mean."""
         z, cells = self.scores.clip(-8, 8), self.cells
         bounds = z.min(1, keepdims=True) if cells.zeros_share_bounds else z
@@ -144,7 +144,7 @@ class Problem:
         filled = np.where(cells.claimed, z, below * cells.observed)
         return to_correlation(filled @ filled.T + np.eye(self.dim))
 
-    def widths(self, counted: np.ndarray) -> np.ndarray:
+    def widths(self, counted: Array) -> np.ndarray:
         """How far each risk's counted scores spread."""
         high = self.scores.max(1, where=counted, initial=-99.0)
         return (high - self.scores.min(1, where=counted, initial=99.0)).clip(0)

@@ -19,9 +19,12 @@ from cbjax.estimation.summaries import nodes_needed
 from cbjax.model.cells import Cells
 from cbjax.model.parameters import Search
 from cbjax.numerics.optimize import maximise
+from cbjax.numerics.pytree import Array
 
 # The lightest shrinkage, for two or three risks whose plain estimate would be singular.
 _RESCUE_ROWS = 4.0
+# Events must gain this much log-likelihood, which chance does once in forty. Else `event` is 1.
+_EVENT_GAIN = 1.92
 
 
 def _least_eigenvalue(copula: Any) -> float:
@@ -40,11 +43,14 @@ class Quadrature:
     layout: Layout = Layout((), False, None)
     tolerance: float = 1e-8
 
-    def refit(self, cells: Cells, start: Any, prior: Prior | None = None) -> Dependence:
+    def refit(
+        self, cells: Cells, start: Any, prior: Prior | None = None, event_from: Array | float = 0.0
+    ) -> Dependence:
         """The detail is the copula's log-likelihood, with any prior's."""
         cells = cells.seeded() if self.layout.points or cells.above is not None else cells
         likelihood, fitted = build_likelihood(self.layout, cells, start)
-        least = least_event(cells) if "event" in dict(self.search.ranges) else 0.0
+        has_event = "event" in dict(self.search.ranges)
+        least = jnp.maximum(least_event(cells), event_from) if has_event else 0.0
         first, build = self.search.unconstrained(start, least)
         rows = cells.claimed.any(0).sum(dtype=cells.log_tail.dtype)
 
@@ -63,13 +69,16 @@ class Quadrature:
 
         def attempt(nodes: bool) -> tuple[Quadrature, Dependence]:
             settled = replace(self, layout=Layout.for_cells(start, cells, nodes))
-            return settled, problem.run(settled, start, prior)
+            return settled, problem.run(settled, start, prior, 0.0)
 
         settled, result = attempt(nodes=cells.duration is None)
         if settled.layout.nodes:
             width = problem.widths(cells.active & (cells.active.sum(0) == 1)[None]).max()
             if nodes_needed(width, _least_eigenvalue(result.copula)) > NODES:
                 settled, result = attempt(nodes=False)
+        if problem.specification.event:
+            without = problem.run(settled, start, prior, 1.0)
+            result = without if result.detail - without.detail < _EVENT_GAIN else result
         # Intervals use the default optimizer, and optax's do not pickle.
         centre = Centre(result.copula, replace(settled, optimizer=None), "estimates")
         sampled = settled.layout.points is not None

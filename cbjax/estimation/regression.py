@@ -1,7 +1,7 @@
 """The coefficients of the occurrence and size terms, a risk at a time."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def _occurrence(design: Array, claims: Array, offset: Array, prior: Prior) -> Re
     offset = jnp.where(observed, offset, 0.0)
     certain, tolerance = ~(claims == 0).any(), jnp.finfo(dtype).eps ** 0.4
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         point, _, _, count = state
         slope, curvature = slope_and_curvature(
             lambda rate: log_occurrence(rate, claims), point @ terms + offset

@@ -32,7 +32,7 @@ class Shrinkage(NamedTuple):
 
     def target(self, pairs: "RawPairs", steps: int) -> np.ndarray:
         if self.evidence is not None:
-            return neighbourhood_fit(pairs.corr, pairs.variance, self.evidence)
+            return neighbourhood_fit(pairs.corr, pairs.variance, self.evidence, steps // 7)
         return pairs.factor_fit(self.factors, steps)
 
     def describe(self) -> str:
@@ -66,7 +66,7 @@ class RawPairs(NamedTuple):
 
     def repaired(self) -> np.ndarray:
         valid = np.linalg.eigvalsh(self.corr)[0] > 1e-4
-        return self.corr if valid else floor_eigenvalues(self.corr, 1e-3)
+        return self.corr if valid else np.asarray(floor_eigenvalues(self.corr, 1e-3))
 
     def factor_fit(self, count: int, steps: int = 25) -> np.ndarray:
         """Weighted least squares on the off-diagonal, by damped alternating regressions."""
@@ -95,7 +95,7 @@ class RawPairs(NamedTuple):
         values, vectors = np.linalg.eigh(inverse @ (kept * (self.corr - target)) @ inverse.T)
         values = np.where(values < 0, (1 - _FLOOR) * np.tanh(values / (1 - _FLOOR)), values)
         vectors = factor @ vectors
-        return to_correlation(target + (vectors * values) @ vectors.T)
+        return np.asarray(to_correlation(target + (vectors * values) @ vectors.T))
 
 
 def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float | None) -> Shrinkage:

@@ -156,8 +156,8 @@ def _pooled_terms(pool: Any, formulas: Sequence[str]) -> tuple[str, ...]:
     wanted = [term_label(term) for text in texts for term in parsed(str(text))]
     if not wanted or not set(wanted) <= set(present):
         raise DataError(
-            f"pool must be True, or name terms of occurrence or size ({listing(present) or 'none'}),"
-            f" not {pool!r}."
+            "pool must be True, or name terms of occurrence or size "
+            f"({listing(present) or 'none'}), not {pool!r}."
         )
     return tuple(wanted)
 

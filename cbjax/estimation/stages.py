@@ -97,8 +97,8 @@ def _edge_notes(model: Any, specification: Specification) -> Iterator[str]:
             )
         elif edge.any():
             yield (
-                f"{listing(parameter_index(model)[span][edge])} ended on the boundary of its range, "
-                "where intervals are unreliable. Another family may suit the data better."
+                f"{listing(parameter_index(model)[span][edge])} ended on the boundary of its "
+                "range, where intervals are unreliable. Another family may suit the data better."
             )
 
 
@@ -157,7 +157,7 @@ def estimate(
     check_fittable(data.claims)
     if specification.persistence:
         data = data.with_steps(steps_of(table.index, timeline))
-        if data.conditions.steps.mean() > _MOST_PERIODS_A_ROW:
+        if data.steps.mean() > _MOST_PERIODS_A_ROW:
             raise DataError(
                 "Persistence needs rows that are periods of equal length, but these dates keep no "
                 "calendar. Sum the claims by day or month first, with cb.aggregate_claims."
@@ -177,9 +177,7 @@ def estimate(
     if not np.isfinite(to_vector(model)).all():
         raise DataError("The dependence fit broke down. Use the default optimizer and shrinkage.")
     if specification.persistence:
-        calendar, times = memory.calendar(
-            data.conditions.steps, data.width, specification.common_memory
-        )
+        calendar, times = memory.calendar(data.steps, data.width, specification.common_memory)
         persistence = memory.fit_persistence(calendar, problem.cells, times, copula)
         model = model.replace(persistence=jax.device_get(persistence))
 

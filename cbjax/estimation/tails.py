@@ -8,6 +8,7 @@ from scipy import special
 from cbjax.errors import DataError
 from cbjax.model.severities import Sample
 from cbjax.model.severities.spliced import TailAdvice
+from cbjax.numerics.pytree import Array
 
 # With fewer claims in its tail, a risk's shape leans on the others', give or take _SHAPE_SPREAD.
 ENOUGH_IN_TAIL, _SHAPE_SPREAD = 30, 0.15
@@ -17,7 +18,7 @@ _USUAL_SHAPE, _USUAL_SPREAD = 0.25, 0.3
 _LEAST_SCALE = 0.25
 
 
-def default_threshold(claims: np.ndarray) -> float:
+def default_threshold(claims: Array) -> float:
     """Leaves the largest n^(2/3) of n claims in the tail, and at most a third of them.
 
     It lies midway between two distinct amounts, so that ties stay on one side.
@@ -35,7 +36,7 @@ def tail_advice(
 ) -> tuple[TailAdvice, np.ndarray]:
     """Thresholds for the risks marked as `spliced`, and which of them have a thin tail."""
     thresholds, least, counts = np.ones(len(names)), np.zeros(len(names)), np.zeros(len(names))
-    for risk in np.flatnonzero(spliced):
+    for risk in np.flatnonzero(spliced).tolist():
         claims, stated = sample.claims[risk][sample.exact[risk]], given[risk] if given else None
         thresholds[risk] = default_threshold(claims) if stated is None else stated
         least[risk] = _LEAST_SCALE if stated is None else 0.0
@@ -63,7 +64,7 @@ def borrowed(advice: TailAdvice, shapes: np.ndarray, counts: np.ndarray) -> Tail
     return advice._replace(shape_mean=mean, shape_precision=precision)
 
 
-def with_ties_spread(claims: np.ndarray, exact: np.ndarray, floor: float) -> np.ndarray:
+def with_ties_spread(claims: np.ndarray, exact: Array, floor: float) -> np.ndarray:
     """One risk's claims, with rounded amounts spread evenly over what would round to them.
 
     A flexible law could otherwise put a spike of density on the smallest amount.

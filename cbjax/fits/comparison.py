@@ -67,8 +67,9 @@ def compare(
     options |= rows_of(inputs, table, ~held_out)._asdict() | {"min_claims": None}
     rows, shrunk = {}, False
     for copula, severity in product(copulas, severities):
+        options |= {"copula": copula, "severity": severity}
         with quietly():  # The doubts go in the table, beside their model.
-            result = fit(table[~held_out], **options | {"copula": copula, "severity": severity})
+            result = fit(table[~held_out], **options)
         row: dict[str, Any] = {
             "copula": copula,
             "severity": severity,

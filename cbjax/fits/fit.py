@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ from cbjax.runtime.display import Section
 
 Amounts = float | Mapping[Hashable, float] | None
 # A count of the periods that follow the history, their dates, or their covariates.
-Rows = int | pd.DatetimeIndex | pd.PeriodIndex | pd.DataFrame
+Rows: TypeAlias = int | pd.DatetimeIndex | pd.PeriodIndex | pd.DataFrame
 
 
 class Selection(NamedTuple):

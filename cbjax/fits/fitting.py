@@ -35,7 +35,8 @@ class Request(NamedTuple):
     def of(cls, claims: Any, options: Mapping[str, Any]) -> "Request":
         if unknown := [name for name in options if name not in _DEFAULTS]:
             raise DataError(
-                f"There is no option {listing(unknown)}. Those of cb.fit are {listing(_DEFAULTS, 30)}."
+                f"There is no option {listing(unknown)}. Those of cb.fit are "
+                f"{listing(_DEFAULTS, 30)}."
             )
         table, options = as_table(claims), _DEFAULTS | dict(options)
         if options["min_claims"] is not None:

@@ -54,7 +54,7 @@ def _trial(table: pd.DataFrame, options: dict[str, Any], windows: Windows, key: 
 
 
 def _scores(trial: Trial, first: Trial) -> np.ndarray:
-    """Each window's, as a share of the first candidate's mean: half the total's, half the risks'."""
+    """Each window's, over the first candidate's mean: half the total's, half the risks'."""
     return (trial.losses / np.maximum(first.losses.mean(0), 1e-300)).mean(1)
 
 
@@ -68,7 +68,10 @@ def _gain(scores: np.ndarray, best: np.ndarray) -> float:
 
 
 def _judge(change: Change, gain: float, ratio: float) -> tuple[bool, str]:
-    how = f"its forecasts are {abs(1 - ratio):.1%} {'better' if ratio < 1 else 'worse'} ({abs(gain):.1f} standard errors)"
+    how = (
+        f"its forecasts are {abs(1 - ratio):.1%} {'better' if ratio < 1 else 'worse'} "
+        f"({abs(gain):.1f} standard errors)"
+    )
     if change.sign and gain > change.needed:
         return True, f"The data show {change.sign}, and {how}."
     if gain > _CLEAR_GAIN:

@@ -29,7 +29,8 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
     if estimate.specification.elliptical:
         method += f" Shrinkage: {solution.shrinkage}."
     lines = [
-        f"{estimate.rows:,} {span}, {model.dim} risks. Copula: {model.copula.name}. Severity: {severities}.",
+        f"{estimate.rows:,} {span}, {model.dim} risks. Copula: {model.copula.name}. Severity: "
+        f"{severities}.",
         method,
     ]
     if had := [name for name in ("exposure", "limits", "floors") if estimate.had(name)]:
@@ -44,7 +45,8 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
         )
     if model.persistence is not None:
         lines.append(
-            "The log-likelihood, AIC and BIC take periods as independent: they leave out persistence."
+            "The log-likelihood, AIC and BIC take periods as independent: they leave out "
+            "persistence."
         )
     return "\n".join(lines)
 

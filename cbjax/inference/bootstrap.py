@@ -111,7 +111,7 @@ def prepare(
                 "Resampling clusters would break a persistent fit's order. Leave cluster out."
             )
         common = estimate.specification.common_memory
-        calendar, times = memory.calendar(data.conditions.steps, source.observed.shape[1], common)
+        calendar, times = memory.calendar(data.steps, source.observed.shape[1], common)
     duration = None if estimate.duration is None else np.asarray(estimate.duration, dtype)
     shared = Shared(
         key, source, model, cast(estimate.margin_advice(_PURPOSE), dtype), duration, times

@@ -50,15 +50,13 @@ def _margins(estimate: Estimate) -> MarginInfluence:
 def _persistence_variances(estimate: Estimate, cells: Cells) -> np.ndarray:
     """Its moment equations span many rows, so these come from leaving out a stretch at a time."""
     data, count = estimate.observations(_PURPOSE), _JACKKNIFE_BLOCKS
-    calendar, times = memory.calendar(
-        data.conditions.steps, data.width, estimate.specification.common_memory
-    )
+    calendar, times = memory.calendar(data.steps, data.width, estimate.specification.common_memory)
     stretch, model = np.arange(data.width) * count // len(data.claims), estimate.model
     refits = [
         memory.fit_persistence(calendar, cells.only(stretch != k), times, model.copula)
         for k in range(count)
     ]
-    vectors = [to_vector(model.replace(persistence=fit)) for fit in jax.device_get(refits)]
+    vectors = np.array([to_vector(model.replace(persistence=x)) for x in jax.device_get(refits)])
     return (count - 1) * np.var(vectors - vectors[0][None], axis=0)
 
 

@@ -10,25 +10,26 @@ from scipy import special
 from cbjax.errors import DataError, check_choice, check_level, listing, warn
 from cbjax.estimation.estimate import parameter_index, shown, shown_slopes
 from cbjax.model.parameters import spans, to_vector
+from cbjax.numerics.pytree import Array
 from cbjax.numerics.ranges import Range
 
 
-def on_ranges(model: Any, function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+def on_ranges(model: Any, function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
     """Apply function(range, ...) to each block of parameters, along the arrays' last axis."""
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         pieces = [function(b.range, *(a[..., span] for a in arrays)) for b, span in spans(model)]
     return np.concatenate(pieces, axis=-1)
 
 
-def link(kind: Range, values: np.ndarray) -> np.ndarray:
+def link(kind: Range, values: np.ndarray) -> Array:
     return kind.link(values, np)
 
 
-def unlink(kind: Range, linked: np.ndarray) -> np.ndarray:
+def unlink(kind: Range, linked: np.ndarray) -> Array:
     return kind.unlink(kind.clip(linked), np)
 
 
-def link_slope(kind: Range, values: np.ndarray) -> np.ndarray:
+def link_slope(kind: Range, values: np.ndarray) -> Array:
     """The derivative of the value in its link."""
     linked = kind.link(values, np)
     step = 1e-6 * np.maximum(np.abs(linked), 1e-3)

@@ -18,7 +18,6 @@ from cbjax.numerics.logspace import log, log_exponential_cdf, log_minus_log1mexp
 from cbjax.numerics.pytree import Array, Pytree, as_parameter, cast, is_traced
 from cbjax.numerics.ranges import Range
 
-
 NO_CONDITIONS = Conditions()
 
 

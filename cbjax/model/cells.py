@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -40,23 +41,29 @@ class Cells(NamedTuple):
         return self.active if self.above is None else self.active | self.above
 
     @property
+    def zero_bounds(self) -> Array:
+        """`zero_tail`, which a whole table has and a row taken from it has not."""
+        assert self.zero_tail is not None
+        return self.zero_tail
+
+    @property
     def zeros_share_bounds(self) -> bool:
         return self.zero_tail is not None and self.zero_tail.shape[1] == 1
 
     @property
     def log_thresholds(self) -> Array:
         """Each risk's bound for a zero, where its zeros share one."""
-        assert self.zero_tail is not None and self.zeros_share_bounds
-        return self.zero_tail[:, 0]
+        assert self.zeros_share_bounds
+        return self.zero_bounds[:, 0]
 
     @property
     def alike(self) -> Array:
         """Rows of zeros that all have one likelihood, which is then computed once."""
-        return self.below.all(0) & self.zeros_share_bounds
+        return (self.below.sum(0) == len(self.below)) & self.zeros_share_bounds
 
     def take(self, rows: Array) -> "Cells":
         """Some of the rows, with what a copula needs of them."""
-        return Cells(*(None if part is None else part[..., rows] for part in self[:5]))
+        return jax.tree.map(lambda part: part[..., rows], Cells(*self[:5]))
 
     def only(self, kept: Array) -> "Cells":
         """The same rows, with nothing known of those that are not `kept`."""
@@ -81,4 +88,4 @@ class Cells(NamedTuple):
 
     def by_row(self) -> "Cells":
         """The copula's arguments with rows along the first axis, to be mapped over."""
-        return Cells(*(None if part is None else part.T for part in self[:5]))
+        return jax.tree.map(lambda part: part.T, Cells(*self[:5]))

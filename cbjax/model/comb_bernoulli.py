@@ -17,7 +17,7 @@ from cbjax.model.copulas import Copula, EventCopula
 from cbjax.model.sampling import TABLE_ROWS, Sampler, make_sampler
 from cbjax.model.severities import Sample, Severity
 from cbjax.model.severities.truncated import Truncated
-from cbjax.numerics.pytree import Array, is_traced
+from cbjax.numerics.pytree import Array, Numbers, is_traced
 from cbjax.numerics.random import as_key
 from cbjax.numerics.ranges import PROBABILITY, checked
 from cbjax.runtime.compiling import program, with_exact_products
@@ -40,15 +40,14 @@ class CombBernoulli(ClaimsModel):
 
     def __init__(
         self,
-        p: Array,
+        p: Numbers,
         severity: Severity | Sequence[Severity],
         copula: Copula,
         names: Sequence[Hashable] | None = None,
     ) -> None:
         self.p = checked("p", p, 0.0, 1.0)
         self._assemble(severity, copula, names)
-        concrete = isinstance(copula, EventCopula) and not is_traced(self)
-        if concrete and np.max(self.p) > self.copula.event:  # type: ignore[attr-defined]
+        if isinstance(copula, EventCopula) and not is_traced(self) and self.p.max() > copula.event:
             raise DataError(
                 f"event must be at least the largest p, {np.max(self.p):g}, since a claim needs "
                 "an event. Raise it, or lower p."

@@ -16,7 +16,7 @@ from cbjax.model.copulas.levy import LevyCopula
 from cbjax.model.sampling import BLOCK_CELLS, claims_from_tails
 from cbjax.model.severities import Severity
 from cbjax.numerics.logspace import log
-from cbjax.numerics.pytree import Array, Pytree, cast, is_traced
+from cbjax.numerics.pytree import Array, Numbers, Pytree, cast, is_traced
 from cbjax.numerics.random import as_key, exponentials
 from cbjax.numerics.ranges import Above, checked
 from cbjax.runtime.compiling import bucket, program
@@ -44,7 +44,7 @@ class CompoundPoisson(ClaimsModel):
 
     def __init__(
         self,
-        rate: Array,
+        rate: Numbers,
         severity: Severity | Sequence[Severity],
         copula: Copula,
         names: Sequence[Hashable] | None = None,
@@ -160,7 +160,7 @@ def _log_densities(model: CompoundPoisson, events: Array) -> Array:
 
 @program()
 def _intensities(model: CompoundPoisson, mask: Array) -> Array:
-    some = (mask > 0).any(0)
+    some = jnp.any(mask > 0, axis=0)
     sets = (mask > 0) | ~some[None]
     values = lax.map(
         lambda active: model.copula.log_intensity(model.log_thresholds(), active), sets.T

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from cbjax.numerics.pytree import Array, Pytree
@@ -19,11 +20,11 @@ class Conditions(NamedTuple):
 
     def take(self, rows: Array) -> "Conditions":
         """Some of the rows. Indices beyond the last mean the last."""
-        return Conditions(*(take_rows(part, rows) for part in self))
+        return jax.tree.map(lambda part: take_rows(part, rows), self)
 
 
-def take_rows(array: Array | None, rows: Array) -> Array | None:
-    if array is None or array.shape[-1] == 1:
+def take_rows(array: Array, rows: Array) -> Array:
+    if array.shape[-1] == 1:
         return array
     return array[..., rows.clip(0, array.shape[-1] - 1)]
 

@@ -56,9 +56,9 @@ def blocks(model: ClaimsModel) -> Iterator[Block]:
     for name, kind in model.copula.ranges(model.dim).items():
         group = "rho" if isinstance(kind, Correlation) else name
         yield Block(group, kind, kind.entries(getattr(model.copula, name)))
-    for prefix, part in model.persistence.parts.items() if model.persistence else ():
-        yield Block(prefix + "weight", Closed(0.0, 1.0), part.weight, terms=COMPONENTS)
-        yield Block(prefix + "decay", PROBABILITY, part.decay, terms=COMPONENTS)
+    for prefix, memory in model.persistence.parts.items() if model.persistence else ():
+        yield Block(prefix + "weight", Closed(0.0, 1.0), memory.weight, terms=COMPONENTS)
+        yield Block(prefix + "decay", PROBABILITY, memory.decay, terms=COMPONENTS)
 
 
 def spans(model: ClaimsModel) -> Iterator[tuple[Block, slice]]:
@@ -68,7 +68,7 @@ def spans(model: ClaimsModel) -> Iterator[tuple[Block, slice]]:
         start += len(block.values)
 
 
-def to_vector(model: ClaimsModel, xp: Any = np) -> Array:
+def to_vector(model: ClaimsModel, xp: Any = np) -> np.ndarray:
     """The parameters as the model holds them. `Range.shown` gives them as users see them."""
     return xp.concatenate([block.values for block in blocks(model)])
 
@@ -157,7 +157,7 @@ class Search:
         start, split = ravel_pytree(free)
 
         def build(vector: Array) -> Copula:
-            pairs = zip(self.ranges, split(vector), strict=True)
+            pairs = zip(self.ranges, split(jnp.asarray(vector)), strict=True)
             values = {name: kind.constrain(part) for (name, kind), part in pairs}
             if "event" in values:
                 values["event"] = 1 - (1 - least_event) * (1 - values["event"])
@@ -178,7 +178,9 @@ class Search:
             return copula.replace(
                 **{
                     name: kind.from_entries(kind.unlink(part), getattr(copula, name))
-                    for (name, kind), part in zip(self.ranges, split(vector), strict=True)
+                    for (name, kind), part in zip(
+                        self.ranges, split(jnp.asarray(vector)), strict=True
+                    )
                 }
             )
 

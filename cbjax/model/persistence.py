@@ -96,7 +96,7 @@ class Persistence(Pytree):
         )
 
     def system(self, corr: Array, xp: Any = np) -> tuple[Array, Array, Array]:
-        """The state's long-run covariance, its decays, and its loadings (d, state) on the normals."""
+        """The state's long-run covariance, decays, and loadings (d, state) on the normals."""
         dim = len(corr)
         decays, loadings = (
             xp.repeat(self.decay, dim),
@@ -122,7 +122,7 @@ class Persistence(Pytree):
         loadings *= jnp.sqrt(attenuation)
         white = corr - loadings @ long_run @ loadings.T
 
-        def absorb(known: tuple[Array, ...], cell: tuple[Array, ...]) -> tuple[Any, None]:
+        def absorb(known: tuple[jax.Array, ...], cell: tuple[Array, ...]) -> tuple[Any, None]:
             mean, columns, shares = known
             index, prior_row, score, active, observed, side = cell
             row = prior_row - (shares * columns[:, index]) @ columns

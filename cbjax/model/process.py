@@ -29,6 +29,9 @@ class Schedule(NamedTuple):
     floor: Array | None
     limit: Array | None
 
+    def take(self, rows: Array) -> "Schedule":
+        return jax.tree.map(lambda part: take_rows(part, rows), self)
+
 
 @program(brief=True)
 def schedule(model: ClaimsModel, conditions: Conditions) -> Schedule:
@@ -101,7 +104,7 @@ class Process(Pytree):
     def during(self, rows: Array) -> Schedule:
         if self.schedule is None:
             return Schedule(self.sampler.log_p[:, None], None, None, None, None)
-        return Schedule(*(take_rows(part, rows) for part in self.schedule))
+        return self.schedule.take(rows)
 
     def block(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
         """The claims (d, rows) of the rows with these numbers, and the path after them."""

@@ -78,6 +78,7 @@ class Sampler(Pytree):
         return claims_from_tails(self.severity, self.log_p, self.copula.from_latent(latent))
 
     def table_claims(self, latent: Array) -> Array:
+        assert self.table is not None
         excess = (latent - self.thresholds[:, None]) * self.stretch[:, None]
         amounts = jnp.exp(_look_up(self.table, excess))
         return jnp.where(excess > 0, jnp.maximum(amounts, jnp.finfo(amounts.dtype).tiny), 0.0)
@@ -132,7 +133,9 @@ def _build(order: int | None, p: Array, severity: Severity, copula: Copula) -> S
     excess = _excess_at(np.append(table_points(order), 0.0)).astype(log_p.dtype)
     stretch = _stretch(log_p, severity, copula, thresholds)
     log_tail = copula.from_latent(thresholds[:, None] + excess.reshape(1, -1) / stretch[:, None])
-    log_level = jnp.clip(log_tail - log_p[:, None], -70.0, -(jnp.finfo(log_p.dtype).eps ** 2))
+    log_level: Array = jnp.clip(
+        log_tail - log_p[:, None], -70.0, -(jnp.finfo(log_p.dtype).eps ** 2)
+    )
     claims = claims_from_tails(severity, 0 * log_p, log_level)
     logs, log_level = (
         array.reshape(len(log_p), order + 1, _SEGMENTS).swapaxes(0, 1)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.numerics.pytree import Array, as_parameter, is_traced
+from cbjax.numerics.pytree import Array, Numbers, as_parameter, is_traced
 from cbjax.numerics.ranges import Between
 
 
-def checked_correlation(corr: Array) -> Array:
+def checked_correlation(corr: Numbers) -> Array:
     corr = as_parameter("corr", corr)
     if corr.ndim != 2 or corr.shape[0] != corr.shape[1] or corr.size == 0:
         raise DataError(f"corr must be a square matrix, a row a risk, not of shape {corr.shape}.")

@@ -4,6 +4,7 @@ On a CPU, jaxlib's batched LAPACK kernels wait for helpers from the thread pool 
 Two at once on two cores wait for ever, so code that is mapped over rows must not call them.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -19,7 +20,7 @@ def eliminate(covariance: Array, values: Array, pivots: Array) -> tuple[Array, A
     bordered = jnp.column_stack([covariance, values])
     positions = jnp.arange(len(values) + 1)
 
-    def step(columns: Array, current: tuple[Array, ...]) -> tuple[Array, None]:
+    def step(columns: jax.Array, current: tuple[Array, ...]) -> tuple[jax.Array, None]:
         index, row, counts = current
         rest = row - columns[:, index] @ columns
         loadings = rest * lax.rsqrt(jnp.where(counts, rest[index], 1.0))
@@ -33,7 +34,7 @@ def eliminate(covariance: Array, values: Array, pivots: Array) -> tuple[Array, A
 def solve_positive(matrix: Array, right: Array) -> Array:
     """matrix^-1 right, for a positive definite matrix and `right` of shape (n, columns)."""
 
-    def clear_column(index: Array, rows: Array) -> Array:
+    def clear_column(index: Array, rows: jax.Array) -> jax.Array:
         pivot = rows[index] / rows[index, index]
         return (rows - jnp.outer(rows[:, index], pivot)).at[index].set(pivot)
 

@@ -28,7 +28,7 @@ def stirling_error(a: Array) -> Array:
     )
 
 
-def log_gamma_ratio(a: Array, step: Array) -> Array:
+def log_gamma_ratio(a: Array, step: Array | float) -> Array:
     """log(Gamma(a + step) / (Gamma(a) a^step))."""
     errors = stirling_error(a + step) - stirling_error(a)
     return (a + step - 0.5) * log1p(step / a) - step + errors

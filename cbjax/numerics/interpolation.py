@@ -17,7 +17,7 @@ def chebyshev_transform(count: int) -> np.ndarray:
     return np.linalg.inv(np.polynomial.chebyshev.chebvander(chebyshev_nodes(count), count - 1))
 
 
-def chebyshev_basis(x: Array, count: int, weight: Array = 1.0) -> Array:
+def chebyshev_basis(x: Array, count: int, weight: Array | float = 1.0) -> Array:
     """weight * T_k(x) for k < count, along a new first axis."""
 
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:

@@ -1,6 +1,8 @@
 """Logarithms and the sums and differences of numbers held as logarithms."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,9 @@ LOG_2 = math.log(2)
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
-def horner(coefficients: Array, x: Array) -> Array:
+def horner(coefficients: Array | Sequence[Array | float], x: Array) -> Array:
     """The sum of coefficients[k] x^k."""
-    total = coefficients[-1]
+    total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total

@@ -15,7 +15,7 @@ class Optimum(NamedTuple):
     point: Array
     value: Array
     converged: Array
-    evaluations: Array
+    steepness: Array
 
 
 class _Search(NamedTuple):
@@ -67,7 +67,7 @@ def maximise(
     objective: Callable[[Array], Array],
     start: Array,
     optimizer: Any = None,
-    tolerance: Array = 1e-8,
+    tolerance: Array | float = 1e-8,
     most_evaluations: int = 600,
 ) -> Optimum:
     """Climb a function of a vector until no slope exceeds `tolerance`. The default is L-BFGS."""
@@ -76,7 +76,7 @@ def maximise(
         return -objective(point)
 
     if start.size == 0:
-        return Optimum(start, objective(start), jnp.array(True), jnp.array(1))
+        return Optimum(start, objective(start), jnp.array(True), jnp.array(0.0))
     tolerance = jnp.maximum(tolerance, 1e3 * jnp.finfo(start.dtype).eps)
     advance: Callable[..., _Search]
     if optimizer is None:
@@ -100,4 +100,4 @@ def maximise(
     last = lax.while_loop(unfinished, iterate, first)
     # A search that rounding stopped a little short has still arrived.
     converged = _steepness(last) <= jnp.maximum(10 * tolerance, 1e-5)
-    return Optimum(last.point, -last.value, converged & jnp.isfinite(last.value), last.evaluations)
+    return Optimum(last.point, -last.value, converged & jnp.isfinite(last.value), _steepness(last))

@@ -172,7 +172,7 @@ def log_cdf3(*arguments: Array) -> Array:
     # The dear rule runs on the hard cases alone, a few at a time.
     (places,) = jnp.nonzero(hard.ravel(), size=hard.size + _HARD_BATCH, fill_value=hard.size)
 
-    def mend(index: Array, values: Array) -> Array:
+    def mend(index: Array, values: jax.Array) -> jax.Array:
         batch = lax.dynamic_slice_in_dim(places, index * _HARD_BATCH, _HARD_BATCH)
         cases = (part.reshape(-1, 3).at[batch].get(mode="clip") for part in (upper, opposite))
         return values.at[batch].set(jax.vmap(_trivariate)(*cases), mode="drop")

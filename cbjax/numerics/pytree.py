@@ -1,6 +1,7 @@
 """Immutable objects that JAX can transform."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -9,7 +10,9 @@ from cbjax.errors import DataError
 
 # A JAX array, a tracer or a NumPy array. Fitted parameters are NumPy arrays, which keep their
 # float64 values whatever precision JAX is set to.
-Array = Any
+Array: TypeAlias = jax.Array | np.ndarray
+# What a constructor takes for a parameter.
+Numbers: TypeAlias = Array | float | Sequence[float] | Sequence[Sequence[float]]
 
 
 def is_traced(value: object) -> bool:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from cbjax.numerics import normal
 from cbjax.numerics.logspace import log
@@ -33,7 +34,7 @@ def row_seed(words: Array) -> Array:
     return mix(mix(position + 1) + words.astype(jnp.uint32)).sum(-1, dtype=jnp.uint32)
 
 
-def log_uniforms(seed: Array, dim: int, count: int, dtype: Array) -> Array:
+def log_uniforms(seed: Array, dim: int, count: int, dtype: DTypeLike) -> Array:
     """Logs of `count` Sobol points, shape (dim, count), digitally shifted by `seed`."""
     shift = mix(mix(jnp.asarray(seed, jnp.uint32)) + jnp.arange(1, dim + 1, dtype=jnp.uint32))
     top_bits = (_sobol(dim, count) ^ shift[:, None]) >> 9
@@ -47,7 +48,7 @@ def log_weights(factor: Array, upper: Array, bounded: Array, log_points: Array) 
     in the other coordinates.
     """
 
-    def condition(draws: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+    def condition(draws: jax.Array, step: tuple[Array, ...]) -> tuple[jax.Array, Array]:
         index, row, scale, bound, counts, log_point = step
         log_mass = normal.log_cdf(jnp.where(counts, (bound - row @ draws) / scale, 0.0))
         draw = jnp.where(counts, -normal.score(log_mass + log_point), 0.0)

@@ -14,12 +14,12 @@ from cbjax.numerics.pytree import Array
 DEPTH = 32.0
 
 
-def leading(values: Array, like: Array) -> Array:
+def leading(values: Array | range, like: Array) -> Array:
     """A vector of `like`'s type, laid along a new axis in front of `like`'s axes."""
     return jnp.asarray(values, jnp.result_type(like)).reshape(-1, *[1] * jnp.ndim(like))
 
 
-def gauss_legendre(lower: Array, upper: Array, count: int) -> tuple[Array, Array]:
+def gauss_legendre(lower: Array | float, upper: Array, count: int) -> tuple[Array, Array]:
     """Nodes and weights on [lower, upper], along a new first axis."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     nodes, weights = (nodes + 1) / 2, weights / 2

@@ -8,11 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.numerics.pytree import Array, as_parameter, is_traced
+from cbjax.numerics.pytree import Array, Numbers, as_parameter, is_traced
 
 
 def checked(
-    name: str, value: Array, lower: float = -math.inf, upper: float = math.inf, closed: bool = False
+    name: str,
+    value: Numbers,
+    lower: float = -math.inf,
+    upper: float = math.inf,
+    closed: bool = False,
 ) -> Array:
     """`value` as a parameter, which must be finite and in (lower, upper], or [lower, upper]."""
     value = as_parameter(name, value)
@@ -124,8 +128,8 @@ class Closed(Range):
 
     @property
     def _span(self) -> tuple[float, float]:
-        start = self.link(self.lower)
-        return start, self.link(self.upper) - start
+        start, end = self.link(np.array([self.lower, self.upper])).tolist()
+        return start, end - start
 
     def link(self, value: Array, xp: Any = jnp) -> Array:
         return -1 / value if self.reciprocal else value

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from cbjax.numerics.pytree import is_traced
+from cbjax.numerics.pytree import Array, is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -86,7 +86,7 @@ def bucket(count: int, least: int = 64) -> int:
     return 3 * power // 4 if least <= 3 * power // 4 >= count else power
 
 
-def padded(array: np.ndarray, width: int, filler: float | None = None) -> np.ndarray:
+def padded(array: Array, width: int, filler: float | None = None) -> np.ndarray:
     """An array filled out to `width` along its last axis, by default with its last entries."""
     result = np.empty((*array.shape[:-1], width), array.dtype)
     result[..., : array.shape[-1]] = array

@@ -81,7 +81,7 @@ def _on_devices(tree: Any, devices: tuple[Any, ...], spec: PartitionSpec) -> Any
         return jax.device_put(tree)
     sharding = NamedSharding(Mesh(np.array(devices), ("items",)), spec)
 
-    def place(leaf: Array) -> Array:
+    def place(leaf: Any) -> jax.Array:
         if jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
             return jax.random.wrap_key_data(
                 place(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf)

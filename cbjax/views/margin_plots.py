@@ -202,7 +202,9 @@ def _along(term: str, columns: np.ndarray, rows: pd.DataFrame) -> pd.Series:
 def _draw_effect(ax: Axes, along: pd.Series, effects: np.ndarray) -> list[Any]:
     means = pd.DataFrame(effects.T).groupby(along, observed=True).mean()
     if along.dtype.kind in "iufM":
-        style = {} if ":" not in str(along.name) else {"linestyle": "", "marker": "."}
+        style: dict[str, Any] = (
+            {} if ":" not in str(along.name) else {"linestyle": "", "marker": "."}
+        )
         return ax.plot(means.index, np.exp(means), linewidth=1.2, **style)
     lines = ax.plot(range(len(means)), np.exp(means), "o", markersize=4)
     label(ax.xaxis, means.index, rotation=90 if len(means) > 7 else 0)
@@ -212,7 +214,7 @@ def _draw_effect(ax: Axes, along: pd.Series, effects: np.ndarray) -> list[Any]:
 def effects(
     fit: Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
 ) -> np.ndarray:
-    """Each term's factor on the claim rate or size, against its mean over the rows: a line a risk."""
+    """Each term's factor on the claim rate or size, against its mean over the rows."""
     names = list(fit.model.names)
     chosen = _chosen(names, names if risks is None else risks)
     terms, data = list(_terms(fit, chosen)), estimate_of(fit).observations("A plot of effects")

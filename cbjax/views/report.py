@@ -76,7 +76,7 @@ def default_errors(fit: Fit, seed: int) -> Errors:
 def default_risk(
     fit: Fit, horizon: int, seed: int, errors: Sequence[Errors], dtype: str = "float64"
 ) -> Risk:
-    """Of the next `horizon` periods at the last exposure; of the fitted rows, if they are records."""
+    """Of the next `horizon` periods at the last exposure; or of the fitted rows, if records."""
     estimate = estimate_of(fit)
     data, remark = estimate.observations("A report"), None
     rows: Any = horizon
@@ -115,8 +115,9 @@ def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
     claims = estimate.observations("A report").claims
     if estimate.had("covariates") and estimate.timeline is None:
         return "The rows are records without dates, so there is no backtest."
+    options: dict[str, Any] = fit.options | {"key": seed}
     try:
-        return run_backtest(claims, usual_window(len(claims)), **fit.options | {"key": seed})
+        return run_backtest(claims, usual_window(len(claims)), **options)
     except DataError as error:
         return f"No backtest could be run. {error}"
 

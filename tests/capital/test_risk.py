@@ -1,26 +1,12 @@
-from dataclasses import replace
-
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import TRIO, trio_fit, trio_model
+from support import TRIO, fit_of, trio_fit, trio_model
 
 import cbjax as cb
-from cbjax.estimation.specification import Options
 from cbjax.model.parameters import from_vector
-
-
-def fit_of(model):
-    model = model.replace(names=tuple("ABC"[: model.dim]))
-    return cb.Fit(
-        replace(
-            trio_fit()._estimate,
-            model=model,
-            options=Options(type(model.copula), "full"),
-            claims=None,
-        )
-    )
 
 
 def single(p, severity):
@@ -131,3 +117,11 @@ def test_streaming_gives_the_rows_of_simulate():
 def test_bad_arguments(call, message):
     with pytest.raises(cb.DataError, match=message):
         call(trio_fit())
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_every_kind_of_key_gives_right_sensitivities(impl):
+    """Scaling every claim scales the shortfall, so its slopes in the mu add up to itself."""
+    for key in (jax.random.key(1, impl=impl), jax.random.PRNGKey(1, impl=impl)):
+        slopes = trio_fit().sensitivities(5, 2000, key=key)["derivative"].filter(like="mu")
+        assert_allclose(slopes.sum(), trio_fit().risk(5, 2000, key=key).es[0.995], rtol=1e-5)

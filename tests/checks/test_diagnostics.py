@@ -3,14 +3,16 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from portfolios import portfolio
+from scipy import stats
 from support import trio_claims, trio_fit
 
 import cbjax as cb
-from cbjax.checks.stationarity import time_checks
+from cbjax.checks.stationarity import Residuals, time_checks
+from cbjax.views import canvas
 
 
 def alarms(claims):
-    return {check.name for check in time_checks(claims) if check.p_value < 1e-3}
+    return {check.name for check in time_checks(Residuals.of(claims)) if check.p_value < 1e-3}
 
 
 def test_flags_the_danish_gaussian_fit(danish_fit):
@@ -85,5 +87,23 @@ def test_names_stay_text_in_the_report_plots_and_notebooks(tmp_path):
     for html in (page, result._repr_html_()):
         assert "<script>" not in html
         assert "&lt;script&gt;" in html
-    assert page.count('src="data:image/png') == page.count("src=") == 6
+    assert page.count('src="data:image/png') == page.count("src=") == 7
+    assert "fit.diagnose" not in page
     assert cb.__version__ in page
+
+
+def test_a_font_that_has_the_letters_is_used_or_one_warning_given():
+    # Of matplotlib's own fonts, only the STIX ones have this letter. No font has the other.
+    assert canvas.fonts(["\N{MATHEMATICAL FRAKTUR CAPITAL A}"])[1:]
+    assert not canvas.fonts(["Brænd"])[1:]
+    with pytest.warns(cb.CbjaxWarning, match="No installed font") as caught:
+        for _ in range(2):
+            canvas.fonts(["\N{LINEAR A SIGN AB001}\N{TANGUT COMPONENT-001}"])
+    assert len(caught) == 1
+
+
+def test_tail_plots_show_the_mean_excess_and_the_shape():
+    claims = pd.DataFrame({"A": stats.genpareto.ppf(np.linspace(0, 1, 20_001)[1:-1], 0.25)})
+    thresholds, excesses = cb.plots.mean_excess(claims)[0].lines[0].get_data()
+    assert_allclose(excesses[:15], (1 + 0.25 * thresholds[:15]) / 0.75, rtol=0.05)
+    assert_allclose(cb.plots.threshold_stability(claims)[0].lines[0].get_ydata()[:10], 0.25, 0.1)

@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import trio_claims, trio_fit
+from support import dated, trio_claims, trio_fit
 
 import cbjax as cb
 from cbjax import datasets
@@ -87,7 +88,8 @@ def stop_when(ready, arguments, how):
 
 def test_an_interrupted_simulation_leaves_no_trace(tmp_path):
     trio_fit().save("fit.json")
-    (tmp_path / "out.csv").write_text("precious")
+    assert run(["simulate", "fit.json", "--periods", "50", "--out", "out.csv"]) == 0
+    earlier = (tmp_path / "out.csv").read_text()
     arguments = ["simulate", "fit.json", "--periods", "2000000000", "--out", "out.csv"]
     assert (
         stop_when(
@@ -98,7 +100,7 @@ def test_an_interrupted_simulation_leaves_no_trace(tmp_path):
         == 130
     )
     assert {path.name for path in tmp_path.iterdir()} == {"fit.json", "out.csv"}
-    assert (tmp_path / "out.csv").read_text() == "precious"
+    assert (tmp_path / "out.csv").read_text() == earlier
 
 
 def test_a_killed_bootstrap_resumes_to_the_same_result(tmp_path):
@@ -156,3 +158,59 @@ def test_the_compilation_cache_is_optional(tmp_path, monkeypatch):
     monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda _: tmp_path)
     cache.use_compilation_cache()
     assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "compiled")
+
+
+def printed(capsys, command):
+    assert run([*shlex.split(command), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_a_damaged_cache_entry_heals(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    trio_fit().save("fit.json")
+    command = [sys.executable, "-m", "cbjax", "simulate", "fit.json", "--periods", "5", "--out"]
+    subprocess.run([*command, "a.csv"], env=environment, check=True)
+    entry = max(tmp_path.rglob("*-cache"), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    done = subprocess.run([*command, "b.csv"], env=environment, check=True, capture_output=True)
+    assert not done.stderr
+    assert entry.stat().st_size > 1000
+
+
+def test_covariates_exposure_and_limits_come_from_the_claims_file(capsys):
+    table = trio_claims()[["A"]].clip(upper=6.0)
+    table = table.assign(
+        cap=6.0, cover=np.resize([1, 0.5], 4018), zone=np.resize(list("xyz"), 4018)
+    )
+    table.to_csv("policies.csv", index=False)
+    model = "--occurrence zone --exposure cover --limits cap --floors 0.01"
+    found = printed(capsys, f"fit policies.csv --no-date {model} --save fit.json")
+    options = {"occurrence": "zone", "exposure": "cover", "limits": 6.0, "floors": 0.01}
+    fit = cb.fit(table[["A"]], covariates=table, **options)
+    assert_allclose(pd.Series(found["params"]), fit.params, rtol=1e-6)
+    found = printed(capsys, "risk fit.json --rows policies.csv --exposure cover --scenarios 2000")
+    expected = fit.predict(table, exposure=table["cover"]).mean["A"].sum()
+    assert abs(found["mean"] - expected) < 3.5 * found["mean_error"]
+
+
+def test_backtest_and_price(capsys):
+    dated(trio_claims()).to_csv("claims.csv")
+    found, test = printed(capsys, "backtest claims.csv"), cb.backtest(dated(trio_claims()))
+    assert_allclose([found["outside"], found["score"]], [test.outside, test.score])
+    trio_fit().save("fit.json")
+    found = printed(capsys, "price fit.json --layer 30xs20,reinstatements=2 --horizon 30")
+    expected = trio_fit().price(cb.Layer(20, 30, 2), 30)
+    assert found["layers"] == expected.to_dict("index")
+
+
+def test_from_a_ledger_to_a_validators_report(tmp_path, capsys):
+    ledger = (
+        dated(trio_claims()).rename_axis("date").reset_index().melt("date", None, "line", "paid")
+    )
+    ledger[ledger["paid"] > 0].to_csv("ledger.csv", index=False)
+    assert run(["fit", "ledger.csv", "--auto", "--report", "out.html"]) == 0
+    page = (tmp_path / "out.html").read_text(encoding="utf-8")
+    parts = ["value at risk", "passed its backtest", "The model<", "Why it was", "still misfits"]
+    assert sorted(parts, key=page.index) == parts
+    assert "passed its backtest" in capsys.readouterr().out

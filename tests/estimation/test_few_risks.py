@@ -195,6 +195,7 @@ def changed(column, values):
         (trio_claims(), {"factors": 3}, "factors"),
         (trio_claims(), {"shrinkage": 2}, "shrinkage"),
         (trio_claims(), {"df": 4}, "student_t"),
+        (trio_claims(), {"integration": "stochastic", "optimizer": optax.lbfgs()}, "line search"),
         (trio_claims(), {"copula": "gumbel", "method": "pairwise"}, "no correlation matrix"),
     ],
 )

@@ -2,42 +2,36 @@ import json
 import pickle
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import TRIO, copulas, trio_claims, trio_fit
+from support import TRIO, copulas, fit_of, trio_claims, trio_fit
 
 import cbjax as cb
-from cbjax.estimation.specification import Options
 from cbjax.runtime.checkpoint import Checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+COPULAS = [*copulas(TRIO["corr"]).values(), cb.EventCopula(cb.GumbelCopula(1.1), 2 / 3)]
 SEVERITIES = [
     cb.Gamma(0.7, 1 / 3),
     cb.Weibull(0.9, np.pi),
     cb.GeneralizedPareto(0.1, 2 / 7),
     cb.LogLogistic(2.1, 1e7 / 3),
     cb.Burr(1.1, 2.2, 3.3),
+    cb.Spliced(cb.LogNormal(0.1, 1 / 3), 2.2, 0.1, -0.2, 1 / 7),
     cb.Empirical([-1, 0, 1.1], [0.1, 1, 3], 1 / 3),
 ]
 
 
-@pytest.mark.parametrize(("shift", "copula"), list(enumerate(copulas(TRIO["corr"]).values())))
+@pytest.mark.parametrize(("shift", "copula"), list(enumerate(COPULAS)))
 def test_every_family_comes_back_bit_for_bit(tmp_path, shift, copula):
     model = cb.CombBernoulli(
         TRIO["p"] / 3, list(np.roll(np.array(SEVERITIES), shift)[:3]), copula, ["=1+1", "Brænd", 7]
     )
-    estimate = replace(
-        trio_fit()._estimate,
-        model=model,
-        options=Options(type(copula), "full"),
-        known_likelihood=(-1.5, 0.0),
-    )
-    cb.Fit(estimate).save(tmp_path / "fit.json")
+    fit_of(model).save(tmp_path / "fit.json")
     loaded = cb.load(tmp_path / "fit.json")
     assert jax.tree.structure(loaded.model) == jax.tree.structure(model)
     jax.tree.map(lambda a, b: assert_array_equal(a, b, strict=True), loaded.model, model)
@@ -73,7 +67,7 @@ def test_what_needs_the_data_takes_it_again(tmp_path):
     [
         (lambda text: text[:-40], "truncated"),
         (lambda text: text.replace('"A"', '"Z"'), "edited"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "Upgrade"),
         (lambda text: "[]", "not a saved"),
     ],
 )

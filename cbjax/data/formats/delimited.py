@@ -139,7 +139,8 @@ def read_delimited(
                 f"The file is not valid CSV: {cause}. Mend that line, or give sep= (--sep)."
             ) from None
 
-    # Dates, labels and codes such as 007 are text, and so are numbers whose point may be a thousands separator.
+    # Dates, labels and codes such as 007 are text, and so are numbers whose point may be a
+    # thousands separator.
     coded = [
         k
         for k in range(width)

@@ -15,7 +15,8 @@ SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[-+($€£\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[)$€£\s]*")
 _YEAR = re.compile(r"(?:19|20)\d\d")
 _UNIT = re.compile(
-    rf"[(\[]?(?:(?i:in |[dmy]{{1,4}}[-/. ][dmy]{{1,4}}(?:[-/. ][dmy]{{1,4}})?|{'|'.join(MULTIPLIERS)}|mm|'?000s?|[tmk%-])|{CURRENCY}|[kTMm][A-Z]{{3}}| )+[)\]]?"
+    rf"[(\[]?(?:(?i:in |[dmy]{{1,4}}[-/. ][dmy]{{1,4}}(?:[-/. ][dmy]{{1,4}})?"
+    rf"|{'|'.join(MULTIPLIERS)}|mm|'?000s?|[tmk%-])|{CURRENCY}|[kTMm][A-Z]{{3}}| )+[)\]]?"
 )
 _UNNAMED = re.compile(r"Unnamed: \d+")
 

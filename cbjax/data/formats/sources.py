@@ -61,7 +61,7 @@ def _r_data(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFrame
 
     def instants(values: Any, seconds_each: int) -> pd.DatetimeIndex:
         """R's dates may be infinite, which is no date."""
-        seconds = np.ma.filled(np.ma.asarray(values, float), np.nan) * seconds_each
+        seconds: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan) * seconds_each
         known = np.abs(seconds) < 1e13
         whole = np.floor(np.where(known, seconds, 0)).astype(np.int64).astype("datetime64[s]")
         return pd.DatetimeIndex(np.where(known, whole, np.datetime64("NaT", "s")))
@@ -77,7 +77,7 @@ def _r_data(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFrame
         bits = np.ascontiguousarray(np.ma.getdata(values), np.float64).view(np.int64)
         return pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min)
 
-    classes = {
+    classes: dict[Any, Any] = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         **dict.fromkeys(("Date", "IDate"), lambda values, _: instants(values, 86_400)),
         "POSIXct": times,

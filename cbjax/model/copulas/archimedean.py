@@ -20,7 +20,6 @@ from cbjax.numerics.logspace import log, log1p, log_exponential_cdf, masked_logs
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import exponentials, from_log_density
 
-
 _MOST_ALTERNATING, _BOX_POINTS = 4, 32
 
 

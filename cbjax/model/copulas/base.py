@@ -13,7 +13,7 @@ from cbjax.errors import DataError
 from cbjax.model.cells import Cells
 from cbjax.numerics import normal
 from cbjax.numerics.logspace import log
-from cbjax.numerics.pytree import Array, Pytree, as_parameter
+from cbjax.numerics.pytree import Array, Numbers, Pytree, as_parameter
 from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Range
 
@@ -46,14 +46,16 @@ def alternating_sum(
     subsets = np.array(list(itertools.product([False, True], repeat=slots)))
     slot_cells = above[None] & (jnp.cumsum(above)[None] == np.arange(1, slots + 1)[:, None])
     terms = jax.vmap(lambda subset: log_term((subset[:, None] & slot_cells).any(0)))(subsets)
-    possible = (~subsets | slot_cells.any(1)[None]).all(1)
+    possible = (~subsets | slot_cells.T.any(0, keepdims=True)).all(1)
     signs = jnp.where(possible, (-1) ** subsets.sum(1), 0).astype(terms.dtype)
     return terms[0], (signs * jnp.exp(terms - terms[0])).sum()
 
 
-def scalar(name: str, value: Array) -> Array:
+def scalar(name: str, value: Numbers) -> Numbers:
     if as_parameter(name, value).shape != ():
-        raise DataError(f"{name} must be a single number, not of shape {np.shape(value)}.")
+        raise DataError(
+            f"{name} must be a single number, not of shape {np.shape(as_parameter(name, value))}."
+        )
     return value
 
 

@@ -14,7 +14,7 @@ from cbjax.numerics.logspace import (
     log_minus_log1mexp,
     masked_logsumexp,
 )
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, Numbers
 from cbjax.numerics.random import log_gamma_from_normal, log_gamma_table, normals
 from cbjax.numerics.ranges import Closed, Range, checked
 
@@ -29,7 +29,7 @@ class ClaytonCopula(ArchimedeanCopula):
 
     name = "clayton"
 
-    def __init__(self, theta: Array) -> None:
+    def __init__(self, theta: Numbers) -> None:
         self.theta = checked("Clayton theta", scalar("theta", theta), 0.0)
 
     @classmethod

@@ -11,7 +11,7 @@ from cbjax.errors import DataError
 from cbjax.model.cells import Cells
 from cbjax.model.copulas.base import Copula, scalar
 from cbjax.numerics.logspace import log, log1mexp
-from cbjax.numerics.pytree import Array, Wrapper
+from cbjax.numerics.pytree import Array, Numbers, Wrapper
 from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Closed, Range, checked
 
@@ -29,7 +29,7 @@ class EventCopula(Wrapper, Copula):
 
     wrapped = "inner"
 
-    def __init__(self, inner: Copula, event: Array) -> None:
+    def __init__(self, inner: Copula, event: Numbers) -> None:
         if not isinstance(inner, Copula) or inner.registry is not Copula.registry:
             raise DataError(
                 f"inner must be a copula such as cb.GaussianCopula(corr), not {inner!r}."

@@ -18,7 +18,7 @@ from cbjax.numerics.logspace import (
     log_minus_log1mexp,
     masked_logsumexp,
 )
-from cbjax.numerics.pytree import Array, is_traced
+from cbjax.numerics.pytree import Array, Numbers, is_traced
 from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Closed, Range, checked
 
@@ -48,7 +48,7 @@ class FrankCopula(ArchimedeanCopula):
 
     name = "frank"
 
-    def __init__(self, theta: Array) -> None:
+    def __init__(self, theta: Numbers) -> None:
         self.theta = checked("Frank theta", scalar("theta", theta))
 
     @classmethod

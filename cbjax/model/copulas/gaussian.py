@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from cbjax.model.copulas.elliptical import EllipticalCopula, correlate
 from cbjax.numerics import normal, orthant
 from cbjax.numerics.correlation import Correlation, checked_correlation
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, Numbers
 from cbjax.numerics.ranges import Range
 
 
@@ -18,7 +18,7 @@ class GaussianCopula(EllipticalCopula):
     name = "gaussian"
     quadratic = True
 
-    def __init__(self, corr: Array) -> None:
+    def __init__(self, corr: Numbers) -> None:
         self.corr = checked_correlation(corr)
 
     @classmethod

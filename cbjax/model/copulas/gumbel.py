@@ -8,7 +8,7 @@ from jax import lax
 from cbjax.model.copulas.archimedean import ArchimedeanCopula
 from cbjax.model.copulas.base import scalar
 from cbjax.numerics.logspace import log, log_exponential_cdf, log_minus_log1mexp, masked_logsumexp
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, Numbers
 from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Closed, Range, checked
 
@@ -27,7 +27,8 @@ def _log_coefficients(alpha: Array, most: int) -> Array:
         kept = jnp.where((power > 0) & (power <= order), kept, 2 * nothing)
         return jnp.logaddexp(shifted, kept), row
 
-    return lax.scan(step, jnp.where(power == 0, 0.0, nothing).astype(alpha.dtype), power)[1]
+    first: Array = jnp.where(power == 0, 0.0, nothing).astype(alpha.dtype)
+    return lax.scan(step, first, power)[1]
 
 
 class GumbelCopula(ArchimedeanCopula):
@@ -35,7 +36,7 @@ class GumbelCopula(ArchimedeanCopula):
 
     name = "gumbel"
 
-    def __init__(self, theta: Array) -> None:
+    def __init__(self, theta: Numbers) -> None:
         self.theta = checked("Gumbel theta", scalar("theta", theta), 1.0, closed=True)
 
     @classmethod

@@ -11,7 +11,7 @@ from cbjax.model.copulas.elliptical import EllipticalCopula, correlate
 from cbjax.numerics import gamma, mixtures, qmc, student_t
 from cbjax.numerics.correlation import Correlation, checked_correlation
 from cbjax.numerics.logspace import log, log1mexp
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, Numbers
 from cbjax.numerics.random import log_gamma_from_normal, log_gamma_table, normals
 from cbjax.numerics.ranges import Closed, Range, checked
 
@@ -25,7 +25,7 @@ class StudentTCopula(EllipticalCopula):
 
     name = "student_t"
 
-    def __init__(self, corr: Array, df: Array) -> None:
+    def __init__(self, corr: Numbers, df: Numbers) -> None:
         self.corr = checked_correlation(corr)
         self.df = checked("df", scalar("df", df), 1.0, closed=True)
 

@@ -12,7 +12,7 @@ from cbjax.model.copulas.base import Copula, map_rows
 from cbjax.model.copulas.clayton import ClaytonCopula, log_softplus
 from cbjax.numerics import gamma, mixtures
 from cbjax.numerics.logspace import log, log_expm1, log_exponential_cdf, masked_logsumexp
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, Numbers
 from cbjax.numerics.random import exponentials, from_log_density
 from cbjax.numerics.ranges import Range
 
@@ -27,7 +27,7 @@ class SurvivalClaytonCopula(Copula):
     name = "survival_clayton"
     most_above = math.inf
 
-    def __init__(self, theta: Array) -> None:
+    def __init__(self, theta: Numbers) -> None:
         self.theta = ClaytonCopula(theta).theta
 
     @classmethod
@@ -67,7 +67,7 @@ class SurvivalClaytonCopula(Copula):
         shape, log_rate, log_t = self._frailty_given(row.log_tail, row.active, row.claimed)
         if most <= 1:
             lone = log_softplus(jnp.where(row.below, log_t, 0.0).sum())
-            below = jnp.where(row.below.any(), log_exponential_cdf(log(shape) + lone), 0.0)
+            below: Array = jnp.where(row.below.any(), log_exponential_cdf(log(shape) + lone), 0.0)
         else:
             below = mixtures.log_frailty_mean(shape, log_t, row.below)
         count = row.active.sum(dtype=log_t.dtype)

@@ -12,7 +12,7 @@ import numpy as np
 from cbjax.errors import DataError
 from cbjax.numerics.logspace import log
 from cbjax.numerics.optimize import maximise
-from cbjax.numerics.pytree import Array, Pytree
+from cbjax.numerics.pytree import Array, Numbers, Pytree
 from cbjax.numerics.ranges import Range, checked
 
 FAMILIES: dict[str, type["Severity"]] = {}
@@ -68,7 +68,7 @@ class Severity(Pytree):
         if "name" in vars(cls):
             FAMILIES[cls.name] = cls
 
-    def __init__(self, *args: Array, **kwargs: Array) -> None:
+    def __init__(self, *args: Numbers, **kwargs: Numbers) -> None:
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         signature = inspect.Signature([inspect.Parameter(name, kind) for name in self.ranges])
         for name, value in signature.bind(*args, **kwargs).arguments.items():
@@ -91,7 +91,7 @@ class Severity(Pytree):
         """A rough fit, from the mean and standard deviation of the log claims."""
         raise NotImplementedError
 
-    def tail_index(self) -> Array:
+    def tail_index(self) -> Array | float:
         """Moments of this order and above are infinite."""
         return math.inf
 

@@ -11,7 +11,7 @@ from cbjax.errors import DataError
 from cbjax.model.severities.base import Sample, Severity
 from cbjax.numerics import normal
 from cbjax.numerics.logspace import log
-from cbjax.numerics.pytree import Array, is_traced
+from cbjax.numerics.pytree import Array, Numbers, is_traced
 from cbjax.numerics.ranges import checked
 
 _KNOTS = 24
@@ -40,7 +40,7 @@ class Empirical(Severity):
     name = "empirical"
     parametric = smooth = False
 
-    def __init__(self, scores: Array, log_claims: Array, tail_shape: Array) -> None:
+    def __init__(self, scores: Numbers, log_claims: Numbers, tail_shape: Numbers) -> None:
         self.scores = checked("Empirical scores", scores)
         self.log_claims = checked("Empirical log_claims", log_claims)
         self.tail_shape = checked("Empirical tail_shape", tail_shape, 0)

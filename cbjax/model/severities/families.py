@@ -169,4 +169,4 @@ class LogLogistic(Burr):
 
     name = "loglogistic"
     ranges: ClassVar = {"shape": Above(), "scale": Above()}
-    power = 1.0
+    power = 1.0  # type: ignore[assignment]

@@ -11,7 +11,6 @@ from cbjax.errors import DataError
 from cbjax.model.severities.base import Severity
 from cbjax.numerics.pytree import Array
 
-
 Family = TypeVar("Family")
 
 

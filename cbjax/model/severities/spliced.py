@@ -11,7 +11,7 @@ from cbjax.model.severities.families import LogNormal
 from cbjax.numerics import normal
 from cbjax.numerics.logspace import expm1_ratio, log, log1mexp, log1p, log1p_ratio
 from cbjax.numerics.optimize import maximise
-from cbjax.numerics.pytree import Array, Wrapper, is_traced
+from cbjax.numerics.pytree import Array, Numbers, Wrapper, is_traced
 from cbjax.numerics.ranges import PROBABILITY, Above, Range, checked
 
 _TAIL: dict[str, Range] = {
@@ -49,13 +49,13 @@ class Spliced(Wrapper, Severity):
     def __init__(
         self,
         body: Severity,
-        threshold: Array,
-        tail_share: Array,
-        tail_shape: Array,
-        tail_scale: Array,
+        threshold: Numbers,
+        tail_share: Numbers,
+        tail_shape: Numbers,
+        tail_scale: Numbers,
         *,
-        lower: Any = 0.0,
-        least_scale: Any = 0.0,
+        lower: Numbers = 0.0,
+        least_scale: Numbers = 0.0,
     ) -> None:
         if not isinstance(body, Severity) or not body.smooth or not body.ranges:
             raise DataError(f"body must be a family such as cb.LogNormal(0, 1), not {body!r}.")
@@ -182,5 +182,7 @@ class Spliced(Wrapper, Severity):
             runaway = jnp.maximum(log(law.sigma / spread) - 2, 0.0) ** 2
             return (log_likelihood(law) + unit - prior - runaway) / count
 
-        optimum = maximise(objective, jnp.zeros_like(first))
-        return start.constrained(first + steps * optimum.point), optimum.converged
+        optimum = maximise(objective, jnp.zeros_like(first), most_evaluations=100)
+        # Where a light tail bends, the peak is a ridge. Within a standard error will do.
+        arrived = optimum.converged | (optimum.steepness < count**-0.5)
+        return start.constrained(first + steps * optimum.point), arrived

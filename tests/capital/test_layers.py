@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import fit_of, trio_fit
+
+import cbjax as cb
+
+TOWER = [
+    cb.Layer(5.0, 10.0),
+    cb.Layer(15.0, 5.0, reinstatements=1, reinstatement_rate=0.5, aggregate_deductible=2.0),
+]
+
+
+def test_prices_against_numpy_on_simulated_rows():
+    rows = trio_fit().simulate(30 * 100_000, key=7)
+    prices = trio_fit().price([*TOWER, cb.Layer(2.0, 4.0, risks=["A", "C"])], 30)
+
+    def losses(attachment, limit, risks="ABC"):
+        sums = rows[list(risks)].sum(axis=1).to_numpy().reshape(-1, 30)
+        return (sums - attachment).clip(0, limit).sum(1)
+
+    paid = np.array([losses(5, 10), (losses(15, 5) - 2).clip(0, 10), losses(2, 4, "AC")])
+    assert (np.abs(prices["expected_loss"] - paid.mean(1)) < 5 * prices["mc_error"]).all()
+    assert_allclose(prices["std"], paid.std(1), rtol=0.02)
+    assert_allclose(prices["p_attach"], (paid > 0).mean(1), atol=0.007)
+    assert_allclose(prices["p_exhaust"], [0, (paid[1] == 10).mean(), 0], atol=0.002)
+    income = 1 + np.array([0, 0.5 * paid[1].clip(max=5).mean() / 5, 0])
+    assert_allclose(prices["premium"] * income, prices["expected_loss"], rtol=0.005)
+
+
+def test_a_price_against_the_lognormals_closed_form():
+    def limited_mean(x):
+        return np.exp(0.5) * stats.norm.cdf(np.log(x) - 1) + x * stats.norm.sf(np.log(x))
+
+    fit = fit_of(cb.CombBernoulli([0.3], cb.LogNormal(0, 1), cb.IndependenceCopula()))
+    price = fit.price(cb.Layer(2.0, 3.0), 30).iloc[0]
+    exact = 30 * 0.3 * (limited_mean(5) - limited_mean(2))
+    assert abs(price["expected_loss"] - exact) < 3.5 * price["mc_error"] < 0.03
+
+
+def test_net_and_ceded_add_up_to_gross():
+    gross, net = trio_fit().risk(30), trio_fit().risk(30, net_of=TOWER)
+    assert_allclose(gross.mean - net.mean, trio_fit().price(TOWER, 30)["expected_loss"].sum())
+    assert_allclose(net.allocation.sum(), net.es)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: cb.Layer(-1.0, 5.0), "attachment"),
+        (lambda: cb.Layer(1.0, 5.0, reinstatements=1.5), "reinstatements"),
+        (lambda: trio_fit().price([cb.Layer(1.0, 5.0, risks=["D"])]), "'D'"),
+        (lambda: trio_fit().risk(net_of=[cb.Layer(1.0, 5.0), cb.Layer(3.0, 5.0)]), "twice"),
+    ],
+)
+def test_bad_layers(call, message):
+    with pytest.raises(cb.DataError, match=message):
+        call()

@@ -1,0 +1,85 @@
+"""Every program that users' calls compile is lowered for CUDA too, and read."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from support import dated, persistent_claims, trio_claims
+
+import cbjax as cb
+from cbjax.capital import scenarios, simulation
+from cbjax.capital.layers import checked_layers
+from cbjax.estimation import memory
+from cbjax.estimation.influence import Windows, margin_influence
+from cbjax.estimation.pair_influence import pair_variances
+from cbjax.estimation.problem import Prior
+from cbjax.estimation.stochastic import Stochastic
+from cbjax.fits.result import estimate_of
+from cbjax.inference import bootstrap
+from cbjax.model.process import make_process
+from cbjax.runtime.compiling import program
+from cbjax.runtime.devices import sharded
+
+INDICES = np.arange(4, dtype=np.uint32)
+
+
+def lowered(function, *arguments):
+    return jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+
+
+def rough_products(module):
+    """The float32 matrix products that a GPU would round to TF32."""
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    return [line for line in products if "xf32>" in line and "HIGHEST, HIGHEST" not in line]
+
+
+def mapped(function, plan, shared):
+    """As `map_indices` compiles it."""
+    compiled = sharded(function, plan, len(INDICES), (jax.devices()[0],))
+    return lowered(compiled, shared, INDICES)
+
+
+def step(function, *arguments):
+    """As `program` compiles it."""
+    return lowered(jax.jit(program()(function)), *arguments)
+
+
+def hot_paths(estimate):
+    key, single = jax.random.key(0), np.dtype("float32")
+    centre, arrays = estimate.centre(""), estimate.data.arrays()
+    yield mapped(bootstrap.replica, *bootstrap.prepare(estimate, centre, key, single)[:2])
+    process = make_process(estimate.model, arrays[1], estimate.state, dtype=single)
+    tower = checked_layers("", [cb.Layer(1, 2)], estimate.model.names)[1]
+    terms = scenarios.checked_terms(estimate.model.names, *[None] * 4)._replace(tower=tower)
+    yield mapped(scenarios.scenario, 365, (process, jax.tree.map(np.float32, terms), key))
+    cells, copula = estimate.problem("").cells, estimate.model.copula
+    if estimate.state is None:
+        yield mapped(simulation.block, None, (process, key))
+        climb, prior = Stochastic(estimate.specification.search(3)), Prior(1.0, np.eye(3))
+        yield step(
+            lambda c: climb.window(copula, c, prior, climb.begin(copula, c), key, 1.0), cells
+        )
+    else:
+        margins = margin_influence(estimate.bare_model, estimate.advice, arrays, None)
+        nodes, shared = centre.estimator.nodes, centre.estimator.shared
+        yield step(lambda m: pair_variances(nodes, shared, copula, m, Windows()), margins)
+        state, steps = memory.long_run(estimate.model), np.ones(len(cells.seed))
+        yield step(estimate.model.persistence.filtered, state, cells, steps, copula.corr, 1.0)
+
+
+@pytest.mark.parametrize("rich", [False, True])
+def test_hot_paths_have_no_host_callback_and_no_rough_product(x64, rich):
+    claims, options = trio_claims(), {}
+    if rich:
+        claims = dated(persistent_claims()).clip(upper=9.0)
+        options = {"occurrence": "trend", "limits": 9.0, "persistence": True, "method": "pairwise"}
+    modules = list(hot_paths(estimate_of(cb.fit(claims, **options))))
+    assert sum("xf32>" in module and "dot_general" in module for module in modules) >= 2
+    for module in modules:
+        assert not re.search(r"custom_call @\w*callback", module)
+        assert not rough_products(module)
+
+
+def test_a_rough_product_would_be_noticed():
+    assert rough_products(lowered(jax.jit(lambda x: x @ x), np.eye(3, dtype=np.float32)))
