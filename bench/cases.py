@@ -1,63 +1,18 @@
-"""The benchmarks. Each yields rows for the table that run.py prints."""
+"""Warm benchmarks of the paper's model. Each yields rows for the table that run.py prints."""
 
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import baselines
+import jax
 import numpy as np
 import pandas as pd
 from portfolios import ROWS, algorithm_1, parameters, portfolio
+from timing import Row, best, once, timed
 
 import cbjax as cb
-
-CASES = [
-    "danish",
-    "command_line",
-    "student_danish",
-    "hundred_risks",
-    "student_hundred",
-    "growth",
-    "simulation",
-    "levy",
-    "capital",
-    "reading",
-]
-
-
-class Row(NamedTuple):
-    job: str
-    ours: float
-    compile: float | None = None
-    baseline: str = ""
-    theirs: float | None = None
-
-
-def once(function):
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
-
-
-def best(function, repeats=3):
-    return min(once(function) for _ in range(repeats))
-
-
-def timed(function, repeats=3, warm_up=None):
-    """The warm time, and what the first call took beyond a warm one."""
-    first = once(warm_up or function)
-    warm = best(function, repeats)
-    return warm, max(first - (once(warm_up) if warm_up else warm), 0.0)
-
-
-def drain(chunks):
-    for _ in chunks:
-        pass
 
 
 def danish():
@@ -72,33 +27,6 @@ def danish():
     for dtype in ("float64", "float32"):
         ours = timed(partial(fit.bootstrap, 1000, dtype=dtype), 2)
         yield Row(f"Danish bootstrap, 1,000 replicas, {dtype}", *ours, "SciPy loop (4 timed)", loop)
-
-
-def command_line():
-    with tempfile.TemporaryDirectory() as folder:
-        cb.datasets.danish_fire_events().to_csv(Path(folder) / "fires.csv")
-        command = [
-            sys.executable,
-            "-m",
-            "cbjax",
-            "fit",
-            "fires.csv",
-            "--start",
-            "1980",
-            "--bootstrap",
-            "1000",
-        ]
-        settings = {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": folder}
-        for state in ("first run", "cached code"):
-            run = partial(
-                subprocess.run,
-                command,
-                cwd=folder,
-                env=os.environ | settings,
-                capture_output=True,
-                check=True,
-            )
-            yield Row(f"`cbjax fit --bootstrap 1000`, {state}", once(run))
 
 
 def student_danish():
@@ -127,6 +55,11 @@ def hundred_risks():
     yield Row("Spearman bounds, d = 100", once(lambda: cb.baselines.spearman_bounds(claims)))
 
 
+def ten_risks():
+    fit = cb.fit(portfolio(10)[0], method="full")
+    yield Row("Godambe errors of a full fit, d = 10", *timed(fit.godambe, 1))
+
+
 def student_hundred():
     claims = portfolio(100, df=6)[0]
     gaussian = timed(lambda: cb.fit(claims), 2)[0]
@@ -148,56 +81,38 @@ def growth():
 
 
 def simulation():
-    from scipy import special
-    from statsmodels.distributions.copula.api import StudentTCopula
-
     for dim in (2, 3, 20, 100):
-        truth, rng = parameters(dim), np.random.default_rng(0)
-        severity = cb.LogNormal(truth["mu"], truth["sigma"])
-        model = cb.CombBernoulli(truth["p"], severity, cb.StudentTCopula(truth["corr"], 4.5))
-        count = max(200 // dim, 2)
+        yield from _student_draws(dim)
 
-        def by_statsmodels(truth=truth, dim=dim):
-            u = StudentTCopula(truth["corr"], 4.5, dim).rvs(ROWS)
-            return np.exp(
-                truth["mu"]
-                + truth["sigma"] * special.ndtri(np.maximum(1 - (1 - u) / truth["p"], 0))
-            )
 
-        numpy, peer = (
-            1000 * best(f, count)
-            for f in (partial(algorithm_1, rng, ROWS, **truth, df=4.5), by_statsmodels)
-        )
-        for dtype in ("float64", "float32"):
-
-            def draw(rows, model=model, dtype=dtype):
-                return lambda: drain(cb.stream(model, rows, 0, dtype))
-
-            ours = timed(draw(1000 * ROWS), 3 if dim < 20 else 1, draw(2_000_000 // dim))
-            job = f"Student-t simulation, 1,000 replicas, d = {dim}, {dtype}"
-            yield Row(job, *ours, "NumPy", numpy)
-            if dtype == "float64":
-                yield Row("The same", ours[0], None, "statsmodels", peer)
+def _student_draws(dim):
+    truth, rng, rows = parameters(dim), np.random.default_rng(0), min(1000, 20_000 // dim) * ROWS
+    numpy = best(partial(algorithm_1, rng, ROWS, **truth, df=4.5), max(200 // dim, 3)) * rows / ROWS
+    severity = cb.LogNormal(truth["mu"], truth["sigma"])
+    model = cb.CombBernoulli(truth["p"], severity, cb.StudentTCopula(truth["corr"], 4.5))
+    fit = cb.fit(algorithm_1(rng, ROWS, **truth, df=4.5), "student_t", df=4.5, method="pairwise")
+    size = f"Student-t, d = {dim}, {rows:,} rows"
+    with jax.enable_x64(True):
+        ours = timed(lambda: model.sample(0, rows).block_until_ready())
+        yield Row(f"`model.sample`, {size}", *ours, "NumPy", numpy)
+        if dim == 3:
+            tiny = timed(lambda: model.sample(0, 10).block_until_ready(), 50)
+            yield Row("`model.sample`, 10 rows, outside `jit`", *tiny)
+    yield Row(f"`fit.simulate`, {size}", *timed(lambda: fit.simulate(rows)), "NumPy", numpy)
 
 
 def levy():
-    import jax
-
-    for dim in (2, 3, 20, 100):
+    for dim in (3, 100):
         truth = parameters(dim)
         copula = cb.levy.StudentTLevyCopula(truth["corr"], 4.5)
         model = cb.levy.CompoundPoisson(
             truth["p"], cb.LogNormal(truth["mu"], truth["sigma"]), copula
         )
-        replicas = max(1000 // dim**2, 1)
+        duration = 1_200_000 // dim
         with jax.enable_x64(True):
-            warm, first = timed(partial(model.sample, 0, replicas * ROWS), 2)
-            each = warm / len(model.sample(0, replicas * ROWS)[0])
-        job = (
-            f"Lévy simulation, 1,000 replicas ({replicas} timed), d = {dim}: {each * 1e6:.2g} µs "
-            "an event"
-        )
-        yield Row(job, warm * 1000 / replicas, first)
+            warm, first = timed(partial(model.sample, 0, duration), 2)
+            each = warm / len(model.sample(0, duration)[0])
+        yield Row(f"Lévy simulation, d = {dim}: {each * 1e6:.2g} µs an event", warm, first)
 
 
 def capital():
@@ -205,8 +120,9 @@ def capital():
     truth = {"p": fit.model.p, **vars(fit.model.severity), "corr": fit.model.copula.corr}
     numpy = 100 * best(lambda: algorithm_1(rng, 365_000, **truth).reshape(1000, -1).sum(1))
     yield Row("100,000 Danish years", *timed(fit.risk, 2), "NumPy (1,000 timed)", numpy)
-    yield Row("1,000,000 Danish years", once(lambda: fit.risk(scenarios=1_000_000)))
-    yield Row("100,000 years, d = 100", once(cb.fit(portfolio(100)[0]).risk))
+    yield Row(
+        "10,000 years, d = 100", *timed(partial(cb.fit(portfolio(100)[0]).risk, 365, 10_000), 1)
+    )
 
 
 def reading():
@@ -235,7 +151,7 @@ def peers():
     import pyvinecopulib as vines
     from scipy import special
 
-    for dim in (3, 20, 100):
+    for dim in (3, 20):
         claims = portfolio(dim)[0]
         u = special.ndtr(baselines.margins(claims)[3])
         controls = vines.FitControlsVinecop(

@@ -8,6 +8,12 @@ ROWS = 4018
 SHAPES = ("factor", "block", "toeplitz", "grid", "negative", "strong")
 MEMORY = ((0.3, 0.5), (0.1, 0.97))  # Weight and decay
 TERMS = {"x": 0.3, "trend": -0.04, "sine": 0.4, "size": 0.2}
+DANISH = {
+    "p": np.array([0.38, 0.34, 0.14]),
+    "mu": np.array([0.55, -0.21, -1.19]),
+    "sigma": np.array([0.81, 1.30, 1.43]),
+    "corr": np.array([[1, 0.761, 0.667], [0.761, 1, 0.789], [0.667, 0.789, 1]]),
+}
 
 
 def correlation(shape, dim, rng):
@@ -66,14 +72,18 @@ def persistent(rng, rows, p, mu, sigma, corr, memory=MEMORY):
 
 
 def with_terms(rng, rows, p, mu, sigma, corr, groups=None):
-    """Dated claims, and their one covariate. The true coefficients are those of TERMS.
+    """Dated claims and one covariate. For ROWS rows, the true coefficients are TERMS.
 
     With `groups`, a label a row, half of the latent variance is shared within each group.
     """
     dates = pd.date_range("2000", periods=rows)
-    x, trend = rng.normal(size=(rows, 1)), np.linspace(0, 11, rows)[:, None]
+    x, trend = rng.normal(size=(rows, 1)), np.arange(rows)[:, None] / 365.25
     years = (dates - pd.Timestamp("1970")).days.to_numpy()[:, None] / 365.25
-    terms = TERMS["x"] * x + TERMS["trend"] * trend + TERMS["sine"] * np.sin(2 * np.pi * years)
+    terms = (
+        TERMS["x"] * x
+        + TERMS["trend"] * ROWS / rows * trend
+        + TERMS["sine"] * np.sin(2 * np.pi * years)
+    )
     latent = normals(rng, rows, corr)
     if groups is not None:
         latent = (latent + normals(rng, groups.max() + 1, corr)[groups]) / np.sqrt(2)

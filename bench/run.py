@@ -1,7 +1,7 @@
 """The benchmark table: `python bench/run.py [part of a name ...]`.
 
 Each case runs in a process of its own, with its baselines, so that first-call time and peak memory
-are its alone. Times are the best of a few warm calls. `--peers` adds pyvinecopulib, which is slow.
+are its alone. Times are the best of a few warm calls.
 """
 
 import json
@@ -14,6 +14,30 @@ import warnings
 from pathlib import Path
 
 import cases
+import option_costs
+from first_answer import first_answer
+
+CASES = {
+    case.__name__: case
+    for case in (
+        first_answer,
+        cases.danish,
+        cases.student_danish,
+        cases.ten_risks,
+        cases.hundred_risks,
+        cases.student_hundred,
+        cases.growth,
+        cases.simulation,
+        cases.levy,
+        cases.capital,
+        cases.reading,
+        option_costs.tails,
+        option_costs.panel,
+        option_costs.terms,
+        option_costs.memory,
+        cases.peers,
+    )
+}
 
 
 def peak_megabytes():
@@ -31,6 +55,13 @@ def seconds(value):
     if value is None:
         return ""
     return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{float(f'{value:.3g}'):,g} s"
+
+
+def ratio(ours, theirs):
+    if not theirs:
+        return ""
+    factor = float(f"{max(ours / theirs, theirs / ours):.3g}")
+    return f"{factor:,g} times as {'fast' if ours < theirs else 'long'}"
 
 
 def hardware():
@@ -56,14 +87,13 @@ def hardware():
 def main(arguments):
     if arguments[:1] == ["--case"]:
         warnings.simplefilter("ignore")
-        for row in getattr(cases, arguments[1])():
+        for row in CASES[arguments[1]]():
             print(json.dumps(row._asdict() | {"memory": peak_megabytes()}), flush=True)
         return
-    wanted = [argument for argument in arguments if argument != "--peers"]
     print("| Job | cbjax | Compile | Baseline | Its time | Ratio | Peak memory |\n|" + " --- |" * 7)
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    for name in cases.CASES + (["peers"] if "--peers" in arguments else []):
-        if wanted and name != "peers" and not any(part in name for part in wanted):
+    for name in CASES:
+        if arguments and not any(part in name for part in arguments):
             continue
         done = subprocess.run(
             [sys.executable, __file__, "--case", name],
@@ -73,18 +103,13 @@ def main(arguments):
             check=True,
         )
         for row in map(json.loads, done.stdout.splitlines()):
-            ratio = (
-                f"{row['theirs'] / row['ours']:,.{0 if row['theirs'] > 20 * row['ours'] else 2}f}"
-                if row["theirs"]
-                else ""
-            )
             cells = [
                 row["job"],
                 seconds(row["ours"]),
                 seconds(row["compile"]),
                 row["baseline"],
                 seconds(row["theirs"]),
-                ratio,
+                ratio(row["ours"], row["theirs"]),
                 f"{row['memory']:,.0f} MB",
             ]
             print("| " + " | ".join(cells) + " |", flush=True)

@@ -1,4 +1,4 @@
-"""Statistical studies: `python bench/studies.py NAME [runs]`. Without a name, all of them."""
+"""Statistical studies: `python bench/studies.py [NAME,NAME [runs]]`. By default, all of them."""
 
 import os
 import sys
@@ -6,29 +6,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import option_studies
 import pandas as pd
-from portfolios import ROWS, SHAPES, algorithm_1, portfolio
+from measures import covers, pairs, rms, true_values
+from portfolios import DANISH, ROWS, SHAPES, algorithm_1, portfolio
 
 import cbjax as cb
-
-DANISH = {
-    "p": np.array([0.38, 0.34, 0.14]),
-    "mu": np.array([0.55, -0.21, -1.19]),
-    "sigma": np.array([0.81, 1.30, 1.43]),
-    "corr": np.array([[1, 0.761, 0.667], [0.761, 1, 0.789], [0.667, 0.789, 1]]),
-}
-
-
-def pairs(matrix):
-    return np.asarray(matrix)[np.triu_indices(len(matrix), 1)]
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
-
-
-def covers(limits, truth):
-    return (limits["lower"] < truth) & (truth < limits["upper"])
 
 
 def danish_like(seed):
@@ -38,7 +21,7 @@ def danish_like(seed):
 
 def coverage(runs=500):
     """How often 95% intervals hold the truth, on Danish-like data, with 199 replicas."""
-    truth = np.concatenate([DANISH["p"], DANISH["mu"], DANISH["sigma"], pairs(DANISH["corr"])])
+    truth = true_values(DANISH)
     hits = {"Godambe": [], "bootstrap": []}
     for seed in range(runs):
         fit = cb.fit(danish_like(seed))
@@ -170,9 +153,18 @@ if __name__ == "__main__":
             conjecture,
             false_alarms,
             float32,
+            option_studies.censoring,
+            option_studies.tail_shape,
+            option_studies.terms,
+            option_studies.memory,
+            option_studies.wide_bootstrap,
+            option_studies.student_df,
+            option_studies.backtest_size,
+            option_studies.backtests,
+            option_studies.wide_backtests,
         )
     }
-    for name in sys.argv[1:2] or studies:
+    for name in sys.argv[1].split(",") if sys.argv[1:] else studies:
         result = studies[name](*map(int, sys.argv[2:]))
         print(
             studies[name].__doc__,

@@ -89,7 +89,7 @@ def strays(days: np.ndarray, check_early: bool, check_late: bool) -> np.ndarray:
         if marked.any():
             others, counts = np.unique(days[~np.isin(days, _PLACEHOLDERS)], return_counts=True)
             usual = np.quantile(np.diff(others).astype(int), 0.9) if len(others) > 1 else 366
-            apart = np.abs(others - placeholder).min().astype(int) > max(3 * usual, 60)
+            apart = np.abs(others - placeholder).min().astype(int) > np.clip(3 * usual, 60, 1500)
             apart &= (check_early and placeholder < others[0]) or (
                 check_late and placeholder > others[-1]
             )
@@ -129,7 +129,8 @@ def _check_not_records(entries: Entries, distinct: np.ndarray, spacing: str) -> 
     """Policy-years summed into periods would make every claim probability wrong."""
     if entries.risks is not None or len(distinct) > 0.98 * len(entries.days):
         return
-    if spacing == "Y" or np.mean(~(np.nan_to_num(entries.amounts) != 0).any(1)) > 0.2:
+    quiet = ~(np.nan_to_num(entries.amounts) != 0).any(1)
+    if spacing == "Y" or quiet.sum() > max(0.2 * len(quiet), 1):
         raise DataError(
             f"{len(entries.days):,} rows share {len(distinct):,} {UNITS[spacing]}, and look like "
             "records such as policy-years. To keep a row a record, give date=False (--no-date). "

@@ -120,7 +120,7 @@ def date_columns(table: pd.DataFrame, date: Any, notes: list[str]) -> dict[str, 
         ]
         if not 1 <= len(names) <= 3:
             raise DataError("date must name one column, or those of the year, month and day.")
-        told = {found[1]: name for name in names if (found := date_part(name))}
+        told = {part[1]: name for name in names if (part := date_part(name))}
         if len(names) == 1:
             return {"date": names[0]}
         if (
@@ -156,11 +156,14 @@ def date_columns(table: pd.DataFrame, date: Any, notes: list[str]) -> dict[str, 
 
 def is_identifier(column: pd.Series) -> bool:
     name = fold(column.name)
-    if not name or _holds_dates(column) or (date_part(name) or "x")[0] == "":
+    if not name or _holds_dates(column):
         return True
     numbers = pd.to_numeric(column.iloc[:20_000], errors="coerce").dropna().to_numpy(float)
     if len(numbers) < 0.9 * min(len(column), 20_000) or (numbers != numbers.round()).any():
         return False
+    # DAY may be an airport, whose amounts are mostly 0.
+    if (date_part(name) or "x")[0] == "" and np.mean(numbers == 0) < 0.2 and numbers.max() < 2200:
+        return True
     counts_up = len(numbers) > 4 and (np.diff(np.sort(numbers)) == 1).all()
     rises = len(numbers) > 12 and (np.diff(numbers) > 0).all()
     named = (

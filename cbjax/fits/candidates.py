@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import ALARM, diagnose
 from cbjax.checks.residuals import residuals_of
 from cbjax.checks.stationarity import time_checks
@@ -14,6 +15,11 @@ _TERMS = {"weekday": "weekday", "season": "season(2)", "trend": "trend"}
 _LEAST_FOR_A_TAIL, _MOST_FOR_STUDENT = 50, 30
 # A band that misses more often than this is a sign that the risks move together more than fitted.
 _TOO_NARROW = 0.14
+# So is a common memory that adds more than this to the variance over a window.
+_LONGER = 1.1
+# A few dozen windows say far less than all the rows do. So the cure of a clear misfit is kept
+# unless its forecasts are clearly worse: by this many standard errors.
+_CLEARLY_WORSE = -2.0
 
 
 class Change(NamedTuple):
@@ -23,15 +29,19 @@ class Change(NamedTuple):
     label: str
     options: dict[str, Any]
     sign: str = ""
-    needed: float = -1.0
+    needed: float = _CLEARLY_WORSE
 
 
 class Candidates:
-    """Changes in the order of trial. Each builds on `best`, which its caller keeps up to date."""
+    """Changes in the order of trial. Each builds on those that were kept before it."""
 
-    def __init__(self, first: Estimate, given: dict[str, Any], key: Any) -> None:
-        self.first, self.given, self.best = first, given, dict[str, Any]()
-        diagnosis = diagnose(first, 50, key, refit_sets=False)
+    def __init__(
+        self, fit: Callable[[dict[str, Any]], Estimate], given: dict[str, Any], test: Backtest
+    ) -> None:
+        """`fit` fits all the rows with some options, and `test` is that of the `given` ones."""
+        self.fit, self.given, self.test = fit, given, test
+        self.first, self.best = fit(given), dict[str, Any]()
+        diagnosis = diagnose(self.first, 50, given["key"], refit_sets=False)
         self.misfits = set(diagnosis.checks.index[diagnosis.checks < ALARM])
         excess = (
             diagnosis.pairs["joint_large"].sum() - diagnosis.pairs["expected_joint_large"].sum()
@@ -39,6 +49,13 @@ class Candidates:
         self.extremes_cluster = "joint tails" in self.misfits and excess > 0
         seen, expected = diagnosis.active_sets.iloc[0]
         self.often_quiet = "active sets" in self.misfits and seen > expected + 3 * expected**0.5
+
+    def keep(self, change: Change, test: Backtest) -> None:
+        self.best, self.test = self.best | change.options, test
+
+    @property
+    def _remembers(self) -> bool:
+        return bool((self.given | self.best).get("persistence"))
 
     def _terms(self, part: str, names: tuple[str, ...]) -> Iterator[Change]:
         timeline = self.first.timeline
@@ -61,7 +78,9 @@ class Candidates:
             if name in shown and possible[name]:
                 formula = " + ".join(filter(None, [self.best.get(part), _TERMS[name]]))
                 # A straight line can go far wrong beyond the data, so it has to earn its place.
-                needed = 1.0 if name == "trend" else -1.0
+                # A memory corrects one in the claim rate.
+                corrected = self._remembers and part == "occurrence"
+                needed = 1.0 if name == "trend" and not corrected else _CLEARLY_WORSE
                 yield Change(
                     f"{part}: {_TERMS[name]}", {part: formula}, f"a {name} in {part}", needed
                 )
@@ -76,14 +95,24 @@ class Candidates:
             and not records
         ):
             sign = "serial correlation" if self.misfits & {"serial correlation", "trend"} else ""
+            if not sign and not self.test.passed and self.test.outside > _TOO_NARROW:
+                sign = "bands that are too narrow"
             yield Change("persistence", {"persistence": True}, sign)
 
-    def _common_memory(self, outside: float) -> Iterator[Change]:
-        remembers = (self.given | self.best).get("persistence")
-        if remembers and "common_memory" not in self.given and self.first.model.dim > 1:
-            narrow = outside > _TOO_NARROW
-            sign = "bands that are too narrow" if narrow else "serial correlation"
-            yield Change("common memory", {"common_memory": True}, sign, -1.0 if narrow else 1.0)
+    def _window_variance(self, options: dict[str, Any]) -> float:
+        """Of the latent sum over a window, as a multiple of what it would be without memory."""
+        lags, memory = np.arange(1, self.test.window), self.fit(options).model.persistence
+        return 1 + 2 * memory.autocorrelation(lags) @ (1 - lags / self.test.window)
+
+    def _common_memory(self) -> Iterator[Change]:
+        if not self._remembers or "common_memory" in self.given or self.first.model.dim == 1:
+            return
+        so_far, common, sign = self.given | self.best, {"common_memory": True}, ""
+        if self.test.outside > _TOO_NARROW:
+            sign = "bands that are too narrow"
+        elif self._window_variance(so_far | common) > _LONGER * self._window_variance(so_far):
+            sign = "a longer memory in the sum of the risks than in each"
+        yield Change("common memory", common, sign)
 
     def _severities(self) -> Iterator[Change]:
         claims = self.first.observations("Selection").claims
@@ -101,8 +130,8 @@ class Candidates:
         if self.extremes_cluster and self.first.model.dim <= _MOST_FOR_STUDENT:
             yield Change("copula: student_t", {"copula": "student_t"}, "joint extremes")
         if self.often_quiet and not self.given.get("persistence"):
-            # Events cannot go with memory, so they must forecast better than it does.
-            dropped = {
+            # Events cannot go with memory, so they must forecast clearly better than it does.
+            dropped: dict[str, Any] = {
                 name: False for name in ("persistence", "common_memory") if name in self.best
             }
             copula = "event_" + self.best.get("copula", "gaussian")
@@ -111,15 +140,14 @@ class Candidates:
                 label,
                 {"copula": copula, **dropped},
                 "too many quiet periods",
-                0.0 if dropped else -1.0,
+                -_CLEARLY_WORSE if dropped else _CLEARLY_WORSE,
             )
 
-    def following(self, outside: Callable[[], float]) -> Iterator[Change]:
-        """`outside` gives the share of totals that the best model's band has missed."""
+    def __iter__(self) -> Iterator[Change]:
         yield from self._terms("occurrence", ("weekday", "season"))
         yield from self._memory()
+        yield from self._common_memory()
         yield from self._terms("occurrence", ("trend",))
-        yield from self._common_memory(outside())
         yield from self._terms("size", ("weekday", "season", "trend"))
         yield from self._severities()
         yield from self._copulas()

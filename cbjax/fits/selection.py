@@ -26,6 +26,8 @@ _REFITS, _SCENARIOS, _MOST_WINDOWS, _RUNNERS_UP = 3, 2000, 90, 2
 _LEAST_CLAIMS = 10  # Before the first window, for a risk to count in the trials
 # With no sign in the data that calls for it, a change must gain this many standard errors.
 _CLEAR_GAIN = 5.0
+# Whatever calls for it, it may not raise the score by more than this factor.
+_MOST_LOSS = 1.1
 
 
 class Trial(NamedTuple):
@@ -72,7 +74,7 @@ def _judge(change: Change, gain: float, ratio: float) -> tuple[bool, str]:
         f"its forecasts are {abs(1 - ratio):.1%} {'better' if ratio < 1 else 'worse'} "
         f"({abs(gain):.1f} standard errors)"
     )
-    if change.sign and gain > change.needed:
+    if change.sign and gain > change.needed and ratio < _MOST_LOSS:
         return True, f"The data show {change.sign}, and {how}."
     if gain > _CLEAR_GAIN:
         return True, f"Clearly better: {how}."
@@ -122,7 +124,7 @@ def select(
 
     It starts from the paper's model. Each change is judged by its forecasts of totals over
     `window` rows, in the second half of the claims. One that cures a misfit which the data show is
-    kept unless it forecasts worse; any other must forecast clearly better. `fit.selection` has the
+    kept unless it forecasts clearly worse; any other must forecast clearly better. `fit.selection` has the
     account. `options` are those of `cb.fit`, and are kept as given.
     """
     options = _implied(options) | {"key": key}
@@ -133,14 +135,14 @@ def select(
     windows = windows_of(table, window, start, _REFITS)
 
     with quietly(), progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar:
-        candidates = Candidates(_fitted(table, _quick(options)), options, key)
         first = best = _trial(table, options, windows, as_key(key))
+        candidates = Candidates(lambda some: _fitted(table, _quick(some)), options, first.test)
         start_label = "the paper's model" if options.keys() == {"key"} else "the model as given"
         trials, rows = (
             {start_label: first},
             {start_label: _row(first, 1.0, True, "The starting point.")},
         )
-        for change in candidates.following(lambda: best.test.outside):
+        for change in candidates:
             bar.set_postfix_str(change.label)
             try:
                 trial = _trial(table, best.options | change.options, windows, as_key(key))
@@ -161,7 +163,7 @@ def select(
             )
             if kept:
                 best = trial
-                candidates.best |= change.options
+                candidates.keep(change, trial.test)
             bar.update()
         others = sorted(
             (label for label in trials if trials[label] is not best), key=lambda k: rows[k]["score"]

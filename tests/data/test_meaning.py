@@ -69,7 +69,7 @@ def panel(*labels, head="when"):
         ("peril,2019-06-13,2019-06-14,2019-06-15 | Hail,1.5,2.5,3.5", {}, "2019-06-13", None),
         (
             panel("7,2019", "7,2020", "8,2019", head="policy,Year"),
-            {"date": False, "columns": ["hail"]},
+            {"date": False, "columns": ["Hail"]},
             None,
             None,
         ),

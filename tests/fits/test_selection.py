@@ -22,7 +22,8 @@ def test_it_finds_memory_keeps_what_is_given_and_saves_its_account(tmp_path):
     assert cb.fit(claims, **fit.options).params.equals(fit.params)
     risk = fit.risk(30, 20_000, bootstrap=50)
     assert "50 bootstrap replicas" in risk.notes[-1]
-    assert risk.alternatives.loc["the model as given", "change in the last, %"] < 0
+    assert set(risk.alternatives.index) <= set(fit.selection.index[~fit.selection["chosen"]])
+    assert len(risk.alternatives) == 2
     fit.save(tmp_path / "fit.json")
     loaded = cb.load(tmp_path / "fit.json")
     assert loaded.selection.equals(fit.selection)

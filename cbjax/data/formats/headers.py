@@ -17,6 +17,7 @@ _YEAR = re.compile(r"(?:19|20)\d\d")
 _UNIT = re.compile(
     rf"[(\[]?(?:(?i:in |[dmy]{{1,4}}[-/. ][dmy]{{1,4}}(?:[-/. ][dmy]{{1,4}})?"
     rf"|{'|'.join(MULTIPLIERS)}|mm|'?000s?|[tmk%-])|{CURRENCY}|[kTMm][A-Z]{{3}}| )+[)\]]?"
+    r"|[(\[]\D+[)\]]"
 )
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
