@@ -177,7 +177,7 @@ class Pairwise:
             if specification.factors:
                 corr = target = pairs.factor_fit(specification.factors, 60)
             else:
-                target = shrinkage.target(pairs, 60)
+                target = shrinkage.target(pairs)
                 corr = (
                     pairs.blend(target, shrinkage.amount) if shrinkage.amount else pairs.repaired()
                 )

@@ -17,6 +17,7 @@ from cbjax.numerics.correlation import Factors, floor_eigenvalues, from_pairs, t
 
 FOLDS = 5
 _FACTOR_COUNTS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50)
+_EVIDENCE = (2.0, 3.0, 5.0)
 _AMOUNTS = (0.05, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97)
 # In no direction may the result have less than this share of the target's variance.
 _FLOOR = 0.4
@@ -30,10 +31,10 @@ class Shrinkage(NamedTuple):
     # If set, the target has a sparse inverse, whose links each pass this z-score.
     evidence: float | None = None
 
-    def target(self, pairs: "RawPairs", steps: int) -> np.ndarray:
+    def target(self, pairs: "RawPairs", rough: bool = False) -> np.ndarray:
         if self.evidence is not None:
-            return neighbourhood_fit(pairs.corr, pairs.variance, self.evidence, steps // 7)
-        return pairs.factor_fit(self.factors, steps)
+            return neighbourhood_fit(pairs.corr, pairs.variance, self.evidence, 2 if rough else 8)
+        return pairs.factor_fit(self.factors, 15 if rough else 60)
 
     def describe(self) -> str:
         target = f"a {self.factors}-factor matrix" if self.factors else "independence"
@@ -107,17 +108,16 @@ def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float |
     held_out = [part.corr + len(trained) * (whole.corr - part.corr) for part in trained]
 
     @cache
-    def targets(choice: Shrinkage) -> list[np.ndarray]:
-        return [choice.target(part, 15) for part in trained]
+    def target(choice: Shrinkage, fold: int) -> np.ndarray:
+        return choice.target(trained[fold], rough=True)
 
     @cache
+    def fold_loss(choice: Shrinkage, fold: int) -> float:
+        corr = trained[fold].blend(target(choice._replace(amount=1.0), fold), choice.amount)
+        return np.linalg.slogdet(corr)[1] + (np.linalg.inv(corr) * held_out[fold]).sum()
+
     def loss(choice: Shrinkage) -> float:
-        total = 0.0
-        fitted = targets(choice._replace(amount=1.0))
-        for part, target, observed in zip(trained, fitted, held_out, strict=True):
-            corr = part.blend(target, choice.amount)
-            total += np.linalg.slogdet(corr)[1] + (np.linalg.inv(corr) * observed).sum()
-        return total
+        return sum(fold_loss(choice, fold) for fold in range(len(trained)))
 
     counts = [count for count in _FACTOR_COUNTS if 2 * count < len(whole.corr)]
     tried: list[Shrinkage] = []
@@ -125,7 +125,10 @@ def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float |
         tried.append(Shrinkage(amount or 0.7, count))
         if min(tried, key=loss) not in tried[-3:]:
             break
-    best = min(tried, key=loss)
+    best, sparse = min(tried, key=loss), [Shrinkage(amount or 0.7, 0, z) for z in _EVIDENCE]
+    # One fold is enough to see that the risks have no neighbours.
+    if fold_loss(sparse[1], 0) < fold_loss(best, 0) + 0.01 * len(whole.corr):
+        best = min([best, *sparse], key=loss)
     if amount is None:
         best = min((best._replace(amount=value) for value in _AMOUNTS), key=loss)
     return best

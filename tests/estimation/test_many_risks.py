@@ -120,3 +120,11 @@ def thin_tails(claims):
 )
 def test_held_out_gain_on_real_data(real_data, name, best):
     assert held_out_gain(real_data(name)) > best - 0.25
+
+
+@pytest.mark.parametrize(("shape", "most"), [("toeplitz", 0.025), ("grid", 0.033)])
+def test_neighbours_are_found_in_any_order(shape, most):
+    (claims, truth), order = portfolio(100, shape=shape), np.random.default_rng(0).permutation(100)
+    result = cb.fit(claims[:, order])
+    assert "sparse inverse" in " ".join(result.summary().split())
+    assert rmse(result, {"corr": truth["corr"][order][:, order]}) < most
