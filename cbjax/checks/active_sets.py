@@ -12,7 +12,9 @@ from scipy import special
 
 from cbjax.estimation.estimate import Estimate
 from cbjax.inference import bootstrap
+from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import map_indices
 
 MOST_LISTED = 5
@@ -83,6 +85,9 @@ def by_simulated_sets(estimate: Estimate, simulated: np.ndarray) -> tuple[pd.Dat
     return table, _weighted_chi_square_tail(weights.clip(0), _pearson(table, pooling))
 
 
+_chances = program()(CombBernoulli.active_set_prob)
+
+
 def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame, float]:
     """Pearson's statistic, against its law when the parameters are fitted to the same data.
 
@@ -90,9 +95,6 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
     regression over bootstrap replicas, gives the weights of the statistic's chi-square terms.
     """
     observed = count_sets(estimate.observations("A diagnosis").values)
-    chances = np.asarray(estimate.bare_model.active_set_prob(all_sets(estimate.model.dim)))
-    table, pooling = _tabled(estimate, observed, observed.sum() * chances)
-    expected = table["expected"].to_numpy()
     plan, shared, batch = bootstrap.prepare(
         estimate, estimate.centre("A diagnosis"), key, np.dtype(float)
     )
@@ -102,7 +104,10 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
     counts = np.concatenate(
         list(map_indices(_replica_counts, None, shared, range(replicas), batch))
     )
-    good = fits[:, -1] == 0
+    dim = estimate.model.dim
+    chances = np.asarray(_chances(estimate.bare_model, all_sets(dim), brief=dim <= 3))
+    table, pooling = _tabled(estimate, observed, observed.sum() * chances)
+    expected, good = table["expected"].to_numpy(), fits[:, -1] == 0
     # Ranks keep a wild replica, such as one with df at its bound, from steering the regression.
     scores = special.ndtri(pd.DataFrame(fits[good, :-1]).rank().to_numpy() / (good.sum() + 1))
     design = np.column_stack([np.ones(good.sum()), scores])

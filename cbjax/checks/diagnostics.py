@@ -20,7 +20,7 @@ from cbjax.estimation.scoring import quiet_period
 from cbjax.inference.tables import table_source
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
-from cbjax.runtime.compiling import padded, program
+from cbjax.runtime.compiling import in_background, padded, program
 from cbjax.runtime.display import Section, Summarised, Summary
 
 # A check with a p-value below ALARM is a finding; below CLEAR, the fit's summary mentions it.
@@ -212,12 +212,16 @@ def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = Tru
     (claims, conditions), margins = data.arrays(), estimate.bare_model.replace(copula=None)
     advice, remembers = estimate.margin_advice(_PURPOSE), model.persistence is not None
 
+    by_replicas = None
+    if listed and refit_sets and _is_plain(estimate):
+        by_replicas = in_background(active_sets.by_set, estimate, replicas, replica_key)
+
     counts, set_counts, refitted, calibrating = [], [], list[np.ndarray](), list[list[Check]]()
     for table in _simulated_tables(
         estimate, int(np.clip(2e7 / values.size, 40, replicas)), table_key
     ):
         counts.append(_joint_counts(table))
-        if listed and not (refit_sets and _is_plain(estimate)):
+        if listed and by_replicas is None:
             set_counts.append(active_sets.count_sets(table.T))
         if len(refitted) * min(map(families.count, set(families))) < 300:
             drawn = padded(table.T, data.width, np.nan)
@@ -256,10 +260,10 @@ def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = Tru
         )
         in_time = _with_memory(in_time, calibrating)
     if listed:
-        if set_counts:
+        if by_replicas is None:
             sets, p_value = active_sets.by_simulated_sets(estimate, np.array(set_counts))
         else:
-            sets, p_value = active_sets.by_set(estimate, replicas, replica_key)
+            sets, p_value = by_replicas.result()
         joint[0] = _set_check(sets, p_value)
     statistic = _anderson_darling(log_levels(margins, claims, conditions), claims)
     severities = _severity_table(estimate, statistic, np.array(refitted))

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from cbjax.fits.result import doubts_of, estimate_of
 from cbjax.fits.saving import SAVED_FIT
 from cbjax.fits.trials import usual_window
 from cbjax.inference.intervals import Errors
+from cbjax.runtime.compiling import in_background
 from cbjax.runtime.display import Summary
 from cbjax.runtime.files import Output, check_writable
 from cbjax.runtime.progress import progress_bar
@@ -86,10 +86,7 @@ def _intervals(result: cb.Fit, arguments: Namespace, cluster: Any) -> list[Error
 
     if not arguments.bootstrap:
         return godambe()
-    # On a first run both spend their time compiling, which leaves a core idle.
-    pool = ThreadPoolExecutor(1)
-    sandwich = pool.submit(godambe)
-    pool.shutdown(wait=False)
+    sandwich = in_background(godambe)
     replicas = result.bootstrap(
         arguments.bootstrap,
         arguments.seed,

@@ -36,6 +36,7 @@ class Layout:
     nodes: bool
     points: int | None
     censored: bool = False  # Whether cells may be bounded from below
+    likely: bool = False  # Whether quiet periods take the copula's short cut
 
     @classmethod
     def for_cells(cls, copula: Copula, cells: Cells, nodes: bool, spare: float = 0) -> "Layout":
@@ -55,8 +56,11 @@ class Layout:
             if count or may_appear or (spare and usual and left.any()):
                 groups.append((most, min(bucket(int(count + spare * (count**0.5 + 2))), rows)))
                 fewest = most + 1
+        # The Gaussian summaries always take it, so it must not tell their programs apart.
+        likely = nodes and not getattr(copula, "quadratic", False)
+        likely = likely and copula.quiet_is_likely(cells.log_thresholds)
         points = FITTING_POINTS if copula.is_sampled(dim) else None
-        return cls(tuple(groups), nodes, points, cells.above is not None)
+        return cls(tuple(groups), nodes, points, cells.above is not None, likely)
 
 
 def _plain_rows(cells: Cells) -> Array:
@@ -93,7 +97,7 @@ def build_likelihood(
         terms.append(_weighted(group, (rows >= 0).astype(dtype), most, layout.points))
         left, fitted = left & ~members, fitted & (members.sum() <= capacity)
     if layout.nodes:
-        terms.append(_summarised(cells, getattr(start, "quadratic", False)))
+        terms.append(_summarised(cells, getattr(start, "quadratic", False), layout.likely))
     elif cells.zeros_share_bounds:
         quiet_time = cells.alike.sum(dtype=dtype) if cells.duration is None else cells.duration
         terms.append(lambda copula: quiet_time * copula.log_no_claim(cells.log_thresholds))
@@ -102,7 +106,7 @@ def build_likelihood(
     ), fitted & ~left.any()
 
 
-def _summarised(cells: Cells, quadratic: bool) -> Callable[..., Array]:
+def _summarised(cells: Cells, quadratic: bool, likely: bool) -> Callable[..., Array]:
     """Rows of three risks with one claim or none and, if the density is quadratic, the others."""
     z, active = normal.score(cells.log_tail), cells.active & _plain_rows(cells)[None]
     lone, quiet = active & (active.sum(0) == 1)[None], cells.alike.sum(dtype=z.dtype)
@@ -111,7 +115,9 @@ def _summarised(cells: Cells, quadratic: bool) -> Callable[..., Array]:
     if quadratic:
         return _gaussian_trio(z, active, normal.score(cells.log_thresholds), nodes, weights, quiet)
     lone_rows = _weighted(_lone_cells(nodes, cells.log_thresholds), weights.ravel(), 2, None)
-    return lambda copula: lone_rows(copula) + quiet * copula.log_no_claim(cells.log_thresholds)
+    return lambda copula: (
+        lone_rows(copula) + quiet * copula.log_no_claim(cells.log_thresholds, likely)
+    )
 
 
 def _weighted(cells: Cells, weights: Array, most: int, points: int | None) -> Callable[..., Array]:

@@ -93,9 +93,17 @@ class Estimator(Protocol):
 
 
 @program()
-def _cells(model: ClaimsModel, claims: Array, conditions: Conditions) -> tuple[Cells, Array]:
-    cells = model.cells(claims, conditions, in_sample=True)
-    return cells, normal.score(jnp.minimum(cells.log_tail, -1e-15))
+def _cells(model: ClaimsModel, claims: Array, conditions: Conditions) -> Cells:
+    return model.cells(claims, conditions, in_sample=True)
+
+
+def _scores(cells: Cells) -> np.ndarray:
+    """On the host, where they need no compiling. Zeros that share a bound are done once."""
+    own = cells.claimed if cells.zeros_share_bounds else cells.observed
+    shared = -special.ndtri_exp(cells.zero_bounds[:, :1].clip(max=-1e-15))
+    scores = shared.repeat(own.shape[1], 1)
+    scores[own] = -special.ndtri_exp(cells.log_tail[own].clip(max=-1e-15))
+    return scores
 
 
 @program(static=1)
@@ -121,8 +129,8 @@ class Problem:
         duration: float | None = None,
     ) -> "Problem":
         bare = margins.replace(copula=None, names=None)
-        cells, scores = jax.device_get(_cells(bare, *arrays, brief=arrays[0].size < SMALL))
-        problem = cls(cells, scores, specification)
+        cells = jax.device_get(_cells(bare, *arrays, brief=arrays[0].size < SMALL))
+        problem = cls(cells, _scores(cells), specification)
         if duration is None:
             return problem
         # Rates of events may exceed 1, and have no normal score until the unit of time is shorter.
@@ -130,7 +138,7 @@ class Problem:
         return replace(shorter, cells=cells._replace(duration=np.float64(duration)))
 
     def with_cells(self, cells: Cells) -> "Problem":
-        return replace(self, cells=cells, scores=-special.ndtri_exp(cells.log_tail))
+        return replace(self, cells=cells, scores=_scores(cells))
 
     @property
     def dim(self) -> int:

@@ -55,11 +55,11 @@ def _row_derivatives(
     return _differentiate(terms, point, cells.log_tail, weights)
 
 
-@program(static=1)
-def _quiet_derivatives(search: Search, copula: Any, log_thresholds: Array) -> Any:
+@program(static=2)
+def _quiet_derivatives(search: Search, likely: bool, copula: Any, log_thresholds: Array) -> Any:
     point, build = search.linked(copula)
     return _differentiate(
-        lambda x, tails: build(x).log_no_claim(tails), point, log_thresholds, jnp.ones(())
+        lambda x, tails: build(x).log_no_claim(tails, likely), point, log_thresholds, jnp.ones(())
     )
 
 
@@ -75,7 +75,8 @@ def dependence_influence(
         return scores
     quiet_time = cells.alike.sum() if cells.duration is None else cells.duration
     if quiet_time:
-        found = _quiet_derivatives(search, copula, cells.log_thresholds, brief=dim <= 3)
+        likely = copula.quiet_is_likely(cells.log_thresholds)
+        found = _quiet_derivatives(search, likely, copula, cells.log_thresholds, brief=dim <= 3)
         curvature, cross, score = jax.device_get(found)
         hessian, scores = quiet_time * curvature, np.outer(score, cells.alike)
         crosses[:, :, 0] = quiet_time * cross * margins.tail_slopes[None, :, 0, 0]

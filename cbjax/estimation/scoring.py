@@ -29,22 +29,22 @@ def _rows(most: int, copula: Copula, cells: Cells) -> Array:
     return copula.log_partials(cells, most)
 
 
-@program()
-def _quiet(copula: Copula, log_thresholds: Array, order: Array) -> Array:
-    return copula.subset(order).log_no_claim(log_thresholds[order])
+@program(static=1)
+def _quiet(likely: bool, copula: Copula, log_thresholds: Array, order: Array) -> Array:
+    return copula.subset(order).log_no_claim(log_thresholds[order], likely)
 
 
-def quiet_period(
-    copula: Copula, log_thresholds: np.ndarray, shifts: int = 16
-) -> tuple[float, float]:
+def quiet_period(copula: Copula, log_thresholds: Array, shifts: int = 16) -> tuple[float, float]:
     """The log-probability of no claim, and its error. Every quiet row shares that error."""
     dim = len(log_thresholds)
     if not copula.is_sampled(dim):
-        return float(_quiet(copula, log_thresholds, np.arange(dim), brief=True)), 0.0
+        likely = copula.quiet_is_likely(log_thresholds)
+        return float(_quiet(likely, copula, log_thresholds, np.arange(dim), brief=True)), 0.0
     # The frequent risks go first, roughly: each order is a fresh estimate of the same integral.
     noise = np.random.default_rng(0).normal(0, 0.3, (shifts, dim))
     values = [
-        float(_quiet(copula, log_thresholds, order)) for order in np.argsort(noise - log_thresholds)
+        float(_quiet(False, copula, log_thresholds, order))
+        for order in np.argsort(noise - log_thresholds)
     ]
     return float(np.mean(values)), float(np.std(values, ddof=1) / shifts**0.5)
 

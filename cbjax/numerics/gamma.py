@@ -16,9 +16,7 @@ _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 _RISING = np.poly(np.arange(-9, 0))[::-1].tolist()  # (a + 1) ... (a + 9)
 
 
-@jax.jit
-def stirling_error(a: Array) -> Array:
-    """log Gamma(a) less Stirling's formula. Differences of it do not cancel when a is large."""
+def _stirling_error(a: Array) -> Array:
     # Below 10, climb to a + 10 by the recurrence. That compiles far sooner than `gammaln` does.
     low = a < 10
     small, large = jnp.where(low, a, 1.0), jnp.where(low, a + 10, a)
@@ -26,6 +24,12 @@ def stirling_error(a: Array) -> Array:
     return horner(_STIRLING, large**-2) / large + jnp.where(
         low, climb - log(horner(_RISING, small)), 0.0
     )
+
+
+@elementwise(lambda _, a: [slope_of(_stirling_error, a)])
+def stirling_error(a: Array) -> Array:
+    """log Gamma(a) less Stirling's formula. Differences of it do not cancel when a is large."""
+    return _stirling_error(a)
 
 
 def log_gamma_ratio(a: Array, step: Array | float) -> Array:

@@ -25,7 +25,7 @@ def log_gamma_rule(shape: Array, count: int) -> tuple[Array, Array]:
     return width * u - stretch, log((width + 0.9 * stretch) * step)
 
 
-def log_t_cdf(df: Array, upper: Array, corr: Array) -> Array:
+def log_t_cdf(df: Array, upper: Array, corr: Array, likely: bool = False) -> Array:
     """log P(T <= upper) for a standard t vector of one to three dimensions."""
     if len(upper) == 1:
         return student_t.log_cdf(df, upper[0])
@@ -33,6 +33,11 @@ def log_t_cdf(df: Array, upper: Array, corr: Array) -> Array:
         return student_t.log_cdf2(df, upper[0], upper[1], corr[1, 0])
     shape = df / 2
     offsets, log_steps = lax.stop_gradient(log_gamma_rule(shape, 28))
+    if likely:
+        given = jax.vmap(lambda x: orthant.log_cdf(upper * jnp.exp(x / 2), corr, likely))(offsets)
+        return jax.nn.logsumexp(
+            given + gamma.log_pdf_of_log(shape, offsets + log(shape)) + log_steps
+        )
     # A remote orthant is reached through small scales: centre the rule there. So is the outside
     # of a nearly certain one, and then that is integrated instead.
     frozen = lax.stop_gradient((upper, corr))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, stored
 
 
 class Optimum(NamedTuple):
@@ -38,7 +38,7 @@ def _lbfgs_step(loss: Callable[[Array], Array], lbfgs: Any, search: _Search) -> 
     Backtracking inside the main loop needs one.
     """
     trial = search.point + search.step
-    value, gradient = jax.value_and_grad(loss)(trial)
+    value, gradient = stored(jax.value_and_grad(loss)(trial))
     rounding = 50 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(value))
     enough = search.value + 1e-4 * search.gradient @ search.step + rounding
     accepted = (value <= enough) & jnp.isfinite(value + gradient.sum())

@@ -181,11 +181,17 @@ def log_cdf3(*arguments: Array) -> Array:
     return lax.fori_loop(0, batches, mend, log(value).ravel()).reshape(value.shape)
 
 
-def log_cdf(upper: Array, corr: Array) -> Array:
+def is_likely(log_tails: Array, corr: Array) -> bool:
+    """Whether the orthant below bounds with these tails is safe for `log_likely_cdf3`."""
+    least, most = 1 - np.exp(log_tails).sum(), 1 - np.exp(log_tails).max()
+    return bool(len(corr) == 3 and least > 0.01 and most < 1 - 1e-3 and np.linalg.det(corr) > 1e-2)
+
+
+def log_cdf(upper: Array, corr: Array, likely: bool = False) -> Array:
     """log P(X <= upper) for a standard normal vector of one to three dimensions."""
     upper = jnp.minimum(upper, 200.0)  # As good as infinite, and its square stays exact enough.
     if len(upper) == 1:
         return normal.log_cdf(upper[0])
     if len(upper) == 2:
         return log_cdf2(upper[0], upper[1], corr[1, 0])
-    return log_cdf3(*upper, corr[2, 1], corr[2, 0], corr[1, 0])
+    return (log_likely_cdf3 if likely else log_cdf3)(*upper, corr[2, 1], corr[2, 0], corr[1, 0])

@@ -112,3 +112,12 @@ def cast(tree: Any, dtype: Any) -> Any:
         return leaf.astype(dtype) if is_traced(leaf) else jax.device_put(np.asarray(leaf, dtype))
 
     return jax.tree.map(convert, tree)
+
+
+def stored(tree: Any) -> Any:
+    """The identity, through a branch that XLA cannot fuse across.
+
+    XLA would otherwise repeat the arithmetic behind these values in every loop that reads them.
+    """
+    unknown = jax.lax.optimization_barrier(jax.numpy.array(True))
+    return jax.lax.cond(unknown, lambda x: x, lambda x: jax.tree.map(jax.numpy.zeros_like, x), tree)

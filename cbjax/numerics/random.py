@@ -14,7 +14,7 @@ from cbjax.errors import DataError
 from cbjax.numerics import gamma, normal
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
 from cbjax.numerics.logspace import horner, log, log1p
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _NORMAL_REACH, _GAMMA_SEGMENTS = 8.0, 128
@@ -51,17 +51,10 @@ def threefry(key: Array, count: int) -> tuple[Array, Array]:
             low = ((low << rotation) | (low >> (32 - rotation))) ^ high
         high += schedule[group % 3]
         low += schedule[(group + 1) % 3] + np.uint32(group)
-    # Store the words once. Otherwise XLA repeats the rounds in every loop that reads them.
     if jax.dtypes.canonicalize_dtype(np.uint64) != np.uint64:
-        return _stored((high, low))
-    both = _stored(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64))
+        return stored((high, low))
+    both = stored(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64))
     return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
-
-
-def _stored(words: Any) -> Any:
-    """The identity, through a branch that XLA cannot fuse across."""
-    unknown = lax.optimization_barrier(jnp.array(True))
-    return lax.cond(unknown, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), words)
 
 
 def _real(word: Array, dtype: Any) -> Array:

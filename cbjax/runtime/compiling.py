@@ -1,6 +1,7 @@
 """How the estimation layer runs JAX: in float64, with few shapes, and with tuned compilation."""
 
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, lru_cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -26,6 +27,14 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             return function(*args, **kwargs)
 
     return wrapper
+
+
+def in_background(function: Callable[..., Result], *args: Any) -> Future[Result]:
+    """Start a call on a thread. A first call mostly compiles, which leaves a core idle."""
+    pool = ThreadPoolExecutor(1)
+    started = pool.submit(in_float64(function), *args)
+    pool.shutdown(wait=False)
+    return started
 
 
 def with_exact_products(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

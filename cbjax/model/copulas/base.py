@@ -129,7 +129,11 @@ class Copula(Pytree):
         """Values of `most_bounded` below dim - 1 that are cheaper, and so worth a batch."""
         return ()
 
-    def log_no_claim(self, log_frequency: Array) -> Array:
+    def quiet_is_likely(self, log_frequency: Array) -> bool:
+        """Whether `log_no_claim` may take a short cut, whose code compiles far sooner."""
+        return False
+
+    def log_no_claim(self, log_frequency: Array, likely: bool = False) -> Array:
         """Log-probability of a period without a claim."""
         nowhere = jnp.zeros(len(log_frequency), bool)
         return self.log_partial(log_frequency, nowhere, ~nowhere)

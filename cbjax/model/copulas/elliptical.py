@@ -16,7 +16,7 @@ from jax import lax
 from cbjax.errors import DataError
 from cbjax.model.cells import Cells
 from cbjax.model.copulas.base import Copula, map_rows
-from cbjax.numerics import normal, qmc
+from cbjax.numerics import normal, orthant, qmc
 from cbjax.numerics.elimination import eliminate
 from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array
@@ -43,7 +43,7 @@ class EllipticalCopula(Copula):
         raise NotImplementedError
 
     def log_conditional_cdf(
-        self, upper: Array, corr: Array, distance: Array, count: Array
+        self, upper: Array, corr: Array, distance: Array, count: Array, likely: bool = False
     ) -> Array:
         """log P(up to three standardised values <= upper), given `count` others at `distance`."""
         raise NotImplementedError
@@ -115,7 +115,14 @@ class EllipticalCopula(Copula):
         signs = jnp.where(above, -1.0, 1.0).astype(latent.dtype)
         return self.replace(corr=self.corr * jnp.outer(signs, signs)), signs * latent
 
-    def log_no_claim(self, log_frequency: Array) -> Array:
+    def quiet_is_likely(self, log_frequency: Array) -> bool:
+        return orthant.is_likely(log_frequency, self.corr)
+
+    def log_no_claim(self, log_frequency: Array, likely: bool = False) -> Array:
+        if likely:
+            none = jnp.zeros((), log_frequency.dtype)
+            upper, corr = self.to_latent(log_frequency), jnp.asarray(self.corr)
+            return self.log_conditional_cdf(upper, corr, none, none, likely)
         nowhere = jnp.zeros(len(log_frequency), bool)
         return self.log_orthant(log_frequency, nowhere, ~nowhere)
 

@@ -103,7 +103,7 @@ class EventCopula(Wrapper, Copula):
         inner = self.inner.log_orthant(self._given_event(log_tail), above, observed)
         return self._one_row(inner, log_tail, jnp.zeros_like(above), observed, above)
 
-    def log_no_claim(self, log_frequency: Array) -> Array:
+    def log_no_claim(self, log_frequency: Array, likely: bool = False) -> Array:
         nowhere = jnp.zeros(len(log_frequency), bool)
         inner = self.inner.log_no_claim(self._given_event(log_frequency))
         return self._one_row(inner, log_frequency, nowhere, ~nowhere, nowhere)

@@ -39,9 +39,9 @@ class GaussianCopula(EllipticalCopula):
         return -distance / 2 - count * normal.LOG_ROOT_2PI
 
     def log_conditional_cdf(
-        self, upper: Array, corr: Array, distance: Array, count: Array
+        self, upper: Array, corr: Array, distance: Array, count: Array, likely: bool = False
     ) -> Array:
-        return orthant.log_cdf(upper, corr)
+        return orthant.log_cdf(upper, corr, likely)
 
     def log_cdf2(self, first: Array, second: Array, rho: Array) -> Array:
         return orthant.log_cdf2(first, second, rho)

@@ -28,7 +28,10 @@ FAMILIES: dict[str, Any] = {}
 class LevyCopula(Copula):
     registry: ClassVar[dict[str, Any]] = FAMILIES
 
-    def log_no_claim(self, log_frequency: Array) -> Array:
+    def quiet_is_likely(self, log_frequency: Array) -> bool:
+        return False
+
+    def log_no_claim(self, log_frequency: Array, likely: bool = False) -> Array:
         """Minus the total intensity: the log-probability of a unit of time without an event.
 
         The intensity is homogeneous in the rates, so by Euler's theorem it is the sum of each rate

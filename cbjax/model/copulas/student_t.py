@@ -50,10 +50,10 @@ class StudentTCopula(EllipticalCopula):
         return (self.df + distance) / (self.df + count)
 
     def log_conditional_cdf(
-        self, upper: Array, corr: Array, distance: Array, count: Array
+        self, upper: Array, corr: Array, distance: Array, count: Array, likely: bool = False
     ) -> Array:
         scale = jnp.sqrt(self._variance_factor(distance, count))
-        return mixtures.log_t_cdf(self.df + count, upper / scale[None], corr)
+        return mixtures.log_t_cdf(self.df + count, upper / scale[None], corr, likely)
 
     def log_cdf2(self, first: Array, second: Array, rho: Array) -> Array:
         return student_t.log_cdf2(self.df, first, second, rho)
