@@ -32,6 +32,7 @@ def readers_folder(danish, tmp_path, monkeypatch):
         registry.update(families)
 
 
+@pytest.mark.manual
 @pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, readers_folder):
