@@ -7,7 +7,7 @@ import itertools
 import math
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -16,6 +16,7 @@ import pandas as pd
 
 from cbjax.data.factors import Columns, Factor
 from cbjax.errors import DataError, listing
+from cbjax.numerics.pytree import Array
 
 # The factors of one term: each one's text, and whether that is a column's name.
 Term = tuple[tuple[str, bool], ...]
@@ -116,6 +117,7 @@ class Design:
     columns: tuple[str, ...]
     owners: tuple[str, ...]  # Each column's term
     unused: tuple[tuple[int, int], ...]  # (risk, column)
+    origins: tuple[float, ...] = ()  # What each column is measured from, if not from 0
 
     @classmethod
     def learn(cls, formulas: Sequence[str], rows: pd.DataFrame) -> "Design":
@@ -136,7 +138,13 @@ class Design:
         if not self.columns:
             return None
         columns = _evaluated(self.formulas, rows, self.memory)[0]
-        return np.array([columns[name] for name in self.columns])
+        matrix = np.array([columns[name] for name in self.columns])
+        return matrix - np.array(self.origins)[:, None] if self.origins else matrix
+
+    def centred(self, matrix: Array) -> "Design":
+        """With the columns that lie far from 0, such as years, measured from their least value."""
+        far = np.abs(matrix).min(1) > 3 * np.ptp(matrix, axis=1)
+        return replace(self, origins=tuple(np.where(far, matrix.min(1), 0.0).tolist()))
 
 
 def formulas_by_risk(option: str, value: Any, names: Sequence[Hashable]) -> tuple[str, ...]:

@@ -29,6 +29,10 @@ Families = tuple[type[Severity], ...]
 AUTOMATIC = ("lognormal", "gamma", "weibull", "gpd", "loglogistic", "burr")
 
 
+class FarOriginError(DataError):
+    """The size terms put the severity's scale beyond what floats can hold."""
+
+
 class Advice(NamedTuple):
     """What the data settled once, and every refit then holds fixed: priors and thresholds."""
 
@@ -126,7 +130,7 @@ def _deflated(sample: Sample, size: Regression | None, design: Array | None) -> 
         return sample
     log_scale = size.values @ design
     if not np.abs(log_scale).max() < 300:
-        raise DataError(
+        raise FarOriginError(
             "With every size term at 0, claims would be too large or small to represent. Centre "
             "large covariates, as in I(Year - 2000)."
         )

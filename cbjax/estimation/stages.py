@@ -15,7 +15,7 @@ from cbjax.data.timeline import Timeline, dates_of
 from cbjax.errors import DataError, listing, warn
 from cbjax.estimation import memory, tails
 from cbjax.estimation.estimate import Estimate, choose_estimator, parameter_index
-from cbjax.estimation.margins import families_of, fit_margins
+from cbjax.estimation.margins import FarOriginError, Margins, families_of, fit_margins
 from cbjax.estimation.problem import Problem, Solution
 from cbjax.estimation.specification import Specification
 from cbjax.model.base import ClaimsModel
@@ -56,6 +56,33 @@ def _designs(specification: Specification, table: pd.DataFrame, inputs: Inputs) 
         return None
     rows = covariate_frame(inputs.covariates, table.index)
     return Designs(*(Design.learn(each, rows) for each in formulas))
+
+
+def _margins(
+    kind: type[ClaimsModel],
+    specification: Specification,
+    data: Observations,
+    designs: Designs | None,
+    duration: float | None,
+) -> tuple[Margins, Observations, Designs | None]:
+    """The first stage. Claims in the year 0 may be beyond any float, and then the origin moves."""
+    try:
+        return fit_margins(kind, specification, data, designs, duration), data, designs
+    except FarOriginError:
+        assert designs is not None and data.conditions.size is not None
+        size = designs.size.centred(data.conditions.size)
+        if not any(size.origins):
+            raise
+    shifted = data.conditions.size - np.array(size.origins)[:, None]
+    data = replace(data, conditions=data.conditions._replace(size=shifted))
+    designs = designs._replace(size=size)
+    margins = fit_margins(kind, specification, data, designs, duration)
+    origins = [f"{term} = {x:g}" for term, x in zip(size.columns, size.origins, strict=True) if x]
+    margins.notes.append(
+        f"The severities' parameters are those at {', '.join(origins)}, since at 0 claims would be "
+        "too large or small to represent."
+    )
+    return margins, data, designs
 
 
 def _pile_notes(data: Observations) -> Iterator[str]:
@@ -162,7 +189,8 @@ def estimate(
                 "Persistence needs rows that are periods of equal length, but these dates keep no "
                 "calendar. Sum the claims by day or month first, with cb.aggregate_claims."
             )
-    margins, names = fit_margins(kind, specification, data, designs, duration), tuple(table.columns)
+    margins, data, designs = _margins(kind, specification, data, designs, duration)
+    names = tuple(table.columns)
     model = margins.model.replace(names=names)
     if (broken := ~np.isfinite(to_vector(model))).any():
         raise DataError(

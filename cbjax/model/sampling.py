@@ -157,9 +157,11 @@ def make_sampler(
 ) -> Sampler:
     """Build at the parameters' own precision, then round to `dtype` if one is given."""
     wide = np.dtype(dtype or jax.dtypes.canonicalize_dtype(p.dtype)) == np.float64
-    order = (6 if wide else 4) if tabulate else None
-    sampler = _build(order, p, severity, copula, brief=len(p) <= 10)
-    if tabulate and not is_traced(sampler.accurate):
+    order, brief = (6 if wide else 4) if tabulate else None, len(p) <= 10
+    sampler = _build(order, p, severity, copula, brief=brief)
+    if order and not is_traced(sampler.accurate):
+        if not sampler.accurate:  # As where a heavy tail sets off steeply from its threshold
+            sampler = _build(order + 2, p, severity, copula, brief=brief)
         # With a table every severity is alike, and shares the same compiled code.
         unused = {"severity": None} if sampler.accurate else {"table": None}
         sampler = sampler.replace(**unused, accurate=None)

@@ -57,6 +57,19 @@ def test_formulas_and_exposure_against_statsmodels():
     assert_allclose(predicted.mean["A"], means, rtol=1e-5)
 
 
+def test_a_steep_trend_in_calendar_years_is_measured_from_the_first(tmp_path):
+    years = pd.DataFrame({"year": np.resize([2003, 2004, 2005], 4018)}, CLAIMS.index)
+    growing = CLAIMS[["A"]].mul(np.exp(0.5 * (years["year"] - 2003)), axis=0)
+    with pytest.warns(cb.CbjaxWarning, match="those at year = 2003"):
+        cb.fit(growing, size="year", covariates=years).save(tmp_path / "fit.json")
+    loaded, had = cb.load(tmp_path / "fit.json"), growing["A"] > 0
+    line = stats.linregress(years["year"][had] - 2003, np.log(growing["A"][had]))
+    assert_allclose(loaded.params[["mu[A]", "size[A,year]"]], [line.intercept, line.slope])
+    p, mu, sigma, slope = loaded.params
+    means = p * np.exp(mu + slope * np.arange(3) + sigma**2 / 2)
+    assert_allclose(loaded.predict(years[:3]).mean["A"], means, rtol=1e-5)
+
+
 def test_intervals_and_diagnostics_with_terms():
     fit, errors = fitted(), fitted().godambe()
     truth = {

@@ -54,10 +54,10 @@ def _as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     return _as_utf8(content, "cp1252", notes)
 
 
-def _rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
+def _rows(text: str, separator: str, count: int = SAMPLE_ROWS) -> list[tuple[int, list[str]]]:
     """The first rows, each with the number of its last line."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    return [(reader.line_num, row) for row, _ in zip(reader, range(SAMPLE_ROWS), strict=False)]
+    return [(reader.line_num, row) for row, _ in zip(reader, range(count), strict=False)]
 
 
 def _separator(text: str) -> str:
@@ -75,6 +75,17 @@ def _separator(text: str) -> str:
         return round(count / len(rows), 1) * (width > 1) * (named or len(rows[0]) > 1)
 
     return max("\t;|,", key=agreement) if any(map(agreement, "\t;|,")) else "\x1f"
+
+
+def _repeating_text(rows: list[list[str]]) -> list[int]:
+    """Columns of dates or labels that recur. A large file reads twice as fast with these coded."""
+    distinct = [set(column) - {""} for column in zip(*filter(None, rows), strict=False)]
+    return [
+        k
+        for k, cells in enumerate(distinct)
+        if 0 < 3 * len(cells) < len(rows)
+        and all(re.search(r"^\W*[^\W\d]|\d[-/]\d", cell) for cell in cells)
+    ]
 
 
 def read_delimited(
@@ -104,11 +115,12 @@ def read_delimited(
         raise DataError(f"sep must be one character, such as ';', not {sep!r}.")
     try:
         sep = sep or _separator(text)
-        sample = _rows(text, sep)
+        longer = _rows(text, sep, 15_000)
     except csv.Error as error:
         raise DataError(
             f"The file is not valid CSV ({error}). Check for an unclosed quote."
         ) from None
+    sample = longer[:SAMPLE_ROWS]
     rows = [[] if row and row[0].startswith(("sep=", "# ")) else row for _, row in sample]
     top = find_header(rows) if skip_rows is None else skip_rows
     if top >= len(rows) - 1:
@@ -116,6 +128,8 @@ def read_delimited(
     header, width = rows[top], max(map(len, rows[top:]))
     if all(len(row) == len(header) + 1 and row[-1] for row in rows[top + 1 :] if row):
         header = ["", *header]  # R leaves the column of row names out of the header.
+
+    repeating = _repeating_text([row for _, row in longer[top + 1 : -1]])
 
     def parse(as_text: list[int]) -> pd.DataFrame:
         try:
@@ -127,11 +141,12 @@ def read_delimited(
                     header=None,
                     names=range(width),
                     skiprows=top + 1,
-                    dtype=dict.fromkeys(as_text, str),
+                    dtype=dict.fromkeys(as_text, str) | dict.fromkeys(repeating, "category"),
                     keep_default_na=False,
                     na_values=[""],
                     skip_blank_lines=False,
                     skipinitialspace=True,
+                    low_memory=not repeating,  # Chunks may not agree on their categories.
                 )
         except pd.errors.ParserError as error:
             cause = str(error).rpartition("C error: ")[2].strip()
