@@ -16,7 +16,7 @@ from cbjax.model.copulas.levy import LevyCopula
 from cbjax.model.sampling import BLOCK_CELLS, claims_from_tails
 from cbjax.model.severities import Severity
 from cbjax.numerics.logspace import log
-from cbjax.numerics.pytree import Array, Numbers, Pytree, cast, is_traced
+from cbjax.numerics.pytree import Array, Numbers, Pytree, cast, is_traced, stored
 from cbjax.numerics.random import as_key, exponentials
 from cbjax.numerics.ranges import Above, checked
 from cbjax.runtime.compiling import bucket, program
@@ -89,14 +89,19 @@ class CompoundPoisson(ClaimsModel):
         # A Poisson process may be cut into independent stretches, each of which fits one block.
         stretches = math.ceil(expected * self.dim / (8 * BLOCK_CELLS))
         source, key = Events.of(self, duration / stretches), as_key(key)
-        times, amounts = [], []
+        times, cells, count = [], [], 0
         for stretch in range(stretches):
-            moments, claims = jax.device_get(_stretch(source, key, stretch))
-            kept = np.flatnonzero(~np.isnan(claims[0]))
+            moments, log_tail, claimed = jax.device_get(_stretch(source, key, stretch))
+            kept = np.flatnonzero(claimed.any(0))
             kept = kept[np.argsort(moments[kept])]
             times.append((stretch + moments[kept].astype(np.float64)) * duration / stretches)
-            amounts.append(claims[:, kept].T)
-        return np.concatenate(times), np.concatenate(amounts)
+            risks, events = np.nonzero(claimed.take(kept, axis=1))
+            cells.append((count + events, risks, source.amounts(risks, log_tail[risks, kept[events]])))
+            count += len(kept)
+        events, risks, claims = map(np.concatenate, zip(*cells, strict=True))
+        amounts = np.zeros((count, self.dim), claims.dtype)
+        amounts[events, risks] = claims
+        return np.concatenate(times), amounts
 
 
 class Events(Pytree):
@@ -123,7 +128,8 @@ class Events(Pytree):
         )
         return cast(source, dtype or jnp.result_type(float))
 
-    def __call__(self, key: Array) -> Array:
+    def log_tails(self, key: Array) -> tuple[Array, Array]:
+        """Each place's log tail integrals, and which cells are claims of an event that is kept."""
         count_key, risk_key, size_key, rest_key = jax.random.split(key, 4)
         model, shape = self.model, (self.capacity,)
         log_rates, index = log(model.rate), jnp.arange(model.dim)[:, None]
@@ -131,10 +137,29 @@ class Events(Pytree):
         own_tail = log_rates[risk] - exponentials(size_key, shape, log_rates.dtype)
         own_tail = jnp.minimum(own_tail, jnp.nextafter(log_rates, -jnp.inf)[risk] - 1e-30)
         log_tail = model.copula.draw_around(self.prepared, rest_key, index == risk[None], own_tail)
-        claims = claims_from_tails(model.severity, log_rates, log_tail)
-        first = ~((claims > 0) & (index < risk[None])).any(0)
+        log_tail = stored(log_tail)
+        claimed = log_tail < log_rates[:, None]
+        first = ~(claimed & (index < risk[None])).any(0)
         happened = jnp.arange(self.capacity) < jax.random.poisson(count_key, self.expected)
-        return jnp.where((first & happened)[None], claims, jnp.nan)
+        return log_tail, claimed & (first & happened)[None]
+
+    def __call__(self, key: Array) -> Array:
+        log_tail, claimed = self.log_tails(key)
+        return jnp.where(claimed.any(0)[None], _amounts(self.model, log_tail), jnp.nan)
+
+    def amounts(self, risks: np.ndarray, log_tail: np.ndarray) -> np.ndarray:
+        """The claims of cells in order of risk. Few cells have one, so these are packed first."""
+        places = np.arange(len(risks)) - np.searchsorted(risks, risks)
+        most = self.expected * self.model.rate.max() / self.model.rate.sum()
+        width = bucket(int(max(most + 6 * most**0.5, places.max(initial=0) + 1)))
+        packed = np.zeros((self.model.dim, width), log_tail.dtype)
+        packed[risks, places] = log_tail
+        return np.asarray(_amounts(self.model, packed))[risks, places]
+
+
+@program()
+def _amounts(model: CompoundPoisson, log_tail: Array) -> Array:
+    return claims_from_tails(model.severity, log(model.rate), log_tail)
 
 
 @program(brief=True)
@@ -143,9 +168,9 @@ def _prepare(copula: LevyCopula) -> Any:
 
 
 @program()
-def _stretch(source: Events, key: Array, index: Array) -> tuple[Array, Array]:
+def _stretch(source: Events, key: Array, index: Array) -> tuple[Array, Array, Array]:
     time_key, event_key = jax.random.split(jax.random.fold_in(key, index))
-    return jax.random.uniform(time_key, (source.capacity,)), source(event_key)
+    return jax.random.uniform(time_key, (source.capacity,)), *source.log_tails(event_key)
 
 
 @program()

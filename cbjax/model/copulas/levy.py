@@ -17,7 +17,7 @@ from cbjax.model.copulas import Copula, StudentTCopula, SurvivalClaytonCopula
 from cbjax.model.copulas.elliptical import correlate
 from cbjax.numerics import mixtures
 from cbjax.numerics.logspace import log, masked_logsumexp
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, stored
 from cbjax.numerics.quadrature import gauss_legendre
 from cbjax.numerics.random import exponentials, log_gamma_from_normal, log_gamma_table, normals
 from cbjax.numerics.ranges import Closed, Range
@@ -142,7 +142,8 @@ class StudentTLevyCopula(LevyCopula, StudentTCopula):
         draws = normals(key, (len(own) + 1, len(log_tail)), log_tail.dtype)
         slopes, z = correlate(self.corr, own.astype(draws.dtype)), correlate(factor, draws[:-1])
         scale = jnp.exp(-log_gamma_from_normal(table, draws[-1]) / 2) / 2**0.5
-        ratio = jnp.where(own, 1.0, slopes + (z - slopes * (z * own).sum(0)[None]) * scale[None])
+        scale, own_z = stored((scale, (z * own).sum(0)))
+        ratio = jnp.where(own, 1.0, slopes + (z - slopes * own_z[None]) * scale[None])
         return jnp.where(
             ratio > 0, log_tail[None] - self.df * log(jnp.where(ratio > 0, ratio, 1.0)), jnp.inf
         )
