@@ -5,7 +5,7 @@ Gibbs sweep redraws every bounded and missing cell, optax takes a step on the Ch
 the iterates are averaged. Student's df takes a Newton step after each window of sweeps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -183,7 +183,9 @@ class Stochastic:
         if event:
             cells = within_events(cells, warm.copula.event)
         start, tolerance = without_events(warm.copula), 0.15 * raw.typical_variance**0.5
-        copula, converged, error = self._climb(start, cells, prior, tolerance, problem)
+        # One pair's likelihood is the full one, so its df is exact already.
+        climber = replace(self, search=self.search.without("df")) if problem.dim == 2 else self
+        copula, converged, error = climber._climb(start, cells, prior, tolerance, problem)
         return Solution(
             warm.copula.replace(inner=copula) if event else copula,
             bool(converged),

@@ -88,17 +88,18 @@ def with_ties_spread(claims: np.ndarray, exact: Array, floor: float) -> np.ndarr
 def pile(claims: np.ndarray) -> tuple[float, int, float]:
     """The commonest large amount, its count, and a p-value.
 
-    It is set against the next commonest, so that rounding is no alarm.
+    It is set against the commonest of the smaller amounts near it. Rounding makes heaps that grow
+    toward the smaller amounts, so it is no alarm.
     """
-    positive = claims[claims > 0]
-    if not len(positive):
+    ordered = np.sort(claims[claims > 0])
+    if not len(ordered):
         return np.nan, 0, 1.0
-    cut = int(0.9 * (len(positive) - 1) + 1 - 1e-9)
-    amounts, counts = np.unique(
-        positive[positive >= np.partition(positive, cut)[cut]], return_counts=True
-    )
-    top = int(np.argmax(counts))
-    rival = np.delete(counts, top).max(initial=1)
+    amounts, counts = np.unique(ordered, return_counts=True)
+    near, large = np.searchsorted(amounts, ordered[[7 * len(ordered) // 10, 9 * len(ordered) // 10]])
+    top = large + int(np.argmax(counts[large:]))
+    rival = counts[max(min(near, top - 3), 0) : top].max(initial=1)
+    if top == 0 or counts[top] < 3 * rival:
+        return amounts[top], counts[top], 1.0
     return amounts[top], counts[top], special.bdtrc(counts[top] - 1, counts[top] + rival, 0.3)
 
 

@@ -100,9 +100,9 @@ def _log_growth(df: Array, h: Array, k: Array, rho: Array) -> Array:
     level = least + (df + base + least) * jnp.expm1(2 * _PAIR_DEPTH / df)
     root = level + jnp.sqrt(jnp.maximum(level * level - 4 * a * b, 0.0))
     low = jnp.maximum(log(2 * b / root) / 2, jnp.minimum(peak, 0.0) - _PAIR_DEPTH)
-    high = jnp.minimum(log(root / (2 * a)) / 2, end)
+    peak, least, low, dead = lax.stop_gradient((peak, least, low, log(root / (2 * a)) / 2))
+    high = jnp.minimum(dead, end)  # The slope in df is differentiated again, also in rho.
     # Nodes thin out away from the peak, as the integrand dies.
-    peak, least, low, high = lax.stop_gradient((peak, least, low, high))
     u, weights = gauss_legendre(jnp.arcsinh(low - peak), jnp.arcsinh(high - peak), _PAIR_NODES)
     stretch = jnp.exp(u)
     growth = jnp.exp(peak[None] + (stretch - 1 / stretch) / 2)

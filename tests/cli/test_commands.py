@@ -74,6 +74,8 @@ def test_simulate_writes_what_the_library_draws_and_names_stay_text(tmp_path):
 
 
 def stop_when(ready, arguments, how):
+    # Run in the background, this process ignores Ctrl-C, and its child would too.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     process = subprocess.Popen([sys.executable, "-m", "cbjax", *arguments], stderr=subprocess.PIPE)
     try:
         while not ready():

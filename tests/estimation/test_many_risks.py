@@ -7,6 +7,7 @@ from studies import held_out_gain
 from support import trio_claims, trio_fit
 
 import cbjax as cb
+from cbjax.estimation.pairwise import Pairwise
 
 UPPER = np.triu_indices(100, 1)
 
@@ -104,6 +105,18 @@ def test_stochastic_student_t_agrees_with_quadrature():
     claims = trio_claims(df=5.0)[["A", "B"]]
     sampled = cb.fit(claims, "student_t", integration="stochastic")
     assert_allclose(sampled.params, cb.fit(claims, "student_t").params, rtol=0.01)
+
+
+def test_the_full_likelihood_climbs_df_from_a_poor_start(monkeypatch):
+    warm_start = Pairwise.warm_start
+
+    def poor_start(self, problem):
+        warm, prior = warm_start(self, problem)
+        return warm._replace(copula=warm.copula.replace(df=np.float64(20))), prior
+
+    monkeypatch.setattr(Pairwise, "warm_start", poor_start)
+    claims = portfolio(12, df=5.7)[0]
+    assert cb.fit(claims, "student_t", method="full").params["df"] == pytest.approx(5.7, rel=0.15)
 
 
 def thin_tails(claims):

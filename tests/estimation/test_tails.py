@@ -73,6 +73,12 @@ def test_limits_by_cell_among_many_risks():
     assert_allclose(fit.correlation, cb.fit(claims, shrinkage=0).correlation, atol=0.04)
 
 
+@pytest.mark.filterwarnings("error::cbjax.CbjaxWarning")
+@pytest.mark.parametrize("unit", [0.1, 1.0, 2.54])
+def test_rounded_amounts_are_no_pile(unit):
+    assert not cb.fit(np.ceil(trio_claims() / unit) * unit).notes
+
+
 def test_a_pile_without_a_limit_is_warned_of():
     with pytest.warns(cb.CbjaxWarning, match="piled at 4.*limits="):
         cb.fit(capped())

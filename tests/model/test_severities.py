@@ -7,6 +7,7 @@ from scipy import stats
 from support import assert_frequencies, quick
 
 import cbjax as cb
+from cbjax.model.severities import Sample
 
 pytestmark = pytest.mark.usefixtures("x64")
 LAWS = {
@@ -19,7 +20,7 @@ LAWS = {
     "burr": (cb.Burr(1.8, 1.4, 3.0), stats.burr12(1.8, 1.4, scale=3)),
 }
 each_law = pytest.mark.parametrize(("ours", "theirs"), LAWS.values(), ids=LAWS)
-fit = jax.jit(lambda family, claims: family.fit(claims), static_argnums=0)
+fit = jax.jit(lambda family, claims: family.fit(Sample(claims)), static_argnums=0)
 
 
 @each_law
@@ -38,7 +39,7 @@ def test_fit_reaches_scipys_likelihood_in_any_currency(ours, theirs):
     claims = np.concatenate([x, [0, 0, np.nan]])
     fitted, converged = fit(type(ours), claims)
     assert converged
-    log_likelihood = quick(lambda law, claims: law.log_likelihood(claims).sum())
+    log_likelihood = quick(lambda law, claims: law.log_likelihood(Sample(claims)).sum())
     reached = log_likelihood(fitted, claims)
     assert reached >= theirs.dist.logpdf(x, *theirs.dist.fit(x, floc=0)).sum() - 1e-6
     assert reached - theirs.logpdf(x).sum() < 8  # The truth is inside a likelihood region.
