@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 
 from cbjax.errors import DataError
 from cbjax.numerics import gamma, normal
@@ -110,6 +111,17 @@ def from_log_density(key: Array, log_density: Any, span: tuple[Array, Array], co
     return jnp.interp(jax.random.uniform(key, (count,), edges.dtype), levels, edges)
 
 
+def _normal_below(bound: Array, log_level: Array) -> Array:
+    """The quantile of a standard normal value, given that it is below a bound."""
+    level, tail = jnp.exp(log_level), normal.cdf(-jnp.abs(bound))
+    under = level * jnp.where(bound > 0, 1 - tail, tail)
+    over = level * jnp.where(bound > 0, tail, 1 - tail) - jnp.expm1(log_level)
+    z = jnp.where(under < over, 1, -1) * ndtri(jnp.minimum(under, over))
+    # Where the probability underflows, the tail is Rayleigh's.
+    remote = bound < (-35 if bound.dtype == jnp.float64 else -10)
+    return jnp.where(remote, -jnp.sqrt(bound * bound - 2 * log_level), z)
+
+
 def gibbs_sweep(
     key: Array, latent: Array, bounds: Array, free: Array, above: Array | None, precision: Array
 ) -> Array:
@@ -126,7 +138,7 @@ def gibbs_sweep(
         index, slope, scale, bound, is_free, is_above, log_level, current = row
         mean = slope @ state
         scale = scale if is_above is None else jnp.where(is_above, -scale, scale)
-        draw = mean - scale * normal.score(normal.log_cdf((bound - mean) / scale) + log_level)
+        draw = mean + scale * _normal_below((bound - mean) / scale, log_level)
         redrawn = jnp.where(is_free, draw, current)
         return lax.dynamic_update_index_in_dim(state, redrawn, index, 0), None
 
