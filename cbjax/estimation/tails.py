@@ -95,7 +95,9 @@ def pile(claims: np.ndarray) -> tuple[float, int, float]:
     if not len(ordered):
         return np.nan, 0, 1.0
     amounts, counts = np.unique(ordered, return_counts=True)
-    near, large = np.searchsorted(amounts, ordered[[7 * len(ordered) // 10, 9 * len(ordered) // 10]])
+    near, large = np.searchsorted(
+        amounts, ordered[[7 * len(ordered) // 10, 9 * len(ordered) // 10]]
+    )
     top = large + int(np.argmax(counts[large:]))
     rival = counts[max(min(near, top - 3), 0) : top].max(initial=1)
     if top == 0 or counts[top] < 3 * rival:

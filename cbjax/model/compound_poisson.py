@@ -96,7 +96,9 @@ class CompoundPoisson(ClaimsModel):
             kept = kept[np.argsort(moments[kept])]
             times.append((stretch + moments[kept].astype(np.float64)) * duration / stretches)
             risks, events = np.nonzero(claimed.take(kept, axis=1))
-            cells.append((count + events, risks, source.amounts(risks, log_tail[risks, kept[events]])))
+            cells.append(
+                (count + events, risks, source.amounts(risks, log_tail[risks, kept[events]]))
+            )
             count += len(kept)
         events, risks, claims = map(np.concatenate, zip(*cells, strict=True))
         amounts = np.zeros((count, self.dim), claims.dtype)

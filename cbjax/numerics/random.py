@@ -87,7 +87,7 @@ def normals(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     turned = angle[None] - lax.broadcasted_iota(dtype, (2, 1), 0) * (math.pi / 2)
     terms = 14 if dtype == jnp.float64 else 9
     cosine = horner([1 / math.factorial(2 * k) for k in range(terms)], -turned * turned)
-    return (radius[None] * cosine).ravel()[:count].reshape(shape)
+    return stored(radius[None] * cosine).ravel()[:count].reshape(shape)
 
 
 def log_gamma_table(shape: Array) -> Array:

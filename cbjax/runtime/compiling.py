@@ -13,8 +13,12 @@ from cbjax.numerics.pytree import Array, is_traced
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# XLA's older CPU code generator compiles these programs sooner, and they run faster.
-_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[str, Any] = {
+    # XLA's older CPU code generator compiles these programs sooner, and they run faster.
+    "xla_cpu_use_fusion_emitters": False,
+    # Handing sums and products over to YNNPACK nearly doubles the time of a Student-t fit.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 _BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
@@ -52,16 +56,18 @@ def with_exact_products(function: Callable[Arguments, Result]) -> Callable[Argum
 
 
 @cache
-def compiler_options(brief: bool = False) -> dict[str, Any]:
-    """The options above, if this is a CPU and this version of XLA knows them."""
-    options = _OPTIONS | (_BRIEF_OPTIONS if brief else {})
-    if jax.default_backend() != "cpu":
-        return {}
+def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
+
+
+def compiler_options(brief: bool = False) -> dict[str, Any]:
+    """The options above, if this is a CPU, as far as this version of XLA knows them."""
+    options = _OPTIONS | (_BRIEF_OPTIONS if brief else {}) if jax.default_backend() == "cpu" else {}
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any]], Any]:

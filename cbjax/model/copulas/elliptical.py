@@ -238,4 +238,8 @@ class EllipticalCopula(Copula):
 
 
 def correlate(factor: Array, draws: Array) -> Array:
-    return jnp.matmul(factor, draws, precision=lax.Precision.HIGHEST)
+    if len(draws) > 4:
+        return jnp.matmul(factor, draws, precision=lax.Precision.HIGHEST)
+    # Under vmap a product would transpose the draws, which costs more than so few sums.
+    first, *rest = (factor[:, k, None] * row[None] for k, row in enumerate(draws))
+    return sum(rest, first)
