@@ -15,9 +15,10 @@ from cbjax.checks.residuals import log_levels, residuals_of
 from cbjax.checks.stationarity import Check, error_inflation, smallest, time_checks, two_sided
 from cbjax.errors import check_count, listing
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins import families_of, refit_margins
+from cbjax.estimation.margins import Families, families_of, refit_margins
 from cbjax.estimation.scoring import quiet_period
 from cbjax.inference.tables import table_source
+from cbjax.model.severities import Spliced
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_background, padded, program
@@ -178,13 +179,15 @@ def _set_check(table: pd.DataFrame, p_value: float) -> Check:
     )
 
 
-def _severity_check(severities: pd.DataFrame) -> Check:
-    poor = severities.index[severities["p_value"] * len(severities) < ALARM]
+def _severity_check(severities: pd.DataFrame, families: Families) -> Check:
+    poor = severities["p_value"].to_numpy() * len(severities) < ALARM
+    spliced = all(families[risk] is Spliced for risk in np.flatnonzero(poor))
+    cure = "floors= if small claims go unrecorded" if spliced else "severity='spliced' or 'auto'"
     return Check(
         "severities",
         smallest(severities["p_value"].to_numpy()),
-        f"The severity does not fit the amounts of {listing(poor, 5)}. Try severity='spliced' or "
-        "'auto', and see the Q-Q plots.",
+        f"The severity does not fit the amounts of {listing(severities.index[poor], 5)}. "
+        f"Try {cure}, and see the Q-Q plots.",
     )
 
 
@@ -267,7 +270,7 @@ def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = Tru
         joint[0] = _set_check(sets, p_value)
     statistic = _anderson_darling(log_levels(margins, claims, conditions), claims)
     severities = _severity_table(estimate, statistic, np.array(refitted))
-    checks = [*joint, _severity_check(severities), *in_time]
+    checks = [*joint, _severity_check(severities, families), *in_time]
     p_values = pd.Series({check.name: check.p_value for check in checks}, name="p_value")
     findings = [check.finding for check in checks if check.p_value < ALARM]
     return Diagnostics(sets, pairs, severities, p_values, findings)

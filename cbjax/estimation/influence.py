@@ -54,7 +54,7 @@ class MarginInfluence(NamedTuple):
 
     influence: Array  # (d, parameters, rows): sums to the estimation error, to first order
     tail_slopes: Array  # (d, parameters, rows): derivatives of each cell's log tail
-    from_priors: Array  # (d, parameters): the variance that a prior's own error adds
+    added_variance: Array  # (d, parameters): what the rows' influence leaves out, as of a prior
     cells: Cells
 
 
@@ -124,10 +124,13 @@ def _row_derivatives(
 
 
 def _expanded(
-    rows: _Derivatives, design: Array, precision: np.ndarray, used: np.ndarray
+    rows: _Derivatives, design: Array, precision: np.ndarray, used: np.ndarray, floored: Any = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One risk's influence, tail slopes and priors' variance. The first number is a linear
-    predictor, and becomes a coefficient for each row of `design`, unless that has none."""
+    """One risk's influence, tail slopes and added variance. The first number is a linear
+    predictor, and becomes a coefficient for each row of `design`, unless that has none.
+
+    The variance of a `floored` parameter is at least the inverse Hessian's.
+    """
     first = int(len(design) > 0)
 
     def by_parameter(values: Array) -> np.ndarray:
@@ -147,11 +150,9 @@ def _expanded(
     inverse[np.ix_(used, used)] = (
         linalg.pinvh(information[np.ix_(used, used)] * scaling, rtol=1e-14) * scaling
     )
-    return (
-        inverse @ by_parameter(rows.scores),
-        by_parameter(rows.tail_slopes),
-        inverse**2 @ precision,
-    )
+    influence, of_prior = inverse @ by_parameter(rows.scores), inverse**2 @ precision
+    shortfall = floored * (np.diag(inverse) - (influence**2).sum(1))
+    return influence, by_parameter(rows.tail_slopes), np.maximum(of_prior, shortfall)
 
 
 def _prior_of(prior: Prior | None, risk: int) -> tuple[Array, Array]:
@@ -174,16 +175,16 @@ def margin_influence(
     nothing, ones = np.zeros((0, claims.shape[1])), np.ones((1, claims.shape[1]))
     sizes = nothing if conditions.size is None else conditions.size
     terms = np.vstack([ones, nothing if conditions.occurrence is None else conditions.occurrence])
-    shapes = np.zeros(units.shape)
+    # A tail's few largest claims set both its shape and the sandwich, which then runs too small.
+    is_shape, shapes = np.zeros((2, *units.shape))
     for columns, part in model.severity.groups(model.dim):
         if isinstance(part, Spliced) and advice.tail is not None:
-            shapes[columns, list(part.ranges).index("tail_shape")] = advice.tail.shape_precision[
-                columns
-            ]
+            place = columns, list(part.ranges).index("tail_shape")
+            is_shape[place], shapes[place] = 1.0, advice.tail.shape_precision[columns]
 
     count = len(terms) + len(sizes) + units.shape[1]
     influence, slopes = np.empty((2, model.dim, count, claims.shape[1]))
-    from_priors = np.zeros((model.dim, count))
+    added = np.zeros((model.dim, count))
     for risk, frequency in enumerate(model.frequency):
         head, rest = (risk, slice(len(terms))), (risk, slice(len(terms), None))
         if occurrence is None:
@@ -197,7 +198,7 @@ def margin_influence(
             precision, used = _prior_of(advice.occurrence, risk)
             own = _Derivatives(*(part[risk] for part in occurrence))
             expanded = _expanded(own, terms, np.append(0.0, precision), np.append(True, used))
-            influence[head], slopes[head], from_priors[head] = expanded
+            influence[head], slopes[head], added[head] = expanded
         precision, used = _prior_of(advice.size, risk)
         unit = np.append(np.ones(len(sizes)), units[risk])
         moved, slope, variance = _expanded(
@@ -205,8 +206,9 @@ def margin_influence(
             sizes,
             np.append(precision, shapes[risk] * units[risk] ** 2),
             np.append(used, np.ones(units.shape[1], bool)),
+            np.append(np.zeros(len(sizes)), is_shape[risk]),
         )
         influence[rest], slopes[rest] = moved * unit[:, None], slope / unit[:, None]
-        from_priors[rest] = variance * unit**2
+        added[rest] = variance * unit**2
     cells = cells._replace(duration=None if duration is None else np.float64(duration))
-    return MarginInfluence(influence, slopes, from_priors, cells)
+    return MarginInfluence(influence, slopes, added, cells)

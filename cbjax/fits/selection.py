@@ -124,8 +124,8 @@ def select(
 
     It starts from the paper's model. Each change is judged by its forecasts of totals over
     `window` rows, in the second half of the claims. One that cures a misfit which the data show is
-    kept unless it forecasts clearly worse; any other must forecast clearly better. `fit.selection` has the
-    account. `options` are those of `cb.fit`, and are kept as given.
+    kept unless it forecasts clearly worse; any other must forecast clearly better.
+    `fit.selection` has the account. `options` are those of `cb.fit`, and are kept as given.
     """
     options = _implied(options) | {"key": key}
     table = Request.of(claims, options).table

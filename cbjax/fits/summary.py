@@ -64,7 +64,10 @@ def _with_intervals(
             f"[{text(low)}, {text(high)}]" for low, high in limits[["lower", "upper"]].to_numpy()
         ]
     joint = f", jointly ({adjust})" if adjust else ""
-    return caption + (f", with {100 * level:g}% intervals{joint}" if errors else ""), table
+    caption += f", with {100 * level:g}% intervals{joint}" if errors else ""
+    if any((result.std_errors[params.index] == 0).any() for result in errors):
+        caption += "\nAn error of 0 marks a value that is held fixed, or at the edge of its range."
+    return caption, table
 
 
 def _by_risk(caption: str, table: pd.DataFrame) -> Section:

@@ -76,7 +76,7 @@ def godambe(estimate: Estimate, cluster: Any = None, lags: Any = None) -> Godamb
     for block, span in spans(model):
         if block.columns is not None:
             influences.append((places[span], margins.influence[block.columns, block.places]))
-            outright[span] = margins.from_priors[block.columns, block.places]
+            outright[span] = margins.added_variance[block.columns, block.places]
         elif block.group in varied:
             own, linked = np.split(linked, [len(block.values)])
             influences.append((places[span], own * slopes[span, None]))

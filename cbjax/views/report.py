@@ -157,6 +157,14 @@ def _for_a_validator(text: str) -> str:
     )
 
 
+def _without_remedy(finding: str) -> str:
+    """A finding's last sentence may name an option, which is for the modeller."""
+    head, _, last = finding.rpartition(". ")
+    return (
+        f"{head}." if head and last.startswith(("Try ", "Fit it with", "Give it with")) else finding
+    )
+
+
 def _headline(risk: Risk) -> dict[str, Any]:
     level = risk.var.index.max()
     var, error = risk.var[level], risk.var_error[level]
@@ -201,7 +209,11 @@ def report(
         type(each).__name__: each.conf_int().assign(std_error=each.std_errors) for each in errors
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {"number": number, "plain": _for_a_validator}
+    environment.filters |= {
+        "number": number,
+        "plain": _for_a_validator,
+        "without_remedy": _without_remedy,
+    }
     source = (
         resources.files("cbjax.views").joinpath("report.html.jinja").read_text(encoding="utf-8")
     )
