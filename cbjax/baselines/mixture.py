@@ -91,7 +91,8 @@ class ZeroMixed(Summarised):
         """
         check_choice("adjust", adjust, (None, "bonferroni"))
         tail = (1 - check_level("level", level)) / 2 / (len(self.params) if adjust else 1)
-        steps, p = special.ndtri(tail) * np.array([[1], [-1]]), self.probabilities.to_numpy()
+        steps = special.ndtri(tail) * np.array([[1], [-1]])
+        p = self.probabilities.to_numpy()
         wald = np.clip(
             p + steps * np.where(p % 1 == 0, np.inf, np.sqrt(p * (1 - p) / self.counts.sum())), 0, 1
         )

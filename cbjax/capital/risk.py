@@ -176,7 +176,8 @@ def risk(
     run: Run,
     runners_up: Mapping[str, tuple[Estimate, Outlook]] | None = None,
 ) -> Risk:
-    names, levels = pd.Index(list(estimate.model.names)), _checked_levels(levels, run.scenarios)
+    names = pd.Index(list(estimate.model.names))
+    levels = _checked_levels(levels, run.scenarios)
     layers, tower = checked_layers("net_of", [] if net_of is None else net_of, names)
     check_apart(layers, tower)
     terms = terms._replace(tower=tower if layers else None)
@@ -186,10 +187,8 @@ def risk(
         return found, net_total(found.by_risk.sum(1), found.by_layer, layers, terms)
 
     found, total = simulate(estimate, ahead, run)
-    measures, observed = (
-        _measures(found, total, terms, levels, names),
-        observed_totals(estimate, ahead, terms, layers),
-    )
+    measures = _measures(found, total, terms, levels, names)
+    observed = observed_totals(estimate, ahead, terms, layers)
     notes = [
         *contradictions(
             estimate, ahead, terms, found.by_risk.sum(1), total, observed, measures["var"]
@@ -258,10 +257,8 @@ def sensitivities(
     estimate: Estimate, ahead: Outlook, level: float, terms: Terms, run: Run
 ) -> pd.DataFrame:
     """The shortfall's derivative is the mean derivative of the totals in its tail."""
-    model, (level,) = (
-        estimate.bare_model,
-        _checked_levels(check_level("level", level), run.scenarios),
-    )
+    model = estimate.bare_model
+    (level,) = _checked_levels(check_level("level", level), run.scenarios)
     if (tail_index([model], terms) <= 1).any():
         raise DataError(
             "The shortfall is infinite, and has no derivative. Set a limit, or change the severity."

@@ -48,10 +48,8 @@ _begin = program(brief=True)(Process.begin)
 
 def _in_order(process: Process, key: Array, blocks: int) -> Iterator[np.ndarray]:
     """One history. Each block goes on from the one before, so one device draws them all."""
-    path, step = (
-        in_float64(_begin)(process, key),
-        _BLOCKS_A_CHUNK if blocks >= _BLOCKS_A_CHUNK else 1,
-    )
+    path = in_float64(_begin)(process, key)
+    step = _BLOCKS_A_CHUNK if blocks >= _BLOCKS_A_CHUNK else 1
     for start in range(0, blocks, step):
         indices = np.arange(start, start + step, dtype=np.uint32)
         path, claims = in_float64(_next_blocks)(process, path, key, indices)

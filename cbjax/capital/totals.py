@@ -67,10 +67,8 @@ def _replica_models(estimate: Estimate, run: Run) -> list[Any]:
     if bootstrap is None or bootstrap is False:
         return [fitted]
     if isinstance(bootstrap, int):
-        count, key = (
-            _REPLICAS if bootstrap is True else bootstrap,
-            jax.random.fold_in(run.key, 2**32 - 1),
-        )
+        count = _REPLICAS if bootstrap is True else bootstrap
+        key = jax.random.fold_in(run.key, 2**32 - 1)
         bootstrap = run_bootstrap(estimate, count, key, progress=run.progress)
     models = []
     for row in drawn_parameters(bootstrap, fitted)[: run.scenarios]:
@@ -118,7 +116,9 @@ def simulated_totals(estimate: Estimate, ahead: Outlook, terms: Terms, run: Run)
     models = _replica_models(estimate, run._replace(scenarios=count))
     fitted = models[0] if len(models) == 1 else estimate.bare_model
     layers = 0 if terms.tower is None else len(terms.tower.limits)
-    sums, edges, filled = np.empty((count, dim + layers), order="F"), _edges(count, len(models)), 0
+    sums = np.empty((count, dim + layers), order="F")
+    edges = _edges(count, len(models))
+    filled = 0
     with progress_bar(run.progress, desc="Scenarios", total=count, unit_scale=True) as bar:
         for model, start, stop in zip(models, edges, edges[1:], strict=False):
             process = make_process(

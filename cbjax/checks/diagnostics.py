@@ -133,7 +133,8 @@ def _severity_table(
 
 
 def _pair_checks(pairs: pd.DataFrame, large: np.ndarray) -> Iterator[Check]:
-    observed, expected = pairs["co_events"].to_numpy(), pairs["expected_co_events"].to_numpy()
+    observed = pairs["co_events"].to_numpy()
+    expected = pairs["expected_co_events"].to_numpy()
     # The added fifth of an event allows for the simulation's own error in a rare pair.
     too_many = np.where(
         observed > 0, special.pdtrc(np.maximum(observed - 1, 0), expected + 0.2), 1.0
@@ -210,7 +211,9 @@ def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = Tru
     data, model = estimate.observations(_PURPOSE), estimate.model
     replicas = check_count("replicas", replicas, 50)
     table_key, replica_key = jax.random.split(as_key(key))
-    values, names, families = data.values.T, pd.Index(list(model.names)), families_of(model)
+    values = data.values.T
+    names = pd.Index(list(model.names))
+    families = families_of(model)
     listed = model.dim <= active_sets.MOST_LISTED and (values >= 0).all(1).sum() >= 30
     (claims, conditions), margins = data.arrays(), estimate.bare_model.replace(copula=None)
     advice, remembers = estimate.margin_advice(_PURPOSE), model.persistence is not None
@@ -219,7 +222,10 @@ def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = Tru
     if listed and refit_sets and _is_plain(estimate):
         by_replicas = in_background(active_sets.by_set, estimate, replicas, replica_key)
 
-    counts, set_counts, refitted, calibrating = [], [], list[np.ndarray](), list[list[Check]]()
+    counts = []
+    set_counts = []
+    refitted = list[np.ndarray]()
+    calibrating = list[list[Check]]()
     for table in _simulated_tables(
         estimate, int(np.clip(2e7 / values.size, 40, replicas)), table_key
     ):
@@ -233,10 +239,8 @@ def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = Tru
         if remembers and len(calibrating) < _CALIBRATING_TABLES:
             calibrating.append(list(time_checks(residuals_of(estimate, table.T))))
     sizes, both, large = (np.array(part) for part in zip(*counts, strict=True))
-    moments, (i, j) = (
-        1 + bool(estimate.specification.search(model.dim).ranges),
-        np.triu_indices(model.dim, 1),
-    )
+    moments = 1 + bool(estimate.specification.search(model.dim).ranges)
+    (i, j) = np.triu_indices(model.dim, 1)
 
     def joint_checks(
         seen: tuple[np.ndarray, ...],
@@ -295,7 +299,8 @@ def clear_misfits(estimate: Estimate) -> list[str]:
     """
     if estimate.data is None or estimate.model.persistence is not None:
         return []
-    residuals, found = residuals_of(estimate), list(_quiet_misfit(estimate, estimate.data.values))
+    residuals = residuals_of(estimate)
+    found = list(_quiet_misfit(estimate, estimate.data.values))
     if flagged := [check.name for check in time_checks(residuals) if check.p_value < CLEAR]:
         found.append(f"the claims show what it ignores ({', '.join(flagged)})")
     notes = [f"The model is a clear misfit: {'; '.join(found)}. {SEE_DIAGNOSIS}"] if found else []

@@ -51,10 +51,8 @@ def _simulated(
     model, state = fitted.bare_model, fitted.state
     # Every model takes the form of one whose rows differ, so that they share their compiled code.
     process = make_process(model, later.arrays()[1], scheduled=True)
-    timetable, terms = (
-        jax.device_get(process.schedule),
-        scenarios.checked_terms(range(model.dim), *[None] * 4),
-    )
+    timetable = jax.device_get(process.schedule)
+    terms = scenarios.checked_terms(range(model.dim), *[None] * 4)
     if state is not None:
         cells = Problem.of(model, later.arrays(), fitted.specification).cells
     for number, key in enumerate(keys):
@@ -101,7 +99,8 @@ def forecast(
             done(1)
             if np.isnan(seen).all():
                 continue
-            seen, totals = np.append(np.nansum(seen), seen), np.vstack([totals.sum(1), totals.T])
+            seen = np.append(np.nansum(seen), seen)
+            totals = np.vstack([totals.sum(1), totals.T])
             below, tied = (totals < seen[:, None]).sum(1), (totals == seen[:, None]).sum(1)
             # At an atom, such as a total of 0, the transform is spread over the atom's mass.
             luck = np.random.default_rng([*jax.random.key_data(key).tolist(), first]).random(

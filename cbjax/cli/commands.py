@@ -243,7 +243,8 @@ def simulate(arguments: Namespace) -> None:
 
 
 def price(arguments: Namespace) -> None:
-    loaded, layers = _load(arguments.fit), [cb.Layer(**settings) for settings in arguments.layer]
+    loaded = _load(arguments.fit)
+    layers = [cb.Layer(**settings) for settings in arguments.layer]
     rows, options = _ahead(loaded, arguments, arguments.horizon, "deductible", "limit")
     table = loaded.price(layers, rows, arguments.scenarios, arguments.seed, **options)
     if arguments.json:
@@ -257,10 +258,8 @@ def price(arguments: Namespace) -> None:
 
 
 def risk(arguments: Namespace) -> None:
-    loaded, layers = (
-        _load(arguments.fit),
-        [cb.Layer(**settings) for settings in arguments.net_of or ()],
-    )
+    loaded = _load(arguments.fit)
+    layers = [cb.Layer(**settings) for settings in arguments.net_of or ()]
     rows, options = _ahead(
         loaded,
         arguments,

@@ -33,10 +33,8 @@ _CLAIM_ID = re.compile(
 def _sum_column(values: np.ndarray, names: Sequence[str]) -> int | None:
     """The position of a column that is the sum of the others, to within rounding."""
     filled = np.nan_to_num(values[:: max(len(values) // 50_000, 1)])
-    total, called = (
-        filled.sum(1),
-        [bool(TOTAL.fullmatch(name) or _ALL.fullmatch(name)) for name in names],
-    )
+    total = filled.sum(1)
+    called = [bool(TOTAL.fullmatch(name) or _ALL.fullmatch(name)) for name in names]
     for position in sorted(range(len(names)), key=lambda k: (not called[k], -k)):
         column = filled[:, position]
         if not column.any() or len(names) < (2 if called[position] else 3):

@@ -136,10 +136,8 @@ def _beside(
 def _aggregate(
     table: pd.DataFrame, choices: Choices, notes: list[str], beside: list[str]
 ) -> Reading:
-    aside, table = (
-        table[beside],
-        _upright(table.drop(columns=beside) if beside else table, choices, notes),
-    )
+    aside = table[beside]
+    table = _upright(table.drop(columns=beside) if beside else table, choices, notes)
     columns = date_columns(table, choices.date, notes)
     days, unit = _dates(table, columns, choices, notes) if columns else (None, None)
     dates = list(columns.values())

@@ -66,7 +66,8 @@ class Timeline:
         return elapsed / self.step
 
     def dates(self, positions: np.ndarray) -> pd.DatetimeIndex:
-        last, elapsed = np.datetime64(self.last, "s"), positions.astype(np.int64) * self.step
+        last = np.datetime64(self.last, "s")
+        elapsed = positions.astype(np.int64) * self.step
         if self.unit == "months":
             months = last.astype("M8[M]") + elapsed
             ends = (months + 1).astype("M8[D]") - 1

@@ -170,10 +170,8 @@ class Estimate:
         """What the fitted claims say of the latent state after their last row."""
         if self.model.persistence is None or self.recorded.state is not None:
             return self.recorded.state
-        steps, cells = (
-            self.observations("A forecast").steps,
-            self.problem("A forecast").cells,
-        )
+        steps = self.observations("A forecast").steps
+        cells = self.problem("A forecast").cells
         return memory.advanced(self.bare_model, memory.long_run(self.model), cells, steps)
 
     @cached_property

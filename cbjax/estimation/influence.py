@@ -190,10 +190,8 @@ def margin_influence(
         if occurrence is None:
             observed, claimed = cells.observed[risk], 1.0 * cells.claimed[risk]
             counted = observed * (claimed - frequency) / observed.sum()
-            influence[head], slopes[head] = (
-                counted if duration is None else claimed / duration,
-                1 / frequency,
-            )
+            influence[head] = counted if duration is None else claimed / duration
+            slopes[head] = 1 / frequency
         else:
             precision, used = _prior_of(advice.occurrence, risk)
             own = _Derivatives(*(part[risk] for part in occurrence))

@@ -99,13 +99,15 @@ def refit_margins(
     counts, exposure = _counts(claims, duration)
     # A compiler may divide by multiplying, which would leave n / n short of 1.
     frequency = jnp.where(counts == exposure, 1.0, counts / exposure)
-    refitted, converged = model.replace(**{model.frequency_name: frequency}), jnp.array(True)
+    refitted = model.replace(**{model.frequency_name: frequency})
+    converged = jnp.array(True)
     if model.effects is not None:
         occurrence = regression.fit_occurrence(claims, conditions, advice.occurrence)
         size, converged = model.effects.size, occurrence.converged.all()
         if size.terms:
             fitted = regression.fit_size(families, sample, conditions.size, advice.size)
-            size, converged = size.replace(values=fitted.values), converged & fitted.converged.all()
+            size = size.replace(values=fitted.values)
+            converged = converged & fitted.converged.all()
         terms = model.effects.occurrence.replace(values=occurrence.values)
         refitted = with_effects(model, Effects(occurrence.intercept, terms, size))
         sample = sample.deflated(size(conditions.size))
@@ -187,11 +189,9 @@ class _Stage:
     def __init__(
         self, specification: Specification, data: Observations, designs: Designs | None
     ) -> None:
-        self.specification, self.designs, self.names = (
-            specification,
-            designs,
-            list(data.claims.columns),
-        )
+        self.specification = specification
+        self.designs = designs
+        self.names = list(data.claims.columns)
         self.claims, self.conditions = data.arrays()
         self.sample = _sample(self.claims, self.conditions)
         self.notes: list[str] = []
@@ -275,10 +275,8 @@ def fit_margins(
     )
     counts, exposure = _counts(stage.claims, duration)
     fields = {kind.frequency_name: counts / exposure, "severity": severity}
-    model, occurrence_prior = (
-        kind.unchecked(**fields, copula=IndependenceCopula(), names=None),
-        None,
-    )
+    model = kind.unchecked(**fields, copula=IndependenceCopula(), names=None)
+    occurrence_prior = None
     if designs is not None:
         fit = partial(regression.fit_occurrence, stage.claims, stage.conditions._replace(size=None))
         occurrence, occurrence_prior = stage.regress("occurrence", fit)

@@ -125,7 +125,8 @@ def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float |
         tried.append(Shrinkage(amount or 0.7, count))
         if min(tried, key=loss) not in tried[-3:]:
             break
-    best, sparse = min(tried, key=loss), [Shrinkage(amount or 0.7, 0, z) for z in _EVIDENCE]
+    best = min(tried, key=loss)
+    sparse = [Shrinkage(amount or 0.7, 0, z) for z in _EVIDENCE]
     # One fold is enough to see that the risks have no neighbours.
     if fold_loss(sparse[1], 0) < fold_loss(best, 0) + 0.01 * len(whole.corr):
         best = min([best, *sparse], key=loss)

@@ -35,7 +35,9 @@ def tail_advice(
     sample: Sample, spliced: np.ndarray, given: Sequence[float | None], names: Sequence[Hashable]
 ) -> tuple[TailAdvice, np.ndarray]:
     """Thresholds for the risks marked as `spliced`, and which of them have a thin tail."""
-    thresholds, least, counts = np.ones(len(names)), np.zeros(len(names)), np.zeros(len(names))
+    thresholds = np.ones(len(names))
+    least = np.zeros(len(names))
+    counts = np.zeros(len(names))
     for risk in np.flatnonzero(spliced).tolist():
         claims, stated = sample.claims[risk][sample.exact[risk]], given[risk] if given else None
         thresholds[risk] = default_threshold(claims) if stated is None else stated

@@ -143,10 +143,8 @@ def _model(saved: dict[str, Any]) -> tuple[Any, Designs | None]:
     severity = Mixed.of(
         [_build(part, SEVERITIES) for part in parts], [tuple(part["risks"]) for part in parts]
     )
-    copula, frequency = (
-        _build(saved["copula"], copulas),
-        np.array(saved[kind.frequency_name], float),
-    )
+    copula = _build(saved["copula"], copulas)
+    frequency = np.array(saved[kind.frequency_name], float)
     designs, extras = None, dict[str, Any]()
     if "intercept" in saved:
         entries = [saved[name]["design"] for name in Designs._fields]

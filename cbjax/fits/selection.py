@@ -138,10 +138,8 @@ def select(
         first = best = _trial(table, options, windows, as_key(key))
         candidates = Candidates(lambda some: _fitted(table, _quick(some)), options, first.test)
         start_label = "the paper's model" if options.keys() == {"key"} else "the model as given"
-        trials, rows = (
-            {start_label: first},
-            {start_label: _row(first, 1.0, True, "The starting point.")},
-        )
+        trials = {start_label: first}
+        rows = {start_label: _row(first, 1.0, True, "The starting point.")}
         for change in candidates:
             bar.set_postfix_str(change.label)
             try:
@@ -157,10 +155,8 @@ def select(
             kept, reason = _judge(
                 change, _gain(scores, so_far), scores.mean() / max(so_far.mean(), 1e-300)
             )
-            trials[change.label], rows[change.label] = (
-                trial,
-                _row(trial, scores.mean(), kept, reason),
-            )
+            trials[change.label] = trial
+            rows[change.label] = _row(trial, scores.mean(), kept, reason)
             if kept:
                 best = trial
                 candidates.keep(change, trial.test)
@@ -172,7 +168,8 @@ def select(
             label: _fitted(table, _quick(trials[label].options)) for label in others[:_RUNNERS_UP]
         }
 
-    chosen, selection = _fitted(table, best.options), pd.DataFrame.from_dict(rows, orient="index")
+    chosen = _fitted(table, best.options)
+    selection = pd.DataFrame.from_dict(rows, orient="index")
     selection.insert(
         selection.shape[1] - 1, "chosen", [trials.get(label) is best for label in rows]
     )

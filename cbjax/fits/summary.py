@@ -56,7 +56,8 @@ def _with_intervals(
 ) -> tuple[str, pd.DataFrame]:
     table = params.to_frame()
     for result in errors:
-        name, limits = type(result).__name__, result.conf_int(level, list(params.index), adjust)
+        name = type(result).__name__
+        limits = result.conf_int(level, list(params.index), adjust)
         if not np.allclose(limits["estimate"], params, rtol=1e-9, atol=0):
             table[result.centre] = limits["estimate"]
         table[f"{name} s.e."], text = result.std_errors[params.index], column_format(params)

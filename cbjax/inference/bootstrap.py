@@ -99,7 +99,8 @@ def prepare(
     estimate: Estimate, centre: Centre, key: Array, dtype: np.dtype, cluster: Any = None
 ) -> tuple[Plan, Shared, int]:
     """The static plan, the shared arrays, and how many replicas a device should take at once."""
-    source, model = table_source(estimate, dtype, cluster), cast(estimate.bare_model, dtype)
+    source = table_source(estimate, dtype, cluster)
+    model = cast(estimate.bare_model, dtype)
     data = estimate.observations(_PURPOSE)
     estimator, cost = centre.estimator.for_replicas(
         model.copula, lambda: jax.device_get(_pilot(source, model, as_key(0)))
@@ -138,7 +139,9 @@ def bootstrap(
     progress: bool | None = None,
     cluster: Any = None,
 ) -> Bootstrap:
-    replicas, key, dtype = check_count("replicas", replicas, 2), as_key(key), float_type(dtype)
+    replicas = check_count("replicas", replicas, 2)
+    key = as_key(key)
+    dtype = float_type(dtype)
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
     centre, width = estimate.centre(_PURPOSE), len(estimate.params) + 1
     plan, shared, batch = prepare(estimate, centre, key, dtype, cluster)

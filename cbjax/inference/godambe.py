@@ -43,7 +43,8 @@ def _no_sandwich(estimate: Estimate) -> str:
 
 
 def _margins(estimate: Estimate) -> MarginInfluence:
-    arrays, advice = estimate.observations(_PURPOSE).arrays(), estimate.margin_advice(_PURPOSE)
+    arrays = estimate.observations(_PURPOSE).arrays()
+    advice = estimate.margin_advice(_PURPOSE)
     return margin_influence(estimate.bare_model, advice, arrays, estimate.duration)
 
 

@@ -88,10 +88,8 @@ class ClaimsModel(Pytree):
         if self.effects is None:
             total = log_minus_log1mexp(jnp.minimum(log(self.frequency), -1e-30))[:, None]
         else:
-            total, terms = (
-                self.effects.intercept[:, None],
-                self.effects.occurrence(conditions.occurrence),
-            )
+            total = self.effects.intercept[:, None]
+            terms = self.effects.occurrence(conditions.occurrence)
             total = total if terms is None else total + terms
         return total if conditions.log_exposure is None else total + conditions.log_exposure
 

@@ -140,7 +140,7 @@ class Events(Pytree):
         own_tail = jnp.minimum(own_tail, jnp.nextafter(log_rates, -jnp.inf)[risk] - 1e-30)
         log_tail = model.copula.draw_around(self.prepared, rest_key, index == risk[None], own_tail)
         log_tail = stored(log_tail)
-        claimed = log_tail < log_rates[:, None]
+        claimed = jnp.less(log_tail, log_rates[:, None])
         first = ~(claimed & (index < risk[None])).any(0)
         happened = jnp.arange(self.capacity) < jax.random.poisson(count_key, self.expected)
         return log_tail, claimed & (first & happened)[None]

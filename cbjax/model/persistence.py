@@ -58,7 +58,8 @@ class Persistence(Pytree):
 
     def path(self, state: Array) -> Path:
         """From a draw of the state, in the coordinates of the noise."""
-        known, count = jnp.zeros((2, 2), state.dtype), len(state) - 2 * (self.common is not None)
+        known = jnp.zeros((2, 2), state.dtype)
+        count = len(state) - 2 * (self.common is not None)
         common = None if self.common is None else Path(state[count:, None], known)
         return Path(state[:count].reshape(2, -1), known, common)
 
@@ -98,10 +99,8 @@ class Persistence(Pytree):
     def system(self, corr: Array, xp: Any = np) -> tuple[Array, Array, Array]:
         """The state's long-run covariance, decays, and loadings (d, state) on the normals."""
         dim = len(corr)
-        decays, loadings = (
-            xp.repeat(self.decay, dim),
-            xp.kron(xp.sqrt(self.weight)[None], xp.eye(dim)),
-        )
+        decays = xp.repeat(self.decay, dim)
+        loadings = xp.kron(xp.sqrt(self.weight)[None], xp.eye(dim))
         if self.common is None:
             return xp.kron(xp.eye(2), corr), decays, loadings
         shared = common_loadings(corr)

@@ -107,7 +107,8 @@ def map_indices(
     the workers also copy their results into it.
     """
     devices = tuple(jax.devices())
-    compiled, size = sharded(function, plan, batch, devices), batch * batches * len(devices)
+    compiled = sharded(function, plan, batch, devices)
+    size = batch * batches * len(devices)
     shared = in_float64(_on_devices)(shared, devices, PartitionSpec())
 
     @in_float64

@@ -105,7 +105,8 @@ def _over_thresholds(
     figure, axes = panels(figure, len(chosen))
     for ax, risk in zip(axes, table.columns[chosen], strict=True):
         positive = table[risk] > 0
-        claims, capped = table[risk][positive].to_numpy(), censored[risk][positive].to_numpy()
+        claims = table[risk][positive].to_numpy()
+        capped = censored[risk][positive].to_numpy()
         exact = np.sort(claims[~capped])[::-1]
         ranks = np.geomspace(_LEAST_ABOVE, max(len(exact) // 2, _LEAST_ABOVE), 30).astype(int)
         levels = np.unique(exact[ranks[ranks < len(exact)]])
@@ -217,7 +218,8 @@ def effects(
     """Each term's factor on the claim rate or size, against its mean over the rows."""
     names = list(fit.model.names)
     chosen = _chosen(names, names if risks is None else risks)
-    terms, data = list(_terms(fit, chosen)), estimate_of(fit).observations("A plot of effects")
+    terms = list(_terms(fit, chosen))
+    data = estimate_of(fit).observations("A plot of effects")
     if not terms:
         raise DataError("This fit has no terms to draw. Fit with occurrence= or size=.")
     rows = covariate_frame(data.inputs.covariates, data.claims.index)

@@ -88,6 +88,15 @@ def test_files_of_every_format_version_open(name):
     assert "Converged" in loaded.summary()
 
 
+def test_a_file_of_format_version_2_opens_with_its_terms_tail_limits_and_state():
+    loaded = cb.load(FIXTURES / "fit-v2.json")
+    assert loaded.options["limits"] == 40
+    assert_allclose(
+        loaded.params[["tail_shape[A]", "decay[slow]"]], [0.259801, 0.972648], rtol=1e-5
+    )
+    assert_allclose(loaded.simulate(400).sum(), [333.597303, 360.975419, 179.810957], rtol=1e-6)
+
+
 def test_a_checkpoint_of_format_version_1_opens(tmp_path):
     path = tmp_path / "run"
     path.write_bytes((FIXTURES / "checkpoint-v1.bin").read_bytes())

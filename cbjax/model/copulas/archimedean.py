@@ -49,7 +49,9 @@ class ArchimedeanCopula(Copula):
         if row.above is None:
             return super().log_row(row)
         log_t, others = -self.to_latent(row.log_tail), row.observed & ~row.above
-        order, dim, slots = row.active.sum(), len(log_t), min(len(log_t), _MOST_ALTERNATING)
+        order = row.active.sum()
+        dim = len(log_t)
+        slots = min(len(log_t), _MOST_ALTERNATING)
 
         def log_term(below: Array) -> Array:
             some = (others | below).any()

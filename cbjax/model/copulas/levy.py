@@ -140,7 +140,8 @@ class StudentTLevyCopula(LevyCopula, StudentTCopula):
     def draw_around(self, prepared: Any, key: Array, own: Array, log_tail: Array) -> Array:
         factor, table = prepared
         draws = normals(key, (len(own) + 1, len(log_tail)), log_tail.dtype)
-        slopes, z = correlate(self.corr, own.astype(draws.dtype)), correlate(factor, draws[:-1])
+        slopes = correlate(self.corr, own.astype(draws.dtype))
+        z = correlate(factor, draws[:-1])
         scale = jnp.exp(-log_gamma_from_normal(table, draws[-1]) / 2) / 2**0.5
         scale, own_z = stored((scale, (z * own).sum(0)))
         ratio = jnp.where(own, 1.0, slopes + (z - slopes * own_z[None]) * scale[None])

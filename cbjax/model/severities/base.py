@@ -139,7 +139,8 @@ class Severity(Pytree):
     def fit(cls, sample: Sample, advice: Any = None) -> tuple[Self, Array]:
         """Maximum likelihood, and whether it converged. `advice` is particular to a family."""
         centre, spread = log_moments(sample.claims)
-        start, count = cls.initial(centre, spread), (sample.claims > 0).sum(dtype=centre.dtype)
+        start = cls.initial(centre, spread)
+        count = (sample.claims > 0).sum(dtype=centre.dtype)
         # Adding the centre removes the currency unit from the objective, and so from the search.
         unit = centre * sample.exact.sum(dtype=centre.dtype)
         optimum = maximise(
