@@ -295,9 +295,9 @@ def _quiet_misfit(estimate: Estimate, values: np.ndarray) -> Iterator[str]:
 def clear_misfits(estimate: Estimate) -> list[str]:
     """What the checks that need no simulation find beyond doubt, for the fit's summary.
 
-    They assume independent periods, so a persistent fit has to do without them.
+    They assume independent periods, so a persistent fit has to do without them, as do records.
     """
-    if estimate.data is None or estimate.model.persistence is not None:
+    if estimate.data is None or estimate.model.persistence is not None or estimate.of_records:
         return []
     residuals = residuals_of(estimate)
     found = list(_quiet_misfit(estimate, estimate.data.values))

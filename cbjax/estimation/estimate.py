@@ -92,6 +92,11 @@ class Estimate:
     def inputs(self) -> Inputs:
         return self.recorded.inputs if self.data is None else self.data.inputs
 
+    @property
+    def of_records(self) -> bool:
+        """Whether the rows are such as policy-years, whose order means nothing."""
+        return self.timeline is None and self.had("covariates")
+
     def had(self, option: str) -> bool:
         """Whether the fit was given this one of the `Inputs`."""
         return option in (self.recorded.input_digests or self.inputs.given())

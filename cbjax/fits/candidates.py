@@ -87,12 +87,11 @@ class Candidates:
 
     def _memory(self) -> Iterator[Change]:
         specification = self.first.specification
-        records = self.first.timeline is None and self.first.had("covariates")
         if (
             "persistence" not in self.given
             and specification.elliptical
             and not specification.event
-            and not records
+            and not self.first.of_records
         ):
             sign = "serial correlation" if self.misfits & {"serial correlation", "trend"} else ""
             if not sign and not self.test.passed and self.test.outside > _TOO_NARROW:

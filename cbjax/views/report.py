@@ -113,7 +113,7 @@ def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
     """Of the fit's own options, or the reason why there is none."""
     estimate = estimate_of(fit)
     claims = estimate.observations("A report").claims
-    if estimate.had("covariates") and estimate.timeline is None:
+    if estimate.of_records:
         return "The rows are records without dates, so there is no backtest."
     options: dict[str, Any] = fit.options | {"key": seed}
     try:
