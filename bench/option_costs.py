@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import tables
 from portfolios import ROWS, parameters, persistent, portfolio, with_terms
-from timing import Row, best, timed
+from timing import Row, best, once, timed
 
 import cbjax as cb
 
@@ -73,3 +73,10 @@ def memory():
     for job, make in jobs.items():
         plain = timed(make(False), 2)[0]
         yield Row(job, *timed(make(True), 2), "Independent periods", plain)
+
+
+def selection():
+    claims = tables.wide("tsa_paid_daily_100airports_wide.csv")
+    for dim in (10, 100):
+        seconds = once(partial(cb.select, claims.iloc[:, :dim]))
+        yield Row(f"`select` on {dim} airports, {len(claims):,} days, with compilation", seconds)

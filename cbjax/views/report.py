@@ -31,6 +31,12 @@ REPORT = Output(
     "an HTML report of cbjax", lambda ends: b"<title>Comb-Bernoulli model report" in ends
 )
 _REPLICAS = 200
+_PLAIN_WORDS = {
+    SEE_DIAGNOSIS: "The diagnostics below say more.",
+    "all are in fit.params": "all are listed below",
+    "; fit.pairwise flags them": "",
+    " Use godambe(lags='auto'), or persistence=True.": "",
+}
 
 
 def versions() -> dict[str, str]:
@@ -151,10 +157,9 @@ def _pictures(fit: Fit, errors: Errors, risk: Risk, diagnostics: Any, test: Any)
 
 def _for_a_validator(text: str) -> str:
     """The reader of a page has the diagnostics below, and no Python."""
-    text = text.replace(SEE_DIAGNOSIS, "The diagnostics below say more.")
-    return text.replace("all are in fit.params", "all are listed below").replace(
-        "; fit.pairwise flags them", ""
-    )
+    for old, new in _PLAIN_WORDS.items():
+        text = text.replace(old, new)
+    return text
 
 
 def _without_remedy(finding: str) -> str:
