@@ -21,7 +21,7 @@ def timed(job, call):
     call()
     print(json.dumps([job, time.perf_counter() - start]))
 """
-_IMPORTED = "import cbjax as cb; claims = cb.datasets.danish_fire()\n"
+_IMPORTED = "import cbjax as cb; from cbjax import fit; claims = cb.datasets.danish_fire()\n"
 _SCRIPTS = (
     _IMPORTED
     + """

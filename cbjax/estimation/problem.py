@@ -22,9 +22,6 @@ from cbjax.runtime.compiling import program
 if TYPE_CHECKING:
     from cbjax.estimation.influence import Influence, MarginInfluence, Windows
 
-# Below this many cells, a pass over them takes less time than optimising its code would.
-SMALL = 2**14 + 1
-
 
 class Prior(NamedTuple):
     """Shrinkage, as this many extra rows of latent values whose correlation is `target`."""
@@ -129,7 +126,7 @@ class Problem:
         duration: float | None = None,
     ) -> "Problem":
         bare = margins.replace(copula=None, names=None)
-        cells = jax.device_get(_cells(bare, *arrays, brief=arrays[0].size < SMALL))
+        cells = jax.device_get(_cells(bare, *arrays))
         problem = cls(cells, _scores(cells), specification)
         if duration is None:
             return problem

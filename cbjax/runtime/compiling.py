@@ -1,5 +1,6 @@
 """How the estimation layer runs JAX: in float64, with few shapes, and with tuned compilation."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, lru_cache, partial, wraps
@@ -18,6 +19,8 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     # Handing sums and products over to YNNPACK nearly doubles the time of a Student-t fit.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Each part costs a set-up, so there are no more than can be compiled at once.
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
 _BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 

@@ -146,7 +146,6 @@ def read_delimited(
                     na_values=[""],
                     skip_blank_lines=False,
                     skipinitialspace=True,
-                    low_memory=not repeating,  # Chunks may not agree on their categories.
                 )
         except pd.errors.ParserError as error:
             cause = str(error).rpartition("C error: ")[2].strip()
@@ -172,6 +171,8 @@ def read_delimited(
     ]
     if doubtful or mixed:
         body = parse(coded + floats + mixed)
+    for k in repeating:  # A large file's come in the order of its chunks.
+        body[k] = body[k].cat.reorder_categories(body[k].cat.categories.sort_values())
     body.index = pd.Index(np.arange(len(body)) + sample[top][0] + 1)
     table = with_names(body, header)
     table.attrs["separator"] = sep
