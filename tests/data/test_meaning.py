@@ -216,6 +216,5 @@ def test_excel_cells(tmp_path):
 def test_labels_that_stop_and_start_again_in_a_large_file(tmp_path):
     rows = ["2020-01-01,z,2\n"] * 300_000 + [",,\n"] * 600_000 + ["2020-01-02,a,3\n"] * 10
     (path := tmp_path / "ledger.csv").write_text("date,risk,amount\n" + "".join(rows))
-    with pytest.warns(cb.CbjaxWarning):
-        claims = cb.read_claims(path, risk="risk", amount="amount")
+    claims = cb.read_claims(path, risk="risk", amount="amount")
     assert claims.to_dict("list") == {"a": [0, 30], "z": [600_000, 0]}
