@@ -147,7 +147,7 @@ class Events(Pytree):
 
     def __call__(self, key: Array) -> Array:
         log_tail, claimed = self.log_tails(key)
-        return jnp.where(claimed.any(0)[None], _amounts(self.model, log_tail), jnp.nan)
+        return jnp.where(jnp.any(claimed, axis=0)[None], _amounts(self.model, log_tail), jnp.nan)
 
     def amounts(self, risks: np.ndarray, log_tail: np.ndarray) -> np.ndarray:
         """The claims of cells in order of risk. Few cells have one, so these are packed first."""
