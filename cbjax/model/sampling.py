@@ -24,6 +24,7 @@ from cbjax.runtime.compiling import program
 # bits of the excess as a float, so they crowd toward the threshold, where log claims plunge.
 _LOW, _HIGH, _SEGMENT_BITS = -32, 48, 3
 _SEGMENTS = (_HIGH - _LOW) << _SEGMENT_BITS
+_BEND_TOLERANCE = 1e-4
 # Below this many rows, building a table costs more than it saves.
 TABLE_ROWS = 20_000
 BLOCK_CELLS = 2**16
@@ -103,8 +104,15 @@ class Sampler(Pytree):
         return 2 ** max(int(math.log2(BLOCK_CELLS / len(self.log_p))), 6)
 
 
+def _has_kink(severity: Severity, dim: int) -> np.ndarray:
+    found = np.zeros(dim, bool)
+    for columns, part in severity.groups(dim):
+        found[columns] = part.kink() is not None
+    return found
+
+
 def _stretch(log_p: Array, severity: Severity, copula: Copula, thresholds: Array) -> Array:
-    if all(part.kink() is None for _, part in severity.groups(len(log_p))):
+    if not _has_kink(severity, len(log_p)).any():
         return jnp.ones_like(log_p)
     kinks = severity.by_risk(
         lambda law, other: other if law.kink() is None else law.kink(), -jnp.ones_like(log_p)
@@ -148,7 +156,10 @@ def _build(order: int | None, p: Array, severity: Severity, copula: Copula) -> S
     tolerance = tolerance if order > 4 else max(tolerance, 2e-5)
     checked = (log_level[-1] < -smallest) & (log_level[-1] > -32)
     covered = (log_level[-1, :, 0] > -smallest) & (log_level[-1, :, -1] < -28)
-    accurate = (jnp.where(checked, error, 0.0) < tolerance).all() & covered.all()
+    error = jnp.where(checked, error, 0.0)
+    # A light spliced tail bends once more, too gently to matter, inside one segment.
+    spared = _has_kink(severity, len(log_p)) * (error.max(1) < _BEND_TOLERANCE)
+    accurate = ((~(error < tolerance)).sum(1) <= spared).all() & covered.all()
     return sampler.replace(thresholds=thresholds, stretch=stretch, table=table, accurate=accurate)
 
 

@@ -127,6 +127,15 @@ def test_tables_match_exact_quantiles_out_to_1e_minus_12(x64, df, dtype, toleran
     assert_allclose(jax.jit(type(sampler).table_claims)(sampler, latent), exact, rtol=tolerance)
 
 
+def test_spliced_tails_of_either_sign_are_read_from_tables(x64):
+    law = cb.Spliced(cb.LogNormal(0, 1), 3.0, 0.1, [-0.3, -0.1, 0.9], 2.0, least_scale=0.25)
+    model = cb.CombBernoulli(np.full(3, 0.3), law, cb.GaussianCopula(np.eye(3)))
+    latent = np.tile(np.linspace(0.6, 7, 2000), (3, 1))
+    exact = law.inverse_survival(stats.norm.logsf(latent.T) - np.log(0.3)).T
+    sampler = make_sampler(model.p, model.severity, model.copula, True)
+    assert_allclose(sampler.table_claims(latent), exact, rtol=1e-4)
+
+
 def test_a_table_that_fails_its_check_is_not_used(x64):
     model = trio_model(cb.StudentTCopula(TRIO["corr"], 1.0), p=np.ones(3))
     assert make_sampler(model.p, model.severity, model.copula, True).table is None
