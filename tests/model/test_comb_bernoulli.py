@@ -131,7 +131,8 @@ def test_spliced_tails_of_either_sign_are_read_from_tables(x64):
     law = cb.Spliced(cb.LogNormal(0, 1), 3.0, 0.1, [-0.3, -0.1, 0.9], 2.0, least_scale=0.25)
     model = cb.CombBernoulli(np.full(3, 0.3), law, cb.GaussianCopula(np.eye(3)))
     latent = np.tile(np.linspace(0.6, 7, 2000), (3, 1))
-    exact = law.inverse_survival(stats.norm.logsf(latent.T) - np.log(0.3)).T
+    levels = stats.norm.logsf(latent) - np.log(0.3)
+    exact = jax.vmap(law.inverse_survival, 1, 1)(levels)
     sampler = make_sampler(model.p, model.severity, model.copula, True)
     assert_allclose(sampler.table_claims(latent), exact, rtol=1e-4)
 
