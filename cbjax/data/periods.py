@@ -117,9 +117,8 @@ def _spacing(distinct: np.ndarray) -> str:
 def _rows_expected(edges: np.ndarray, distinct: np.ndarray, spacing: str, freq: str) -> np.ndarray:
     """How many rows of a panel make each period between these `edges` whole."""
     if spacing == "W":
-        return np.busday_count(
-            edges[:-1], edges[1:], np.arange(7) == pd.Timestamp(distinct[0]).day_of_week
-        )
+        weekday = pd.Timestamp(distinct[0]).day_name()[:3]
+        return np.busday_count(edges[:-1], edges[1:], weekday)
     if spacing == "D" and len(distinct) >= 10 and np.is_busday(distinct).all():
         return np.busday_count(edges[:-1], edges[1:]) - _HOLIDAYS[freq]
     return np.diff(_period(edges, spacing))
