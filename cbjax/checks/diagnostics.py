@@ -240,7 +240,7 @@ def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = Tru
             calibrating.append(list(time_checks(residuals_of(estimate, table.T))))
     sizes, both, large = (np.array(part) for part in zip(*counts, strict=True))
     moments = 1 + bool(estimate.specification.search(model.dim).ranges)
-    (i, j) = np.triu_indices(model.dim, 1)
+    i, j = np.triu_indices(model.dim, 1)
 
     def joint_checks(
         seen: tuple[np.ndarray, ...],

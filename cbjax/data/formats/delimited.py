@@ -78,7 +78,7 @@ def _separator(text: str) -> str:
 
 
 def _repeating_text(rows: list[list[str]]) -> list[int]:
-    """Columns of dates or labels that recur. A large file reads twice as fast with these coded."""
+    """Columns of dates or labels that recur. A large file reads faster with these coded."""
     distinct = [set(column) - {""} for column in zip(*filter(None, rows), strict=False)]
     return [
         k
