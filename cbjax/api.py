@@ -6,14 +6,11 @@ from cbjax.capital.risk import Risk
 from cbjax.capital.simulation import stream
 from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import Diagnostics
-from cbjax.data.reading import aggregate_claims, read_claims
 from cbjax.errors import CbjaxWarning, DataError
-from cbjax.fits.backtesting import backtest
-from cbjax.fits.comparison import compare
 from cbjax.fits.fit import Fit
 from cbjax.fits.fitting import fit, load
-from cbjax.fits.selection import select
 from cbjax.inference.intervals import Bootstrap, Godambe
+from cbjax.io.reading import aggregate_claims, read_claims
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.copulas import (
     ClaytonCopula,
@@ -38,6 +35,9 @@ from cbjax.model.severities import (
     Weibull,
 )
 from cbjax.numerics.ranges import Above, Between, Range
+from cbjax.selection.backtesting import backtest
+from cbjax.selection.comparison import compare
+from cbjax.selection.stepwise import select
 from cbjax.views.report import report
 
 __all__ = [

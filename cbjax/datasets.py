@@ -8,9 +8,9 @@ from pathlib import Path
 import pandas as pd
 import platformdirs
 
-from cbjax.data.formats.sources import read_table
-from cbjax.data.reading import aggregate_claims
 from cbjax.errors import DataError
+from cbjax.io.formats.sources import read_table
+from cbjax.io.reading import aggregate_claims
 
 __all__ = ["danish_fire", "danish_fire_events"]
 

@@ -10,9 +10,9 @@ from cbjax.data.tables import aligned
 from cbjax.data.timeline import dates_of
 from cbjax.errors import DataError, check_count, warn
 from cbjax.estimation import memory
+from cbjax.estimation.dependence.problem import Problem
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.new_claims import by_name, observed_again
-from cbjax.estimation.problem import Problem
 from cbjax.estimation.stages import steps_of
 from cbjax.model.effects import Conditions
 from cbjax.model.persistence import State

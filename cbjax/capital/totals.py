@@ -12,7 +12,7 @@ from cbjax.capital.outlook import Outlook
 from cbjax.capital.scenarios import Terms
 from cbjax.errors import DataError, check_count
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins import anchor_factors
+from cbjax.estimation.margins.stage import anchor_factors
 from cbjax.inference.bootstrap import bootstrap as run_bootstrap
 from cbjax.inference.intervals import drawn_parameters
 from cbjax.model.parameters import from_vector

@@ -15,7 +15,7 @@ from cbjax.checks.residuals import log_levels, residuals_of
 from cbjax.checks.stationarity import Check, error_inflation, smallest, time_checks, two_sided
 from cbjax.errors import check_count, listing
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins import Families, families_of, refit_margins
+from cbjax.estimation.margins.stage import Families, families_of, refit_margins
 from cbjax.estimation.scoring import quiet_period
 from cbjax.inference.tables import table_source
 from cbjax.model.severities import Spliced

@@ -12,8 +12,8 @@ from cbjax.capital import scenarios
 from cbjax.data.observations import Inputs, Observations, rows_of
 from cbjax.errors import DataError
 from cbjax.estimation import memory
+from cbjax.estimation.dependence.problem import Problem
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.problem import Problem
 from cbjax.estimation.specification import Specification
 from cbjax.estimation.stages import estimate, steps_of
 from cbjax.model.comb_bernoulli import CombBernoulli

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from cbjax.data.timeline import dates_of
-from cbjax.estimation.tails import pile
+from cbjax.estimation.margins.tails import pile
 
 _LAGS = 5
 

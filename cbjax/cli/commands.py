@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 import cbjax as cb
+from cbjax.checks.windows import usual_window
 from cbjax.cli.inputs import Job, read_job, read_rows
 from cbjax.cli.output import print_json, simulated_claims, write_claims
 from cbjax.errors import DataError, check_count, check_level, warn
 from cbjax.fits.result import doubts_of, estimate_of
 from cbjax.fits.saving import SAVED_FIT
-from cbjax.fits.trials import usual_window
 from cbjax.inference.intervals import Errors
 from cbjax.runtime.compiling import in_background
 from cbjax.runtime.display import Summary

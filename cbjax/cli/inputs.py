@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cbjax.cli.arguments import MODEL, READING
-from cbjax.data.dates import parse_dates
-from cbjax.data.formats.sources import read_table
-from cbjax.data.numbers import with_numbers
-from cbjax.data.reading import read_file
-from cbjax.data.roles import date_columns
 from cbjax.errors import DataError
+from cbjax.io.dates import parse_dates
+from cbjax.io.formats.sources import read_table
+from cbjax.io.numbers import with_numbers
+from cbjax.io.reading import read_file
+from cbjax.io.roles import date_columns
 
 _AMOUNTS = ("exposure", "limits", "floors")
 

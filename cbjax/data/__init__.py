@@ -1,1 +1,1 @@
-"""From users' files and tables to checked arrays: periods, amounts and formula terms."""
+"""The table of claims, its calendar, the conditions of its rows, and formulas."""

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbjax.data.numbers import as_numbers
 from cbjax.errors import DataError, listing, warn
 
 LEAST_CLAIMS = 3
@@ -37,6 +36,19 @@ def _as_frame(claims: Any) -> pd.DataFrame:
             f"claims must have a row a period and a column a risk, not shape {array.shape}."
         )
     return pd.DataFrame(array)
+
+
+def as_numbers(column: pd.Series) -> pd.Series:
+    """Decimals, and numbers that are stored as categories, as plain floats."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        kind = pd.api.types.infer_dtype(column.cat.categories)
+    elif isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O":
+        kind = pd.api.types.infer_dtype(column.dropna().iloc[:100].astype(object))
+    else:
+        return column
+    if kind not in ("integer", "floating", "decimal", "mixed-integer-float"):
+        return column
+    return column.astype(object).where(column.notna(), np.nan).astype(float)
 
 
 def _numbers(name: Hashable, column: pd.Series) -> np.ndarray:

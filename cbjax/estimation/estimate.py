@@ -12,13 +12,13 @@ from cbjax.data.observations import Designs, Inputs, Observations
 from cbjax.data.timeline import Timeline
 from cbjax.errors import DataError
 from cbjax.estimation import memory
-from cbjax.estimation.margins import Advice, families_of, fit_margins
-from cbjax.estimation.pairwise import Pairwise
-from cbjax.estimation.problem import Centre, Estimator, Problem, Solution
-from cbjax.estimation.quadrature import Quadrature
+from cbjax.estimation.dependence.full.quadrature import Quadrature
+from cbjax.estimation.dependence.full.stochastic import Stochastic
+from cbjax.estimation.dependence.pairwise.estimator import Pairwise
+from cbjax.estimation.dependence.problem import Centre, Estimator, Problem, Solution
+from cbjax.estimation.margins.stage import Advice, families_of, fit_margins
 from cbjax.estimation.scoring import log_likelihood
 from cbjax.estimation.specification import Specification
-from cbjax.estimation.stochastic import Stochastic
 from cbjax.model.parameters import labels, spans, to_vector
 from cbjax.model.persistence import State
 from cbjax.model.process import schedule

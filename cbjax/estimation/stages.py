@@ -13,10 +13,11 @@ from cbjax.data.observations import Designs, Inputs, Observations, covariate_fra
 from cbjax.data.tables import check_fittable
 from cbjax.data.timeline import Timeline, dates_of
 from cbjax.errors import DataError, listing, warn
-from cbjax.estimation import memory, tails
+from cbjax.estimation import memory
+from cbjax.estimation.dependence.problem import Problem, Solution
 from cbjax.estimation.estimate import Estimate, choose_estimator, parameter_index
-from cbjax.estimation.margins import FarOriginError, Margins, families_of, fit_margins
-from cbjax.estimation.problem import Problem, Solution
+from cbjax.estimation.margins import tails
+from cbjax.estimation.margins.stage import FarOriginError, Margins, families_of, fit_margins
 from cbjax.estimation.specification import Specification
 from cbjax.model.base import ClaimsModel
 from cbjax.model.cells import Cells

@@ -1,1 +1,1 @@
-"""What users call: fitting, saving, comparing and selecting."""
+"""What a user holds: `Fit` and `LevyFit`, with their summaries and saved files."""

@@ -17,7 +17,7 @@ from cbjax.checks import diagnostics
 from cbjax.data.observations import Inputs
 from cbjax.errors import quietly, warn
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins import families_of
+from cbjax.estimation.margins.stage import families_of
 from cbjax.estimation.new_claims import observed_again, with_claims
 from cbjax.estimation.scoring import row_log_likelihoods
 from cbjax.fits import saving

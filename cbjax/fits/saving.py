@@ -14,10 +14,10 @@ from cbjax.data.formulas import Design
 from cbjax.data.observations import Designs, Inputs
 from cbjax.data.timeline import Timeline
 from cbjax.errors import DataError
+from cbjax.estimation.dependence.problem import Solution
 from cbjax.estimation.estimate import Estimate, Experience, Recorded
-from cbjax.estimation.margins import families_of
+from cbjax.estimation.margins.stage import families_of
 from cbjax.estimation.new_claims import digests, without_rows
-from cbjax.estimation.problem import Solution
 from cbjax.estimation.specification import Specification
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.compound_poisson import CompoundPoisson

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins import families_of
+from cbjax.estimation.margins.stage import families_of
 from cbjax.inference.intervals import Errors
 from cbjax.model.parameters import PARTS, spans
 from cbjax.model.severities import Spliced

@@ -13,9 +13,9 @@ from jax.experimental import multihost_utils
 from cbjax.data.tables import LEAST_CLAIMS
 from cbjax.errors import DataError, check_count, warn
 from cbjax.estimation import memory
+from cbjax.estimation.dependence.problem import Centre, Refitter
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins import Advice, families_of, refit_margins
-from cbjax.estimation.problem import Centre, Refitter
+from cbjax.estimation.margins.stage import Advice, families_of, refit_margins
 from cbjax.inference.godambe import without_co_event
 from cbjax.inference.intervals import Bootstrap
 from cbjax.inference.tables import table_source

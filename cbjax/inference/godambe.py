@@ -8,11 +8,11 @@ import pandas as pd
 
 from cbjax.errors import DataError
 from cbjax.estimation import memory
+from cbjax.estimation.dependence.pairwise.estimator import Pairwise
+from cbjax.estimation.dependence.problem import Centre
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.influence import MarginInfluence, margin_influence
-from cbjax.estimation.margins import families_of
-from cbjax.estimation.pairwise import Pairwise
-from cbjax.estimation.problem import Centre
+from cbjax.estimation.margins.influence import MarginInfluence, margin_influence
+from cbjax.estimation.margins.stage import families_of
 from cbjax.inference.intervals import Godambe, link_slope, on_ranges
 from cbjax.inference.windows import choose_windows
 from cbjax.model.cells import Cells

@@ -9,7 +9,7 @@ from cbjax.data.observations import Observations, covariate_frame, on_index
 from cbjax.data.timeline import dates_of
 from cbjax.errors import DataError, check_count, warn
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.influence import Windows
+from cbjax.estimation.margins.influence import Windows
 
 _FEW_CLUSTERS = 30
 

@@ -17,15 +17,15 @@ from cbjax import __version__
 from cbjax.capital.risk import Risk
 from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import SEE_DIAGNOSIS
+from cbjax.checks.windows import usual_window
 from cbjax.data.observations import covariate_frame
 from cbjax.errors import DataError, check_count, quietly
-from cbjax.fits.backtesting import backtest as run_backtest
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
-from cbjax.fits.trials import usual_window
 from cbjax.inference.intervals import Bootstrap, Errors
 from cbjax.runtime.display import html_table, number, percent
 from cbjax.runtime.files import Output, check_writable, replacing
+from cbjax.selection.backtesting import backtest as run_backtest
 
 REPORT = Output(
     "an HTML report of cbjax", lambda ends: b"<title>Comb-Bernoulli model report" in ends

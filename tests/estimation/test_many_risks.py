@@ -7,7 +7,7 @@ from studies import held_out_gain
 from support import trio_claims, trio_fit
 
 import cbjax as cb
-from cbjax.estimation.pairwise import Pairwise
+from cbjax.estimation.dependence.pairwise.estimator import Pairwise
 
 UPPER = np.triu_indices(100, 1)
 

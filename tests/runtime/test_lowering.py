@@ -11,10 +11,10 @@ import cbjax as cb
 from cbjax.capital import scenarios, simulation
 from cbjax.capital.layers import checked_layers
 from cbjax.estimation import memory
-from cbjax.estimation.influence import Windows, margin_influence
-from cbjax.estimation.pair_influence import pair_variances
-from cbjax.estimation.problem import Prior
-from cbjax.estimation.stochastic import Stochastic
+from cbjax.estimation.dependence.full.stochastic import Stochastic
+from cbjax.estimation.dependence.pairwise.influence import pair_variances
+from cbjax.estimation.dependence.problem import Prior
+from cbjax.estimation.margins.influence import Windows, margin_influence
 from cbjax.fits.result import estimate_of
 from cbjax.inference import bootstrap
 from cbjax.model.process import make_process

@@ -1,0 +1,1 @@
+"""The second stage: the copula, from the cells that the margins hand on."""

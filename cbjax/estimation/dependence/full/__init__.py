@@ -1,0 +1,1 @@
+"""Estimators that maximise the paper's full likelihood."""

@@ -1,0 +1,1 @@
+"""The estimator that maximises each pair's own likelihood, and shrinks the result."""

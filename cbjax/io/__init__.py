@@ -1,0 +1,1 @@
+"""From a file or a ledger to a table of periods by risks: formats, dates, numbers and roles."""

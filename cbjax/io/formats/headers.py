@@ -1,0 +1,131 @@
+"""Finding the header among a sheet's first rows, and tidying names."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from cbjax.errors import DataError, listing
+from cbjax.io.dates import LOOKS_LIKE_DATE
+from cbjax.io.numbers import CURRENCY, MULTIPLIERS
+
+SAMPLE_ROWS = 200
+_NUMBER = re.compile(r"[-+($€£\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[)$€£\s]*")
+_YEAR = re.compile(r"(?:19|20)\d\d")
+_UNIT = re.compile(
+    rf"[(\[]?(?:(?i:in |[dmy]{{1,4}}[-/. ][dmy]{{1,4}}(?:[-/. ][dmy]{{1,4}})?"
+    rf"|{'|'.join(MULTIPLIERS)}|mm|'?000s?|[tmk%-])|{CURRENCY}|[kTMm][A-Z]{{3}}| )+[)\]]?"
+    r"|[(\[]\D+[)\]]"
+)
+_UNNAMED = re.compile(r"Unnamed: \d+")
+
+
+def tidy(value: Any) -> str:
+    """A cell as text, without stray spaces or the apostrophe that keeps it from being a formula."""
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    text = " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", str(value))).split())
+    return re.sub(r"^'(?=[=+\-@])", "", text)
+
+
+def fold(value: Any) -> str:
+    """The form in which names are compared: without case, letter width or a closing full stop."""
+    return unicodedata.normalize("NFKC", tidy(value)).casefold().removesuffix(".")
+
+
+def squeeze(value: Any) -> str:
+    """The same without spaces, or what stands in for them."""
+    return re.sub(r"[\s_.-]+", "", fold(value))
+
+
+def is_units(cells: Sequence[str]) -> bool:
+    """Whether a row says what its columns are measured in, as in dd/mm/yyyy, EUR, EUR."""
+    filled = [cell for cell in cells if cell]
+    return 0 < len(filled) < 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled)
+
+
+def has_dates_across(names: Sequence[str]) -> bool:
+    """Whether all but a first name, and perhaps a total or two, are different dates."""
+    dates = [name for name in names[1:] if LOOKS_LIKE_DATE.fullmatch(name) or _YEAR.fullmatch(name)]
+    first_is_label = (
+        bool(names) and not LOOKS_LIKE_DATE.fullmatch(names[0]) and not _NUMBER.fullmatch(names[0])
+    )
+    others = [name for name in names[1:] if name and name not in dates]
+    return (
+        first_is_label
+        and len(set(dates)) == len(dates) > max(2 * len(others), 1)
+        and not any(map(_NUMBER.fullmatch, others))
+    )
+
+
+def find_header(rows: Sequence[Sequence[Any]]) -> int:
+    """The position of the last row of names above the first row of data."""
+    cells = [[tidy(cell) for cell in row] for row in rows]
+    filled = [[cell for cell in row if cell] for row in cells]
+    widths = sorted(len(row) for row in filled if row)
+    if not widths:
+        raise DataError("The file is empty. It needs a header row, and rows of claims below it.")
+    typical = widths[len(widths) // 2]
+    best: tuple[int, int] | None = None
+    for position, row in enumerate(filled):
+        if len(row) < max(typical - 1, min(typical, 2)):
+            continue
+        if has_dates_across(cells[position]) and (best is None or best[0] < len(row) - 1):
+            return position
+        if best is not None and is_units(row):
+            continue
+        numbers = [cell for cell in row if _NUMBER.fullmatch(cell)]
+        dated = any(LOOKS_LIKE_DATE.fullmatch(cell) for cell in row)
+        # Risks may be numbered, but then by distinct whole numbers.
+        numbered = all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers)
+        if (dated or numbers) and best is not None and best[0] >= len(row) - 1:
+            break
+        if not dated and numbered and (len(numbers) < len(row) or _counts_up(numbers)):
+            best = max(best or (0, 0), (len(set(row)), position))
+    if best is None or sum(len(row) >= typical for row in filled[: best[1]]) > 15:
+        raise DataError(
+            "No header row was found. Add a first row that names the columns, or give the number "
+            "of rows above the header with skip_rows= (--skip-rows)."
+        )
+    return best[1]
+
+
+def _counts_up(numbers: list[str]) -> bool:
+    return len(numbers) > 1 and [int(n) - int(numbers[0]) for n in numbers] == list(
+        range(len(numbers))
+    )
+
+
+def with_names(body: pd.DataFrame, header: Sequence[Any]) -> pd.DataFrame:
+    """Name the columns and drop empty ones. An unnamed first column, an index, is called ""."""
+    names = ["" if _UNNAMED.fullmatch(tidy(name)) else tidy(name) for name in header]
+    names += [""] * (body.shape[1] - len(names))
+    kept: list[int] = []
+    for position, name in enumerate(names):
+        if not name:
+            values = body.iloc[:, position].dropna()
+            values = (
+                values
+                if values.dtype.kind in "iuf"
+                else values[values.astype(str).str.strip() != ""]
+            )
+            if values.empty:
+                continue
+            if kept:
+                raise DataError(
+                    f"Row {values.index[0]} has {tidy(values.iloc[0])!r} in column "
+                    f"{position + 1}, which has no name. Name the column, or quote values that "
+                    "contain the separator."
+                )
+        kept.append(position)
+    chosen = pd.Index([names[position] for position in kept])
+    repeated = chosen[chosen.map(fold).duplicated()]
+    if len(repeated):
+        raise DataError(
+            f"More than one column is called {listing(repeated.unique())}. Rename them."
+        )
+    return body.iloc[:, kept].set_axis(chosen, axis=1)

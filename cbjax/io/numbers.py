@@ -1,0 +1,186 @@
+"""Amounts as people write them. The decimal mark is settled once for the file, or asked for."""
+
+import re
+from numbers import Number
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cbjax.data.tables import as_numbers
+from cbjax.errors import DataError, listing
+
+BLANKS = ["", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "nat", ".", "?", "\\n"]
+_CODES = (
+    "AED ARS AUD BGN BRL CAD CHF CLP CNY COP CZK DEM DKK EGP EUR FRF GBP HKD HRK HUF IDR ILS INR "
+    "ISK JPY KES KRW KWD MAD MXN MYR NGN NOK NZD PEN PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD "
+    "THB TRY TWD UAH USD VND ZAR"
+).replace(" ", "|")
+CURRENCY = rf"(?:US|[RACS])?\$|[€£¥₹₩₽₺₪₫₦]|\b(?:[Dd]?[Kk]r|Fr|zł|Kč)\b\.?|\b(?:{_CODES})\b"
+# M, MM and B are left out: they mean different things in different trades and languages.
+MULTIPLIERS = {
+    **dict.fromkeys(("k", "tsd", "thousand", "thousands"), 1e3),
+    **dict.fromkeys(("mio", "mn", "mln", "million", "millions"), 1e6),
+    **dict.fromkeys(("bn", "mrd", "billion", "billions"), 1e9),
+}
+# How a workbook's reader marks a cell that holds an error, or a formula that was never computed.
+BROKEN_CELL = r".* \(cell [A-Z]+\d+.*\)"
+_GAPS = "[\\s\u00a0\u202f\u2009'\u2019]+"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ]\d{{2,3}})*[{thousands} ]\d{{3}}"
+    return rf"-?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def could_be_thousands(values: np.ndarray) -> bool:
+    """Whether numbers that were read with a decimal point could all have been like 1.234."""
+    if (np.abs(values[:1000]) >= 1000).any():
+        return False
+    values = np.abs(values[np.isfinite(values)])
+    fractions = values[values % 1 != 0]
+    return bool(
+        (values < 1000).all()
+        and (fractions > 1).all()
+        and np.allclose(fractions, fractions.round(3), 0, 1e-9)
+    )
+
+
+class _Spellings(NamedTuple):
+    codes: np.ndarray  # For each row; -1 where it is blank or a number already
+    text: pd.Series  # The distinct spellings, without signs of currency
+    known: np.ndarray
+    currencies: set[str]
+    factors: np.ndarray  # What each spelling's multiplier makes of it
+
+
+def _spellings(column: pd.Series) -> _Spellings:
+    known = np.full(len(column), np.nan)
+    if column.dtype == object:
+        numeric = column.map(
+            lambda cell: isinstance(cell, Number) and not isinstance(cell, bool)
+        ).to_numpy(bool)
+        known[numeric] = column[numeric].astype(float)
+        column = column.mask(numeric)
+    codes, distinct = pd.factorize(column)
+    text = pd.Series(distinct).astype(str).str.replace(_GAPS, " ", regex=True).str.strip()
+    text = text.mask(text.str.lower().isin(BLANKS), "")
+    currencies, factors = set[str](), np.ones(len(text))
+    dressed = ~text.str.fullmatch(r"[\d.,]*")
+    if dressed.any():
+        odd = (
+            text[dressed]
+            .str.replace("[\u2212\u2013—]", "-", regex=True)
+            .str.replace(r'^="(.*)"$', r"\1", regex=True)
+        )
+        odd = odd.str.replace(rf"^({_CODES})(\d)", r"\1 \2", regex=True)
+        odd = odd.str.replace(rf"(\d)({_CODES})$", r"\1 \2", regex=True)
+        priced = odd.str.contains(r"[\d-]")
+        currencies = set(odd[priced].str.extract(f"({CURRENCY})")[0].dropna())
+        odd = odd.mask(priced, odd.str.replace(CURRENCY, "", regex=True)).str.strip()
+        multiplier = rf"(?i)(\d) ?({'|'.join(MULTIPLIERS)})\.?( ?\)?)$"
+        factors[dressed] = odd.str.extract(multiplier)[1].map(
+            lambda word: MULTIPLIERS.get(str(word).lower(), 1.0)
+        )
+        odd = odd.str.replace(multiplier, r"\1\3", regex=True)
+        odd = odd.str.replace(r"^-+$", "0", regex=True).str.replace(r"([.,])-+$", r"\1", regex=True)
+        odd = odd.str.replace(r"^\( ?(.*?) ?\)$", r"-\1", regex=True).str.replace(
+            r"^(.*\d) ?-$", r"-\1", regex=True
+        )
+        text[dressed] = odd.str.replace(r"^\+ ?", "", regex=True).str.replace(
+            r"^- ", "-", regex=True
+        )
+    return _Spellings(codes, text, known, currencies, factors)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether most of what is filled in is numbers, so that the rest are slips and not labels."""
+    column = as_numbers(column)
+    if column.dtype.kind in "iufbM":
+        return column.dtype.kind in "iuf"
+    column = column.dropna()
+    codes, text, known, *_ = _spellings(column.iloc[:: max(len(column) // 2000, 1)])
+    # A number with a word after it is an amount, if one that cannot be read.
+    forms = (*_PATTERNS.values(), BROKEN_CELL, r"[\d.,]+ ?(?:[MmB]{1,2}|[A-Z]{3,4}|%)")
+    readable = text.str.fullmatch("|".join(f"(?:{form})" for form in forms)).to_numpy(bool)
+    rows = codes[codes >= 0]
+    words = (~readable & (text != "").to_numpy(bool))[rows].sum()
+    return bool(words == 0 or words <= 4 * (readable[rows].sum() + np.isfinite(known).sum()))
+
+
+def _first(name: str, column: pd.Series, spellings: _Spellings, which: pd.Series) -> str:
+    row = int(np.argmax(np.isin(spellings.codes, np.flatnonzero(which))))
+    return f"{str(column.iloc[row])!r} in column {name!r}, row {column.index[row]}"
+
+
+def _decimal_mark(
+    table: pd.DataFrame, columns: dict[str, _Spellings], separator: str | None
+) -> str:
+    proof: dict[str, str] = {}
+    doubt, dots_only, bare_integers = "", True, False
+    for name, spellings in columns.items():
+        text = spellings.text
+        fits = {mark: text.str.fullmatch(pattern) for mark, pattern in _PATTERNS.items()}
+        for mark, other in (".,", ",."):
+            if (only := fits[mark] & ~fits[other]).any() and mark not in proof:
+                proof[mark] = _first(name, table[name], spellings, only)
+        if (either := fits["."] & fits[","] & text.str.contains("[.,]")).any():
+            doubt = doubt or _first(name, table[name], spellings, either)
+            dots_only &= not text[either].str.contains(",").any()
+        bare_integers |= bool(text.str.fullmatch(r"[1-9]\d{0,2}").any())
+    if len(proof) == 2:
+        raise DataError(
+            f"The amounts mix decimal points ({proof['.']}) and decimal commas ({proof[',']}). "
+            "Write them all one way."
+        )
+    # Where commas separate the fields, a point is decimal, unless whole numbers go without one.
+    if doubt and not proof and not (dots_only and separator == "," and not bare_integers):
+        raise DataError(
+            f"The amount {doubt} could have a decimal mark or a thousands separator. "
+            "Say which is the decimal mark with decimal='.' or decimal=',' (--decimal)."
+        )
+    return next(iter(proof), ".")
+
+
+def parse_amounts(table: pd.DataFrame, decimal: str | None, separator: str | None) -> np.ndarray:
+    """The table as floats, with NaN for blanks and infinity for what cannot be read."""
+    table = pd.DataFrame({name: as_numbers(column) for name, column in table.items()}, copy=False)
+    plain = [name for name in table if table[name].dtype.kind in "iuf"]
+    texts = {str(name): _spellings(table[name]) for name in table if name not in plain}
+    currencies = set().union(*(spellings.currencies for spellings in texts.values()))
+    if len({re.sub(r"\W+$", "", sign.lower()) or sign for sign in currencies}) > 1:
+        raise DataError(
+            f"The amounts are in several currencies, {listing(sorted(currencies))}. Convert them "
+            "to one."
+        )
+    decimal = decimal or _decimal_mark(table, texts, separator)
+    values = np.empty(table.shape, order="F")
+    for position, name in enumerate(table):
+        if name in plain:
+            values[:, position] = table[name].to_numpy(float, na_value=np.nan)
+            continue
+        codes, text, known, _, factors = texts[str(name)]
+        readable = text.str.fullmatch(_PATTERNS[decimal])
+        digits = text.where(readable, "inf").mask(text == "", "nan")
+        digits = digits.str.replace(f"[ {'.,'.replace(decimal, '')}]", "", regex=True)
+        numbers = np.append(digits.str.replace(",", ".").astype(float) * factors, np.nan)
+        values[:, position] = np.where(codes < 0, known, numbers[codes])
+    return values
+
+
+def with_numbers(table: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+    """The table with its columns of numbers as floats, and the others as they are."""
+    result = table.copy()
+    for name in [name for name in table if is_numeric(table[name])]:
+        numbers = parse_amounts(table[[name]], decimal, table.attrs.get("separator"))[:, 0]
+        if np.isinf(numbers).any():
+            line = table.index[np.isinf(numbers).argmax()]
+            raise DataError(
+                f"Column {name!r} holds {table.at[line, name]!r} in row {line}, which is not a "
+                "number. Correct it."
+            )
+        result[name] = numbers
+    return result

@@ -1,0 +1,117 @@
+"""Rows that hold no claim, such as totals and footnotes, and rows that cannot be read."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cbjax.errors import DataError
+from cbjax.io.aggregates import DERIVED, TOTAL
+from cbjax.io.formats.headers import fold, tidy
+from cbjax.io.periods import Entries
+
+_FOOT_ROWS = 10
+
+
+def _is_summary(cell: str) -> bool:
+    return bool(TOTAL.fullmatch(cell) or DERIVED.fullmatch(cell)) or fold(cell) in (
+        "all",
+        "overall",
+    )
+
+
+def without_clutter(
+    table: pd.DataFrame, date: str | None, days: np.ndarray | None, notes: list[str]
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """Only rows without a readable date are in doubt, so a dated claim is never dropped."""
+    blank = np.zeros(len(table), bool)
+    doubted = np.arange(len(table)) if days is None else np.flatnonzero(np.isnat(days))
+    blank[doubted] = table.iloc[doubted].isna().all(axis=1)
+    doubted = doubted[~blank[doubted]]
+    worded = any(dtype.kind not in "iuf" for dtype in table.dtypes)
+    keep, header, named = ~blank, [fold(name) for name in table.columns], []
+    # Past a few thousand doubtful rows the dates are simply unreadable, which is reported next.
+    checked = doubted[-5000:] if worded else doubted[:0]
+    for position, row in zip(checked, table.iloc[checked].to_numpy(), strict=True):
+        cells = [tidy(cell) for cell in row]
+        filled = [cell for cell in cells if cell]
+        labelled_total = any(map(_is_summary, filled[:1] if date is None else filled))
+        when = "" if date is None else cells[list(table.columns).index(date)]
+        has_bad_date = when[:1].isdigit() and not _is_summary(when)
+        at_foot = position >= len(table) - _FOOT_ROWS
+        footnote = at_foot and len(filled) == 1 < len(cells) and re.search(r"[^\W\d]{4}", filled[0])
+        if not filled or list(map(fold, cells)) == header:
+            keep[position] = False
+        elif footnote or (
+            labelled_total
+            and not has_bad_date
+            and (at_foot or date is not None or DERIVED.fullmatch(filled[0]))
+        ):
+            keep[position] = False
+            named.append(str(table.index[position]))
+    if named:
+        notes.append(
+            "Left out the totals, averages or notes in row "
+            f"{', '.join(named[:8])}{' and more' * (len(named) > 8)}."
+        )
+    if not keep.any():
+        raise DataError("There are no rows of claims. Check the export.")
+    return (table, days) if keep.all() else (table[keep], None if days is None else days[keep])
+
+
+def without_sum_row(entries: Entries, dated: bool, notes: list[str]) -> np.ndarray:
+    """Which rows to keep, if the last is an unlabelled sum of those above it."""
+    keep = np.ones(len(entries.amounts), bool)
+    if len(keep) > 3 and (not dated or np.isnat(entries.days[-1])):
+        last, above = entries.amounts[-1], np.nansum(entries.amounts[:-1], axis=0)
+        filled = ~np.isnan(last)
+        if np.nansum(last) and np.allclose(last[filled], above[filled], rtol=1e-3):
+            keep[-1] = False
+            notes.append(f"Left out row {entries.lines[-1]}: it is the sum of the rows above.")
+    return keep
+
+
+@dataclass
+class BadRows:
+    """Refuses rows that cannot be read or, if it may `drop` them, keeps account of them."""
+
+    table: pd.DataFrame
+    drop: bool
+    dropped: list[dict[str, Any]] = field(default_factory=list)
+    amount: float = 0.0
+
+    def without(
+        self, entries: Entries, bad: np.ndarray, reason: str, message: Callable[[Any], str]
+    ) -> Entries:
+        """`message` says what is wrong with a row, given its number."""
+        if not bad.any():
+            return entries
+        if not self.drop or bad.all():
+            count = f"{bad.sum():,} such rows" if bad.sum() > 1 else "it"
+            remedy = (
+                "" if bad.all() else f" To leave {count} out, give bad_rows='drop' (--bad-rows)."
+            )
+            raise DataError(message(entries.lines[bad.argmax()]) + remedy)
+        for line, cells in self.table.loc[entries.lines[bad]].to_dict("index").items():
+            plain = {
+                k: v if isinstance(v, int | float) and np.isfinite(v) else tidy(v)
+                for k, v in cells.items()
+            }
+            self.dropped.append(
+                plain | {"row": line if isinstance(line, int) else str(line), "reason": reason}
+            )
+        self.amount += float(np.sum(entries.amounts[bad], where=np.isfinite(entries.amounts[bad])))
+        return entries.where(~bad)
+
+    def notes(self) -> list[str]:
+        if not self.dropped:
+            return []
+        counts = pd.Series([row["reason"] for row in self.dropped]).value_counts()
+        reasons = ", ".join(f"{count:,} with {reason}" for reason, count in counts.items())
+        return [
+            f"Dropped {len(self.dropped):,} bad rows ({reasons}), whose amounts add up to "
+            f"{self.amount:,.10g}. They are in attrs['dropped']."
+        ]
