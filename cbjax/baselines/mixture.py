@@ -28,15 +28,20 @@ class ZeroMixed(Summarised):
     """
 
     def __init__(self, table: pd.DataFrame) -> None:
-        values, self._names = table.to_numpy(), list(table.columns)
-        self._sets, active = all_sets(len(self._names)), values > 0
+        values = table.to_numpy()
+        self._names = list(table.columns)
+        self._sets = all_sets(len(self._names))
+        active = values > 0
         logs = np.log(np.where(active, values, 1.0))
         overall = [logs[column, risk] for risk, column in enumerate(active.T)]
         if any(len(column) < 2 or column.std() == 0 for column in overall):
             raise DataError(
                 "Every risk needs two different claims. Leave out those that lack them."
             )
-        self._laws, self.too_rare, counts, pairs = [], [], [], {}
+        self._laws = []
+        self.too_rare = []
+        counts = []
+        pairs = {}
         self.log_likelihood = 0.0
         for mask in self._sets:
             rows = logs[(active == mask).all(1)][:, mask]
@@ -50,7 +55,9 @@ class ZeroMixed(Summarised):
                 np.atleast_2d(np.cov(rows.T, ddof=0)) if len(rows) > len(members) + 1 > 1 else None
             )
             if own is not None and np.linalg.eigvalsh(own)[0] > 1e-10:
-                mean, covariance, scale = rows.mean(0), own, np.sqrt(np.diag(own))
+                mean = rows.mean(0)
+                covariance = own
+                scale = np.sqrt(np.diag(own))
                 for (a, first), (b, second) in combinations(enumerate(members), 2):
                     pairs[label, self._names[first], self._names[second]] = (
                         own[a, b] / scale[a] / scale[b],
@@ -110,9 +117,11 @@ class ZeroMixed(Summarised):
         chosen = np.asarray(
             jax.random.choice(set_key, len(self._sets), shape[:1], p=self.probabilities.to_numpy())
         )
-        noise, claims = np.asarray(jax.random.normal(claim_key, shape)), np.zeros(shape)
+        noise = np.asarray(jax.random.normal(claim_key, shape))
+        claims = np.zeros(shape)
         for index in np.unique(chosen):
-            (mean, factor), cells = self._laws[index], np.ix_(chosen == index, self._sets[index])
+            mean, factor = self._laws[index]
+            cells = np.ix_(chosen == index, self._sets[index])
             claims[cells] = np.exp(mean + noise[cells] @ factor.T)
         return pd.DataFrame(claims, columns=self._names)
 

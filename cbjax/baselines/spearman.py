@@ -68,8 +68,10 @@ def spearman_bounds(claims: Any) -> SpearmanBounds:
     """
     table = as_table(claims)
     check_size(*table.shape)
-    values, names = table.to_numpy().T, table.columns
-    seen, dense = ~np.isnan(values), [_dense(column) for column in values]
+    values = table.to_numpy().T
+    names = table.columns
+    seen = ~np.isnan(values)
+    dense = [_dense(column) for column in values]
     bounds = np.ones((3, len(names), len(names)))
     for i, j in combinations(range(len(names)), 2):
         both = seen[i] & seen[j]
@@ -82,7 +84,8 @@ def spearman_bounds(claims: Any) -> SpearmanBounds:
             raise DataError(
                 f"{names[i]!r} or {names[j]!r} never varies while both are observed. Leave it out."
             )
-        a, b = _mid_ranks(x), _mid_ranks(y)
+        a = _mid_ranks(x)
+        b = _mid_ranks(y)
         figures = -_greatest(x, y.max() - y), _greatest(x, y), a @ b / np.sqrt((a @ a) * (b @ b))
         bounds[:, i, j] = bounds[:, j, i] = figures
     mapped = np.where(np.abs(bounds) == 1, bounds, 2 * np.sin(np.pi * bounds / 6))

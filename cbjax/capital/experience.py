@@ -32,7 +32,8 @@ def observed_totals(
 
     There are none where rows differ by more than their dates, since no stretch is then comparable.
     """
-    horizon, data = len(ahead.index), estimate.data
+    horizon = len(ahead.index)
+    data = estimate.data
     unlike = (
         estimate.had("covariates")
         or estimate.had("exposure")
@@ -40,12 +41,14 @@ def observed_totals(
     )
     if data is None or len(data.claims) < horizon or unlike:
         return pd.Series([], dtype=float, name="observed")
-    index, dim = data.claims.index, estimate.model.dim
+    index = data.claims.index
+    dim = estimate.model.dim
     firsts = np.arange(len(index)) // horizon * horizon
     groups = index[::horizon].astype(str).to_numpy()[firsts // horizon]
     daily = estimate.timeline is not None and estimate.timeline.days == 1
     if isinstance(index, pd.DatetimeIndex) and daily and horizon in (365, 366):
-        groups, horizon = index.year.to_numpy(), _DAYS_IN_A_WHOLE_YEAR
+        groups = index.year.to_numpy()
+        horizon = _DAYS_IN_A_WHOLE_YEAR
     paid = terms.per_period(data.values, np)
     stretches = pd.DataFrame(np.vstack([paid[:dim].sum(0), paid[dim:]]).T).groupby(
         groups, sort=False
@@ -84,11 +87,15 @@ def contradictions(
     comparable = (
         ahead.state is None and not estimate.had("limits") and ahead.conditions.floor is None
     )
-    simulated, seen, error = gross.mean(), 0.0, 0.0
+    simulated = gross.mean()
+    seen = 0.0
+    error = 0.0
     if terms.is_gross and estimate.experience is not None:
         seen, error = _expected_by_experience(estimate, ahead)
     elif len(observed) > 3 and estimate.designs is None:
-        simulated, seen, error = total.mean(), observed.mean(), observed.sem()
+        simulated = total.mean()
+        seen = observed.mean()
+        error = observed.sem()
     factor = 1.5 if comparable else 4
     if (
         seen > 0
@@ -104,7 +111,8 @@ def contradictions(
     if not len(observed) or not comparable or estimate.designs is not None:
         return
     low, high = np.quantile(total, [0.05, 0.95])
-    outside, level = int(((observed < low) | (observed > high)).sum()), var.index.max()
+    outside = int(((observed < low) | (observed > high)).sum())
+    level = var.index.max()
     above = int((observed > var[level]).sum())
     if outside > len(observed) / 4 and special.bdtrc(outside - 1, len(observed), 0.1) < _UNLIKELY:
         yield (

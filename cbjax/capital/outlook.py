@@ -30,7 +30,8 @@ def _after_history(estimate: Estimate, history: Any, exposure: Any) -> tuple[Sta
     if history is None or isinstance(history, bool | np.bool_):
         return estimate.state if history is None or history else None, 0.0
     index = history.index if isinstance(history, pd.DataFrame | pd.Series) else pd.Index([])
-    dates, timeline = dates_of(index), estimate.timeline
+    dates = dates_of(index)
+    timeline = estimate.timeline
     positions = timeline.positions(dates) if timeline and dates is not None and len(dates) else None
     end = 0.0 if positions is None else float(positions.max())
     if estimate.model.persistence is None:
@@ -69,7 +70,8 @@ def outlook(
     history: Any = None,
 ) -> Outlook:
     """`rows` is a count of the periods after the history, dates, or a DataFrame of covariates."""
-    model, notes = estimate.model, []
+    model = estimate.model
+    notes = []
     state, end = _after_history(estimate, history, exposure)
     index, covariates = _rows(estimate, rows, option, end)
     if covariates is not None and exposure is None and estimate.had("exposure"):

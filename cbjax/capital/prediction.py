@@ -53,7 +53,8 @@ def predict(model: Any, ahead: Outlook) -> Prediction:
         0 if rows.log_scale is None else rows.log_scale
     )
     mean = probability * np.where(probability > 0, sizes, 0.0)
-    shape, names = (model.dim, len(ahead.index)), list(model.names)
+    shape = (model.dim, len(ahead.index))
+    names = list(model.names)
     return Prediction(
         *(
             pd.DataFrame(np.broadcast_to(x, shape).T.copy(), ahead.index, names)

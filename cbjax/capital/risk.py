@@ -67,7 +67,8 @@ class Risk(Summarised):
                 ("Under the models that came closest to being chosen", self.alternatives)
             )
         if len(self.observed):
-            seen, level = self.observed, self.var.index.max()
+            seen = self.observed
+            level = self.var.index.max()
             sections.append(
                 (
                     f"Observed totals over this horizon: {len(seen):,}, from {number(seen.min())} "
@@ -102,7 +103,8 @@ def _value_at_risk(values: Array, level: float) -> float:
 def _tail_weights(values: Array, level: float) -> Array:
     """Weights that average the worst 1 - level of the scenarios. Ties at the VaR share a part."""
     var = _value_at_risk(values, level)
-    beyond, at = values > var, values == var
+    beyond = values > var
+    at = values == var
     share = (1 - level) * len(values)
     return (beyond + at * (share - beyond.sum()) / at.sum()) / share
 
@@ -126,12 +128,15 @@ def _measures(
     found: Totals, total: np.ndarray, terms: Terms, levels: list[float], names: pd.Index
 ) -> dict[str, Any]:
     """The fields of `Risk` that the scenarios alone give."""
-    by_risk, gross = found.by_risk, found.by_risk.sum(1)
+    by_risk = found.by_risk
+    gross = found.by_risk.sum(1)
     infinite = np.where(found.tail_index(terms) <= 1, np.inf, 0.0)
-    figures, allocation = {}, {}
+    figures = {}
+    allocation = {}
     alone = {"mean": [terms.on_total(column).mean() for column in by_risk.T] + infinite}
     for level in levels:
-        var, weights = _value_at_risk(total, level), _tail_weights(total, level)
+        var = _value_at_risk(total, level)
+        weights = _tail_weights(total, level)
         # The VaR's error is that of its level, carried through the simulated quantile function.
         reach = 2 * max(
             found.error(1.0 * (total > var)), math.sqrt(level * (1 - level) / len(total))
@@ -242,7 +247,8 @@ def price(estimate: Estimate, ahead: Outlook, layers: Any, terms: Terms, run: Ru
     table = prices(layers, found.by_layer, found.error)
     unbounded = np.isinf(tower.limits) & (tower.members @ (found.tail_index(terms) <= 1) > 0)
     table.loc[unbounded, ["expected_loss", "mc_error", "std", "premium"]] = np.inf
-    gross, none = found.by_risk.sum(1), pd.Series([], dtype=float)
+    gross = found.by_risk.sum(1)
+    none = pd.Series([], dtype=float)
     for note in contradictions(estimate, ahead, terms, gross, gross, none, none):
         warn(note)
     if (rare := table["p_attach"] * len(gross) < _LEAST_IN_TAIL).any():
@@ -264,8 +270,10 @@ def sensitivities(
             "The shortfall is infinite, and has no derivative. Set a limit, or change the severity."
         )
     total = terms.on_total(simulated_totals(estimate, ahead, terms, run).by_risk.sum(1))
-    weights, var = _tail_weights(total, level), _value_at_risk(total, level)
-    tail, done = np.flatnonzero((weights > 0) & (total > 0)), 0
+    weights = _tail_weights(total, level)
+    var = _value_at_risk(total, level)
+    tail = np.flatnonzero((weights > 0) & (total > 0))
+    done = 0
     process = make_process(model, ahead.conditions, ahead.state)
     mean, square = np.zeros((2, len(estimate.params)))
     for chunk in engine.gradients(

@@ -78,7 +78,8 @@ def _sum_over_horizon(
 ) -> Array:
     """Sum `draw(path, key, rows)` over the rows. Long horizons go in blocks, to bound memory."""
     blocks = -(-horizon * process.dim // BLOCK_CELLS)
-    count, path = -(-horizon // blocks), process.begin(key)
+    count = -(-horizon // blocks)
+    path = process.begin(key)
     if blocks == 1:
         return draw(path, key, jnp.arange(count))[1].sum(1)
 
@@ -104,7 +105,8 @@ def totals(
     process: Process, horizon: int, terms: Terms, key: Array, indices: Sequence[int]
 ) -> Iterator[np.ndarray]:
     """Chunks of shape (scenarios, d + layers). Scenario i depends only on the key and i."""
-    cells, count = horizon * process.dim, len(indices)
+    cells = horizon * process.dim
+    count = len(indices)
     batch = min(batch_size(96.0 * min(cells, BLOCK_CELLS)), 1 << (count - 1).bit_length())
     batches = 16 if count >= 32 * batch and cells <= BLOCK_CELLS else 1
     shared = (process, cast(terms, process.sampler.log_p.dtype), key)
@@ -136,9 +138,11 @@ def _gradient(horizon: int, shared: _Tail, index: Array) -> Array:
         )
 
         def draw(path: Any, key: Array, rows: Array) -> tuple[Any, Array]:
-            now, (path, latent) = process.during(rows), process.latent(path, key, rows)
+            now = process.during(rows)
+            path, latent = process.latent(path, key, rows)
             level = model.copula.from_latent(latent) - now.log_p
-            fixed, tiny = lax.stop_gradient(level), (level > _RAMP) & (level < 0)
+            fixed = lax.stop_gradient(level)
+            tiny = (level > _RAMP) & (level < 0)
             chord = claims_at(model.severity, now, jnp.full_like(now.log_p, _RAMP)) / _RAMP
             claims = claims_at(model.severity, now, jnp.where(tiny, fixed, level))
             claims += jnp.where(tiny, lax.stop_gradient(chord) * (level - fixed), 0.0)

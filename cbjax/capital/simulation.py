@@ -166,10 +166,13 @@ def _stressed(
             "given draws each row on its own, from one period's law, so it cannot follow on from "
             "the history. Add history=False."
         )
-    amounts, periods = _stated_amounts(model, given, ahead.conditions), len(ahead.index)
+    amounts = _stated_amounts(model, given, ahead.conditions)
+    periods = len(ahead.index)
     claims = np.tile(amounts, (periods, 1)).astype(float_type(dtype))
-    free, step = np.isnan(amounts), min(1 << (periods - 1).bit_length(), 2**14)
-    exact, below = tuple((amounts > 0).tolist()), tuple((amounts == 0).tolist())
+    free = np.isnan(amounts)
+    step = min(1 << (periods - 1).bit_length(), 2**14)
+    exact = tuple((amounts > 0).tolist())
+    below = tuple((amounts == 0).tolist())
     bare = model.replace(names=None)
     for start in range(0, periods if free.any() else 0, step):
         conditions = ahead.conditions.take(start + np.arange(step))
@@ -181,7 +184,8 @@ def _stressed(
 
 
 def simulate(model: CombBernoulli, ahead: Outlook, key: Any, given: Any, dtype: Any) -> np.ndarray:
-    periods, key = len(ahead.index), as_key(key)
+    periods = len(ahead.index)
+    key = as_key(key)
     if periods * model.dim > _MOST_CELLS:
         raise DataError(
             f"{periods:,} periods are too many to hold at once. Use fit.stream, or cbjax simulate."

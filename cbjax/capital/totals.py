@@ -22,7 +22,8 @@ from cbjax.numerics.correlation import floor_eigenvalues
 from cbjax.numerics.pytree import to_numpy
 from cbjax.runtime.progress import progress_bar
 
-_MOST_CELLS, _REPLICAS = 500_000_000, 200
+_MOST_CELLS = 500_000_000
+_REPLICAS = 200
 
 
 class Run(NamedTuple):
@@ -63,7 +64,8 @@ def _edges(scenarios: int, models: int) -> np.ndarray:
 
 
 def _replica_models(estimate: Estimate, run: Run) -> list[Any]:
-    fitted, bootstrap = estimate.bare_model, run.bootstrap
+    fitted = estimate.bare_model
+    bootstrap = run.bootstrap
     if bootstrap is None or bootstrap is False:
         return [fitted]
     if isinstance(bootstrap, int):
@@ -110,7 +112,8 @@ def _state_under(model: Any, fitted: Any, ahead: Outlook) -> State | None:
 
 
 def simulated_totals(estimate: Estimate, ahead: Outlook, terms: Terms, run: Run) -> Totals:
-    count, dim = check_count("scenarios", run.scenarios, 2), estimate.model.dim
+    count = check_count("scenarios", run.scenarios, 2)
+    dim = estimate.model.dim
     if count * dim > _MOST_CELLS:
         raise DataError(f"scenarios times risks may be up to {_MOST_CELLS:,}. Use fewer scenarios.")
     models = _replica_models(estimate, run._replace(scenarios=count))

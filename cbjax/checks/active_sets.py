@@ -44,7 +44,8 @@ def _replica_counts(_: None, shared: bootstrap.Shared, index: Array) -> Array:
 
 def _pooling(expected: Array) -> np.ndarray:
     """A matrix that merges neighbouring cells until each is expected often enough."""
-    groups, mass = [0], 0.0
+    groups = [0]
+    mass = 0.0
     for count, later in zip(expected[:-1], np.cumsum(expected[::-1])[::-1][1:], strict=True):
         mass += count
         full = min(mass, later) >= _LEAST_EXPECTED
@@ -107,7 +108,8 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
     dim = estimate.model.dim
     chances = np.asarray(_chances(estimate.bare_model, all_sets(dim), brief=dim <= 3))
     table, pooling = _tabled(estimate, observed, observed.sum() * chances)
-    expected, good = table["expected"].to_numpy(), fits[:, -1] == 0
+    expected = table["expected"].to_numpy()
+    good = fits[:, -1] == 0
     # Ranks keep a wild replica, such as one with df at its bound, from steering the regression.
     scores = special.ndtri(pd.DataFrame(fits[good, :-1]).rank().to_numpy() / (good.sum() + 1))
     design = np.column_stack([np.ones(good.sum()), scores])

@@ -17,7 +17,8 @@ LOWER, UPPER, VAR = (int(np.flatnonzero(level == LEVELS)[0]) for level in (0.05,
 # A test of the total with a p-value below this is a finding.
 SIGNIFICANCE = 0.01
 # Fewer windows cannot tell a 90% band from a 70% one, or a 99% point from a 95% one.
-_ENOUGH_FOR_BAND, _ENOUGH_FOR_VAR = 30, 150
+_ENOUGH_FOR_BAND = 30
+_ENOUGH_FOR_VAR = 150
 _NULL_DRAWS = 10_000
 
 
@@ -31,7 +32,8 @@ def kupiec(hits: np.ndarray, rate: float) -> float:
 
     Counts that tie with the observed one count half, which centres the test on its stated size.
     """
-    trials, counts = len(hits), np.arange(len(hits) + 1)
+    trials = len(hits)
+    counts = np.arange(len(hits) + 1)
     ratios = _log_likelihood(counts, trials) - _log_likelihood(counts, trials, rate)
     chances = np.diff(special.bdtr(counts, trials, rate), prepend=0.0)
     seen = int(hits.sum())
@@ -40,8 +42,12 @@ def kupiec(hits: np.ndarray, rate: float) -> float:
 
 def _clustering(hits: np.ndarray) -> np.ndarray:
     """The log likelihood ratio of a Markov chain to independent hits, along the last axis."""
-    before, after, trials = hits[..., :-1], hits[..., 1:], hits.shape[-1] - 1
-    repeats, later, earlier = (before & after).sum(-1), after.sum(-1), before.sum(-1)
+    before = hits[..., :-1]
+    after = hits[..., 1:]
+    trials = hits.shape[-1] - 1
+    repeats = (before & after).sum(-1)
+    later = after.sum(-1)
+    earlier = before.sum(-1)
     chain = _log_likelihood(repeats, earlier) + _log_likelihood(later - repeats, trials - earlier)
     return (chain - _log_likelihood(later, trials)).round(9)
 
@@ -56,7 +62,8 @@ def christoffersen(hits: np.ndarray) -> float:
     """Whether hits come in runs, against the same number of them in random order."""
     if len(hits) < 2:
         return 1.0
-    by_chance, seen = _clustering_by_chance(len(hits), int(hits.sum())), _clustering(hits)
+    by_chance = _clustering_by_chance(len(hits), int(hits.sum()))
+    seen = _clustering(hits)
     return float(
         ((by_chance > seen).sum() + (by_chance == seen).sum() / 2 + 0.5) / (len(by_chance) + 1)
     )
@@ -84,7 +91,9 @@ def tests_of(forecasts: Forecasts, column: int) -> dict[str, float]:
 
 def failures(total: Any, pit: np.ndarray) -> Iterator[str]:
     """What the tests of the total reject, in plain words."""
-    count, low, high = len(pit), int((pit < 0.05).sum()), int((pit > 0.95).sum())
+    count = len(pit)
+    low = int((pit < 0.05).sum())
+    high = int((pit > 0.95).sum())
     if total["kupiec"] < SIGNIFICANCE and low + high > 0.1 * count:
         fault = "too high" if low > 3 * high else "too low" if high > 3 * low else "too narrow"
         yield (
@@ -139,7 +148,8 @@ class Backtest(Summarised):
         return float(self.tests["score"].iloc[0])
 
     def summary(self) -> Summary:
-        table, caption = self.tests, "The total and each risk, with the tests' p-values"
+        table = self.tests
+        caption = "The total and each risk, with the tests' p-values"
         if len(table) > 13:
             table = pd.concat([table[:1], table[1:].nsmallest(12, "kupiec")])
             caption = "The total and the 12 worst risks, with the tests' p-values"
@@ -172,7 +182,8 @@ def judged(
     options: dict[str, Any],
     notes: Sequence[str],
 ) -> Backtest:
-    labels, count = table.index[forecasts.firsts], len(forecasts.firsts)
+    labels = table.index[forecasts.firsts]
+    count = len(forecasts.firsts)
     quantiles = forecasts.quantiles[:, 0]
     columns = {
         "observed": forecasts.observed[:, 0],

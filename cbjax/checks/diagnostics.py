@@ -25,9 +25,12 @@ from cbjax.runtime.compiling import in_background, padded, program
 from cbjax.runtime.display import Section, Summarised, Summary
 
 # A check with a p-value below ALARM is a finding; below CLEAR, the fit's summary mentions it.
-ALARM, CLEAR = 1e-3, 1e-5
+ALARM = 1e-3
+CLEAR = 1e-5
 SEE_DIAGNOSIS = "See fit.diagnose()."
-_LARGE_CLAIM, _CALIBRATING_TABLES, _PURPOSE = 0.9, 40, "A diagnosis"
+_LARGE_CLAIM = 0.9
+_CALIBRATING_TABLES = 40
+_PURPOSE = "A diagnosis"
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,7 +151,8 @@ def _pair_checks(pairs: pd.DataFrame, large: np.ndarray) -> Iterator[Check]:
         f"{first!r} and {second!r} have claims together in {observed[worst]:,} periods; the model "
         f"expects {expected[worst]:,.0f}. Try another copula, or less shrinkage.",
     )
-    seen, roots = pairs["joint_large"].sum(), np.sqrt(large.sum(1) + 0.5)
+    seen = pairs["joint_large"].sum()
+    roots = np.sqrt(large.sum(1) + 0.5)
     z = (np.sqrt(seen + 0.5) - roots.mean()) / max(roots.std(ddof=1), 0.5)
     advice = (
         "understates joint extremes, and so capital. Try student_t, gumbel or survival_clayton."
@@ -208,15 +212,18 @@ def _with_memory(checks: list[Check], simulated: list[list[Check]]) -> list[Chec
 
 def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = True) -> Diagnostics:
     """`refit_sets` sharpens the test of the active sets by a bootstrap, where that is cheap."""
-    data, model = estimate.observations(_PURPOSE), estimate.model
+    data = estimate.observations(_PURPOSE)
+    model = estimate.model
     replicas = check_count("replicas", replicas, 50)
     table_key, replica_key = jax.random.split(as_key(key))
     values = data.values.T
     names = pd.Index(list(model.names))
     families = families_of(model)
     listed = model.dim <= active_sets.MOST_LISTED and (values >= 0).all(1).sum() >= 30
-    (claims, conditions), margins = data.arrays(), estimate.bare_model.replace(copula=None)
-    advice, remembers = estimate.margin_advice(_PURPOSE), model.persistence is not None
+    claims, conditions = data.arrays()
+    margins = estimate.bare_model.replace(copula=None)
+    advice = estimate.margin_advice(_PURPOSE)
+    remembers = model.persistence is not None
 
     by_replicas = None
     if listed and refit_sets and _is_plain(estimate):
@@ -281,7 +288,8 @@ def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = Tru
 
 
 def _quiet_misfit(estimate: Estimate, values: np.ndarray) -> Iterator[str]:
-    complete, quiet = int((values >= 0).all(0).sum()), int((values == 0).all(0).sum())
+    complete = int((values >= 0).all(0).sum())
+    quiet = int((values == 0).all(0).sum())
     if not complete or estimate.designs is not None or (estimate.model.p == 1).any():
         return
     chance = np.exp(quiet_period(estimate.model.copula, np.log(estimate.model.p), shifts=2)[0])

@@ -48,7 +48,8 @@ def _simulated(
     fitted: Estimate, later: Observations, length: int, count: int, keys: Sequence[Array]
 ) -> Iterator[np.ndarray]:
     """For each window of `later` in turn, its totals by risk (scenarios, d)."""
-    model, state = fitted.bare_model, fitted.state
+    model = fitted.bare_model
+    state = fitted.state
     # Every model takes the form of one whose rows differ, so that they share their compiled code.
     process = make_process(model, later.arrays()[1], scheduled=True)
     timetable = jax.device_get(process.schedule)
@@ -77,10 +78,13 @@ def forecast(
     done: Callable[[int], object],
 ) -> tuple[Forecasts, list[str]]:
     """Also gives the doubts of the fits. `done` hears of each window."""
-    found, notes, length = [], list[str](), windows.length
+    found = []
+    notes = list[str]()
+    length = windows.length
     width = len(table)
     for firsts in windows.groups:
-        before, during = slice(firsts[0]), slice(firsts[0], firsts[-1] + length)
+        before = slice(firsts[0])
+        during = slice(firsts[0], firsts[-1] + length)
         earlier = rows_of(inputs, table, before)
         fitted = estimate(
             CombBernoulli, table.iloc[before], specification, earlier, False, least_width=width
@@ -101,7 +105,8 @@ def forecast(
                 continue
             seen = np.append(np.nansum(seen), seen)
             totals = np.vstack([totals.sum(1), totals.T])
-            below, tied = (totals < seen[:, None]).sum(1), (totals == seen[:, None]).sum(1)
+            below = (totals < seen[:, None]).sum(1)
+            tied = (totals == seen[:, None]).sum(1)
             # At an atom, such as a total of 0, the transform is spread over the atom's mass.
             luck = np.random.default_rng([*jax.random.key_data(key).tolist(), first]).random(
                 len(seen)

@@ -35,14 +35,16 @@ def log_levels(model: Any, claims: np.ndarray, conditions: Conditions) -> np.nda
 def residuals_of(estimate: Estimate, values: np.ndarray | None = None) -> Residuals:
     """Of the fitted claims, or of others (d, rows) under the same conditions."""
     data = estimate.observations("A diagnosis")
-    values, rows = data.values if values is None else values, len(data.claims)
+    values = data.values if values is None else values
+    rows = len(data.claims)
 
     def table(array: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(array[:, :rows].T, data.claims.index, data.claims.columns)
 
     if estimate.designs is None and data.conditions.floor is None and data.conditions.limit is None:
         return Residuals.of(table(values))
-    margins, conditions = estimate.bare_model.replace(copula=None), data.arrays()[1]
+    margins = estimate.bare_model.replace(copula=None)
+    conditions = data.arrays()[1]
     claims = padded(values, data.width, np.nan)
     counts = np.sign(claims) - np.exp(schedule(margins, conditions).log_p)
     sizes = np.where(claims > 0, -np.exp(log_levels(margins, claims, conditions)), np.nan)

@@ -50,7 +50,8 @@ class Residuals(NamedTuple):
 
 def _overall(residuals: Residuals) -> pd.DataFrame:
     """Two series: how many claims a period has, and how large they are."""
-    counts, sizes = residuals.counts, residuals.sizes
+    counts = residuals.counts
+    sizes = residuals.sizes
     series = {
         "number of claims": (counts - counts.mean()).mean(axis=1),
         "size of claims": (sizes - sizes.mean()).mean(axis=1),
@@ -79,7 +80,8 @@ def _trend(own: pd.DataFrame, overall: pd.DataFrame) -> Check:
 
 
 def _by_calendar(name: str, overall: pd.DataFrame, groups: pd.Index) -> Check:
-    p_values, peaks = [], []
+    p_values = []
+    peaks = []
     for column in overall:
         series = overall[column].set_axis(groups).dropna()
         means, counts = (series.groupby(level=0).agg(how) for how in ("mean", "count"))
@@ -102,7 +104,8 @@ def _by_calendar(name: str, overall: pd.DataFrame, groups: pd.Index) -> Check:
 
 
 def _serial(overall: pd.DataFrame) -> Check:
-    series, present = _standardised(overall), overall.notna().to_numpy(float)
+    series = _standardised(overall)
+    present = overall.notna().to_numpy(float)
     lags = range(1, min(_LAGS, len(series) // 4) + 1)
     correlations = np.array([(series[lag:] * series[:-lag]).sum(0) for lag in lags]).reshape(-1, 2)
     pairs = np.array([(present[lag:] * present[:-lag]).sum(0) for lag in lags]).reshape(-1, 2)

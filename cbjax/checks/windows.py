@@ -28,7 +28,8 @@ def _first_row(table: pd.DataFrame, start: Any, window: int) -> int:
 
 
 def windows_of(table: pd.DataFrame, window: int, start: Any, refits: int) -> Windows:
-    window, refits = check_count("window", window), check_count("refits", refits)
+    window = check_count("window", window)
+    refits = check_count("refits", refits)
     dates = dates_of(table.index)
     if dates is not None and not dates.is_monotonic_increasing:
         raise DataError(

@@ -57,7 +57,8 @@ def _amount(option: str, value: Any, beside: pd.DataFrame, claims: pd.DataFrame)
     def of_risk(risk: str, one: Any) -> Any:
         if not isinstance(one, str):
             return one
-        column, risks = beside[one], beside.index.get_level_values("risk")
+        column = beside[one]
+        risks = beside.index.get_level_values("risk")
         if (risks != "").any() and (column.groupby(level=["period", "day"]).nunique() > 1).any():
             column = column[risks == risk]
         return _by_period(column, claims, option == "exposure")

@@ -34,7 +34,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": np.positive,
 }
 _SPLINES = ("bs", "ns", "cr", "spline")
-_MOST_LEVELS, _MOST_ORDER = 200, 30
+_MOST_LEVELS = 200
+_MOST_ORDER = 30
 _YEAR = np.timedelta64(31_557_600, "s")  # 365.25 days
 
 
@@ -47,7 +48,9 @@ class Factor:
     def __init__(
         self, text: str, is_name: bool, rows: pd.DataFrame, memory: dict[str, Any]
     ) -> None:
-        self.text, self.rows, self.memory = text, rows, memory
+        self.text = text
+        self.rows = rows
+        self.memory = memory
         self.categorical = False
         self._quoted = dict(enumerate(re.findall("`([^`]*)`", text)))
         node = ast.Name(text) if is_name else self._parsed()
@@ -219,7 +222,8 @@ class Factor:
             waves = (np.sin, np.cos)
             return {f"{w.__name__}{k}": w(2 * np.pi * k * years) for k in harmonics for w in waves}
         if function == "poly":
-            degree, x = self._order(node, 1, 1), self._finite(node.args[0])
+            degree = self._order(node, 1, 1)
+            x = self._finite(node.args[0])
             low, high = self.memory["range"]
             basis = np.polynomial.legendre.legvander(
                 (2 * x - low - high) / (high - low or 1), degree

@@ -20,7 +20,8 @@ from cbjax.numerics.pytree import Array
 
 # The factors of one term: each one's text, and whether that is a column's name.
 Term = tuple[tuple[str, bool], ...]
-_MOST_COLUMNS, _MOST_LENGTH = 500, 5000
+_MOST_COLUMNS = 500
+_MOST_LENGTH = 5000
 
 
 @lru_cache(maxsize=256)
@@ -59,7 +60,8 @@ def _term_columns(term: Term, terms: Sequence[Term], factors: dict[Any, Factor])
     """A level is the baseline where the term without that factor is present, as in R."""
     choices = []
     for key in term:
-        factor, rest = factors[key], set(term) - {key}
+        factor = factors[key]
+        rest = set(term) - {key}
         columns = list(factor.columns.items())
         if factor.categorical and (not rest or rest in map(set, terms)):
             columns = [(f"T.{level}", column) for level, column in columns[1:]]
@@ -81,7 +83,8 @@ def _evaluated(
     keys = dict.fromkeys(key for terms in distinct.values() for term in terms for key in term)
     factors = {key: Factor(*key, rows, memory.setdefault(key[0], {})) for key in keys}
     columns: Columns = {}
-    owners, used = dict[str, str](), {}
+    owners = dict[str, str]()
+    used = {}
     for formula, terms in distinct.items():
         used[formula] = list[str]()
         for term in terms:

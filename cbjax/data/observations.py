@@ -186,7 +186,8 @@ class Observations:
 
     @classmethod
     def of(cls, claims: pd.DataFrame, inputs: Inputs, designs: Designs | None) -> "Observations":
-        names, values = list(claims.columns), claims.to_numpy().T
+        names = list(claims.columns)
+        values = claims.to_numpy().T
         conditions = conditions_of(inputs, claims.index, names, designs)
         if conditions.log_exposure is not None:
             uncovered = conditions.log_exposure == -np.inf

@@ -118,7 +118,8 @@ def aligned(claims: Any, names: Sequence[Hashable]) -> pd.DataFrame:
 
 
 def check_fittable(table: pd.DataFrame) -> None:
-    values, names = table.to_numpy(), table.columns
+    values = table.to_numpy()
+    names = table.columns
     active = values > 0
     counts = active.sum(0)
     if (counts < LEAST_CLAIMS).any():

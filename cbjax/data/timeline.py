@@ -41,17 +41,20 @@ class Timeline:
         if not (np.diff(seconds.view(np.int64)) > 0).all():
             seconds = np.unique(seconds)
         gaps = np.diff(seconds).astype(np.int64)
-        unit, step = "seconds", int(np.gcd.reduce(gaps)) or _DAY
+        unit = "seconds"
+        step = int(np.gcd.reduce(gaps)) or _DAY
         if len(gaps) and gaps.min() >= 28 * _DAY:
             if dates.day.nunique() == 1 or dates.is_month_end.all():
-                unit, step = "months", int(np.gcd.reduce(np.diff(np.unique(_months(dates)))))
+                unit = "months"
+                step = int(np.gcd.reduce(np.diff(np.unique(_months(dates)))))
         elif (
             step == _DAY
             and len(gaps) > 20
             and gaps.max() > _DAY
             and np.is_busday(seconds.astype("datetime64[D]")).all()
         ):
-            unit, step = "weekdays", 1
+            unit = "weekdays"
+            step = 1
         return cls(unit, step, str(seconds[0]), str(seconds[-1]))
 
     @property

@@ -142,7 +142,8 @@ class Estimate:
     @property
     def parameter_count(self) -> int:
         """Of one period's law, which is what the likelihood is of. So it leaves out persistence."""
-        dim, count = self.model.dim, 0
+        dim = self.model.dim
+        count = 0
         for block, _ in spans(self.model):
             count += 0 if block.columns is None else len(block.values)
         for _, part in self.model.severity.groups(dim):
@@ -184,12 +185,14 @@ class Estimate:
     def experience(self) -> Experience | None:
         if self.data is None or self.duration is not None:
             return self.recorded.experience
-        values, weights = self.data.values, self.model.p[:, None]
+        values = self.data.values
+        weights = self.model.p[:, None]
         if self.designs is not None:
             rows = jax.device_get(schedule(self.bare_model, self.data.arrays()[1]))
             weights = np.exp(rows.log_p + (0 if rows.log_scale is None else rows.log_scale))
             weights = weights[:, : values.shape[1]]
-        weights, values = np.where(np.isnan(values), 0.0, weights), np.nan_to_num(values)
+        weights = np.where(np.isnan(values), 0.0, weights)
+        values = np.nan_to_num(values)
         mean = values.sum(1) / weights.sum(1)
         error = np.linalg.norm(values - mean[:, None] * weights, axis=1) / weights.sum(1)
         logs = self.data.conditions.log_exposure

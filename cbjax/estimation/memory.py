@@ -22,7 +22,9 @@ from cbjax.numerics.logspace import horner
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import bucket, padded, program
 
-_HERMITE_TERMS, _DECAYS, _LAG_RATIO = 8, 120, 1.35
+_HERMITE_TERMS = 8
+_DECAYS = 120
+_LAG_RATIO = 1.35
 # The least gain in chi-square for a first component, and for a second. Below it the weight is 0.
 _EVIDENCE = (11.0, 7.0)
 _MOST_WEIGHT = 0.99
@@ -36,7 +38,8 @@ class Calendar(NamedTuple):
 
 def _expected_scores(cells: Cells) -> tuple[Array, Array]:
     """Each cell's g, 0 if it is missing, and each risk's mean a_n / sqrt(n!), shape (terms, d)."""
-    z, side = normal.score(cells.log_tail).clip(-6, 6), jnp.where(cells.below, -1.0, 1.0)
+    z = normal.score(cells.log_tail).clip(-6, 6)
+    side = jnp.where(cells.below, -1.0, 1.0)
     beyond = side * jnp.exp(normal.log_pdf(z) - normal.log_cdf(-side * z))
     scores = jnp.where(cells.active, z, jnp.where(cells.observed, beyond, 0.0))
     # A risk that never has a zero has no threshold.
@@ -44,7 +47,8 @@ def _expected_scores(cells: Cells) -> tuple[Array, Array]:
         -6, 6
     )
     density = jnp.exp(normal.log_pdf(c))
-    mean_below, hermite = -density / normal.cdf(c), [jnp.ones_like(c), c]
+    mean_below = -density / normal.cdf(c)
+    hermite = [jnp.ones_like(c), c]
     terms = [1 - normal.cdf(c) + density * (c - mean_below)]
     for n in range(2, _HERMITE_TERMS + 1):
         hermite.append(c * hermite[-1] - (n - 1) * hermite[-2])
@@ -91,7 +95,8 @@ def _components(
 
     `weights` are those of the fit, and `precisions` those that would hold without memory.
     """
-    gram, moments = (curves * weights[None]) @ curves.T, curves @ (weights * correlations)
+    gram = (curves * weights[None]) @ curves.T
+    moments = curves @ (weights * correlations)
     own = jnp.diag(gram) + 1e-30
     single = jnp.clip(moments / own, 0, _MOST_WEIGHT)
     best = jnp.argmax(single * (2 * moments - single * own))
@@ -100,7 +105,8 @@ def _components(
     fast = (moments[:, None] * own[None] - moments[None] * gram) / (determinant + 1e-30)
     slow = fast.T
     excess = jnp.maximum((fast + slow) / _MOST_WEIGHT, 1.0)
-    fast, slow = fast / excess, slow / excess
+    fast = fast / excess
+    slow = slow / excess
     gains = fast * (2 * moments[:, None] - fast * own[:, None] - 2 * slow * gram)
     gains += slow * (2 * moments[None] - slow * own[None])
     apart = np.triu(np.ones(gram.shape, bool), _DECAYS // 8)
@@ -138,12 +144,17 @@ def _fitted(
 @program(static=1)
 def fit_persistence(plan: Calendar, cells: Cells, times: Array, copula: Any) -> Persistence:
     """`times` (rows,) place the rows on the calendar."""
-    dtype, span = cells.log_tail.dtype, plan.span
-    bins, attenuation = _lag_bins(span).astype(dtype), copula.attenuation()
-    (scores, hermite), observed = _expected_scores(cells), cells.observed.astype(dtype)
-    counts, rows = jnp.maximum(observed.sum(1), 1), cells.observed.any(0).sum(dtype=dtype)
+    dtype = cells.log_tail.dtype
+    span = plan.span
+    bins = _lag_bins(span).astype(dtype)
+    attenuation = copula.attenuation()
+    scores, hermite = _expected_scores(cells)
+    observed = cells.observed.astype(dtype)
+    counts = jnp.maximum(observed.sum(1), 1)
+    rows = cells.observed.any(0).sum(dtype=dtype)
     scores = observed * (scores - (scores.sum(1) / counts)[:, None])
-    of_scores, of_presence = _spectra(scores, times, span), _spectra(observed, times, span)
+    of_scores = _spectra(scores, times, span)
+    of_presence = _spectra(observed, times, span)
 
     def lagged(power: Array) -> Array:
         return jnp.fft.irfft(power, span + span // 2)[..., : bins.shape[1]]
@@ -172,7 +183,8 @@ def fit_persistence(plan: Calendar, cells: Cells, times: Array, copula: Any) -> 
 
     # Two risks' normals have the lagged correlation c b b' + r (corr - b b'), where b are their
     # loadings on the sum, c is its autocorrelation, and r that of the rest.
-    shared, slopes = common_loadings(copula.corr), hermite[0]
+    shared = common_loadings(copula.corr)
+    slopes = hermite[0]
     scaled = hermite * jnp.cumprod(jnp.broadcast_to(shared, hermite.shape), 0)
     between = _power(scaled.astype(of_presence.dtype) @ of_presence) - scaled**2 @ _power(
         of_presence

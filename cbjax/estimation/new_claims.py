@@ -87,7 +87,8 @@ def observed_again(estimate: Estimate, claims: Any, given: Inputs, purpose: str)
 
     Covariates may also be further columns of the claims.
     """
-    table, inputs = aligned(claims, estimate.model.names), given._asdict()
+    table = aligned(claims, estimate.model.names)
+    inputs = given._asdict()
     is_fitted = _is_fitted(estimate, table)
     for option, own in estimate.inputs._asdict().items():
         if inputs[option] is None and estimate.had(option):
@@ -125,7 +126,8 @@ def with_claims(estimate: Estimate, claims: Any, given: Inputs) -> Estimate:
     if estimate.model.persistence is not None:
         data = data.with_steps(steps_of(data.claims.index, timeline))
     attached = replace(estimate, data=data, timeline=timeline)
-    (old_claims, old), (new_claims, new) = digests(estimate), digests(attached)
+    old_claims, old = digests(estimate)
+    new_claims, new = digests(attached)
     differing = [name for name in old | new if old.get(name) != new.get(name)]
     if differing or old_claims != new_claims:
         what = differing[0].replace("terms", "dates or covariates") if differing else "claims"

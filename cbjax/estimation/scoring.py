@@ -70,7 +70,8 @@ def _busy_rows(cells: Cells) -> np.ndarray:
 def row_log_likelihoods(model: ClaimsModel, data: Observations) -> np.ndarray:
     bare = model.replace(copula=None)
     margins, cells = jax.device_get((_margins(bare, *data.arrays()), _cells(bare, *data.arrays())))
-    values, busy = np.zeros(len(margins)), _busy_rows(cells)
+    values = np.zeros(len(margins))
+    busy = _busy_rows(cells)
     values[busy] = _dependence(model.copula, cells, busy)
     if cells.alike.any():
         values[cells.alike] = quiet_period(model.copula, cells.log_thresholds)[0]
@@ -81,7 +82,8 @@ def log_likelihood(
     model: ClaimsModel, data: Observations, duration: float | None, dependence: float | None
 ) -> tuple[float, float]:
     """The total and its Monte Carlo error. `dependence` is the copula's part, if already known."""
-    bare, copula = model.replace(copula=None), model.copula
+    bare = model.replace(copula=None)
+    copula = model.copula
     margins = float(np.asarray(_margins(bare, *data.arrays())).sum())
     if dependence is not None:
         return margins + dependence, 0.0

@@ -87,7 +87,8 @@ def _margins(
 
 
 def _pile_notes(data: Observations) -> Iterator[str]:
-    limit, piles = data.conditions.limit, []
+    limit = data.conditions.limit
+    piles = []
     for risk, name in enumerate(data.claims.columns):
         claims = data.values[risk]
         amount, count = tails.pile_at_top(
@@ -180,7 +181,8 @@ def estimate(
     least_width: int = 0,
 ) -> Estimate:
     """Fit the margins, then the dependence. Doubts are kept as notes, and warned about."""
-    designs, timeline = _designs(specification, table, inputs), Timeline.of(table.index)
+    designs = _designs(specification, table, inputs)
+    timeline = Timeline.of(table.index)
     data = replace(Observations.of(table, inputs, designs), least_width=least_width)
     check_fittable(data.claims)
     if specification.persistence:

@@ -56,7 +56,8 @@ class Fit(Result):
         self, estimate: Estimate, selection: Selection | None = None, optimizer: Any = None
     ) -> None:
         super().__init__(estimate)
-        self._selection, self._optimizer = selection, optimizer
+        self._selection = selection
+        self._optimizer = optimizer
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_optimizer": None}  # optax's do not pickle.
@@ -155,7 +156,8 @@ class Fit(Result):
         history: Any = None,
     ) -> Iterator[pd.DataFrame]:
         """The rows of `simulate`, a chunk at a time, in bounded memory."""
-        ahead, done = self._rows_to_draw(periods, exposure, floors, history), 0
+        ahead = self._rows_to_draw(periods, exposure, floors, history)
+        done = 0
         for chunk in simulation.stream_rows(
             self.model, len(ahead.index), ahead.conditions, ahead.state, key, dtype
         ):
@@ -203,7 +205,8 @@ class Fit(Result):
         def ahead(estimate: Estimate) -> Outlook:
             return outlook(estimate, horizon, "horizon", exposure, floors, history)
 
-        own, others = ahead(self._estimate), self._selection.runners_up if self._selection else {}
+        own = ahead(self._estimate)
+        others = self._selection.runners_up if self._selection else {}
         with quietly():
             runners_up = {label: (other, ahead(other)) for label, other in others.items()}
         run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
@@ -275,7 +278,8 @@ class Fit(Result):
         return diagnostics.clear_misfits(self._estimate)
 
     def _doubts(self) -> list[str]:
-        doubts, raw = self.notes, self._estimate.solution.raw
+        doubts = self.notes
+        raw = self._estimate.solution.raw
         if raw is not None and (lonely := int((raw.pairs.co_events == 0).sum())):
             doubts.append(f"{lonely:,} pairs never have a claim together; fit.pairwise flags them.")
         return doubts + self._misfits

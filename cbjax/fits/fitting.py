@@ -38,11 +38,13 @@ class Request(NamedTuple):
                 f"There is no option {listing(unknown)}. Those of cb.fit are "
                 f"{listing(_DEFAULTS, 30)}."
             )
-        table, options = as_table(claims), _DEFAULTS | dict(options)
+        table = as_table(claims)
+        options = _DEFAULTS | dict(options)
         if options["min_claims"] is not None:
             options["min_claims"] = check_count("min_claims", options["min_claims"], 0)
             kept = with_enough_claims(table, options["min_claims"])
-            options, table = for_risks(options, table.columns, kept.columns), kept
+            options = for_risks(options, table.columns, kept.columns)
+            table = kept
         check_size(*table.shape)
         inputs = Inputs(*(options[name] for name in Inputs._fields))
         return cls(table, specify(list(table.columns), options), inputs, options)
@@ -50,7 +52,8 @@ class Request(NamedTuple):
 
 def for_risks(options: Mapping[str, Any], names: pd.Index, kept: pd.Index) -> dict[str, Any]:
     """The options, less what they say of the risks that are not kept."""
-    gone, is_kept = names.difference(kept, sort=False), names.isin(kept)
+    gone = names.difference(kept, sort=False)
+    is_kept = names.isin(kept)
 
     def narrowed(option: str, value: Any) -> Any:
         if option in ("covariates", "pool") or not len(gone):

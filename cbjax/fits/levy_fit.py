@@ -45,7 +45,8 @@ def fit(
     if isinstance(copula, str) and copula == "gaussian":
         raise DataError(NO_GAUSSIAN)
     check_choice("copula", copula, FAMILIES)
-    span, table = float(checked_duration(duration)), as_table(events)
+    span = float(checked_duration(duration))
+    table = as_table(events)
     check_size(*table.shape)
     dim = table.shape[1]
     if dim < 2:
@@ -59,7 +60,8 @@ def fit(
     ):
         if flagged.any():
             raise DataError(f"The event in row {flagged.idxmax()} has {problem}.")
-    laws, family = severities_by_risk(severity, table.columns), FAMILIES[copula]
+    laws = severities_by_risk(severity, table.columns)
+    family = FAMILIES[copula]
     specification = Specification(
         family, "full", shrinkage=0.0, df=checked_df(df, family, dim), severity=laws
     )

@@ -32,7 +32,8 @@ from cbjax.model.severities.base import FAMILIES as SEVERITIES
 from cbjax.numerics.pytree import Pytree
 from cbjax.runtime.files import Output, replacing
 
-FORMAT, VERSION = "cbjax fit", 2
+FORMAT = "cbjax fit"
+VERSION = 2
 SAVED_FIT = Output("a saved fit", lambda ends: b'"format": "cbjax fit"' in ends)
 _OPTIONS = [each.name for each in fields(Specification) if each.name not in ("family", "optimizer")]
 _SOLUTION = ("converged", "route", "shrinkage", "monte_carlo_error")
@@ -87,7 +88,8 @@ def _as_json(value: Any) -> Any:
 
 
 def describe(estimate: Estimate) -> dict[str, Any]:
-    model, specification = estimate.model, estimate.specification
+    model = estimate.model
+    specification = estimate.specification
     saved = {
         "names": list(model.names),
         model.frequency_name: model.frequency.tolist(),
@@ -145,7 +147,8 @@ def _model(saved: dict[str, Any]) -> tuple[Any, Designs | None]:
     )
     copula = _build(saved["copula"], copulas)
     frequency = np.array(saved[kind.frequency_name], float)
-    designs, extras = None, dict[str, Any]()
+    designs = None
+    extras = dict[str, Any]()
     if "intercept" in saved:
         entries = [saved[name]["design"] for name in Designs._fields]
         designs = Designs(
@@ -157,7 +160,8 @@ def _model(saved: dict[str, Any]) -> tuple[Any, Designs | None]:
         ]
         extras["effects"] = Effects(np.array(saved["intercept"], float), *terms)
         # Where all terms are 0, p may lie beyond what the constructor accepts.
-        extras["p"], frequency = frequency, np.full(len(frequency), 1e-300)
+        extras["p"] = frequency
+        frequency = np.full(len(frequency), 1e-300)
     if "floor" in saved:
         extras["floor"] = np.array(saved["floor"], float)
     if "persistence" in saved:
@@ -169,7 +173,8 @@ def _model(saved: dict[str, Any]) -> tuple[Any, Designs | None]:
 def restore(document: dict[str, Any]) -> Estimate:
     """Version 1 lacks what later ones added, which then has its default."""
     try:
-        saved, record = document["model"], document["fit"]
+        saved = document["model"]
+        record = document["fit"]
         model, designs = _model(saved)
         options = {name: _tuples(value) for name, value in document["options"].items()}
         options["severity"] = tuple(family.name for family in families_of(model))

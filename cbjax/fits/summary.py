@@ -17,7 +17,8 @@ _MOST_ROWS = 10
 
 
 def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
-    model, solution = estimate.model, estimate.solution
+    model = estimate.model
+    solution = estimate.solution
     counts = Counter(family.name for family in families_of(model))
     severities = ", ".join(
         name if len(counts) == 1 else f"{name} ({n})" for name, n in counts.items()
@@ -60,7 +61,8 @@ def _with_intervals(
         limits = result.conf_int(level, list(params.index), adjust)
         if not np.allclose(limits["estimate"], params, rtol=1e-9, atol=0):
             table[result.centre] = limits["estimate"]
-        table[f"{name} s.e."], text = result.std_errors[params.index], column_format(params)
+        table[f"{name} s.e."] = result.std_errors[params.index]
+        text = column_format(params)
         table[f"{name} interval"] = [
             f"[{text(low)}, {text(high)}]" for low, high in limits[["lower", "upper"]].to_numpy()
         ]
@@ -82,8 +84,13 @@ def _by_risk(caption: str, table: pd.DataFrame) -> Section:
 def tables(
     estimate: Estimate, errors: Sequence[Errors], level: float, adjust: str | None
 ) -> Iterator[Section]:
-    model, params, names = estimate.model, estimate.params, pd.Index(list(estimate.model.names))
-    margins, own, terms, joint = pd.DataFrame(index=names), [], [], []
+    model = estimate.model
+    params = estimate.params
+    names = pd.Index(list(estimate.model.names))
+    margins = pd.DataFrame(index=names)
+    own = []
+    terms = []
+    joint = []
     for block, span in spans(model):
         if block.group in PARTS:
             terms.append((block, params.iloc[span]))

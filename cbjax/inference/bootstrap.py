@@ -121,7 +121,8 @@ def prepare(
 
 
 def _identity(estimate: Estimate, centre: Centre, shared: Shared, dtype: np.dtype) -> str:
-    specification, data = estimate.specification, estimate.observations(_PURPOSE)
+    specification = estimate.specification
+    data = estimate.observations(_PURPOSE)
     families = [*(family.name for family in families_of(estimate.model)), specification.copula]
     description = f"{families} {centre.description} {specification.df} {dtype.name}"
     arrays = (estimate.model, jax.random.key_data(shared.key), data.claims.notna().to_numpy())
@@ -143,13 +144,15 @@ def bootstrap(
     key = as_key(key)
     dtype = float_type(dtype)
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
-    centre, width = estimate.centre(_PURPOSE), len(estimate.params) + 1
+    centre = estimate.centre(_PURPOSE)
+    width = len(estimate.params) + 1
     plan, shared, batch = prepare(estimate, centre, key, dtype, cluster)
     batch = chunk_size or min(batch, 1 << (replicas - 1).bit_length())
     # Quick replicas go several to a call; slow ones singly, so that a checkpoint keeps up.
     batches = 4 if estimate.model.dim <= 3 and batch == 1 else 1
 
-    store, done = None, [np.zeros((0, width))]
+    store = None
+    done = [np.zeros((0, width))]
     if checkpoint is not None:
         store = Checkpoint(checkpoint, _identity(estimate, centre, shared, dtype), width)
         done = [store.resume()[:replicas]]
@@ -177,7 +180,8 @@ def _summarise(estimate: Estimate, centre: Centre, rows: np.ndarray, resampled: 
         raise DataError(f"Nearly every replica failed ({causes}). Leave out the rarest risks.")
     if failures:
         warn(f"{len(rows) - len(good)} of {len(rows)} replicas failed and are left out: {causes}.")
-    fitted, centred_on = estimate.model, estimate.model.replace(copula=centre.copula)
+    fitted = estimate.model
+    centred_on = estimate.model.replace(copula=centre.copula)
     drawn = pd.DataFrame(rows[good, :-1], pd.Index(good, name="replica"))
     unbounded = without_co_event(centred_on, centre)
     return Bootstrap(fitted, centred_on, centre.description, drawn, failures, unbounded, resampled)

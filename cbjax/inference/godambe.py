@@ -18,7 +18,8 @@ from cbjax.inference.windows import choose_windows
 from cbjax.model.cells import Cells
 from cbjax.model.parameters import spans, to_vector
 
-_PURPOSE, _JACKKNIFE_BLOCKS = "Godambe's sandwich", 20
+_PURPOSE = "Godambe's sandwich"
+_JACKKNIFE_BLOCKS = 20
 
 
 def without_co_event(model: Any, centre: Centre) -> np.ndarray:
@@ -50,9 +51,11 @@ def _margins(estimate: Estimate) -> MarginInfluence:
 
 def _persistence_variances(estimate: Estimate, cells: Cells) -> np.ndarray:
     """Its moment equations span many rows, so these come from leaving out a stretch at a time."""
-    data, count = estimate.observations(_PURPOSE), _JACKKNIFE_BLOCKS
+    data = estimate.observations(_PURPOSE)
+    count = _JACKKNIFE_BLOCKS
     calendar, times = memory.calendar(data.steps, data.width, estimate.specification.common_memory)
-    stretch, model = np.arange(data.width) * count // len(data.claims), estimate.model
+    stretch = np.arange(data.width) * count // len(data.claims)
+    model = estimate.model
     refits = [
         memory.fit_persistence(calendar, cells.only(stretch != k), times, model.copula)
         for k in range(count)
@@ -64,16 +67,20 @@ def _persistence_variances(estimate: Estimate, cells: Cells) -> np.ndarray:
 def godambe(estimate: Estimate, cluster: Any = None, lags: Any = None) -> Godambe:
     if reason := _no_sandwich(estimate):
         raise DataError(reason)
-    windows, centre = choose_windows(estimate, cluster, lags), estimate.centre(_PURPOSE)
+    windows = choose_windows(estimate, cluster, lags)
+    centre = estimate.centre(_PURPOSE)
     if centre.no_sandwich:
         raise DataError(centre.no_sandwich)
-    model, margins = estimate.model.replace(copula=centre.copula), _margins(estimate)
+    model = estimate.model.replace(copula=centre.copula)
+    margins = _margins(estimate)
     search, linked, pair_errors = centre.estimator.influence(centre, margins, windows)
 
     slopes = on_ranges(model, link_slope, to_vector(model))
     varied = ["rho" if name == "corr" else name for name, _ in search.ranges]
     # Some variances are known outright. The others come from the rows' influence.
-    outright, influences, places = np.zeros(len(slopes)), [], np.arange(len(slopes))
+    outright = np.zeros(len(slopes))
+    influences = []
+    places = np.arange(len(slopes))
     for block, span in spans(model):
         if block.columns is not None:
             influences.append((places[span], margins.influence[block.columns, block.places]))
@@ -85,7 +92,8 @@ def godambe(estimate: Estimate, cluster: Any = None, lags: Any = None) -> Godamb
             outright[span] = (pair_errors * slopes[span]) ** 2
     if model.persistence is not None:
         outright += _persistence_variances(estimate, margins.cells)
-    variances, covariance = outright.copy(), None
+    variances = outright.copy()
+    covariance = None
     for members, rows in influences:
         variances[members] += windows.variances(rows)
     if not np.isfinite(variances).all():
@@ -109,7 +117,8 @@ def pairwise_table(estimate: Estimate) -> pd.DataFrame:
         raise DataError("A single risk has no pairs. Fit two or more.")
     centre = Pairwise().centre(estimate.problem("The table of pairs"), estimate.solution)
     i, j = np.triu_indices(len(names), 1)
-    rho, pairs = centre.copula.corr[i, j], centre.pairs
+    rho = centre.copula.corr[i, j]
+    pairs = centre.pairs
     errors = np.maximum(pairs.information, 1e-3) ** -0.5
     if not _no_sandwich(estimate) and not hasattr(centre.copula, "event"):
         windows = choose_windows(estimate, None, None)

@@ -46,9 +46,11 @@ class Errors:
     def __init__(
         self, model: Any, centre: str, std_errors: np.ndarray, unbounded: np.ndarray
     ) -> None:
-        self._model, self._unbounded = model, unbounded
+        self._model = model
+        self._unbounded = unbounded
         self.centre = centre
-        self._values, self._errors = to_vector(model), std_errors
+        self._values = to_vector(model)
+        self._errors = std_errors
         self.estimates = pd.Series(
             shown(model, self._values), parameter_index(model), name="estimate"
         )
@@ -94,7 +96,8 @@ class Errors:
         With `adjust`, the intervals hold jointly: "bonferroni" shares the error rate among them,
         and "ellipse" projects the joint confidence ellipsoid on each axis.
         """
-        miss, rows = 1 - check_level("level", level), self._select(params)
+        miss = 1 - check_level("level", level)
+        rows = self._select(params)
         check_choice("adjust", adjust, (None, "bonferroni", "ellipse"))
         tail = miss / 2 / (len(rows) if adjust == "bonferroni" else 1)
         if adjust == "ellipse":
@@ -136,7 +139,8 @@ class Godambe(Errors):
             raise DataError(
                 "Pairwise errors come without covariances. Use fit.bootstrap().replicas.cov()."
             )
-        index, slopes = self.estimates.index, shown_slopes(self._model)
+        index = self.estimates.index
+        slopes = shown_slopes(self._model)
         return pd.DataFrame(self._covariance * np.outer(slopes, slopes), index, index)
 
 
@@ -161,7 +165,8 @@ class Bootstrap(Errors):
 
         If they were `resampled` from the data, they are there already.
         """
-        self._fitted, self._drawn = to_vector(fitted), drawn.to_numpy()
+        self._fitted = to_vector(fitted)
+        self._drawn = drawn.to_numpy()
         values = self._drawn
         shift = on_ranges(fitted, link, to_vector(centred_on)) - on_ranges(
             fitted, link, self._fitted
@@ -173,7 +178,8 @@ class Bootstrap(Errors):
         values = shown(fitted, values)
         self.std_errors[:] = (values - values[:1]).std(0, ddof=1)
         self.replicas = pd.DataFrame(values, drawn.index, self.estimates.index)
-        self.failures, self.failed = failures, sum(failures.values())
+        self.failures = failures
+        self.failed = sum(failures.values())
 
     def _limits(self, tail: float) -> np.ndarray:
         if tail * len(self.replicas) < 1:

@@ -20,7 +20,9 @@ class Periods(Pytree):
     """A table like the data's: with the same cells missing, and censored and truncated alike."""
 
     def __init__(self, process: Process, observed: Array, conditions: Conditions) -> None:
-        self.process, self.observed, self.conditions = process, observed, conditions
+        self.process = process
+        self.observed = observed
+        self.conditions = conditions
 
     def __call__(self, key: Array) -> tuple[Array, Conditions]:
         rows = jnp.arange(self.observed.shape[1])
@@ -34,8 +36,11 @@ class Clusters(Pytree):
     def __init__(
         self, claims: Array, conditions: Conditions, order: Array, starts: Array, stops: Array
     ) -> None:
-        self.claims, self.conditions = claims, conditions
-        self.order, self.starts, self.stops = order, starts, stops
+        self.claims = claims
+        self.conditions = conditions
+        self.order = order
+        self.starts = starts
+        self.stops = stops
 
     def __call__(self, key: Array) -> tuple[Array, Conditions]:
         chosen = jax.random.randint(key, self.starts.shape, 0, len(self.starts))

@@ -67,7 +67,8 @@ def _with_memory(times: np.ndarray, persistence: Any) -> Windows:
     Such a window sees only part of the serial correlation, and fitting absorbs some more. The
     fitted decays say what part, and the variance in excess of the plain one is scaled up by that.
     """
-    count, lags = len(times), np.arange(1, times.max() + 1)
+    count = len(times)
+    lags = np.arange(1, times.max() + 1)
     correlations = persistence.autocorrelation(lags) * (1 - lags / (times.max() + 1))
     whole = 2 * correlations.sum()
     if whole < 1e-9:
@@ -75,7 +76,8 @@ def _with_memory(times: np.ndarray, persistence: Any) -> Windows:
     reach = int(np.clip(2 * correlations @ lags / correlations.sum(), 2, max(count // 20, 2)))
     seen = 2 * correlations @ (1 - lags / (reach + 1)).clip(0) - reach * whole / count
     factor = float(np.clip(whole / max(seen, 1e-9), 1, 20))
-    near, single = _bartlett(times, reach), np.arange(count)
+    near = _bartlett(times, reach)
+    single = np.arange(count)
     # Even without memory, fitting takes the share reach / count from a window's variance.
     plain = np.full(count, 1 - factor * (1 - reach / count))
     return Windows(

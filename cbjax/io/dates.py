@@ -117,7 +117,8 @@ def _from_text(name: str, text: pd.Series, dayfirst: bool | None) -> Dates:
     failures = {form: int(np.isnat(days).sum()) for form, days in readings.items()}
     best = [form for form in forms if failures[form] == min(failures.values())]
     for form in best[1:]:
-        first, second = readings[best[0]], readings[form]
+        first = readings[best[0]]
+        second = readings[form]
         differs = ~np.isnat(first) & ~np.isnat(second) & (first != second)
         if differs.any():
             at = int(np.argmax(differs))
@@ -146,11 +147,13 @@ def _in_format(text: pd.Series, form: str, were_floats: bool) -> Dates:
         if padded:
             parts = text.str.partition(".")
             text = parts[0] + "." + parts[2].str.ljust(widths[form[-2:]], "0")
-    unit, plain = _unit_of(form), re.sub(" ?%[zZ]$", "", form)
+    unit = _unit_of(form)
+    plain = re.sub(" ?%[zZ]$", "", form)
     if plain != form:
         text = text.astype(object).str.replace(ZONE, "", regex=True)
     if unit == "W":
-        text, plain = text + " 1", plain + (" %u" if "%V" in form else " %w")
+        text = text + " 1"
+        plain = plain + (" %u" if "%V" in form else " %w")
     try:
         return Dates(_read(text, plain), unit)
     except (ValueError, re.error) as error:

@@ -18,7 +18,8 @@ from cbjax.io.rows import BadRows, without_sum_row
 def settle_amounts(entries: Entries, roles: Roles, choices: Choices, notes: list[str]) -> None:
     """Apply the rules for negative and blank amounts, in place."""
     values = entries.amounts
-    negative, blank = values < 0, np.isnan(values)
+    negative = values < 0
+    blank = np.isnan(values)
     if negative.any() and choices.negatives == "error":
         row, column = np.argwhere(negative)[0]
         raise DataError(

@@ -68,7 +68,8 @@ def _spellings(column: pd.Series) -> _Spellings:
     codes, distinct = pd.factorize(column)
     text = pd.Series(distinct).astype(str).str.replace(_GAPS, " ", regex=True).str.strip()
     text = text.mask(text.str.lower().isin(BLANKS), "")
-    currencies, factors = set[str](), np.ones(len(text))
+    currencies = set[str]()
+    factors = np.ones(len(text))
     dressed = ~text.str.fullmatch(r"[\d.,]*")
     if dressed.any():
         odd = (
@@ -120,7 +121,9 @@ def _decimal_mark(
     table: pd.DataFrame, columns: dict[str, _Spellings], separator: str | None
 ) -> str:
     proof: dict[str, str] = {}
-    doubt, dots_only, bare_integers = "", True, False
+    doubt = ""
+    dots_only = True
+    bare_integers = False
     for name, spellings in columns.items():
         text = spellings.text
         fits = {mark: text.str.fullmatch(pattern) for mark, pattern in _PATTERNS.items()}

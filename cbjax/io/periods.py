@@ -175,7 +175,8 @@ class Calendar(NamedTuple):
 
 def _frequency(calendar: Calendar, spacing: str, panel: bool, notes: list[str]) -> str:
     """Weeks, months, quarters and years are never spread over shorter periods."""
-    freq, order = calendar.freq, list(UNITS)
+    freq = calendar.freq
+    order = list(UNITS)
     if spacing == "D" or (freq is not None and order.index(freq) >= order.index(spacing)):
         return freq or spacing
     if calendar.unit is None and (freq == "D" or (panel and freq is None)):
@@ -192,8 +193,10 @@ def into_periods(
 
     A sum with an unknown part is unknown.
     """
-    distinct, (_, _, start, end, absent) = _distinct(entries.days), calendar
-    spacing, dim = calendar.unit or _spacing(distinct), len(entries.names)
+    distinct = _distinct(entries.days)
+    _, _, start, end, absent = calendar
+    spacing = calendar.unit or _spacing(distinct)
+    dim = len(entries.names)
     if calendar.freq is None and absent is None:
         _check_not_records(entries, distinct, spacing)
     panel = _is_panel(entries, distinct, spacing) if absent is None else absent == "missing"
@@ -218,7 +221,8 @@ def into_periods(
             )
         return np.stack([np.bincount(rows, column, count) for column in weights.T], axis=1)
 
-    sums, edges = add(entries.amounts), _first_day(np.arange(first, last + 2), freq)
+    sums = add(entries.amounts)
+    edges = _first_day(np.arange(first, last + 2), freq)
     present = np.bincount(rows, minlength=count) > 0
     if panel:
         expected = _rows_expected(edges, distinct, spacing, freq)

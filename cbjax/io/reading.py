@@ -37,7 +37,8 @@ def read_file(path: Any, beside: Collection[str], **options: Any) -> Reading:
     sep, encoding, sheet, skip_rows = (
         options.pop(name, None) for name in ("sep", "encoding", "sheet", "skip_rows")
     )
-    choices, notes = Choices(**options), list[str]()
+    choices = Choices(**options)
+    notes = list[str]()
     skip_rows = None if skip_rows is None else check_count("skip_rows", skip_rows, 0)
     table = read_table(
         Path(path).expanduser(), sep, encoding, sheet, skip_rows, notes, choices.is_text
@@ -160,7 +161,8 @@ def _aggregate(
         )
     bad = BadRows(table, choices.bad_rows == "drop")
     entries = entries_of(table, days, dates, roles, choices, bad, notes)
-    start, end = as_day("start", choices.start), as_day("end", choices.end, last=True)
+    start = as_day("start", choices.start)
+    end = as_day("end", choices.end, last=True)
     if days is not None:
         entries = within_span(entries, start, end, bad, notes)
     settle_amounts(

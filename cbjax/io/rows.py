@@ -32,7 +32,9 @@ def without_clutter(
     blank[doubted] = table.iloc[doubted].isna().all(axis=1)
     doubted = doubted[~blank[doubted]]
     worded = any(dtype.kind not in "iuf" for dtype in table.dtypes)
-    keep, header, named = ~blank, [fold(name) for name in table.columns], []
+    keep = ~blank
+    header = [fold(name) for name in table.columns]
+    named = []
     # Past a few thousand doubtful rows the dates are simply unreadable, which is reported next.
     checked = doubted[-5000:] if worded else doubted[:0]
     for position, row in zip(checked, table.iloc[checked].to_numpy(), strict=True):
@@ -66,7 +68,8 @@ def without_sum_row(entries: Entries, dated: bool, notes: list[str]) -> np.ndarr
     """Which rows to keep, if the last is an unlabelled sum of those above it."""
     keep = np.ones(len(entries.amounts), bool)
     if len(keep) > 3 and (not dated or np.isnat(entries.days[-1])):
-        last, above = entries.amounts[-1], np.nansum(entries.amounts[:-1], axis=0)
+        last = entries.amounts[-1]
+        above = np.nansum(entries.amounts[:-1], axis=0)
         filled = ~np.isnan(last)
         if np.nansum(last) and np.allclose(last[filled], above[filled], rtol=1e-3):
             keep[-1] = False

@@ -54,7 +54,8 @@ class ClaimsModel(Pytree):
         copula.check_dimension(dim)
         if names is not None and (len(names) != dim or len(set(names)) != dim):
             raise DataError(f"names must be {dim} different names, one a risk.")
-        self.severity, self.copula = severity.for_risks(dim), copula
+        self.severity = severity.for_risks(dim)
+        self.copula = copula
         self.names = None if names is None else tuple(names)
 
     @property
@@ -128,7 +129,8 @@ class ClaimsModel(Pytree):
         self, claims: Array, conditions: Conditions = NO_CONDITIONS, in_sample: bool = False
     ) -> Cells:
         """Claims of shape (d, rows), NaN where not observed, as the copula sees them."""
-        sample, log_p = self.sample_of(claims, conditions), self.log_frequency(conditions)
+        sample = self.sample_of(claims, conditions)
+        log_p = self.log_frequency(conditions)
         # A certain claim has no threshold, and gets a harmless stand-in.
         zero_tail = (
             self.log_thresholds()[:, None]
@@ -136,13 +138,15 @@ class ClaimsModel(Pytree):
             else log_p.clip(-70, -1e-15)
         )
         log_tail = jnp.where(claims > 0, log_p + self.log_survivals(sample, in_sample), zero_tail)
-        active, observed = sample.exact, ~jnp.isnan(claims)
+        active = sample.exact
+        observed = ~jnp.isnan(claims)
         seed = qmc.row_seed((active + 2 * observed).T)
         return Cells(log_tail, active, observed, seed, sample.censored, zero_tail)
 
     def log_margins(self, claims: Array, conditions: Conditions = NO_CONDITIONS) -> Array:
         """Summed log(frequency * density) of each row's exact claims: (d, rows) to (rows,)."""
-        sample, log_scale = self.sample_of(claims, conditions), self.log_scale(conditions)
+        sample = self.sample_of(claims, conditions)
+        log_scale = self.log_scale(conditions)
         terms = self.severity.by_risk(lambda law, own: law.log_likelihood(own), sample)
         terms += self.log_frequency(conditions) - (0.0 if log_scale is None else log_scale)
         impossible = (claims < 0) | (claims == jnp.inf) | (claims > 0) & (terms == -jnp.inf)

@@ -80,7 +80,8 @@ class CombBernoulli(ClaimsModel):
         """Independent periods, as claims of shape (*shape, d)."""
         sizes = shape if isinstance(shape, Sequence) else (shape,)
         sizes = tuple(check_count("shape", size, least=0) for size in sizes)
-        rows, key = math.prod(sizes), as_key(key)
+        rows = math.prod(sizes)
+        key = as_key(key)
         sampler = self._sampler(rows >= TABLE_ROWS)
         blocks = -(-rows // sampler.block_rows)
         if is_traced((sampler, key)) or blocks < 2 * _BLOCKS_A_CHUNK or jax.process_count() > 1:
@@ -115,7 +116,8 @@ def _block(_: None, shared: tuple[Sampler, Array], index: Array) -> Array:
 @partial(jax.jit, static_argnames="sizes")
 @with_exact_products
 def _sample(sampler: Sampler, key: Array, sizes: tuple[int, ...]) -> Array:
-    rows, dim = math.prod(sizes), len(sampler.log_p)
+    rows = math.prod(sizes)
+    dim = len(sampler.log_p)
     if rows < sampler.block_rows:
         claims = sampler.block(key, max(rows, 1)).T
     else:
@@ -126,7 +128,8 @@ def _sample(sampler: Sampler, key: Array, sizes: tuple[int, ...]) -> Array:
 
 @program()
 def _log_prob(model: CombBernoulli, claims: Array) -> Array:
-    margins, cells = model.log_margins(claims), model.cells(claims)
+    margins = model.log_margins(claims)
+    cells = model.cells(claims)
     # Periods without a claim are the commonest and the dearest rows, and all have one value.
     quiet = model.copula.log_no_claim(cells.log_thresholds)
     dependence = jnp.where(cells.alike, quiet, model.copula.log_partials(cells, model.dim - 1))

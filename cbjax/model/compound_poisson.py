@@ -88,8 +88,11 @@ class CompoundPoisson(ClaimsModel):
             )
         # A Poisson process may be cut into independent stretches, each of which fits one block.
         stretches = math.ceil(expected * self.dim / (8 * BLOCK_CELLS))
-        source, key = Events.of(self, duration / stretches), as_key(key)
-        times, cells, count = [], [], 0
+        source = Events.of(self, duration / stretches)
+        key = as_key(key)
+        times = []
+        cells = []
+        count = 0
         for stretch in range(stretches):
             moments, log_tail, claimed = jax.device_get(_stretch(source, key, stretch))
             kept = np.flatnonzero(claimed.any(0))
@@ -133,8 +136,10 @@ class Events(Pytree):
     def log_tails(self, key: Array) -> tuple[Array, Array]:
         """Each place's log tail integrals, and which cells are claims of an event that is kept."""
         count_key, risk_key, size_key, rest_key = jax.random.split(key, 4)
-        model, shape = self.model, (self.capacity,)
-        log_rates, index = log(model.rate), jnp.arange(model.dim)[:, None]
+        model = self.model
+        shape = (self.capacity,)
+        log_rates = log(model.rate)
+        index = jnp.arange(model.dim)[:, None]
         risk = jax.random.choice(risk_key, model.dim, shape, p=model.rate / model.rate.sum())
         own_tail = log_rates[risk] - exponentials(size_key, shape, log_rates.dtype)
         own_tail = jnp.minimum(own_tail, jnp.nextafter(log_rates, -jnp.inf)[risk] - 1e-30)

@@ -37,7 +37,9 @@ class Coefficients(Pytree):
     def __init__(
         self, values: Array, terms: tuple[str, ...], unused: tuple[tuple[int, int], ...] = ()
     ) -> None:
-        self.values, self.terms, self.unused = values, terms, unused
+        self.values = values
+        self.terms = terms
+        self.unused = unused
 
     @property
     def used(self) -> np.ndarray:
@@ -56,4 +58,6 @@ class Effects(Pytree):
     severity. The intercept is kept, since p can round to 0 or 1 where all terms are 0."""
 
     def __init__(self, intercept: Array, occurrence: Coefficients, size: Coefficients) -> None:
-        self.intercept, self.occurrence, self.size = intercept, occurrence, size
+        self.intercept = intercept
+        self.occurrence = occurrence
+        self.size = size

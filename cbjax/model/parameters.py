@@ -35,7 +35,9 @@ class Block(NamedTuple):
 
 
 def blocks(model: ClaimsModel) -> Iterator[Block]:
-    effects, risks, first = model.effects, np.arange(model.dim), 1
+    effects = model.effects
+    risks = np.arange(model.dim)
+    first = 1
     if effects is None:
         yield Block(model.frequency_name, model.frequency_range, model.frequency, risks)
     else:
@@ -93,7 +95,8 @@ def from_vector(model: ClaimsModel, vector: Array) -> Any:
 
     changed = model.replace(severity=severity, **{model.frequency_name: frequency})
     if model.effects is not None:
-        occurrence, size = refilled(model.effects.occurrence), refilled(model.effects.size)
+        occurrence = refilled(model.effects.occurrence)
+        size = refilled(model.effects.size)
         changed = with_effects(changed, Effects(frequency, occurrence, size))
     dependence = {
         name: kind.from_entries(next(pieces), getattr(model.copula, name))

@@ -44,7 +44,9 @@ def common_loadings(corr: Array) -> Array:
 
 class Persistence(Pytree):
     def __init__(self, weight: Array, decay: Array, common: "Persistence | None" = None) -> None:
-        self.weight, self.decay, self.common = weight, decay, common
+        self.weight = weight
+        self.decay = decay
+        self.common = common
 
     @property
     def parts(self) -> dict[str, "Persistence"]:
@@ -69,7 +71,8 @@ class Persistence(Pytree):
         Each is its forecast from the earlier ones plus a surprise, so a cell costs one draw.
         `factor` is what will correlate them.
         """
-        loadings, white = jnp.sqrt(jnp.maximum(self.weight, 1e-12)), 1 - self.weight.sum()
+        loadings = jnp.sqrt(jnp.maximum(self.weight, 1e-12))
+        white = 1 - self.weight.sum()
 
         def weigh(covariance: Array, step: Array) -> tuple[Array, tuple[Array, ...]]:
             kept = jnp.maximum(self.decay, 1e-12) ** step
@@ -117,7 +120,8 @@ class Persistence(Pytree):
         A row's cells are taken in turn. Each replaces its score's normal law by the one with the
         mean and variance that it has given the cell, which is exact for a claim.
         """
-        dim, (long_run, decays, loadings) = len(corr), self.system(corr, jnp)
+        dim = len(corr)
+        long_run, decays, loadings = self.system(corr, jnp)
         loadings *= jnp.sqrt(attenuation)
         white = corr - loadings @ long_run @ loadings.T
 

@@ -35,10 +35,12 @@ class Schedule(NamedTuple):
 
 @program(brief=True)
 def schedule(model: ClaimsModel, conditions: Conditions) -> Schedule:
-    log_p, log_scale = model.log_frequency(conditions), model.log_scale(conditions)
+    log_p = model.log_frequency(conditions)
+    log_scale = model.log_scale(conditions)
     if conditions.log_exposure is not None:
         log_p = jnp.where(conditions.log_exposure == -jnp.inf, -1e30, log_p)
-    floor, log_recorded = model.floors(conditions), None
+    floor = model.floors(conditions)
+    log_recorded = None
     if floor is not None:
         own = floor if log_scale is None else floor * jnp.exp(-log_scale)
         log_recorded = model.severity.by_risk(lambda law, row: law.log_recorded(row), own)
@@ -150,7 +152,8 @@ def make_process(
     else:
         timetable = jax.device_get(schedule(model, conditions))
         _check_range(timetable, dtype)
-        most, ones = np.exp(timetable.log_p.max(1)).clip(1e-12, 1), np.ones(model.dim)
+        most = np.exp(timetable.log_p.max(1)).clip(1e-12, 1)
+        ones = np.ones(model.dim)
         copula = model.copula
         if isinstance(copula, EventCopula):
             copula = copula.replace(event=np.maximum(copula.event, most.max()))

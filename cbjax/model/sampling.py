@@ -22,7 +22,9 @@ from cbjax.runtime.compiling import program
 
 # A table covers excesses over the threshold from 2^_LOW to 2^_HIGH. Its segments are the leading
 # bits of the excess as a float, so they crowd toward the threshold, where log claims plunge.
-_LOW, _HIGH, _SEGMENT_BITS = -32, 48, 3
+_LOW = -32
+_HIGH = 48
+_SEGMENT_BITS = 3
 _SEGMENTS = (_HIGH - _LOW) << _SEGMENT_BITS
 _BEND_TOLERANCE = 1e-4
 # Below this many rows, building a table costs more than it saves.
@@ -168,7 +170,8 @@ def make_sampler(
 ) -> Sampler:
     """Build at the parameters' own precision, then round to `dtype` if one is given."""
     wide = np.dtype(dtype or jax.dtypes.canonicalize_dtype(p.dtype)) == np.float64
-    order, brief = (6 if wide else 4) if tabulate else None, len(p) <= 10
+    order = (6 if wide else 4) if tabulate else None
+    brief = len(p) <= 10
     sampler = _build(order, p, severity, copula, brief=brief)
     if order and not is_traced(sampler.accurate):
         if not sampler.accurate:  # As where a heavy tail sets off steeply from its threshold

@@ -19,7 +19,8 @@ _RISING = np.poly(np.arange(-9, 0))[::-1].tolist()  # (a + 1) ... (a + 9)
 def _stirling_error(a: Array) -> Array:
     # Below 10, climb to a + 10 by the recurrence. That compiles far sooner than `gammaln` does.
     low = a < 10
-    small, large = jnp.where(low, a, 1.0), jnp.where(low, a + 10, a)
+    small = jnp.where(low, a, 1.0)
+    large = jnp.where(low, a + 10, a)
     climb = (small + 9.5) * log(small + 10) - (small + 0.5) * log(small) - 10
     return horner(_STIRLING, large**-2) / large + jnp.where(
         low, climb - log(horner(_RISING, small)), 0.0
@@ -50,13 +51,15 @@ def log_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
     """(log P(X <= x), log P(X > x)): a series for small x, else quadrature away from the mode."""
     a, log_x = jnp.broadcast_arrays(a, log_x)
     x = jnp.exp(log_x)
-    by_series, above = x < _SERIES_BELOW, x >= jnp.maximum(a, _SERIES_BELOW)
+    by_series = x < _SERIES_BELOW
+    above = x >= jnp.maximum(a, _SERIES_BELOW)
 
     ratios = jnp.where(by_series, x, 1.0)[None] / (a[None] + leading(range(1, 23), x))
     series = (1 + jnp.cumprod(ratios, axis=0).sum(0)) / a
 
     # The integrand in t = log(v / x) is exp(a t - x (e^t - 1)); Newton finds where it has died.
-    x, shape = jnp.where(by_series, 2.0, x), jnp.where(by_series, 2.0, a)
+    x = jnp.where(by_series, 2.0, x)
+    shape = jnp.where(by_series, 2.0, a)
     far_above = log1p((DEPTH + jnp.sqrt(2 * DEPTH * x)) / x)
     reach = jnp.where(above, far_above, -DEPTH / shape - jnp.sqrt(2 * DEPTH / shape))
     for _ in range(3):
@@ -80,7 +83,8 @@ def log_quantile(a: Array, log_tail: Array) -> Array:
     log_level = log1mexp(log_tail)
 
     def newton_step(_: int, log_x: Array) -> Array:
-        (below, above), log_pdf = log_tails(a, log_x), log_pdf_of_log(a, log_x)
+        below, above = log_tails(a, log_x)
+        log_pdf = log_pdf_of_log(a, log_x)
         # The upper tail is doubly exponential in log x; its double logarithm is nearly straight.
         from_above = log(above / log_tail) * above * jnp.exp(above - log_pdf)
         from_below = (log_level - below) * jnp.exp(below - log_pdf)

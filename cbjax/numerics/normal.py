@@ -47,7 +47,8 @@ def score(log_tail: Array) -> Array:
     )
     reached = _log_small_tail(guess, cdf(-guess))
     hazard = jnp.where(guess > 1e3, guess, jnp.exp(log_pdf(guess) - reached))
-    step, bend = (small - reached) / hazard, hazard - guess
+    step = (small - reached) / hazard
+    bend = hazard - guess
     z = guess - step * (1 + step * (bend / 2 + step * (1 + bend * (2 * bend - hazard)) / 6))
     z = jnp.where(small == -jnp.inf, jnp.inf, z)
     return jnp.where(upper, z, -z)

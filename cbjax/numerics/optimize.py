@@ -80,11 +80,14 @@ def maximise(
     tolerance = jnp.maximum(tolerance, 1e3 * jnp.finfo(start.dtype).eps)
     advance: Callable[..., _Search]
     if optimizer is None:
-        advance, optimizer = _lbfgs_step, optax.scale_by_lbfgs(min(4 + 2 * start.size, 16))
+        advance = _lbfgs_step
+        optimizer = optax.scale_by_lbfgs(min(4 + 2 * start.size, 16))
     else:
-        advance, optimizer = _optax_step, optax.with_extra_args_support(optimizer)
+        advance = _optax_step
+        optimizer = optax.with_extra_args_support(optimizer)
         # First-order methods need many more steps, and hover near the top without settling.
-        tolerance, most_evaluations = jnp.maximum(tolerance, 1e-6), 30 * most_evaluations
+        tolerance = jnp.maximum(tolerance, 1e-6)
+        most_evaluations = 30 * most_evaluations
 
     def unfinished(search: _Search) -> Array:
         moving = (jnp.abs(search.step).max() > 1e-14) | (search.evaluations == 0)

@@ -19,7 +19,8 @@ from cbjax.numerics.quadrature import DEPTH, concave_window, gauss_legendre, lea
 _LOG_2PI = math.log(2 * math.pi)
 _HARD_BATCH = 4
 # 32 bits wide, so that they are the same arrays to JAX in either precision.
-NEXT, LAST = np.array([1, 2, 0], np.int32), np.array([2, 0, 1], np.int32)
+NEXT = np.array([1, 2, 0], np.int32)
+LAST = np.array([2, 0, 1], np.int32)
 
 
 def spread(rho: Array) -> Array:
@@ -38,7 +39,8 @@ def log_pdf2(h: Array, k: Array, rho: Array) -> Array:
 
 
 def _bivariate_slopes(value: Array, h: Array, k: Array, rho: Array) -> list[Array]:
-    own, other = jnp.stack([h, k]), jnp.stack([k, h])
+    own = jnp.stack([h, k])
+    other = jnp.stack([k, h])
     given = normal.log_cdf((other - rho[None] * own) / spread(rho)[None])
     return [
         *jnp.exp(normal.log_pdf(own) + given - value[None]),
@@ -55,7 +57,8 @@ def log_cdf2(h: Array, k: Array, rho: Array) -> Array:
     It is integrated from rho = 0, or from rho = -1 where subtracting would cancel.
     """
     rho = _inside(rho)
-    a, b = (h - k) ** 2 / 8 + 1e-18, (h + k) ** 2 / 8 + 1e-18
+    a = (h - k) ** 2 / 8 + 1e-18
+    b = (h + k) ** 2 / 8 + 1e-18
     end = (1 + rho) / (1 - rho)  # e^2t at rho
     from_minus_one = (rho < 0) & (h + k < 0) & (b > end)
     low = jnp.where(from_minus_one, 0.0, jnp.minimum(end, 1.0))
@@ -64,7 +67,8 @@ def log_cdf2(h: Array, k: Array, rho: Array) -> Array:
     least = a * peak + b / peak
     level = least + DEPTH
     root = level + jnp.sqrt(jnp.maximum(level * level - 4 * a * b, 0.0))
-    low, high = jnp.maximum(low, 2 * b / root), jnp.minimum(high, root / (2 * a))
+    low = jnp.maximum(low, 2 * b / root)
+    high = jnp.minimum(high, root / (2 * a))
     t, weights = gauss_legendre(log(low) / 2, log(high) / 2, 32)
     growth = jnp.exp(t)
     y = growth * growth
@@ -92,7 +96,8 @@ def _trivariate(upper: Array, opposite: Array) -> Array:
     slopes = opposite[::-1][:2]
     scales = spread(slopes)
     partial = _inside((opposite[0] - slopes[0] * slopes[1]) / (scales[0] * scales[1]))
-    offsets, rates = upper[1:] / scales, slopes / scales
+    offsets = upper[1:] / scales
+    rates = slopes / scales
 
     def bounds(x: Array) -> tuple[Array, Array]:
         return offsets[0] - rates[0] * x, offsets[1] - rates[1] * x
@@ -117,8 +122,12 @@ def _trivariate(upper: Array, opposite: Array) -> Array:
 
 
 def _trivariate_slopes(value: Array, *arguments: Array) -> list[Array]:
-    own, opposite = jnp.stack(arguments[:3]), jnp.stack(arguments[3:])
-    first, second, to_first, to_second = own[NEXT], own[LAST], opposite[LAST], opposite[NEXT]
+    own = jnp.stack(arguments[:3])
+    opposite = jnp.stack(arguments[3:])
+    first = own[NEXT]
+    second = own[LAST]
+    to_first = opposite[LAST]
+    to_second = opposite[NEXT]
     given_own = log_cdf2(
         (first - to_first * own) / spread(to_first),
         (second - to_second * own) / spread(to_second),
@@ -139,12 +148,16 @@ def _along_path(*arguments: Array) -> tuple[Array, Array]:
     Plackett's derivatives are integrated as the correlations grow from 0, by t = 1 - s^2, which
     crowds the nodes toward the end where the matrix may be nearly singular.
     """
-    own, full = jnp.stack(arguments[:3]), jnp.stack(arguments[3:])
+    own = jnp.stack(arguments[:3])
+    full = jnp.stack(arguments[3:])
     s, weights = gauss_legendre(0.0, jnp.ones((), own.dtype), 24)
     s, weights = leading(s, own), leading(2 * s * weights, own)
     rho = (1 - s * s) * full[None]
-    first, second = own[None, NEXT], own[None, LAST]
-    to_first, to_second, rest = rho[:, LAST], rho[:, NEXT], 1 - rho * rho
+    first = own[None, NEXT]
+    second = own[None, LAST]
+    to_first = rho[:, LAST]
+    to_second = rho[:, NEXT]
+    rest = 1 - rho * rho
     determinant = rest - to_first**2 - to_second**2 + 2 * rho * to_first * to_second
     mean = (to_first - rho * to_second) * first + (to_second - rho * to_first) * second
     given = normal.cdf((own[None] * rest - mean) * lax.rsqrt(rest * determinant))
@@ -163,7 +176,8 @@ def log_likely_cdf3(*arguments: Array) -> Array:
 @elementwise(_trivariate_slopes)
 def log_cdf3(*arguments: Array) -> Array:
     """Of three upper limits, then for each the correlation of the other two."""
-    upper, opposite = jnp.stack(arguments[:3], -1), jnp.stack(arguments[3:], -1)
+    upper = jnp.stack(arguments[:3], -1)
+    opposite = jnp.stack(arguments[3:], -1)
     value, size = _along_path(*arguments)
     determinant = 1 - (opposite**2).sum(-1) + 2 * opposite.prod(-1)
     nearly_certain = (value > 1 - 1e-6) & (upper.min(-1) < 100)
@@ -183,7 +197,8 @@ def log_cdf3(*arguments: Array) -> Array:
 
 def is_likely(log_tails: Array, corr: Array) -> bool:
     """Whether the orthant below bounds with these tails is safe for `log_likely_cdf3`."""
-    least, most = 1 - np.exp(log_tails).sum(), 1 - np.exp(log_tails).max()
+    least = 1 - np.exp(log_tails).sum()
+    most = 1 - np.exp(log_tails).max()
     return bool(len(corr) == 3 and least > 0.01 and most < 1 - 1e-3 and np.linalg.det(corr) > 1e-2)
 
 

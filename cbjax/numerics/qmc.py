@@ -64,7 +64,8 @@ def log_mean(log_values: Array) -> Array:
 
 def log_cdf(upper: Array, corr: Array, points: int = 1024, shifts: int = 8) -> tuple[Array, Array]:
     """log P(X <= upper) for a standard normal vector, and the standard error of that logarithm."""
-    factor, dim = jnp.linalg.cholesky(corr), len(upper)
+    factor = jnp.linalg.cholesky(corr)
+    dim = len(upper)
 
     def estimate(seed: Array) -> Array:
         log_points = log_uniforms(seed, dim, points, upper.dtype)

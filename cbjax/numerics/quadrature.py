@@ -22,7 +22,8 @@ def leading(values: Array | range, like: Array) -> Array:
 def gauss_legendre(lower: Array | float, upper: Array, count: int) -> tuple[Array, Array]:
     """Nodes and weights on [lower, upper], along a new first axis."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    nodes, weights = (nodes + 1) / 2, weights / 2
+    nodes = (nodes + 1) / 2
+    weights = weights / 2
     width = upper - lower
     start = jnp.broadcast_to(lower, jnp.shape(width))
     return start[None] + leading(nodes, width) * width[None], leading(weights, width) * width[None]

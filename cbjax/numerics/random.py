@@ -18,7 +18,8 @@ from cbjax.numerics.logspace import horner, log, log1p
 from cbjax.numerics.pytree import Array, stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_NORMAL_REACH, _GAMMA_SEGMENTS = 8.0, 128
+_NORMAL_REACH = 8.0
+_GAMMA_SEGMENTS = 128
 
 
 def as_key(key: Any) -> Array:
@@ -45,7 +46,8 @@ def threefry(key: Array, count: int) -> tuple[Array, Array]:
     """
     first, second = jax.random.key_data(key)[:2]
     schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
-    high, low = jnp.full(count, first), jnp.arange(count, dtype=jnp.uint32) + second
+    high = jnp.full(count, first)
+    low = jnp.arange(count, dtype=jnp.uint32) + second
     for group in range(1, 6):
         for rotation in _ROTATIONS[1 - group % 2]:
             high += low
@@ -113,7 +115,8 @@ def from_log_density(key: Array, log_density: Any, span: tuple[Array, Array], co
 
 def _normal_below(bound: Array, log_level: Array) -> Array:
     """The quantile of a standard normal value, given that it is below a bound."""
-    level, tail = jnp.exp(log_level), normal.cdf(-jnp.abs(bound))
+    level = jnp.exp(log_level)
+    tail = normal.cdf(-jnp.abs(bound))
     under = level * jnp.where(bound > 0, 1 - tail, tail)
     over = level * jnp.where(bound > 0, tail, 1 - tail) - jnp.expm1(log_level)
     z = jnp.where(under < over, 1, -1) * ndtri(jnp.minimum(under, over))

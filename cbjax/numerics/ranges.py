@@ -24,7 +24,8 @@ def checked(
         array = np.asarray(value)
         good = np.isfinite(array) & (array <= upper) & ((array > lower) | closed & (array == lower))
         if not good.all():
-            start, end = "[" if closed else "(", "]" if upper < math.inf else ")"
+            start = "[" if closed else "("
+            end = "]" if upper < math.inf else ")"
             raise DataError(
                 f"{name} must be finite and in {start}{lower:g}, {upper:g}{end}, but holds "
                 f"{array[~good].flat[0]:g}. Give a value in that range."

@@ -20,8 +20,10 @@ from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, gauss_legendre, newton_root
 
 # Quantiles are expanded in log(1 + z^2 / _KNEE), for normal scores z up to 40.
-_TERMS, _KNEE = 44, 6.0
-_PAIR_NODES, _PAIR_DEPTH = 48, 24.0
+_TERMS = 44
+_KNEE = 6.0
+_PAIR_NODES = 48
+_PAIR_DEPTH = 24.0
 _REACH = math.log1p(40**2 / _KNEE)
 
 
@@ -90,8 +92,11 @@ def _log_growth(df: Array, h: Array, k: Array, rho: Array) -> Array:
     In t = atanh(rho) it grows at the rate (1 + Q / df)^(-df / 2) sech(t) / 2 pi, where Q is the
     squared distance (h^2 + k^2) / 2 + A e^2t + B e^-2t, with A = (h-k)^2 / 4 and B = (h+k)^2 / 4.
     """
-    a, b, base = (h - k) ** 2 / 4 + 1e-18, (h + k) ** 2 / 4 + 1e-18, (h * h + k * k) / 2
-    end, scale = jnp.arctanh(rho), df + base + 2 * jnp.sqrt(a * b)
+    a = (h - k) ** 2 / 4 + 1e-18
+    b = (h + k) ** 2 / 4 + 1e-18
+    base = (h * h + k * k) / 2
+    end = jnp.arctanh(rho)
+    scale = df + base + 2 * jnp.sqrt(a * b)
     # The integrand is log-concave, and peaks where sech does unless Q holds it back.
     reach = scale / (df + 1)
     flat = jnp.minimum(log(b / reach), log(b / a) / 2), jnp.maximum(log(reach / a), log(b / a) / 2)
@@ -126,7 +131,9 @@ def _pair_value(df: Array, h: Array, k: Array, rho: Array) -> Array:
 
 
 def _pair_slopes(value: Array, df: Array, h: Array, k: Array, rho: Array) -> list[Array]:
-    own, other, rest = jnp.stack([h, k]), jnp.stack([k, h]), (1 - rho) * (1 + rho)
+    own = jnp.stack([h, k])
+    other = jnp.stack([k, h])
+    rest = (1 - rho) * (1 + rho)
     scale = jnp.sqrt(rest[None] * (df[None] + own * own) / (df[None] + 1))
     given = log_cdf(df[None] + 1, (other - rho[None] * own) / scale)
     faces = jnp.exp(log_radial(df[None], own * own, jnp.ones_like(own)) + given - value[None])

@@ -11,7 +11,8 @@ import numpy as np
 from cbjax.errors import DataError
 from cbjax.runtime.files import check_writable, replacing
 
-FORMAT, VERSION = "cbjax bootstrap checkpoint", 1
+FORMAT = "cbjax bootstrap checkpoint"
+VERSION = 1
 
 
 def fingerprint(description: str, arrays: Any) -> str:
@@ -30,7 +31,8 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike[str], identity: str, width: int) -> None:
-        self.path, self.width = check_writable(path), width
+        self.path = check_writable(path)
+        self.width = width
         self.header = {"format": FORMAT, "version": VERSION, "identity": identity, "width": width}
         # Every host reads the file, so it must be on storage that they share. One writes it.
         self.writes = jax.process_index() == 0
@@ -62,7 +64,8 @@ class Checkpoint:
                 f"{self.path} is the checkpoint of another model, key or dtype. "
                 "Use the same ones, or choose another path."
             )
-        size, rows = 8 * self.width + 8, []
+        size = 8 * self.width + 8
+        rows = []
         for index in range(len(body) // size):
             record = body[index * size : (index + 1) * size]
             row = np.frombuffer(record[:-8], "<f8")

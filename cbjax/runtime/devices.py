@@ -126,7 +126,8 @@ def map_indices(
     alone = len(devices) == 1 and devices[0].platform == "cpu"
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = min(cores or 1, 16) if alone else 1
-    pool, waiting = ThreadPoolExecutor(workers), deque[Future[Any]]()
+    pool = ThreadPoolExecutor(workers)
+    waiting = deque[Future[Any]]()
     try:
         for start in range(0, len(indices), size):
             waiting.append(pool.submit(run, start))

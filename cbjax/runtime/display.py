@@ -68,7 +68,8 @@ class Summary(str):
             parts.append(part)
         # A control character in a risk's name must not reach the terminal.
         summary = cls(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", "\n\n".join(parts)))
-        summary.heading, summary.sections = title, sections
+        summary.heading = title
+        summary.sections = sections
         return summary
 
     def __repr__(self) -> str:

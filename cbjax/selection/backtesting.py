@@ -39,8 +39,10 @@ def backtest(
         options: those of `cb.fit`.
     """
     check_choice("auto", auto, (False, True))
-    table, scenarios = as_table(claims), check_count("scenarios", scenarios, 1000)
-    windows, notes = windows_of(table, window, start, refits), []
+    table = as_table(claims)
+    scenarios = check_count("scenarios", scenarios, 1000)
+    windows = windows_of(table, window, start, refits)
+    notes = []
     # Later rows must not decide which risks are in.
     least = max(check_count("min_claims", options.pop("min_claims", None) or 0, 0), LEAST_CLAIMS)
     kept = with_history(table, windows, least)
@@ -50,7 +52,8 @@ def backtest(
             f"Left out {listing(gone)}: fewer than {least} claims before the first window."
         )
         warn(notes[-1])
-    options, table = for_risks(options, table.columns, kept), table[kept]
+    options = for_risks(options, table.columns, kept)
+    table = table[kept]
     inputs = Request.of(table, options).inputs
     with quietly():  # The fits' doubts become the result's notes.
         if auto:

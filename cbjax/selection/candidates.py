@@ -12,7 +12,8 @@ from cbjax.checks.stationarity import time_checks
 from cbjax.estimation.estimate import Estimate
 
 _TERMS = {"weekday": "weekday", "season": "season(2)", "trend": "trend"}
-_LEAST_FOR_A_TAIL, _MOST_FOR_STUDENT = 50, 30
+_LEAST_FOR_A_TAIL = 50
+_MOST_FOR_STUDENT = 30
 # A band that misses more often than this is a sign that the risks move together more than fitted.
 _TOO_NARROW = 0.14
 # So is a common memory that adds more than this to the variance over a window.
@@ -39,8 +40,11 @@ class Candidates:
         self, fit: Callable[[dict[str, Any]], Estimate], given: dict[str, Any], test: Backtest
     ) -> None:
         """`fit` fits all the rows with some options, and `test` is that of the `given` ones."""
-        self.fit, self.given, self.test = fit, given, test
-        self.first, self.best = fit(given), dict[str, Any]()
+        self.fit = fit
+        self.given = given
+        self.test = test
+        self.first = fit(given)
+        self.best = dict[str, Any]()
         diagnosis = diagnose(self.first, 50, given["key"], refit_sets=False)
         self.misfits = set(diagnosis.checks.index[diagnosis.checks < ALARM])
         excess = (
@@ -51,7 +55,8 @@ class Candidates:
         self.often_quiet = "active sets" in self.misfits and seen > expected + 3 * expected**0.5
 
     def keep(self, change: Change, test: Backtest) -> None:
-        self.best, self.test = self.best | change.options, test
+        self.best = self.best | change.options
+        self.test = test
 
     @property
     def _remembers(self) -> bool:
@@ -100,13 +105,16 @@ class Candidates:
 
     def _window_variance(self, options: dict[str, Any]) -> float:
         """Of the latent sum over a window, as a multiple of what it would be without memory."""
-        lags, memory = np.arange(1, self.test.window), self.fit(options).model.persistence
+        lags = np.arange(1, self.test.window)
+        memory = self.fit(options).model.persistence
         return 1 + 2 * memory.autocorrelation(lags) @ (1 - lags / self.test.window)
 
     def _common_memory(self) -> Iterator[Change]:
         if not self._remembers or "common_memory" in self.given or self.first.model.dim == 1:
             return
-        so_far, common, sign = self.given | self.best, {"common_memory": True}, ""
+        so_far = self.given | self.best
+        common = {"common_memory": True}
+        sign = ""
         if self.test.outside > _TOO_NARROW:
             sign = "bands that are too narrow"
         elif self._window_variance(so_far | common) > _LONGER * self._window_variance(so_far):

@@ -65,7 +65,8 @@ def compare(
     held_out = (np.arange(len(table)) % 5 == 4) & (criterion == "held_out")
     check_fittable(table[~held_out])
     options |= rows_of(inputs, table, ~held_out)._asdict() | {"min_claims": None}
-    rows, shrunk = {}, False
+    rows = {}
+    shrunk = False
     for copula, severity in product(copulas, severities):
         options |= {"copula": copula, "severity": severity}
         with quietly():  # The doubts go in the table, beside their model.

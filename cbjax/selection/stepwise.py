@@ -22,7 +22,10 @@ from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.progress import progress_bar
 from cbjax.selection.candidates import Candidates, Change
 
-_REFITS, _SCENARIOS, _MOST_WINDOWS, _RUNNERS_UP = 3, 2000, 90, 2
+_REFITS = 3
+_SCENARIOS = 2000
+_MOST_WINDOWS = 90
+_RUNNERS_UP = 2
 _LEAST_CLAIMS = 10  # Before the first window, for a risk to count in the trials
 # With no sign in the data that calls for it, a change must gain this many standard errors.
 _CLEAR_GAIN = 5.0
@@ -151,7 +154,8 @@ def select(
                     "reason": f"It could not be fitted. {error}",
                 }
                 continue
-            scores, so_far = _scores(trial, first), _scores(best, first)
+            scores = _scores(trial, first)
+            so_far = _scores(best, first)
             kept, reason = _judge(
                 change, _gain(scores, so_far), scores.mean() / max(so_far.mean(), 1e-300)
             )

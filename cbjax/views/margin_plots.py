@@ -23,7 +23,8 @@ from cbjax.model.severities import Spliced
 from cbjax.runtime.compiling import in_float64
 from cbjax.views.canvas import BLUE, GREY, ORANGE, fonts, label, panels, text, title
 
-_MOST_PANELS, _LEAST_ABOVE = 12, 10
+_MOST_PANELS = 12
+_LEAST_ABOVE = 10
 
 
 def _chosen(names: Sequence[Hashable], risks: Any) -> list[int]:
@@ -41,7 +42,8 @@ def _amounts(source: Any) -> tuple[pd.DataFrame, pd.DataFrame, dict[Hashable, fl
     if not isinstance(source, Fit):
         table = as_table(source)
         return table, table < 0, {}
-    data, model = estimate_of(source).observations("This plot"), source.model
+    data = estimate_of(source).observations("This plot")
+    model = source.model
     claims, censored, _ = jax.device_get(model.sample_of(data.values, data.conditions))
     thresholds = {
         model.names[column]: threshold
@@ -65,11 +67,10 @@ def qq(
 
     With terms, floors or limits, each claim is shown as the severity's quantile at its own level.
     """
-    estimate, names = estimate_of(fit), list(fit.model.names)
-    (claims, conditions), severity = (
-        estimate.observations("A Q-Q plot").arrays(),
-        fit.model.severity,
-    )
+    estimate = estimate_of(fit)
+    names = list(fit.model.names)
+    claims, conditions = estimate.observations("A Q-Q plot").arrays()
+    severity = fit.model.severity
 
     def quantiles(log_tails: np.ndarray) -> np.ndarray:
         return np.asarray(severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails))
@@ -77,7 +78,8 @@ def qq(
     if any(part is not None for part in (conditions.size, conditions.floor, conditions.limit)):
         levels = log_levels(estimate.bare_model.replace(copula=None), claims, conditions)
         claims = np.where(claims > 0, quantiles(levels), 0.0)
-    counts, ordered = (claims > 0).sum(1), -np.sort(-np.nan_to_num(claims))
+    counts = (claims > 0).sum(1)
+    ordered = -np.sort(-np.nan_to_num(claims))
     fitted = quantiles(
         np.log(np.minimum((np.arange(counts.max()) + 0.5) / counts[:, None], 0.999999))
     )

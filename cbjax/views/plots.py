@@ -23,7 +23,8 @@ def claims(table: Any, ax: Axes | None = None) -> Axes:
     """Claims over time: a dot each for up to six risks, else a row of shades for each risk."""
     frame = as_table(table)
     dated = isinstance(frame.index, pd.DatetimeIndex)
-    time, values = frame.index if dated else np.arange(len(frame)), frame.to_numpy()
+    time = frame.index if dated else np.arange(len(frame))
+    values = frame.to_numpy()
     if frame.shape[1] <= 6:
         ax = axes(ax, 9)
         dots = [ax.scatter(time[x > 0], x[x > 0], s=5, alpha=0.6, linewidths=0) for x in values.T]
@@ -89,7 +90,8 @@ def correlation(fit: Fit, ax: Axes | None = None, cluster: bool = True) -> Axes:
 
 def active_sets(diagnostics: Diagnostics, ax: Axes | None = None) -> Axes:
     """Observed against expected numbers of periods."""
-    table, ax = diagnostics.active_sets, axes(ax, 8)
+    table = diagnostics.active_sets
+    ax = axes(ax, 8)
     place = np.arange(len(table))
     ax.bar(place, table["observed"], color=BLUE, label="Observed")
     ax.plot(
@@ -129,7 +131,8 @@ def intervals(
         label(ax.yaxis, table.index)
         ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate and {percent(level)} interval")
         return ax
-    ax, table = axes(ax, 8), table.sort_values("estimate")
+    ax = axes(ax, 8)
+    table = table.sort_values("estimate")
     ax.vlines(
         place,
         table["lower"],
@@ -149,7 +152,8 @@ def intervals(
 
 def tail(risk: Risk, ax: Axes | None = None) -> Axes:
     """The chance of exceeding each total, with VaR, shortfall and the observed totals."""
-    ax, level = axes(ax), risk.var.index.max()
+    ax = axes(ax)
+    level = risk.var.index.max()
     ordered = np.sort(risk.totals)[::-1]
     ranks = np.unique(np.geomspace(5, len(ordered), 600).astype(int))
     ax.semilogy(ordered[ranks - 1], ranks / len(ordered), color=BLUE, label="Model")
@@ -178,7 +182,8 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
 
 def fan(test: Backtest, ax: Axes | None = None) -> Axes:
     """Each window's forecast, as a band and a 99% point, against the total that was observed."""
-    table, ax = test.windows, axes(ax, 9)
+    table = test.windows
+    ax = axes(ax, 9)
     dates = dates_of(table.index)
     time = np.arange(len(table)) if dates is None else dates
     ax.fill_between(

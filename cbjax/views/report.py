@@ -57,7 +57,8 @@ def _picture(
 ) -> str:
     from matplotlib.figure import Figure
 
-    figure, buffer = Figure(figsize=(width, height), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(width, height), layout="constrained")
+    buffer = io.BytesIO()
     draw(figure if whole_figure else figure.subplots())
     figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
@@ -84,7 +85,8 @@ def default_risk(
 ) -> Risk:
     """Of the next `horizon` periods at the last exposure; or of the fitted rows, if records."""
     estimate = estimate_of(fit)
-    data, remark = estimate.observations("A report"), None
+    data = estimate.observations("A report")
+    remark = None
     rows: Any = horizon
     exposure = None
     replicas = next((each for each in errors if isinstance(each, Bootstrap)), None)
@@ -94,7 +96,8 @@ def default_risk(
         and estimate.designs
         and any(d.columns for d in estimate.designs)
     ):
-        rows, exposure = covariate_frame(inputs.covariates, data.claims.index), inputs.exposure
+        rows = covariate_frame(inputs.covariates, data.claims.index)
+        exposure = inputs.exposure
         remark = "The total is that of the fitted rows, with their own covariates and exposure."
     elif data.conditions.log_exposure is not None:
         exposure = dict(
@@ -132,7 +135,8 @@ def _pictures(fit: Fit, errors: Errors, risk: Risk, diagnostics: Any, test: Any)
     from cbjax.views import margin_plots, plots
 
     estimate = estimate_of(fit)
-    claims, dim = estimate.observations("A report").claims, fit.model.dim
+    claims = estimate.observations("A report").claims
+    dim = fit.model.dim
     pictures = {
         "claims": _picture(lambda ax: plots.claims(claims, ax), 9, 3.6 if dim <= 6 else 8),
         "correlation": _picture(
@@ -172,7 +176,8 @@ def _without_remedy(finding: str) -> str:
 
 def _headline(risk: Risk) -> dict[str, Any]:
     level = risk.var.index.max()
-    var, error = risk.var[level], risk.var_error[level]
+    var = risk.var[level]
+    error = risk.var_error[level]
     others = [] if risk.alternatives is None else list(risk.alternatives[f"VaR {percent(level)}"])
     return {
         "level": percent(level),
@@ -205,11 +210,13 @@ def report(
 
     check_writable(path, REPORT)
     estimate = estimate_of(fit)
-    claims, seed = estimate.observations("A report").claims, check_count("seed", seed, 0)
+    claims = estimate.observations("A report").claims
+    seed = check_count("seed", seed, 0)
     errors = list(errors) or [default_errors(fit, seed)]
     risk = risk or default_risk(fit, 365, seed, errors)
     with quietly():
-        diagnostics, test = fit.diagnose(key=seed), backtest or _own_backtest(fit, seed)
+        diagnostics = fit.diagnose(key=seed)
+        test = backtest or _own_backtest(fit, seed)
     limits = {
         type(each).__name__: each.conf_int().assign(std_error=each.std_errors) for each in errors
     }

@@ -16,7 +16,9 @@ from cbjax.model.copulas import EventCopula
 from cbjax.numerics.correlation import floor_eigenvalues
 from cbjax.numerics.pytree import Array, cast
 
-_ROWS, _POINTS, _MOST_STEPS = 32, 128, 12
+_ROWS = 32
+_POINTS = 128
+_MOST_STEPS = 12
 
 
 def least_event(cells: Cells) -> Array:
@@ -27,7 +29,8 @@ def least_event(cells: Cells) -> Array:
 
 def within_events(cells: Cells, event: Array) -> Cells:
     """The cells of the rows with an event: all with a claim, and an even share of the others."""
-    present, busy = cells.observed.any(0), cells.claimed.any(0)
+    present = cells.observed.any(0)
+    busy = cells.claimed.any(0)
     quiet = present & ~busy
     share = (event * present.sum() - busy.sum()) / quiet.sum().clip(1)
     dealt = (quiet.cumsum() * share + 0.5) // 1
@@ -67,12 +70,14 @@ def refit_with_events(pairs: Refitter, cells: Cells, start: Any) -> Dependence:
         done = jnp.where(count == 0, excess < error, jnp.abs(excess) < error / 20)
         done |= (count == 1) & (excess > 0)
         here = jnp.stack([trial, excess])
-        low, high = jnp.where(excess < 0, here, low), jnp.where(excess < 0, high, here)
+        low = jnp.where(excess < 0, here, low)
+        high = jnp.where(excess < 0, high, here)
         secant = low[0] - low[1] * (high[0] - low[0]) / (high[1] - low[1])
         done |= (count > 0) & (high[0] - low[0] < 2 / rows)
         return count + 1, done, jnp.where(count == 0, least, secant), trial, low, high, fitted
 
-    one, ends = jnp.ones((), dtype), jnp.zeros(2, dtype)
+    one = jnp.ones((), dtype)
+    ends = jnp.zeros(2, dtype)
     blank = jax.tree.map(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype),
         jax.eval_shape(pairs.refit, cells, start.inner),

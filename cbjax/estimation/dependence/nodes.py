@@ -18,7 +18,8 @@ def node_grid(z: Array, counted: Array, count: int) -> tuple[Array, Array]:
     some = counted.any(1)
     low = jnp.where(some, jnp.where(counted, z, jnp.inf).min(1), 0.0)[:, None]
     high = jnp.where(some, jnp.where(counted, z, -jnp.inf).max(1), 0.0)[:, None]
-    centre, half = (low + high) / 2, (high - low) / 2 + 0.01
+    centre = (low + high) / 2
+    half = (high - low) / 2 + 0.01
     nodes = centre + half * chebyshev_nodes(count).astype(z.dtype)[None]
     return nodes, jnp.where(counted, (z - centre) / half, 0.0)
 

@@ -143,7 +143,8 @@ class Problem:
 
     def rough_correlation(self) -> Array:
         """A valid matrix to start from: of normal scores, with each zero's set to its mean."""
-        z, cells = self.scores.clip(-8, 8), self.cells
+        z = self.scores.clip(-8, 8)
+        cells = self.cells
         bounds = z.min(1, keepdims=True) if cells.zeros_share_bounds else z
         below = -np.exp(normal.log_pdf(bounds)) / special.ndtr(bounds)
         filled = np.where(cells.claimed, z, below * cells.observed)

@@ -104,7 +104,8 @@ def _row_derivatives(
             scores, slopes = jax.jacfwd(terms)(steps)
             return scores, (scores, slopes)
 
-        zero, spare = jnp.zeros(scaled + len(names)), widest - len(names)
+        zero = jnp.zeros(scaled + len(names))
+        spare = widest - len(names)
         hessians, (scores, slopes) = jax.jacfwd(scores_and_slopes, has_aux=True)(zero)
         slopes = jnp.where(sample.claims[None] > 0, slopes.T, 0.0)
         rows = ((0, spare), (0, 0))
@@ -150,7 +151,8 @@ def _expanded(
     inverse[np.ix_(used, used)] = (
         linalg.pinvh(information[np.ix_(used, used)] * scaling, rtol=1e-14) * scaling
     )
-    influence, of_prior = inverse @ by_parameter(rows.scores), inverse**2 @ precision
+    influence = inverse @ by_parameter(rows.scores)
+    of_prior = inverse**2 @ precision
     shortfall = floored * (np.diag(inverse) - (influence**2).sum(1))
     return influence, by_parameter(rows.tail_slopes), np.maximum(of_prior, shortfall)
 
@@ -172,7 +174,8 @@ def margin_influence(
     claims, conditions = arrays
     found = _row_derivatives(model.replace(copula=None), *arrays, brief=claims.size < 2**16)
     cells, occurrence, (amounts, units) = jax.device_get(found)
-    nothing, ones = np.zeros((0, claims.shape[1])), np.ones((1, claims.shape[1]))
+    nothing = np.zeros((0, claims.shape[1]))
+    ones = np.ones((1, claims.shape[1]))
     sizes = nothing if conditions.size is None else conditions.size
     terms = np.vstack([ones, nothing if conditions.occurrence is None else conditions.occurrence])
     # A tail's few largest claims set both its shape and the sandwich, which then runs too small.
@@ -180,15 +183,18 @@ def margin_influence(
     for columns, part in model.severity.groups(model.dim):
         if isinstance(part, Spliced) and advice.tail is not None:
             place = columns, list(part.ranges).index("tail_shape")
-            is_shape[place], shapes[place] = 1.0, advice.tail.shape_precision[columns]
+            is_shape[place] = 1.0
+            shapes[place] = advice.tail.shape_precision[columns]
 
     count = len(terms) + len(sizes) + units.shape[1]
     influence, slopes = np.empty((2, model.dim, count, claims.shape[1]))
     added = np.zeros((model.dim, count))
     for risk, frequency in enumerate(model.frequency):
-        head, rest = (risk, slice(len(terms))), (risk, slice(len(terms), None))
+        head = (risk, slice(len(terms)))
+        rest = (risk, slice(len(terms), None))
         if occurrence is None:
-            observed, claimed = cells.observed[risk], 1.0 * cells.claimed[risk]
+            observed = cells.observed[risk]
+            claimed = 1.0 * cells.claimed[risk]
             counted = observed * (claimed - frequency) / observed.sum()
             influence[head] = counted if duration is None else claimed / duration
             slopes[head] = 1 / frequency
@@ -206,7 +212,8 @@ def margin_influence(
             np.append(used, np.ones(units.shape[1], bool)),
             np.append(np.zeros(len(sizes)), is_shape[risk]),
         )
-        influence[rest], slopes[rest] = moved * unit[:, None], slope / unit[:, None]
+        influence[rest] = moved * unit[:, None]
+        slopes[rest] = slope / unit[:, None]
         added[rest] = variance * unit**2
     cells = cells._replace(duration=None if duration is None else np.float64(duration))
     return MarginInfluence(influence, slopes, added, cells)

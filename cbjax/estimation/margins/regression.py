@@ -61,12 +61,14 @@ def _centred(design: Array, counted: Array, prior: Prior) -> tuple[Array, Array,
 
 def _occurrence(design: Array, claims: Array, offset: Array, prior: Prior) -> Regression:
     """Newton's method. The complementary log-log likelihood is concave."""
-    observed, dtype = claims >= 0, claims.dtype
+    observed = claims >= 0
+    dtype = claims.dtype
     terms, centre, precision = _centred(design, observed, prior)
     terms = jnp.vstack([jnp.ones((1, len(claims)), dtype), terms])
     mean, precision = (jnp.pad(part, (1, 0)) for part in (prior.mean, precision))
     offset = jnp.where(observed, offset, 0.0)
-    certain, tolerance = ~(claims == 0).any(), jnp.finfo(dtype).eps ** 0.4
+    certain = ~(claims == 0).any()
+    tolerance = jnp.finfo(dtype).eps ** 0.4
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         point, _, _, count = state
@@ -100,7 +102,8 @@ def _occurrence(design: Array, claims: Array, offset: Array, prior: Prior) -> Re
 
 @program()
 def fit_occurrence(claims: Array, conditions: Conditions, prior: Prior) -> Regression:
-    design, offsets = conditions.occurrence, conditions.log_exposure
+    design = conditions.occurrence
+    offsets = conditions.log_exposure
     design = jnp.zeros((0, claims.shape[1]), claims.dtype) if design is None else design
     offsets = jnp.zeros((len(claims), 1), claims.dtype) if offsets is None else offsets
     return lax.map(lambda own: _occurrence(design, *own), (claims, offsets, prior))
@@ -109,9 +112,11 @@ def fit_occurrence(claims: Array, conditions: Conditions, prior: Prior) -> Regre
 def _size(family: type[Severity], design: Array, sample: Sample, prior: Prior) -> Regression:
     """Least squares on the log claims, and from there the family's own maximum likelihood."""
     active = sample.claims > 0
-    count, (centre, spread) = active.sum(dtype=design.dtype), log_moments(sample.claims)
+    count = active.sum(dtype=design.dtype)
+    centre, spread = log_moments(sample.claims)
     terms, _, precision = _centred(design, active, prior)
-    weighted, logs = terms * active[None] / spread**2, log(jnp.where(active, sample.claims, 1.0))
+    weighted = terms * active[None] / spread**2
+    logs = log(jnp.where(active, sample.claims, 1.0))
     identity = jnp.eye(len(terms), dtype=design.dtype)
     covariance = solve_positive(weighted @ terms.T + jnp.diag(precision), identity)
     values = covariance @ (weighted @ (logs - centre) + precision * prior.mean)
@@ -179,7 +184,8 @@ def stabilised(
     factor of e over its term's range. `pooled` terms lean toward their mean over the risks.
     """
     prior = Prior(np.zeros(used.shape), np.zeros(used.shape), used)
-    result, loose = jax.device_get(fit(prior)), np.zeros(used.shape, bool)
+    result = jax.device_get(fit(prior))
+    loose = np.zeros(used.shape, bool)
     for _ in range(4):
         vague = ~(result.variances * ridge(design)[None] < 1e-3) | starved[:, None]
         if not (used & vague & ~loose).any():
@@ -188,7 +194,8 @@ def stabilised(
         prior = prior._replace(precision=loose * np.ptp(design, axis=1)[None] ** 2)
         result = jax.device_get(fit(prior))
     for term in np.flatnonzero(pooled & ((used & ~loose).sum(0) > 1)):
-        known, members = used[:, term] & ~loose[:, term], used[:, term]
+        known = used[:, term] & ~loose[:, term]
+        members = used[:, term]
         law = _pooled(result.values[known, term], result.variances[known, term])
         prior.mean[members, term], prior.precision[members, term] = law
     return jax.device_get(fit(prior)) if pooled.any() else result, prior, loose

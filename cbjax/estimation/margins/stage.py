@@ -95,7 +95,9 @@ def refit_margins(
     model: Any, advice: Advice, claims: Array, conditions: Conditions, duration: Array | None
 ) -> tuple[Any, Array]:
     """The margins of `model` for other claims (d, rows), and whether they all converged."""
-    families, sample, tail = families_of(model), _sample(claims, conditions), advice.tail
+    families = families_of(model)
+    sample = _sample(claims, conditions)
+    tail = advice.tail
     counts, exposure = _counts(claims, duration)
     # A compiler may divide by multiplying, which would leave n / n short of 1.
     frequency = jnp.where(counts == exposure, 1.0, counts / exposure)
@@ -103,7 +105,8 @@ def refit_margins(
     converged = jnp.array(True)
     if model.effects is not None:
         occurrence = regression.fit_occurrence(claims, conditions, advice.occurrence)
-        size, converged = model.effects.size, occurrence.converged.all()
+        size = model.effects.size
+        converged = occurrence.converged.all()
         if size.terms:
             fitted = regression.fit_size(families, sample, conditions.size, advice.size)
             size = size.replace(values=fitted.values)
@@ -236,7 +239,8 @@ class _Stage:
 
     def severities(self, families: Families, sample: Sample) -> tuple[Severity, TailAdvice | None]:
         _check_ranks_apply(families, sample, self.names)
-        spliced, advice = np.array([family is Spliced for family in families]), None
+        spliced = np.array([family is Spliced for family in families])
+        advice = None
         if spliced.any():
             advice, counts = tails.tail_advice(
                 sample, spliced, self.specification.tail_from, self.names

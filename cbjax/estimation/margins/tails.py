@@ -11,9 +11,11 @@ from cbjax.model.severities.spliced import TailAdvice
 from cbjax.numerics.pytree import Array
 
 # With fewer claims in its tail, a risk's shape leans on the others', give or take _SHAPE_SPREAD.
-ENOUGH_IN_TAIL, _SHAPE_SPREAD = 30, 0.15
+ENOUGH_IN_TAIL = 30
+_SHAPE_SPREAD = 0.15
 # What a tail leans on when no risk has enough: moderately heavy, give or take _USUAL_SPREAD.
-_USUAL_SHAPE, _USUAL_SPREAD = 0.25, 0.3
+_USUAL_SHAPE = 0.25
+_USUAL_SPREAD = 0.3
 # Under the default rule a light tail's scale falls no further than this, so it has no end.
 _LEAST_SCALE = 0.25
 
@@ -39,10 +41,12 @@ def tail_advice(
     least = np.zeros(len(names))
     counts = np.zeros(len(names))
     for risk in np.flatnonzero(spliced).tolist():
-        claims, stated = sample.claims[risk][sample.exact[risk]], given[risk] if given else None
+        claims = sample.claims[risk][sample.exact[risk]]
+        stated = given[risk] if given else None
         thresholds[risk] = default_threshold(claims) if stated is None else stated
         least[risk] = _LEAST_SCALE if stated is None else 0.0
-        body, counts[risk] = claims[claims <= thresholds[risk]], (claims > thresholds[risk]).sum()
+        body = claims[claims <= thresholds[risk]]
+        counts[risk] = (claims > thresholds[risk]).sum()
         if not counts[risk] or not len(body) or not np.ptp(body):
             remedy = "Move tail_from" if stated else "Use another severity for it"
             raise DataError(

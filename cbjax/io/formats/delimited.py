@@ -125,7 +125,8 @@ def read_delimited(
     top = find_header(rows) if skip_rows is None else skip_rows
     if top >= len(rows) - 1:
         raise DataError("The file has no rows below its header. Check the export, and skip_rows.")
-    header, width = rows[top], max(map(len, rows[top:]))
+    header = rows[top]
+    width = max(map(len, rows[top:]))
     if all(len(row) == len(header) + 1 and row[-1] for row in rows[top + 1 :] if row):
         header = ["", *header]  # R leaves the column of row names out of the header.
 

@@ -13,7 +13,8 @@ from typing import Any
 from cbjax.errors import DataError, listing
 
 MOST_BYTES = 2**31
-_KEPT_BYTES, _STEP = 2**28, 2**24
+_KEPT_BYTES = 2**28
+_STEP = 2**24
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,

@@ -57,7 +57,8 @@ def _xlsx(content: bytes) -> dict[str, Sheet]:
         ]
         for row in written[sheet.title].iter_rows() if written else ():
             for formula in (cell for cell in row if cell.data_type == "f"):
-                r, c = formula.row - 1, formula.column - 1
+                r = formula.row - 1
+                c = formula.column - 1
                 if rows[r][c] is None and cells[r][c].data_type == "n":
                     rows[r][c] = _broken(formula.value, r, c, ", a formula with no stored value")
         spans = [] if quick else sheet.merged_cells.ranges

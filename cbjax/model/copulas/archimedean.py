@@ -20,7 +20,8 @@ from cbjax.numerics.logspace import log, log1p, log_exponential_cdf, masked_logs
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import exponentials, from_log_density
 
-_MOST_ALTERNATING, _BOX_POINTS = 4, 32
+_MOST_ALTERNATING = 4
+_BOX_POINTS = 32
 
 
 class ArchimedeanCopula(Copula):
@@ -48,7 +49,8 @@ class ArchimedeanCopula(Copula):
     def log_row(self, row: Cells) -> Array:
         if row.above is None:
             return super().log_row(row)
-        log_t, others = -self.to_latent(row.log_tail), row.observed & ~row.above
+        log_t = -self.to_latent(row.log_tail)
+        others = row.observed & ~row.above
         order = row.active.sum()
         dim = len(log_t)
         slots = min(len(log_t), _MOST_ALTERNATING)
@@ -72,7 +74,8 @@ class ArchimedeanCopula(Copula):
         Each s_j is drawn at the rate at which that derivative decays, so the weights hardly vary.
         """
         assert row.above is not None
-        above, dim = row.above | ~row.above.any(), len(log_t)
+        above = row.above | ~row.above.any()
+        dim = len(log_t)
         order = jnp.minimum(order + above.sum(), dim)
         log_rest = jnp.maximum(log_rest, -80.0)
 
@@ -113,7 +116,8 @@ class ArchimedeanCopula(Copula):
         """The remaining t_j are a total, drawn from its own density, split evenly at random."""
         total_key, share_key = jax.random.split(key)
         free = ~(exact | below)
-        count, order = int(free.sum()), jnp.asarray(int((exact | free).sum()))
+        count = int(free.sum())
+        order = jnp.asarray(int((exact | free).sum()))
         stated = masked_logsumexp(-self.to_latent(log_tail), ~free)
 
         def log_density(log_total: Array) -> Array:

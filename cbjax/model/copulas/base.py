@@ -26,7 +26,8 @@ def map_rows(function: Callable[[Cells], Array], cells: Cells, batch: int) -> Ar
 
     Batches stay in cache, and checkpointing keeps a gradient's memory to one batch.
     """
-    rows, batch = len(cells.seed), 1 << max(batch, 1).bit_length() - 1
+    rows = len(cells.seed)
+    batch = 1 << max(batch, 1).bit_length() - 1
     if rows <= batch:
         return jax.vmap(function, in_axes=-1)(Cells(*cells[:5]))
     whole = jax.tree.map(
@@ -112,7 +113,8 @@ class Copula(Pytree):
         """`log_partial`, for one row in which cells may be bounded from either side."""
         if row.above is None:
             return self.log_partial(row.log_tail, row.active, row.observed)
-        others, slots = row.observed & ~row.above, int(min(len(row.above), self.most_above))
+        others = row.observed & ~row.above
+        slots = int(min(len(row.above), self.most_above))
         first, share = alternating_sum(
             lambda below: self.log_partial(row.log_tail, row.active, others | below),
             row.above,
@@ -182,7 +184,8 @@ class Copula(Pytree):
     def draw(self, prepared: Any, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
         """Latent values of shape (d, rows)."""
         dim, rows = shape
-        start, nowhere = -jnp.ones(dim, dtype), np.zeros(dim, bool)
+        start = -jnp.ones(dim, dtype)
+        nowhere = np.zeros(dim, bool)
         return self.to_latent(Copula.sample_given(self, key, rows, start, nowhere, nowhere))
 
     def log_weights(self, latent: Array) -> Array:

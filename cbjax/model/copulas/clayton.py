@@ -44,7 +44,8 @@ class ClaytonCopula(ArchimedeanCopula):
         return log_exponential_cdf(log_softplus(-latent) - log(jnp.asarray(self.theta)))
 
     def log_derivative(self, log_t: Array, order: Array, most: int) -> Array:
-        shape, order = 1 / jnp.asarray(self.theta), order.astype(log_t.dtype)
+        shape = 1 / jnp.asarray(self.theta)
+        order = order.astype(log_t.dtype)
         rising = gamma.log_gamma_ratio(shape, order) + order * log(shape)
         return rising - (shape + order) * jax.nn.softplus(log_t)
 

@@ -121,7 +121,8 @@ class EllipticalCopula(Copula):
     def log_no_claim(self, log_frequency: Array, likely: bool = False) -> Array:
         if likely:
             none = jnp.zeros((), log_frequency.dtype)
-            upper, corr = self.to_latent(log_frequency), jnp.asarray(self.corr)
+            upper = self.to_latent(log_frequency)
+            corr = jnp.asarray(self.corr)
             return self.log_conditional_cdf(upper, corr, none, none, likely)
         nowhere = jnp.zeros(len(log_frequency), bool)
         return self.log_orthant(log_frequency, nowhere, ~nowhere)
@@ -163,13 +164,16 @@ class EllipticalCopula(Copula):
         return (latent - factor @ surprises) / jnp.sqrt(jnp.maximum(1 - (factor**2).sum(1), 1e-12))
 
     def _by_quadrature(self, latent: Array, active: Array, censored: Array, most: int) -> Array:
-        covariance, residual = jnp.asarray(self.corr), latent
-        distance, determinant = jnp.zeros((), latent.dtype), jnp.ones((), latent.dtype)
+        covariance = jnp.asarray(self.corr)
+        residual = latent
+        distance = jnp.zeros((), latent.dtype)
+        determinant = jnp.ones((), latent.dtype)
         for index in range(len(latent)):  # Condition on each active score in turn.
             variance = jnp.where(active[index], covariance[index, index], 1.0)
             column = jnp.where(active[index], covariance[index], 0.0)
             surprise = jnp.where(active[index], residual[index], 0.0)
-            distance, determinant = distance + surprise**2 / variance, determinant * variance
+            distance = distance + surprise**2 / variance
+            determinant = determinant * variance
             residual -= column * (surprise / variance)
             covariance -= jnp.outer(column, column / variance)
 
@@ -189,7 +193,8 @@ class EllipticalCopula(Copula):
         """For cells in the order active, censored, missing."""
         factor, surprises = eliminate(self.corr, latent, jnp.ones_like(active))
         surprises = jnp.where(active, surprises, 0.0)
-        distance, count = surprises @ surprises, active.sum(dtype=latent.dtype)
+        distance = surprises @ surprises
+        count = active.sum(dtype=latent.dtype)
         log_points = qmc.log_uniforms(seed, len(latent) + 1, points, latent.dtype)
         log_scales, log_weights = self.log_scales(log_points[0], distance, count)
         upper = jnp.outer(latent - factor @ surprises, jnp.exp(log_scales))

@@ -36,7 +36,8 @@ class EventCopula(Wrapper, Copula):
             )
         if isinstance(inner, EventCopula):
             raise DataError("inner is an EventCopula already. Multiply the two probabilities.")
-        self.inner, self.event = inner, checked("event", scalar("event", event), 0.0, 1.0)
+        self.inner = inner
+        self.event = checked("event", scalar("event", event), 0.0, 1.0)
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -69,7 +70,8 @@ class EventCopula(Wrapper, Copula):
 
     def _combined(self, cells: Cells, log_given_event: Array) -> Array:
         """The likelihood of rows (d, rows), from what it would be given an event."""
-        log_event, dtype = log(self.event), cells.log_tail.dtype
+        log_event = log(self.event)
+        dtype = cells.log_tail.dtype
         outside = cells.observed & (cells.log_tail > log_event)  # u is below 1 - event
         log_rest = log(jnp.maximum(1 - self.event, jnp.finfo(dtype).eps))
         count = cells.active.sum(0, dtype=dtype)
@@ -133,7 +135,8 @@ class EventCopula(Wrapper, Copula):
         self, key: Array, rows: int, log_tail: Array, exact: np.ndarray, below: np.ndarray
     ) -> Array:
         event_key, inner_key = jax.random.split(key)
-        within, log_event = self._given_event(log_tail), log(self.event)
+        within = self._given_event(log_tail)
+        log_event = log(self.event)
         drawn = self.inner.sample_given(inner_key, rows, within, exact, below) + log_event
         if exact.any():
             return drawn

@@ -77,7 +77,8 @@ class FrankCopula(ArchimedeanCopula):
     def from_latent(self, latent: Array) -> Array:
         # tail = log(1 + (e^theta - 1)(1 - e^-t)) / theta
         theta, log_size, log_scale = self._signed
-        log_cdf, t = log_exponential_cdf(-latent), jnp.exp(jnp.minimum(-latent, 6.5))
+        log_cdf = log_exponential_cdf(-latent)
+        t = jnp.exp(jnp.minimum(-latent, 6.5))
         growth = log_scale + theta + log_cdf
         far = log(jnp.maximum(-jnp.logaddexp(-t, theta + log_cdf), 1e-30))
         negative = jnp.where(growth < -1, log_minus_log1mexp(jnp.minimum(growth, -1.0)), far)
@@ -110,7 +111,8 @@ class FrankCopula(ArchimedeanCopula):
             return _with_slope(self, super().draw(prepared, key, shape, dtype))
         # Two risks, and either sign: invert the conditional cdf. The copula is its own mirror.
         theta = self._signed[0]
-        size, (first, log_level) = jnp.abs(theta), -exponentials(key, shape, dtype)
+        size = jnp.abs(theta)
+        first, log_level = -exponentials(key, shape, dtype)
         given = jnp.where(theta > 0, jnp.exp(first), -jnp.expm1(first))
         mixed = jnp.logaddexp(log_level - size, log1mexp(log_level) - size * given)
         second = log_softplus(log_level + log1mexp(-size) - mixed) - log(size)

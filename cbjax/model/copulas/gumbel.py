@@ -59,7 +59,8 @@ class GumbelCopula(ArchimedeanCopula):
         """A positive stable draw, by Kanter's formula."""
         first, second = exponentials(key, (2, rows), dtype)
         # Large frailties come from angles near pi, so it is the gap that must be exact.
-        gap, angle = jnp.pi * jnp.exp(-first), -jnp.pi * jnp.expm1(-first)
+        gap = jnp.pi * jnp.exp(-first)
+        angle = -jnp.pi * jnp.expm1(-first)
         alpha = 1 / self.theta
         sines = jnp.sin(jnp.stack([alpha * angle, jnp.minimum(gap, angle), (1 - alpha) * angle]))
         logs = log(jnp.maximum(sines, 1e-30))

@@ -70,7 +70,8 @@ class ClaytonLevyCopula(LevyCopula, SurvivalClaytonCopula):
         return log_total
 
     def log_intensity(self, log_rates: Array, active: Array) -> Array:
-        shape, log_t = 1 / jnp.asarray(self.theta), self.to_latent(log_rates)
+        shape = 1 / jnp.asarray(self.theta)
+        log_t = self.to_latent(log_rates)
         tilt = masked_logsumexp(log_t, active)
         return mixtures.log_frailty_mean(shape, log_t - tilt, ~active) - shape * tilt
 

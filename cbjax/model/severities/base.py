@@ -21,7 +21,8 @@ FAMILIES: dict[str, type["Severity"]] = {}
 def log_moments(claims: Array) -> tuple[Array, Array]:
     """Mean and standard deviation (divisor n) of the logs of the positive claims."""
     active = claims > 0
-    logs, count = log(jnp.where(active, claims, 1.0)), active.sum(dtype=claims.dtype)
+    logs = log(jnp.where(active, claims, 1.0))
+    count = active.sum(dtype=claims.dtype)
     centre = logs.sum() / count
     return centre, jnp.sqrt(jnp.where(active, (logs - centre) ** 2, 0.0).sum() / count)
 

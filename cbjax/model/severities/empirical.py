@@ -20,7 +20,8 @@ _KNOTS = 24
 def _mid_rank_tails(claims: Array) -> tuple[Array, Array]:
     """The sorted claims, blanks last, and each claim's mid-rank from the top over n + 1."""
     values = jnp.where(claims > 0, claims, jnp.inf)
-    ordered, count = jnp.sort(values), (claims > 0).sum(dtype=claims.dtype)
+    ordered = jnp.sort(values)
+    count = (claims > 0).sum(dtype=claims.dtype)
     below, through = (jnp.searchsorted(ordered, values, side=side) for side in ("left", "right"))
     tails = 1 - (below + through + 1).astype(claims.dtype) / (2 * count + 2)
     return ordered, jnp.where(claims > 0, tails, 0.5)

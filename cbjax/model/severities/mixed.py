@@ -39,7 +39,8 @@ class Mixed(Severity):
     static = ("columns",)
 
     def __init__(self, parts: tuple[Severity, ...], columns: tuple[tuple[int, ...], ...]) -> None:
-        self.parts, self.columns = parts, columns
+        self.parts = parts
+        self.columns = columns
 
     @classmethod
     def of(cls, parts: Sequence[Severity], columns: Sequence[tuple[int, ...]]) -> Severity:

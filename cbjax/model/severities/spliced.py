@@ -141,8 +141,10 @@ class Spliced(Wrapper, Severity):
     @classmethod
     def fit(cls, sample: Sample, advice: Any = None) -> tuple[Self, Array]:
         """A lognormal body and the tail together, at the advice's threshold."""
-        claims, threshold = sample.claims, advice.threshold
-        in_tail, count = claims > threshold, (claims > 0).sum(dtype=claims.dtype)
+        claims = sample.claims
+        threshold = advice.threshold
+        in_tail = claims > threshold
+        count = (claims > 0).sum(dtype=claims.dtype)
         in_body = sample.exact & ~in_tail
         centre, spread = log_moments(jnp.where(in_body, claims, 0.0))
         tail_count, body_count = (part.sum(dtype=claims.dtype) for part in (in_tail, in_body))
@@ -171,7 +173,8 @@ class Spliced(Wrapper, Severity):
 
         # Steps are in about equal standard errors, whatever the currency.
         first = start.unconstrained()
-        body_step, tail_step = jnp.sqrt(count / body_count), jnp.sqrt(count / tail_count)
+        body_step = jnp.sqrt(count / body_count)
+        tail_step = jnp.sqrt(count / tail_count)
         steps = jnp.stack([spread * body_step, body_step, tail_step / 2, tail_step, tail_step])
         unit = centre * sample.exact.sum(dtype=claims.dtype)
 

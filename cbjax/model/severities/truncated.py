@@ -11,7 +11,8 @@ class Truncated(Severity):
     """`law`, given that a claim is at least `floor`. It serves for drawing only."""
 
     def __init__(self, law: Severity, floor: Array) -> None:
-        self.law, self.floor = law, floor
+        self.law = law
+        self.floor = floor
 
     def inverse_survival(self, log_tail: Array) -> Array:
         return self.law.inverse_survival(log_tail + self.law.log_recorded(self.floor))

@@ -67,9 +67,11 @@ def dependence_influence(
     search: Search, points: int | None, copula: Any, margins: MarginInfluence
 ) -> np.ndarray:
     """Each row's influence on each dependence parameter's link, shape (parameters, rows)."""
-    cells, (dim, _, rows) = margins.cells, margins.influence.shape
+    cells = margins.cells
+    dim, _, rows = margins.influence.shape
     count = search.size(copula, dim)
-    hessian, scores = np.zeros((count, count)), np.zeros((count, rows))
+    hessian = np.zeros((count, count))
+    scores = np.zeros((count, rows))
     crosses = np.zeros((count, *margins.influence.shape[:2]))
     if not count:
         return scores
@@ -78,7 +80,8 @@ def dependence_influence(
         likely = copula.quiet_is_likely(cells.log_thresholds)
         found = _quiet_derivatives(search, likely, copula, cells.log_thresholds, brief=dim <= 3)
         curvature, cross, score = jax.device_get(found)
-        hessian, scores = quiet_time * curvature, np.outer(score, cells.alike)
+        hessian = quiet_time * curvature
+        scores = np.outer(score, cells.alike)
         crosses[:, :, 0] = quiet_time * cross * margins.tail_slopes[None, :, 0, 0]
 
     busy = np.flatnonzero(cells.observed.any(0) & ~cells.alike)
@@ -86,8 +89,10 @@ def dependence_influence(
     step = 2 ** max(_CHUNK_CELLS // dim, 32).bit_length() // (4 if points else 1)
     for start in range(0, len(busy), step):
         members = busy[start : start + step]
-        padded, weights = np.resize(members, step), 1.0 * (np.arange(step) < len(members))
-        chunk, brief = cells.take(padded), dim <= 3 and most < 3 and len(busy) < 2**13
+        padded = np.resize(members, step)
+        weights = 1.0 * (np.arange(step) < len(members))
+        chunk = cells.take(padded)
+        brief = dim <= 3 and most < 3 and len(busy) < 2**13
         found = _row_derivatives(search, most, points, copula, chunk, weights, brief=brief)
         curvature, cross, score = jax.device_get(found)
         hessian += curvature

@@ -43,10 +43,12 @@ class Layout:
         """`spare` leaves room for counts that many standard deviations higher."""
         dim, rows = cells.active.shape
         nodes &= isinstance(copula, EllipticalCopula) and dim == 3 and cells.zeros_share_bounds
-        bounded, left = cells.bounded.sum(0), _ungrouped(copula, cells, nodes)
+        bounded = cells.bounded.sum(0)
+        left = _ungrouped(copula, cells, nodes)
         may_appear = bool(spare) and cells.above is not None
         levels = {*copula.censoring_levels(dim), dim - 1, dim}
-        groups, fewest = [], 0
+        groups = []
+        fewest = 0
         for most in sorted(levels):
             count = int((left & (bounded >= fewest) & (bounded <= most)).sum())
             usual = (
@@ -80,8 +82,10 @@ def build_likelihood(
     layout: Layout, cells: Cells, start: Copula
 ) -> tuple[Callable[[Any], Array], Array]:
     """The log-likelihood as a function of the copula, and whether the rows fitted the layout."""
-    dtype, terms = cells.log_tail.dtype, list[Callable[[Any], Array]]()
-    bounded, left = cells.bounded.sum(0), _ungrouped(start, cells, layout.nodes)
+    dtype = cells.log_tail.dtype
+    terms = list[Callable[[Any], Array]]()
+    bounded = cells.bounded.sum(0)
+    left = _ungrouped(start, cells, layout.nodes)
     fitted: Any = jnp.array(True)
     for most, capacity in layout.groups:
         members = left & (bounded <= most)
@@ -95,7 +99,8 @@ def build_likelihood(
             observed=group.observed | padding,
         )
         terms.append(_weighted(group, (rows >= 0).astype(dtype), most, layout.points))
-        left, fitted = left & ~members, fitted & (members.sum() <= capacity)
+        left = left & ~members
+        fitted = fitted & (members.sum() <= capacity)
     if layout.nodes:
         terms.append(_summarised(cells, getattr(start, "quadratic", False), layout.likely))
     elif cells.zeros_share_bounds:
@@ -108,8 +113,10 @@ def build_likelihood(
 
 def _summarised(cells: Cells, quadratic: bool, likely: bool) -> Callable[..., Array]:
     """Rows of three risks with one claim or none and, if the density is quadratic, the others."""
-    z, active = normal.score(cells.log_tail), cells.active & _plain_rows(cells)[None]
-    lone, quiet = active & (active.sum(0) == 1)[None], cells.alike.sum(dtype=z.dtype)
+    z = normal.score(cells.log_tail)
+    active = cells.active & _plain_rows(cells)[None]
+    lone = active & (active.sum(0) == 1)[None]
+    quiet = cells.alike.sum(dtype=z.dtype)
     nodes, position = node_grid(z, lone, NODES)
     weights = node_weights(position, lone, jnp.ones((1, z.shape[1]), z.dtype), NODES)[..., 0].T
     if quadratic:
@@ -155,7 +162,8 @@ def _gaussian_trio(
         two = log_gaussian_pairs(*pair_sums, rho).sum() + has_two @ normal.log_cdf(
             slopes.ravel() @ blocks
         )
-        first, second = rho[LAST, None], rho[NEXT, None]
+        first = rho[LAST, None]
+        second = rho[NEXT, None]
         partial = (rho[:, None] - first * second) / (spread(first) * spread(second))
         one = orthant.log_cdf2(
             (thresholds[NEXT, None] - first * nodes) / spread(first),

@@ -91,7 +91,8 @@ class Quadrature:
         )
 
     def fit(self, problem: Problem) -> Solution:
-        specification, in_periods = problem.specification, problem.cells.duration is None
+        specification = problem.specification
+        in_periods = problem.cells.duration is None
         has_pairs = specification.elliptical and in_periods and problem.dim > 1
         if has_pairs and (problem.dim > 3 or specification.shrinkage):
             warm, prior = pairs_for(specification).warm_start(problem)
@@ -115,7 +116,8 @@ class Quadrature:
         return shrunk._replace(shrinkage=Shrinkage(float(amount)).describe())
 
     def centre(self, problem: Problem, fitted: Solution) -> Centre:
-        specification, dim = problem.specification, problem.dim
+        specification = problem.specification
+        dim = problem.dim
         has_pairs = specification.elliptical and problem.cells.duration is None and dim > 1
         too_many = ""
         if specification.elliptical and dim > MOST_FOR_QUADRATURE:
@@ -126,13 +128,15 @@ class Quadrature:
             )
         if has_pairs and too_many:
             return pairs_for(specification).centre(problem, fitted)._replace(no_sandwich=too_many)
-        centre, converged = fitted.centre, fitted.converged
+        centre = fitted.centre
+        converged = fitted.converged
         if centre is None:
             unrestricted = replace(specification, factors=None)
             plain = Quadrature(unrestricted.search(dim))
             found = plain._climb(replace(problem, specification=unrestricted), fitted.copula)
             assert found.centre is not None
-            centre, converged = found.centre._replace(copula=fitted.copula), found.converged
+            centre = found.centre._replace(copula=fitted.copula)
+            converged = found.converged
             if fitted.shrinkage != "none" or specification.factors or specification.stochastic:
                 centre = found.centre._replace(description="unshrunk full-likelihood estimates")
         if has_pairs:

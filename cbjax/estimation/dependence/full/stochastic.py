@@ -34,10 +34,12 @@ from cbjax.runtime.compiling import program
 from cbjax.runtime.progress import progress_bar
 
 _SWEEPS_A_WINDOW = 40
-_LEAST_WINDOWS, _MOST_WINDOWS = 10, 80
+_LEAST_WINDOWS = 10
+_MOST_WINDOWS = 80
 # Rare pairs mix slowest, and the typical error hides them. Few risks can afford to wait for them.
 _LEAST_WINDOWS_FOR_FEW = 70
-_NATURAL_STEPS, _PLAIN_STEPS = optax.sgd(0.9), optax.adam(0.01)
+_NATURAL_STEPS = optax.sgd(0.9)
+_PLAIN_STEPS = optax.adam(0.01)
 
 
 class Chain(NamedTuple):
@@ -114,11 +116,13 @@ class Stochastic:
         self, start: Any, cells: Cells, prior: Prior, chain: Chain, key: Array, rate: Array
     ) -> tuple[Chain, Array, Array | None]:
         """Advance the chain. Gives the mean of the matrices visited, and each row's score in df."""
-        kind, climbs_df = self._kind, "df" in dict(self.search.ranges)
+        kind = self._kind
+        climbs_df = "df" in dict(self.search.ranges)
         # Sampling noise is far above float32's rounding, and sweeps run twice as fast in it.
         z = jnp.where(cells.observed, normal.score(cells.log_tail), 0.0).astype(jnp.float32)
         present = cells.observed.any(0).astype(z.dtype)
-        rows, narrow = present.sum(dtype=chain.free.dtype), cast(start, z.dtype)
+        rows = present.sum(dtype=chain.free.dtype)
+        narrow = cast(start, z.dtype)
         base = narrow.from_normal(z)
         bounds = jnp.where(cells.observed, base, UNBOUNDED)
         if climbs_df:
@@ -147,12 +151,16 @@ class Stochastic:
         self, start: Any, cells: Cells, prior: Prior, tolerance: float, problem: Problem
     ) -> Dependence:
         """Run until the correlations' Monte Carlo error, the detail, is below `tolerance`."""
-        key, chain = as_key(problem.specification.seed), _begin(self, start, cells)
+        key = as_key(problem.specification.seed)
+        chain = _begin(self, start, cells)
         # The first window only lets the latent values settle.
         settled, _, earlier = _window(self, start, cells, prior, chain, key, 0.0)
         chain = settled._replace(memory=chain.memory)
         least = _LEAST_WINDOWS if problem.dim > MOST_FOR_QUADRATURE else _LEAST_WINDOWS_FOR_FEW
-        history, tails, error, converged = list[Any](), list[float](), np.inf, False
+        history = list[Any]()
+        tails = list[float]()
+        error = np.inf
+        converged = False
         with progress_bar(problem.progress, desc="Full likelihood", unit=" sweeps") as bar:
             while not converged and len(history) < _MOST_WINDOWS:
                 window_key = jax.random.fold_in(key, len(history))
@@ -164,7 +172,8 @@ class Stochastic:
                     tails.append(
                         _next_tail(float(start.df), np.asarray(scores), np.asarray(earlier))
                     )
-                    start, earlier = start.replace(df=np.float64(1 / tails[-1])), scores
+                    start = start.replace(df=np.float64(1 / tails[-1]))
+                    earlier = scores
                 kept = history[len(history) // 4 :]
                 if len(history) >= least:
                     error, steady = _assess(np.array([self._kind.entries(corr) for corr in kept]))
@@ -179,10 +188,12 @@ class Stochastic:
         warm, prior = Pairwise().warm_start(problem)
         assert warm.raw is not None
         raw = RawPairs.of(Dependence(warm.raw.copula, True, warm.raw.pairs))
-        cells, event = jax.device_put(problem.cells), problem.specification.event
+        cells = jax.device_put(problem.cells)
+        event = problem.specification.event
         if event:
             cells = within_events(cells, warm.copula.event)
-        start, tolerance = without_events(warm.copula), 0.15 * raw.typical_variance**0.5
+        start = without_events(warm.copula)
+        tolerance = 0.15 * raw.typical_variance**0.5
         # One pair's likelihood is the full one, so its df is exact already.
         climber = replace(self, search=self.search.without("df")) if problem.dim == 2 else self
         copula, converged, error = climber._climb(start, cells, prior, tolerance, problem)
@@ -199,7 +210,8 @@ class Stochastic:
         return Quadrature(self.search).centre(problem, fitted)
 
 
-_begin, _window = program(static=1)(Stochastic.begin), program(static=1)(Stochastic.window)
+_begin = program(static=1)(Stochastic.begin)
+_window = program(static=1)(Stochastic.window)
 
 
 def _next_tail(df: float, scores: np.ndarray, earlier: np.ndarray) -> float:
@@ -213,7 +225,8 @@ def _next_tail(df: float, scores: np.ndarray, earlier: np.ndarray) -> float:
 
 def _assess(windows: np.ndarray) -> tuple[float, bool]:
     """The Monte Carlo error of these windows' mean, and whether they have stopped drifting."""
-    count, centred = len(windows), windows - windows.mean(0)
+    count = len(windows)
+    centred = windows - windows.mean(0)
     variance = (centred**2).sum(0).mean() / (count - 1)
     # The sample autocorrelation is biased down by about (1 + 3 r) / count.
     lagged = (centred[1:] * centred[:-1]).sum() / (centred**2).sum()

@@ -37,7 +37,8 @@ from cbjax.runtime.compiling import program
 EDGE = 4.5  # In Fisher's z: a correlation of 0.99975.
 RAW = "raw pairwise estimates"
 _MOST_NODE_ROWS = 8192
-_EXACT_NODES, _BOUND_NODES = (16, 32, 64, 128), (4, 6, 8, 12, 16, 24)
+_EXACT_NODES = (16, 32, 64, 128)
+_BOUND_NODES = (4, 6, 8, 12, 16, 24)
 
 
 class PairDetail(NamedTuple):
@@ -51,7 +52,8 @@ def _newton(values: Callable[[Array], Array], start: Array, tolerance: float) ->
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         z, low, high, _, _, count = state
         slope, curvature = slope_and_curvature(lambda z: values(jnp.tanh(z)), z)
-        low, high = jnp.where(slope > 0, z, low), jnp.where(slope < 0, z, high)
+        low = jnp.where(slope > 0, z, low)
+        high = jnp.where(slope < 0, z, high)
         move = jnp.where(curvature < 0, -slope / curvature, jnp.sign(slope))
         target = jnp.clip(z + jnp.clip(move, -0.7, 0.7), -EDGE, EDGE)
         target = jnp.where((target < low) | (target > high), (low + high) / 2, target)
@@ -82,7 +84,8 @@ def _enough(widths: np.ndarray, variances: np.ndarray, sizes: tuple[int, ...]) -
 
 def _node_counts(problem: Problem, corr: Array) -> NodeCounts:
     """As many as the scores' spread and the strongest correlations call for."""
-    cells, variances = problem.cells, 2 * (1 - np.abs(corr - np.eye(len(corr))).max(1))
+    cells = problem.cells
+    variances = 2 * (1 - np.abs(corr - np.eye(len(corr))).max(1))
 
     def for_bounds(counted: Array) -> int:
         widths = problem.widths(counted)
@@ -127,7 +130,8 @@ class Pairwise:
                 return given_copula(build(free))(jnp.tanh(best)).sum() / scale
 
             optimum = maximise(profile, first, self.optimizer, tolerance / 10, 40)
-            copula, converged = build(optimum.point), optimum.converged
+            copula = build(optimum.point)
+            converged = optimum.converged
         values = given_copula(copula)
         if self.optimizer is not None:
             z = maximise(lambda z: values(jnp.tanh(z)).sum() / scale, z, self.optimizer).point
@@ -147,8 +151,10 @@ class Pairwise:
         return settled, problem.run(settled, raw.copula)
 
     def _of_family(self, problem: Problem, gaussian: Dependence) -> tuple["Pairwise", Dependence]:
-        specification, dim = problem.specification, problem.dim
-        start, settled = specification.start(gaussian.copula.corr), self
+        specification = problem.specification
+        dim = problem.dim
+        start = specification.start(gaussian.copula.corr)
+        settled = self
         if not specification.family.quadratic:  # type: ignore[attr-defined]
             exact = min(self.nodes.exact, 64 if dim <= 30 else 32, _MOST_NODE_ROWS // dim)
             shared = specification.search(dim).without("corr", "event")
@@ -158,7 +164,8 @@ class Pairwise:
         return settled, problem.run(settled, start)
 
     def _shrinkage(self, problem: Problem, gaussian: Dependence) -> Shrinkage:
-        whole, amount = RawPairs.of(gaussian), problem.specification.shrinkage
+        whole = RawPairs.of(gaussian)
+        amount = problem.specification.shrinkage
         if problem.specification.factors or amount == 0 or (amount is None and whole.plentiful()):
             return Shrinkage(0.0)
         cells = jax.device_put(problem.cells)
@@ -178,7 +185,8 @@ class Pairwise:
             gaussian = problem.run(settled, GaussianCopula.initial(raw.copula.corr))
         # These matrices are too small to share out, and BLAS threads stall on a busy machine.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            shrinkage, pairs = settled._shrinkage(problem, gaussian), RawPairs.of(raw)
+            shrinkage = settled._shrinkage(problem, gaussian)
+            pairs = RawPairs.of(raw)
             if specification.factors:
                 corr = target = pairs.factor_fit(specification.factors, 60)
             else:
@@ -210,7 +218,8 @@ class Pairwise:
         """Where a climb of the full likelihood begins, and the prior that shrinks it."""
         solution, shrinkage, target = self._shrunk(problem)
         assert solution.raw is not None
-        corr, amount = solution.copula.corr, shrinkage.amount
+        corr = solution.copula.corr
+        amount = shrinkage.amount
         if not amount and not np.array_equal(corr, solution.raw.copula.corr):
             corr = 0.8 * corr + 0.2 * np.eye(problem.dim)
         # The full likelihood is less noisy than the pairs, and needs about half their shrinkage.
@@ -250,7 +259,8 @@ class Pairwise:
             )
         found = pair_variances(self.nodes, self.shared, centre.copula, margins, windows)
         variances, rows = jax.device_get(found)
-        variances, co_events = variances[np.triu_indices(len(variances), 1)], centre.pairs.co_events
+        variances = variances[np.triu_indices(len(variances), 1)]
+        co_events = centre.pairs.co_events
         # A handful of co-events says little of the scores' spread: do not undercut the model's own.
         from_model = 1 / np.maximum(centre.pairs.information, 1e-3)
         variances = np.where(co_events < 5, np.maximum(variances, from_model), variances)

@@ -32,7 +32,9 @@ def _table(copula: Any, counts: NodeCounts, own: Array, others: Array, z: Array)
     """Log-likelihoods (own node, other's node, d). The claims' nodes come before the bounds'."""
     latent = copula.from_normal(jnp.concatenate([own[:, None], others], axis=1))
     x, own_bounds = jnp.split(jnp.broadcast_to(latent[:, :1], others.shape), [counts.exact])
-    (y, bounds), rho, sides = jnp.split(latent[:, 1:], [counts.exact]), jnp.tanh(z), counts.sides
+    y, bounds = jnp.split(latent[:, 1:], [counts.exact])
+    rho = jnp.tanh(z)
+    sides = counts.sides
     both = log_both(copula, x[:, None], y[None], rho[None, None])
     lone = log_one(
         copula, jnp.hstack([x, y]), jnp.hstack([bounds, own_bounds]), sides, jnp.tile(rho, 2)
@@ -91,7 +93,8 @@ def pair_variances(
     counts: NodeCounts, shared: Search, copula: Any, margins: MarginInfluence, windows: Windows
 ) -> tuple[Array, Array]:
     """The variance of each pair's Fisher z, (d, d), and the rows' influence on what is shared."""
-    cells, zeros = margins.cells, slice(counts.exact, counts.exact + counts.below)
+    cells = margins.cells
+    zeros = slice(counts.exact, counts.exact + counts.below)
     scores = normal.score(cells.log_tail)
     dim = len(scores)
     nodes, position = node_grid(scores, cells.active, counts.exact)
@@ -120,7 +123,8 @@ def pair_variances(
         )(jnp.eye(size + 1))
         slopes = margins.tail_slopes[risk] * score_slopes[risk][None]
         factors = jnp.concatenate([jnp.ones_like(slopes[:1]), slopes])
-        own, claimed = weights[:, risk], cells.claimed[risk]
+        own = weights[:, risk]
+        claimed = cells.claimed[risk]
         sums = _sums(basis, own, claimed, factors, zeros)
         curvature = jnp.einsum("klabd,abd->kld", second[:-1], sums[0])
         cross = jnp.einsum("kabd,mabd->kdm", second[-1], sums[1:])

@@ -40,7 +40,8 @@ class NodeCounts(NamedTuple):
 
 def bound_nodes(z: Array, cells: Cells, counts: NodeCounts) -> tuple[Array, Array]:
     """The nodes (bounds, d) of the bounded cells, and those cells' weights (bounds, d, rows)."""
-    nodes, bases = [], []
+    nodes = []
+    bases = []
     for counted, count in ((cells.below, counts.below), (cells.above, counts.above)):
         if count and counted is not None:
             own, position = node_grid(z, counted, count)
@@ -51,14 +52,16 @@ def bound_nodes(z: Array, cells: Cells, counts: NodeCounts) -> tuple[Array, Arra
 
 def log_both(copula: EllipticalCopula, x: Array, y: Array, rho: Array) -> Array:
     """A pair's log-likelihood with both risks active, at latent values x and y."""
-    one, rest = jnp.ones((), rho.dtype), (1 - rho) * (1 + rho)
+    one = jnp.ones((), rho.dtype)
+    rest = (1 - rho) * (1 + rho)
     joint = copula.log_radial((x * x - 2 * rho * x * y + y * y) / rest, 2 * one) - log(rest) / 2
     return joint - copula.log_radial(x * x, one) - copula.log_radial(y * y, one)
 
 
 def log_one(copula: EllipticalCopula, x: Array, bounds: Array, sides: Array, rho: Array) -> Array:
     """With one risk active and the other bounded: (nodes, pairs) each, to (x, bounds, pairs)."""
-    x, rho = x[:, None], rho[None, None]
+    x = x[:, None]
+    rho = rho[None, None]
     upper = sides[None, :, None] * (bounds[None] - rho * x) / spread(rho)
     return copula.log_conditional_cdf(upper[None], np.ones((1, 1)), x * x, jnp.ones((), rho.dtype))
 
@@ -67,7 +70,8 @@ def log_neither(
     copula: EllipticalCopula, first: Array, second: Array, sides: Array, rho: Array
 ) -> Array:
     """With both bounded, in the same shapes."""
-    own, other = sides[:, None, None], sides[None, :, None]
+    own = sides[:, None, None]
+    other = sides[None, :, None]
     return copula.log_cdf2(
         own * first[:, None], other * second[None], own * other * rho[None, None]
     )
@@ -88,19 +92,24 @@ def pair_likelihoods(
     cells: Cells, quadratic: bool, counts: NodeCounts
 ) -> tuple[Callable[..., Callable[[Array], Array]], Array]:
     """The function copula -> rho -> every pair's log-likelihood, and the counts of co-events."""
-    z, sides = normal.score(cells.log_tail), counts.sides
+    z = normal.score(cells.log_tail)
+    sides = counts.sides
     dim = len(z)
     i, j = np.triu_indices(dim, 1)
-    own, other = np.append(i, j), np.append(j, i)
-    active, claimed = cells.active.astype(z.dtype), cells.claimed.astype(z.dtype)
+    own = np.append(i, j)
+    other = np.append(j, i)
+    active = cells.active.astype(z.dtype)
+    claimed = cells.claimed.astype(z.dtype)
     nodes, position = node_grid(z, cells.active, counts.exact)
     bounds, basis = bound_nodes(z, cells, counts)
     lone = node_weights(position, cells.active, basis.reshape(-1, z.shape[1]), counts.exact)
     lone = lone.reshape(counts.exact, dim, -1, dim).transpose(0, 2, 1, 3)[:, :, own, other]
-    neither, both_exact = _by_pair(basis, basis)[:, :, i, j], (active @ active.T)[i, j]
+    neither = _by_pair(basis, basis)[:, :, i, j]
+    both_exact = (active @ active.T)[i, j]
     co_events = both_exact if cells.above is None else (claimed @ claimed.T)[i, j]
     if quadratic:
-        squares, products = (active * z * z) @ active.T, ((active * z) @ (active * z).T)[i, j]
+        squares = (active * z * z) @ active.T
+        products = ((active * z) @ (active * z).T)[i, j]
         squares = squares[i, j] + squares[j, i]
     else:
         exact = node_basis(position, cells.active, counts.exact)

@@ -7,12 +7,14 @@ the result is a valid matrix whatever the raw one is. Several orders of placing 
 
 import numpy as np
 
-_CANDIDATES, _MOST_PARENTS = 24, 8
+_CANDIDATES = 24
+_MOST_PARENTS = 8
 
 
 def _order(closeness: np.ndarray, first: int) -> list[int]:
     """Each next risk is the one closest to any that is placed, as in Prim's spanning tree."""
-    order, nearest = [first], closeness[first].copy()
+    order = [first]
+    nearest = closeness[first].copy()
     for _ in range(len(closeness) - 1):
         nearest[order] = -np.inf
         order.append(int(nearest.argmax()))
@@ -22,7 +24,8 @@ def _order(closeness: np.ndarray, first: int) -> list[int]:
 
 def _parents(gram: np.ndarray, moments: np.ndarray, evidence: float) -> list[int]:
     """Forward selection, for as long as the best column's z-score passes `evidence`."""
-    chosen, least = list[int](), 1e-6 * gram.diagonal() + 1e-12
+    chosen = list[int]()
+    least = 1e-6 * gram.diagonal() + 1e-12
     while len(chosen) < _MOST_PARENTS:
         gains = moments**2 / np.maximum(gram.diagonal(), least)
         best = int(gains.argmax())
@@ -30,7 +33,8 @@ def _parents(gram: np.ndarray, moments: np.ndarray, evidence: float) -> list[int
             break
         chosen.append(best)
         slopes = gram[best] / gram[best, best]
-        gram, moments = gram - slopes[:, None] * gram[best][None], moments - slopes * moments[best]
+        gram = gram - slopes[:, None] * gram[best][None]
+        moments = moments - slopes * moments[best]
     return chosen
 
 
@@ -42,7 +46,8 @@ def _in_order(
         candidates = np.argsort(-closeness[risk, :risk])[:_CANDIDATES]
         columns = fitted[candidates, :risk]
         weighted = columns * weights[None, risk, :risk]
-        gram, moments = weighted @ columns.T, weighted @ corr[risk, :risk]
+        gram = weighted @ columns.T
+        moments = weighted @ corr[risk, :risk]
         if parents := _parents(gram, moments, evidence):
             slopes = np.linalg.solve(gram[parents][:, parents], moments[parents])
             row = slopes @ columns[parents]
@@ -57,12 +62,15 @@ def neighbourhood_fit(
     corr: np.ndarray, variance: np.ndarray, evidence: float, orders: int
 ) -> np.ndarray:
     """`variance` is that of each raw correlation, and infinite on the diagonal."""
-    weights, closeness = 1 / (variance + 1e-4), np.abs(corr) - 2 * np.sqrt(variance)
-    total, covered = np.zeros_like(corr), np.zeros(len(corr))
+    weights = 1 / (variance + 1e-4)
+    closeness = np.abs(corr) - 2 * np.sqrt(variance)
+    total = np.zeros_like(corr)
+    covered = np.zeros(len(corr))
     for _ in range(orders):
         # Each order starts where the data are good, and far from the earlier starts.
         first = int(np.argmax(weights.sum(1) * (1 - covered) ** 4))
-        covered, order = np.maximum(covered, np.abs(corr[first])), _order(closeness, first)
+        covered = np.maximum(covered, np.abs(corr[first]))
+        order = _order(closeness, first)
         places = np.ix_(order, order)
         total[places] += _in_order(corr[places], weights[places], closeness[places], evidence)
     return total / orders

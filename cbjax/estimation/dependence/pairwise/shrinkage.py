@@ -77,7 +77,8 @@ class RawPairs(NamedTuple):
         weights = 1 / (self.variance + self.typical_variance)
         values, vectors = np.linalg.eigh(self.corr)
         sizes = np.maximum(values[-count:] - values[:-count].mean(), 0.01)
-        loadings, ridge = vectors[:, -count:] * np.sqrt(sizes), (count + 1) * np.eye(count)
+        loadings = vectors[:, -count:] * np.sqrt(sizes)
+        ridge = (count + 1) * np.eye(count)
         for _ in range(steps):
             products = (loadings[:, :, None] * loadings[:, None]).reshape(dim, -1)
             gram = (weights @ products).reshape(dim, count, count) + ridge
