@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError, listing
+from cbjax.io.columns import risk_labels, sample
 from cbjax.io.formats.headers import fold, tidy
 from cbjax.io.numbers import CURRENCY, MULTIPLIERS
-from cbjax.io.roles import risk_labels, sample
 
 TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|totale?|totalt|totaal|sum|summe|summa|gesamt\w*|i alt)\b.*", re.I
@@ -39,7 +39,9 @@ def _sum_column(values: np.ndarray, names: Sequence[str]) -> int | None:
         column = filled[:, position]
         if not column.any() or len(names) < (2 if called[position] else 3):
             continue
-        share, needed = (0.05, 0.8) if called[position] else (0.005, 0.99)
+        # A telling name earns more slack, and may be wrong in more rows.
+        share = 0.05 if called[position] else 0.005
+        needed = 0.8 if called[position] else 0.99
         slack = 1e-3 * np.abs(column) + share * np.median(np.abs(column[column != 0]))
         if np.mean(np.abs(total - 2 * column)[total != 0] <= slack[total != 0]) > needed:
             return position

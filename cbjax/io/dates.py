@@ -1,8 +1,9 @@
 """Dates as people write them. One format must fit a whole column, and only one."""
 
 import re
+from collections.abc import Collection
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ _FORMATS = {
     "%b %Y": None,
 }
 _EXCEL_ORIGINS = {"excel": "1899-12-30", "excel1904": "1904-01-01"}
-DAY = "datetime64[D]"
+_DAYS = "datetime64[D]"
 
 
 class Dates(NamedTuple):
@@ -48,8 +49,8 @@ class Dates(NamedTuple):
     unit: str | None = None
 
 
-def _days(times: Any, timezone: str | None = None) -> np.ndarray:
-    return local_days(pd.DatetimeIndex(times), timezone)
+def _days(times: pd.Series | list[pd.Timestamp]) -> np.ndarray:
+    return local_days(pd.DatetimeIndex(times))
 
 
 def _unit_of(form: str) -> str | None:
@@ -58,6 +59,15 @@ def _unit_of(form: str) -> str | None:
     if re.search("%[UVW]", form):
         return None if re.search("%[auwA]", form) else "W"
     return "M" if re.search("%-?[mbB]", form) else "Y"
+
+
+def could_be_dates(numbers: np.ndarray) -> bool:
+    """Whether most are years, Excel's day numbers, or digits run together as in 20240131."""
+    whole = numbers % 1 == 0
+    years = (numbers >= 1500) & (numbers < 2200)
+    excel_days = (numbers >= 10_000) & (numbers < 80_000)
+    run_together = whole & (numbers >= 10_000)
+    return bool(max(years.mean(), excel_days.mean(), run_together.mean()) > 0.8)
 
 
 def _from_numbers(numbers: np.ndarray, date_format: str | None, notes: list[str]) -> Dates:
@@ -160,7 +170,7 @@ def _in_format(text: pd.Series, form: str, were_floats: bool) -> Dates:
         raise DataError(f"date_format={form!r} fails ({error}). Use one like '%d/%m/%Y'.") from None
 
 
-def _check_not_half_swapped(name: object, cells: Any) -> None:
+def _check_not_half_swapped(name: object, cells: Collection[object]) -> None:
     """Excel turns a text into a date wherever it can in its own order, and leaves the rest."""
     converted = [cell for cell in cells if isinstance(cell, datetime)]
     found = (
@@ -207,9 +217,10 @@ def parse_dates(
         .str.replace("[\\s\u00a0\u202f]+", " ", regex=True)
         .str.strip(" '")
     )
-    days = np.full(len(text) + 1, np.datetime64("NaT"), DAY)
+    days = np.full(len(text) + 1, np.datetime64("NaT"), _DAYS)
     filled = ~text.str.lower().isin(BLANKS).to_numpy()
-    text, digits = text[filled], text[filled].str.fullmatch(r"\d+(?:[.,]\d+)?")
+    text = text[filled]
+    digits = text.str.fullmatch(r"\d+(?:[.,]\d+)?")
     if not len(text):
         return Dates(days[codes])
     if date_format is not None and date_format not in _EXCEL_ORIGINS:
@@ -252,7 +263,9 @@ def join_dates(parts: dict[str, pd.Series]) -> Dates:
     part = next(name for name in ("month", "quarter", "week") if name in numbers)
     unit = part[0].upper()
     codes, distinct = pd.factorize(numbers["year"] * 10_000 + numbers[part])
-    days = np.array([first_day(unit, *divmod(int(both), 10_000)) for both in distinct], DAY)[codes]
+    days = np.array([first_day(unit, *divmod(int(both), 10_000)) for both in distinct], _DAYS)[
+        codes
+    ]
     if "day" not in numbers:
         return Dates(days, unit)
     moved = days + (numbers["day"] - 1)
@@ -261,7 +274,7 @@ def join_dates(parts: dict[str, pd.Series]) -> Dates:
     )
 
 
-def as_day(name: str, value: Any, last: bool = False) -> np.datetime64 | None:
+def as_day(name: str, value: object, last: bool = False) -> np.datetime64 | None:
     """A bound on the dates. A bare year or month runs from its first day to its `last`."""
     if value is None:
         return None

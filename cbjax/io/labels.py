@@ -13,6 +13,10 @@ _PATTERNS = {
         rf"(?:qtr|quarter|[qkt]) ?(?P<part>\d){_GAP}(?P<year>\d{{4}})",
         rf"(?P<part>\d) ?q{_GAP}(?P<year>\d{{4}})",
     ),
+    "H": (
+        rf"(?P<year>\d{{4}}){_GAP}(?:hy?|s) ?(?P<part>[12])",
+        rf"(?:hy?|s) ?(?P<part>[12]){_GAP}(?P<year>\d{{4}})",
+    ),
     "M": (rf"(?P<year>\d{{4}}){_GAP}m(?P<part>\d\d?)",),
     "W": (
         rf"(?P<year>\d{{4}}){_GAP}(?:week|wk|k?w) ?(?P<part>\d\d?)",
@@ -30,20 +34,20 @@ LOOKS_LIKE_LABEL = re.compile(
 
 
 def first_day(unit: str, year: int, part: int) -> np.datetime64:
-    """Of a year's numbered week, month or quarter; NaT if it has none of that number."""
+    """Of a year's numbered week, month, quarter or half; NaT if it has none of that number."""
     try:
         if unit == "W":
             return np.datetime64(date.fromisocalendar(year, part, 1))
-        return np.datetime64(date(year, {"M": part, "Q": 3 * part - 2, "Y": 1}[unit], 1))
+        months_each = {"M": 1, "Q": 3, "H": 6, "Y": 0}[unit]
+        return np.datetime64(date(year, 1 + months_each * (part - 1), 1))
     except ValueError:
         return np.datetime64("NaT", "D")
 
 
 def read_labels(text: pd.Series, notes: list[str]) -> tuple[np.ndarray, str] | None:
     """The first days and the unit, if most of these distinct texts are labels of one kind."""
-    if 2 * sum(bool(LOOKS_LIKE_LABEL.fullmatch(label)) for label in text.iloc[:200]) <= min(
-        len(text), 200
-    ):
+    some = text.iloc[:200]
+    if 2 * sum(bool(LOOKS_LIKE_LABEL.fullmatch(label)) for label in some) <= len(some):
         return None
     for unit, forms in _PATTERNS.items():
         matches = [

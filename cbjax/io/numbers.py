@@ -17,12 +17,13 @@ _CODES = (
     "THB TRY TWD UAH USD VND ZAR"
 ).replace(" ", "|")
 CURRENCY = rf"(?:US|[RACS])?\$|[€£¥₹₩₽₺₪₫₦]|\b(?:[Dd]?[Kk]r|Fr|zł|Kč)\b\.?|\b(?:{_CODES})\b"
-# M, MM and B are left out: they mean different things in different trades and languages.
 MULTIPLIERS = {
     **dict.fromkeys(("k", "tsd", "thousand", "thousands"), 1e3),
     **dict.fromkeys(("mio", "mn", "mln", "million", "millions"), 1e6),
     **dict.fromkeys(("bn", "mrd", "billion", "billions"), 1e9),
 }
+# These mean different things in different trades and languages, so they need company.
+_LETTERS = {"m": 1e6, "mm": 1e6, "b": 1e9}
 # How a workbook's reader marks a cell that holds an error, or a formula that was never computed.
 BROKEN_CELL = r".* \(cell [A-Z]+\d+.*\)"
 _GAPS = "[\\s\u00a0\u202f\u2009'\u2019]+"
@@ -54,7 +55,39 @@ class _Spellings(NamedTuple):
     text: pd.Series  # The distinct spellings, without signs of currency
     known: np.ndarray
     currencies: set[str]
-    factors: np.ndarray  # What each spelling's multiplier makes of it
+    suffixes: pd.Series  # Each spelling's multiplier, such as "k", or ""
+
+
+def _replaced(text: pd.Series, *rules: tuple[str, str]) -> pd.Series:
+    for pattern, replacement in rules:
+        text = text.str.replace(pattern, replacement, regex=True)
+    return text
+
+
+def _without_currency(text: pd.Series) -> tuple[pd.Series, set[str]]:
+    """The spellings without their signs of currency, and those signs."""
+    text = _replaced(
+        text,
+        ("[\u2212\u2013—]", "-"),
+        (r'^="(.*)"$', r"\1"),  # How exports keep Excel from reformatting a cell
+        (rf"^({_CODES})(\d)", r"\1 \2"),
+        (rf"(\d)({_CODES})$", r"\1 \2"),
+    )
+    priced = text.str.contains(r"[\d-]")
+    currencies = set(text[priced].str.extract(f"({CURRENCY})")[0].dropna())
+    return text.mask(priced, _replaced(text, (CURRENCY, ""))).str.strip(), currencies
+
+
+def _with_plain_signs(text: pd.Series) -> pd.Series:
+    return _replaced(
+        text,
+        (r"^-+$", "0"),  # An accountant's nil
+        (r"([.,])-+$", r"\1"),  # 12,- has no cents.
+        (r"^\( ?(.*?) ?\)$", r"-\1"),
+        (r"^(.*\d) ?-$", r"-\1"),
+        (r"^\+ ?", ""),
+        (r"^- ", "-"),
+    )
 
 
 def _spellings(column: pd.Series) -> _Spellings:
@@ -69,32 +102,33 @@ def _spellings(column: pd.Series) -> _Spellings:
     text = pd.Series(distinct).astype(str).str.replace(_GAPS, " ", regex=True).str.strip()
     text = text.mask(text.str.lower().isin(BLANKS), "")
     currencies = set[str]()
-    factors = np.ones(len(text))
+    suffixes = pd.Series("", text.index, dtype=object)
     dressed = ~text.str.fullmatch(r"[\d.,]*")
     if dressed.any():
-        odd = (
-            text[dressed]
-            .str.replace("[\u2212\u2013—]", "-", regex=True)
-            .str.replace(r'^="(.*)"$', r"\1", regex=True)
-        )
-        odd = odd.str.replace(rf"^({_CODES})(\d)", r"\1 \2", regex=True)
-        odd = odd.str.replace(rf"(\d)({_CODES})$", r"\1 \2", regex=True)
-        priced = odd.str.contains(r"[\d-]")
-        currencies = set(odd[priced].str.extract(f"({CURRENCY})")[0].dropna())
-        odd = odd.mask(priced, odd.str.replace(CURRENCY, "", regex=True)).str.strip()
-        multiplier = rf"(?i)(\d) ?({'|'.join(MULTIPLIERS)})\.?( ?\)?)$"
-        factors[dressed] = odd.str.extract(multiplier)[1].map(
-            lambda word: MULTIPLIERS.get(str(word).lower(), 1.0)
-        )
-        odd = odd.str.replace(multiplier, r"\1\3", regex=True)
-        odd = odd.str.replace(r"^-+$", "0", regex=True).str.replace(r"([.,])-+$", r"\1", regex=True)
-        odd = odd.str.replace(r"^\( ?(.*?) ?\)$", r"-\1", regex=True).str.replace(
-            r"^(.*\d) ?-$", r"-\1", regex=True
-        )
-        text[dressed] = odd.str.replace(r"^\+ ?", "", regex=True).str.replace(
-            r"^- ", "-", regex=True
-        )
-    return _Spellings(codes, text, known, currencies, factors)
+        bare, currencies = _without_currency(text[dressed])
+        multiplier = rf"(?i)(\d) ?({'|'.join(MULTIPLIERS | _LETTERS)})\.?( ?\)?)$"
+        suffixes[dressed] = bare.str.extract(multiplier)[1].fillna("").astype(str).str.lower()
+        text[dressed] = _with_plain_signs(_replaced(bare, (multiplier, r"\1\3")))
+    return _Spellings(codes, text, known, currencies, suffixes)
+
+
+def _multipliers(suffixes: set[str], notes: list[str]) -> dict[str, float]:
+    """What each suffix multiplies by. A letter that its company does not explain gets NaN.
+
+    Beside K, or beside billions, M is a million. Alone or beside MM, it may be a thousand.
+    """
+    has_thousands = any(MULTIPLIERS.get(suffix) == 1e3 for suffix in suffixes)
+    has_billions = bool(suffixes & {"b", "bn"})
+    explained = {
+        "m": (has_thousands or has_billions) and "mm" not in suffixes,
+        "mm": has_thousands,
+        "b": has_thousands or "m" in suffixes,
+    }
+    letters = {letter: size if explained[letter] else np.nan for letter, size in _LETTERS.items()}
+    if used := [letter for letter in _LETTERS if letter in suffixes and explained[letter]]:
+        meanings = " and ".join(f"{each.upper()} as {_LETTERS[each]:,.0f}" for each in used)
+        notes.append(f"Going by the other amounts' suffixes, read {meanings}.")
+    return {"": 1.0} | MULTIPLIERS | letters
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -103,13 +137,15 @@ def is_numeric(column: pd.Series) -> bool:
     if column.dtype.kind in "iufbM":
         return column.dtype.kind in "iuf"
     column = column.dropna()
-    codes, text, known, *_ = _spellings(column.iloc[:: max(len(column) // 2000, 1)])
+    spellings = _spellings(column.iloc[:: max(len(column) // 2000, 1)])
+    text = spellings.text
     # A number with a word after it is an amount, if one that cannot be read.
-    forms = (*_PATTERNS.values(), BROKEN_CELL, r"[\d.,]+ ?(?:[MmB]{1,2}|[A-Z]{3,4}|%)")
+    forms = (*_PATTERNS.values(), BROKEN_CELL, r"[\d.,]+ ?(?:[MmB]{1,2}|[A-Z]{3,4}|[CcDd][Rr]|%)")
     readable = text.str.fullmatch("|".join(f"(?:{form})" for form in forms)).to_numpy(bool)
-    rows = codes[codes >= 0]
+    rows = spellings.codes[spellings.codes >= 0]
     words = (~readable & (text != "").to_numpy(bool))[rows].sum()
-    return bool(words == 0 or words <= 4 * (readable[rows].sum() + np.isfinite(known).sum()))
+    numbers = readable[rows].sum() + np.isfinite(spellings.known).sum()
+    return bool(words <= 4 * numbers)
 
 
 def _first(name: str, column: pd.Series, spellings: _Spellings, which: pd.Series) -> str:
@@ -148,7 +184,20 @@ def _decimal_mark(
     return next(iter(proof), ".")
 
 
-def parse_amounts(table: pd.DataFrame, decimal: str | None, separator: str | None) -> np.ndarray:
+def _as_floats(spellings: _Spellings, decimal: str, multipliers: dict[str, float]) -> np.ndarray:
+    text = spellings.text
+    factors = spellings.suffixes.map(multipliers).astype(float)
+    readable = text.str.fullmatch(_PATTERNS[decimal]) & factors.notna()
+    digits = text.where(readable, "inf").mask(text == "", "nan")
+    grouping = "," if decimal == "." else "."
+    digits = _replaced(digits, (f"[ {grouping}]", ""), (",", "."))
+    numbers = np.append(digits.astype(float) * factors.fillna(1.0), np.nan)
+    return np.where(spellings.codes < 0, spellings.known, numbers[spellings.codes])
+
+
+def parse_amounts(
+    table: pd.DataFrame, decimal: str | None, separator: str | None, notes: list[str]
+) -> np.ndarray:
     """The table as floats, with NaN for blanks and infinity for what cannot be read."""
     table = pd.DataFrame({name: as_numbers(column) for name, column in table.items()}, copy=False)
     plain = [name for name in table if table[name].dtype.kind in "iuf"]
@@ -160,17 +209,14 @@ def parse_amounts(table: pd.DataFrame, decimal: str | None, separator: str | Non
             "to one."
         )
     decimal = decimal or _decimal_mark(table, texts, separator)
+    suffixes = set[str]().union(*(each.suffixes.unique() for each in texts.values()))
+    multipliers = _multipliers(suffixes, notes)
     values = np.empty(table.shape, order="F")
     for position, name in enumerate(table):
         if name in plain:
             values[:, position] = table[name].to_numpy(float, na_value=np.nan)
-            continue
-        codes, text, known, _, factors = texts[str(name)]
-        readable = text.str.fullmatch(_PATTERNS[decimal])
-        digits = text.where(readable, "inf").mask(text == "", "nan")
-        digits = digits.str.replace(f"[ {'.,'.replace(decimal, '')}]", "", regex=True)
-        numbers = np.append(digits.str.replace(",", ".").astype(float) * factors, np.nan)
-        values[:, position] = np.where(codes < 0, known, numbers[codes])
+        else:
+            values[:, position] = _as_floats(texts[str(name)], decimal, multipliers)
     return values
 
 
@@ -178,7 +224,7 @@ def with_numbers(table: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
     """The table with its columns of numbers as floats, and the others as they are."""
     result = table.copy()
     for name in [name for name in table if is_numeric(table[name])]:
-        numbers = parse_amounts(table[[name]], decimal, table.attrs.get("separator"))[:, 0]
+        numbers = parse_amounts(table[[name]], decimal, table.attrs.get("separator"), [])[:, 0]
         if np.isinf(numbers).any():
             line = table.index[np.isinf(numbers).argmax()]
             raise DataError(

@@ -1,100 +1,69 @@
 """Which column holds the dates, which the amounts, and which are no risk at all."""
 
-import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError, listing
-from cbjax.io.dates import LOOKS_LIKE_DATE
+from cbjax.io import names
+from cbjax.io.choices import Choices
+from cbjax.io.columns import find, sample
+from cbjax.io.dates import LOOKS_LIKE_DATE, could_be_dates
 from cbjax.io.formats.headers import fold, squeeze, tidy
 from cbjax.io.numbers import is_numeric
+from cbjax.io.signs import holds_signs
 
-_DATE_NAME = re.compile(r".*(dat[eoau]|fecha).*|day|week|month|quarter|year|period|time|timestamp|")
-_PARTS = {
-    "year": "year|yr|yyyy|yy|jahr|année|annee|año|ano|anno|år",
-    "month": "month|mon|mo|mm|monat|mois|mes|mese|måned",
-    "day": "day|dy|dd|dayofmonth|tag|jour|día|dia|giorno|dag",
-    "quarter": "quarter|qtr|quartal|trimestre",
-    "week": "week|wk|woche|semaine",
-}
-_IDENTIFIER = re.compile(
-    r"(?:^|[\W_])id|id$|#|(?:^|[\W_])(?:no|nr|num|n|row|key|ref|x)\.?$|number|index|code|policy|zip|"
-    r"^(?:year|yr|month|week|day|period|quarter|claim|event)$"
-)
-_AMOUNT_NAME = re.compile(
-    r"(.*[\W_])?(claims?)?(amount|amt|payments?|paid|loss|incurred|cost|value)([\W_].*)?"
-)
+_PARTS_OF_A_YEAR = {"month", "quarter", "week"}
 
 
 class Roles(NamedTuple):
-    date: str | None
-    risk: str | None  # None unless there is a row a claim
+    """The column that names each row's risk, if there is one, and the columns of amounts."""
+
+    risk: str | None
     amounts: list[str]
-
-
-def find(table: pd.DataFrame, name: object, option: str) -> str:
-    """The column of this name, whatever its case and spacing."""
-    for form in (fold, squeeze):
-        found = [str(column) for column in table.columns if form(column) == form(name)]
-        if len(found) == 1:
-            return found[0]
-    raise DataError(
-        f"{option} names {name!r}, but the columns are {listing(table.columns, 30)}. Use one of "
-        "them."
-    )
-
-
-def date_part(name: object) -> tuple[str, str] | None:
-    """For a name such as loss_month: what comes before the part, and the part."""
-    for part, words in _PARTS.items():
-        if match := re.fullmatch(f"(.*?)(?:{words})", squeeze(name)):
-            return match[1], part
-    return None
-
-
-def may_name_dates(name: str) -> bool:
-    return bool(name) and (
-        bool(_DATE_NAME.fullmatch(fold(name))) or (date_part(name) or "x")[0] == ""
-    )
-
-
-def sample(column: pd.Series) -> pd.Series:
-    return column.iloc[:: max(len(column) // 2000, 1)].dropna()
 
 
 def _holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return True
     some = sample(column).iloc[:200]
+    if some.empty:
+        return False
     written = some if column.dtype.kind not in "iuf" else ()
-    matches = sum(bool(LOOKS_LIKE_DATE.fullmatch(tidy(cell))) for cell in written)
-    if 2 * matches >= len(some) > 0:
+    if 2 * sum(bool(LOOKS_LIKE_DATE.fullmatch(tidy(cell))) for cell in written) >= len(some):
         return True
-    # Numbers are dates only under a telling name: years, Excel days, yyyymm or yyyymmdd.
+    # Anything else is a date only under a telling name.
     name = fold(column.name)
-    if not name or not _DATE_NAME.fullmatch(name) or not len(some):
+    if not names.suggests_dates(column.name):
         return False
     numbers = pd.to_numeric(some.astype(str).str.replace(",", "."), errors="coerce")
-    return bool(
-        (numbers >= 1000).mean() > 0.8
-        or name == "date"
-        or (numbers.isna().all() and "date" in name)
-    )
+    if numbers.isna().all():
+        return name == "date" or ("date" in name and not is_numeric(column))
+    return name == "date" or could_be_dates(numbers.to_numpy(float, na_value=np.nan))
+
+
+def _could_be_years(column: pd.Series) -> bool:
+    """Amounts under a name such as "Paid this year" could not."""
+    numbers = pd.to_numeric(sample(column).astype(str), errors="coerce").dropna()
+    in_range = numbers.between(0, 99) | numbers.between(1500, 2200)
+    return numbers.empty or (in_range & (numbers % 1 == 0)).mean() > 0.5
 
 
 def _split_dates(table: pd.DataFrame) -> list[dict[str, str]]:
     """Groups of columns, such as loss_year and loss_month, by the part that each holds."""
     groups: dict[str, dict[str, str]] = {}
     for name in table:
-        if found := date_part(name):
-            groups.setdefault(found[0], {})[found[1]] = str(name)
+        if found := names.date_part(name):
+            prefix, part = found
+            groups.setdefault(prefix, {})[part] = str(name)
     return [
         group
         for group in groups.values()
-        if "year" in group and group.keys() & {"month", "quarter", "week"}
+        if "year" in group
+        and group.keys() & _PARTS_OF_A_YEAR
+        and _could_be_years(table[group["year"]])
     ]
 
 
@@ -107,30 +76,29 @@ def _chosen_parts(parts: dict[str, str]) -> dict[str, str]:
     return {part: parts[part] for part in ("year", *finest)}
 
 
-def date_columns(table: pd.DataFrame, date: Any, notes: list[str]) -> dict[str, str]:
-    """The column of dates under the key "date", or those of their parts, or none."""
+def _named_date_columns(table: pd.DataFrame, date: object) -> dict[str, str]:
     if isinstance(date, str) and "," in date and squeeze(date) not in map(squeeze, table.columns):
         date = date.split(",")
+    given = date if isinstance(date, list | tuple) else [date]
+    columns = [find(table, name, "date") for name in given]
+    if not 1 <= len(columns) <= 3:
+        raise DataError("date must name one column, or those of the year, month and day.")
+    if len(columns) == 1:
+        return {"date": columns[0]}
+    told = {found[1]: name for name in columns if (found := names.date_part(name))}
+    if len(told) == len(columns) and "year" in told and told.keys() & _PARTS_OF_A_YEAR:
+        return _chosen_parts(told)
+    return dict(zip(("year", "month", "day"), columns, strict=False))
+
+
+def date_columns(
+    table: pd.DataFrame, date: str | Sequence[str] | bool | None, notes: list[str]
+) -> dict[str, str]:
+    """The column of dates under the key "date", or those of their parts, or none."""
     if date is False:
         return {}
     if date is not None:
-        names = [
-            find(table, name, "date")
-            for name in (date if isinstance(date, list | tuple) else [date])
-        ]
-        if not 1 <= len(names) <= 3:
-            raise DataError("date must name one column, or those of the year, month and day.")
-        told = {part[1]: name for name in names if (part := date_part(name))}
-        if len(names) == 1:
-            return {"date": names[0]}
-        if (
-            len(told) == len(names)
-            and "year" in told
-            and told.keys() & {"month", "quarter", "week"}
-        ):
-            return _chosen_parts(told)
-        return dict(zip(("year", "month", "day"), names, strict=False))
-
+        return _named_date_columns(table, date)
     groups = _split_dates(table)
     parts = {name for group in groups for name in group.values()}
     found = [str(name) for name in table if name not in parts and _holds_dates(table[name])]
@@ -154,98 +122,152 @@ def date_columns(table: pd.DataFrame, date: Any, notes: list[str]) -> dict[str, 
     return chosen
 
 
-def is_identifier(column: pd.Series) -> bool:
-    name = fold(column.name)
-    if not name or _holds_dates(column):
+def _first_numbers(column: pd.Series) -> np.ndarray:
+    """The first rows as numbers, with NaN for what is not one."""
+    numbers = pd.to_numeric(column.iloc[:20_000].astype(object), errors="coerce")
+    return numbers.to_numpy(float, na_value=np.nan)
+
+
+def _is_identifier(column: pd.Series) -> bool:
+    """Whether a column of numbers, perhaps with some text among them, holds no amounts."""
+    name = column.name
+    if not fold(name) or _holds_dates(column):
         return True
-    numbers = pd.to_numeric(column.iloc[:20_000], errors="coerce").dropna().to_numpy(float)
-    if len(numbers) < 0.9 * min(len(column), 20_000) or (numbers != numbers.round()).any():
+    cells = _first_numbers(column)
+    numbers = cells[np.isfinite(cells)]
+    are_whole = bool((numbers % 1 == 0).all())
+    # A risk may be called DAY or "Plant No", but its amounts are often 0.
+    often_zero = (numbers == 0).sum() >= max(0.2 * len(numbers), 1)
+    if names.names_identifiers(name) and (are_whole or not often_zero):
+        return True
+    if not are_whole or not len(numbers):
         return False
-    # DAY may be an airport, whose amounts are mostly 0.
-    if (date_part(name) or "x")[0] == "" and np.mean(numbers == 0) < 0.2 and numbers.max() < 2200:
+    if names.suggests_identifiers(name) and (numbers <= 0).sum() <= 1:
+        return True
+    if len(numbers) < 0.9 * len(cells):
+        return False
+    if names.is_date_part(name) and not often_zero and numbers.max() < 2200:
         return True
     counts_up = len(numbers) > 4 and (np.diff(np.sort(numbers)) == 1).all()
     rises = len(numbers) > 12 and (np.diff(numbers) > 0).all()
-    named = (
-        _IDENTIFIER.search(name) and not _AMOUNT_NAME.fullmatch(name) and (numbers <= 0).sum() <= 1
-    )
-    return bool(counts_up or rises or named)
+    return bool(counts_up or rises) and not names.suggests_amounts(name)
 
 
-def _is_category(column: pd.Series) -> bool:
+def _has_few_values(cells: pd.Series) -> bool:
+    return 1 < cells.nunique() <= max(len(cells) / 3, min(len(cells) - 1, 8))
+
+
+def _holds_labels(column: pd.Series) -> bool:
+    """Whether a column of text could name risks."""
+    if names.names_identifiers(column.name) and not names.suggests_risks(column.name):
+        return False
     some = sample(column).astype(str).str.strip().str.lower()
-    few = 1 < some.nunique() <= max(len(some) / 3, min(len(some) - 1, 8))
-    return few and bool(some.str.contains(r"[^\W\d]").any())
+    has_letters = some.str.contains(r"[^\W\d]").any()
+    return _has_few_values(some) and bool(has_letters) and not _holds_dates(column)
 
 
-def assign_roles(
-    table: pd.DataFrame,
-    date: str | None,
-    columns: Sequence[str] | None,
-    risk: str | None,
-    amount: str | None,
-    notes: list[str],
-) -> Roles:
-    if risk is not None and amount is not None:
-        return Roles(date, find(table, risk, "risk"), [find(table, amount, "amount")])
-    if columns is not None and risk is None and amount is None:
-        return Roles(date, None, [find(table, name, "columns") for name in columns])
-    risk = None if risk is None else find(table, risk, "risk")
-    others = [str(name) for name in table if name not in (date, risk)]
+def _holds_risk_codes(column: pd.Series) -> bool:
+    """Whether a column of numbers names risks, as 3101 and 3103 do under "Line"."""
+    if not names.suggests_risks(column.name) or names.suggests_amounts(column.name):
+        return False
+    some = sample(column).astype(str).str.strip()
+    are_codes = some.str.fullmatch(r"0*[1-9]\d*(\.0)?").all()
+    return bool(are_codes) and _has_few_values(some) and some.nunique() <= 200
+
+
+def _may_be_codes(column: pd.Series, beside_amounts: bool, dates_repeat: bool) -> bool:
+    """Whether whole numbers, none of them 0, recur or keep to one width as amounts seldom do."""
+    cells = _first_numbers(column)
+    numbers = cells[np.isfinite(cells)]
+    if len(numbers) < 4 or (numbers % 1 != 0).any() or numbers.min() <= 0:
+        return False
+    digits = np.floor(np.log10(numbers)) + 1
+    recur = _has_few_values(pd.Series(numbers)) and len(np.unique(numbers)) <= 60
+    are_round = np.mean(numbers % 10 == 0) > 0.5
+    one_width = np.ptp(digits) == 0
+    if beside_amounts:
+        are_long = digits.min() >= 5 and not are_round and (one_width or dates_repeat)
+        return bool(are_long or (recur and (one_width or not are_round)))
+    recur_often = recur and 2 * len(np.unique(numbers)) <= len(numbers)
+    return bool(dates_repeat and recur_often and one_width and not are_round)
+
+
+def _check_no_codes(table: pd.DataFrame, amounts: list[str], dates_repeat: bool) -> None:
+    """Codes and identifiers under unknown names would be summed as if they were risks."""
+    named = [name for name in amounts if names.suggests_amounts(name)]
+    doubtful = [
+        name
+        for name in amounts
+        if name not in named and _may_be_codes(table[name], bool(named), dates_repeat)
+    ]
+    if doubtful and len(doubtful) < len(amounts):
+        raise DataError(
+            f"The numbers in {listing(doubtful)} look like codes or identifiers, not amounts. If "
+            "they name the risks, give risk= and amount= (--risk, --amount). Otherwise name the "
+            "columns of amounts with columns= (--columns)."
+        )
+
+
+def _candidates(table: pd.DataFrame, taken: list[str | None], notes: list[str]) -> list[str]:
+    others = [str(name) for name in table if name not in taken]
     empty = [name for name in others if sample(table[name]).empty and table[name].isna().all()]
     if empty:
         notes.append(f"Left out {listing(empty)}: there is nothing in the column.")
-        others = [name for name in others if name not in empty]
-    numeric = [name for name in others if is_numeric(table[name])]
-    amounts = (
-        [find(table, amount, "amount")]
-        if amount
-        else [name for name in numeric if not is_identifier(table[name])]
+    return [name for name in others if name not in empty and not holds_signs(table[name])]
+
+
+def _ledger_roles(labels: list[str], amounts: list[str], notes: list[str]) -> Roles:
+    if len(labels) > 1 or len(amounts) > 1:
+        raise DataError(
+            f"This looks like a row a claim. Choose the risk from {listing(labels)} and the "
+            f"amount from {listing(amounts)} with risk= and amount= (--risk, --amount). For a "
+            "column a risk, use columns= (--columns)."
+        )
+    notes.append(
+        f"Read as a row a claim, with the risk in {labels[0]!r} and the amount in {amounts[0]!r}."
     )
+    return Roles(labels[0], amounts)
+
+
+def assign_roles(
+    table: pd.DataFrame, days: np.ndarray | None, choices: Choices, notes: list[str]
+) -> Roles:
+    """The roles that the user gave, and otherwise those that the names and values suggest.
+
+    `table` lacks the columns of dates, from which `days` were read.
+    """
+    risk = None if choices.risk is None else find(table, choices.risk, "risk")
+    amount = None if choices.amount is None else find(table, choices.amount, "amount")
+    if risk is not None and amount is not None:
+        return Roles(risk, [amount])
+    if choices.columns is not None and risk is None and amount is None:
+        return Roles(None, [find(table, name, "columns") for name in choices.columns])
+
+    others = _candidates(table, [risk, amount], notes)
+    numeric = [name for name in others if is_numeric(table[name])]
+    coded = [name for name in numeric if days is not None and _holds_risk_codes(table[name])]
+    summable = [name for name in numeric if not _is_identifier(table[name])]
+    amounts = [name for name in summable if name not in coded] or summable
+    if amount is not None:
+        amounts = [amount]
     if not amounts:
         raise DataError(
             f"None of {listing(table.columns)} holds amounts. Check sep= (--sep), or name them "
             "with columns= (--columns)."
         )
-    labels = (
-        [risk]
-        if risk
-        else [
-            name
-            for name in others
-            if name not in numeric and not _holds_dates(table[name]) and _is_category(table[name])
-        ]
-    )
-    named = [name for name in amounts if _AMOUNT_NAME.fullmatch(fold(name))]
-    if labels and date is not None and (risk or len(amounts) == 1 or len(named) == 1):
-        if len(labels) > 1 or len(amounts) > 1:
-            raise DataError(
-                f"This looks like a row a claim. Choose the risk from {listing(labels)} and the "
-                f"amount from {listing(amounts)} with risk= and amount= (--risk, --amount). For a "
-                "column a risk, use columns= (--columns)."
-            )
-        notes.append(
-            f"Read as a row a claim, with the risk in {labels[0]!r} and the amount in "
-            f"{amounts[0]!r}."
-        )
-        return Roles(date, labels[0], amounts)
+    if risk is not None:
+        return _ledger_roles([risk], amounts, notes)
+    if days is not None:
+        worded = [name for name in others if name not in numeric and _holds_labels(table[name])]
+        labels = worded or [name for name in coded if name not in amounts]
+        named = [name for name in amounts if names.suggests_amounts(name)]
+        has_measures = any(map(names.names_a_measure, amounts))
+        if labels and (len(amounts) == 1 or len(named) == 1 or has_measures):
+            return _ledger_roles(labels, amounts, notes)
+        _check_no_codes(table, amounts, pd.Index(days.view(np.int64)).has_duplicates)
     if left_out := [name for name in others if name and name not in amounts]:
         notes.append(
             f"Left out {listing(left_out)}: identifiers, dates or text. Choose with columns= "
             "(--columns)."
         )
-    return Roles(date, risk, amounts)
-
-
-def risk_labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Each row's risk, -1 if blank, and the sorted names. Spellings that fold alike are one."""
-    codes, distinct = pd.factorize(column)
-    counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
-    spelled = pd.Series(counts, [tidy(label) for label in distinct]).groupby(level=0).sum()
-    # The commonest spelling comes last, and of equally common ones, that with capitals.
-    commonest = {
-        fold(label): str(label) for label in spelled[::-1].sort_values(kind="stable").index if label
-    }
-    order = {key: position for position, key in enumerate(sorted(commonest))}
-    positions = np.array([order.get(fold(label), -1) for label in distinct] + [-1])
-    return positions[codes], [commonest[key] for key in order]
+    return Roles(None, amounts)

@@ -1,17 +1,16 @@
 """Rows that hold no claim, such as totals and footnotes, and rows that cannot be read."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError
 from cbjax.io.aggregates import DERIVED, TOTAL
+from cbjax.io.entries import Entries
 from cbjax.io.formats.headers import fold, tidy
-from cbjax.io.periods import Entries
 
 _FOOT_ROWS = 10
 
@@ -64,6 +63,29 @@ def without_clutter(
     return (table, days) if keep.all() else (table[keep], None if days is None else days[keep])
 
 
+def without_merged_repeats(
+    entries: Entries, merged: np.ndarray, labels: pd.Series | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The amounts with each merged cell counted once, and which rows then hold anything.
+
+    `merged` marks the amounts that continue the cell above, and `labels` names the rows' risks.
+    """
+    continues = merged.any(1)
+    same = entries.days.view(np.int64) == np.roll(entries.days.view(np.int64), 1)
+    if labels is not None:
+        folded = labels.astype(object).map(fold).to_numpy()
+        same &= (folded == np.roll(folded, 1)) | (folded == "")
+    if (continues & ~same).any():
+        raise DataError(
+            f"Row {entries.row_numbers[np.argmax(continues & ~same)]} shares a merged amount with "
+            "the row above, but has another date or risk. Unmerge the cells, and give each row "
+            "its own amount."
+        )
+    blank = np.isnan(entries.amounts)
+    adds_nothing = continues & (merged | blank).all(1)
+    return np.where(merged, 0.0, entries.amounts), ~adds_nothing
+
+
 def without_sum_row(entries: Entries, dated: bool, notes: list[str]) -> np.ndarray:
     """Which rows to keep, if the last is an unlabelled sum of those above it."""
     keep = np.ones(len(entries.amounts), bool)
@@ -73,7 +95,9 @@ def without_sum_row(entries: Entries, dated: bool, notes: list[str]) -> np.ndarr
         filled = ~np.isnan(last)
         if np.nansum(last) and np.allclose(last[filled], above[filled], rtol=1e-3):
             keep[-1] = False
-            notes.append(f"Left out row {entries.lines[-1]}: it is the sum of the rows above.")
+            notes.append(
+                f"Left out row {entries.row_numbers[-1]}: it is the sum of the rows above."
+            )
     return keep
 
 
@@ -83,11 +107,17 @@ class BadRows:
 
     table: pd.DataFrame
     drop: bool
-    dropped: list[dict[str, Any]] = field(default_factory=list)
-    amount: float = 0.0
+    dropped: list[dict[Hashable, object]] = field(default_factory=list)
+    amount: float = 0.0  # The sum of the dropped amounts that could be read
+    unreadable: int = 0  # The number of those that could not
 
     def without(
-        self, entries: Entries, bad: np.ndarray, reason: str, message: Callable[[Any], str]
+        self,
+        entries: Entries,
+        bad: np.ndarray,
+        reason: str,
+        message: Callable[[Hashable], str],
+        suggest_drop: bool = True,
     ) -> Entries:
         """`message` says what is wrong with a row, given its number."""
         if not bad.any():
@@ -95,18 +125,22 @@ class BadRows:
         if not self.drop or bad.all():
             count = f"{bad.sum():,} such rows" if bad.sum() > 1 else "it"
             remedy = (
-                "" if bad.all() else f" To leave {count} out, give bad_rows='drop' (--bad-rows)."
+                f" To leave {count} out, give bad_rows='drop' (--bad-rows)."
+                if suggest_drop and not bad.all()
+                else ""
             )
-            raise DataError(message(entries.lines[bad.argmax()]) + remedy)
-        for line, cells in self.table.loc[entries.lines[bad]].to_dict("index").items():
+            raise DataError(message(entries.row_numbers[bad.argmax()]) + remedy)
+        for number, cells in self.table.loc[entries.row_numbers[bad]].to_dict("index").items():
             plain = {
                 k: v if isinstance(v, int | float) and np.isfinite(v) else tidy(v)
                 for k, v in cells.items()
             }
             self.dropped.append(
-                plain | {"row": line if isinstance(line, int) else str(line), "reason": reason}
+                plain
+                | {"row": number if isinstance(number, int) else str(number), "reason": reason}
             )
         self.amount += float(np.sum(entries.amounts[bad], where=np.isfinite(entries.amounts[bad])))
+        self.unreadable += int(np.isinf(entries.amounts[bad]).sum())
         return entries.where(~bad)
 
     def notes(self) -> list[str]:
@@ -114,7 +148,11 @@ class BadRows:
             return []
         counts = pd.Series([row["reason"] for row in self.dropped]).value_counts()
         reasons = ", ".join(f"{count:,} with {reason}" for reason, count in counts.items())
+        total = f"amounts add up to {self.amount:,.10g}"
+        if self.unreadable:
+            total = f"total is unknown, since {self.unreadable:,} amounts cannot be read"
+            total += f" (the others add up to {self.amount:,.10g})" if self.amount else ""
         return [
-            f"Dropped {len(self.dropped):,} bad rows ({reasons}), whose amounts add up to "
-            f"{self.amount:,.10g}. They are in attrs['dropped']."
+            f"Dropped {len(self.dropped):,} bad rows ({reasons}), whose {total}. They are in "
+            "attrs['dropped']."
         ]

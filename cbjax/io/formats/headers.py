@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -22,7 +21,7 @@ _UNIT = re.compile(
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
 
-def tidy(value: Any) -> str:
+def tidy(value: object) -> str:
     """A cell as text, without stray spaces or the apostrophe that keeps it from being a formula."""
     if pd.isna(value):
         return ""
@@ -32,12 +31,12 @@ def tidy(value: Any) -> str:
     return re.sub(r"^'(?=[=+\-@])", "", text)
 
 
-def fold(value: Any) -> str:
+def fold(value: object) -> str:
     """The form in which names are compared: without case, letter width or a closing full stop."""
     return unicodedata.normalize("NFKC", tidy(value)).casefold().removesuffix(".")
 
 
-def squeeze(value: Any) -> str:
+def squeeze(value: object) -> str:
     """The same without spaces, or what stands in for them."""
     return re.sub(r"[\s_.-]+", "", fold(value))
 
@@ -62,7 +61,7 @@ def has_dates_across(names: Sequence[str]) -> bool:
     )
 
 
-def find_header(rows: Sequence[Sequence[Any]]) -> int:
+def find_header(rows: Sequence[Sequence[object]]) -> int:
     """The position of the last row of names above the first row of data."""
     cells = [[tidy(cell) for cell in row] for row in rows]
     filled = [[cell for cell in row if cell] for row in cells]
@@ -100,7 +99,7 @@ def _counts_up(numbers: list[str]) -> bool:
     )
 
 
-def with_names(body: pd.DataFrame, header: Sequence[Any]) -> pd.DataFrame:
+def with_names(body: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:
     """Name the columns and drop empty ones. An unnamed first column, an index, is called ""."""
     names = ["" if _UNNAMED.fullmatch(tidy(name)) else tidy(name) for name in header]
     names += [""] * (body.shape[1] - len(names))

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from cbjax.errors import DataError, listing
 from cbjax.io.formats.delimited import read_delimited
 from cbjax.io.formats.headers import with_names
 from cbjax.io.formats.unpacking import check_bytes, unpack
-from cbjax.io.formats.workbooks import as_raw_table, read_sheets
+from cbjax.io.formats.workbooks import Sheet, as_raw_table, read_sheets
 
 _NO_ZONE = (
     "R stored some times without their time zone, so they count as UTC. To count days as R showed "
@@ -32,7 +32,9 @@ def from_memory(frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _choose(tables: dict[str, pd.DataFrame], sheet: str | None) -> str:
+def _choose(
+    tables: dict[str, pd.DataFrame], sheet: str | None, hidden: Collection[str] = ()
+) -> str:
     if sheet is not None:
         if sheet not in tables:
             raise DataError(f"There is no sheet {sheet!r}. Choose from {listing(tables)}.")
@@ -42,10 +44,21 @@ def _choose(tables: dict[str, pd.DataFrame], sheet: str | None) -> str:
     if not wide:
         raise DataError("The file holds no table. Check the export.")
     if len(wide) > 1:
+        unseen = [name for name in wide if name in hidden]
+        remark = f" (hidden: {listing(unseen)})" if unseen else ""
         raise DataError(
-            f"The file holds the tables {listing(wide)}. Choose one with sheet= (--sheet)."
+            f"The file holds the tables {listing(wide)}{remark}. Choose one with sheet= (--sheet)."
         )
     return next(iter(wide))
+
+
+def _sheet(content: bytes, asked: str | None, notes: list[str]) -> Sheet:
+    sheets = read_sheets(content)
+    hidden = [name for name, sheet in sheets.items() if sheet.is_hidden]
+    chosen = _choose({name: sheet.cells for name, sheet in sheets.items()}, asked, hidden)
+    if asked is None and chosen in hidden:
+        notes.append(f"Read the hidden sheet {chosen!r}, since no other holds a table.")
+    return sheets[chosen]
 
 
 def _parquet(content: bytes, path: Path) -> pd.DataFrame:
@@ -101,7 +114,11 @@ def read_table(
     notes: list[str],
     is_text: Callable[[str], bool] = lambda _: False,
 ) -> pd.DataFrame:
-    """`is_text` tells the columns of dates and labels by their names."""
+    """A file's table with its columns named, indexed by row number.
+
+    `is_text` tells the columns of dates and labels by their names. The table's `attrs` may hold a
+    text file's "separator", and a workbook's "merged" cells.
+    """
     content = unpack(path)
     is_r = (
         content.startswith((b"RDX2", b"RDX3", b"RDA2", b"RDA3", b"X\n\0\0"))
@@ -114,9 +131,7 @@ def read_table(
             # These libraries remark on styles and R classes that have no bearing on the numbers.
             warnings.simplefilter("ignore", UserWarning)
             if not is_r and not content.startswith(b"PAR1"):
-                sheets = read_sheets(content)
-                chosen = _choose({name: each.cells for name, each in sheets.items()}, sheet)
-                return as_raw_table(sheets[chosen], skip_rows, is_text)
+                return as_raw_table(_sheet(content, sheet, notes), skip_rows, is_text, notes)
             table = from_memory(_r_data(content, sheet, notes) if is_r else _parquet(content, path))
     except DataError:
         raise

@@ -1,0 +1,332 @@
+"""From a raw table to its individual claims, each with a date, a risk and an amount to trust.
+
+Nothing is summed here. That is the job of `periods`.
+"""
+
+import re
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cbjax.errors import DataError, listing
+from cbjax.io import aggregates, signs
+from cbjax.io.choices import Choices
+from cbjax.io.columns import find, risk_labels
+from cbjax.io.dates import Dates, as_day, join_dates, parse_dates
+from cbjax.io.entries import Entries
+from cbjax.io.formats.headers import has_dates_across, is_units, tidy, with_names
+from cbjax.io.multiples import note_multiples
+from cbjax.io.names import names_claim_numbers
+from cbjax.io.numbers import BLANKS, parse_amounts
+from cbjax.io.roles import Roles, assign_roles, date_columns
+from cbjax.io.rows import BadRows, without_clutter, without_merged_repeats, without_sum_row
+from cbjax.io.spacing import DAY
+from cbjax.io.strays import strays
+
+
+class Records(NamedTuple):
+    """A file's individual claims.
+
+    Attributes:
+        entries: The date, risk, amount and row number of each.
+        others: The file's other columns as written, indexed by row number. Take the entries' rows
+            with `others.loc[entries.row_numbers]`.
+        dated: Whether there are dates. If not, the entries' days mean nothing.
+        unit: What each date names, such as "Q" for 2020Q1, or None for a day.
+        start: The first day covered, if the user gave it.
+        end: The last day covered, if the user gave it.
+        bad_rows: The rows that were dropped.
+    """
+
+    entries: Entries
+    others: pd.DataFrame
+    dated: bool
+    unit: str | None
+    start: np.datetime64 | None
+    end: np.datetime64 | None
+    bad_rows: BadRows
+
+    @property
+    def has_claim_numbers(self) -> bool:
+        """Whether nearly every row has one, and so is a claim even if its amount is 0."""
+        for name in filter(names_claim_numbers, self.others.columns):
+            numbers = self.others[name].iloc[:2000]
+            # "Claim number" may also be a count, which takes few values.
+            if numbers.notna().mean() > 0.9 and numbers.nunique() > 0.5 * len(numbers):
+                return True
+        return False
+
+
+def _upright(table: pd.DataFrame, choices: Choices, notes: list[str]) -> pd.DataFrame:
+    """A table with its dates across the top, turned so that they run down a column."""
+    if choices.date is False or choices.amount or not has_dates_across(list(table.columns)):
+        return table
+    if date_columns(table.iloc[:, :1], None, []):
+        return table
+    rows = table.dropna(how="all")
+    turned = rows.iloc[:, 1:].T.reset_index()
+    turned.index = pd.RangeIndex(2, len(turned) + 2)
+    notes.append("The dates run across the top, so the table is turned: its columns count as rows.")
+    turned = with_names(
+        turned, [choices.date if isinstance(choices.date, str) else "date", *rows.iloc[:, 0]]
+    )
+    turned.attrs = table.attrs
+    return turned
+
+
+def _dates(
+    table: pd.DataFrame, columns: dict[str, str], choices: Choices, notes: list[str]
+) -> Dates:
+    if "date" in columns:
+        return parse_dates(
+            table[columns["date"]], choices.dayfirst, choices.date_format, choices.timezone, notes
+        )
+    if choices.date_format or choices.timezone:
+        raise DataError("date_format and timezone apply to one column of dates. Leave them out.")
+    return join_dates({part: table[name] for part, name in columns.items()})
+
+
+def _settle_amounts(
+    entries: Entries, columns: list[str], choices: Choices, notes: list[str]
+) -> None:
+    """Apply the rules for negative and blank amounts, in place."""
+    values = entries.amounts
+    negative = values < 0
+    blank = np.isnan(values)
+    if negative.any() and choices.negatives == "error":
+        row, column = np.argwhere(negative)[0]
+        raise DataError(
+            f"Row {entries.row_numbers[row]} has the negative amount {values[row, column]:g} in "
+            f"{columns[column]!r} ({negative.sum():,} in all). For recoveries, use "
+            "negatives='net' to set them against the period's claims, or negatives='ignore' "
+            "(--negatives)."
+        )
+    if choices.negatives == "ignore":
+        values[negative] = 0.0
+    if choices.blanks == "zero":
+        values[blank] = 0.0
+    elif choices.blanks is None and blank.any():
+        # A row of a ledger is a claim, so its blank amount is unknown rather than nil.
+        doubtful = blank.any(0) & ~(values == 0).any(0) & (entries.risks is None)
+        if doubtful.any():
+            raise DataError(
+                f"There are blanks and no zeros in {listing(np.array(columns)[doubtful])}, "
+                "so a blank may mean no claim. Say which with blanks='zero' or blanks='missing' "
+                "(--blanks)."
+            )
+        notes.append(
+            f"{blank.sum():,} blank amounts leave their periods missing. Override with "
+            "blanks='zero' (--blanks)."
+        )
+
+
+def _long_entries(entries: Entries, column: pd.Series, choices: Choices, bad: BadRows) -> Entries:
+    risks, names = risk_labels(column)
+    entries = entries._replace(risks=risks, names=names)
+    unlabelled = (risks < 0) & (np.nan_to_num(entries.amounts[:, 0]) != 0)
+    entries = bad.without(
+        entries,
+        unlabelled,
+        "no risk",
+        lambda number: f"Row {number} has an amount but no {column.name!r}. Fill it in.",
+    )
+    assert entries.risks is not None
+    risks = entries.risks
+    if choices.columns is not None:
+        known = pd.DataFrame(columns=names)
+        wanted = [names.index(find(known, name, "columns")) for name in choices.columns]
+        risks = pd.Index(wanted).get_indexer(pd.Index(risks))
+        names = [tidy(name) for name in choices.columns]
+    return entries._replace(risks=risks, names=names).where(risks >= 0)
+
+
+def _within_span(
+    entries: Entries,
+    start: np.datetime64 | None,
+    end: np.datetime64 | None,
+    bad: BadRows,
+    notes: list[str],
+) -> Entries:
+    if start is not None and end is not None and start > end:
+        raise DataError(f"start, {start}, is after end, {end}. Swap them.")
+    inside = np.ones(len(entries.days), bool)
+    inside &= True if start is None else entries.days >= start
+    inside &= True if end is None else entries.days <= end
+    if not inside.any():
+        raise DataError(
+            f"No row lies between start and end: the dates run from {entries.days.min()} to "
+            f"{entries.days.max()}."
+        )
+    if not inside.all():
+        notes.append(f"Left out {(~inside).sum():,} rows dated outside start and end.")
+    kept = entries.where(inside)
+
+    def message(number: Hashable) -> str:
+        day = kept.days[kept.row_numbers.get_loc(number)]
+        return (
+            f"Row {number} is dated {day}, which stands apart from "
+            "the other rows, as a slip or a placeholder does. Correct it, or set the span with "
+            "start= and end= (--start, --end)."
+        )
+
+    return bad.without(kept, strays(kept.days, start is None, end is None), "a stray date", message)
+
+
+def _without_units(entries: Entries, table: pd.DataFrame, bad: BadRows) -> Entries:
+    """A first row may say what the columns are measured in."""
+    cells = [tidy(cell) for cell in table.loc[entries.row_numbers[0]]]
+    unreadable = np.isnat(entries.days[0]) or np.isinf(entries.amounts[0]).any()
+    units = np.zeros(len(entries.days), bool)
+    units[0] = unreadable and is_units(cells)
+
+    def message(number: Hashable) -> str:
+        return f"Row {number} holds units ({listing(filter(None, cells))}), not claims. Remove it."
+
+    return bad.without(entries, units, "units", message)
+
+
+def _with_dates(entries: Entries, dates: pd.DataFrame, bad: BadRows) -> Entries:
+    """The entries whose date could be read from the columns `dates`."""
+    where = listing(dates.columns)
+    undated = np.flatnonzero(np.isnat(entries.days))
+    mostly_undated = 2 * len(undated) > len(entries.days)
+
+    def written(number: Hashable) -> str:
+        return " ".join(tidy(dates.at[number, name]) for name in dates).strip()
+
+    def no_date(number: Hashable) -> str:
+        return f"Row {number} has no date: {where} is blank. Fill it in."
+
+    def not_a_date(number: Hashable) -> str:
+        advice = "check for an impossible day"
+        if mostly_undated:
+            advice = "give date_format= (--date-format)"
+        return (
+            f"Row {number} has {written(number)!r} in {where}, which is not a date. Correct it, "
+            f"or {advice}."
+        )
+
+    blank = np.zeros(len(entries.days), bool)
+    for position in undated[:10_000]:
+        blank[position] = written(entries.row_numbers[position]).lower() in BLANKS
+    # Where many rows fail, the fault lies in the reading, and dropping them would lose claims.
+    few = len(undated) <= max(0.2 * len(entries.days), 3)
+    entries = bad.without(entries, blank, "no date", no_date, few)
+    return bad.without(entries, np.isnat(entries.days), "an unreadable date", not_a_date, few)
+
+
+def _with_amounts(entries: Entries, table: pd.DataFrame, bad: BadRows) -> Entries:
+    """The entries whose amounts could be read."""
+
+    def message(number: Hashable) -> str:
+        amounts = entries.amounts[entries.row_numbers.get_loc(number)]
+        name = entries.names[np.isinf(amounts).argmax()]
+        cell = str(table.at[number, name])
+        start = f"Column {name!r} holds {cell!r} in row {number}"
+        if re.search(r"(?i)\d ?(mm?|b)\b", cell):
+            return (
+                f"{start}. M may be a thousand or a million, and B differs by country too. Write "
+                "such amounts in full, or with k, mn or bn."
+            )
+        no_risk = ""
+        if len(entries.names) > 1:
+            no_risk = " If the column is no risk, name the risks with columns= (--columns)."
+        return (
+            f"{start}, which is not an amount in plain figures. Correct it, leave it blank if "
+            f"unknown, or check decimal= (--decimal).{no_risk}"
+        )
+
+    # The row is a claim, of whatever amount, so to drop it would understate the total.
+    unreadable = np.isinf(entries.amounts).any(1)
+    return bad.without(entries, unreadable, "an unreadable amount", message, suggest_drop=False)
+
+
+def _wide_entries(entries: Entries, choices: Choices, notes: list[str]) -> Entries:
+    if choices.columns is not None:
+        entries = entries._replace(names=[tidy(name) for name in choices.columns])
+    else:
+        signs.check_not_debit_and_credit(entries.names)
+        risks = aggregates.true_risks(entries.amounts, entries.names, False, notes)
+        if len(risks) < len(entries.names):
+            names = [entries.names[place] for place in risks]
+            entries = entries._replace(amounts=entries.amounts[:, risks], names=names)
+    note_multiples(entries, notes)
+    return entries
+
+
+def _claim_rows(
+    table: pd.DataFrame,
+    days: np.ndarray | None,
+    roles: Roles,
+    others: pd.DataFrame,
+    merged: dict[str, list[int]],
+    choices: Choices,
+    notes: list[str],
+) -> Entries:
+    """The rows that are claims in their own right, and not sums or continuations of others."""
+    separator = table.attrs.get("separator")
+    amounts = parse_amounts(table[roles.amounts], choices.decimal, separator, notes)
+    stamps = np.zeros(len(table), "datetime64[D]") if days is None else days
+    entries = Entries(stamps, amounts, None, roles.amounts, table.index)
+    if merged.keys() & set(roles.amounts):
+        continued = np.stack([table.index.isin(merged.get(name, [])) for name in roles.amounts], 1)
+        labels = None if roles.risk is None else table[roles.risk]
+        amounts, kept = without_merged_repeats(entries, continued, labels)
+        entries = entries._replace(amounts=amounts).where(kept)
+        table = table[kept]
+        others = others[kept]
+    amounts = signs.with_signs(entries.amounts, others, choices.negatives, notes)
+    entries = entries._replace(amounts=amounts)
+    kept = without_sum_row(entries, days is not None, notes)
+    if days is not None:
+        kept &= ~aggregates.subtotal_rows(others, amounts, notes)
+    aggregates.note_repeats(table, notes)
+    return entries.where(kept)
+
+
+def _check_needs_no_dates(table: pd.DataFrame, roles: Roles, choices: Choices) -> None:
+    if roles.risk or choices.start or choices.end or choices.period not in (None, DAY):
+        cause = f"none were found among {listing(table.columns)}"
+        if choices.date is False:
+            cause = "date=False"
+        raise DataError(
+            f"Summing claims into periods needs dates, but {cause}. Name their column with date= "
+            "(--date), or give a column a risk with columns= (--columns)."
+        )
+
+
+def records_of(table: pd.DataFrame, choices: Choices, notes: list[str]) -> Records:
+    """The individual claims of a raw table. Each assumption is added to `notes`."""
+    merged = table.attrs.pop("merged", {})
+    table = _upright(table, choices, notes)
+    parts = date_columns(table, choices.date, notes)
+    dates = list(parts.values())
+    days, unit = _dates(table, parts, choices, notes) if parts else (None, None)
+    table, days = without_clutter(table, dates[0] if dates else None, days, notes)
+    roles = assign_roles(table.drop(columns=dates), days, choices, notes)
+    if days is None:
+        _check_needs_no_dates(table, roles, choices)
+    others = table.drop(columns=[*dates, *roles.amounts, *filter(None, [roles.risk])])
+    aggregates.check_one_unit(others, roles.amounts)
+
+    bad = BadRows(table, choices.bad_rows == "drop")
+    entries = _claim_rows(table, days, roles, others, merged, choices, notes)
+    entries = _without_units(entries, table, bad)
+    entries = _with_dates(entries, table[dates], bad)
+    entries = _with_amounts(entries, table, bad)
+    if roles.risk is None:
+        entries = _wide_entries(entries, choices, notes)
+    else:
+        labels = table[roles.risk]
+        if len(entries.row_numbers) < len(table):
+            labels = labels.loc[entries.row_numbers]
+        entries = _long_entries(entries, labels, choices, bad)
+
+    start = as_day("start", choices.start)
+    end = as_day("end", choices.end, last=True)
+    if days is not None:
+        entries = _within_span(entries, start, end, bad, notes)
+    _settle_amounts(entries, roles.amounts if roles.risk else entries.names, choices, notes)
+    return Records(entries, others, days is not None, unit, start, end, bad)
