@@ -51,11 +51,21 @@ def _download(folder: Path) -> Path:
 
 
 def danish_fire_events(download: bool = True) -> pd.DataFrame:
-    """The 2,167 Danish fires of 1980 to 1990, a row a fire, in millions of kroner.
+    """Load the 2,167 Danish fires of 1980 to 1990.
 
     Collected at Copenhagen Reinsurance; see Embrechts, Klüppelberg and Mikosch (1997). The file is
     from the R package fitdistrplus. It is looked for in $CBJAX_DATA, the user's cache and R's
     libraries, and otherwise downloaded to the cache.
+
+    Args:
+        download: Whether to download the file if it is not on this machine.
+
+    Returns:
+        One row per fire, indexed by date, with its losses to Building, Contents and Profits
+        in millions of kroner.
+
+    Raises:
+        DataError: If the file cannot be found or downloaded.
     """
     found = [place for place in _places() if place.is_file()]
     intact = [place for place in found if hashlib.sha256(place.read_bytes()).hexdigest() == _SHA256]
@@ -74,12 +84,23 @@ def danish_fire_events(download: bool = True) -> pd.DataFrame:
             f"{cause}. Get it from {_URL}, or install the R package fitdistrplus, "
             "and set CBJAX_DATA to the folder that holds it."
         )
-    table = read_table(intact[0], None, None, None, None, [])
+    table = read_table(intact[0], sep=None, encoding=None, sheet=None, skip_rows=None, notes=[])
     return table.set_index("Date").rename_axis("date")[_RISKS].astype(float)
 
 
 def danish_fire(download: bool = True) -> pd.DataFrame:
-    """The Danish fires summed by day: 4,018 rows of Building, Contents and Profits."""
+    """Load the Danish fires of `danish_fire_events`, summed by day.
+
+    Args:
+        download: Whether to download the file if it is not on this machine.
+
+    Returns:
+        One row for each of the 4,018 days of 1980 to 1990, with the losses to Building,
+        Contents and Profits in millions of kroner.
+
+    Raises:
+        DataError: If the file cannot be found or downloaded.
+    """
     events = danish_fire_events(download)
     return aggregate_claims(
         events, columns=_RISKS, start="1980-01-01", end="1990-12-31", absent="zero"

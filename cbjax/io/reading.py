@@ -68,7 +68,7 @@ def read_claims(
     timezone: str | None = None,
     bad_rows: BadRowRule = "error",
 ) -> pd.DataFrame:
-    """Read a file of claims into the table of periods by risks that `fit` takes.
+    r"""Read a file of claims into the table of periods by risks that `fit` takes.
 
     The file may have a row per claim, per event or per period. Whatever is not given is decided
     from the file.
@@ -116,7 +116,7 @@ def read_claims(
         >>> import cbjax as cb
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "claims.csv")
-        ...     _ = path.write_text("Date;Fire;Theft\\n30.01.2024;1.250,50;0\\n31.01.2024;0;80\\n")
+        ...     _ = path.write_text("Date;Fire;Theft\n30.01.2024;1.250,50;0\n31.01.2024;0;80\n")
         ...     claims = cb.read_claims(path)
         >>> claims.to_dict("list")
         {'Fire': [1250.5, 0.0], 'Theft': [0.0, 80.0]}

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from cbjax.numerics.ranges import Between
 
 
 def checked_correlation(corr: Numbers) -> Array:
+    """`corr` as a parameter, which must be a positive definite correlation matrix."""
     corr = as_parameter("corr", corr)
     if corr.ndim != 2 or corr.shape[0] != corr.shape[1] or corr.size == 0:
         raise DataError(f"corr must be a square matrix, a row a risk, not of shape {corr.shape}.")
@@ -38,16 +39,18 @@ def to_correlation(covariance: Array) -> Array:
     """Rescale to a unit diagonal. Works on NumPy and JAX arrays alike."""
     scale = covariance.diagonal() ** -0.5
     eye = np.eye(len(scale), dtype=covariance.dtype)
-    return (covariance + covariance.T) / 2 * (scale[:, None] * scale[None]) * (1 - eye) + eye
+    symmetric = (covariance + covariance.T) / 2
+    scaled = symmetric * (scale[:, None] * scale[None])
+    return scaled * (1 - eye) + eye  # The diagonal is exactly 1.
 
 
-def floor_eigenvalues(matrix: Array, floor: float, xp: Any = np) -> Array:
+def floor_eigenvalues(matrix: Array, floor: float, xp: ModuleType = np) -> Array:
     """A correlation matrix near `matrix`, with eigenvalues of about `floor` or more."""
     values, vectors = xp.linalg.eigh(matrix)
     return to_correlation((vectors * xp.maximum(values, floor)[None]) @ vectors.T)
 
 
-def from_pairs(pairs: Array, xp: Any = jnp) -> Array:
+def from_pairs(pairs: Array, xp: ModuleType = jnp) -> Array:
     """The symmetric matrix with unit diagonal whose upper triangle, row by row, is `pairs`."""
     dim = (1 + math.isqrt(1 + 8 * len(pairs))) // 2
     index = np.zeros((dim, dim), np.int32)
@@ -60,17 +63,21 @@ class Correlation(Between):
     """Any correlation matrix, as a Cholesky factor with its rows scaled to unit length."""
 
     def constrain(self, free: Array) -> Array:
+        """From the d (d - 1) / 2 entries below a Cholesky factor's unit diagonal, as arcsinh."""
         factor = jnp.tril(from_pairs(jnp.sinh(free)))
         return to_correlation(factor @ factor.T)
 
     def unconstrain(self, value: Array) -> Array:
+        """The inverse of `constrain`."""
         factor = jnp.linalg.cholesky(value)
         return jnp.arcsinh(self.entries((factor / jnp.diag(factor)[:, None]).T))
 
     def entries(self, value: Array) -> Array:
+        """The upper triangle, row by row."""
         return value[np.triu_indices(len(value), 1)]
 
     def from_entries(self, entries: Array, like: Array) -> Array:
+        """The matrix with this upper triangle."""
         return from_pairs(entries)
 
 
@@ -83,6 +90,7 @@ class Factors(Correlation):
     least_unique: float = 0.005
 
     def constrain(self, free: Array) -> Array:
+        """From (d, count) numbers, each row shrunk into a ball to give that risk's loadings."""
         loadings = free * jnp.sqrt((1 - self.least_unique) / (1 + (free**2).sum(1, keepdims=True)))
         return jnp.where(np.eye(len(free), dtype=bool), 1.0, loadings @ loadings.T)
 

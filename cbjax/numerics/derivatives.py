@@ -7,7 +7,6 @@ rule at every order, and is one equation to trace however long its body.
 
 from collections.abc import Callable, Sequence
 from functools import update_wrapper
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,13 +34,17 @@ def elementwise(slopes: Callable[..., Sequence[Array]]) -> Callable[[Function], 
             arrays = [array if array.dtype == dtype else array.astype(dtype) for array in arrays]
             return primitive.bind(*(jnp.broadcast_arrays(*arrays) if arrays[1:] else arrays))
 
-        def differentiate(arguments: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        def differentiate(
+            arguments: Sequence[Array], tangents: Sequence[Array | ad.Zero]
+        ) -> tuple[Array, Array]:
+            """The chain rule, skipping the arguments that do not move."""
             value = primitive.bind(*arguments)
             pairs = zip(slopes(value, *arguments), tangents, strict=True)
             first, *rest = (slope * step for slope, step in pairs if not isinstance(step, ad.Zero))
             return value, sum(rest, first)
 
         def batch(arguments: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+            """The rule for `vmap`: line up the mapped axes, and broadcast."""
             pairs = list(zip(arguments, axes, strict=True))
             axis = next(each for each in axes if each is not None)
             moved = (
@@ -62,7 +65,8 @@ def elementwise(slopes: Callable[..., Sequence[Array]]) -> Callable[[Function], 
 
 def slope_of(function: Function, x: Array) -> Array:
     """The derivative of an elementwise function, by autodiff."""
-    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+    _, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+    return slope
 
 
 def slope_and_curvature(function: Function, x: Array) -> tuple[Array, Array]:

@@ -1,4 +1,9 @@
-"""The gamma law in log space, twice differentiable in its shape as well as its argument."""
+"""The gamma law in log space, twice differentiable in its shape as well as its argument.
+
+Throughout, X is gamma with shape a and scale 1, and every function is elementwise.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +17,21 @@ from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, gauss_legendre, leading
 
 _SERIES_BELOW = 1.5
+# Stirling's series for the error, in odd powers of 1 / a
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 _RISING = np.poly(np.arange(-9, 0))[::-1].tolist()  # (a + 1) ... (a + 9)
 
 
 def _stirling_error(a: Array) -> Array:
-    # Below 10, climb to a + 10 by the recurrence. That compiles far sooner than `gammaln` does.
-    low = a < 10
-    small = jnp.where(low, a, 1.0)
-    large = jnp.where(low, a + 10, a)
-    climb = (small + 9.5) * log(small + 10) - (small + 0.5) * log(small) - 10
-    return horner(_STIRLING, large**-2) / large + jnp.where(
-        low, climb - log(horner(_RISING, small)), 0.0
-    )
+    # The series needs a >= 10. Below that, Gamma(a) = Gamma(a + 10) / (a (a + 1) ... (a + 9)).
+    # This compiles far sooner than `gammaln` does.
+    is_small = a < 10
+    small = jnp.where(is_small, a, 1.0)
+    large = jnp.where(is_small, a + 10, a)
+    series = horner(_STIRLING, large**-2) / large
+    change_in_formula = (small + 9.5) * log(small + 10) - (small + 0.5) * log(small) - 10
+    recurrence = change_in_formula - log(horner(_RISING, small))
+    return series + jnp.where(is_small, recurrence, 0.0)
 
 
 @elementwise(lambda _, a: [slope_of(_stirling_error, a)])
@@ -40,41 +47,64 @@ def log_gamma_ratio(a: Array, step: Array | float) -> Array:
 
 
 def log_pdf_of_log(a: Array, log_x: Array) -> Array:
-    """Log density of log X, for X gamma with shape a and scale 1."""
+    """The log density of log X: a log x - x - log Gamma(a), written about its mode at log a."""
     offset = log_x - log(a)
     constant = log(a) / 2 - normal.LOG_ROOT_2PI - stirling_error(a)
     return a * (offset - jnp.expm1(offset)) + constant
 
 
+class LogTails(NamedTuple):
+    """log P(X <= x) and log P(X > x)."""
+
+    below: Array
+    above: Array
+
+
+def _series(a: Array, x: Array) -> Array:
+    """P(X <= x) over the density of log X, as (1 + x / (a+1) + x^2 / ((a+1)(a+2)) + ...) / a."""
+    ratios = x[None] / (a[None] + leading(range(1, 23), x))
+    return (1 + jnp.cumprod(ratios, axis=0).sum(0)) / a
+
+
+def _tail_integral(a: Array, x: Array, upward: Array) -> Array:
+    """The probability beyond x, `upward` or downward, over the density of log X at x.
+
+    In t = log(X / x), the integrand is exp(a t - x (e^t - 1)).
+    """
+    # Newton's method finds the t at which the integrand has fallen to exp(-DEPTH).
+    guess_above = log1p((DEPTH + jnp.sqrt(2 * DEPTH * x)) / x)
+    guess_below = -DEPTH / a - jnp.sqrt(2 * DEPTH / a)
+    reach = jnp.where(upward, guess_above, guess_below)
+    for _ in range(3):
+        residual = a * reach - x * jnp.expm1(reach) + DEPTH
+        reach -= residual / (a - x * jnp.exp(reach))
+    t, weights = gauss_legendre(0.0, lax.stop_gradient(reach), 36)
+    return jnp.sum(jnp.abs(weights) * jnp.exp(a[None] * t - x[None] * jnp.expm1(t)), 0)
+
+
 @jax.jit
-def log_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
-    """(log P(X <= x), log P(X > x)): a series for small x, else quadrature away from the mode."""
+def log_tails(a: Array, log_x: Array) -> LogTails:
+    """Both tails at x. The one that leads away from the mode is computed, and gives the other."""
     a, log_x = jnp.broadcast_arrays(a, log_x)
     x = jnp.exp(log_x)
     by_series = x < _SERIES_BELOW
-    above = x >= jnp.maximum(a, _SERIES_BELOW)
-
-    ratios = jnp.where(by_series, x, 1.0)[None] / (a[None] + leading(range(1, 23), x))
-    series = (1 + jnp.cumprod(ratios, axis=0).sum(0)) / a
-
-    # The integrand in t = log(v / x) is exp(a t - x (e^t - 1)); Newton finds where it has died.
-    x = jnp.where(by_series, 2.0, x)
-    shape = jnp.where(by_series, 2.0, a)
-    far_above = log1p((DEPTH + jnp.sqrt(2 * DEPTH * x)) / x)
-    reach = jnp.where(above, far_above, -DEPTH / shape - jnp.sqrt(2 * DEPTH / shape))
-    for _ in range(3):
-        reach -= (shape * reach - x * jnp.expm1(reach) + DEPTH) / (shape - x * jnp.exp(reach))
-    t, weights = gauss_legendre(0.0, lax.stop_gradient(reach), 36)
-    integral = jnp.sum(jnp.abs(weights) * jnp.exp(shape[None] * t - x[None] * jnp.expm1(t)), 0)
-
-    near = log_pdf_of_log(a, log_x) + log(jnp.where(by_series, series, integral))
-    other = log1mexp(near)
-    return jnp.where(above, other, near), jnp.where(above, near, other)
+    upward = x >= jnp.maximum(a, _SERIES_BELOW)
+    # Each method gets harmless arguments where the other applies, so that gradients stay finite.
+    series = _series(a, jnp.where(by_series, x, 1.0))
+    integral = _tail_integral(jnp.where(by_series, 2.0, a), jnp.where(by_series, 2.0, x), upward)
+    computed = log_pdf_of_log(a, log_x) + log(jnp.where(by_series, series, integral))
+    complement = log1mexp(computed)
+    return LogTails(
+        below=jnp.where(upward, complement, computed),
+        above=jnp.where(upward, computed, complement),
+    )
 
 
 def _quantile_slopes(log_x: Array, a: Array, log_tail: Array) -> list[Array]:
-    ratio = jnp.exp(log_tail - log_pdf_of_log(a, log_x))
-    return [ratio * slope_of(lambda a: log_tails(a, log_x)[1], a), -ratio]
+    """The derivatives of log x in a and in log_tail, by the implicit function theorem."""
+    inverse_hazard = jnp.exp(log_tail - log_pdf_of_log(a, log_x))
+    tail_slope = slope_of(lambda a: log_tails(a, log_x).above, a)
+    return [inverse_hazard * tail_slope, -inverse_hazard]
 
 
 @elementwise(_quantile_slopes)
@@ -90,6 +120,8 @@ def log_quantile(a: Array, log_tail: Array) -> Array:
         from_below = (log_level - below) * jnp.exp(below - log_pdf)
         return log_x + jnp.where(log_tail < -LOG_2, from_above, from_below)
 
+    # Start from the larger of two guesses. Near 0, P(X <= x) is about x^a / Gamma(a + 1), and
+    # elsewhere the cube root of X / a is about normal (Wilson and Hilferty).
     power_law = (log_level + log(a) - log_pdf_of_log(a, 0 * a) - 1) / a
     cube_root = 1 - 1 / (9 * a) + normal.score(log_tail) / (3 * jnp.sqrt(a))
     wilson_hilferty = jnp.where(cube_root > 0.3, log(a) + 3 * log(cube_root), -jnp.inf)

@@ -1,5 +1,7 @@
 """Polynomial interpolation: Chebyshev expansions and piecewise tables."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -9,6 +11,7 @@ from cbjax.numerics.pytree import Array
 
 
 def chebyshev_nodes(count: int) -> np.ndarray:
+    """The zeros of the Chebyshev polynomial of this degree, in increasing order in (-1, 1)."""
     return -np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
 
@@ -17,13 +20,21 @@ def chebyshev_transform(count: int) -> np.ndarray:
     return np.linalg.inv(np.polynomial.chebyshev.chebvander(chebyshev_nodes(count), count - 1))
 
 
+class _Recurrence(NamedTuple):
+    current: Array
+    following: Array
+
+
 def chebyshev_basis(x: Array, count: int, weight: Array | float = 1.0) -> Array:
     """weight * T_k(x) for k < count, along a new first axis."""
 
-    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+    def advance(terms: _Recurrence, _: None) -> tuple[_Recurrence, Array]:
+        after_that = 2 * x * terms.following - terms.current
+        return _Recurrence(terms.following, after_that), terms.current
 
-    return lax.scan(step, (weight * jnp.ones_like(x), weight * x), None, length=count)[1]
+    first_two = _Recurrence(weight * jnp.ones_like(x), weight * x)
+    _, basis = lax.scan(advance, first_two, None, length=count)
+    return basis
 
 
 def table_points(order: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from cbjax.numerics.derivatives import elementwise
 from cbjax.numerics.pytree import Array
 
 LOG_2 = math.log(2)
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1 / 2) as a float64
 
 
 def horner(coefficients: Array | Sequence[Array | float], x: Array) -> Array:
@@ -30,6 +30,7 @@ def _log(x: Array, excess: Array | None = None) -> Array:
     from being vectorised. This is plain arithmetic: x = 2^e m, and log m = 2 atanh((m-1)/(m+1)).
     """
     bits = lax.bitcast_convert_type(x, jnp.int64)
+    # Choose e so that m lies between sqrt(1 / 2) and sqrt(2). `fraction` is m - 1.
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     fraction = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
     if excess is not None:
@@ -48,11 +49,13 @@ def _worth_vectorising(x: Array) -> bool:
 
 @elementwise(lambda _, x: [1 / x])
 def log(x: Array) -> Array:
+    """`jnp.log`, but faster on large float64 arrays."""
     return _log(x) if _worth_vectorising(x) else jnp.log(x)
 
 
 @elementwise(lambda _, x: [1 / (1 + x)])
 def log1p(x: Array) -> Array:
+    """`jnp.log1p`, but faster on large float64 arrays."""
     return _log(1 + x, x) if _worth_vectorising(x) else jnp.log1p(x)
 
 
@@ -71,6 +74,7 @@ def log_expm1(x: Array) -> Array:
 
 def log_exponential_cdf(log_x: Array) -> Array:
     """log(1 - exp(-x)) from log x, for any x that a logarithm can hold."""
+    # Below e^-36, 1 - exp(-x) is x to rounding. Above e^6.5 it is 1.
     inner = jnp.clip(log_x, -36.0, 6.5)
     return log1mexp(-jnp.exp(inner)) + jnp.where(log_x < -36, log_x + 36, 0)
 

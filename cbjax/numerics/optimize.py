@@ -1,7 +1,11 @@
-"""The optax loop. It returns a status and never raises, so a batch survives a failed member."""
+"""Maximising a smooth function with optax.
+
+The search returns a status and never raises, so a batch of fits survives a failed member.
+Internally it minimises the loss, which is minus the objective.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +14,23 @@ from jax import lax
 
 from cbjax.numerics.pytree import Array, stored
 
+Objective = Callable[[Array], Array]
+# Armijo's rule accepts a step that gains at least this share of what the gradient promises.
+_SUFFICIENT_DECREASE = 1e-4
+_LONGEST_STEP = 2.0  # In any one coordinate
+_BACKTRACK = 3  # A rejected step is divided by this.
+
 
 class Optimum(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        point: The last accepted point, of shape (n,).
+        value: The objective there.
+        converged: Whether the gradient there is as small as was asked.
+        steepness: The largest absolute entry of that gradient.
+    """
+
     point: Array
     value: Array
     converged: Array
@@ -19,19 +38,19 @@ class Optimum(NamedTuple):
 
 
 class _Search(NamedTuple):
-    point: Array
-    value: Array
-    gradient: Array
-    step: Array
-    memory: Any
+    point: Array  # (n,): the last accepted point
+    loss: Array  # At that point
+    gradient: Array  # (n,): of the loss, at that point
+    step: Array  # (n,): the move to try next
+    optimizer_state: optax.OptState
     evaluations: Array
 
+    @property
+    def steepness(self) -> Array:
+        return jnp.abs(self.gradient).max(initial=0.0)
 
-def _steepness(search: _Search) -> Array:
-    return jnp.abs(search.gradient).max(initial=0.0)
 
-
-def _lbfgs_step(loss: Callable[[Array], Array], lbfgs: Any, search: _Search) -> _Search:
+def _lbfgs_step(loss: Objective, lbfgs: optax.GradientTransformation, search: _Search) -> _Search:
     """Try one step, and either take it or shorten it.
 
     optax's own line searches call the loss from several places, and each is compiled apart.
@@ -40,37 +59,57 @@ def _lbfgs_step(loss: Callable[[Array], Array], lbfgs: Any, search: _Search) -> 
     trial = search.point + search.step
     value, gradient = stored(jax.value_and_grad(loss)(trial))
     rounding = 50 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(value))
-    enough = search.value + 1e-4 * search.gradient @ search.step + rounding
-    accepted = (value <= enough) & jnp.isfinite(value + gradient.sum())
-    direction, memory = lbfgs.update(gradient, search.memory, trial)
-    # Negative curvature spoils the memory: go downhill, further than last time, and start afresh.
-    downhill = gradient @ direction > 0
-    length = 2 * jnp.linalg.norm(search.step) / (jnp.linalg.norm(gradient) + 1e-30)
-    step = -jnp.where(downhill, direction, length * gradient)
-    step /= jnp.maximum(jnp.abs(step).max() / 2, 1.0)
-    memory = memory._replace(weights_memory=jnp.where(downhill, memory.weights_memory, 0.0))
-    moved = _Search(trial, value, gradient, step, memory, search.evaluations)
-    shortened = search._replace(step=search.step / 3)
+    required_change = _SUFFICIENT_DECREASE * search.gradient @ search.step
+    low_enough = value <= search.loss + required_change + rounding
+    accepted = low_enough & jnp.isfinite(value + gradient.sum())
+
+    # The quasi-Newton direction is the estimated inverse Hessian times the gradient.
+    direction, state = lbfgs.update(gradient, search.optimizer_state, trial)
+    is_descent = gradient @ direction > 0
+    # Negative curvature spoils that estimate. Then follow the gradient for twice the length of
+    # the last step, and forget the curvature seen so far.
+    gradient_multiple = 2 * jnp.linalg.norm(search.step) / (jnp.linalg.norm(gradient) + 1e-30)
+    step = -jnp.where(is_descent, direction, gradient_multiple * gradient)
+    step /= jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1.0)
+    state = state._replace(weights_memory=jnp.where(is_descent, state.weights_memory, 0.0))
+
+    moved = _Search(trial, value, gradient, step, state, search.evaluations)
+    shortened = search._replace(step=search.step / _BACKTRACK)
     return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, shortened)
 
 
-def _optax_step(loss: Callable[[Array], Array], optimizer: Any, search: _Search) -> _Search:
+def _optax_step(
+    loss: Objective, optimizer: optax.GradientTransformationExtraArgs, search: _Search
+) -> _Search:
+    """Take the step that the user's optimiser proposed, and ask it for the next."""
     point = search.point + search.step
     value, gradient = jax.value_and_grad(loss)(point)
-    step, memory = optimizer.update(
-        gradient, search.memory, point, value=value, grad=gradient, value_fn=loss
+    step, state = optimizer.update(
+        gradient, search.optimizer_state, point, value=value, grad=gradient, value_fn=loss
     )
-    return _Search(point, value, gradient, step, memory, search.evaluations)
+    return _Search(point, value, gradient, step, state, search.evaluations)
 
 
 def maximise(
-    objective: Callable[[Array], Array],
+    objective: Objective,
     start: Array,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     tolerance: Array | float = 1e-8,
     most_evaluations: int = 600,
 ) -> Optimum:
-    """Climb a function of a vector until no slope exceeds `tolerance`. The default is L-BFGS."""
+    """Climb a function of a vector until its gradient vanishes.
+
+    Args:
+        objective: A differentiable function from shape (n,) to a scalar.
+        start: The first point, of shape (n,).
+        optimizer: Any optax optimiser. The default is L-BFGS with backtracking.
+        tolerance: The search stops once no entry of the gradient exceeds this.
+        most_evaluations: The limit on evaluations of the objective by L-BFGS. Another optimiser
+            gets 30 times as many.
+
+    Returns:
+        The last point, and whether it is a peak.
+    """
 
     def loss(point: Array) -> Array:
         return -objective(point)
@@ -78,29 +117,34 @@ def maximise(
     if start.size == 0:
         return Optimum(start, objective(start), jnp.array(True), jnp.array(0.0))
     tolerance = jnp.maximum(tolerance, 1e3 * jnp.finfo(start.dtype).eps)
-    advance: Callable[..., _Search]
+    backtracks = optimizer is None
     if optimizer is None:
-        advance = _lbfgs_step
-        optimizer = optax.scale_by_lbfgs(min(4 + 2 * start.size, 16))
+        method = optax.scale_by_lbfgs(memory_size=min(4 + 2 * start.size, 16))
     else:
-        advance = _optax_step
-        optimizer = optax.with_extra_args_support(optimizer)
+        method = optax.with_extra_args_support(optimizer)
         # First-order methods need many more steps, and hover near the top without settling.
         tolerance = jnp.maximum(tolerance, 1e-6)
         most_evaluations = 30 * most_evaluations
 
     def unfinished(search: _Search) -> Array:
         moving = (jnp.abs(search.step).max() > 1e-14) | (search.evaluations == 0)
-        moving |= advance is _optax_step  # A schedule may start from a rate of zero.
-        return (_steepness(search) > tolerance) & moving & (search.evaluations < most_evaluations)
+        moving |= not backtracks  # A schedule may start from a learning rate of zero.
+        return (search.steepness > tolerance) & moving & (search.evaluations < most_evaluations)
 
     def iterate(search: _Search) -> _Search:
-        return advance(loss, optimizer, search)._replace(evaluations=search.evaluations + 1)
+        advance = _lbfgs_step if backtracks else _optax_step
+        return advance(loss, method, search)._replace(evaluations=search.evaluations + 1)
 
-    worst = jnp.array(jnp.inf, start.dtype)
-    memory = optimizer.init(start)
-    first = _Search(start, worst, jnp.ones_like(start), jnp.zeros_like(start), memory, jnp.array(0))
+    # A step of zero from an infinite loss is accepted, so the first pass evaluates the start.
+    first = _Search(
+        point=start,
+        loss=jnp.array(jnp.inf, start.dtype),
+        gradient=jnp.ones_like(start),
+        step=jnp.zeros_like(start),
+        optimizer_state=method.init(start),
+        evaluations=jnp.array(0),
+    )
     last = lax.while_loop(unfinished, iterate, first)
     # A search that rounding stopped a little short has still arrived.
-    converged = _steepness(last) <= jnp.maximum(10 * tolerance, 1e-5)
-    return Optimum(last.point, -last.value, converged & jnp.isfinite(last.value), _steepness(last))
+    is_flat = last.steepness <= jnp.maximum(10 * tolerance, 1e-5)
+    return Optimum(last.point, -last.loss, is_flat & jnp.isfinite(last.loss), last.steepness)

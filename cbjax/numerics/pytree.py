@@ -1,25 +1,42 @@
 """Immutable objects that JAX can transform."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from cbjax.errors import DataError
 
 # A JAX array, a tracer or a NumPy array. Fitted parameters are NumPy arrays, which keep their
 # float64 values whatever precision JAX is set to.
 Array: TypeAlias = jax.Array | np.ndarray
-# What a constructor takes for a parameter.
-Numbers: TypeAlias = Array | float | Sequence[float] | Sequence[Sequence[float]]
+Tree = TypeVar("Tree")
+
+
+class SupportsArray(Protocol):
+    """Anything that NumPy can read as an array, such as a NumPy scalar or a pandas Series."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# What a user may give for one number, and for a number or an array of them.
+Scalar: TypeAlias = Array | float | SupportsArray
+Numbers: TypeAlias = Scalar | Sequence[Scalar] | Sequence[Sequence[Scalar]]
 
 
 def is_traced(value: object) -> bool:
+    """Whether JAX is tracing any part of `value`, so that its numbers cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def as_parameter(name: str, value: Any) -> Array:
+def as_floats(value: Numbers) -> jax.Array:
+    """A JAX array. Integers become floats, and floats keep their precision."""
+    return 1.0 * jax.numpy.asarray(value)
+
+
+def as_parameter(name: str, value: object) -> Array:
     """A float array: JAX's if it came from JAX, otherwise a read-only float64 copy."""
     if isinstance(value, jax.Array) or is_traced(value):
         return 1.0 * jax.numpy.asarray(value)
@@ -29,6 +46,13 @@ def as_parameter(name: str, value: Any) -> Array:
         raise DataError(f"{name} must be a number or an array of numbers, not {value!r}.") from None
     array.flags.writeable = False
     return array
+
+
+class _Structure(NamedTuple):
+    """What JAX keeps of an instance besides its leaves."""
+
+    leaf_names: tuple[str, ...]
+    static_items: tuple[tuple[str, object], ...]
 
 
 class Pytree:
@@ -42,26 +66,34 @@ class Pytree:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+    def _flatten(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], _Structure]:
         fields = vars(self)
         names = tuple(name for name in fields if name not in self.static)
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
-        return children, (names, tuple((name, fields[name]) for name in self.static))
+        return children, _Structure(names, tuple((name, fields[name]) for name in self.static))
 
     @classmethod
-    def _unflatten(cls, structure: Any, children: Any) -> Self:
+    def _unflatten(cls, structure: _Structure, children: Iterable[object]) -> Self:
         names, static = structure
         return cls.unchecked(**dict(zip(names, children, strict=True)), **dict(static))
 
     @classmethod
-    def unchecked(cls, **fields: Any) -> Self:
+    def unchecked(cls, **fields: object) -> Self:
         """An instance with exactly these attributes, bypassing the constructor."""
         instance = object.__new__(cls)
         vars(instance).update(fields)
         return instance
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed. The new values are not checked."""
+    def replace(self, **changes: object) -> Self:
+        """A copy with some attributes changed.
+
+        Args:
+            **changes: New values by attribute name, each of the old value's shape. They are not
+                checked, so they may be JAX tracers.
+
+        Returns:
+            An object of the same class. The original is unchanged.
+        """
         return self.unchecked(**{**vars(self), **changes})
 
     def __getattribute__(self, name: str) -> Any:
@@ -92,20 +124,31 @@ class Wrapper(Pytree):
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
         return getattr(inner, name)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
+        """A copy with some attributes changed, whether its own or those of the wrapped object.
+
+        Args:
+            **changes: New values by attribute name, each of the old value's shape. They are not
+                checked, so they may be JAX tracers.
+
+        Returns:
+            An object of the same class. The original is unchanged.
+        """
         own = {name: changes.pop(name) for name in vars(self) if name in changes}
         inner = own.get(self.wrapped, getattr(self, self.wrapped))
+        assert isinstance(inner, Pytree)
         return super().replace(**own | {self.wrapped: inner.replace(**changes)})
 
 
-def to_numpy(tree: Any) -> Any:
+def to_numpy(tree: Tree) -> Tree:
+    """The tree with its leaves as NumPy arrays."""
     return jax.tree.map(np.asarray, tree)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """The tree with its floating-point leaves as JAX arrays of `dtype`."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Array) -> Array:
         if not jax.numpy.issubdtype(jax.numpy.result_type(leaf), np.floating):
             return leaf
         # On the host, since every new conversion of a JAX array is a program to compile.
@@ -114,7 +157,7 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def stored(tree: Any) -> Any:
+def stored(tree: Tree) -> Tree:
     """The identity, through a branch that XLA cannot fuse across.
 
     XLA would otherwise repeat the arithmetic behind these values in every loop that reads them.

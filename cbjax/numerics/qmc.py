@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,11 +35,20 @@ def row_seed(words: Array) -> Array:
     return mix(mix(position + 1) + words.astype(jnp.uint32)).sum(-1, dtype=jnp.uint32)
 
 
-def log_uniforms(seed: Array, dim: int, count: int, dtype: DTypeLike) -> Array:
+def log_uniforms(seed: Array | int, dim: int, count: int, dtype: DTypeLike) -> Array:
     """Logs of `count` Sobol points, shape (dim, count), digitally shifted by `seed`."""
     shift = mix(mix(jnp.asarray(seed, jnp.uint32)) + jnp.arange(1, dim + 1, dtype=jnp.uint32))
     top_bits = (_sobol(dim, count) ^ shift[:, None]) >> 9
     return log((top_bits.astype(dtype) + 0.5) / 2**23)
+
+
+class _Coordinate(NamedTuple):
+    position: Array
+    loadings: Array  # (d,): its row of the factor
+    own_loading: Array
+    upper: Array  # (points,)
+    is_bounded: Array
+    log_uniform: Array  # (points,)
 
 
 def log_weights(factor: Array, upper: Array, bounded: Array, log_points: Array) -> Array:
@@ -48,17 +58,21 @@ def log_weights(factor: Array, upper: Array, bounded: Array, log_points: Array) 
     in the other coordinates.
     """
 
-    def condition(draws: jax.Array, step: tuple[Array, ...]) -> tuple[jax.Array, Array]:
-        index, row, scale, bound, counts, log_point = step
-        log_mass = normal.log_cdf(jnp.where(counts, (bound - row @ draws) / scale, 0.0))
-        draw = jnp.where(counts, -normal.score(log_mass + log_point), 0.0)
-        return draws.at[index].set(draw), jnp.where(counts, log_mass, 0.0)
+    def condition(draws: jax.Array, one: _Coordinate) -> tuple[jax.Array, Array]:
+        """The chance that this coordinate is within its bound, and a draw of Z that keeps it so."""
+        limit = (one.upper - one.loadings @ draws) / one.own_loading
+        log_mass = normal.log_cdf(jnp.where(one.is_bounded, limit, 0.0))
+        draw = jnp.where(one.is_bounded, -normal.score(log_mass + one.log_uniform), 0.0)
+        return draws.at[one.position].set(draw), jnp.where(one.is_bounded, log_mass, 0.0)
 
-    steps = (jnp.arange(len(factor)), factor, jnp.diag(factor), upper, bounded, log_points)
-    return lax.scan(condition, jnp.zeros_like(log_points), steps)[1].sum(0)
+    positions = jnp.arange(len(factor))
+    coordinates = _Coordinate(positions, factor, jnp.diag(factor), upper, bounded, log_points)
+    _, log_masses = lax.scan(condition, jnp.zeros_like(log_points), coordinates)
+    return log_masses.sum(0)
 
 
 def log_mean(log_values: Array) -> Array:
+    """The log of the mean of numbers that are held as logs."""
     return jax.nn.logsumexp(log_values) - math.log(log_values.size)
 
 

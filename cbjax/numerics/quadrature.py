@@ -1,6 +1,7 @@
 """Gauss-Legendre rules, and the window in which a log-concave integrand matters."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,24 +39,36 @@ def log_integral(log_integrand: Callable[[Array], Array], edges: Array, count: i
     return peak + log(jnp.sum(weights.ravel() * jnp.exp(values - peak)))
 
 
+class Window(NamedTuple):
+    """The interval in which a function is within DEPTH of its maximum, and where that is."""
+
+    left: Array
+    peak: Array
+    right: Array
+
+
 def concave_window(
     function: Callable[[Array], Array], lower: Array, upper: Array, zooms: int, points: int
-) -> tuple[Array, Array, Array]:
-    """(left, peak, right): where in the bounds a concave function is within DEPTH of its top."""
+) -> Window:
+    """The window of a concave function within [lower, upper], by repeated grid search.
 
-    def zoom(_: int, window: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        left, _peak, right = window
-        step = (right - left) / (points - 1)
-        grid = left + step * jnp.arange(points, dtype=step.dtype)
+    Each of the `zooms` lays `points` over the window, and shrinks it to those that are high.
+    """
+
+    def zoom(_: int, window: Window) -> Window:
+        step = (window.right - window.left) / (points - 1)
+        grid = window.left + step * jnp.arange(points, dtype=step.dtype)
         values = function(grid)
         high = values >= values.max() - DEPTH
-        return (
-            jnp.maximum(left, jnp.where(high, grid, right).min() - step),
-            jnp.where(values == values.max(), grid, left).max(),
-            jnp.minimum(right, jnp.where(high, grid, left).max() + step),
+        first_high = jnp.where(high, grid, window.right).min()
+        last_high = jnp.where(high, grid, window.left).max()
+        return Window(
+            left=jnp.maximum(window.left, first_high - step),
+            peak=jnp.where(values == values.max(), grid, window.left).max(),
+            right=jnp.minimum(window.right, last_high + step),
         )
 
-    return lax.fori_loop(0, zooms, zoom, (lower, lower, upper))
+    return lax.fori_loop(0, zooms, zoom, Window(left=lower, peak=lower, right=upper))
 
 
 def newton_root(residual: Callable[[Array], Array], start: Array, steps: int) -> Array:
@@ -68,6 +81,7 @@ def newton_root(residual: Callable[[Array], Array], start: Array, steps: int) ->
 
         return lax.fori_loop(0, steps, step, guess)
 
+    # Elements do not interact, so the linearised equation is solved by a division.
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         return y / linear(jnp.ones_like(y))
 

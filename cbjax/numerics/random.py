@@ -1,15 +1,17 @@
 """Fast draws from PRNG keys, with tails that reach as far in float32 as in float64."""
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from numbers import Integral
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
 
 from cbjax.errors import DataError
 from cbjax.numerics import gamma, normal
@@ -17,14 +19,19 @@ from cbjax.numerics.interpolation import table_coefficients, table_lookup, table
 from cbjax.numerics.logspace import horner, log, log1p
 from cbjax.numerics.pytree import Array, stored
 
+# What a user may give as a key: a seed, or a JAX key.
+Key: TypeAlias = int | np.integer | Array
+
+# Threefry's rotations, for its odd and even groups of four rounds
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# The gamma table covers normal draws up to this size, in equal segments.
 _NORMAL_REACH = 8.0
 _GAMMA_SEGMENTS = 128
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: object) -> Array:
     """A typed Threefry key from a whole number, or from a typed or raw JAX key of any kind."""
-    words: Any = None
+    words: Array | None = None
     if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
         words = np.array(divmod(int(key), 2**32), np.uint32)
     elif isinstance(key, jax.Array | np.ndarray):
@@ -35,7 +42,7 @@ def as_key(key: Any) -> Array:
     if len(words) == 2:
         return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     # Other generators' streams change under vmap, so their keys only seed a Threefry one.
-    return reduce(jax.random.fold_in, words, as_key(0))
+    return reduce(jax.random.fold_in, list(words), as_key(0))
 
 
 def threefry(key: Array, count: int) -> tuple[Array, Array]:
@@ -56,40 +63,55 @@ def threefry(key: Array, count: int) -> tuple[Array, Array]:
         low += schedule[(group + 1) % 3] + np.uint32(group)
     if jax.dtypes.canonicalize_dtype(np.uint64) != np.uint64:
         return stored((high, low))
+    # Packed into one array, the two words come from one pass over the rounds.
     both = stored(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64))
     return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
 
 
-def _real(word: Array, dtype: Any) -> Array:
+def _real(word: Array, dtype: DTypeLike) -> Array:
     """A word below 2^31 as a float. Signed conversion is the one that CPUs vectorise."""
     return word.astype(jnp.int32).astype(dtype)
 
 
-def _exponential(coarse: Array, fine: Array, dtype: Any) -> Array:
-    """From 32 bits and 8 more. The top bit picks the half, so both tails keep full precision."""
-    small = (_real(coarse & 0x7FFFFFFF, dtype) + (_real(fine, dtype) + 0.5) / 256) / 2.0**32
-    return -jnp.where(coarse >> 31 == 0, log(small), log1p(-small))
+def _exponential(coarse: Array, fine: Array, dtype: DTypeLike) -> Array:
+    """-log U, for a uniform U made of 32 `coarse` bits and 8 `fine` ones.
+
+    The top bit picks the half of (0, 1), and the others give the distance from that end, so both
+    tails keep full precision.
+    """
+    fraction = (_real(fine, dtype) + 0.5) / 256
+    from_end = (_real(coarse & 0x7FFFFFFF, dtype) + fraction) / 2.0**32
+    near_zero = coarse >> 31 == 0
+    return -jnp.where(near_zero, log(from_end), log1p(-from_end))
 
 
-def exponentials(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def exponentials(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard exponential draws, reaching probability 1e-12 in each tail."""
     high, low = threefry(key, math.prod(shape))
     return _exponential(high, low & 0xFF, dtype).reshape(shape)
 
 
-def normals(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Standard normal draws by Box and Muller: 40 bits of radius and 24 of angle give two."""
+def normals(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Standard normal draws, by Box and Muller.
+
+    With radius = sqrt(-2 log U), both radius cos(angle) and radius sin(angle) are normal. Of each
+    64 random bits, 40 give U, 23 give an angle within a half-turn, and one gives the sign.
+    """
     count = math.prod(shape)
     high, low = threefry(key, (count + 1) // 2)
-    uniform = (_real(high >> 1, dtype) + (_real(low & 0x1FF, dtype) + 0.5) / 512) / 2.0**31
+    fraction = (_real(low & 0x1FF, dtype) + 0.5) / 512
+    uniform = (_real(high >> 1, dtype) + fraction) / 2.0**31
     radius = jnp.sqrt(jnp.maximum(-2 * log(uniform), 0.0))
     radius = jnp.where(high & 1 == 0, radius, -radius)
-    angle = (_real(low >> 9, dtype) + 0.5 - 2**22) * (math.pi / 2**23)
-    # The sine is cos(pi / 2 - angle). Broadcasting is vectorised on a CPU; concatenating is not.
-    turned = angle[None] - lax.broadcasted_iota(dtype, (2, 1), 0) * (math.pi / 2)
+    angle = (_real(low >> 9, dtype) + 0.5 - 2**22) * (math.pi / 2**23)  # In (-pi / 2, pi / 2)
+
+    # The sine is cos(angle - pi / 2). Broadcasting is vectorised on a CPU; concatenating is not.
+    quarter_turns = lax.broadcasted_iota(dtype, (2, 1), 0)
+    angles = angle[None] - quarter_turns * (math.pi / 2)  # (2, pairs)
     terms = 14 if dtype == jnp.float64 else 9
-    cosine = horner([1 / math.factorial(2 * k) for k in range(terms)], -turned * turned)
-    return stored(radius[None] * cosine).ravel()[:count].reshape(shape)
+    taylor_series = [1 / math.factorial(2 * k) for k in range(terms)]
+    cosines = horner(taylor_series, -angles * angles)
+    return stored(radius[None] * cosines).ravel()[:count].reshape(shape)
 
 
 def log_gamma_table(shape: Array) -> Array:
@@ -100,29 +122,48 @@ def log_gamma_table(shape: Array) -> Array:
 
 
 def log_gamma_from_normal(table: Array, z: Array) -> Array:
+    """The log of the gamma draw at the same quantile as each normal draw z, from the table."""
     position = (z / _NORMAL_REACH + 1) * (_GAMMA_SEGMENTS / 2)
     segment = jnp.clip(position.astype(jnp.int32), 0, _GAMMA_SEGMENTS - 1)
     return table_lookup(table, segment, position - segment.astype(z.dtype))
 
 
-def from_log_density(key: Array, log_density: Any, span: tuple[Array, Array], count: int) -> Array:
-    """Draws from a smooth density on an interval, by inverting its cdf on a fine grid."""
-    edges = jnp.linspace(span[0], span[1], 2**15 + 1)
-    masses = jax.nn.softmax(log_density((edges[1:] + edges[:-1]) / 2))
-    levels = jnp.concatenate([jnp.zeros(1, edges.dtype), jnp.cumsum(masses)])
-    return jnp.interp(jax.random.uniform(key, (count,), edges.dtype), levels, edges)
+def from_log_density(
+    key: Array, log_density: Callable[[Array], Array], span: tuple[Array, Array], count: int
+) -> Array:
+    """Draws from a smooth, unnormalised density on `span`, by inverting its cdf on a fine grid."""
+    lower, upper = span
+    edges = jnp.linspace(lower, upper, 2**15 + 1)
+    midpoints = (edges[1:] + edges[:-1]) / 2
+    masses = jax.nn.softmax(log_density(midpoints))
+    cdf = jnp.concatenate([jnp.zeros(1, edges.dtype), jnp.cumsum(masses)])
+    return jnp.interp(jax.random.uniform(key, (count,), edges.dtype), cdf, edges)
 
 
 def _normal_below(bound: Array, log_level: Array) -> Array:
     """The quantile of a standard normal value, given that it is below a bound."""
     level = jnp.exp(log_level)
     tail = normal.cdf(-jnp.abs(bound))
+    # P(Z <= z) and P(Z > z), each without cancellation. The smaller one gives z accurately.
     under = level * jnp.where(bound > 0, 1 - tail, tail)
     over = level * jnp.where(bound > 0, tail, 1 - tail) - jnp.expm1(log_level)
     z = jnp.where(under < over, 1, -1) * ndtri(jnp.minimum(under, over))
     # Where the probability underflows, the tail is Rayleigh's.
     remote = bound < (-35 if bound.dtype == jnp.float64 else -10)
     return jnp.where(remote, -jnp.sqrt(bound * bound - 2 * log_level), z)
+
+
+class _Coordinate(NamedTuple):
+    """What a Gibbs sweep needs to redraw one coordinate of every vector."""
+
+    position: Array
+    slopes: Array  # (d,): of its regression on the other coordinates
+    residual_scale: Array  # The standard deviation about that regression
+    bound: Array  # (columns,), as are the rest
+    is_free: Array
+    is_above: Array | None
+    log_level: Array  # The log of a uniform draw
+    current: Array
 
 
 def gibbs_sweep(
@@ -133,17 +174,26 @@ def gibbs_sweep(
     The bound is from above, except where `above` holds. `precision` is (d, d), and the other
     arrays are (d, columns).
     """
-    log_levels = -exponentials(key, latent.shape, latent.dtype)
     diagonal = jnp.diag(precision)
-    slopes = jnp.eye(len(latent), dtype=latent.dtype) - precision / diagonal[:, None]
+    coordinates = _Coordinate(
+        position=jnp.arange(len(latent)),
+        slopes=jnp.eye(len(latent), dtype=latent.dtype) - precision / diagonal[:, None],
+        residual_scale=lax.rsqrt(diagonal),
+        bound=bounds,
+        is_free=free,
+        is_above=above,
+        log_level=-exponentials(key, latent.shape, latent.dtype),
+        current=latent,
+    )
 
-    def redraw(state: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
-        index, slope, scale, bound, is_free, is_above, log_level, current = row
-        mean = slope @ state
-        scale = scale if is_above is None else jnp.where(is_above, -scale, scale)
-        draw = mean + scale * _normal_below((bound - mean) / scale, log_level)
-        redrawn = jnp.where(is_free, draw, current)
-        return lax.dynamic_update_index_in_dim(state, redrawn, index, 0), None
+    def redraw(vectors: Array, one: _Coordinate) -> tuple[Array, None]:
+        mean = one.slopes @ vectors
+        scale = one.residual_scale
+        if one.is_above is not None:  # A negative scale mirrors the bound.
+            scale = jnp.where(one.is_above, -scale, scale)
+        draw = mean + scale * _normal_below((one.bound - mean) / scale, one.log_level)
+        redrawn = jnp.where(one.is_free, draw, one.current)
+        return lax.dynamic_update_index_in_dim(vectors, redrawn, one.position, 0), None
 
-    rows = (jnp.arange(len(latent)), slopes, lax.rsqrt(diagonal), bounds, free, above)
-    return lax.scan(redraw, latent, (*rows, log_levels, latent))[0]
+    swept, _ = lax.scan(redraw, latent, coordinates)
+    return swept

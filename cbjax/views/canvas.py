@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -10,26 +10,32 @@ import matplotlib
 import pandas as pd
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from cbjax.errors import warn
 
-BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#666666"
+BLUE = "#1f5fa8"
+ORANGE = "#d9730d"
+GREY = "#666666"
 
 
 def new_figure(width: float, height: float) -> Figure:
+    """A pyplot figure of this size in inches."""
     from matplotlib import pyplot  # It picks a backend, which a report does not need.
 
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
 def axes(ax: Axes | None, width: float = 7.0, height: float = 4.0) -> Axes:
+    """The given axes or new ones, without a frame at the top and right."""
     ax = ax or new_figure(width, height).subplots()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
 def panels(figure: Figure | None, count: int) -> tuple[Figure, list[Axes]]:
+    """The given figure or a new one, and `count` axes on it, at most four abreast."""
     width = min(count, 4)
     height = math.ceil(count / width)
     figure = figure or new_figure(max(2.8 * width + 0.5, 4.5), 2.7 * height + 0.4)
@@ -52,7 +58,7 @@ def _letters(path: str) -> frozenset[int]:
 
 @cache
 def _font_files() -> list[str]:
-    """matplotlib's own list is cached, and misses fonts that were installed since."""
+    """The list that matplotlib keeps is cached, and misses fonts that were installed since."""
     known = [font.fname for font in font_manager.fontManager.ttflist]
     return [
         path
@@ -71,7 +77,7 @@ def _warn_of_boxes() -> None:
     warnings.filterwarnings("ignore", "Glyph .* missing from")
 
 
-def fonts(names: Any) -> list[str]:
+def fonts(names: Iterable[object]) -> list[str]:
     """The default font families, followed by installed ones for any letters that they lack."""
     families = list(matplotlib.rcParams["font.family"])
     wanted = {ord(letter) for name in names for letter in str(name) if letter.isprintable()}
@@ -88,7 +94,8 @@ def fonts(names: Any) -> list[str]:
     return families
 
 
-def label(axis: Any, names: Sequence[object] | pd.Index, **style: Any) -> None:
+def label(axis: Axis, names: Sequence[object] | pd.Index, **style: Any) -> None:
+    """Put names at the ticks 0, 1, 2 and so on, thinned to at most 100."""
     step = math.ceil(len(names) / 100)
     size = 9 if len(names) <= 20 else 7 if len(names) <= 50 else 5
     labels = [text(name) for name in names[::step]]
@@ -96,4 +103,5 @@ def label(axis: Any, names: Sequence[object] | pd.Index, **style: Any) -> None:
 
 
 def title(ax: Axes, words: str) -> None:
+    """Set a title, in fonts that have its letters."""
     ax.set_title(words, fontsize=9, family=fonts([words]))

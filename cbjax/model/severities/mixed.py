@@ -1,31 +1,33 @@
 """Severities that differ from risk to risk."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.model.severities.base import Severity
-from cbjax.numerics.pytree import Array
+from cbjax.model.severities.base import Result, Severity
+from cbjax.numerics.pytree import Array, Numbers, Tree
 
 Family = TypeVar("Family")
 
 
 def columns_by_family(families: Sequence[Family]) -> dict[Family, tuple[int, ...]]:
+    """The positions of each family's risks, from one family per risk."""
     return {
         family: tuple(column for column, other in enumerate(families) if other == family)
         for family in dict.fromkeys(families)
     }
 
 
-def of_columns(tree: Any, columns: Sequence[int] | np.ndarray) -> Any:
+def of_columns(tree: Tree, columns: Sequence[int] | np.ndarray) -> Tree:
+    """Some risks' part of a pytree whose leaves have the risks along their first axis."""
     return jax.tree.map(lambda leaf: leaf[np.array(columns)], tree)
 
 
-def in_column_order(parts: Sequence[Any], columns: Iterable[Sequence[int]]) -> Any:
+def in_column_order(parts: Sequence[Tree], columns: Iterable[Sequence[int]]) -> Tree:
     """Join results that were computed a family at a time."""
     if len(parts) == 1:
         return parts[0]
@@ -34,7 +36,12 @@ def in_column_order(parts: Sequence[Any], columns: Iterable[Sequence[int]]) -> A
 
 
 class Mixed(Severity):
-    """One vectorised severity for each family in use, so cost follows families and not risks."""
+    """One vectorised severity for each family in use, so cost follows families and not risks.
+
+    Args:
+        parts: One severity per family, with an entry for each of its risks.
+        columns: The positions of each part's risks.
+    """
 
     static = ("columns",)
 
@@ -44,10 +51,13 @@ class Mixed(Severity):
 
     @classmethod
     def of(cls, parts: Sequence[Severity], columns: Sequence[tuple[int, ...]]) -> Severity:
+        """The parts as one severity. A lone part stands for itself."""
         return parts[0] if len(parts) == 1 else cls(tuple(parts), tuple(columns))
 
     @classmethod
     def from_list(cls, severities: Sequence[Severity]) -> Severity:
+        """One severity for all the risks, from a severity for each."""
+
         def join(*leaves: Array) -> Array:
             concrete = all(isinstance(leaf, np.ndarray) for leaf in leaves)
             return (np if concrete else jnp).concatenate(leaves)
@@ -60,14 +70,17 @@ class Mixed(Severity):
         return cls.of(parts, list(grouped.values()))
 
     def groups(self, dim: int) -> Iterator[tuple[np.ndarray, Severity]]:
+        """The positions of each family's risks, with its severity for them."""
         return zip(map(np.array, self.columns), self.parts, strict=True)
 
     def for_risks(self, dim: int) -> Self:
+        """This severity, which must be for `dim` risks already."""
         if sum(map(len, self.columns)) != dim:
             raise DataError(f"The severities are not for {dim} risks. Give one a risk.")
         return self
 
-    def by_risk(self, function: Callable[..., Any], *arrays: Any) -> Any:
+    def by_risk(self, function: Callable[..., Result], *arrays: object) -> Result:
+        """Map a function over the risks, a family at a time."""
         results = [
             part.by_risk(function, *of_columns(arrays, columns))
             for columns, part in zip(self.columns, self.parts, strict=True)
@@ -75,22 +88,56 @@ class Mixed(Severity):
         return in_column_order(results, self.columns)
 
     def rescaled_anchors(self, factor: Array) -> Self:
+        """Rescale each part's fixed amounts by its own risks' factors."""
         pairs = zip(self.columns, self.parts, strict=True)
         parts = [part.rescaled_anchors(factor[np.array(columns)]) for columns, part in pairs]
         return self.replace(parts=tuple(parts))
 
-    def _on_last_axis(self, method: str, x: Array) -> Array:
+    def _on_last_axis(self, method: str, x: Numbers) -> Array:
         rows = jnp.moveaxis(jnp.asarray(x), -1, 0)
         return jnp.moveaxis(self.by_risk(lambda one, row: getattr(one, method)(row), rows), 0, -1)
 
-    def log_density(self, x: Array) -> Array:
+    def log_density(self, x: Numbers) -> Array:
+        """Give the log density, by each risk's own family.
+
+        Args:
+            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
+                risks run along the last axis.
+
+        Returns:
+            The log density at each amount.
+        """
         return self._on_last_axis("log_density", x)
 
-    def log_survival(self, x: Array) -> Array:
+    def log_survival(self, x: Numbers) -> Array:
+        """Give the log survival, by each risk's own family.
+
+        Args:
+            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
+                risks run along the last axis.
+
+        Returns:
+            log P(X > x) at each amount.
+        """
         return self._on_last_axis("log_survival", x)
 
-    def inverse_survival(self, log_tail: Array) -> Array:
+    def inverse_survival(self, log_tail: Numbers) -> Array:
+        """Give the quantiles, by each risk's own family.
+
+        Args:
+            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
+                entry per risk, the risks run along the last axis.
+
+        Returns:
+            The amounts x with log P(X > x) = log_tail.
+        """
         return self._on_last_axis("inverse_survival", log_tail)
 
     def tail_index(self) -> Array:
+        """Give each risk's tail index.
+
+        Returns:
+            The order from which moments are infinite, with the shape of the parameters. At 1 or
+            less, the mean is infinite.
+        """
         return self.by_risk(lambda one: jnp.asarray(one.tail_index()))

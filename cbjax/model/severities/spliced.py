@@ -1,6 +1,6 @@
 """A body up to a threshold, and a generalised Pareto tail above it."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from cbjax.model.severities.families import LogNormal
 from cbjax.numerics import normal
 from cbjax.numerics.logspace import expm1_ratio, log, log1mexp, log1p, log1p_ratio
 from cbjax.numerics.optimize import maximise
-from cbjax.numerics.pytree import Array, Numbers, Wrapper, is_traced
+from cbjax.numerics.pytree import Array, Numbers, Wrapper, as_floats, is_traced
 from cbjax.numerics.ranges import PROBABILITY, Above, Range, checked
 
 _TAIL: dict[str, Range] = {
@@ -31,15 +31,44 @@ class TailAdvice(NamedTuple):
     shape_precision: Array
 
 
+class _Body(NamedTuple):
+    """Where the body's own law is cut off."""
+
+    log_survival_at_lower: Array
+    log_mass: Array  # Between `lower` and the threshold
+
+
+class _Excess(NamedTuple):
+    """The tail's law at some excess over the threshold."""
+
+    log_survival: Array  # Given that the claim is in the tail
+    relative_scale: Array  # The local scale, which is 1 / hazard, over tail_scale
+
+
 class Spliced(Wrapper, Severity):
-    """`Spliced(body, threshold, tail_share, tail_shape, tail_scale)`.
+    """A body up to a threshold, and a generalised Pareto tail above it.
 
-    With probability `tail_share` a claim is the threshold plus a generalised Pareto excess.
-    Otherwise it follows `body`, given that it lies between `lower` and the threshold.
+    At an excess y the tail's local scale is tail_scale + tail_shape * y, so a negative shape would
+    end the law. With `least_scale`, that scale stops falling, and the tail goes on as an
+    exponential one. Each number is a scalar, or has one entry per risk.
 
-    At an excess y the tail's local scale is tail_scale + tail_shape * y, so a negative shape ends
-    the law. With `least_scale`, that scale stops falling at this share of tail_scale, and the tail
-    goes on as an exponential one.
+    Args:
+        body: The law of the claims below the threshold, such as `LogNormal(0, 1)`. It is cut
+            off at `lower` and the threshold. Its parameters are attributes of this law too.
+        threshold: The amount at which the tail starts, above 0.
+        tail_share: The probability that a claim exceeds the threshold, between 0 and 1.
+        tail_shape: The generalised Pareto shape of the excess, above -1.
+        tail_scale: The generalised Pareto scale of the excess, above 0.
+        lower: The smallest possible claim.
+        least_scale: The share of `tail_scale`, from 0 to 1, below which the local scale never
+            falls.
+
+    Examples:
+        >>> import cbjax as cb
+        >>> import jax.numpy as jnp
+        >>> law = cb.Spliced(cb.LogNormal(1, 1), 10, tail_share=0.1, tail_shape=0.5, tail_scale=5)
+        >>> round(float(jnp.exp(law.log_survival(20))), 3)  # P(X > 20)
+        0.025
     """
 
     name = "spliced"
@@ -71,121 +100,183 @@ class Spliced(Wrapper, Severity):
 
     @property
     def ranges(self) -> dict[str, Range]:  # type: ignore[override]
+        """The ranges of the body's parameters, and then of the tail's."""
         return self.body.ranges | _TAIL
 
     def for_risks(self, dim: int) -> Self:
+        """This severity with one entry per risk, for its fixed amounts too."""
         return self.spread_over(dim, [*self.ranges, *_FIXED])
 
     def rescaled_anchors(self, factor: Array) -> Self:
+        """This law with its threshold and its smallest claim times `factor`."""
         return self.replace(threshold=self.threshold * factor, lower=self.lower * factor)
 
     def kink(self) -> Array:
+        """The log survival at the threshold."""
         return log(self.tail_share)
 
     def tail_index(self) -> Array:
+        """Give 1 / tail_shape, or infinity if that shape is not positive.
+
+        Returns:
+            The order from which moments are infinite, with the shape of the parameters. At 1 or
+            less, the mean is infinite.
+        """
         return 1 / jnp.maximum(self.tail_shape, 0.0)
 
     def filled(self, claims: Array) -> Array:
+        """The claims, with the threshold wherever there is none."""
         return jnp.where(claims > 0, claims, jax.lax.stop_gradient(self.threshold))
 
-    def _body_span(self) -> tuple[Array, Array]:
-        """The body's own log survival at the threshold, and its log mass from `lower` to there."""
-        start = self.body.log_recorded(jnp.asarray(self.lower))
-        end = self.body.log_survival(self.threshold)
-        return end, start + log1mexp(end - start)
+    def _body(self) -> _Body:
+        at_lower = self.body.log_recorded(jnp.asarray(self.lower))
+        at_threshold = self.body.log_survival(self.threshold)
+        log_mass = at_lower + log1mexp(at_threshold - at_lower)
+        return _Body(jnp.logaddexp(at_threshold, log_mass), log_mass)
 
-    def _tail(self, x: Array) -> tuple[Array, Array]:
-        """Log survival of the excess, and the local scale over tail_scale."""
-        ratio = jnp.maximum(x - self.threshold, 0.0) / self.tail_scale
+    def _excess(self, x: Array) -> _Excess:
+        """In units of tail_scale, the excess is a Pareto part and then an exponential part."""
+        excess = jnp.maximum(x - self.threshold, 0.0) / self.tail_scale
         least = jnp.maximum(self.least_scale, 1e-12)
-        bent = self.tail_shape * ratio < least - 1
-        curved = jnp.where(bent, (least - 1) / jnp.where(bent, self.tail_shape, -1.0), ratio)
-        growth = self.tail_shape * curved
-        log_survival = -curved * log1p_ratio(growth) - (ratio - curved) / least
-        return jnp.where(bent & (self.least_scale == 0), -jnp.inf, log_survival), 1 + growth
+        # The Pareto part ends where the relative scale, 1 + shape * excess, has fallen to `least`.
+        is_past_bend = self.tail_shape * excess < least - 1
+        bend = (least - 1) / jnp.where(is_past_bend, self.tail_shape, -1.0)
+        pareto_part = jnp.where(is_past_bend, bend, excess)
+        growth = self.tail_shape * pareto_part
+        log_survival = -pareto_part * log1p_ratio(growth) - (excess - pareto_part) / least
+        has_ended = is_past_bend & (self.least_scale == 0)
+        return _Excess(jnp.where(has_ended, -jnp.inf, log_survival), 1 + growth)
 
     def _log_tail_density(self, x: Array) -> Array:
-        log_survival, local = self._tail(x)
-        return log(self.tail_share) + log_survival - log(self.tail_scale * local)
+        excess = self._excess(x)
+        local_scale = self.tail_scale * excess.relative_scale
+        return log(self.tail_share) + excess.log_survival - log(local_scale)
 
-    def log_density(self, x: Array) -> Array:
-        x = 1.0 * jnp.asarray(x)
-        body = self.body.log_density(jnp.minimum(x, self.threshold)) - self._body_span()[1]
-        body = jnp.where(x < self.lower, -jnp.inf, body + log1p(-self.tail_share))
-        return jnp.where(x > self.threshold, self._log_tail_density(x), body)
+    def log_density(self, x: Numbers) -> Array:
+        """Give the log density, which jumps at the threshold.
 
-    def log_survival(self, x: Array) -> Array:
-        x = 1.0 * jnp.asarray(x)
-        end, log_mass = self._body_span()
-        own = self.body.log_survival(jnp.clip(x, self.lower, self.threshold))
-        start = jnp.logaddexp(end, log_mass)
-        below = -jnp.expm1(own - start) * jnp.exp(start - log_mass)
-        body = log1p(-(1 - self.tail_share) * below)
-        return jnp.where(x > self.threshold, log(self.tail_share) + self._tail(x)[0], body)
+        Args:
+            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
+                risks run along the last axis.
 
-    def inverse_survival(self, log_tail: Array) -> Array:
-        log_tail = 1.0 * jnp.asarray(log_tail)
-        end, log_mass = self._body_span()
-        start = jnp.logaddexp(end, log_mass)
-        below = -jnp.expm1(jnp.maximum(log_tail, self.kink())) / (1 - self.tail_share)
-        share = jnp.minimum(below * jnp.exp(log_mass - start), 1 - jnp.finfo(below.dtype).eps)
-        body = self.body.inverse_survival(start + log1p(-share))
+        Returns:
+            The log density at each amount.
+        """
+        x = as_floats(x)
+        given_body = self.body.log_density(jnp.minimum(x, self.threshold)) - self._body().log_mass
+        in_body = jnp.where(x < self.lower, -jnp.inf, given_body + log1p(-self.tail_share))
+        return jnp.where(x > self.threshold, self._log_tail_density(x), in_body)
 
-        depth = jnp.maximum(self.kink() - log_tail, 0.0)
+    def log_survival(self, x: Numbers) -> Array:
+        """Give the log survival, which is log(tail_share) at the threshold.
+
+        Args:
+            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
+                risks run along the last axis.
+
+        Returns:
+            log P(X > x) at each amount.
+        """
+        x = as_floats(x)
+        at_lower, log_mass = self._body()
+        at_x = self.body.log_survival(jnp.clip(x, self.lower, self.threshold))
+        # P(X <= x | body) = (S(lower) - S(x)) / mass, for the body's own survival S.
+        body_cdf = -jnp.expm1(at_x - at_lower) * jnp.exp(at_lower - log_mass)
+        in_body = log1p(-(1 - self.tail_share) * body_cdf)
+        in_tail = log(self.tail_share) + self._excess(x).log_survival
+        return jnp.where(x > self.threshold, in_tail, in_body)
+
+    def _body_quantile(self, log_tail: Array) -> Array:
+        at_lower, log_mass = self._body()
+        body_cdf = -jnp.expm1(jnp.maximum(log_tail, self.kink())) / (1 - self.tail_share)
+        # Solve S(x) = S(lower) (1 - share), for the body's own survival S.
+        share = body_cdf * jnp.exp(log_mass - at_lower)
+        share = jnp.minimum(share, 1 - jnp.finfo(body_cdf.dtype).eps)
+        return self.body.inverse_survival(at_lower + log1p(-share))
+
+    def _excess_quantile(self, hazard: Array) -> Array:
+        """The excess in units of tail_scale, at this cumulative hazard beyond the threshold."""
         least = jnp.maximum(self.least_scale, 1e-30)
-        bent = self.tail_shape * depth < log(least)
-        curved = jnp.where(bent, log(least) / jnp.where(bent, self.tail_shape, -1.0), depth)
-        excess = curved * expm1_ratio(self.tail_shape * curved) + least * (depth - curved)
-        return jnp.where(depth > 0, self.threshold + self.tail_scale * excess, body)
+        # The relative scale is exp(shape * hazard), until it has fallen to `least`.
+        is_past_bend = self.tail_shape * hazard < log(least)
+        bend = log(least) / jnp.where(is_past_bend, self.tail_shape, -1.0)
+        pareto_hazard = jnp.where(is_past_bend, bend, hazard)
+        pareto_part = pareto_hazard * expm1_ratio(self.tail_shape * pareto_hazard)
+        return pareto_part + least * (hazard - pareto_hazard)
+
+    def inverse_survival(self, log_tail: Numbers) -> Array:
+        """Give the quantiles, from the body or the tail as the probability requires.
+
+        Args:
+            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
+                entry per risk, the risks run along the last axis.
+
+        Returns:
+            The amounts x with log P(X > x) = log_tail.
+        """
+        log_tail = as_floats(log_tail)
+        hazard = jnp.maximum(self.kink() - log_tail, 0.0)
+        in_tail = self.threshold + self.tail_scale * self._excess_quantile(hazard)
+        return jnp.where(hazard > 0, in_tail, self._body_quantile(log_tail))
 
     @classmethod
-    def fit(cls, sample: Sample, advice: Any = None) -> tuple[Self, Array]:
-        """A lognormal body and the tail together, at the advice's threshold."""
+    def _starting_point(cls, sample: Sample, advice: TailAdvice, body: LogNormal) -> Self:
         claims = sample.claims
-        threshold = advice.threshold
-        in_tail = claims > threshold
+        in_tail = claims > advice.threshold
         count = (claims > 0).sum(dtype=claims.dtype)
-        in_body = sample.exact & ~in_tail
-        centre, spread = log_moments(jnp.where(in_body, claims, 0.0))
-        tail_count, body_count = (part.sum(dtype=claims.dtype) for part in (in_tail, in_body))
-        excesses = jnp.where(in_tail, claims - threshold, 0.0)
-        lower = jnp.zeros_like(threshold)
+        mean_log_excess, _ = log_moments(jnp.where(in_tail, claims - advice.threshold, 0.0))
+        lower = jnp.zeros_like(advice.threshold)
         if sample.floor is not None:
             lower = jnp.where(claims > 0, sample.floor, jnp.inf).min()
-        start = cls.unchecked(
-            body=LogNormal.initial(centre, spread),
-            threshold=threshold,
-            tail_share=tail_count / count,
-            tail_shape=jnp.full_like(centre, 0.2),
-            tail_scale=jnp.exp(log_moments(excesses)[0] + 0.4),
+        return cls.unchecked(
+            body=body,
+            threshold=advice.threshold,
+            tail_share=in_tail.sum(dtype=claims.dtype) / count,
+            tail_shape=jnp.full_like(mean_log_excess, 0.2),
+            tail_scale=jnp.exp(mean_log_excess + 0.4),
             lower=lower,
             least_scale=advice.least_scale,
         )
 
+    @classmethod
+    def fit(cls, sample: Sample, advice: object = None) -> tuple[Self, Array]:
+        """Fit a lognormal body and the tail together, at the threshold that `advice` holds."""
+        assert isinstance(advice, TailAdvice)
+        claims = sample.claims
+        in_tail = claims > advice.threshold
+        in_body = sample.exact & ~in_tail
+        count = (claims > 0).sum(dtype=claims.dtype)
+        tail_count = in_tail.sum(dtype=claims.dtype)
+        body_count = in_body.sum(dtype=claims.dtype)
+        centre, spread = log_moments(jnp.where(in_body, claims, 0.0))
+        start = cls._starting_point(sample, advice, LogNormal.initial(centre, spread))
+
         def log_likelihood(law: Spliced) -> Array:
             if not sample.is_plain:
                 return law.log_likelihood(sample).sum()
-            # The body's claims matter only through their mean and spread.
-            distance = ((centre - law.mu) ** 2 + spread**2) / law.sigma**2
-            each = -distance / 2 - log(law.sigma) - centre - normal.LOG_ROOT_2PI
-            body = body_count * (each - law._body_span()[1] + log1p(-law.tail_share))
-            return body + jnp.where(in_tail, law._log_tail_density(law.filled(claims)), 0.0).sum()
+            # The body's claims matter only through the mean and spread of their logs.
+            mean_square = ((centre - law.mu) ** 2 + spread**2) / law.sigma**2
+            mean_log_density = -mean_square / 2 - log(law.sigma) - centre - normal.LOG_ROOT_2PI
+            per_body_claim = mean_log_density - law._body().log_mass + log1p(-law.tail_share)
+            tail = jnp.where(in_tail, law._log_tail_density(law.filled(claims)), 0.0)
+            return body_count * per_body_claim + tail.sum()
 
-        # Steps are in about equal standard errors, whatever the currency.
-        first = start.unconstrained()
+        # The search measures mu, sigma and the tail's share, shape and scale from their starting
+        # values, each in proportion to its standard error, whatever the currency.
+        origin = start.unconstrained()
         body_step = jnp.sqrt(count / body_count)
         tail_step = jnp.sqrt(count / tail_count)
         steps = jnp.stack([spread * body_step, body_step, tail_step / 2, tail_step, tail_step])
-        unit = centre * sample.exact.sum(dtype=claims.dtype)
+        unit = centre * sample.exact.sum(dtype=claims.dtype)  # Removes the currency from the sum
 
         def objective(free: Array) -> Array:
-            law = start.constrained(first + steps * free)
-            prior = advice.shape_precision * (law.tail_shape - advice.shape_mean) ** 2 / 2
+            law = start.constrained(origin + steps * free)
+            shape_penalty = advice.shape_precision * (law.tail_shape - advice.shape_mean) ** 2 / 2
             # A body that is a power law would send mu and sigma off to infinity together.
-            runaway = jnp.maximum(log(law.sigma / spread) - 2, 0.0) ** 2
-            return (log_likelihood(law) + unit - prior - runaway) / count
+            runaway_penalty = jnp.maximum(log(law.sigma / spread) - 2, 0.0) ** 2
+            return (log_likelihood(law) + unit - shape_penalty - runaway_penalty) / count
 
-        optimum = maximise(objective, jnp.zeros_like(first), most_evaluations=100)
+        optimum = maximise(objective, jnp.zeros_like(origin), most_evaluations=100)
         # Where a light tail bends, the peak is a ridge. Within a standard error will do.
         arrived = optimum.converged | (optimum.steepness < count**-0.5)
-        return start.constrained(first + steps * optimum.point), arrived
+        return start.constrained(origin + steps * optimum.point), arrived

@@ -1,10 +1,9 @@
 """The law of the claims that pass a reporting floor."""
 
 from collections.abc import Callable
-from typing import Any
 
-from cbjax.model.severities.base import Severity
-from cbjax.numerics.pytree import Array
+from cbjax.model.severities.base import Result, Severity
+from cbjax.numerics.pytree import Array, Numbers, as_floats
 
 
 class Truncated(Severity):
@@ -14,11 +13,14 @@ class Truncated(Severity):
         self.law = law
         self.floor = floor
 
-    def inverse_survival(self, log_tail: Array) -> Array:
-        return self.law.inverse_survival(log_tail + self.law.log_recorded(self.floor))
+    def inverse_survival(self, log_tail: Numbers) -> Array:
+        """The law's quantile at the tail probability times the chance of passing the floor."""
+        return self.law.inverse_survival(as_floats(log_tail) + self.law.log_recorded(self.floor))
 
-    def by_risk(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        def one_risk(law: Severity, floor: Array, *rows: Any) -> Any:
+    def by_risk(self, function: Callable[..., Result], *arrays: object) -> Result:
+        """Map a function over the risks, each with its own floor."""
+
+        def one_risk(law: Severity, floor: Array, *rows: object) -> Result:
             return function(Truncated(law, floor), *rows)
 
         return self.law.by_risk(one_risk, self.floor, *arrays)
