@@ -26,7 +26,7 @@ _MEASURE = re.compile(
     r"((total|gross|net|case|claims?) )*(paid|incurred|reserves?|outstanding|estimate|recovered)"
     r"( (amount|ytd|(to|at|as) .*))?"
 )
-_NUMBER = "id|no|nr|num|number|nummer|numero|número|ref|reference|key|#"
+_NUMBER = "id|no|nr|nbr|num|number|nummer|numero|número|ref|reference|key|#"
 _NUMBERED = (
     "claim|policy|pol|contract|account|customer|client|member|insured|invoice|case|file|event"
     "|transaction|voucher|cheque|agent|broker|schaden|vertrag|police|sinistre"
@@ -65,6 +65,10 @@ def date_part(name: object) -> tuple[str, str] | None:
 def is_date_part(name: object) -> bool:
     """Whether the name is just "year", "month" or the like."""
     return any(re.fullmatch(spellings, squeeze(name)) for spellings in _PARTS.values())
+
+
+def mentions_years(name: object) -> bool:
+    return any(re.fullmatch(_PARTS["year"], word) for word in words(name).split())
 
 
 def suggests_dates(name: object) -> bool:

@@ -27,6 +27,7 @@ _LETTERS = {"m": 1e6, "mm": 1e6, "b": 1e9}
 # How a workbook's reader marks a cell that holds an error, or a formula that was never computed.
 BROKEN_CELL = r".* \(cell [A-Z]+\d+.*\)"
 _GAPS = "[\\s\u00a0\u202f\u2009'\u2019]+"
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # As typed in East Asia
 
 
 def _pattern(decimal: str, thousands: str) -> str:
@@ -100,6 +101,8 @@ def _spellings(column: pd.Series) -> _Spellings:
         column = column.mask(numeric)
     codes, distinct = pd.factorize(column)
     text = pd.Series(distinct).astype(str).str.replace(_GAPS, " ", regex=True).str.strip()
+    if text.str.contains("[\uff01-\uff5e]").any():
+        text = text.str.translate(_FULL_WIDTH)
     text = text.mask(text.str.lower().isin(BLANKS), "")
     currencies = set[str]()
     suffixes = pd.Series("", text.index, dtype=object)

@@ -122,10 +122,17 @@ def date_columns(
     return chosen
 
 
+def _as_plain_numbers(cells: pd.Series) -> np.ndarray:
+    """NaN for what is not a number. A spreadsheet may have grouped the digits of a code."""
+    if cells.dtype.kind not in "iuf":
+        text = cells.astype(str).astype(object).str.strip()
+        grouped = text.str.fullmatch(r"[1-9]\d{0,2}([,.'\s]\d{3})+", na=False)
+        cells = text.mask(grouped, text.str.replace(r"\D", "", regex=True))
+    return pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+
+
 def _first_numbers(column: pd.Series) -> np.ndarray:
-    """The first rows as numbers, with NaN for what is not one."""
-    numbers = pd.to_numeric(column.iloc[:20_000].astype(object), errors="coerce")
-    return numbers.to_numpy(float, na_value=np.nan)
+    return _as_plain_numbers(column.iloc[:20_000])
 
 
 def _is_identifier(column: pd.Series) -> bool:
@@ -147,6 +154,8 @@ def _is_identifier(column: pd.Series) -> bool:
     if len(numbers) < 0.9 * len(cells):
         return False
     if names.is_date_part(name) and not often_zero and numbers.max() < 2200:
+        return True
+    if names.mentions_years(name) and numbers.min() >= 1800 and numbers.max() < 2200:
         return True
     counts_up = len(numbers) > 4 and (np.diff(np.sort(numbers)) == 1).all()
     rises = len(numbers) > 12 and (np.diff(numbers) > 0).all()
@@ -170,9 +179,11 @@ def _holds_risk_codes(column: pd.Series) -> bool:
     """Whether a column of numbers names risks, as 3101 and 3103 do under "Line"."""
     if not names.suggests_risks(column.name) or names.suggests_amounts(column.name):
         return False
-    some = sample(column).astype(str).str.strip()
-    are_codes = some.str.fullmatch(r"0*[1-9]\d*(\.0)?").all()
-    return bool(are_codes) and _has_few_values(some) and some.nunique() <= 200
+    numbers = pd.Series(_as_plain_numbers(sample(column)))
+    # Beside small numbers 0 is a code too. Beside large ones it is a period without a claim.
+    least = 0 if numbers.max() < 100 else 1
+    are_codes = ((numbers % 1 == 0) & (numbers >= least)).mean() > 0.9
+    return bool(are_codes) and _has_few_values(numbers) and numbers.nunique() <= 200
 
 
 def _may_be_codes(column: pd.Series, beside_amounts: bool, dates_repeat: bool) -> bool:
@@ -192,17 +203,29 @@ def _may_be_codes(column: pd.Series, beside_amounts: bool, dates_repeat: bool) -
     return bool(dates_repeat and recur_often and one_width and not are_round)
 
 
+def _may_be_counts(column: pd.Series, amounts: pd.Series) -> bool:
+    """Whether whole numbers are all tiny beside a typical amount, as counts and ages are."""
+    cells = _first_numbers(column)
+    numbers = cells[np.isfinite(cells)]
+    sizes = _first_numbers(amounts)
+    if (numbers > 0).sum() < 4 or (numbers % 1 != 0).any() or not (sizes > 0).any():
+        return False
+    return bool(numbers.max() < min(np.median(sizes[sizes > 0]) / 5, 200))
+
+
 def _check_no_codes(table: pd.DataFrame, amounts: list[str], dates_repeat: bool) -> None:
     """Codes and identifiers under unknown names would be summed as if they were risks."""
     named = [name for name in amounts if names.suggests_amounts(name)]
-    doubtful = [
-        name
-        for name in amounts
-        if name not in named and _may_be_codes(table[name], bool(named), dates_repeat)
-    ]
+
+    def is_doubtful(name: str) -> bool:
+        if len(named) == 1 and _may_be_counts(table[name], table[named[0]]):
+            return True
+        return _may_be_codes(table[name], bool(named), dates_repeat)
+
+    doubtful = [name for name in amounts if name not in named and is_doubtful(name)]
     if doubtful and len(doubtful) < len(amounts):
         raise DataError(
-            f"The numbers in {listing(doubtful)} look like codes or identifiers, not amounts. If "
+            f"The numbers in {listing(doubtful)} look like codes or counts, not amounts. If "
             "they name the risks, give risk= and amount= (--risk, --amount). Otherwise name the "
             "columns of amounts with columns= (--columns)."
         )

@@ -44,7 +44,8 @@ def without_clutter(
         has_bad_date = when[:1].isdigit() and not _is_summary(when)
         at_foot = position >= len(table) - _FOOT_ROWS
         footnote = at_foot and len(filled) == 1 < len(cells) and re.search(r"[^\W\d]{4}", filled[0])
-        if not filled or list(map(fold, cells)) == header:
+        is_ruling = len(filled) == 1 and re.fullmatch(r"([`=_*~-])\1{2,}", filled[0])
+        if not filled or (is_ruling and date is not None) or list(map(fold, cells)) == header:
             keep[position] = False
         elif footnote or (
             labelled_total

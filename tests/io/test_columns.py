@@ -40,11 +40,22 @@ def test_identifiers_are_not_risks(read, name, third):
     assert claims.sum().to_dict() == {"ClaimCost": sum(PAID)}
 
 
+def test_years_are_not_risks(read):
+    years = [1990, 2004, 1987, 2011, 1999, 1962]
+    assert list(read({"YearBuilt": years, "Cost": PAID})) == ["Cost"]
+
+
 def test_codes_are_risks_or_are_asked_about(read):
     codes = [31, 31, 47, 31, 47, 47]
     for name in ("Risk", "LOB", "Peril code"):
         assert read({"Paid": PAID, name: codes}).sum().to_dict() == {"31": 110_500, "47": 71_250}
-    for values in (codes, [9912345, 1283741, 5519283, 7712839, 3319284, 6123987]):
+    grouped = [f"{100 * code:,}" for code in codes]
+    assert list(read({"Paid": PAID, "Risk": grouped}).sum()) == [110_500, 71_250]
+    for values in (
+        codes,
+        [34, 71, 0, 58, 23, 45],
+        [9912345, 1283741, 5519283, 7712839, 3319284, 6123987],
+    ):
         with pytest.raises(cb.DataError, match=r"'XQ'.*risk="):
             read({"Paid": PAID, "XQ": values})
 

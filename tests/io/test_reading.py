@@ -79,6 +79,8 @@ TWINS = {
         lambda x: f"{x:,.2f} kr.".translate({44: ".", 46: ","}).replace("kr,", "kr."), sep=";"
     ),
     "spaced thousands": amounts(lambda x: f"{x:,.2f} EUR".replace(",", "\u202f")),
+    "full-width digits": CLEAN.replace("45.75", "\uff14\uff15\uff0e\uff17\uff15"),
+    "a closing rule": CLEAN + "-----\n",
     "dash": CLEAN + "2021-01-20,Fire, - \n",
     "titles": "Claims report\nExported,2024-05-06\n\n" + CLEAN,
     "padded title": "Claims report,,\n,,\n" + CLEAN,
