@@ -80,7 +80,7 @@ def _check_expansion(formula: str) -> None:
         else:
             count = counts[0] if symbol == "-" else max(sum(counts), 1)
         if count > _MOST_TERMS or products > _MOST_PRODUCTS:
-            raise ValueError(f"it is too large to expand, and may have {_MOST_TERMS:,} terms")
+            raise ValueError(f"it is too large to expand; the limit is {_MOST_TERMS:,} terms")
         most_terms[id(node)] = count
 
 

@@ -21,7 +21,8 @@ LOOKS_LIKE_DATE = re.compile(
     rf"|(?:\d\d?\w*[-. ]*)?{_MONTH}[- ]*\d[\w, -]*)(?:{_TIME})?|{LOOKS_LIKE_LABEL.pattern}",
     re.IGNORECASE,
 )
-# Separators are reduced to spaces, and month names to three letters, before these are tried.
+# Separators are reduced to spaces, and month names to three letters, before these are tried. Each
+# maps to the `dayfirst` that it implies, if any.
 _FORMATS = {
     "%Y %m %d": None,
     "%d %m %Y": True,
@@ -42,8 +43,13 @@ _DAYS = "datetime64[D]"
 
 
 class Dates(NamedTuple):
-    """Each row's calendar day; NaT where it is blank or unreadable. With a `unit`, the rows name
-    whole weeks, months, quarters or years, and these are their first days."""
+    """The dates of a file's rows.
+
+    Attributes:
+        days: Each row's calendar day, or NaT where it is blank or unreadable.
+        unit: "W", "M", "Q", "H" or "Y" if the rows name whole weeks, months, quarters, half-years
+            or years. `days` are then their first days.
+    """
 
     days: np.ndarray
     unit: str | None = None
@@ -99,19 +105,19 @@ def _read(text: pd.Series, form: str) -> np.ndarray:
     return _days(times)
 
 
+def _simplified(text: pd.Series) -> pd.Series:
+    """Lower-case dates in the spelling of _FORMATS: "mon, march 3rd 2021" is "mar 3 2021"."""
+    text = text.str.replace(_WEEKDAY, "", regex=True)
+    text = text.str.replace(r"(\d)(?:st|nd|rd|th)\b", r"\1", regex=True)
+    text = text.str.replace(r"([a-z]{3})[a-z]*", r" \1 ", regex=True)
+    return text.str.replace(r"[-/., ]+", " ", regex=True).str.strip()
+
+
 def _from_text(name: str, text: pd.Series, dayfirst: bool | None) -> Dates:
+    """By the format that fits the most dates. It asks if two such formats disagree."""
     text = text.str.lower().str.replace(_TIME, "", regex=True)
     codes, distinct = pd.factorize(text)
-    plain = (
-        pd.Series(distinct)
-        .str.replace(_WEEKDAY, "", regex=True)
-        .str.replace(r"(\d)(?:st|nd|rd|th)\b", r"\1", regex=True)
-    )
-    plain = (
-        plain.str.replace(r"([a-z]{3})[a-z]*", r" \1 ", regex=True)
-        .str.replace(r"[-/., ]+", " ", regex=True)
-        .str.strip()
-    )
+    plain = _simplified(pd.Series(distinct))
     # Year-first dates cannot be misread, so they may stand among dates of another format.
     iso = _read(plain.where(plain.str.match(r"\d{4} ")), "%Y %m %d")
     if not np.isnat(iso).any():
@@ -200,6 +206,7 @@ def parse_dates(
     timezone: str | None,
     notes: list[str],
 ) -> Dates:
+    """Each row's day, from a column of dates, times, period labels, numbers or text."""
     if isinstance(column.dtype, pd.PeriodDtype):
         unit = column.dt.freq.name[0]
         return Dates(_days(column.dt.to_timestamp()), unit if unit in "WMQY" else None)
@@ -269,9 +276,8 @@ def join_dates(parts: dict[str, pd.Series]) -> Dates:
     if "day" not in numbers:
         return Dates(days, unit)
     moved = days + (numbers["day"] - 1)
-    return Dates(
-        np.where(moved.astype("M8[M]") == days.astype("M8[M]"), moved, np.datetime64("NaT", "D"))
-    )
+    within_month = moved.astype("M8[M]") == days.astype("M8[M]")
+    return Dates(np.where(within_month, moved, np.datetime64("NaT", "D")))
 
 
 def as_day(name: str, value: object, last: bool = False) -> np.datetime64 | None:

@@ -36,6 +36,17 @@ def local_days(times: pd.DatetimeIndex, timezone: str | None = None) -> np.ndarr
     return times.to_numpy().astype("datetime64[D]")
 
 
+def _minutes_in_utc(clocks: pd.DataFrame) -> np.ndarray:
+    """Minutes after midnight in UTC of the day as written, from the parts that _CLOCK finds."""
+    numbers = clocks[["hour", "minute", "hours", "minutes"]].replace("", "0").astype(int)
+    half = clocks["half"].str.lower()
+    hour = numbers["hour"].where(half == "", numbers["hour"] % 12 + 12 * (half == "p"))
+    sign = np.where(clocks["sign"] == "+", 1, -1)
+    written_offset = sign * (60 * numbers["hours"] + numbers["minutes"])
+    named_offset = 60 * clocks["name"].str.lower().map(_HOURS)
+    return (60 * hour + numbers["minute"] - written_offset - named_offset).to_numpy(int)
+
+
 def in_timezone(text: pd.Series, days: np.ndarray, timezone: str, notes: list[str]) -> np.ndarray:
     """`days` were read from `text` as written. These are the days that it means in `timezone`."""
     parts = text.astype(object).str.extract(_CLOCK).fillna("")
@@ -52,16 +63,7 @@ def in_timezone(text: pd.Series, days: np.ndarray, timezone: str, notes: list[st
         )
     if not zoned.all():
         notes.append(f"Dates without a time zone are taken to be in {timezone} already.")
-    parts = parts[zoned]
-    hour, minute, hours, minutes = (
-        parts[name].replace("", "0").astype(int) for name in ("hour", "minute", "hours", "minutes")
-    )
-    half = parts["half"].str.lower()
-    hour = hour.where(half == "", hour % 12 + 12 * (half == "p"))
-    offset = (60 * hours + minutes) * np.where(parts["sign"] == "+", 1, -1) + 60 * names[zoned].map(
-        _HOURS
-    )
-    instants = days[zoned] + (60 * hour + minute - offset).to_numpy(int).astype("timedelta64[m]")
+    instants = days[zoned] + _minutes_in_utc(parts[zoned]).astype("timedelta64[m]")
     days = days.copy()
     days[zoned] = local_days(pd.DatetimeIndex(instants.astype("datetime64[s]"), tz="UTC"), timezone)
     return days

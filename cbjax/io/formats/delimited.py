@@ -7,6 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,10 +67,11 @@ def _separator(text: str) -> str:
         return declared[1]
 
     def agreement(separator: str) -> float:
+        """The share of rows that split into the commonest number of fields."""
         rows = [row for _, row in _rows(text, separator) if any(row)]
         if not rows:
             return 0.0
-        width, count = Counter(map(len, rows)).most_common(1)[0]
+        [(width, count)] = Counter(map(len, rows)).most_common(1)
         # A lone column of decimal commas splits evenly too, but its header does not.
         named = any(len(row) > 1 and re.search(r"[^\W\d]", "".join(row)) for row in rows)
         return round(count / len(rows), 1) * (width > 1) * (named or len(rows[0]) > 1)
@@ -88,6 +90,87 @@ def _repeating_text(rows: list[list[str]]) -> list[int]:
     ]
 
 
+def _text_bytes(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """The file in UTF-8, with line ends that pandas knows."""
+    content = _as_utf8(content, encoding, notes).rstrip(b"\x1a")
+    if b"\0" in content:
+        raise DataError("The file is not text, Excel, Parquet or R data. Save it as one of these.")
+    markup = rb"(?i)\s*(<(!doctype|html|table|head|meta|body|div|\?xml)\b|mime-version)"
+    if re.match(markup, content[:1000]):
+        raise DataError(
+            "The file is HTML or XML, as web systems export it, whatever its name says. Open it in "
+            "Excel, and save it as .xlsx or CSV."
+        )
+    return content if b"\n" in content[: 2**20] else content.replace(b"\r", b"\n")
+
+
+class _Layout(NamedTuple):
+    """What the first rows show of a file. Columns are given by position."""
+
+    separator: str
+    header: list[str]
+    rows_above_body: int
+    first_line: int  # The line number of the body's first row
+    width: int
+    repeating: list[int]  # Columns of dates or labels that recur
+    zero_padded: list[int]  # Columns of codes such as 007
+
+
+def _layout(text: str, sep: str | None, skip_rows: int | None) -> _Layout:
+    if sep is not None and len(sep := sep.replace("\\t", "\t")) != 1:
+        raise DataError(f"sep must be one character, such as ';', not {sep!r}.")
+    try:
+        sep = sep or _separator(text)
+        numbered = _rows(text, sep, 15_000)
+    except csv.Error as error:
+        raise DataError(
+            f"The file is not valid CSV ({error}). Check for an unclosed quote."
+        ) from None
+    sample = [row for _, row in numbered[:SAMPLE_ROWS]]
+    rows = [[] if row and row[0].startswith(("sep=", "# ")) else row for row in sample]
+    top = find_header(rows) if skip_rows is None else skip_rows
+    if top >= len(rows) - 1:
+        raise DataError("The file has no rows below its header. Check the export, and skip_rows.")
+    header = rows[top]
+    body = rows[top + 1 :]
+    if all(len(row) == len(header) + 1 and row[-1] for row in body if row):
+        header = ["", *header]  # R leaves the column of row names out of the header.
+    header_line, _ = numbered[top]
+    padded = {k for row in body for k, cell in enumerate(row) if re.fullmatch(r"0\d+", cell)}
+    return _Layout(
+        separator=sep,
+        header=header,
+        rows_above_body=top + 1,
+        first_line=header_line + 1,
+        width=max(map(len, rows[top:])),
+        repeating=_repeating_text([row for _, row in numbered[top + 1 : -1]]),
+        zero_padded=sorted(padded),
+    )
+
+
+def _parse(content: bytes, layout: _Layout, as_text: list[int]) -> pd.DataFrame:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            return pd.read_csv(
+                io.BytesIO(content),
+                sep=layout.separator,
+                header=None,
+                names=range(layout.width),
+                skiprows=layout.rows_above_body,
+                dtype=dict.fromkeys(as_text, str) | dict.fromkeys(layout.repeating, "category"),
+                keep_default_na=False,
+                na_values=[""],
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+    except pd.errors.ParserError as error:
+        cause = str(error).rpartition("C error: ")[2].strip()
+        raise DataError(
+            f"The file is not valid CSV: {cause}. Mend that line, or give sep= (--sep)."
+        ) from None
+
+
 def read_delimited(
     content: bytes,
     sep: str | None,
@@ -96,85 +179,26 @@ def read_delimited(
     is_text: Callable[[str], bool],
     notes: list[str],
 ) -> pd.DataFrame:
-    """The table, indexed by line number. Columns that are plainly numbers are already numeric,
-    unless `is_text` holds for their name."""
-    content = _as_utf8(content, encoding, notes).rstrip(b"\x1a")
-    if b"\0" in content:
-        raise DataError("The file is not text, Excel, Parquet or R data. Save it as one of these.")
-    if re.match(
-        rb"(?i)\s*(<(!doctype|html|table|head|meta|body|div|\?xml)\b|mime-version)", content[:1000]
-    ):
-        raise DataError(
-            "The file is HTML or XML, as web systems export it, whatever its name says. Open it in "
-            "Excel, and save it as .xlsx or CSV."
-        )
-    if b"\n" not in content[: 2**20]:
-        content = content.replace(b"\r", b"\n")
-    text = content[: 2**21].decode(errors="ignore")
-    if sep is not None and len(sep := sep.replace("\\t", "\t")) != 1:
-        raise DataError(f"sep must be one character, such as ';', not {sep!r}.")
-    try:
-        sep = sep or _separator(text)
-        longer = _rows(text, sep, 15_000)
-    except csv.Error as error:
-        raise DataError(
-            f"The file is not valid CSV ({error}). Check for an unclosed quote."
-        ) from None
-    sample = longer[:SAMPLE_ROWS]
-    rows = [[] if row and row[0].startswith(("sep=", "# ")) else row for _, row in sample]
-    top = find_header(rows) if skip_rows is None else skip_rows
-    if top >= len(rows) - 1:
-        raise DataError("The file has no rows below its header. Check the export, and skip_rows.")
-    header = rows[top]
-    width = max(map(len, rows[top:]))
-    if all(len(row) == len(header) + 1 and row[-1] for row in rows[top + 1 :] if row):
-        header = ["", *header]  # R leaves the column of row names out of the header.
+    """The table, indexed by line number.
 
-    repeating = _repeating_text([row for _, row in longer[top + 1 : -1]])
+    Columns that are plainly numbers are already numeric, unless `is_text` holds for their name.
+    """
+    content = _text_bytes(content, encoding, notes)
+    layout = _layout(content[: 2**21].decode(errors="ignore"), sep, skip_rows)
+    as_text = [k for k, name in enumerate(layout.header[: layout.width]) if is_text(name)]
+    as_text += layout.zero_padded
+    body = _parse(content, layout, as_text)
 
-    def parse(as_text: list[int]) -> pd.DataFrame:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-                return pd.read_csv(
-                    io.BytesIO(content),
-                    sep=sep,
-                    header=None,
-                    names=range(width),
-                    skiprows=top + 1,
-                    dtype=dict.fromkeys(as_text, str) | dict.fromkeys(repeating, "category"),
-                    keep_default_na=False,
-                    na_values=[""],
-                    skip_blank_lines=False,
-                    skipinitialspace=True,
-                )
-        except pd.errors.ParserError as error:
-            cause = str(error).rpartition("C error: ")[2].strip()
-            raise DataError(
-                f"The file is not valid CSV: {cause}. Mend that line, or give sep= (--sep)."
-            ) from None
-
-    # Dates, labels and codes such as 007 are text, and so are numbers whose point may be a
-    # thousands separator.
-    coded = [
-        k
-        for k in range(width)
-        if is_text("".join(header[k : k + 1]))
-        or any(re.fullmatch(r"0\d+", "".join(row[k : k + 1])) for row in rows[top + 1 :])
-    ]
-    body = parse(coded)
-    floats = [k for k in range(width) if body[k].dtype.kind == "f"]
-    doubtful = [k for k in floats if could_be_thousands(body[k].to_numpy())]
-    mixed = [
-        k
-        for k in range(width)
-        if body[k].dtype == object and pd.api.types.infer_dtype(body[k]).startswith("mixed")
-    ]
-    if doubtful or mixed:
-        body = parse(coded + floats + mixed)
-    for k in repeating:  # A large file's come in the order of its chunks.
+    # Numbers whose point may be a thousands separator are read again as text, and so are columns
+    # that pandas read as numbers in some chunks and as text in others.
+    floats = [k for k in body if body[k].dtype.kind == "f"]
+    objects = [k for k in body if body[k].dtype == object]
+    mixed = [k for k in objects if pd.api.types.infer_dtype(body[k]).startswith("mixed")]
+    if mixed or any(could_be_thousands(body[k].to_numpy()) for k in floats):
+        body = _parse(content, layout, as_text + floats + mixed)
+    for k in layout.repeating:  # A large file's categories come in the order of its chunks.
         body[k] = body[k].cat.reorder_categories(body[k].cat.categories.sort_values())
-    body.index = pd.Index(np.arange(len(body)) + sample[top][0] + 1)
-    table = with_names(body, header)
-    table.attrs["separator"] = sep
+    body.index = pd.Index(np.arange(len(body)) + layout.first_line)
+    table = with_names(body, layout.header)
+    table.attrs["separator"] = layout.separator
     return table

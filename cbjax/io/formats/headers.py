@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -61,6 +63,13 @@ def has_dates_across(names: Sequence[str]) -> bool:
     )
 
 
+class _Candidate(NamedTuple):
+    """A row that could be the header. The widest wins, and of equally wide ones the lowest."""
+
+    width: int  # Its number of distinct cells
+    position: int
+
+
 def find_header(rows: Sequence[Sequence[object]]) -> int:
     """The position of the last row of names above the first row of data."""
     cells = [[tidy(cell) for cell in row] for row in rows]
@@ -69,34 +78,34 @@ def find_header(rows: Sequence[Sequence[object]]) -> int:
     if not widths:
         raise DataError("The file is empty. It needs a header row, and rows of claims below it.")
     typical = widths[len(widths) // 2]
-    best: tuple[int, int] | None = None
+    best: _Candidate | None = None
     for position, row in enumerate(filled):
         if len(row) < max(typical - 1, min(typical, 2)):
-            continue
-        if has_dates_across(cells[position]) and (best is None or best[0] < len(row) - 1):
+            continue  # A title
+        has_header = best is not None and best.width >= len(row) - 1
+        if not has_header and has_dates_across(cells[position]):
             return position
         if best is not None and is_units(row):
             continue
         numbers = [cell for cell in row if _NUMBER.fullmatch(cell)]
         dated = any(LOOKS_LIKE_DATE.fullmatch(cell) for cell in row)
+        if has_header and (dated or numbers):
+            break  # The first row of data
         # Risks may be numbered, but then by distinct whole numbers.
         numbered = all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers)
-        if (dated or numbers) and best is not None and best[0] >= len(row) - 1:
-            break
         if not dated and numbered and (len(numbers) < len(row) or _counts_up(numbers)):
-            best = max(best or (0, 0), (len(set(row)), position))
-    if best is None or sum(len(row) >= typical for row in filled[: best[1]]) > 15:
+            candidate = _Candidate(len(set(row)), position)
+            best = candidate if best is None else max(best, candidate)
+    if best is None or sum(len(row) >= typical for row in filled[: best.position]) > 15:
         raise DataError(
             "No header row was found. Add a first row that names the columns, or give the number "
             "of rows above the header with skip_rows= (--skip-rows)."
         )
-    return best[1]
+    return best.position
 
 
 def _counts_up(numbers: list[str]) -> bool:
-    return len(numbers) > 1 and [int(n) - int(numbers[0]) for n in numbers] == list(
-        range(len(numbers))
-    )
+    return len(numbers) > 1 and all(int(b) == int(a) + 1 for a, b in pairwise(numbers))
 
 
 def with_names(body: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:

@@ -2,12 +2,13 @@
 
 import io
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cbjax.errors import DataError, listing
 from cbjax.io.formats.delimited import read_delimited
@@ -72,20 +73,20 @@ def _parquet(content: bytes, path: Path) -> pd.DataFrame:
 def _r_data(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFrame:
     import rdata
 
-    def instants(values: Any, seconds_each: int) -> pd.DatetimeIndex:
+    def instants(values: ArrayLike, seconds_each: int) -> pd.DatetimeIndex:
         """R's dates may be infinite, which is no date."""
         seconds: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan) * seconds_each
         known = np.abs(seconds) < 1e13
         whole = np.floor(np.where(known, seconds, 0)).astype(np.int64).astype("datetime64[s]")
         return pd.DatetimeIndex(np.where(known, whole, np.datetime64("NaT", "s")))
 
-    def times(values: Any, attributes: Any) -> pd.DatetimeIndex:
+    def times(values: ArrayLike, attributes: Mapping[str, Sequence[str]]) -> pd.DatetimeIndex:
         zone = str(next(iter(attributes.get("tzone", [""]))) or "")
         if not zone and _NO_ZONE not in notes:
             notes.append(_NO_ZONE)
         return instants(values, 1).tz_localize("UTC").tz_convert(zone or "UTC")
 
-    def whole_numbers(values: Any, _: Any) -> Any:
+    def whole_numbers(values: ArrayLike, _: object) -> pd.arrays.IntegerArray:
         """The package bit64 keeps them in the bits of doubles."""
         bits = np.ascontiguousarray(np.ma.getdata(values), np.float64).view(np.int64)
         return pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min)

@@ -8,14 +8,13 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from cbjax.errors import DataError, listing
 
 MOST_BYTES = 2**31
 _KEPT_BYTES = 2**28
 _STEP = 2**24
-_OPENERS: dict[bytes, Callable[..., Any]] = {
+_OPENERS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -30,7 +29,7 @@ def check_bytes(size: int, path: Path) -> None:
         )
 
 
-def _stream(opener: Callable[..., Any], path: Path) -> bytes:
+def _stream(opener: Callable[..., io.BufferedIOBase], path: Path) -> bytes:
     with opener(path) as stream:
         start = stream.read(min(_KEPT_BYTES, MOST_BYTES))
         size = len(start)
