@@ -1,4 +1,4 @@
-"""The one error and the one warning that cbjax raises."""
+"""Findings, and the one error and the one warning that carry them."""
 
 import sys
 import warnings
@@ -6,14 +6,61 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from types import FrameType
+from typing import Self
 
 
-class DataError(ValueError):
+class Finding(str):
+    """Something that a user should know of a result. As text, it is worded for Python.
+
+    Attributes:
+        kind: a short name for what was found, by which code can tell findings apart.
+        message: what was found, in words that need no knowledge of cbjax.
+        remedy: what to do about it in Python, or "".
+        flags: what to do about it on the command line, or "".
+    """
+
+    kind: str
+    message: str
+    remedy: str
+    flags: str
+
+    def __new__(cls, kind: str, message: str, remedy: str = "", flags: str | None = None) -> Self:
+        """Without `flags`, the command line words the remedy as Python does."""
+        finding = super().__new__(cls, f"{message} {remedy}".rstrip())
+        finding.kind = kind
+        finding.message = message
+        finding.remedy = remedy
+        finding.flags = remedy if flags is None else flags
+        return finding
+
+    def __reduce__(self) -> tuple[type, tuple[str, ...]]:
+        return Finding, (self.kind, self.message, self.remedy, self.flags)
+
+    @property
+    def for_command_line(self) -> str:
+        """The message, and the remedy in terms of flags."""
+        return f"{self.message} {self.flags}".rstrip()
+
+
+def as_finding(text: str) -> Finding:
+    """Plain text is a remark, which has no remedy of its own."""
+    return text if isinstance(text, Finding) else Finding("remark", text)
+
+
+class _CarriesFinding(Exception):
+    @property
+    def finding(self) -> Finding:
+        """The text, as a record with its kind, message and remedy."""
+        given = self.args[0] if self.args else ""
+        return as_finding(given if isinstance(given, str) else str(given))
+
+
+class DataError(_CarriesFinding, ValueError):
     """Bad input. The message names the cause and the remedy."""
 
 
-class CbjaxWarning(UserWarning):
-    """A doubt about a result, or an assumption made about the data."""
+class CbjaxWarning(_CarriesFinding, UserWarning):
+    """A reason to doubt a result, or an assumption that was made about the data."""
 
 
 def warn(message: str) -> None:
@@ -22,13 +69,13 @@ def warn(message: str) -> None:
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("cbjax", "contextlib")):
         frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, CbjaxWarning, stacklevel=level)
+        level += 1
+    warnings.warn(CbjaxWarning(message), stacklevel=level)
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """For work whose doubts are reported in some other way."""
+    """For work whose findings are reported in some other way."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CbjaxWarning)
         yield

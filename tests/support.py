@@ -9,6 +9,9 @@ import pandas as pd
 from portfolios import algorithm_1, persistent
 
 import cbjax as cb
+from cbjax.data.calendar import Calendar
+from cbjax.data.encoding import RowEncoder
+from cbjax.data.inputs import Inputs
 from cbjax.estimation.estimate import Recorded
 from cbjax.estimation.specification import Specification
 from cbjax.fits.result import estimate_of
@@ -54,8 +57,10 @@ def fit_of(model):
     """A fit that holds exactly this model, and no claims."""
     model = model.replace(names=model.names or tuple(NAMES[: model.dim]))
     specification = Specification(type(without_events(model.copula)), "full")
+    rows = pd.DataFrame(1.0, range(2), model.names)
+    encoder = RowEncoder.learn(rows, Inputs(), (), (), Calendar())
     changes = {"specification": specification, "data": None, "recorded": Recorded((-1.5, 0.0))}
-    return cb.Fit(replace(estimate_of(trio_fit()), model=model, **changes))
+    return cb.Fit(replace(estimate_of(trio_fit()), model=model, encoder=encoder, **changes))
 
 
 def dated(claims):

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.capital.layers import Layer, recoveries
-from cbjax.capital.outlook import Outlook
-from cbjax.capital.scenarios import Terms
-from cbjax.estimation.estimate import Estimate
-from cbjax.model.process import schedule
+from cbjax.capital.cover import Cover
+from cbjax.capital.future import Future
+from cbjax.capital.layers import Layer
+from cbjax.data.calendar import Calendar
+from cbjax.errors import Finding
 from cbjax.runtime.display import number, percent
 
 # A ledger starts at its first claim, so its first year may lack a few quiet days.
@@ -18,112 +18,84 @@ _DAYS_IN_A_WHOLE_YEAR = 360
 _UNLIKELY = 1e-3
 
 
-def net_total(
-    gross: np.ndarray, by_layer: np.ndarray, layers: Sequence[Layer], terms: Terms
-) -> np.ndarray:
-    ceded = sum(recoveries(layer, losses) for layer, losses in zip(layers, by_layer.T, strict=True))
-    return np.asarray(terms.on_total(gross - ceded))
+def _out_of_line(message: str) -> Finding:
+    return Finding(
+        "out of line",
+        f"The simulated totals are out of line with the observed {message} Do not rely on this "
+        "figure.",
+        "Try severity='spliced' or cb.select, and cb.backtest.",
+        "Try --severity spliced or --auto, and cbjax backtest.",
+    )
 
 
-def observed_totals(
-    estimate: Estimate, ahead: Outlook, terms: Terms, layers: Sequence[Layer]
-) -> pd.Series:
+def _stretches(calendar: Calendar, index: pd.Index, length: int) -> tuple[np.ndarray, int]:
+    """The label of each row's stretch, and how many rows make a stretch whole."""
+    dates = calendar.dates(index)
+    if dates is not None and calendar.even and calendar.year == 365 and length in (365, 366):
+        return dates.year.to_numpy(), _DAYS_IN_A_WHOLE_YEAR
+    firsts = index[::length].to_flat_index()
+    labels = firsts.map(str) if isinstance(index, pd.MultiIndex) else firsts.astype(str)
+    if not labels.is_unique:
+        labels = pd.Index([f"{label} (row {k * length:,})" for k, label in enumerate(labels)])
+    return labels.to_numpy()[np.arange(len(index)) // length], length
+
+
+def observed_totals(future: Future, cover: Cover, layers: Sequence[Layer]) -> pd.Series:
     """Totals of the complete stretches of as many rows; of calendar years, for a year of days.
 
     There are none where rows differ by more than their dates, since no stretch is then comparable.
     """
-    horizon = len(ahead.index)
-    data = estimate.data
-    unlike = (
-        estimate.had("covariates")
-        or estimate.had("exposure")
-        or ahead.conditions.log_exposure is not None
-    )
-    if data is None or len(data.claims) < horizon or unlike:
+    data = future.estimate.data
+    if data is None or len(data.claims) < len(future) or not future.is_like_the_past:
         return pd.Series([], dtype=float, name="observed")
-    index = data.claims.index
-    dim = estimate.model.dim
-    firsts = np.arange(len(index)) // horizon * horizon
-    groups = index[::horizon].astype(str).to_numpy()[firsts // horizon]
-    daily = estimate.timeline is not None and estimate.timeline.days == 1
-    if isinstance(index, pd.DatetimeIndex) and daily and horizon in (365, 366):
-        groups = index.year.to_numpy()
-        horizon = _DAYS_IN_A_WHOLE_YEAR
-    paid = terms.per_period(data.values, np)
-    stretches = pd.DataFrame(np.vstack([paid[:dim].sum(0), paid[dim:]]).T).groupby(
-        groups, sort=False
-    )
-    whole = (stretches[0].count() == stretches.size()) & (stretches.size() >= horizon)
+    labels, least_rows = _stretches(future.estimate.calendar, data.claims.index, len(future))
+    stretches = pd.DataFrame(cover.per_period(data.values, np).T).groupby(labels, sort=False)
+    rows = stretches.size()
+    whole = (stretches.count().min(axis=1) == rows) & (rows >= least_rows)
     sums = stretches.sum()[whole]
-    total = net_total(sums[0].to_numpy(), sums.to_numpy()[:, 1:], layers, terms)
-    return pd.Series(total, sums.index, name="observed")
+    by_risk, by_layer = np.hsplit(sums.to_numpy(), [len(data.values)])
+    return pd.Series(cover.net_total(by_risk, by_layer, layers), sums.index, name="observed")
 
 
-def _expected_by_experience(estimate: Estimate, ahead: Outlook) -> tuple[float, float]:
-    """The mean total, and its error, if claims were on average as large as they have been."""
-    assert estimate.experience is not None
-    counts = estimate.model.p * len(ahead.index)
-    if any(part is not None for part in ahead.conditions[:3]):
-        rows = schedule(estimate.bare_model, ahead.conditions)
-        logs = np.asarray(rows.log_p) + (
-            0 if rows.log_scale is None else np.asarray(rows.log_scale)
-        )
-        counts = np.exp(logs).mean(1) * len(ahead.index)
-    return counts @ estimate.experience.mean, counts @ estimate.experience.error
-
-
-def contradictions(
-    estimate: Estimate,
-    ahead: Outlook,
-    terms: Terms,
-    gross: np.ndarray,
-    total: np.ndarray,
-    observed: pd.Series,
-    var: pd.Series,
-) -> Iterator[str]:
-    """Where the simulation is out of line with the data, beyond their own noise."""
-    advice = "Do not rely on this figure: try severity='spliced' or cb.select, and cb.backtest."
-    # A forecast from today's level, or of claims beyond their limits, may rightly differ.
-    comparable = (
-        ahead.state is None and not estimate.had("limits") and ahead.conditions.floor is None
-    )
-    simulated = gross.mean()
-    seen = 0.0
-    error = 0.0
-    if terms.is_gross and estimate.experience is not None:
-        seen, error = _expected_by_experience(estimate, ahead)
-    elif len(observed) > 3 and estimate.designs is None:
+def mean_out_of_line(
+    future: Future, cover: Cover, gross: np.ndarray, total: np.ndarray, observed: pd.Series
+) -> Iterator[Finding]:
+    """Whether the simulated mean is far from the data's, beyond their own noise."""
+    experience = future.estimate.experience
+    if cover.is_gross and experience is not None and future.has_fitted_floors:
+        weights = future.expected_weights()
+        simulated = gross.mean()
+        seen = weights @ experience.mean
+        error = weights @ experience.error
+    elif len(observed) > 3 and future.estimate.encoder.rows_are_alike:
         simulated = total.mean()
         seen = observed.mean()
         error = observed.sem()
-    factor = 1.5 if comparable else 4
-    if (
-        seen > 0
-        and abs(simulated - seen) > 4 * error
-        and not 1 / factor < simulated / seen < factor
-    ):
-        yield (
-            f"The simulated totals are out of line with the observed claims: they average "
-            f"{simulated / seen:,.3g} times as much, {number(simulated)} against {number(seen)}. "
-            f"{advice}"
-        )
+    else:
         return
-    if not len(observed) or not comparable or estimate.designs is not None:
+    factor = 4 if future.may_leave_the_past else 1.5
+    is_clear = seen > 0 and abs(simulated - seen) > 4 * error
+    if is_clear and not 1 / factor < simulated / seen < factor:
+        yield _out_of_line(
+            f"claims: they average {simulated / seen:,.3g} times as much, {number(simulated)} "
+            f"against {number(seen)}."
+        )
+
+
+def range_out_of_line(
+    future: Future, total: np.ndarray, observed: pd.Series, var: pd.Series
+) -> Iterator[Finding]:
+    """Whether far too many observed totals lie outside the simulated range, or above the VaR."""
+    count = len(observed)
+    if not count or future.may_leave_the_past or not future.estimate.encoder.rows_are_alike:
         return
     low, high = np.quantile(total, [0.05, 0.95])
     outside = int(((observed < low) | (observed > high)).sum())
     level = var.index.max()
     above = int((observed > var[level]).sum())
-    if outside > len(observed) / 4 and special.bdtrc(outside - 1, len(observed), 0.1) < _UNLIKELY:
-        yield (
-            f"The simulated totals are out of line with the observed ones: {outside:,} of "
-            f"{len(observed):,} lie outside the simulated 5% to 95% range. {advice}"
+    if outside > count / 4 and special.bdtrc(outside - 1, count, 0.1) < _UNLIKELY:
+        yield _out_of_line(
+            f"ones: {outside:,} of {count:,} lie outside the simulated 5% to 95% range."
         )
-    elif (
-        above > 3 * (1 - level) * len(observed)
-        and special.bdtrc(above - 1, len(observed), 1 - level) < _UNLIKELY
-    ):
-        yield (
-            f"The simulated totals are out of line with the observed ones: {above:,} of "
-            f"{len(observed):,} lie above the {percent(level)} VaR. {advice}"
-        )
+    elif above > 3 * (1 - level) * count and special.bdtrc(above - 1, count, 1 - level) < _UNLIKELY:
+        yield _out_of_line(f"ones: {above:,} of {count:,} lie above the {percent(level)} VaR.")

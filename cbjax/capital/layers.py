@@ -5,7 +5,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,17 +16,28 @@ from cbjax.numerics.pytree import Array
 
 @dataclass(frozen=True)
 class Layer:
-    """`limit` in excess of `attachment`, on each period's sum over `risks` (by default all).
+    """A layer of excess-of-loss reinsurance, on each period's sum of claims.
 
-    Over the horizon the first `aggregate_deductible` of those losses is retained. With n
-    `reinstatements` the layer then pays at most n + 1 limits, and restoring a whole limit costs
-    `reinstatement_rate` times the premium. By default cover is restored without end, and free.
+    Args:
+        attachment: the amount of a period's sum above which the layer pays.
+        limit: the most that it pays in a period. It may be infinite.
+        reinstatements: with n of them, it pays at most n + 1 limits over the horizon. By default
+            the cover is restored without end.
+        reinstatement_rate: the cost of restoring a whole limit, as a multiple of the premium. By
+            default 1 if there is a number of reinstatements, and otherwise 0.
+        risks: the risks that it covers. By default, all of them.
+        aggregate_deductible: how much of the layer's losses over the horizon is retained first.
+
+    Examples:
+        >>> import cbjax as cb
+        >>> print(cb.Layer(attachment=20, limit=30, reinstatements=2))
+        30 xs 20
     """
 
     attachment: float
     limit: float
     reinstatements: int | None = None
-    reinstatement_rate: float | None = None  # 1 if there is a number of reinstatements, else 0
+    reinstatement_rate: float | None = None
     risks: Sequence[Hashable] | None = None
     _: KW_ONLY
     aggregate_deductible: float = 0.0
@@ -57,7 +68,13 @@ def _limits(layer: Layer, count: float) -> float:
     return count * layer.limit if count else 0.0
 
 
+def most_restored(layer: Layer) -> float:
+    """The most cover that its reinstatements can restore."""
+    return math.inf if layer.reinstatements is None else _limits(layer, layer.reinstatements)
+
+
 def most_paid(layer: Layer) -> float:
+    """The most that it can pay over the horizon."""
     return math.inf if layer.reinstatements is None else _limits(layer, layer.reinstatements + 1)
 
 
@@ -73,14 +90,20 @@ class Tower(NamedTuple):
     limits: Array
     members: Array  # (layers, d)
 
+    @property
+    def ceded_without_limit(self) -> np.ndarray:
+        """Which risks some layer covers however large their claims, shape (d,)."""
+        return np.asarray(self.members[np.isinf(self.limits)].sum(0) > 0)
+
     def per_period(self, claims: Array) -> Array:
         """Each layer's loss (layers, rows), for claims (d, rows) from NumPy or JAX."""
         return (self.members @ claims - self.attachments[:, None]).clip(0, self.limits[:, None])
 
 
 def checked_layers(
-    option: str, layers: Any, names: Sequence[Hashable]
+    option: str, layers: Sequence[Layer] | Layer, names: pd.Index
 ) -> tuple[list[Layer], Tower]:
+    """The layers that the argument `option` gave, as a list and as arrays."""
     layers = [layers] if isinstance(layers, Layer) else layers
     if not isinstance(layers, list | tuple) or not all(isinstance(x, Layer) for x in layers):
         raise DataError(f"{option} must be a list of layers, as in [cb.Layer(20, 30)].")
@@ -95,9 +118,8 @@ def checked_layers(
                     f"{listing(names)}."
                 )
             row[:] = np.isin(known, risks)
-    attachments, limits = (
-        np.array([getattr(x, name) for x in layers], float) for name in ("attachment", "limit")
-    )
+    attachments = np.array([layer.attachment for layer in layers], float)
+    limits = np.array([layer.limit for layer in layers], float)
     return list(layers), Tower(attachments, limits, members)
 
 
@@ -107,37 +129,10 @@ def check_apart(layers: Sequence[Layer], tower: Tower) -> None:
         zip(layers, tower.members, strict=True), 2
     ):
         low, high = sorted((first, second), key=lambda layer: layer.attachment)
-        stacked = (mine == theirs).all() and low.attachment + low.limit <= high.attachment * (
-            1 + 1e-12
-        )
+        top = low.attachment + low.limit
+        stacked = (mine == theirs).all() and top <= high.attachment * (1 + 1e-12)
         if mine @ theirs and not stacked:
             raise DataError(
                 f"The layers {first} and {second} overlap, so a loss could be recovered twice. "
                 "Layers in net_of must cover different risks, or lie one above the other."
             )
-
-
-def prices(layers: Sequence[Layer], losses: np.ndarray, errors: Any) -> pd.DataFrame:
-    """A row a layer, from its `losses` (scenarios, layers). `errors` gives a mean's error."""
-    rows = []
-    for layer, column in zip(layers, losses.T, strict=True):
-        paid = recoveries(layer, column)
-        restorable = (
-            math.inf if layer.reinstatements is None else _limits(layer, layer.reinstatements)
-        )
-        restored = np.minimum(paid, restorable).mean() / layer.limit
-        exhausted = column - layer.aggregate_deductible >= most_paid(layer) * (1 - 1e-6)
-        rows.append(
-            {
-                "expected_loss": paid.mean(),
-                "mc_error": errors(paid),
-                "std": paid.std(ddof=1),
-                "p_attach": np.mean(paid > 0),
-                "p_exhaust": exhausted.mean(),
-                "premium": paid.mean() / (1 + (layer.reinstatement_rate or 0.0) * restored),
-            }
-        )
-    labels = pd.Series([str(layer) for layer in layers])
-    repeats = labels.groupby(labels).cumcount()
-    labels = labels.where(repeats == 0, labels + " (" + (repeats + 1).astype(str) + ")")
-    return pd.DataFrame(rows, pd.Index(labels, name="layer"))

@@ -1,35 +1,46 @@
-"""Capital figures from simulated totals, with their Monte Carlo errors."""
+"""`Risk`: the distribution of the total over a horizon, and each risk's share of its tail."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cbjax.capital import scenarios as engine
-from cbjax.capital.experience import contradictions, net_total, observed_totals
-from cbjax.capital.layers import check_apart, checked_layers, prices
-from cbjax.capital.outlook import Outlook
-from cbjax.capital.scenarios import Terms
-from cbjax.capital.totals import Run, Totals, simulated_totals, tail_index
-from cbjax.errors import DataError, check_count, check_level, listing, warn
-from cbjax.estimation.estimate import Estimate, parameter_index, shown_slopes
-from cbjax.model.process import make_process
-from cbjax.numerics.pytree import Array
-from cbjax.runtime.display import Section, Summarised, Summary, number, percent
+from cbjax.capital.cover import Cover
+from cbjax.capital.experience import mean_out_of_line, observed_totals, range_out_of_line
+from cbjax.capital.future import Future
+from cbjax.capital.layers import Layer, check_apart, checked_layers
+from cbjax.capital.measures import checked_levels, tail_figures, tail_weights, value_at_risk
+from cbjax.capital.totals import Run, Totals, simulated_totals
+from cbjax.errors import DataError, Finding, listing, quietly, warn
+from cbjax.runtime.display import Section, Summarised, Summary, noted, number, percent
 
-_LEAST_IN_TAIL = 10
+_MOST_RISKS_SHOWN = 12
+_LEAST_FOR_ALTERNATIVES = 20_000
 
 
 @dataclass(frozen=True, repr=False)
 class Risk(Summarised):
-    """The total over `horizon` periods, by level. Each `*_error` is a Monte Carlo error.
+    """The total of the claims over a horizon. `Fit.risk` makes one, and it prints as a table.
 
-    `allocation` holds each risk's Euler share of the shortfall, a column a level, and `standalone`
-    its figures on its own. `diversification` is the stand-alone shortfalls' sum less the total's.
-    For a fit from `cb.select`, `alternatives` has the median and VaR under the runners-up.
+    Attributes:
+        horizon: the number of rows in the total.
+        mean: the mean total.
+        mean_error: its Monte Carlo standard error.
+        var: the value at risk, by level.
+        var_error: its Monte Carlo standard error, by level.
+        es: the expected shortfall, by level.
+        es_error: its Monte Carlo standard error, by level.
+        allocation: each risk's Euler share of the shortfall, with one column for each level.
+        standalone: each risk's mean, VaR and shortfall on its own.
+        diversification: the sum of the stand-alone shortfalls less the total's, by level.
+        observed: the data's own totals over stretches of the same length.
+        totals: every scenario's total.
+        notes: what was assumed, and any reasons to doubt the figures.
+        alternatives: for a fit from `cb.select`, the median and VaR under the runners-up.
+        span: the horizon in words, such as "365 days".
     """
 
     horizon: int
@@ -46,243 +57,199 @@ class Risk(Summarised):
     totals: np.ndarray
     notes: list[str]
     alternatives: pd.DataFrame | None = None
+    span: str = "the horizon"
 
     def summary(self) -> Summary:
+        """The figures on one screen.
+
+        Returns:
+            Text for a terminal, which shows as HTML in a notebook.
+        """
         figures = {"VaR": self.var, "± VaR": self.var_error, "ES": self.es, "± ES": self.es_error}
-        table = pd.DataFrame({**figures, "diversification": self.diversification}).rename(
-            index=percent
-        )
+        table = pd.DataFrame({**figures, "diversification": self.diversification})
         shares = self.allocation.rename(columns=lambda level: f"share of ES {percent(level)}")
         by_risk = pd.concat([self.standalone, shares], axis=1)
         caption = "Each risk on its own, and its Euler share"
-        if len(by_risk) > 12:
-            caption = caption + " (the 12 largest)"
-            by_risk = by_risk.nlargest(12, shares.columns[-1])
+        if len(by_risk) > _MOST_RISKS_SHOWN:
+            caption += f" (the {_MOST_RISKS_SHOWN} largest)"
+            by_risk = by_risk.nlargest(_MOST_RISKS_SHOWN, shares.columns[-1])
         sections: list[Section] = [
-            (f"Mean {number(self.mean)} ± {number(self.mean_error)}", table),
+            (f"Mean {number(self.mean)} ± {number(self.mean_error)}", table.rename(index=percent)),
             (caption, by_risk),
         ]
         if self.alternatives is not None:
-            sections.append(
-                ("Under the models that came closest to being chosen", self.alternatives)
-            )
+            caption = "Under the models that came closest to being chosen"
+            sections.append((caption, self.alternatives))
         if len(self.observed):
-            seen = self.observed
-            level = self.var.index.max()
-            sections.append(
-                (
-                    f"Observed totals over this horizon: {len(seen):,}, from {number(seen.min())} "
-                    f"to {number(seen.max())} ({seen.idxmax()}), with mean {number(seen.mean())}. "
-                    f"Above the {percent(level)} VaR: {(seen > self.var[level]).sum()}, against "
-                    f"{len(seen) * (1 - level):.2g} expected.",
-                    None,
-                )
-            )
-        title = f"Total claims over {self.horizon:,} periods, from {len(self.totals):,} scenarios"
-        return Summary.of(title, sections + [(f"Note: {note}", None) for note in self.notes])
+            sections.append((self._against_observed(), None))
+        title = f"Total claims over {self.span}, from {len(self.totals):,} scenarios"
+        return Summary.of(title, sections + noted(self.notes))
 
-
-def _checked_levels(levels: Any, scenarios: int) -> list[float]:
-    levels = [check_level("levels", x) for x in (levels if np.ndim(levels) else [levels])]
-    if not levels:
-        raise DataError("levels is empty. Give at least one, such as 0.995.")
-    needed = math.ceil(_LEAST_IN_TAIL / (1 - max(levels)) - 1e-6)
-    if check_count("scenarios", scenarios) < needed:
-        raise DataError(
-            f"{scenarios:,} scenarios are too few for the level {max(levels)}. Use at least "
-            f"{needed:,}."
+    def _against_observed(self) -> str:
+        seen = self.observed
+        level = self.var.index.max()
+        return (
+            f"Observed totals over this horizon: {len(seen):,}, from {number(seen.min())} to "
+            f"{number(seen.max())} ({seen.idxmax()}), with mean {number(seen.mean())}. Above the "
+            f"{percent(level)} VaR: {(seen > self.var[level]).sum()}, against "
+            f"{len(seen) * (1 - level):.2g} expected."
         )
-    return list(dict.fromkeys(levels))
 
 
-def _value_at_risk(values: Array, level: float) -> float:
-    rank = max(math.ceil(level * len(values) - 1e-9) - 1, 0)
-    return float(np.partition(values, rank)[rank])
-
-
-def _tail_weights(values: Array, level: float) -> Array:
-    """Weights that average the worst 1 - level of the scenarios. Ties at the VaR share a part."""
-    var = _value_at_risk(values, level)
-    beyond = values > var
-    at = values == var
-    share = (1 - level) * len(values)
-    return (beyond + at * (share - beyond.sum()) / at.sum()) / share
-
-
-def _moment_notes(index: np.ndarray, names: pd.Index) -> Iterator[str]:
-    if (index <= 1).any():
-        yield (
-            f"The severity of {listing(names[index <= 1])} has no finite mean, so the mean and "
-            "shortfall are infinite and the diversification is undefined. VaR still holds. Set a "
-            "limit, or change the severity."
+def _moment_warnings(net_index: np.ndarray, names: pd.Index) -> Iterator[Finding]:
+    if (net_index <= 1).any():
+        yield Finding(
+            "infinite moment",
+            f"The severity of {listing(names[net_index <= 1])} has no finite mean, so the mean and "
+            "shortfall are infinite and the diversification is undefined. VaR still holds.",
+            "Set a limit, or change the severity.",
         )
-    elif (index <= 2).any():
-        yield (
-            f"The severity of {listing(names[index <= 2])} has infinite variance, so the mean and "
-            "shortfall converge slowly, tend to be low, and have unreliable Monte Carlo errors. "
-            "Set a limit."
+    elif (net_index <= 2).any():
+        yield Finding(
+            "infinite moment",
+            f"The severity of {listing(names[net_index <= 2])} has infinite variance, so the mean "
+            "and shortfall converge slowly, tend to be low, and have unreliable Monte Carlo "
+            "errors.",
+            "Set a limit.",
         )
+
+
+def _assumptions(
+    future: Future, cover: Cover, layers: Sequence[Layer], found: Totals
+) -> Iterator[Finding]:
+    yield from future.notes
+    if found.replicas > 1:
+        message = f"Includes parameter uncertainty, from {found.replicas:,} bootstrap replicas."
+        yield Finding("parameter uncertainty", message)
+    if layers:
+        yield Finding(
+            "net",
+            f"The total is net of recoveries from {listing(layers)}, without their premiums. The "
+            "figures for each risk on its own are gross of them.",
+        )
+    if future.estimate.encoder.has_limits and np.isinf(cover.limit).all():
+        yield Finding(
+            "ground-up",
+            "Claims are ground-up, before the policy limits of the data.",
+            "Cap them with limit=.",
+            "Cap them with --limit.",
+        )
+
+
+def _standalone(found: Totals, cover: Cover, levels: list[float], names: pd.Index) -> pd.DataFrame:
+    rows = []
+    for column, index in zip(found.by_risk.T, found.tail_index, strict=True):
+        paid = cover.on_total(column)
+        unbounded = np.inf if index <= 1 else 0.0
+        row = {"mean": paid.mean() + unbounded}
+        for level in levels:
+            row[f"VaR {percent(level)}"] = value_at_risk(paid, level)
+            row[f"ES {percent(level)}"] = tail_weights(paid, level) @ paid + unbounded
+        rows.append(row)
+    return pd.DataFrame(rows, names)
 
 
 def _measures(
-    found: Totals, total: np.ndarray, terms: Terms, levels: list[float], names: pd.Index
+    found: Totals,
+    total: np.ndarray,
+    net_index: np.ndarray,
+    standalone: pd.DataFrame,
+    levels: list[float],
 ) -> dict[str, Any]:
     """The fields of `Risk` that the scenarios alone give."""
-    by_risk = found.by_risk
+    unbounded = np.where(net_index <= 1, np.inf, 0.0)
+    by_level = pd.DataFrame(
+        [tail_figures(total, level, found.error) for level in levels],
+        pd.Index(levels, name="level"),
+    )
+    by_level[["es", "es_error"]] += unbounded.sum()
+    apart = np.array([standalone[f"ES {percent(level)}"].sum() for level in levels])
+    by_level["diversification"] = np.where(np.isfinite(apart), apart, np.nan) - by_level["es"]
+    # A scenario's net total is shared among the risks in proportion to their payments.
     gross = found.by_risk.sum(1)
-    infinite = np.where(found.tail_index(terms) <= 1, np.inf, 0.0)
-    figures = {}
-    allocation = {}
-    alone = {"mean": [terms.on_total(column).mean() for column in by_risk.T] + infinite}
-    for level in levels:
-        var = _value_at_risk(total, level)
-        weights = _tail_weights(total, level)
-        # The VaR's error is that of its level, carried through the simulated quantile function.
-        reach = 2 * max(
-            found.error(1.0 * (total > var)), math.sqrt(level * (1 - level) / len(total))
-        )
-        low, high = (_value_at_risk(total, min(level + step, 1.0)) for step in (-reach, reach))
-        shortfall = weights @ total + infinite.sum()
-        excess = np.maximum(total - var, 0) / (1 - level)
-        allocation[level] = (weights * total / np.where(gross > 0, gross, 1.0)) @ by_risk + infinite
-        own = [
-            (_value_at_risk(x, level), _tail_weights(x, level) @ x)
-            for x in map(terms.on_total, by_risk.T)
-        ]
-        own_var, own_shortfall = np.array(own).T
-        alone[f"VaR {percent(level)}"] = own_var
-        alone[f"ES {percent(level)}"] = own_shortfall + infinite
-        benefit = np.nan if infinite.any() else own_shortfall.sum() - shortfall
-        figures[level] = (
-            var,
-            (high - low) / 4,
-            shortfall,
-            found.error(excess) + infinite.sum(),
-            benefit,
-        )
-    table = pd.DataFrame(
-        figures, ["var", "var_error", "es", "es_error", "diversification"]
-    ).T.rename_axis("level")
+    retained = total / np.where(gross > 0, gross, 1.0)
+    allocation = {
+        level: (tail_weights(total, level) * retained) @ found.by_risk + unbounded
+        for level in levels
+    }
     return {
-        "mean": float(total.mean() + infinite.sum()),
-        "mean_error": float(found.error(total) + infinite.sum()),
-        "allocation": pd.DataFrame(allocation, names),
-        "standalone": pd.DataFrame(alone, names),
-        **{name: table[name] for name in table},
+        "mean": float(total.mean() + unbounded.sum()),
+        "mean_error": float(found.error(total) + unbounded.sum()),
+        "allocation": pd.DataFrame(allocation, standalone.index),
+        "standalone": standalone,
+        **{name: by_level[name] for name in by_level},
     }
 
 
+def _alternatives(
+    runners_up: Mapping[str, Callable[[], Future]],
+    net_totals: Callable[[Future], np.ndarray],
+    var: pd.Series,
+) -> tuple[pd.DataFrame | None, list[Finding]]:
+    """The runners-up's figures, and why any of them has none."""
+    rows = {}
+    notes = []
+    highest = var.index.max()
+    for label, future in runners_up.items():
+        try:
+            with quietly():
+                totals = net_totals(future())
+        except DataError as error:
+            message = f"The runner-up {label!r} cannot forecast these rows, and is left out."
+            notes.append(Finding("runner-up", f"{message} {error.finding.message}"))
+            continue
+        row = {"median": float(np.median(totals))}
+        row |= {f"VaR {percent(level)}": value_at_risk(totals, level) for level in var.index}
+        ratio = value_at_risk(totals, highest) / max(var[highest], 1e-300)
+        rows[label] = row | {"change in the last, %": 100 * (ratio - 1)}
+    return pd.DataFrame.from_dict(rows, orient="index") if rows else None, notes
+
+
 def risk(
-    estimate: Estimate,
-    ahead: Outlook,
-    levels: Any,
-    terms: Terms,
-    net_of: Any,
+    future: Future,
+    levels: float | Sequence[float],
+    cover: Cover,
+    net_of: Sequence[Layer] | Layer | None,
     run: Run,
-    runners_up: Mapping[str, tuple[Estimate, Outlook]] | None = None,
+    runners_up: Mapping[str, Callable[[], Future]],
 ) -> Risk:
-    names = pd.Index(list(estimate.model.names))
-    levels = _checked_levels(levels, run.scenarios)
+    """`Fit.risk`. Each of `runners_up` gives the same rows under another fit."""
+    names = future.estimate.names
+    levels = checked_levels(levels, run.scenarios)
     layers, tower = checked_layers("net_of", [] if net_of is None else net_of, names)
     check_apart(layers, tower)
-    terms = terms._replace(tower=tower if layers else None)
+    cover = cover._replace(tower=tower if layers else None)
 
-    def simulate(estimate: Estimate, ahead: Outlook, run: Run) -> tuple[Totals, np.ndarray]:
-        found = simulated_totals(estimate, ahead, terms, run)
-        return found, net_total(found.by_risk.sum(1), found.by_layer, layers, terms)
+    found = simulated_totals(future, cover, run)
+    total = cover.net_total(found.by_risk, found.by_layer, layers)
+    # An unlimited layer takes the whole tail of each risk that it covers.
+    net_index = np.where(tower.ceded_without_limit, np.inf, found.tail_index)
+    measures = _measures(found, total, net_index, _standalone(found, cover, levels, names), levels)
+    observed = observed_totals(future, cover, layers)
 
-    found, total = simulate(estimate, ahead, run)
-    measures = _measures(found, total, terms, levels, names)
-    observed = observed_totals(estimate, ahead, terms, layers)
-    notes = [
-        *contradictions(
-            estimate, ahead, terms, found.by_risk.sum(1), total, observed, measures["var"]
-        ),
-        *_moment_notes(found.tail_index(terms), names),
-    ]
-    if len(found.models) > 1 and not estimate.parametric:
-        notes.append("The parameter uncertainty leaves out that of the empirical severities.")
-    for note in notes:
-        warn(note)
-    notes += ahead.notes
-    if len(found.models) > 1:
-        notes.append(
-            f"Includes parameter uncertainty, from {len(found.models):,} bootstrap replicas."
-        )
-    if layers:
-        notes.append(
-            f"The total is net of recoveries from {listing(layers)}, without their premiums. The "
-            "figures for each risk on its own are gross of them."
-        )
-    if estimate.had("limits") and np.isinf(terms.limit).all():
-        notes.append(
-            "Claims are ground-up, before the policy limits of the data. Cap them with limit=."
-        )
+    warnings = list(mean_out_of_line(future, cover, found.by_risk.sum(1), total, observed))
+    warnings = warnings or list(range_out_of_line(future, total, observed, measures["var"]))
+    warnings += _moment_warnings(net_index, names)
+    if found.replicas > 1 and not future.estimate.parametric:
+        message = "The parameter uncertainty leaves out that of the empirical severities."
+        warnings.append(Finding("parameter uncertainty", message))
+    for finding in warnings:
+        warn(finding)
 
-    rows = {}
-    fewer = min(len(total), max(20_000, math.ceil(100 / (1 - max(levels)))))
-    for label, (other, its_rows) in (runners_up or {}).items():
-        theirs = simulate(other, its_rows, run._replace(scenarios=fewer, bootstrap=None))[1]
-        vars_ = {f"VaR {percent(level)}": _value_at_risk(theirs, level) for level in levels}
-        change = 100 * (
-            _value_at_risk(theirs, max(levels)) / max(measures["var"][max(levels)], 1e-300) - 1
-        )
-        rows[label] = {"median": np.median(theirs), **vars_, "change in the last, %": change}
-    alternatives = pd.DataFrame.from_dict(rows, orient="index") if rows else None
+    enough = max(_LEAST_FOR_ALTERNATIVES, math.ceil(100 / (1 - max(levels))))
+    smaller_run = run._replace(scenarios=min(len(total), enough), bootstrap=None)
+
+    def net_totals(other: Future) -> np.ndarray:
+        theirs = simulated_totals(other, cover, smaller_run)
+        return cover.net_total(theirs.by_risk, theirs.by_layer, layers)
+
+    alternatives, left_out = _alternatives(runners_up, net_totals, measures["var"])
     return Risk(
-        len(ahead.index),
+        horizon=len(future),
         observed=observed,
         totals=total,
-        notes=notes,
+        notes=[*warnings, *left_out, *_assumptions(future, cover, layers, found)],
         alternatives=alternatives,
+        span=future.span,
         **measures,
     )
-
-
-def price(estimate: Estimate, ahead: Outlook, layers: Any, terms: Terms, run: Run) -> pd.DataFrame:
-    layers, tower = checked_layers("layers", layers, estimate.model.names)
-    if not layers:
-        raise DataError("layers is empty. Give at least one, as in [cb.Layer(20, 30)].")
-    found = simulated_totals(estimate, ahead, terms._replace(tower=tower), run)
-    table = prices(layers, found.by_layer, found.error)
-    unbounded = np.isinf(tower.limits) & (tower.members @ (found.tail_index(terms) <= 1) > 0)
-    table.loc[unbounded, ["expected_loss", "mc_error", "std", "premium"]] = np.inf
-    gross = found.by_risk.sum(1)
-    none = pd.Series([], dtype=float)
-    for note in contradictions(estimate, ahead, terms, gross, gross, none, none):
-        warn(note)
-    if (rare := table["p_attach"] * len(gross) < _LEAST_IN_TAIL).any():
-        warn(
-            f"Hardly any scenario reaches {listing(table.index[rare])}, so its price is noise. "
-            "Use more."
-        )
-    return table
-
-
-def sensitivities(
-    estimate: Estimate, ahead: Outlook, level: float, terms: Terms, run: Run
-) -> pd.DataFrame:
-    """The shortfall's derivative is the mean derivative of the totals in its tail."""
-    model = estimate.bare_model
-    (level,) = _checked_levels(check_level("level", level), run.scenarios)
-    if (tail_index([model], terms) <= 1).any():
-        raise DataError(
-            "The shortfall is infinite, and has no derivative. Set a limit, or change the severity."
-        )
-    total = terms.on_total(simulated_totals(estimate, ahead, terms, run).by_risk.sum(1))
-    weights = _tail_weights(total, level)
-    var = _value_at_risk(total, level)
-    tail = np.flatnonzero((weights > 0) & (total > 0))
-    done = 0
-    process = make_process(model, ahead.conditions, ahead.state)
-    mean, square = np.zeros((2, len(estimate.params)))
-    for chunk in engine.gradients(
-        model, process, ahead.conditions, len(ahead.index), terms, run.key, var, tail
-    ):
-        weighted = weights[tail[done : done + len(chunk)], None] * chunk
-        mean += weighted.sum(0)
-        square += (weighted**2).sum(0)
-        done += len(chunk)
-    error = np.sqrt(np.maximum(square - mean**2 / np.count_nonzero(weights), 0))
-    table = pd.DataFrame({"derivative": mean, "mc_error": error}, parameter_index(estimate.model))
-    return table.div(shown_slopes(model), axis=0)

@@ -1,206 +1,198 @@
-"""Simulated periods as NumPy arrays: streamed in bounded memory, or under a stress scenario."""
+"""Simulated periods, whole or streamed in bounded memory."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from numbers import Real
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from cbjax.capital.outlook import Outlook
-from cbjax.errors import DataError, check_count, listing
+from cbjax.capital.future import Horizon, future_in_stretches, future_of
+from cbjax.capital.stress import stressed
+from cbjax.errors import DataError, check_count
+from cbjax.estimation.estimate import Estimate
+from cbjax.hints import Key, Precision
 from cbjax.model.comb_bernoulli import CombBernoulli
-from cbjax.model.effects import Conditions
-from cbjax.model.persistence import Path, State
-from cbjax.model.process import Process, claims_at, make_process, schedule
-from cbjax.model.sampling import TABLE_ROWS
+from cbjax.model.effects import NO_CONDITIONS
+from cbjax.model.persistence import Path
+from cbjax.model.process import Process, make_process
+from cbjax.model.sampling import TABLE_ROWS, block_rows
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64, program, with_exact_products
 from cbjax.runtime.devices import batch_size, float_type, map_indices
 
 _BLOCKS_A_CHUNK = 16
+_BLOCKS_A_STRETCH = 64
 _MOST_CELLS = 10**9
 
 
-def _block(process: Process, path: Path | None, key: Array, index: Array) -> tuple[Any, Array]:
-    count = process.sampler.block_rows
-    rows = index.astype(int) * count + jnp.arange(count)
+def _block(
+    process: Process, path: Path | None, key: Array, first: Array, index: Array
+) -> tuple[Path | None, Array]:
+    """Block `index` of a simulation, shape (block_rows, d). The process starts at block `first`."""
+    count = block_rows(process.dim)
+    rows = (index - first).astype(int) * count + jnp.arange(count)
     path, claims = process.block(path, jax.random.fold_in(key, index), rows)
     return path, claims.T
 
 
-def block(_: None, shared: tuple[Process, Array], index: Array) -> Array:
-    """Shape (block_rows, d). Without memory, block i depends only on the key and i."""
-    process, key = shared
-    return _block(process, None, key, index)[1]
+def block(plan: None, shared: tuple[Process, Array, Array], index: Array) -> Array:
+    """Without persistence, a block depends only on the key and its index."""
+    process, key, first = shared
+    _, claims = _block(process, None, key, first, index)
+    return claims
 
 
 @jax.jit
 @with_exact_products
-def _next_blocks(process: Process, path: Path | None, key: Array, indices: Array) -> Any:
-    return jax.lax.scan(lambda path, index: _block(process, path, key, index), path, indices)
+def _next_blocks(
+    process: Process, path: Path | None, key: Array, first: Array, indices: Array
+) -> tuple[Path | None, Array]:
+    return jax.lax.scan(lambda path, index: _block(process, path, key, first, index), path, indices)
 
 
 _begin = program(brief=True)(Process.begin)
 
 
-def _in_order(process: Process, key: Array, blocks: int) -> Iterator[np.ndarray]:
-    """One history. Each block goes on from the one before, so one device draws them all."""
-    path = in_float64(_begin)(process, key)
-    step = _BLOCKS_A_CHUNK if blocks >= _BLOCKS_A_CHUNK else 1
-    for start in range(0, blocks, step):
-        indices = np.arange(start, start + step, dtype=np.uint32)
-        path, claims = in_float64(_next_blocks)(process, path, key, indices)
-        yield np.asarray(claims)
+class _Simulation:
+    """One history, drawn a stretch of rows at a time. All but the last are whole blocks."""
+
+    def __init__(self, key: Key) -> None:
+        self.key = as_key(key)
+        self.blocks_done = 0
+        self.path: Path | None = None
+
+    def _in_order(self, process: Process, blocks: range) -> Iterator[np.ndarray]:
+        """Each block goes on from the one before, so one device draws them all."""
+        if self.path is None:
+            self.path = in_float64(_begin)(process, self.key)
+        first = np.uint32(blocks.start)
+        step = _BLOCKS_A_CHUNK if len(blocks) >= _BLOCKS_A_CHUNK else 1
+        for start in blocks[::step]:
+            indices = np.arange(start, start + step, dtype=np.uint32)
+            draw = in_float64(_next_blocks)
+            self.path, claims = draw(process, self.path, self.key, first, indices)
+            yield np.asarray(claims)[: blocks.stop - start]
+
+    def blocks(self, process: Process, rows: int, out: np.ndarray | None) -> Iterator[np.ndarray]:
+        """Chunks of shape (blocks, block_rows, d), which are also copied into any `out`."""
+        count = block_rows(process.dim)
+        blocks = range(self.blocks_done, self.blocks_done + -(-rows // count))
+        self.blocks_done = blocks.stop
+        if process.series.in_order:
+            filled = 0
+            for chunk in self._in_order(process, blocks):
+                if out is not None:
+                    out[filled : filled + len(chunk)] = chunk
+                filled += len(chunk)
+                yield chunk
+            return
+        batch = min(batch_size(128.0 * count * process.dim), 1 << len(blocks).bit_length() - 1)
+        batches = _BLOCKS_A_CHUNK if len(blocks) >= _BLOCKS_A_CHUNK * batch else 1
+        shared = (process, self.key, np.uint32(blocks.start))
+        yield from map_indices(block, None, shared, blocks, batch, batches, out)
+
+    def chunks(self, process: Process, rows: int) -> Iterator[np.ndarray]:
+        """The next `rows` rows, in arrays of shape (some rows, d)."""
+        for blocks in self.blocks(process, rows, None):
+            chunk = blocks.reshape(-1, process.dim)[:rows].copy()
+            rows -= len(chunk)
+            yield chunk
+
+    def whole(self, process: Process, rows: int) -> np.ndarray:
+        """The next `rows` rows, in one array."""
+        count = block_rows(process.dim)
+        claims = np.empty((-(-rows // count), count, process.dim), process.sampler.log_p.dtype)
+        for _ in self.blocks(process, rows, claims):
+            pass
+        return claims.reshape(-1, process.dim)[:rows]
 
 
-def _blocks(process: Process, key: Array, periods: int, out: Any = None) -> Iterator[np.ndarray]:
-    """Chunks of shape (blocks, block_rows, d)."""
-    count = process.sampler.block_rows
-    blocks = -(-periods // count)
-    if process.persistence is not None:
-        return _in_order(process, key, blocks)
-    batch = min(batch_size(128.0 * count * process.dim), 1 << blocks.bit_length() - 1)
-    batches = _BLOCKS_A_CHUNK if blocks >= _BLOCKS_A_CHUNK * batch else 1
-    return map_indices(block, None, (process, key), range(blocks), batch, batches, out)
-
-
-def _process(
-    model: Any, periods: int, conditions: Conditions, state: State | None, dtype: Any
-) -> Process:
-    wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
-    return make_process(wide, conditions, state, periods >= TABLE_ROWS, float_type(dtype))
-
-
-@in_float64
-def stream_rows(
-    model: CombBernoulli,
-    periods: int,
-    conditions: Conditions,
-    state: State | None,
-    key: Any,
-    dtype: Any,
-) -> Iterator[np.ndarray]:
-    chunks = _blocks(_process(model, periods, conditions, state, dtype), as_key(key), periods)
-
-    def trimmed(remaining: int) -> Iterator[np.ndarray]:
-        for chunk in chunks:
-            rows = chunk.reshape(-1, model.dim)[:remaining].copy()
-            remaining -= len(rows)
-            yield rows
-
-    return trimmed(periods)
-
-
-def stream(
-    model: CombBernoulli, periods: int, key: Any = 0, dtype: Any = "float64"
-) -> Iterator[np.ndarray]:
-    """Yield `periods` simulated rows in arrays of shape (rows, d), using every device."""
-    if model.effects is not None and (model.effects.occurrence.terms or model.effects.size.terms):
-        raise DataError(
-            "This model has terms, so its rows need dates or covariates. Use fit.stream."
-        )
-    return stream_rows(model, check_count("periods", periods), Conditions(), None, key, dtype)
-
-
-@program(static=3)
-def _given(
-    rows: int,
-    exact: tuple[bool, ...],
-    below: tuple[bool, ...],
-    model: CombBernoulli,
-    conditions: Conditions,
-    amounts: Array,
-    key: Array,
-) -> Array:
-    log_tail = model.cells(amounts[:, None], conditions).log_tail
-
-    def draw(key: Array, count: int, log_tail: Array) -> Array:
-        return model.copula.sample_given(key, count, log_tail, np.array(exact), np.array(below))
-
-    if log_tail.shape[1] == 1:
-        drawn = draw(key, rows, log_tail[:, 0])
-    else:
-        each = (jax.random.split(key, rows), log_tail.T)
-        drawn = jax.lax.map(lambda row: draw(row[0], 1, row[1])[:, 0], each, batch_size=64).T
-    now = schedule(model, conditions)
-    return claims_at(model.severity, now, drawn - now.log_p).T
-
-
-def _stated_amounts(
-    model: CombBernoulli, given: Mapping[Hashable, float], conditions: Conditions
-) -> np.ndarray:
-    names = list(model.names or range(model.dim))
-    amounts = np.full(model.dim, np.nan)
-    for name, amount in given.items():
-        if name not in names:
-            raise DataError(
-                f"given names the unknown risk {name!r}. The risks are {listing(names)}."
-            )
-        if not isinstance(amount, Real) or not 0 <= float(amount) < np.inf:
-            raise DataError(
-                f"given[{name!r}] must be an amount, or 0 for no claim, not {amount!r}."
-            )
-        amounts[names.index(name)] = amount
-    covered = (
-        conditions.log_exposure is None or (conditions.log_exposure[amounts > 0] > -np.inf).all()
+def _stretches(
+    estimate: Estimate, horizon: Horizon, dtype: Precision
+) -> Iterator[tuple[pd.Index, Process]]:
+    """The labels and the process of each stretch of the rows."""
+    futures = future_in_stretches(
+        estimate, horizon, _BLOCKS_A_STRETCH * block_rows(len(estimate.names))
     )
-    if (
-        not covered
-        or not np.isfinite(model.log_margins(jnp.asarray(amounts[:, None]), conditions)).all()
-    ):
+    rows_so_far = 0
+    # The caller's precision holds between the stretches, so each step switches float64 on.
+    while (future := in_float64(next)(futures, None)) is not None:
+        rows_so_far += len(future)
+        process = in_float64(future.process)(float_type(dtype), tabulate=rows_so_far >= TABLE_ROWS)
+        yield future.index, process
+
+
+def stream_fit(
+    estimate: Estimate, horizon: Horizon, key: Key, dtype: Precision
+) -> Iterator[pd.DataFrame]:
+    """`Fit.stream`."""
+    simulation = in_float64(_Simulation)(key)
+    for index, process in _stretches(estimate, horizon, dtype):
+        done = 0
+        for chunk in simulation.chunks(process, len(index)):
+            yield pd.DataFrame(chunk, index[done : done + len(chunk)], estimate.names, copy=False)
+            done += len(chunk)
+
+
+def simulate(
+    estimate: Estimate,
+    horizon: Horizon,
+    key: Key,
+    given: Mapping[Any, float] | None,
+    dtype: Precision,
+) -> pd.DataFrame:
+    """`Fit.simulate`."""
+    count = len(horizon.rows) if isinstance(horizon.rows, Sized) else horizon.rows
+    if isinstance(count, Real) and float(count) * estimate.model.dim > _MOST_CELLS:
         raise DataError(
-            "The model gives this scenario no chance: an amount is beyond its severity's upper "
-            "end, under its floor or without exposure, or 0 for a risk with p = 1. Change it."
-        )
-    return amounts
-
-
-def _stressed(
-    model: CombBernoulli, ahead: Outlook, key: Array, given: Any, dtype: Any
-) -> np.ndarray:
-    if ahead.state is not None:
-        raise DataError(
-            "given draws each row on its own, from one period's law, so it cannot follow on from "
-            "the history. Add history=False."
-        )
-    amounts = _stated_amounts(model, given, ahead.conditions)
-    periods = len(ahead.index)
-    claims = np.tile(amounts, (periods, 1)).astype(float_type(dtype))
-    free = np.isnan(amounts)
-    step = min(1 << (periods - 1).bit_length(), 2**14)
-    exact = tuple((amounts > 0).tolist())
-    below = tuple((amounts == 0).tolist())
-    bare = model.replace(names=None)
-    for start in range(0, periods if free.any() else 0, step):
-        conditions = ahead.conditions.take(start + np.arange(step))
-        drawn = _given(
-            step, exact, below, bare, conditions, amounts, jax.random.fold_in(key, start)
-        )
-        claims[start : start + step, free] = np.asarray(drawn)[: periods - start, free]
-    return claims
-
-
-def simulate(model: CombBernoulli, ahead: Outlook, key: Any, given: Any, dtype: Any) -> np.ndarray:
-    periods = len(ahead.index)
-    key = as_key(key)
-    if periods * model.dim > _MOST_CELLS:
-        raise DataError(
-            f"{periods:,} periods are too many to hold at once. Use fit.stream, or cbjax simulate."
+            f"{count:,} periods are too many to hold at once. Use fit.stream, or cbjax simulate."
         )
     if given is not None and not hasattr(given, "items"):
         raise DataError(
             "given must map risks to amounts, as in {'Building': 50.0, 'Profits': 0.0}."
         )
     if given is not None and len(given):
-        return _stressed(model, ahead, key, given, dtype)
-    process = _process(model, periods, ahead.conditions, ahead.state, dtype)
-    if process.persistence is not None:
-        return np.concatenate(list(_blocks(process, key, periods))).reshape(-1, model.dim)[:periods]
-    count = process.sampler.block_rows
-    claims = np.empty((-(-periods // count), count, model.dim), float_type(dtype))
-    for _ in _blocks(process, key, periods, claims):
-        pass
-    return claims.reshape(-1, model.dim)[:periods]
+        future = future_of(estimate, horizon)
+        claims = stressed(future, as_key(key), given, float_type(dtype))
+        return pd.DataFrame(claims, future.index, estimate.names, copy=False)
+    simulation = _Simulation(key)
+    tables = [
+        pd.DataFrame(simulation.whole(process, len(index)), index, estimate.names, copy=False)
+        for index, process in _stretches(estimate, horizon, dtype)
+    ]
+    return tables[0] if len(tables) == 1 else pd.concat(tables)
+
+
+@in_float64
+def stream(
+    model: CombBernoulli, periods: int, key: Key = 0, dtype: Precision = "float64"
+) -> Iterator[np.ndarray]:
+    """Simulate a model's periods a chunk at a time, in bounded memory and on every device.
+
+    Args:
+        model: the model to draw from. One that has terms needs `Fit.stream` instead.
+        periods: how many rows to draw in all.
+        key: a whole number or a JAX key. The same key gives the same rows.
+        dtype: "float64" or "float32".
+
+    Returns:
+        An iterator over arrays of claims, each of shape (rows, risks).
+
+    Examples:
+        >>> import cbjax as cb
+        >>> model = cb.CombBernoulli([0.4, 0.3], cb.LogNormal(0.0, 1.0), cb.ClaytonCopula(2.0))
+        >>> sum(len(chunk) for chunk in cb.stream(model, 1000))
+        1000
+    """
+    if model.effects is not None and (model.effects.occurrence.terms or model.effects.size.terms):
+        raise DataError(
+            "This model has terms, so its rows need dates or covariates. Use fit.stream."
+        )
+    periods = check_count("periods", periods)
+    wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model.replace(names=None))
+    process = make_process(wide, NO_CONDITIONS, None, periods >= TABLE_ROWS, float_type(dtype))
+    return _Simulation(key).chunks(process, periods)

@@ -1,136 +1,104 @@
 """Simulated totals over a horizon, under the fitted parameters or under a bootstrap's."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import special
 
 from cbjax.capital import scenarios
-from cbjax.capital.outlook import Outlook
-from cbjax.capital.scenarios import Terms
+from cbjax.capital.cover import Cover
+from cbjax.capital.future import Future
 from cbjax.errors import DataError, check_count
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins.stage import anchor_factors
+from cbjax.hints import Precision
 from cbjax.inference.bootstrap import bootstrap as run_bootstrap
-from cbjax.inference.intervals import drawn_parameters
-from cbjax.model.parameters import from_vector
-from cbjax.model.persistence import State
-from cbjax.model.process import make_process, schedule
-from cbjax.numerics.correlation import floor_eigenvalues
-from cbjax.numerics.pytree import to_numpy
+from cbjax.inference.intervals import Bootstrap
+from cbjax.inference.replicas import replica_models
+from cbjax.model.base import ClaimsModel
+from cbjax.model.process import Process, make_process
+from cbjax.numerics.pytree import Array
 from cbjax.runtime.progress import progress_bar
 
 _MOST_CELLS = 500_000_000
-_REPLICAS = 200
+_DEFAULT_REPLICAS = 200
 
 
 class Run(NamedTuple):
     """How to simulate. `bootstrap` is a `Bootstrap`, a number of replicas, True or None."""
 
     scenarios: int
-    key: Any
-    dtype: Any = np.dtype(float)
-    bootstrap: Any = None
+    key: Array
+    dtype: Precision = np.dtype(float)
+    bootstrap: Bootstrap | int | None = None
     progress: bool | None = None
 
 
 class Totals(NamedTuple):
+    """The scenarios' sums over the horizon."""
+
     by_risk: np.ndarray  # (scenarios, d)
-    by_layer: np.ndarray  # (scenarios, layers): before aggregate terms
-    models: list[Any]
+    by_layer: np.ndarray  # (scenarios, layers): before aggregate deductibles and caps
+    tail_index: np.ndarray  # (d,): the order from which a risk's payments have infinite moments
+    replicas: int  # How many sets of parameters share the scenarios; 1 for the fitted one
 
     def error(self, values: np.ndarray) -> float:
         """The Monte Carlo error of a mean over the scenarios."""
-        if len(self.models) > 1:
+        if self.replicas > 1:
             # Scenarios that share a replica's parameters are not independent; the replicas are.
-            edges = _edges(len(values), len(self.models))
+            edges = _edges(len(values), self.replicas)
             values = np.add.reduceat(values, edges[:-1]) / np.diff(edges)
         return float(values.std(ddof=1) / math.sqrt(len(values)))
 
-    def tail_index(self, terms: Terms) -> np.ndarray:
-        return tail_index(self.models, terms)
 
-
-def tail_index(models: list[Any], terms: Terms) -> np.ndarray:
+def tail_index(models: list[ClaimsModel], future: Future, cover: Cover) -> np.ndarray:
     """For each risk, the order from which the moments of its payments are infinite."""
     index = np.min([np.broadcast_to(m.severity.tail_index(), m.dim) for m in models], axis=0)
-    return np.where(np.isfinite(terms.limit) | np.isfinite(terms.total_limit), np.inf, index)
+    bounded = np.isfinite(cover.limit) | np.isfinite(cover.total_limit) | ~future.covered
+    return np.where(bounded, np.inf, index)
 
 
 def _edges(scenarios: int, models: int) -> np.ndarray:
+    """Where each model's share of the scenarios begins, and where the last ends."""
     return np.linspace(0, scenarios, models + 1).astype(int)
 
 
-def _replica_models(estimate: Estimate, run: Run) -> list[Any]:
-    fitted = estimate.bare_model
+def _processes(future: Future, run: Run) -> tuple[list[ClaimsModel], Iterator[Process]]:
+    """The models that share the scenarios, and their processes one at a time."""
+    estimate = future.estimate
     bootstrap = run.bootstrap
     if bootstrap is None or bootstrap is False:
-        return [fitted]
+        return [estimate.bare_model], iter([future.process(run.dtype)])
     if isinstance(bootstrap, int):
-        count = _REPLICAS if bootstrap is True else bootstrap
+        count = _DEFAULT_REPLICAS if bootstrap is True else bootstrap
         key = jax.random.fold_in(run.key, 2**32 - 1)
         bootstrap = run_bootstrap(estimate, count, key, progress=run.progress)
-    models = []
-    for row in drawn_parameters(bootstrap, fitted)[: run.scenarios]:
-        model = to_numpy(from_vector(fitted, row))
-        if estimate.specification.elliptical:
-            model = model.replace(
-                copula=model.copula.replace(corr=floor_eigenvalues(model.copula.corr, 1e-6))
-            )
-        if any(estimate.specification.size):
-            conditions = estimate.observations("Parameter uncertainty").arrays()[1]
-            factors = np.asarray(anchor_factors(fitted.effects, model.effects, conditions))
-            model = model.replace(severity=model.severity.rescaled_anchors(factors))
-        models.append(model)
-    return models
+    models, fitted_claims = replica_models(bootstrap, estimate, run.scenarios)
+
+    def process(model: ClaimsModel) -> Process:
+        state = future.history.state_under(estimate, model, fitted_claims)
+        return make_process(model, future.conditions, state, dtype=run.dtype)
+
+    return models, map(process, models)
 
 
-def _state_under(model: Any, fitted: Any, ahead: Outlook) -> State | None:
-    """The state as a replica's margins would have read it from the same history.
-
-    As far as the history pins the slow component down, that makes up for a replica's other level.
-    The level's uncertainty would otherwise count twice.
-    """
-    if ahead.state is None or model is fitted:
-        return ahead.state
-    first = ahead.conditions.take(np.zeros(1, int))._replace(log_exposure=None)
-    levels = [
-        special.ndtri_exp(np.minimum(schedule(m, first).log_p[:, 0], -1e-9))
-        for m in (fitted, model)
-    ]
-    long_run, decays, loadings = fitted.persistence.system(fitted.copula.corr)
-    lasting = loadings * (decays > 0.9)[None]
-    spread = lasting @ long_run @ lasting.T + 0.01 * np.eye(model.dim)
-    shift = (
-        (long_run - ahead.state.covariance)
-        @ lasting.T
-        @ np.linalg.solve(spread, levels[0] - levels[1])
-    )
-    return ahead.state._replace(mean=ahead.state.mean + shift)
-
-
-def simulated_totals(estimate: Estimate, ahead: Outlook, terms: Terms, run: Run) -> Totals:
+def simulated_totals(future: Future, cover: Cover, run: Run) -> Totals:
+    """Each risk's payments and each layer's losses over the future rows, in every scenario."""
     count = check_count("scenarios", run.scenarios, 2)
-    dim = estimate.model.dim
+    dim = future.estimate.model.dim
     if count * dim > _MOST_CELLS:
         raise DataError(f"scenarios times risks may be up to {_MOST_CELLS:,}. Use fewer scenarios.")
-    models = _replica_models(estimate, run._replace(scenarios=count))
-    fitted = models[0] if len(models) == 1 else estimate.bare_model
-    layers = 0 if terms.tower is None else len(terms.tower.limits)
+    models, processes = _processes(future, run._replace(scenarios=count))
+    layers = 0 if cover.tower is None else len(cover.tower.limits)
     sums = np.empty((count, dim + layers), order="F")
     edges = _edges(count, len(models))
     filled = 0
     with progress_bar(run.progress, desc="Scenarios", total=count, unit_scale=True) as bar:
-        for model, start, stop in zip(models, edges, edges[1:], strict=False):
-            process = make_process(
-                model, ahead.conditions, _state_under(model, fitted, ahead), dtype=run.dtype
-            )
+        for process, stop in zip(processes, edges[1:], strict=True):
             for chunk in scenarios.totals(
-                process, len(ahead.index), terms, run.key, range(start, stop)
+                process, len(future), cover, run.key, range(filled, stop)
             ):
                 sums[filled : filled + len(chunk)] = chunk
                 filled += len(chunk)
                 bar.update(len(chunk))
-    return Totals(sums[:, :dim], sums[:, dim:], models)
+    return Totals(sums[:, :dim], sums[:, dim:], tail_index(models, future, cover), len(models))

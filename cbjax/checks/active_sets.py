@@ -1,8 +1,8 @@
 """Observed against expected counts of active sets, with a p-value that allows for the fit."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -27,19 +27,21 @@ def all_sets(dim: int) -> np.ndarray:
     return np.array([[risk in subset for risk in range(dim)] for subset in subsets])
 
 
-def set_label(names: Sequence[Any], mask: np.ndarray) -> str:
+def set_label(names: Sequence[Hashable], mask: np.ndarray) -> str:
+    """An active set in words, such as "Building+Contents"."""
     return "+".join(str(name) for name, active in zip(names, mask, strict=True) if active) or "none"
 
 
-def count_sets(claims: Array, xp: Any = np) -> Array:
+def count_sets(claims: Array, xp: ModuleType = np) -> Array:
     """How many complete rows of claims (d, rows) have each of `all_sets`."""
     powers = 2 ** np.arange(len(claims))
     codes = xp.where((claims >= 0).all(0), ((claims > 0) * powers[:, None]).sum(0), -1)
     return (codes[None] == (all_sets(len(claims)) @ powers)[:, None]).sum(1)
 
 
-def _replica_counts(_: None, shared: bootstrap.Shared, index: Array) -> Array:
-    return count_sets(shared.source(jax.random.fold_in(shared.key, index))[0], jnp)
+def _replica_counts(plan: None, shared: bootstrap.Shared, index: Array) -> Array:
+    claims, _ = shared.source(jax.random.fold_in(shared.key, index))
+    return count_sets(claims, jnp)
 
 
 def _pooling(expected: Array) -> np.ndarray:
@@ -66,7 +68,7 @@ def _weighted_chi_square_tail(weights: np.ndarray, statistic: float) -> float:
 def _tabled(
     estimate: Estimate, observed: Array, expected: Array
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    labels = [set_label(estimate.model.names, mask) for mask in all_sets(estimate.model.dim)]
+    labels = [set_label(list(estimate.names), mask) for mask in all_sets(estimate.model.dim)]
     table = pd.DataFrame(
         {"observed": observed, "expected": expected}, pd.Index(labels, name="active")
     )
@@ -96,22 +98,21 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
     regression over bootstrap replicas, gives the weights of the statistic's chi-square terms.
     """
     observed = count_sets(estimate.observations("A diagnosis").values)
-    plan, shared, batch = bootstrap.prepare(
-        estimate, estimate.centre("A diagnosis"), key, np.dtype(float)
-    )
-    fits = np.concatenate(
-        list(map_indices(bootstrap.replica, plan, shared, range(replicas), batch))
-    )
-    counts = np.concatenate(
-        list(map_indices(_replica_counts, None, shared, range(replicas), batch))
-    )
+    plan = bootstrap.prepare(estimate, estimate.unshrunk("A diagnosis"), key, np.dtype(float))
+
+    def for_each_replica(function: Callable[..., Array], settings: object) -> np.ndarray:
+        chunks = map_indices(function, settings, plan.shared, range(replicas), plan.batch)
+        return np.concatenate(list(chunks))
+
+    fits, statuses = bootstrap.split_status(for_each_replica(bootstrap.replica, plan.refitter))
+    counts = for_each_replica(_replica_counts, None)
     dim = estimate.model.dim
     chances = np.asarray(_chances(estimate.bare_model, all_sets(dim), brief=dim <= 3))
     table, pooling = _tabled(estimate, observed, observed.sum() * chances)
     expected = table["expected"].to_numpy()
-    good = fits[:, -1] == 0
+    good = statuses == bootstrap.SUCCESS
     # Ranks keep a wild replica, such as one with df at its bound, from steering the regression.
-    scores = special.ndtri(pd.DataFrame(fits[good, :-1]).rank().to_numpy() / (good.sum() + 1))
+    scores = special.ndtri(pd.DataFrame(fits[good]).rank().to_numpy() / (good.sum() + 1))
     design = np.column_stack([np.ones(good.sum()), scores])
     if good.sum() < 2 * design.shape[1]:
         return table, float(special.chdtrc(max(pooling.shape[1] - 1, 1), _pearson(table, pooling)))

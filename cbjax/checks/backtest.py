@@ -10,8 +10,9 @@ import pandas as pd
 from scipy import special
 
 from cbjax.checks.forecasts import LEVELS, Forecasts
-from cbjax.errors import listing
-from cbjax.runtime.display import Section, Summarised, Summary, number
+from cbjax.data.calendar import calendar_of
+from cbjax.errors import Finding, listing
+from cbjax.runtime.display import Section, Summarised, Summary, bulleted, noted, number
 
 LOWER, UPPER, VAR = (int(np.flatnonzero(level == LEVELS)[0]) for level in (0.05, 0.95, 0.99))
 # A test of the total with a p-value below this is a finding.
@@ -20,6 +21,7 @@ SIGNIFICANCE = 0.01
 _ENOUGH_FOR_BAND = 30
 _ENOUGH_FOR_VAR = 150
 _NULL_DRAWS = 10_000
+FEW_WINDOWS = "few windows"  # The kind of a finding
 
 
 def _log_likelihood(hits: np.ndarray, trials: Any, rate: Any = None) -> np.ndarray:
@@ -70,6 +72,7 @@ def christoffersen(hits: np.ndarray) -> float:
 
 
 def tests_of(forecasts: Forecasts, column: int) -> dict[str, float]:
+    """A row of `Backtest.tests`, for the total (column 0) or for a risk."""
     known = ~np.isnan(forecasts.observed[:, column])
     seen, pit, quantiles = (
         part[known, column] for part in (forecasts.observed, forecasts.pit, forecasts.quantiles)
@@ -89,7 +92,7 @@ def tests_of(forecasts: Forecasts, column: int) -> dict[str, float]:
     }
 
 
-def failures(total: Any, pit: np.ndarray) -> Iterator[str]:
+def failures(total: pd.Series, pit: np.ndarray) -> Iterator[str]:
     """What the tests of the total reject, in plain words."""
     count = len(pit)
     low = int((pit < 0.05).sum())
@@ -116,13 +119,23 @@ def failures(total: Any, pit: np.ndarray) -> Iterator[str]:
 
 @dataclass(frozen=True, repr=False)
 class Backtest(Summarised):
-    """Forecasts of each window's total, made from earlier rows alone.
+    """Forecasts of each window's total, made from earlier rows alone. `cb.backtest` makes one.
 
-    `windows` has a row a window: observed, mean, lower and upper (5% and 95%), var (99%), pit and
-    median. `tests` has a row for the total and one for each risk: the shares `outside` the band
-    and `above` var, the mean pinball loss at those three points as `score`, and the p-values of
-    Kupiec's test of each share and of Christoffersen's test for runs. `pits` has each risk's
-    transforms. `options` are those of the model that was tested.
+    Attributes:
+        window: the number of rows in each total.
+        windows: one row per window, with what was `observed`; the forecast's `mean`, `median`,
+            `lower` and `upper` (5% and 95%) and `var` (99%); and `pit`, the forecast probability
+            of a smaller total.
+        tests: one row for the total and one for each risk. It has the shares `outside` the band
+            and `above` var, the mean pinball loss at those three points as `score`, and the
+            p-values of Kupiec's test of each share and of Christoffersen's test for runs.
+        pits: each risk's own `pit` in each window.
+        passed: whether no test of the total rejects at 1%.
+        verdict: the outcome in one sentence.
+        findings: what the tests reject, in plain words.
+        options: those of the model that was tested.
+        notes: what else a reader should know, such as the fits' warnings.
+        span: a window's length in words, such as "30 days".
     """
 
     window: int
@@ -134,20 +147,29 @@ class Backtest(Summarised):
     findings: list[str]
     options: dict[str, Any]
     notes: list[str]
+    span: str = "each window"
 
     @property
     def outside(self) -> float:
+        """The share of the totals outside the 90% band, which should be about 0.1."""
         return float(self.tests["outside"].iloc[0])
 
     @property
     def above(self) -> float:
+        """The share of the totals above the 99% point, which should be about 0.01."""
         return float(self.tests["above"].iloc[0])
 
     @property
     def score(self) -> float:
+        """The totals' mean pinball loss at 5%, 95% and 99%. Lower is better."""
         return float(self.tests["score"].iloc[0])
 
     def summary(self) -> Summary:
+        """The verdict and the tests on one screen.
+
+        Returns:
+            Text for a terminal, which shows as HTML in a notebook.
+        """
         table = self.tests
         caption = "The total and each risk, with the tests' p-values"
         if len(table) > 13:
@@ -158,9 +180,8 @@ class Backtest(Summarised):
             (caption, table.round(dict.fromkeys(table.columns[-3:], 4))),
         ]
         if self.findings:
-            sections.append(("\n".join(f"- {text}" for text in self.findings), None))
-        title = f"Backtest of totals over {self.window:,} periods"
-        return Summary.of(title, sections + [(f"Note: {note}", None) for note in self.notes])
+            sections.append(bulleted(self.findings))
+        return Summary.of(f"Backtest of totals over {self.span}", sections + noted(self.notes))
 
 
 def _findings(tests: pd.DataFrame, count: int) -> Iterator[str]:
@@ -169,9 +190,10 @@ def _findings(tests: pd.DataFrame, count: int) -> Iterator[str]:
     if len(risks) > 1 and len(poor):
         yield f"On their own, the forecasts of {listing(poor, 6)} fail Kupiec's test."
     if count < _ENOUGH_FOR_BAND:
-        yield (
-            f"There are too few windows to tell: {count} would expose only a gross misfit. Use a "
-            "shorter window, or more history."
+        yield Finding(
+            FEW_WINDOWS,
+            f"There are too few windows to tell: {count} would expose only a gross misfit.",
+            "Use a shorter window, or more history.",
         )
 
 
@@ -182,6 +204,7 @@ def judged(
     options: dict[str, Any],
     notes: Sequence[str],
 ) -> Backtest:
+    """The forecasts of windows of `table`, with their tests and a verdict."""
     labels = table.index[forecasts.firsts]
     count = len(forecasts.firsts)
     quantiles = forecasts.quantiles[:, 0]
@@ -198,9 +221,8 @@ def judged(
     tests = pd.DataFrame([tests_of(forecasts, column) for column in range(len(names))], names)
     total = tests.iloc[0]
     rejected = list(failures(total, forecasts.pit[:, 0]))
-    outcome = (
-        "failed" if rejected else "is not rejected by" if count < _ENOUGH_FOR_BAND else "passed"
-    )
+    outcome = "passed" if count >= _ENOUGH_FOR_BAND else "is not rejected by"
+    outcome = "failed" if rejected else outcome
     verdict = (
         f"The model {outcome} its backtest: over {count} windows, {total['outside']:.0%} of totals "
         f"fell outside the 90% band and {total['above']:.1%} above the 99% point."
@@ -222,4 +244,5 @@ def judged(
         findings,
         options,
         notes,
+        calendar_of(table.index).describe(window),
     )

@@ -1,8 +1,7 @@
 """Does the model fit? Observed against expected, ending with findings in plain words."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -11,34 +10,43 @@ from scipy import special
 
 from cbjax.capital.simulation import stream
 from cbjax.checks import active_sets
-from cbjax.checks.residuals import log_levels, residuals_of
-from cbjax.checks.stationarity import Check, error_inflation, smallest, time_checks, two_sided
-from cbjax.errors import check_count, listing
+from cbjax.checks.check import ALARM, CLEAR, Check
+from cbjax.checks.joint import JointCounts, pair_checks, pair_table, set_check
+from cbjax.checks.residuals import residuals_of
+from cbjax.checks.severities import anderson_darling, severity_check, severity_table
+from cbjax.checks.stationarity import error_inflation, time_checks
+from cbjax.errors import Finding, check_count
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins.stage import Families, families_of, refit_margins
+from cbjax.estimation.margins.refit import refit_margins
+from cbjax.estimation.margins.severity import families_of
 from cbjax.estimation.scoring import quiet_period
-from cbjax.inference.tables import table_source
-from cbjax.model.severities import Spliced
+from cbjax.hints import Key
+from cbjax.inference.tables import TableSource, table_source
+from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_background, padded, program
-from cbjax.runtime.display import Section, Summarised, Summary
+from cbjax.runtime.display import Section, Summarised, Summary, bulleted
 
-# A check with a p-value below ALARM is a finding; below CLEAR, the fit's summary mentions it.
-ALARM = 1e-3
-CLEAR = 1e-5
-SEE_DIAGNOSIS = "See fit.diagnose()."
-_LARGE_CLAIM = 0.9
-_CALIBRATING_TABLES = 40
 _PURPOSE = "A diagnosis"
+_LEAST_TABLES = 40
+_MOST_CELLS_SIMULATED = 2e7
+_SEVERITY_STATISTICS = 300  # For each family
+_LEAST_COMPLETE_ROWS = 30
 
 
 @dataclass(frozen=True, repr=False)
 class Diagnostics(Summarised):
-    """`checks` has a p-value for each check, and `findings` says what the small ones mean.
+    """How a fit compares with its data. `Fit.diagnose` makes one, and it prints as a table.
 
-    `active_sets` lists every set for up to five risks, and counts of active risks above that.
-    `pairs` has co-events, and joint exceedances of both risks' 90th percentile claims.
+    Attributes:
+        active_sets: the observed and expected number of periods in which each set of risks has a
+            claim. Above five risks, it goes by the number of risks with a claim.
+        pairs: for each pair, the periods in which both have a claim, and in which both have one
+            of their largest tenth of claims.
+        severities: each risk's Anderson-Darling statistic and its p-value.
+        checks: a p-value for each check.
+        findings: what the p-values below 0.001 mean, and what to do about them.
     """
 
     active_sets: pd.DataFrame
@@ -53,52 +61,28 @@ class Diagnostics(Summarised):
         return float(self.checks["active sets"])
 
     def summary(self) -> Summary:
+        """The active sets, the p-values and the findings on one screen.
+
+        Returns:
+            Text for a terminal, which shows as HTML in a notebook.
+        """
         sections: list[Section] = [("Periods by active set", self.active_sets)]
         if len(self.active_sets) > 32:
             sections = [("Periods by active set (the first 16)", self.active_sets.head(16))]
         sections.append(("Checks", self.checks.map("{:.3g}".format).to_frame()))
-        findings = self.findings or ["No check finds a misfit."]
-        return Summary.of(
-            "Diagnostics", [*sections, ("\n".join(f"- {text}" for text in findings), None)]
-        )
-
-
-def _anderson_darling(levels: np.ndarray, claims: np.ndarray) -> np.ndarray:
-    statistics = []
-    for log_tail, row in zip(levels, claims, strict=True):
-        upper = -np.sort(-log_tail[row > 0]).clip(1e-300, 700)
-        terms = np.log(-np.expm1(upper)) + upper[::-1]
-        count = len(upper)
-        statistics.append(
-            -count - (2 * np.arange(count) + 1) @ terms / count if count > 2 else np.nan
-        )
-    return np.array(statistics)
-
-
-def _joint_counts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows by number of active risks; co-events; and joint exceedances, a pair at a time."""
-    active = values > 0
-    ordered = np.sort(np.where(active, -values, 0.0), axis=0)
-    cut = -ordered[((1 - _LARGE_CLAIM) * active.sum(0)).astype(int), np.arange(values.shape[1])]
-    pairs = np.triu_indices(values.shape[1], 1)
-    both, large = (
-        (x.T @ x)[pairs] for x in (active.astype(np.float32), (values > cut).astype(np.float32))
-    )
-    return (
-        np.bincount(active.sum(1)[~np.isnan(values).all(1)], minlength=values.shape[1] + 1),
-        both,
-        large,
-    )
+        sections.append(bulleted(self.findings or ["No check finds a misfit."]))
+        return Summary.of("Diagnostics", sections)
 
 
 @program()
-def _draw(source: Any, key: Array, index: Array) -> Array:
-    return source(jax.random.fold_in(key, index))[0]
+def _draw(source: TableSource, key: Array, index: Array) -> Array:
+    claims, _ = source(jax.random.fold_in(key, index))
+    return claims
 
 
 def _is_plain(estimate: Estimate) -> bool:
-    conditions = estimate.observations(_PURPOSE).conditions
-    return estimate.designs is None and all(part is None for part in conditions)
+    """Whether the rows are independent, and all have one law."""
+    return estimate.serial.independent and estimate.observations(_PURPOSE).conditions.are_neutral
 
 
 def _simulated_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np.ndarray]:
@@ -106,10 +90,10 @@ def _simulated_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np
     values = estimate.observations(_PURPOSE).values.T
     if not _is_plain(estimate):
         source = table_source(estimate, np.dtype(float))
-        yield from (
-            np.asarray(_draw(source, key, index)).T[: len(values)] for index in range(count)
-        )
+        for index in range(count):
+            yield np.asarray(_draw(source, key, index)).T[: len(values)]
         return
+    assert isinstance(estimate.model, CombBernoulli)
     spare = np.zeros((0, values.shape[1]))
     for chunk in stream(estimate.model, count * len(values), key):
         spare = np.concatenate([spare, chunk])
@@ -118,86 +102,42 @@ def _simulated_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np
             spare = spare[len(values) :]
 
 
-def _severity_table(
-    estimate: Estimate, statistic: np.ndarray, refitted: np.ndarray
-) -> pd.DataFrame:
-    """With fitted parameters the Anderson-Darling statistic is close to lognormal."""
-    families = families_of(estimate.model)
-    table = pd.DataFrame(
-        {"family": [f.name for f in families], "anderson_darling": statistic, "p_value": 1.0}
-    )
-    for family in {family for family in families if family.parametric}:
-        members = np.array([each is family for each in families])
-        logs = np.log(refitted[:, members])
-        table.loc[members, "p_value"] = special.ndtr(
-            (np.nanmean(logs) - np.log(statistic[members])) / np.nanstd(logs)
-        )
-    return table.set_axis(list(estimate.model.names))
+@dataclass
+class _Simulated:
+    """Statistics of tables that were drawn from the fit. Each list has an entry for each table."""
+
+    joint: list[JointCounts] = field(default_factory=list)
+    set_counts: list[Array] = field(default_factory=list)
+    anderson_darling: list[np.ndarray] = field(default_factory=list)
+    time_checks: list[list[Check]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, estimate: Estimate, replicas: int, key: Array, count_sets: bool) -> "_Simulated":
+        data = estimate.observations(_PURPOSE)
+        _, conditions = data.arrays()
+        margins = estimate.model.margins_alone()
+        priors = estimate.margin_priors(_PURPOSE)
+        families = families_of(margins)
+        refits = _SEVERITY_STATISTICS / min(map(families.count, set(families)))
+        count = int(np.clip(_MOST_CELLS_SIMULATED / data.values.size, _LEAST_TABLES, replicas))
+        found = cls()
+        for number, table in enumerate(_simulated_tables(estimate, count, key)):
+            found.joint.append(JointCounts.of(table))
+            if count_sets:
+                found.set_counts.append(active_sets.count_sets(table.T))
+            if number < refits:
+                claims = padded(table.T, data.width, np.nan)
+                refitted, _ = refit_margins(margins, priors, claims, conditions, None)
+                found.anderson_darling.append(anderson_darling(refitted, claims, conditions))
+            if number < _LEAST_TABLES and not estimate.serial.independent:
+                found.time_checks.append(list(time_checks(residuals_of(estimate, table.T))))
+        return found
 
 
-def _pair_checks(pairs: pd.DataFrame, large: np.ndarray) -> Iterator[Check]:
-    observed = pairs["co_events"].to_numpy()
-    expected = pairs["expected_co_events"].to_numpy()
-    # The added fifth of an event allows for the simulation's own error in a rare pair.
-    too_many = np.where(
-        observed > 0, special.pdtrc(np.maximum(observed - 1, 0), expected + 0.2), 1.0
-    )
-    p_values = np.minimum(2 * np.minimum(too_many, special.pdtr(observed, expected)), 1.0)
-    worst = int(np.argmin(p_values))
-    first, second = pairs.index[worst]
-    yield Check(
-        "pairs",
-        smallest(p_values),
-        f"{first!r} and {second!r} have claims together in {observed[worst]:,} periods; the model "
-        f"expects {expected[worst]:,.0f}. Try another copula, or less shrinkage.",
-    )
-    seen = pairs["joint_large"].sum()
-    roots = np.sqrt(large.sum(1) + 0.5)
-    z = (np.sqrt(seen + 0.5) - roots.mean()) / max(roots.std(ddof=1), 0.5)
-    advice = (
-        "understates joint extremes, and so capital. Try student_t, gumbel or survival_clayton."
-    )
-    yield Check(
-        "joint tails",
-        float(two_sided(z)),
-        f"Two risks both have one of their largest tenth of claims {seen:,} times, against "
-        f"{large.sum(1).mean():,.0f} expected. The copula "
-        f"{advice if z > 0 else 'overstates joint extremes.'}",
-    )
-
-
-def _set_check(table: pd.DataFrame, p_value: float) -> Check:
-    gaps = (table["observed"] - table["expected"]).abs()
-    worst = table.loc[gaps.idxmax()]
-    if worst.name in ("none", 0):
-        label = "no claim"
-    elif isinstance(worst.name, str):
-        label = f"claims in just {worst.name!r}"
-    else:
-        label = f"{worst.name} active risks"
-    return Check(
-        "active sets",
-        p_value,
-        f"The copula misfits which risks have claims together: {worst['observed']:,.0f} periods "
-        f"have {label}, against {worst['expected']:,.0f} expected. Try another copula=, such as "
-        "'event_gaussian'; cb.compare ranks them.",
-    )
-
-
-def _severity_check(severities: pd.DataFrame, families: Families) -> Check:
-    poor = severities["p_value"].to_numpy() * len(severities) < ALARM
-    spliced = all(families[risk] is Spliced for risk in np.flatnonzero(poor))
-    cure = "floors= if small claims go unrecorded" if spliced else "severity='spliced' or 'auto'"
-    return Check(
-        "severities",
-        smallest(severities["p_value"].to_numpy()),
-        f"The severity does not fit the amounts of {listing(severities.index[poor], 5)}. "
-        f"Try {cure}, and see the Q-Q plots.",
-    )
-
-
-def _with_memory(checks: list[Check], simulated: list[list[Check]]) -> list[Check]:
-    """The p-values assume independent periods. Judge each by the model's own tables."""
+def _calibrated(checks: list[Check], simulated: list[list[Check]]) -> list[Check]:
+    """The p-values assume independent periods. Judge each by those of the model's own tables."""
+    if not simulated:
+        return checks
 
     def sizes(some: list[Check]) -> np.ndarray:
         return np.sqrt(-2 * np.log(np.maximum([check.p_value for check in some], 1e-300)))
@@ -205,94 +145,66 @@ def _with_memory(checks: list[Check], simulated: list[list[Check]]) -> list[Chec
     usual = np.array([sizes(some) for some in simulated])
     z = (sizes(checks) - usual.mean(0)) / np.maximum(1.2 * usual.std(0, ddof=1), 0.7)
     return [
-        c._replace(p_value=max(c.p_value, float(special.ndtr(-x))))
-        for c, x in zip(checks, z, strict=True)
+        check._replace(p_value=max(check.p_value, float(special.ndtr(-score))))
+        for check, score in zip(checks, z, strict=True)
     ]
 
 
-def diagnose(estimate: Estimate, replicas: int, key: Any, refit_sets: bool = True) -> Diagnostics:
+def diagnose(estimate: Estimate, replicas: int, key: Key, refit_sets: bool = True) -> Diagnostics:
     """`refit_sets` sharpens the test of the active sets by a bootstrap, where that is cheap."""
     data = estimate.observations(_PURPOSE)
-    model = estimate.model
     replicas = check_count("replicas", replicas, 50)
     table_key, replica_key = jax.random.split(as_key(key))
-    values = data.values.T
-    names = pd.Index(list(model.names))
-    families = families_of(model)
-    listed = model.dim <= active_sets.MOST_LISTED and (values >= 0).all(1).sum() >= 30
-    claims, conditions = data.arrays()
-    margins = estimate.bare_model.replace(copula=None)
-    advice = estimate.margin_advice(_PURPOSE)
-    remembers = model.persistence is not None
-
+    complete_rows = (data.values >= 0).all(0).sum()
+    lists_sets = (
+        estimate.model.dim <= active_sets.MOST_LISTED and complete_rows >= _LEAST_COMPLETE_ROWS
+    )
     by_replicas = None
-    if listed and refit_sets and _is_plain(estimate):
+    if lists_sets and refit_sets and _is_plain(estimate):
         by_replicas = in_background(active_sets.by_set, estimate, replicas, replica_key)
+    simulated = _Simulated.of(estimate, replicas, table_key, lists_sets and by_replicas is None)
+    expected = JointCounts(*map(np.array, zip(*simulated.joint, strict=True)))
+    fitted_moments = 2 if estimate.search.ranges else 1
 
-    counts = []
-    set_counts = []
-    refitted = list[np.ndarray]()
-    calibrating = list[list[Check]]()
-    for table in _simulated_tables(
-        estimate, int(np.clip(2e7 / values.size, 40, replicas)), table_key
-    ):
-        counts.append(_joint_counts(table))
-        if listed and by_replicas is None:
-            set_counts.append(active_sets.count_sets(table.T))
-        if len(refitted) * min(map(families.count, set(families))) < 300:
-            drawn = padded(table.T, data.width, np.nan)
-            again = refit_margins(margins, advice, drawn, conditions, None)[0]
-            refitted.append(_anderson_darling(log_levels(again, drawn, conditions), drawn))
-        if remembers and len(calibrating) < _CALIBRATING_TABLES:
-            calibrating.append(list(time_checks(residuals_of(estimate, table.T))))
-    sizes, both, large = (np.array(part) for part in zip(*counts, strict=True))
-    moments = 1 + bool(estimate.specification.search(model.dim).ranges)
-    i, j = np.triu_indices(model.dim, 1)
+    def joint_checks(counts: JointCounts) -> list[Check]:
+        by_size = active_sets.by_size(counts.by_size, expected.by_size, fitted_moments)
+        pairs = pair_table(counts, expected, estimate.names)
+        return [set_check(*by_size), *pair_checks(pairs, expected)]
 
-    def joint_checks(
-        seen: tuple[np.ndarray, ...],
-    ) -> tuple[pd.DataFrame, pd.DataFrame, list[Check]]:
-        columns = {
-            "co_events": seen[1].astype(int),
-            "expected_co_events": both.mean(0, dtype=float),
-            "joint_large": seen[2].astype(int),
-            "expected_joint_large": large.mean(0, dtype=float),
-        }
-        pairs = pd.DataFrame(columns, pd.MultiIndex.from_arrays([names[i], names[j]]))
-        sets, p_value = active_sets.by_size(seen[0], sizes, moments)
-        return (
-            sets,
-            pairs,
-            [_set_check(sets, p_value), *(_pair_checks(pairs, large) if len(pairs) else ())],
-        )
-
-    sets, pairs, joint = joint_checks(_joint_counts(values))
-    in_time = list(time_checks(residuals_of(estimate)))
-    if remembers:
-        joint = _with_memory(
-            joint, [joint_checks(seen)[2] for seen in counts[:_CALIBRATING_TABLES]]
-        )
-        in_time = _with_memory(in_time, calibrating)
-    if listed:
+    seen = JointCounts.of(data.values.T)
+    calibrating = simulated.joint[: len(simulated.time_checks)]
+    of_sets, *of_pairs = _calibrated(joint_checks(seen), list(map(joint_checks, calibrating)))
+    in_time = _calibrated(list(time_checks(residuals_of(estimate))), simulated.time_checks)
+    sets, _ = active_sets.by_size(seen.by_size, expected.by_size, fitted_moments)
+    if lists_sets:
         if by_replicas is None:
-            sets, p_value = active_sets.by_simulated_sets(estimate, np.array(set_counts))
+            sets, p_value = active_sets.by_simulated_sets(estimate, np.array(simulated.set_counts))
         else:
             sets, p_value = by_replicas.result()
-        joint[0] = _set_check(sets, p_value)
-    statistic = _anderson_darling(log_levels(margins, claims, conditions), claims)
-    severities = _severity_table(estimate, statistic, np.array(refitted))
-    checks = [*joint, _severity_check(severities, families), *in_time]
-    p_values = pd.Series({check.name: check.p_value for check in checks}, name="p_value")
-    findings = [check.finding for check in checks if check.p_value < ALARM]
-    return Diagnostics(sets, pairs, severities, p_values, findings)
+        of_sets = set_check(sets, p_value)
+
+    families = families_of(estimate.model)
+    statistic = anderson_darling(estimate.model, *data.arrays())
+    refitted = np.array(simulated.anderson_darling)
+    severities = severity_table(families, estimate.names, statistic, refitted)
+    checks = [of_sets, *of_pairs, severity_check(severities, families), *in_time]
+    return Diagnostics(
+        active_sets=sets,
+        pairs=pair_table(seen, expected, estimate.names),
+        severities=severities,
+        checks=pd.Series({check.name: check.p_value for check in checks}, name="p_value"),
+        findings=[check.finding for check in checks if check.p_value < ALARM],
+    )
 
 
 def _quiet_misfit(estimate: Estimate, values: np.ndarray) -> Iterator[str]:
     complete = int((values >= 0).all(0).sum())
     quiet = int((values == 0).all(0).sum())
-    if not complete or estimate.designs is not None or (estimate.model.p == 1).any():
+    p = estimate.model.frequency
+    if not complete or not estimate.encoder.rows_are_alike or (p == 1).any():
         return
-    chance = np.exp(quiet_period(estimate.model.copula, np.log(estimate.model.p), shifts=2)[0])
+    log_chance, _ = quiet_period(estimate.model.copula, np.log(p), shifts=2)
+    chance = np.exp(log_chance)
     too_many = special.bdtrc(quiet - 1, complete, chance) if quiet else 1.0
     tail = min(special.bdtr(quiet, complete, chance), too_many)
     if 2 * tail < CLEAR and abs(quiet / (complete * chance + 1e-9) - 1) > 0.03:
@@ -300,21 +212,25 @@ def _quiet_misfit(estimate: Estimate, values: np.ndarray) -> Iterator[str]:
         yield f"{quiet:,} periods have no claim, where it expects {expected}"
 
 
-def clear_misfits(estimate: Estimate) -> list[str]:
+def clear_misfits(estimate: Estimate) -> Iterator[Finding]:
     """What the checks that need no simulation find beyond doubt, for the fit's summary.
 
     They assume independent periods, so a persistent fit has to do without them, as do records.
     """
-    if estimate.data is None or estimate.model.persistence is not None or estimate.of_records:
-        return []
+    if estimate.data is None or not estimate.serial.independent or estimate.encoder.of_records:
+        return
     residuals = residuals_of(estimate)
     found = list(_quiet_misfit(estimate, estimate.data.values))
     if flagged := [check.name for check in time_checks(residuals) if check.p_value < CLEAR]:
         found.append(f"the claims show what it ignores ({', '.join(flagged)})")
-    notes = [f"The model is a clear misfit: {'; '.join(found)}. {SEE_DIAGNOSIS}"] if found else []
+    if found:
+        message = f"The model is a clear misfit: {'; '.join(found)}."
+        yield Finding("misfit", message, "See fit.diagnose().", "--report has the diagnostics.")
     if "serial correlation" in flagged and (factor := error_inflation(residuals)) > 1.1:
-        notes.append(
-            f"Serial correlation makes the plain standard errors too small, by a factor of about "
-            f"{factor:.1f} for the number of claims. Use godambe(lags='auto'), or persistence=True."
+        yield Finding(
+            "serial correlation",
+            "Serial correlation makes the plain standard errors too small, by a factor of about "
+            f"{factor:.1f} for the number of claims.",
+            "Use godambe(lags='auto'), or persistence=True.",
+            "Use --lags, or --persistence.",
         )
-    return notes

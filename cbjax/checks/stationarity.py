@@ -7,31 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.data.timeline import dates_of
+from cbjax.checks.check import Check, smallest, two_sided
+from cbjax.data.dates import dates_of
+from cbjax.errors import Finding
 from cbjax.estimation.margins.tails import pile
 
 _LAGS = 5
-
-
-class Check(NamedTuple):
-    name: str
-    p_value: float
-    finding: str  # What to tell the user if the p-value is small
-
-
-def smallest(p_values: np.ndarray) -> float:
-    """One p-value for the smallest of many (Bonferroni)."""
-    return float(min(np.min(p_values, initial=1.0) * len(p_values), 1.0)) if len(p_values) else 1.0
-
-
-def two_sided(z: np.ndarray) -> np.ndarray:
-    return 2 * special.ndtr(-np.abs(z))
-
-
-def _standardised(values: pd.DataFrame) -> np.ndarray:
-    """Columns with mean 0 and unit sum of squares, and 0 where a value is missing."""
-    centred = (values - values.mean()).fillna(0.0).to_numpy()
-    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+# The two overall series, and the option of `cb.fit` that explains each.
+_OPTIONS = {"number of claims": "occurrence", "size of claims": "size"}
 
 
 class Residuals(NamedTuple):
@@ -40,105 +23,122 @@ class Residuals(NamedTuple):
     counts: pd.DataFrame
     sizes: pd.DataFrame
     exact: pd.DataFrame  # The claims that are not at a limit
-    are_plain: bool = True  # Whether a count is only ever 0 or 1
+    are_plain: bool = True  # Whether a count takes only two values
 
     @classmethod
     def of(cls, claims: pd.DataFrame) -> "Residuals":
+        """Of claims whose rows all have one law."""
         counts = (claims > 0).astype(float).where(claims.notna())
         return cls(counts, claims.where(claims > 0).rank(pct=True), claims)
 
 
-def _overall(residuals: Residuals) -> pd.DataFrame:
+def _standardised(values: pd.DataFrame) -> np.ndarray:
+    """Columns with mean 0 and unit sum of squares, and 0 where a value is missing."""
+    centred = (values - values.mean()).fillna(0.0).to_numpy()
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+
+
+def _overall(counts: pd.DataFrame, sizes: pd.DataFrame, are_plain: bool) -> pd.DataFrame:
     """Two series: how many claims a period has, and how large they are."""
-    counts = residuals.counts
-    sizes = residuals.sizes
-    series = {
-        "number of claims": (counts - counts.mean()).mean(axis=1),
-        "size of claims": (sizes - sizes.mean()).mean(axis=1),
-    }
-    overall = pd.DataFrame(series).round(12)
+    means = [(table - table.mean()).mean(axis=1) for table in (counts, sizes)]
+    overall = pd.DataFrame(dict(zip(_OPTIONS, means, strict=True))).round(12)
     # Ranks tame the skew, but their mean would move whenever the risks observed, or their p, do.
-    return overall.rank() if residuals.are_plain and counts.notna().all(axis=None) else overall
+    return overall.rank() if are_plain and counts.notna().all(axis=None) else overall
 
 
-def _part(series: str) -> str:
-    return "size" if series.startswith("size") else "occurrence"
+def _fit_it_with(series: str, term: str) -> tuple[str, str]:
+    """The remedy for Python and for the command line, without a full stop."""
+    option = _OPTIONS.get(series, "occurrence")
+    return f"Fit it with {option}={term!r}", f"Fit it with --{option} {term!r}"
 
 
-def _trend(own: pd.DataFrame, overall: pd.DataFrame) -> Check:
-    series = pd.concat([overall, own.rename(columns=lambda name: f"frequency of {name!r}")], axis=1)
+def _trend(counts: pd.DataFrame, overall: pd.DataFrame) -> Check:
+    """Each series' correlation with time, times the root of its length, is standard normal."""
+    by_risk = counts.rename(columns=lambda name: f"frequency of {name!r}")
+    series = pd.concat([overall, by_risk], axis=1)
     time = series.notna().mul(np.arange(len(series)), axis=0).where(series.notna())
-    z = (_standardised(series) * _standardised(time)).sum(0) * np.sqrt(series.count().to_numpy())
+    correlations = (_standardised(series) * _standardised(time)).sum(0)
+    z = correlations * np.sqrt(series.count().to_numpy())
     worst = int(np.argmax(np.abs(z)))
-    return Check(
+    direction = "rises" if z[worst] > 0 else "falls"
+    remedy, flags = _fit_it_with(series.columns[worst], "trend")
+    finding = Finding(
         "trend",
-        smallest(two_sided(z)),
-        f"There is a trend: the {series.columns[worst]} {'rises' if z[worst] > 0 else 'falls'} "
-        f"over time. Fit it with {_part(series.columns[worst])}='trend', or follow a drifting "
-        "level with persistence=True.",
+        f"There is a trend: the {series.columns[worst]} {direction} over time.",
+        f"{remedy}, or follow a drifting level with persistence=True.",
+        f"{flags}, or follow a drifting level with --persistence.",
     )
+    return Check(smallest(two_sided(z)), finding)
 
 
-def _by_calendar(name: str, overall: pd.DataFrame, groups: pd.Index) -> Check:
+def _by_calendar(
+    name: str, term: str, preposition: str, overall: pd.DataFrame, groups: pd.Index
+) -> Check:
+    """A one-way analysis of variance of each series, over months or days of the week."""
     p_values = []
     peaks = []
     for column in overall:
         series = overall[column].set_axis(groups).dropna()
-        means, counts = (series.groupby(level=0).agg(how) for how in ("mean", "count"))
+        means = series.groupby(level=0).mean()
+        between = (series.groupby(level=0).count() * (means - series.mean()) ** 2).sum()
         varies = len(means) > 1 and series.var() > 0
-        statistic = (counts * (means - series.mean()) ** 2).sum() / series.var() if varies else 0.0
+        statistic = between / series.var() if varies else 0.0
         p_values.append(special.chdtrc(max(len(means) - 1, 1), statistic))
-        peaks.append(f"the {column} is highest in {means.idxmax()} and lowest in {means.idxmin()}")
+        peaks.append(
+            f"the {column} is highest {preposition} {means.idxmax()} and lowest {preposition} "
+            f"{means.idxmin()}"
+        )
     worst = int(np.argmin(p_values))
-    peak, term = (
-        (peaks[worst].replace(" in ", " on "), name)
-        if name == "weekday"
-        else (peaks[worst], "season(2)")
-    )
-    return Check(
-        name,
-        smallest(np.array(p_values)),
-        f"Claims depend on the {name}: {peak}. Fit it with "
-        f"{_part(overall.columns[worst])}={term!r}.",
-    )
+    remedy, flags = _fit_it_with(overall.columns[worst], term)
+    message = f"Claims depend on the {name}: {peaks[worst]}."
+    return Check(smallest(np.array(p_values)), Finding(name, message, f"{remedy}.", f"{flags}."))
 
 
 def _serial(overall: pd.DataFrame) -> Check:
+    """Ljung and Box's test of each series, with each lag weighted by the pairs that it has."""
     series = _standardised(overall)
     present = overall.notna().to_numpy(float)
     lags = range(1, min(_LAGS, len(series) // 4) + 1)
-    correlations = np.array([(series[lag:] * series[:-lag]).sum(0) for lag in lags]).reshape(-1, 2)
-    pairs = np.array([(present[lag:] * present[:-lag]).sum(0) for lag in lags]).reshape(-1, 2)
-    statistic = (correlations**2 * present.sum(0) ** 2 / np.maximum(pairs, 1)).sum(0)
-    return Check(
+
+    def lagged_products(values: np.ndarray) -> np.ndarray:
+        return np.array([(values[lag:] * values[:-lag]).sum(0) for lag in lags]).reshape(-1, 2)
+
+    weights = present.sum(0) ** 2 / np.maximum(lagged_products(present), 1)
+    statistic = (lagged_products(series) ** 2 * weights).sum(0)
+    finding = Finding(
         "serial correlation",
-        smallest(special.chdtrc(max(len(lags), 1), statistic)),
         f"Periods are not independent: the {overall.columns[np.argmax(statistic)]} shows serial "
-        "correlation. Intervals and long-horizon capital are then too small. Fit it with "
-        "persistence=True.",
+        "correlation. Intervals and long-horizon capital are then too small.",
+        "Fit it with persistence=True.",
+        "Fit it with --persistence.",
     )
+    return Check(smallest(special.chdtrc(max(len(lags), 1), statistic)), finding)
 
 
 def _piles(claims: pd.DataFrame) -> Check:
     amounts, counts, p_values = np.array([pile(column) for column in claims.to_numpy().T]).T
     worst = int(np.argmin(p_values))
-    return Check(
+    finding = Finding(
         "piled amounts",
-        smallest(p_values),
         f"{counts[worst]:.0f} claims of {claims.columns[worst]!r} are piled at {amounts[worst]:g}, "
-        "which looks like a limit. Give it with limits=.",
+        "which looks like a limit.",
+        "Give it with limits=.",
+        "Give it with --limits.",
     )
+    return Check(smallest(p_values), finding)
 
 
 def time_checks(residuals: Residuals) -> Iterator[Check]:
+    """For a trend, a season, a weekday, serial correlation and piled amounts."""
     dates = dates_of(residuals.counts.index)
     order = np.arange(len(residuals.counts)) if dates is None else dates.argsort(kind="stable")
-    counts, sizes = (table.iloc[order].reset_index(drop=True) for table in residuals[:2])
-    overall = _overall(residuals._replace(counts=counts, sizes=sizes))
+    counts = residuals.counts.iloc[order].reset_index(drop=True)
+    sizes = residuals.sizes.iloc[order].reset_index(drop=True)
+    overall = _overall(counts, sizes, residuals.are_plain)
     yield _trend(counts, overall)
     if dates is not None:
-        yield _by_calendar("season", overall, dates[order].month_name())
-        yield _by_calendar("weekday", overall, dates[order].day_name())
+        yield _by_calendar("season", "season(2)", "in", overall, dates[order].month_name())
+        yield _by_calendar("weekday", "weekday", "on", overall, dates[order].day_name())
     yield _serial(overall)
     yield _piles(residuals.exact)
 

@@ -1,41 +1,68 @@
-"""Which windows a trial of forecasts covers, and which risks have the history for it."""
+"""Which windows a backtest covers, and which risks have the history for it."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cbjax.checks.forecasts import Windows
+from cbjax.data.calendar import calendar_of
 from cbjax.data.tables import LEAST_CLAIMS
-from cbjax.data.timeline import dates_of
 from cbjax.errors import DataError, check_count
+from cbjax.hints import FirstWindow
 
 
-def _first_row(table: pd.DataFrame, start: Any, window: int) -> int:
+class Windows(NamedTuple):
+    """Windows of `length` rows, by their first rows. A model is refitted before each group."""
+
+    groups: list[np.ndarray]
+    length: int
+
+    @property
+    def first_row(self) -> int:
+        return int(self.groups[0][0])
+
+    @property
+    def total(self) -> int:
+        """How many windows there are."""
+        return sum(map(len, self.groups))
+
+
+def _first_row(
+    rows: int, dates: pd.DatetimeIndex | None, start: FirstWindow | None, window: int
+) -> int:
     if start is None:
-        return len(table) // window // 2 * window
+        return rows // window // 2 * window
     if isinstance(start, float) and 0 < start < 1:
-        return int(start * len(table))
-    dates = dates_of(table.index)
+        return int(start * rows)
     if isinstance(start, int | np.integer | float) or dates is None:
         return check_count("start", start)
     try:
-        return int((dates < pd.Timestamp(start)).sum())
+        return int((dates < pd.Timestamp(start).tz_localize(None)).sum())
     except (ValueError, TypeError):
         raise DataError(
             f"start must be a date, a row's position or a share of the rows, not {start!r}."
         ) from None
 
 
-def windows_of(table: pd.DataFrame, window: int, start: Any, refits: int) -> Windows:
+def _check_order(index: pd.Index, dates: pd.DatetimeIndex | None) -> None:
+    """Numbers that count down, as years do with the newest first, are out of order too."""
+    counts_down = (
+        index.dtype.kind in "iuf" and index.is_monotonic_decreasing and index.nunique() > 1
+    )
+    if counts_down or (dates is not None and not dates.is_monotonic_increasing):
+        raise DataError(
+            "Forecasts need the rows in order of date, the oldest first. Sort them by their dates, "
+            "as with claims.sort_index() for a DatetimeIndex."
+        )
+
+
+def windows_of(table: pd.DataFrame, window: int, start: FirstWindow | None, refits: int) -> Windows:
+    """From the arguments of `cb.backtest`."""
     window = check_count("window", window)
     refits = check_count("refits", refits)
-    dates = dates_of(table.index)
-    if dates is not None and not dates.is_monotonic_increasing:
-        raise DataError(
-            "Forecasts need the rows in order of date. Sort them, with claims.sort_index()."
-        )
-    first = _first_row(table, start, window)
+    dates = calendar_of(table.index).dates(table.index)
+    _check_order(table.index, dates)
+    first = _first_row(len(table), dates, start, window)
     firsts = np.arange(first, len(table) - window + 1, window)
     if not first or not len(firsts):
         raise DataError(
@@ -47,7 +74,7 @@ def windows_of(table: pd.DataFrame, window: int, start: Any, refits: int) -> Win
 
 def with_history(table: pd.DataFrame, windows: Windows, least: int = LEAST_CLAIMS) -> pd.Index:
     """The risks that have enough distinct claims before the first window."""
-    earlier = table.iloc[: windows.groups[0][0]]
+    earlier = table.iloc[: windows.first_row]
     enough = ((earlier > 0).sum() >= least) & (earlier.where(earlier > 0).nunique() >= LEAST_CLAIMS)
     if not enough.any():
         raise DataError(f"No risk has {least} claims before the first window. Give more history.")

@@ -13,6 +13,8 @@ from cbjax.errors import CbjaxWarning, DataError
 
 
 def _notice(message: Warning | str, *_: Any, **__: Any) -> None:
+    if isinstance(message, CbjaxWarning):
+        message = message.finding.for_command_line
     if not heals(str(message)):
         print(f"note: {message}", file=sys.stderr)
 
@@ -25,11 +27,12 @@ def run(argv: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("always", "Error reading persistent compilation cache")
         warnings.showwarning = _notice
         try:
-            from cbjax.cli import commands
+            from cbjax.cli import commands, forecasts
 
-            return getattr(commands, arguments.command)(arguments) or 0
+            module = forecasts if arguments.command in ("simulate", "risk", "price") else commands
+            return getattr(module, arguments.command)(arguments) or 0
         except DataError as error:
-            print(f"cbjax: error: {error}", file=sys.stderr)
+            print(f"cbjax: error: {error.finding.for_command_line}", file=sys.stderr)
         except MemoryError:
             print(
                 "cbjax: error: Out of memory. Use fewer risks, periods or scenarios.",
@@ -39,6 +42,7 @@ def run(argv: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
+    """Run the command that the process was given, and exit."""
     # A polite kill should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):

@@ -13,7 +13,7 @@ READING: dict[str, dict[str, Any]] = {
     "columns": {"metavar": "A,B", "help": "the risks to keep"},
     "risk": {"metavar": "COLUMN", "help": "the column of risks, in a file with a row a claim"},
     "amount": {"metavar": "COLUMN", "help": "the column of amounts, in such a file"},
-    "freq": {"help": "sum by D, W, M, Q or Y; by default, as the dates run"},
+    "freq": {"help": "sum by D, W, M, Q or Y, or as in Y-JUN; by default, as the dates run"},
     "start": {"metavar": "DATE", "help": "the first day covered"},
     "end": {"metavar": "DATE", "help": "the last day covered"},
     "absent": {"choices": ["zero", "missing"], "help": "what a period without a row is"},
@@ -189,7 +189,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="OUT.html",
         help="write a page with the capital figure, a backtest and diagnostics",
     )
-    add("--horizon", type=int, default=365, help="periods in the report's capital figure")
+    add("--horizon", type=int, help="periods in the report's capital figure; by default a year")
     _add_model(parser)
 
 
@@ -215,7 +215,7 @@ def _add_rows(parser: argparse.ArgumentParser) -> None:
 def _add_horizon(parser: argparse.ArgumentParser) -> None:
     _add_rows(parser)
     add = parser.add_argument
-    add("--horizon", type=int, help="the number of periods; by default 365")
+    add("--horizon", type=int, help="the number of periods; by default a year")
     add("--scenarios", type=int, default=100_000)
     for term in ("deductible", "limit"):
         add(f"--{term}", type=amounts, metavar="X", help="for each risk and period; or RISK=X,...")

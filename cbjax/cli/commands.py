@@ -1,54 +1,29 @@
-"""One function a command."""
+"""The commands that start from a file of claims, and `demo` and `info`."""
 
 from argparse import Namespace
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import cbjax as cb
 from cbjax.checks.windows import usual_window
-from cbjax.cli.inputs import Job, read_job, read_rows
-from cbjax.cli.output import print_json, simulated_claims, write_claims
+from cbjax.cli.inputs import Job, read_job
+from cbjax.cli.output import check_outputs, print_json, show
 from cbjax.errors import DataError, check_count, check_level, warn
-from cbjax.fits.result import doubts_of, estimate_of
-from cbjax.fits.saving import SAVED_FIT
+from cbjax.estimation.dependence.protocol import NO_SANDWICH
+from cbjax.fits.fit import with_columns_named
+from cbjax.fits.result import estimate_of, findings_of
+from cbjax.fits.saving.document import SAVED_FIT
+from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
+from cbjax.model.parameters import spans
 from cbjax.runtime.compiling import in_background
 from cbjax.runtime.display import Summary
-from cbjax.runtime.files import Output, check_writable
-from cbjax.runtime.progress import progress_bar
 from cbjax.views.report import REPORT, default_errors, default_risk, versions
 
 
-def _check_outputs(source: str, *outputs: tuple[str | None, Output | None]) -> None:
-    """Fail before the work and not after it, and never write over the input."""
-    paths = [
-        Path(source).expanduser().resolve(),
-        *(check_writable(path) for path, _ in outputs if path),
-    ]
-    if len(set(paths)) < len(paths):
-        raise DataError(
-            "An output has the same path as the input, or as another output. Rename it."
-        )
-    for path, kind in outputs:
-        if path:
-            check_writable(path, kind)
-
-
-def _load(path: str) -> cb.Fit:
-    loaded = cb.load(path)
-    if not isinstance(loaded, cb.Fit):
-        raise DataError(f"{path} is a continuous-time fit. Open it in Python, with cb.load.")
-    for note in loaded.notes:
-        warn(note)
-    return loaded
-
-
 def _fit_document(
-    result: cb.Fit, errors: list[Errors], level: float, adjust: str | None
+    result: cb.Fit, errors: list[Errors], level: float, adjust: Adjustment
 ) -> dict[str, Any]:
     document = {
         name: getattr(result, name) for name in ("params", "converged", "method", "severities")
@@ -56,32 +31,36 @@ def _fit_document(
     document |= {
         "copula": result.model.copula.name,
         "periods": estimate_of(result).rows,
-        "notes": doubts_of(result),
+        "notes": findings_of(result),
         "selection": result.selection,
     }
     for name in ("log_likelihood", "aic", "bic"):
         document[name] = getattr(result, name) if estimate_of(result).likelihood_is_cheap else None
-    joint = [label for label in result.params.index if label.startswith("rho[") or "[" not in label]
+    labels = result.params.index
+    of_copula = [
+        span for block, span in spans(result.model) if block.columns is None and not block.terms
+    ]
+    joint = [label for span in of_copula for label in labels[span]]
     for each in errors:
         limits = each.conf_int(level)
         if adjust and joint:
             limits.loc[joint] = each.conf_int(level, joint, adjust)
         entry = {"centre": each.centre, "std_errors": each.std_errors, "intervals": limits}
-        document[type(each).__name__.lower()] = entry | (
-            {"failures": each.failures} if isinstance(each, cb.Bootstrap) else {}
-        )
+        if isinstance(each, cb.Bootstrap):
+            entry["failures"] = each.failures
+        document[type(each).__name__.lower()] = entry
     return document
 
 
-def _intervals(result: cb.Fit, arguments: Namespace, cluster: Any) -> list[Errors]:
+def _intervals(result: cb.Fit, arguments: Namespace, cluster: pd.Series | None) -> list[Errors]:
     def godambe() -> list[Errors]:
         result.summary()  # It keeps what it computes, for printing later.
         try:
             return [result.godambe(cluster=cluster, lags=arguments.lags)]
         except DataError as error:
-            if "fit.bootstrap()" not in str(error):
+            if error.finding.kind != NO_SANDWICH:
                 raise
-            warn(str(error).replace("fit.bootstrap()", "--bootstrap"))
+            warn(error.finding)
             return []
 
     if not arguments.bootstrap:
@@ -131,18 +110,23 @@ def _report(result: cb.Fit, errors: list[Errors], arguments: Namespace, job: Job
         backtest=test,
     )
     if not arguments.json:
-        print("", capital, *([] if test is None else ["", test.verdict]), sep="\n")
+        print()
+        show(capital.summary())
+        if test is not None:
+            print(f"\n{test.verdict}")
 
 
 def fit(arguments: Namespace) -> int:
-    _check_outputs(
+    """`cbjax fit`. The status is 1 if the fit did not converge."""
+    check_outputs(
         arguments.file,
         (arguments.save, SAVED_FIT),
         (arguments.report, REPORT),
         (arguments.checkpoint, None),
     )
     check_level("--level", arguments.level)
-    check_count("--horizon", arguments.horizon)
+    if arguments.horizon is not None:
+        check_count("--horizon", arguments.horizon)
     if arguments.bootstrap or arguments.checkpoint:
         check_count("--bootstrap", arguments.bootstrap, 2)
     if arguments.window is not None and not (arguments.auto or arguments.report):
@@ -153,21 +137,22 @@ def fit(arguments: Namespace) -> int:
     else:
         result = cb.fit(job.claims, key=arguments.seed, **job.options)
     if arguments.save:
-        result.save(arguments.save)
+        with_columns_named(result, job.named).save(arguments.save)
     errors = _intervals(result, arguments, job.cluster)
     if arguments.json:
         print_json(_fit_document(result, errors, arguments.level, arguments.adjust))
     else:
-        print(result.summary(*errors, level=arguments.level, adjust=arguments.adjust))
+        show(result.summary(*errors, level=arguments.level, adjust=arguments.adjust))
     if arguments.report:
         _report(result, errors, arguments, job)
     return 0 if result.converged else 1
 
 
 def backtest(arguments: Namespace) -> None:
+    """`cbjax backtest`."""
     test = _backtest(arguments, read_job(arguments))
     if not arguments.json:
-        print(test)
+        show(test.summary())
         return
     names = (
         "window",
@@ -188,6 +173,7 @@ def backtest(arguments: Namespace) -> None:
 
 
 def demo(_: Namespace) -> None:
+    """`cbjax demo`."""
     try:
         claims = cb.datasets.danish_fire(download=False)
         print("Data: the Danish fire claims, 1980 to 1990, from Copenhagen Reinsurance.\n")
@@ -203,87 +189,13 @@ def demo(_: Namespace) -> None:
             next(cb.stream(model, 4018)), columns=["Building", "Contents", "Profits"]
         )
     result = cb.fit(claims)
-    print(result.summary(result.godambe()), result.risk(scenarios=20_000), sep="\n\n")
-
-
-def _ahead(
-    loaded: cb.Fit, arguments: Namespace, count: int | None, *amounts: str
-) -> tuple[Any, dict[str, Any]]:
-    """The rows to simulate, and the arguments that go with them."""
-    if arguments.rows and count is not None:
-        raise DataError("--rows says how many periods there are. Leave the number out.")
-    risks = {str(name): name for name in loaded.model.names}
-    options = {"dtype": arguments.dtype, "history": not arguments.long_run}
-    for name in ("exposure", "floors", *amounts):
-        value = getattr(arguments, name)
-        options[name] = (
-            {risks.get(k, k): one for k, one in value.items()} if isinstance(value, dict) else value
-        )
-    if arguments.rows:
-        return read_rows(arguments.rows, estimate_of(loaded).timeline is not None), options
-    return 365 if count is None else count, options
-
-
-def simulate(arguments: Namespace) -> None:
-    _check_outputs(arguments.fit, (arguments.out, None))
-    if arguments.periods is None and not arguments.rows:
-        raise DataError("Say what to simulate, with --periods or --rows.")
-    loaded = _load(arguments.fit)
-    names = [str(name) for name in loaded.model.names]
-    check_writable(arguments.out, simulated_claims(arguments.out, names))
-    rows, options = _ahead(loaded, arguments, arguments.periods)
-
-    def with_progress() -> Iterator[np.ndarray]:
-        with progress_bar(None, total=arguments.periods, unit=" periods", unit_scale=True) as bar:
-            for chunk in loaded.stream(rows, arguments.seed, **options):
-                yield chunk.to_numpy()
-                bar.update(len(chunk))
-
-    write_claims(arguments.out, names, with_progress(), arguments.dtype)
-
-
-def price(arguments: Namespace) -> None:
-    loaded = _load(arguments.fit)
-    layers = [cb.Layer(**settings) for settings in arguments.layer]
-    rows, options = _ahead(loaded, arguments, arguments.horizon, "deductible", "limit")
-    table = loaded.price(layers, rows, arguments.scenarios, arguments.seed, **options)
-    if arguments.json:
-        print_json({"layers": table})
-    else:
-        caption = (
-            f"Over {rows if isinstance(rows, int) else len(rows):,} periods, from "
-            f"{arguments.scenarios:,} scenarios"
-        )
-        print(Summary.of("Layers", [(caption, table)]))
-
-
-def risk(arguments: Namespace) -> None:
-    loaded = _load(arguments.fit)
-    layers = [cb.Layer(**settings) for settings in arguments.net_of or ()]
-    rows, options = _ahead(
-        loaded,
-        arguments,
-        arguments.horizon,
-        "deductible",
-        "limit",
-        "total_deductible",
-        "total_limit",
-    )
-    result = loaded.risk(
-        rows, arguments.scenarios, arguments.levels, arguments.seed, net_of=layers, **options
-    )
-    if arguments.json:
-        figures = {
-            name: value
-            for name, value in vars(result).items()
-            if name not in ("totals", "observed")
-        }
-        print_json({"params": loaded.params, **figures})
-    else:
-        print(result)
+    show(result.summary(result.godambe()))
+    print()
+    show(result.risk(scenarios=20_000).summary())
 
 
 def compare(arguments: Namespace) -> None:
+    """`cbjax compare`."""
     job = read_job(arguments)
     ranking = cb.compare(
         job.claims, arguments.copulas, arguments.severities, arguments.criterion, **job.options
@@ -299,6 +211,7 @@ def compare(arguments: Namespace) -> None:
 
 
 def info(arguments: Namespace) -> None:
+    """`cbjax info`."""
     if arguments.json:
         print_json(versions())
     else:

@@ -1,97 +1,158 @@
 """What the command line reads: claims with the columns that go with them, and rows to forecast."""
 
-import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from cbjax.cli.arguments import MODEL, READING
-from cbjax.errors import DataError
+from cbjax.data.calendar import Dated, calendar_of
+from cbjax.data.formulas import variables
+from cbjax.data.inputs import AMOUNTS, columns_named
+from cbjax.errors import DataError, warn
 from cbjax.io.dates import parse_dates
 from cbjax.io.formats.sources import read_table
 from cbjax.io.numbers import with_numbers
 from cbjax.io.reading import read_file
 from cbjax.io.roles import date_columns
 
-_AMOUNTS = ("exposure", "limits", "floors")
-
 
 class Job(NamedTuple):
+    """A file's claims, ready to be fitted.
+
+    Attributes:
+        claims: one row per period and one column per risk.
+        options: those of `cb.fit`, with the values of any columns that the flags named.
+        cluster: a label for each row, if one was asked for.
+        named: the exposure, limits and floors as the flags named them, where a column of that
+            name in other rows would mean the same.
+    """
+
     claims: pd.DataFrame
-    options: dict[str, Any]  # Of `cb.fit`
+    options: dict[str, Any]
     cluster: pd.Series | None
+    named: dict[str, Any]
 
 
-def _columns_in(value: Any) -> list[str]:
-    return [
-        one
-        for one in (value.values() if isinstance(value, dict) else [value])
-        if isinstance(one, str)
-    ]
+def _one_value(column: pd.Series, levels: str | list[str]) -> pd.Series:
+    """A column's one value in each period, or on each day."""
+    groups = column.groupby(level=levels, sort=False)
+    varying = groups.nunique() > 1
+    if varying.any():
+        raise DataError(
+            f"The column {column.name!r} has several values in the period {varying.idxmax()}. "
+            "Give it one a period or, if the rows are records such as policies, add --no-date."
+        )
+    return groups.first()
 
 
-def _by_period(column: pd.Series, claims: pd.DataFrame, adds_up: bool = False) -> pd.Series:
-    """A column's one value in each period. An exposure is one a day, and adds up over the days."""
-    groups = column.groupby(level=["period", "day"] if adds_up else "period", sort=False)
-    if not column.index.is_unique or column.index.get_level_values("period").has_duplicates:
-        varying = groups.nunique() > 1
-        if varying.any():
-            raise DataError(
-                f"The column {column.name!r} has several values in the period {varying.idxmax()}. "
-                "Give it one a period or, if the rows are records such as policies, add "
-                "--no-date."
-            )
-    values = groups.first()
-    return (values.groupby(level="period").sum(min_count=1) if adds_up else values).reindex(
-        claims.index
+def _by_period(column: pd.Series, claims: pd.DataFrame) -> pd.Series:
+    return _one_value(column, "period").reindex(claims.index)
+
+
+def _steps_covered(days: pd.Index, claims: pd.DataFrame) -> pd.DatetimeIndex | None:
+    """Every day of the periods; or every week or month, if the file's dates keep to those.
+
+    It is None if each period is one such step.
+    """
+    periods = calendar_of(claims.index)
+    if not isinstance(periods, Dated) or periods.days <= 1:
+        return None
+    steps = calendar_of(days.unique().sort_values())
+    end = periods.following(0, np.arange(1))[0]
+    if not isinstance(steps, Dated) or not steps.even or steps.days < 1:
+        return pd.date_range(claims.index[0], end, inclusive="left")
+    if steps.days > 0.9 * periods.days:
+        return None
+    reach = int((end - claims.index[0]).days / steps.days) + 2
+    grid = steps.following(0, np.arange(-reach, reach))
+    return pd.DatetimeIndex(grid[(grid >= claims.index[0]) & (grid < end)])
+
+
+def _exposure(column: pd.Series, claims: pd.DataFrame, steps: pd.DatetimeIndex | None) -> pd.Series:
+    """Exposure is that of a day, and adds up over every day of a period.
+
+    A ledger states it only on the days with a claim. It holds from each of those until the next,
+    or it would measure the claims.
+    """
+    if steps is None:
+        stated = _by_period(column, claims)
+        has_no_row = ~claims.index.isin(column.index.get_level_values("period"))
+        return stated.mask(has_no_row, stated.ffill().bfill())
+    stated = _one_value(column, "day").dropna().sort_index()
+    by_step = stated.reindex(steps, method="ffill").fillna(
+        stated.iloc[0] if len(stated) else np.nan
     )
+    periods = claims.index[claims.index.searchsorted(steps, side="right") - 1]
+    return by_step.groupby(periods).sum(min_count=1).reindex(claims.index)
 
 
-def _amount(option: str, value: Any, beside: pd.DataFrame, claims: pd.DataFrame) -> Any:
-    """In a ledger, each risk may have its own value of a column."""
-    if not _columns_in(value):
-        return value
+def _amount(
+    option: str,
+    value: Any,
+    beside: pd.DataFrame,
+    claims: pd.DataFrame,
+    steps: pd.DatetimeIndex | None,
+) -> dict[str, Any]:
+    """An exposure, limit or floor by risk. In a ledger, each risk may have its own values."""
+    risks = beside.index.get_level_values("risk")
 
     def of_risk(risk: str, one: Any) -> Any:
         if not isinstance(one, str):
             return one
         column = beside[one]
-        risks = beside.index.get_level_values("risk")
-        if (risks != "").any() and (column.groupby(level=["period", "day"]).nunique() > 1).any():
+        if (risks != "").any() and not _is_shared(column):
             column = column[risks == risk]
-        return _by_period(column, claims, option == "exposure")
+        return (
+            _exposure(column, claims, steps) if option == "exposure" else _by_period(column, claims)
+        )
 
     by_risk = value if isinstance(value, dict) else dict.fromkeys(claims.columns, value)
     return {risk: of_risk(risk, one) for risk, one in by_risk.items()}
 
 
+def _is_shared(column: pd.Series) -> bool:
+    """Whether a ledger's risks all have the same value on a day, as far as their rows show."""
+    if (column.groupby(level=["period", "day"]).nunique() > 1).any():
+        return False
+    return bool((column.groupby(level="risk").nunique() > 1).any())
+
+
 def read_job(arguments: Namespace) -> Job:
+    """Read the file, with the columns that the formulas and the other flags name."""
     reading = {name: value for name in READING if (value := getattr(arguments, name)) is not None}
     options = {
         name: value for name in MODEL if (value := getattr(arguments, name, None)) is not None
     }
-    formulas = " ".join(options.get(name, "") for name in ("occurrence", "size"))
-    words = {
-        quoted or word for quoted, word in re.findall(r"`([^`]*)`|([\w.]++)(?!\s*\()", formulas)
+    in_formulas = {
+        name for part in ("occurrence", "size") for name in variables(options.get(part, ""))
     }
+    named = {option: options[option] for option in AMOUNTS if columns_named(options.get(option))}
     cluster = getattr(arguments, "cluster", None)
-    needed = {
-        *_columns_in(cluster),
-        *(name for o in _AMOUNTS for name in _columns_in(options.get(o))),
-    }
-    claims, beside = read_file(arguments.file, words | needed, **reading)
+    needed = {name for value in [cluster, *named.values()] for name in columns_named(value)}
+    claims, beside = read_file(arguments.file, in_formulas | needed, **reading)
     if absent := sorted(needed - set(beside.columns)):
         raise DataError(
             f"{arguments.file} has no column {absent[0]!r}. Write its name as the file does."
         )
-    if covariates := [name for name in beside if name in words]:
-        options["covariates"] = pd.DataFrame(
-            {name: _by_period(beside[name], claims) for name in covariates}
-        )
-    options |= {o: _amount(o, options[o], beside, claims) for o in _AMOUNTS if o in options}
-    return Job(claims, options, _by_period(beside[cluster], claims) if cluster else None)
+
+    steps = None
+    if "exposure" in named and isinstance(claims.index, pd.DatetimeIndex):
+        steps = _steps_covered(beside.index.get_level_values("day"), claims)
+    if steps is not None:
+        warn("The exposure is taken to be that of each date in the file, and is summed by period.")
+    covariates = {name: _by_period(beside[name], claims) for name in beside if name in in_formulas}
+    if covariates:
+        options["covariates"] = pd.DataFrame(covariates)
+    for option, value in list(named.items()):
+        is_summed = option == "exposure" and steps is not None
+        if is_summed or not set(columns_named(value)) <= covariates.keys():
+            options[option] = _amount(option, value, beside, claims, steps)
+        if is_summed:
+            del named[option]
+    return Job(claims, options, _by_period(beside[cluster], claims) if cluster else None, named)
 
 
 def read_rows(path: str, dated: bool) -> pd.DataFrame:
@@ -99,8 +160,6 @@ def read_rows(path: str, dated: bool) -> pd.DataFrame:
     table = read_table(Path(path).expanduser(), None, None, None, None, []).dropna(how="all")
     date = date_columns(table, None, []).get("date") if dated else None
     rows = with_numbers(table.drop(columns=[date] if date else []), None)
-    return (
-        rows.set_axis(pd.DatetimeIndex(parse_dates(table[date], None, None, None, []).days))
-        if date
-        else rows
-    )
+    if not date:
+        return rows.reset_index(drop=True)
+    return rows.set_axis(pd.DatetimeIndex(parse_dates(table[date], None, None, None, []).days))

@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import DataError
-from cbjax.runtime.files import Output, replacing
+from cbjax.cli.receipts import SIMULATION, keep_receipt
+from cbjax.errors import DataError, Finding
+from cbjax.runtime.display import Summary
+from cbjax.runtime.files import Output, check_writable, replacing
 
 
 def _plain(value: Any) -> Any:
@@ -23,6 +25,8 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, Finding):
+        return value.for_command_line
     if isinstance(value, np.generic):
         value = value.item()
     # JSON has no infinity, and null would read as "not computed".
@@ -32,6 +36,7 @@ def _plain(value: Any) -> Any:
 
 
 def print_json(document: dict[str, Any]) -> None:
+    """Print one JSON object, with tables as nested objects."""
     print(json.dumps(_plain(document), indent=1, allow_nan=False))
 
 
@@ -45,39 +50,38 @@ def _csv_header(names: Sequence[str]) -> bytes:
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def simulated_claims(path: str, names: Sequence[str]) -> Output:
-    """An earlier simulation of the same risks. Real claims have dates, or round amounts."""
+def show(summary: Summary) -> None:
+    """Print a summary, with its remedies in terms of flags."""
+    print(summary.for_command_line())
 
-    def recognises(ends: bytes) -> bool:
-        if ends.startswith(b"PAR1"):
-            from pyarrow import parquet
 
-            try:
-                return (
-                    parquet.read_schema(Path(path).expanduser()).names == list(names)
-                    and b"pandas" not in ends
-                )
-            except (OSError, ValueError):
-                return False
-        # Simulated amounts have all their digits.
-        return (
-            ends.startswith(_csv_header(names))
-            and len(re.findall(rb"[\d.]{8}", ends))
-            >= len(re.findall(rb"[1-9][\d.]*", ends[len(_csv_header(names)) :])) / 2
+def check_outputs(source: str, *outputs: tuple[str | None, Output | None]) -> None:
+    """Fail before the work and not after it, and never write over the input."""
+    paths = [check_writable(path) for path, _ in outputs if path]
+    if len({Path(source).expanduser().resolve(), *paths}) <= len(paths):
+        raise DataError(
+            "An output has the same path as the input, or as another output. Rename it."
         )
+    for path, kind in outputs:
+        if path:
+            check_writable(path, kind)
 
+
+def check_simulation_path(path: str) -> None:
+    """Refuse an unknown format, and a file that is not an earlier simulation."""
     if Path(path).suffix.lower() not in (".csv", ".parquet"):
         raise DataError(f"--out must end in .csv or .parquet, not {path!r}.")
-    return Output("a simulation of these risks", recognises)
+    check_writable(path, SIMULATION)
 
 
 def write_claims(path: str, names: Sequence[str], chunks: Iterable[np.ndarray], dtype: str) -> None:
+    """Stream simulated rows to a file, which takes its name only once it is complete."""
     import pyarrow
     import pyarrow.csv
     import pyarrow.parquet
 
     schema = pyarrow.schema([(name, dtype) for name in names])
-    with replacing(path, simulated_claims(path, names)) as partial, partial.open("wb") as file:
+    with replacing(path, SIMULATION) as partial, partial.open("wb") as file:
         if Path(path).suffix.lower() == ".csv":
             file.write(_csv_header(names))
             writer = pyarrow.csv.CSVWriter(
@@ -88,3 +92,4 @@ def write_claims(path: str, names: Sequence[str], chunks: Iterable[np.ndarray], 
         with writer:
             for chunk in chunks:
                 writer.write_table(pyarrow.table(list(chunk.T), schema=schema))
+    keep_receipt(Path(path))

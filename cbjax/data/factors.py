@@ -13,7 +13,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 import pandas as pd
 
-from cbjax.data.timeline import dates_of
+from cbjax.data.dates import dates_of
 from cbjax.errors import DataError, listing, warn
 
 Columns = dict[str, np.ndarray]

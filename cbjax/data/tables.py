@@ -1,5 +1,6 @@
 """Checks on a table of claims, before anything is fitted to it."""
 
+import math
 from collections.abc import Hashable, Sequence
 from numbers import Integral
 from os import PathLike
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError, listing, warn
+from cbjax.hints import Claims
 
 LEAST_CLAIMS = 3
+MOST_CELLS = 200_000_000
 _LEDGER_ADVICE = (
     "If this is a ledger with a row a claim, sum it into periods first with "
     "cb.aggregate_claims(frame, date=..., risk=..., amount=...) or cb.read_claims(path). "
@@ -18,7 +21,16 @@ _LEDGER_ADVICE = (
 )
 
 
+def _check_cells(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MOST_CELLS:
+        raise DataError(
+            f"A table of shape {shape} is over the limit of {MOST_CELLS:,} cells. Use longer "
+            "periods, or fewer risks."
+        )
+
+
 def _as_frame(claims: Any) -> pd.DataFrame:
+    _check_cells(getattr(claims, "shape", ()))  # Before anything is copied
     if isinstance(claims, str | PathLike):
         raise DataError(
             "claims must be a table, not a path. Read it first with cb.read_claims(path)."
@@ -71,9 +83,10 @@ def _numbers(name: Hashable, column: pd.Series) -> np.ndarray:
     return column.to_numpy(np.float64, na_value=np.nan)
 
 
-def as_table(claims: Any) -> pd.DataFrame:
+def as_table(claims: Claims) -> pd.DataFrame:
     """A float64 copy of the claims, each of them 0 or more and finite, or NaN."""
     frame = _as_frame(claims)
+    _check_cells(frame.shape)
     if 0 in frame.shape:
         raise DataError(
             "claims has no rows or no columns. Give a row a period and a column a risk."
@@ -99,7 +112,7 @@ def as_table(claims: Any) -> pd.DataFrame:
     return pd.DataFrame(values, index=frame.index, columns=names, copy=False)
 
 
-def aligned(claims: Any, names: Sequence[Hashable]) -> pd.DataFrame:
+def aligned(claims: Claims, names: Sequence[Hashable]) -> pd.DataFrame:
     """Claims with exactly these columns: by name for a DataFrame, else by position."""
     if isinstance(claims, pd.DataFrame):
         found = {str(name): position for position, name in enumerate(claims.columns)}
@@ -107,7 +120,7 @@ def aligned(claims: Any, names: Sequence[Hashable]) -> pd.DataFrame:
         if absent:
             raise DataError(f"The claims lack {listing(absent)}. Add them, as NaN if unobserved.")
         claims = claims.iloc[:, [found[str(name)] for name in names]]
-    elif np.ndim(claims) == 1 and len(names) > 1:
+    elif np.asarray(claims, object).ndim == 1 and len(names) > 1:
         claims = np.asarray(claims)[None]
     table = as_table(claims)
     if table.shape[1] != len(names):
@@ -118,6 +131,7 @@ def aligned(claims: Any, names: Sequence[Hashable]) -> pd.DataFrame:
 
 
 def check_fittable(table: pd.DataFrame) -> None:
+    """Refuse a risk with too few claims, with equal ones, or that repeats another."""
     values = table.to_numpy()
     names = table.columns
     active = values > 0
@@ -153,6 +167,7 @@ def _check_distinct(scaled: np.ndarray, names: pd.Index) -> None:
 
 
 def with_enough_claims(table: pd.DataFrame, min_claims: int) -> pd.DataFrame:
+    """The risks with at least so many claims. A warning names the others."""
     keep = (table.to_numpy() > 0).sum(0) >= min_claims
     if not keep.any():
         raise DataError(f"No risk has {min_claims} claims. Lower min_claims.")

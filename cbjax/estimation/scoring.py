@@ -7,7 +7,8 @@ from cbjax.data.observations import Observations
 from cbjax.model.base import ClaimsModel
 from cbjax.model.cells import Cells
 from cbjax.model.copulas import Copula
-from cbjax.model.effects import Conditions
+from cbjax.model.copulas.event import in_rows
+from cbjax.model.effects import Conditions, take_rows
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program
 
@@ -25,13 +26,14 @@ def _cells(model: ClaimsModel, claims: Array, conditions: Conditions) -> Cells:
 
 
 @program(static=1)
-def _rows(most: int, copula: Copula, cells: Cells) -> Array:
-    return copula.log_partials(cells, most)
+def _rows(most: int, copula: Copula, cells: Cells, log_p: Array) -> Array:
+    return in_rows(copula, log_p).log_partials(cells, most)
 
 
 @program(static=1)
 def _quiet(likely: bool, copula: Copula, log_thresholds: Array, order: Array) -> Array:
-    return copula.subset(order).log_no_claim(log_thresholds[order], likely)
+    reordered = in_rows(copula, log_thresholds).subset(order)
+    return reordered.log_no_claim(log_thresholds[order], likely)
 
 
 def quiet_period(copula: Copula, log_thresholds: Array, shifts: int = 16) -> tuple[float, float]:
@@ -57,18 +59,21 @@ def _dependence(copula: Copula, cells: Cells, rows: np.ndarray, shift: int = 0) 
     values = np.zeros(len(rows))
     for start in range(0, len(rows), step):
         members = rows[start : start + step]
-        chunk = cells.take(np.resize(members, step))
-        found = _rows(most, copula, chunk._replace(seed=chunk.seed + np.uint32(shift)))
+        filled = np.resize(members, step)
+        chunk = cells.take(filled)
+        chunk = chunk._replace(seed=chunk.seed + np.uint32(shift))
+        found = _rows(most, copula, chunk, take_rows(cells.zero_bounds, filled))
         values[start : start + step] = np.asarray(found)[: len(members)]
     return values
 
 
 def _busy_rows(cells: Cells) -> np.ndarray:
-    return np.flatnonzero(cells.observed.any(0) & ~cells.alike)
+    return np.flatnonzero(cells.distinct)
 
 
 def row_log_likelihoods(model: ClaimsModel, data: Observations) -> np.ndarray:
-    bare = model.replace(copula=None)
+    """Each row's own log-likelihood: that of its margins, plus that of the copula."""
+    bare = model.margins_alone()
     margins, cells = jax.device_get((_margins(bare, *data.arrays()), _cells(bare, *data.arrays())))
     values = np.zeros(len(margins))
     busy = _busy_rows(cells)
@@ -79,10 +84,10 @@ def row_log_likelihoods(model: ClaimsModel, data: Observations) -> np.ndarray:
 
 
 def log_likelihood(
-    model: ClaimsModel, data: Observations, duration: float | None, dependence: float | None
+    model: ClaimsModel, data: Observations, duration: Array | None, dependence: float | None
 ) -> tuple[float, float]:
     """The total and its Monte Carlo error. `dependence` is the copula's part, if already known."""
-    bare = model.replace(copula=None)
+    bare = model.margins_alone()
     copula = model.copula
     margins = float(np.asarray(_margins(bare, *data.arrays())).sum())
     if dependence is not None:
@@ -90,7 +95,7 @@ def log_likelihood(
     cells = jax.device_get(_cells(bare, *data.arrays()))
     busy = _busy_rows(cells)
     values = _dependence(copula, cells, busy)
-    quiet_time = int(cells.alike.sum()) if duration is None else duration
+    quiet_time = float(cells._replace(duration=duration).quiet_time)
     quiet, quiet_error = quiet_period(copula, cells.log_thresholds) if quiet_time else (0.0, 0.0)
     variance = (quiet_time * quiet_error) ** 2
     if copula.is_sampled(model.dim):

@@ -10,12 +10,13 @@ import numpy as np
 
 from cbjax.data.formulas import formulas_by_risk, parsed, term_label
 from cbjax.errors import DataError, check_choice, check_count, listing
-from cbjax.model.copulas import Copula, EventCopula
+from cbjax.model.copulas import Copula
 from cbjax.model.copulas.base import FAMILIES, scalar
 from cbjax.model.copulas.elliptical import EllipticalCopula
-from cbjax.model.copulas.event import EVENT, PREFIX
+from cbjax.model.copulas.event import PREFIX
 from cbjax.model.parameters import Search
 from cbjax.model.severities.base import FAMILIES as SEVERITIES
+from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
 from cbjax.numerics.ranges import checked
 
@@ -55,15 +56,15 @@ class Specification:
     def copula(self) -> str:
         return PREFIX + self.family.name if self.event else self.family.name
 
-    def search(self, dim: int) -> Search:
-        ranges = self.family.ranges(dim) | ({"event": EVENT} if self.event else {})
+    def search(self, dim: int, copula: Copula | None = None) -> Search:
+        """The parameters that a fit varies: those of the family, or of a fitted `copula`."""
+        ranges = (copula or self.family).ranges(dim)
         return Search.over(ranges, () if self.df is None else ("df",), self.factors)
 
-    def start(self, corr: Any) -> Any:
+    def start(self, corr: Array) -> Copula:
+        """The member of the family that a fit starts from, given a rough correlation matrix."""
         copula = self.family.initial(corr)
-        if self.df is not None:
-            copula = copula.replace(df=self.df + 0 * corr[0, 0])
-        return EventCopula.unchecked(inner=copula, event=np.float64(1)) if self.event else copula
+        return copula if self.df is None else copula.replace(df=self.df + 0 * corr[0, 0])
 
     def options(self, names: Sequence[Hashable]) -> dict[str, Any]:
         """The arguments of `cb.fit` that give this specification."""

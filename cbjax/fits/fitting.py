@@ -1,156 +1,136 @@
 """`fit` and `load`: from a user's table and options, or from a file, to a `Fit`."""
 
-import inspect
-import itertools
-import os
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Literal
 
-import pandas as pd
-
-from cbjax.data.observations import Inputs
-from cbjax.data.tables import as_table, with_enough_claims
-from cbjax.errors import DataError, check_count, listing
+from cbjax.data.inputs import Inputs
 from cbjax.estimation.new_claims import with_claims
-from cbjax.estimation.specification import Specification, check_size, specify
 from cbjax.estimation.stages import estimate
-from cbjax.fits import saving
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.levy_fit import LevyFit
+from cbjax.fits.request import Integration, Method, Request, Severities
+from cbjax.fits.saving.document import read_document
+from cbjax.fits.saving.estimates import restore
+from cbjax.hints import Amounts, CellValues, Claims, Covariates, FilePath, Formula, Key, Optimizer
 from cbjax.model.comb_bernoulli import CombBernoulli
+from cbjax.model.copulas import Copula
 from cbjax.runtime.compiling import in_float64
-
-Formula = str | Mapping[Hashable, str] | None
-
-
-class Request(NamedTuple):
-    """A table and the arguments of `fit`, checked."""
-
-    table: pd.DataFrame
-    specification: Specification
-    inputs: Inputs
-    options: dict[str, Any]
-
-    @classmethod
-    def of(cls, claims: Any, options: Mapping[str, Any]) -> "Request":
-        if unknown := [name for name in options if name not in _DEFAULTS]:
-            raise DataError(
-                f"There is no option {listing(unknown)}. Those of cb.fit are "
-                f"{listing(_DEFAULTS, 30)}."
-            )
-        table = as_table(claims)
-        options = _DEFAULTS | dict(options)
-        if options["min_claims"] is not None:
-            options["min_claims"] = check_count("min_claims", options["min_claims"], 0)
-            kept = with_enough_claims(table, options["min_claims"])
-            options = for_risks(options, table.columns, kept.columns)
-            table = kept
-        check_size(*table.shape)
-        inputs = Inputs(*(options[name] for name in Inputs._fields))
-        return cls(table, specify(list(table.columns), options), inputs, options)
-
-
-def for_risks(options: Mapping[str, Any], names: pd.Index, kept: pd.Index) -> dict[str, Any]:
-    """The options, less what they say of the risks that are not kept."""
-    gone = names.difference(kept, sort=False)
-    is_kept = names.isin(kept)
-
-    def narrowed(option: str, value: Any) -> Any:
-        if option in ("covariates", "pool") or not len(gone):
-            return value
-        if isinstance(value, pd.DataFrame):
-            return value.drop(columns=gone, errors="ignore")
-        if isinstance(value, pd.Series):
-            return value.drop(gone, errors="ignore") if value.index.isin(names).all() else value
-        if isinstance(value, Mapping):
-            return {name: one for name, one in value.items() if name not in gone}
-        if option == "severity" and isinstance(value, list | tuple) and len(value) == len(names):
-            return list(itertools.compress(value, is_kept))
-        return value[:, is_kept] if getattr(value, "shape", ())[1:] == (len(names),) else value
-
-    return {option: narrowed(option, value) for option, value in options.items()}
 
 
 @in_float64
 def fit(
-    claims: Any,
-    copula: str = "gaussian",
-    severity: str | Mapping[Hashable, str] | Sequence[str] = "lognormal",
-    method: str = "auto",
+    claims: Claims,
+    copula: str | type[Copula] = "gaussian",
+    severity: Severities = "lognormal",
+    method: Method = "auto",
     factors: int | None = None,
-    shrinkage: float | str = "auto",
-    optimizer: Any = None,
+    shrinkage: float | Literal["auto"] = "auto",
+    optimizer: Optimizer | None = None,
     *,
-    tail_from: float | Mapping[Hashable, float] | None = None,
-    limits: Any = None,
-    floors: Any = None,
-    occurrence: Formula = None,
-    size: Formula = None,
-    covariates: pd.DataFrame | None = None,
-    exposure: Any = None,
+    tail_from: Amounts | None = None,
+    limits: CellValues | None = None,
+    floors: CellValues | None = None,
+    occurrence: Formula | None = None,
+    size: Formula | None = None,
+    covariates: Covariates | None = None,
+    exposure: CellValues | None = None,
     pool: bool | str | Sequence[str] | None = None,
     persistence: bool = False,
     common_memory: bool = False,
     df: float | None = None,
     min_claims: int | None = None,
-    integration: str = "auto",
-    key: Any = 0,
+    integration: Integration = "auto",
+    key: Key = 0,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit the Comb-Bernoulli model in two stages: the margins, then the copula.
+    """Fit the Comb-Bernoulli model in two stages: each risk's margin, and then the copula.
 
-    With no options it is the paper's model. `cb.select` chooses them from the data.
+    With no options it is the paper's model. `cb.select` chooses the options from the data.
+
+    `exposure`, `limits` and `floors` each take a number, a Series by row, the name of a covariate,
+    a mapping of those by risk, or a DataFrame shaped like the claims.
 
     Args:
-        claims: a row a period and a column a risk. 0 is no claim; NaN is not observed.
+        claims: one row per period and one column per risk. 0 is no claim, and NaN is not observed.
         copula: gaussian, student_t, clayton, survival_clayton, gumbel, frank or independence.
-            With "event_" before it, claims come only in periods that have an event.
+            With "event_" before it, claims come only in the periods that have an event.
         severity: lognormal, gamma, weibull, gpd, loglogistic, burr, spliced, empirical, or auto to
-            choose by BIC. A mapping sets it by column, and columns left out are lognormal.
-        method: "full" or "pairwise" likelihood. "auto" is pairwise above three correlated risks.
-        factors: restrict the correlation matrix to this many common factors.
-        shrinkage: from 0, the paper's plain estimator, to 1; "auto" chooses from the data.
+            choose by BIC. A mapping sets it by risk, and the risks left out are lognormal.
+        method: the "full" likelihood, or that of each pair. "auto" is "pairwise" for more than
+            three risks under a Gaussian or Student-t copula.
+        factors: restricts the correlation matrix to this many common factors.
+        shrinkage: how far the correlations are shrunk, from 0, which is the paper's estimator, to
+            1. "auto" chooses it by cross-validation.
         optimizer: any optax optimiser, in place of L-BFGS.
-        tail_from: where a spliced severity's tail begins. By default, from the data.
-        limits: a claim at its limit was at least that large. NaN or inf is no limit.
-        floors: smaller claims went unrecorded, and p is that of a recorded claim.
-        occurrence, size: formulas, such as "trend + season(2) + log(age)", or mappings of them by
-            risk. p = 1 - exp(-exposure * exp(intercept + terms)), and a claim is exp(size terms)
-            times the severity.
-        covariates: a DataFrame with the claims' index, for the formulas.
-        exposure: 0 is not covered. Like `limits` and `floors`, it is a number, a Series by row,
-            the name of a covariate, a mapping of those by risk, or a DataFrame like the claims.
-        pool: terms whose coefficients lean toward their mean over the risks; True for all.
-        persistence: give the latent scores a fast and a slow memory.
-        common_memory: with persistence, give the sum of the scores a memory of its own.
-        df: fix the Student-t degrees of freedom.
-        min_claims: leave out risks with fewer claims than this.
+        tail_from: where a spliced severity's tail begins, for all the risks or by risk. By default
+            it comes from the data.
+        limits: policy limits. A claim at its limit was at least that large. NaN is no limit.
+        floors: reporting floors, below which claims went unrecorded. `p` is then the chance of a
+            claim above the lowest floor, and a row with a higher floor has fewer claims.
+        occurrence: a formula for the claim frequency, such as "trend + season(2) + log(age)", or
+            a mapping of formulas by risk. p = 1 - exp(-exposure * exp(intercept + terms)).
+        size: a formula for the claim size. A claim is exp(terms) times a draw from the severity.
+        covariates: a DataFrame with the claims' index, which holds the formulas' columns.
+        exposure: each row's exposure. 0 means that the risk was not covered.
+        pool: the terms whose coefficients lean toward their mean over the risks; True for all.
+        persistence: lets one period's claims depend on earlier ones, through a fast and a slow
+            autoregression in the latent scores.
+        common_memory: with persistence, gives the sum of the scores autoregressions of its own.
+        df: fixes the degrees of freedom of the Student-t copula.
+        min_claims: leaves out the risks that have fewer claims than this.
         integration: "quadrature" or "stochastic", to choose the full likelihood's route yourself.
-        key: seeds the stochastic route.
-        progress: whether to show a progress bar; by default, only in a terminal or notebook.
+        key: a whole number or a JAX key, which seeds the stochastic route.
+        progress: whether to show a progress bar. By default, only in a terminal or notebook.
+
+    Returns:
+        A `Fit`, with the estimates and with methods for intervals, checks and simulation.
+
+    Raises:
+        DataError: if the claims or the options cannot be fitted. It names the remedy.
+
+    Examples:
+        >>> import cbjax as cb
+        >>> copula = cb.GaussianCopula([[1.0, 0.5], [0.5, 1.0]])
+        >>> claims = cb.CombBernoulli([0.4, 0.3], cb.LogNormal(0.0, 1.0), copula).sample(0, 4000)
+        >>> fit = cb.fit(claims)
+        >>> round(float(fit.params["rho[0,1]"]), 1)
+        0.5
     """
     options = {name: value for name, value in locals().items() if name != "claims"}
-    table, specification, inputs, _ = Request.of(claims, options)
-    return Fit(estimate(CombBernoulli, table, specification, inputs, progress), optimizer=optimizer)
-
-
-_DEFAULTS = {
-    name: each.default for name, each in list(inspect.signature(fit).parameters.items())[1:]
-}
+    request = Request.of(claims, options)
+    fitted = estimate(CombBernoulli, request.table, request.specification, request.inputs, progress)
+    return Fit(fitted, optimizer=optimizer)
 
 
 @in_float64
-def load(path: str | os.PathLike[str], claims: Any = None, **inputs: Any) -> Any:
-    """Open a saved `Fit` or `LevyFit`. For intervals and diagnostics, give its claims again, with
-    any `covariates`, `exposure`, `limits` and `floors` that it had row by row."""
-    document = saving.read_document(path)
-    restored = with_claims(saving.restore(document), claims, Inputs(**inputs))
-    if restored.duration is not None:
+def load(
+    path: FilePath,
+    claims: Claims | None = None,
+    *,
+    covariates: Covariates | None = None,
+    exposure: CellValues | None = None,
+    limits: CellValues | None = None,
+    floors: CellValues | None = None,
+) -> Fit | LevyFit:
+    """Open a fit that `save` wrote, in this release or an earlier one.
+
+    The file holds no claims. The fit can simulate without them, but intervals and diagnostics need
+    them again, with any inputs that it had row by row.
+
+    Args:
+        path: the saved file.
+        claims: the claims that it was fitted to. Any others are refused.
+        covariates: its covariates, unless they are further columns of `claims`.
+        exposure: its exposure, if that was given row by row.
+        limits: its limits, if they were given row by row.
+        floors: its floors, if they were given row by row.
+
+    Returns:
+        A `Fit`; or a `LevyFit`, if the file came from `cb.levy.fit`.
+    """
+    document = read_document(path)
+    restored = with_claims(restore(document), claims, Inputs(covariates, exposure, limits, floors))
+    if not isinstance(restored.model, CombBernoulli):
         return LevyFit(restored)
-    if "selection" not in document:
-        return Fit(restored)
-    saved = document["selection"]
-    table = pd.DataFrame(**saved["table"]).infer_objects().rename_axis("candidate")
-    return Fit(
-        restored, Selection(table, {k: saving.restore(v) for k, v in saved["runners_up"].items()})
-    )
+    saved = document.get("selection")
+    return Fit(restored, None if saved is None else Selection.from_json(saved))

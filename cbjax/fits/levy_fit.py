@@ -1,14 +1,17 @@
 """The two-stage fit of the continuous-time model."""
 
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
+from cbjax.data.calendar import ContinuousTime
 from cbjax.data.tables import as_table
 from cbjax.errors import DataError, check_choice
 from cbjax.estimation.specification import Specification, check_size, checked_df, severities_by_risk
 from cbjax.estimation.stages import estimate
+from cbjax.fits.request import Severities
 from cbjax.fits.result import Result
+from cbjax.hints import Claims, Key
 from cbjax.model.compound_poisson import NO_GAUSSIAN, CompoundPoisson, checked_duration
 from cbjax.model.copulas.levy import FAMILIES
 from cbjax.runtime.compiling import in_float64
@@ -21,26 +24,53 @@ class LevyFit(Result):
 
     _title = "Compound Poisson fit with a Lévy copula"
 
+    @property
+    def model(self) -> CompoundPoisson:
+        """The fitted model, as a JAX pytree with float64 values."""
+        assert isinstance(self._estimate.model, CompoundPoisson)
+        return self._estimate.model
+
     @in_float64
-    def simulate(self, duration: float, key: Any = 0) -> pd.DataFrame:
-        """A row an event, indexed by its time."""
+    def simulate(self, duration: float, key: Key = 0) -> pd.DataFrame:
+        """Simulate the events of a stretch of time.
+
+        Args:
+            duration: the length of the stretch, in the unit of the fitted duration.
+            key: a whole number or a JAX key.
+
+        Returns:
+            One row per event, indexed by its time, and one column per risk.
+        """
         times, amounts = self.model.sample(key, duration)
-        return pd.DataFrame(amounts, pd.Index(times, name="time"), list(self.model.names))
+        return pd.DataFrame(amounts, pd.Index(times, name="time"), self._estimate.names)
 
 
 @in_float64
 def fit(
-    events: Any,
+    events: Claims,
     duration: float,
-    copula: str = "clayton",
-    severity: Any = "lognormal",
+    copula: Literal["clayton", "student_t"] = "clayton",
+    severity: Severities = "lognormal",
     *,
     df: float | None = None,
 ) -> LevyFit:
-    """Fit to a table with a row an event and a column a risk, seen over a time `duration`.
+    """Fit a compound Poisson process whose risks a Lévy copula joins, in two stages.
 
-    `copula` is "clayton" or "student_t", whose `df` is estimated unless given. `severity` is as
-    for `cb.fit`. Rates are claims a unit of time.
+    Args:
+        events: one row per event and one column per risk, with 0 for a risk that it did not hit.
+        duration: the length of time in which they were seen. Rates are claims per unit of it.
+        copula: "clayton" or "student_t".
+        severity: as for `cb.fit`.
+        df: fixes the degrees of freedom of the Student-t Lévy copula.
+
+    Returns:
+        A `LevyFit`, with estimates, intervals and simulation.
+
+    Examples:
+        >>> import cbjax as cb
+        >>> fires = cb.datasets.danish_fire_events()[["Building", "Contents"]]
+        >>> round(float(cb.levy.fit(fires, duration=4018).params["theta"]), 2)
+        1.28
     """
     if isinstance(copula, str) and copula == "gaussian":
         raise DataError(NO_GAUSSIAN)
@@ -60,7 +90,7 @@ def fit(
     ):
         if flagged.any():
             raise DataError(f"The event in row {flagged.idxmax()} has {problem}.")
-    laws = severities_by_risk(severity, table.columns)
+    laws = severities_by_risk(severity, list(table.columns))
     family = FAMILIES[copula]
     specification = Specification(
         family, "full", shrinkage=0.0, df=checked_df(df, family, dim), severity=laws
@@ -70,4 +100,4 @@ def fit(
             f"The Student-t Lévy copula fits up to {MOST_FOR_STUDENT} risks, not {dim}. Use "
             "'clayton'."
         )
-    return LevyFit(estimate(CompoundPoisson, table, specification, duration=span))
+    return LevyFit(estimate(CompoundPoisson, table, specification, calendar=ContinuousTime(span)))

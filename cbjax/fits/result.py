@@ -1,26 +1,36 @@
 """What every fitted model offers, in discrete or in continuous time."""
 
 import math
-import os
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
-from cbjax.data.observations import Inputs
+from cbjax.data.inputs import Inputs
 from cbjax.errors import check_choice
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.new_claims import with_claims
-from cbjax.fits import saving, summary
+from cbjax.fits import summary
+from cbjax.fits.saving.document import write_document
+from cbjax.fits.saving.estimates import describe
+from cbjax.hints import (
+    Adjustment,
+    CellValues,
+    Claims,
+    Clusters,
+    Covariates,
+    FilePath,
+    Key,
+    Precision,
+)
 from cbjax.inference.bootstrap import bootstrap
 from cbjax.inference.godambe import godambe
 from cbjax.inference.intervals import Bootstrap, Errors, Godambe
 from cbjax.runtime.compiling import in_float64
-from cbjax.runtime.display import Section, Summarised, Summary
+from cbjax.runtime.display import Section, Summarised, Summary, noted
 
 
 class Result(Summarised):
-    """Methods that need the data take `claims` again, for a fit that was loaded without them, and
-    with them any `covariates`, `exposure`, `limits` and `floors` that were given row by row."""
+    """The estimates of a fitted model, with their intervals."""
 
     _title: str
 
@@ -28,22 +38,18 @@ class Result(Summarised):
         self._estimate = estimate
 
     @property
-    def model(self) -> Any:
-        """The fitted model, a JAX pytree with float64 values."""
-        return self._estimate.model
-
-    @property
     def params(self) -> pd.Series:
-        """Estimates, labelled as in `p[Building]`, `rho[Building,Contents]` or `theta`."""
+        """The estimates, labelled as in `p[Building]`, `rho[Building,Contents]` or `theta`."""
         return self._estimate.params.copy()
 
     @property
     def converged(self) -> bool:
+        """Whether every stage of the fit reached its maximum."""
         return self._estimate.solution.converged
 
     @property
     def notes(self) -> list[str]:
-        """The doubts that the fit warned about."""
+        """The warnings that the fit gave."""
         return list(self._estimate.solution.notes)
 
     @property
@@ -52,89 +58,149 @@ class Result(Summarised):
 
         It is the sum of each period's own, so it does not change with persistence.
         """
-        return self._estimate.likelihood[0]
+        value, _ = self._estimate.likelihood
+        return value
 
     @property
     def log_likelihood_error(self) -> float:
         """The Monte Carlo error of `log_likelihood`; 0 where it is exact."""
-        return self._estimate.likelihood[1]
+        _, error = self._estimate.likelihood
+        return error
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion. Lower is better."""
         return 2 * self._estimate.parameter_count - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        return (
-            math.log(self._estimate.rows) * self._estimate.parameter_count - 2 * self.log_likelihood
-        )
+        """The Bayesian information criterion. Lower is better."""
+        penalty = math.log(self._estimate.rows) * self._estimate.parameter_count
+        return penalty - 2 * self.log_likelihood
 
     @in_float64
     def godambe(
         self,
-        claims: Any = None,
+        claims: Claims | None = None,
         *,
-        cluster: Any = None,
-        lags: int | str | None = None,
-        **inputs: Any,
+        cluster: Clusters | None = None,
+        lags: int | Literal["auto"] | None = None,
+        covariates: Covariates | None = None,
+        exposure: CellValues | None = None,
+        limits: CellValues | None = None,
+        floors: CellValues | None = None,
     ) -> Godambe:
-        """Sandwich errors for all parameters, with the margins' uncertainty carried through.
+        """Sandwich standard errors, with the margins' uncertainty carried into the copula's.
 
-        Rows with the same `cluster` label may be correlated, and so may rows up to `lags` periods
-        apart (a number, or "auto"). A persistent fit allows for its memory by default.
+        Args:
+            claims: the fitted claims again, if the fit was loaded without them.
+            cluster: a label for each row, or the name of a covariate. Rows with the same label
+                may be correlated, as the years of one policy are.
+            lags: rows up to this many periods apart may be correlated; "auto" takes the square
+                root of their number. A fit with persistence allows for that by default.
+            covariates: with `claims`, the fitted covariates again.
+            exposure: with `claims`, the fitted exposure again, if it was given row by row.
+            limits: likewise, the fitted limits.
+            floors: likewise, the fitted floors.
+
+        Returns:
+            A `Godambe`, with `std_errors`, `conf_int` and `covariance`.
+
+        Raises:
+            DataError: if this model has no sandwich. `bootstrap` then serves.
+
+        Examples:
+            >>> errors = fit.godambe()
+            >>> list(errors.conf_int(0.9, "rho").columns)
+            ['estimate', 'lower', 'upper']
         """
-        return godambe(with_claims(self._estimate, claims, Inputs(**inputs)), cluster, lags)
+        inputs = Inputs(covariates, exposure, limits, floors)
+        return godambe(with_claims(self._estimate, claims, inputs), cluster, lags)
 
     @in_float64
     def bootstrap(
         self,
         replicas: int = 1000,
-        key: Any = 0,
+        key: Key = 0,
         *,
-        claims: Any = None,
+        claims: Claims | None = None,
         chunk_size: int | None = None,
-        dtype: Any = "float64",
-        checkpoint: str | os.PathLike[str] | None = None,
+        dtype: Precision = "float64",
+        checkpoint: FilePath | None = None,
         progress: bool | None = None,
-        cluster: Any = None,
-        **inputs: Any,
+        cluster: Clusters | None = None,
+        covariates: Covariates | None = None,
+        exposure: CellValues | None = None,
+        limits: CellValues | None = None,
+        floors: CellValues | None = None,
     ) -> Bootstrap:
-        """Refit both stages to simulated tables. Replica i depends on `key` and i only.
+        """The parametric bootstrap: simulate tables like the data, and refit the model to each.
 
-        With `cluster`, a label for each row, the tables are the data's own clusters, resampled.
-        `chunk_size` is the number of replicas that a device holds at once. With `checkpoint`, a
-        file path, a stopped run resumes where it was.
+        Args:
+            replicas: the number of tables.
+            key: a whole number or a JAX key. Replica i depends only on the key and on i.
+            claims: the fitted claims again, if the fit was loaded without them.
+            chunk_size: how many replicas a device holds at once. By default, what fits its memory.
+            dtype: "float64", or "float32" for speed.
+            checkpoint: a file that keeps the finished replicas, so that a stopped run resumes.
+            progress: whether to show a progress bar. By default, only in a terminal or notebook.
+            cluster: a label for each row, or the name of a covariate. The tables are then the
+                data's own clusters, drawn with replacement.
+            covariates: with `claims`, the fitted covariates again.
+            exposure: with `claims`, the fitted exposure again, if it was given row by row.
+            limits: likewise, the fitted limits.
+            floors: likewise, the fitted floors.
+
+        Returns:
+            A `Bootstrap`, with `std_errors`, `conf_int` and the `replicas` themselves.
+
+        Examples:
+            >>> fit.bootstrap(100, key=1).replicas.shape
+            (100, 12)
         """
-        estimate = with_claims(self._estimate, claims, Inputs(**inputs))
+        inputs = Inputs(covariates, exposure, limits, floors)
+        estimate = with_claims(self._estimate, claims, inputs)
         return bootstrap(estimate, replicas, key, chunk_size, dtype, checkpoint, progress, cluster)
 
     def _document(self) -> dict[str, Any]:
-        return saving.describe(self._estimate)
+        return describe(self._estimate)
 
     @in_float64
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as JSON, without the claims, whole or not at all. `cb.load` reads it."""
-        saving.write_document(self._document(), path)
+    def save(self, path: FilePath) -> None:
+        """Write the fit as JSON, without the claims, whole or not at all. `cb.load` reads it.
 
-    def _doubts(self) -> list[str]:
+        Args:
+            path: the file to write. One that is there already must be a saved fit.
+        """
+        write_document(self._document(), path)
+
+    def _findings(self) -> list[str]:
         return self.notes
 
-    def _further_tables(self) -> list[Section]:
+    def _further_sections(self) -> list[Section]:
         return []
 
-    def summary(self, *errors: Errors, level: float = 0.95, adjust: str | None = None) -> Summary:
-        """The fit on one screen, with intervals from any results of `godambe` or `bootstrap` given.
+    def summary(self, *errors: Errors, level: float = 0.95, adjust: Adjustment = None) -> Summary:
+        """The fit on one screen.
 
-        `adjust` makes the intervals of the dependence parameters hold jointly.
+        Args:
+            *errors: results of `godambe` or `bootstrap`, whose intervals are then shown.
+            level: the confidence level of those intervals.
+            adjust: "bonferroni" or "ellipse" makes those of the dependence hold jointly.
+
+        Returns:
+            Text for a terminal, which shows as HTML in a notebook.
         """
         check_choice("adjust", adjust, (None, "bonferroni", "ellipse"))
         estimate = self._estimate
-        overview = summary.overview(
-            estimate, (self.aic, self.bic) if estimate.likelihood_is_cheap else None
-        )
-        tables = [*summary.tables(estimate, errors, level, adjust), *self._further_tables()]
-        notes = [(f"Note: {text}", None) for text in self._doubts()]
-        return Summary.of(self._title, [(overview, None), *tables, *notes])
+        criteria = (self.aic, self.bic) if estimate.likelihood_is_cheap else None
+        sections = [
+            (summary.overview(estimate, criteria), None),
+            *summary.tables(estimate, errors, level, adjust),
+            *self._further_sections(),
+            *noted(self._findings()),
+        ]
+        return Summary.of(self._title, sections)
 
 
 def estimate_of(result: Result) -> Estimate:
@@ -142,5 +208,6 @@ def estimate_of(result: Result) -> Estimate:
     return result._estimate
 
 
-def doubts_of(result: Result) -> list[str]:
-    return result._doubts()
+def findings_of(result: Result) -> list[str]:
+    """The notes of its summary."""
+    return result._findings()

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from cbjax.errors import Finding
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins.stage import families_of
+from cbjax.estimation.margins.severity import families_of
+from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
 from cbjax.model.parameters import PARTS, spans
 from cbjax.model.severities import Spliced
@@ -17,34 +19,37 @@ _MOST_ROWS = 10
 
 
 def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
+    """A few lines on what was fitted, and how. `criteria` are the AIC and BIC, if known."""
     model = estimate.model
     solution = estimate.solution
     counts = Counter(family.name for family in families_of(model))
     severities = ", ".join(
         name if len(counts) == 1 else f"{name} ({n})" for name, n in counts.items()
     )
-    span = f"events in a time of {estimate.duration:g}" if estimate.duration else "periods"
     method = f"Method: {solution.route}. " + (
         "Converged." if solution.converged else "NOT CONVERGED."
     )
     if estimate.specification.elliptical:
         method += f" Shrinkage: {solution.shrinkage}."
     lines = [
-        f"{estimate.rows:,} {span}, {model.dim} risks. Copula: {model.copula.name}. Severity: "
-        f"{severities}.",
+        f"{estimate.calendar.describe(estimate.rows)}, {model.dim} risks. "
+        f"Copula: {model.copula.name}. Severity: {severities}.",
         method,
     ]
-    if had := [name for name in ("exposure", "limits", "floors") if estimate.had(name)]:
+    if had := estimate.encoder.amounts_given():
         lines.append(f"With {' and '.join(had)}.")
-    if estimate.designs is not None:
-        lines.append("The margins are those of a row with every term 0 and an exposure of 1.")
+    if not estimate.encoder.rows_are_alike:
+        lowest = ", at the lowest floor" if estimate.encoder.floors.vary else ""
+        lines.append(
+            f"The margins are those of a row with every term 0 and an exposure of 1{lowest}."
+        )
     if criteria is not None:
         value, error = estimate.likelihood
         spread = f" ± {error:.2g}" if error > 0 else ""
         lines.append(
             f"Log-likelihood {value:.3f}{spread}, AIC {criteria[0]:.1f}, BIC {criteria[1]:.1f}."
         )
-    if model.persistence is not None:
+    if not estimate.serial.independent:
         lines.append(
             "The log-likelihood, AIC and BIC take periods as independent: they leave out "
             "persistence."
@@ -53,7 +58,7 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
 
 
 def _with_intervals(
-    caption: str, params: pd.Series, errors: Sequence[Errors], level: float, adjust: str | None
+    caption: str, params: pd.Series, errors: Sequence[Errors], level: float, adjust: Adjustment
 ) -> tuple[str, pd.DataFrame]:
     table = params.to_frame()
     for result in errors:
@@ -73,68 +78,83 @@ def _with_intervals(
     return caption, table
 
 
-def _by_risk(caption: str, table: pd.DataFrame) -> Section:
+def _by_risk(caption: str, table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """A table with a row for each risk, or its range if the risks are many."""
     if len(table) <= _MOST_ROWS:
         return caption, table
-    return f"{caption}, over the risks (all are in fit.params)", table.describe().loc[
-        ["min", "50%", "max"]
-    ]
+    message = f"{caption}, over the risks."
+    pointer = Finding("caption", message, "All are in fit.params.", "--json lists them all.")
+    return pointer, table.describe().loc[["min", "50%", "max"]]
 
 
-def tables(
-    estimate: Estimate, errors: Sequence[Errors], level: float, adjust: str | None
-) -> Iterator[Section]:
+def _margins(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterator[Section]:
     model = estimate.model
-    params = estimate.params
-    names = pd.Index(list(estimate.model.names))
-    margins = pd.DataFrame(index=names)
-    own = []
-    terms = []
-    joint = []
+    names = estimate.names
+    by_risk = pd.DataFrame(index=names)
+    params = []
     for block, span in spans(model):
-        if block.group in PARTS:
-            terms.append((block, params.iloc[span]))
-        elif block.columns is None:
-            joint.append(params.iloc[span])
-        else:
-            margins.loc[names[block.columns], block.group] = params.iloc[span].to_numpy()
-            own.append(params.iloc[span])
+        if block.columns is not None and block.group not in PARTS:
+            params.append(estimate.params.iloc[span])
+            by_risk.loc[names[block.columns], block.group] = params[-1].to_numpy()
     thresholds = pd.DataFrame(index=names)
     for columns, part in model.severity.groups(model.dim):
         if isinstance(part, Spliced):
             thresholds.loc[names[columns], "tail_from"] = part.threshold
-    if errors and len(names) <= _MOST_ROWS and sum(map(len, own)) <= 3 * _MOST_ROWS:
-        yield _with_intervals("Margins", pd.concat(own), errors, level, None)
+    if errors and len(names) <= _MOST_ROWS and sum(map(len, params)) <= 3 * _MOST_ROWS:
+        yield _with_intervals("Margins", pd.concat(params), errors, level, None)
         if thresholds.size:
             yield "Thresholds of the tails", thresholds.T
-    else:
-        if len(set(families := [family.name for family in families_of(model)])) > 1:
-            margins.insert(0, "severity", families)
-        yield _by_risk("Margins", margins.join(thresholds))
+        return
+    families = [family.name for family in families_of(model)]
+    if len(set(families)) > 1:
+        by_risk.insert(0, "severity", families)
+    yield _by_risk("Margins", by_risk.join(thresholds))
 
-    for block, values in terms:
-        caption = (
-            "Occurrence terms, as log rate ratios"
-            if block.group == "occurrence"
-            else "Size terms, as log ratios"
-        )
-        if errors and len(values) <= 10 * _MOST_ROWS:
-            yield _with_intervals(caption, values, errors, level, None)
+
+def _terms(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterator[Section]:
+    captions = {
+        "occurrence": "Occurrence terms, as log rate ratios",
+        "size": "Size terms, as log ratios",
+    }
+    for block, span in spans(estimate.model):
+        if block.group not in PARTS:
             continue
-        long = pd.Series(values.to_numpy(), [names[block.columns], list(block.terms)])
-        caption, table = _by_risk(
-            caption, long.unstack().reindex(index=names, columns=list(dict.fromkeys(block.terms)))
+        values = estimate.params.iloc[span]
+        if errors and len(values) <= 10 * _MOST_ROWS:
+            yield _with_intervals(captions[block.group], values, errors, level, None)
+            continue
+        long = pd.Series(values.to_numpy(), [estimate.names[block.columns], list(block.terms)])
+        wide = long.unstack().reindex(
+            index=estimate.names, columns=list(dict.fromkeys(block.terms))
         )
-        yield caption, None if table is None else table.T
+        caption, table = _by_risk(captions[block.group], wide)
+        yield caption, table.T
 
-    if joint and len(dependence := pd.concat(joint)):
-        caption, table = _with_intervals("Dependence", dependence, errors, level, adjust)
-        is_pair = dependence.index.str.startswith("rho[")
-        if is_pair.sum() > 1.5 * _MOST_ROWS:
-            pairs = dependence[is_pair]
-            caption += (
-                f"\n{len(pairs):,} correlations from {pairs.min():.3f} to {pairs.max():.3f}, "
-                f"with median {pairs.median():.3f}. The strongest:"
-            )
-            table = table[~is_pair | dependence.index.isin(pairs.abs().nlargest(_MOST_ROWS).index)]
-        yield caption, table
+
+def _dependence(
+    estimate: Estimate, errors: Sequence[Errors], level: float, adjust: Adjustment
+) -> Iterator[Section]:
+    is_joint, is_pair = np.zeros((2, len(estimate.params)), bool)
+    for block, span in spans(estimate.model):
+        is_joint[span] = block.columns is None
+        is_pair[span] = block.group == "rho"
+    if not is_joint.any():
+        return
+    caption, table = _with_intervals("Dependence", estimate.params[is_joint], errors, level, adjust)
+    pairs = estimate.params[is_pair]
+    if len(pairs) > 1.5 * _MOST_ROWS:
+        caption += (
+            f"\n{len(pairs):,} correlations from {pairs.min():.3f} to {pairs.max():.3f}, "
+            f"with median {pairs.median():.3f}. The strongest:"
+        )
+        table = table[~is_pair[is_joint] | table.index.isin(pairs.abs().nlargest(_MOST_ROWS).index)]
+    yield caption, table
+
+
+def tables(
+    estimate: Estimate, errors: Sequence[Errors], level: float, adjust: Adjustment
+) -> Iterator[Section]:
+    """The margins, the terms and the dependence, with intervals from any `errors`."""
+    yield from _margins(estimate, errors, level)
+    yield from _terms(estimate, errors, level)
+    yield from _dependence(estimate, errors, level, adjust)

@@ -1,135 +1,131 @@
-"""Godambe (sandwich) errors for a fit, with both stages stacked."""
+"""Godambe (sandwich) errors for a fit, with every stage stacked."""
 
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import DataError
-from cbjax.estimation import memory
-from cbjax.estimation.dependence.pairwise.estimator import Pairwise
-from cbjax.estimation.dependence.problem import Centre
+from cbjax.errors import DataError, Finding
+from cbjax.estimation.dependence.choice import pair_estimator
+from cbjax.estimation.dependence.protocol import Influence, Unshrunk, no_sandwich
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.margins.influence import MarginInfluence, margin_influence
-from cbjax.estimation.margins.stage import families_of
+from cbjax.estimation.margins.severity import families_of
+from cbjax.hints import Clusters
+from cbjax.inference.groups import choose_groups
 from cbjax.inference.intervals import Godambe, link_slope, on_ranges
-from cbjax.inference.windows import choose_windows
-from cbjax.model.cells import Cells
+from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import spans, to_vector
 
 _PURPOSE = "Godambe's sandwich"
-_JACKKNIFE_BLOCKS = 20
 
 
-def without_co_event(model: Any, centre: Centre) -> np.ndarray:
+def without_co_event(model: ClaimsModel, unshrunk: Unshrunk) -> np.ndarray:
     """Which parameters are correlations that the data cannot bound from below."""
     mask = np.zeros(len(to_vector(model)), bool)
     for block, span in spans(model):
-        if block.group == "rho" and centre.pairs is not None:
-            mask[span] = centre.pairs.co_events == 0
+        if block.group == "rho" and unshrunk.pairs is not None:
+            mask[span] = unshrunk.pairs.co_events == 0
     return mask
 
 
-def _no_sandwich(estimate: Estimate) -> str:
-    """Why the margins have none, if they have none."""
+def _margins_lack_a_sandwich(estimate: Estimate) -> Finding | None:
     if not estimate.parametric:
-        return "Godambe's sandwich needs parametric severities, not ranks. Use fit.bootstrap()."
+        return no_sandwich("Godambe's sandwich needs parametric severities, not ranks.")
     if any(estimate.specification.size) and not all(f.smooth for f in families_of(estimate.model)):
-        return (
+        return no_sandwich(
             "Size terms move claims across a spliced severity's threshold, where its density "
-            "jumps, so there is no Hessian for the sandwich. Use fit.bootstrap()."
+            "jumps, so there is no Hessian for the sandwich."
         )
-    return ""
+    return None
 
 
 def _margins(estimate: Estimate) -> MarginInfluence:
-    arrays = estimate.observations(_PURPOSE).arrays()
-    advice = estimate.margin_advice(_PURPOSE)
-    return margin_influence(estimate.bare_model, advice, arrays, estimate.duration)
+    claims, conditions = estimate.observations(_PURPOSE).arrays()
+    priors = estimate.margin_priors(_PURPOSE)
+    duration = estimate.calendar.duration_array
+    return margin_influence(estimate.model, priors, claims, conditions, duration)
 
 
-def _persistence_variances(estimate: Estimate, cells: Cells) -> np.ndarray:
-    """Its moment equations span many rows, so these come from leaving out a stretch at a time."""
-    data = estimate.observations(_PURPOSE)
-    count = _JACKKNIFE_BLOCKS
-    calendar, times = memory.calendar(data.steps, data.width, estimate.specification.common_memory)
-    stretch = np.arange(data.width) * count // len(data.claims)
-    model = estimate.model
-    refits = [
-        memory.fit_persistence(calendar, cells.only(stretch != k), times, model.copula)
-        for k in range(count)
-    ]
-    vectors = np.array([to_vector(model.replace(persistence=x)) for x in jax.device_get(refits)])
-    return (count - 1) * np.var(vectors - vectors[0][None], axis=0)
+class _Stacked(NamedTuple):
+    """All the parameters' uncertainty, in the order of `to_vector`."""
+
+    places: np.ndarray  # The parameters that have an influence for each row
+    influence: np.ndarray  # (places, rows)
+    known_variance: np.ndarray  # For every parameter: what comes from no row's influence
 
 
-def godambe(estimate: Estimate, cluster: Any = None, lags: Any = None) -> Godambe:
-    if reason := _no_sandwich(estimate):
-        raise DataError(reason)
-    windows = choose_windows(estimate, cluster, lags)
-    centre = estimate.centre(_PURPOSE)
-    if centre.no_sandwich:
-        raise DataError(centre.no_sandwich)
-    model = estimate.model.replace(copula=centre.copula)
-    margins = _margins(estimate)
-    search, linked, pair_errors = centre.estimator.influence(centre, margins, windows)
-
+def _stacked(model: ClaimsModel, margins: MarginInfluence, dependence: Influence) -> _Stacked:
     slopes = on_ranges(model, link_slope, to_vector(model))
-    varied = ["rho" if name == "corr" else name for name, _ in search.ranges]
-    # Some variances are known outright. The others come from the rows' influence.
-    outright = np.zeros(len(slopes))
+    varied = ["rho" if name == "corr" else name for name, _ in dependence.search.ranges]
+    remaining = dependence.rows
+    known_variance = np.zeros(len(slopes))
+    places = []
     influences = []
-    places = np.arange(len(slopes))
     for block, span in spans(model):
         if block.columns is not None:
-            influences.append((places[span], margins.influence[block.columns, block.places]))
-            outright[span] = margins.added_variance[block.columns, block.places]
+            influences.append(margins.influence[block.columns, block.places])
+            places.append(np.arange(span.start, span.stop))
+            known_variance[span] = margins.added_variance[block.columns, block.places]
         elif block.group in varied:
-            own, linked = np.split(linked, [len(block.values)])
-            influences.append((places[span], own * slopes[span, None]))
-        elif block.group == "rho" and pair_errors is not None:
-            outright[span] = (pair_errors * slopes[span]) ** 2
-    if model.persistence is not None:
-        outright += _persistence_variances(estimate, margins.cells)
-    variances = outright.copy()
-    covariance = None
-    for members, rows in influences:
-        variances[members] += windows.variances(rows)
-    if not np.isfinite(variances).all():
-        raise DataError(
-            "The likelihood is too flat at this fit for the sandwich. Use fit.bootstrap()."
-        )
-    if pair_errors is None:
-        members, rows = map(np.concatenate, zip(*influences, strict=True))
-        covariance = np.zeros((len(slopes), len(slopes)))
-        covariance[np.ix_(members, members)] = windows.covariance(rows)
-        np.fill_diagonal(covariance, variances)
-    return Godambe(
-        model, centre.description, np.sqrt(variances), without_co_event(model, centre), covariance
+            on_link_scale, remaining = np.split(remaining, [len(block.values)])
+            influences.append(on_link_scale * slopes[span, None])
+            places.append(np.arange(span.start, span.stop))
+        elif block.group == "rho" and dependence.pair_errors is not None:
+            known_variance[span] = (dependence.pair_errors * slopes[span]) ** 2
+    return _Stacked(np.concatenate(places), np.concatenate(influences), known_variance)
+
+
+def godambe(
+    estimate: Estimate, cluster: Clusters | None = None, lags: int | str | None = None
+) -> Godambe:
+    """`Fit.godambe`."""
+    if reason := _margins_lack_a_sandwich(estimate):
+        raise DataError(reason)
+    groups = choose_groups(estimate, cluster, lags)
+    unshrunk = estimate.unshrunk(_PURPOSE)
+    if unshrunk.no_sandwich:
+        raise DataError(unshrunk.no_sandwich)
+    model = estimate.model.replace(copula=unshrunk.copula)
+    margins = _margins(estimate)
+    dependence = unshrunk.refitter.influence(unshrunk, margins, groups)
+    stacked = _stacked(model, margins, dependence)
+
+    data = estimate.observations(_PURPOSE)
+    variances = stacked.known_variance + estimate.serial.variances(
+        estimate.model, data, margins.cells
     )
+    variances[stacked.places] += groups.variances(stacked.influence)
+    if not np.isfinite(variances).all():
+        raise DataError(no_sandwich("The likelihood is too flat at this fit for the sandwich."))
+    covariance = None
+    if dependence.pair_errors is None:
+        covariance = np.zeros((len(variances), len(variances)))
+        covariance[np.ix_(stacked.places, stacked.places)] = groups.covariance(stacked.influence)
+        np.fill_diagonal(covariance, variances)
+    unbounded = without_co_event(model, unshrunk)
+    return Godambe(model, unshrunk.description, np.sqrt(variances), unbounded, covariance)
 
 
 def pairwise_table(estimate: Estimate) -> pd.DataFrame:
     """The raw estimate of each pair, its standard error and its count of co-events."""
-    names = estimate.model.names
+    names = estimate.names
     if len(names) < 2:
         raise DataError("A single risk has no pairs. Fit two or more.")
-    centre = Pairwise().centre(estimate.problem("The table of pairs"), estimate.solution)
-    i, j = np.triu_indices(len(names), 1)
-    rho = centre.copula.corr[i, j]
-    pairs = centre.pairs
-    errors = np.maximum(pairs.information, 1e-3) ** -0.5
-    if not _no_sandwich(estimate) and not hasattr(centre.copula, "event"):
-        windows = choose_windows(estimate, None, None)
-        errors = centre.estimator.influence(centre, _margins(estimate), windows).pair_errors
+    problem = estimate.problem("The table of pairs")
+    raw = pair_estimator(estimate.specification).unshrunk(problem, estimate.solution)
+    assert raw.pairs is not None
+    first, second = np.triu_indices(len(names), 1)
+    rho = raw.copula.corr[first, second]
+    fisher_errors = np.maximum(raw.pairs.information, 1e-3) ** -0.5
+    if not _margins_lack_a_sandwich(estimate) and not raw.no_sandwich:
+        groups = choose_groups(estimate, None, None)
+        fisher_errors = raw.refitter.influence(raw, _margins(estimate), groups).pair_errors
     columns = {
         "rho": rho,
-        "std_error": errors * (1 - rho**2),
-        "co_events": pairs.co_events.astype(int),
-        "no_co_event": pairs.co_events == 0,
+        "std_error": fisher_errors * (1 - rho**2),
+        "co_events": raw.pairs.co_events.astype(int),
+        "no_co_event": raw.pairs.co_events == 0,
     }
-    risks = pd.Index(list(names))
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_arrays([risks[i], risks[j]], names=["first", "second"])
-    )
+    index = pd.MultiIndex.from_arrays([names[first], names[second]], names=["first", "second"])
+    return pd.DataFrame(columns, index)

@@ -1,20 +1,25 @@
 """Standard errors and confidence intervals, with one interface for both ways of getting them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from cbjax.data.observations import Observations
 from cbjax.errors import DataError, check_choice, check_level, listing, warn
 from cbjax.estimation.estimate import parameter_index, shown, shown_slopes
+from cbjax.hints import Adjustment
+from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import spans, to_vector
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.ranges import Range
 
 
-def on_ranges(model: Any, function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
+def on_ranges(
+    model: ClaimsModel, function: Callable[..., Array], *arrays: np.ndarray
+) -> np.ndarray:
     """Apply function(range, ...) to each block of parameters, along the arrays' last axis."""
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         pieces = [function(b.range, *(a[..., span] for a in arrays)) for b, span in spans(model)]
@@ -39,12 +44,15 @@ def link_slope(kind: Range, values: np.ndarray) -> Array:
 class Errors:
     """The uncertainty of a fit's parameters.
 
-    `estimates` are what the intervals are centred on, and `centre` says in words which they are:
-    for a shrunk fit they are the unshrunk ones, and differ from `fit.params`.
+    Attributes:
+        estimates: what the intervals are centred on. For a shrunk fit these are the unshrunk
+            estimates, which differ from `fit.params`.
+        centre: which estimates those are, in words.
+        std_errors: each parameter's standard error.
     """
 
     def __init__(
-        self, model: Any, centre: str, std_errors: np.ndarray, unbounded: np.ndarray
+        self, model: ClaimsModel, centre: str, std_errors: np.ndarray, unbounded: np.ndarray
     ) -> None:
         self._model = model
         self._unbounded = unbounded
@@ -89,12 +97,19 @@ class Errors:
         self,
         level: float = 0.95,
         params: str | Sequence[str] | None = None,
-        adjust: str | None = None,
+        adjust: Adjustment = None,
     ) -> pd.DataFrame:
-        """Columns estimate, lower and upper, for a group such as "rho", some labels, or all.
+        """Confidence intervals for the parameters.
 
-        With `adjust`, the intervals hold jointly: "bonferroni" shares the error rate among them,
-        and "ellipse" projects the joint confidence ellipsoid on each axis.
+        Args:
+            level: the confidence level.
+            params: a group such as "rho", a label such as "mu[Building]", or a list of either. By
+                default, all the parameters.
+            adjust: makes the intervals hold jointly. "bonferroni" shares the error rate among
+                them, and "ellipse" projects the joint confidence ellipsoid on each axis.
+
+        Returns:
+            One row for each parameter, with the columns `estimate`, `lower` and `upper`.
         """
         miss = 1 - check_level("level", level)
         rows = self._select(params)
@@ -119,11 +134,19 @@ class Errors:
 
 
 class Godambe(Errors):
-    """Sandwich errors. Intervals are symmetric on a scale that keeps each within its range."""
+    """Sandwich errors, from `Fit.godambe`.
+
+    Intervals are symmetric on a scale that keeps each parameter within its range.
+
+    Attributes:
+        estimates: what the intervals are centred on: for a shrunk fit, the unshrunk estimates.
+        centre: which estimates those are, in words.
+        std_errors: each parameter's standard error.
+    """
 
     def __init__(
         self,
-        model: Any,
+        model: ClaimsModel,
         centre: str,
         std_errors: np.ndarray,
         unbounded: np.ndarray,
@@ -144,40 +167,57 @@ class Godambe(Errors):
         return pd.DataFrame(self._covariance * np.outer(slopes, slopes), index, index)
 
 
-class Bootstrap(Errors):
-    """Bootstrap errors, with percentile intervals.
+class Draws(NamedTuple):
+    """The replicas as they were refitted."""
 
-    `replicas` has a row for each replica that succeeded, indexed by its number. `failures` counts
-    the others by cause, and `failed` is their total.
+    fitted: ClaimsModel  # The model that drew them
+    data: Observations  # The claims that it was fitted to
+    values: pd.DataFrame  # One row for each replica that succeeded, as the model holds them
+    resampled: bool  # Whether they came from the data, and not from the model
+
+
+def _recentred(draws: Draws, centred_on: ClaimsModel) -> np.ndarray:
+    """Replicas from the model scatter around it. Those from the data are centred already."""
+    model = draws.fitted
+    values = draws.values.to_numpy()
+    shift = on_ranges(model, link, to_vector(centred_on)) - on_ranges(model, link, to_vector(model))
+    if draws.resampled or not shift.any():
+        return values
+    moved = on_ranges(model, unlink, on_ranges(model, link, values) + shift)
+    return np.where(shift == 0, values, moved)
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation, which is exactly 0 for a constant one."""
+    return (values - values[:1]).std(0, ddof=1)
+
+
+class Bootstrap(Errors):
+    """Bootstrap errors with percentile intervals, from `Fit.bootstrap`.
+
+    Attributes:
+        estimates: what the intervals are centred on: for a shrunk fit, the unshrunk estimates.
+        centre: which estimates those are, in words.
+        std_errors: each parameter's standard error.
+        replicas: the parameters of each replica that succeeded, indexed by its number.
+        failures: the count of the other replicas, by cause.
+        failed: their total.
     """
 
     def __init__(
         self,
-        fitted: Any,
-        centred_on: Any,
+        draws: Draws,
+        centred_on: ClaimsModel,
         centre: str,
-        drawn: pd.DataFrame,
         failures: dict[str, int],
         unbounded: np.ndarray,
-        resampled: bool = False,
     ) -> None:
-        """`drawn` scatter around `fitted`, the model that drew them, and move to `centred_on`.
-
-        If they were `resampled` from the data, they are there already.
-        """
-        self._fitted = to_vector(fitted)
-        self._drawn = drawn.to_numpy()
-        values = self._drawn
-        shift = on_ranges(fitted, link, to_vector(centred_on)) - on_ranges(
-            fitted, link, self._fitted
-        )
-        if shift.any() and not resampled:
-            moved = on_ranges(fitted, unlink, on_ranges(fitted, link, values) + shift)
-            values = np.where(shift == 0, values, moved)
-        super().__init__(centred_on, centre, (values - values[:1]).std(0, ddof=1), unbounded)
-        values = shown(fitted, values)
-        self.std_errors[:] = (values - values[:1]).std(0, ddof=1)
-        self.replicas = pd.DataFrame(values, drawn.index, self.estimates.index)
+        self._draws = draws
+        values = _recentred(draws, centred_on)
+        super().__init__(centred_on, centre, _spread(values), unbounded)
+        values = shown(draws.fitted, values)
+        self.std_errors[:] = _spread(values)
+        self.replicas = pd.DataFrame(values, draws.values.index, self.estimates.index)
         self.failures = failures
         self.failed = sum(failures.values())
 
@@ -192,10 +232,6 @@ class Bootstrap(Errors):
         return np.quantile(self.replicas.to_numpy(), [tail, 1 - tail], axis=0, method="weibull")
 
 
-def drawn_parameters(bootstrap: Bootstrap, model: Any) -> np.ndarray:
-    """The replicas as they scatter around `model`, which must be the one that drew them."""
-    if not isinstance(bootstrap, Bootstrap) or not np.array_equal(
-        bootstrap._fitted, to_vector(model)
-    ):
-        raise DataError("bootstrap must be True, or a result of this fit's own fit.bootstrap().")
-    return bootstrap._drawn
+def draws_of(bootstrap: Bootstrap) -> Draws:
+    """For the layers above. Users get no attribute for it, since it is no public interface."""
+    return bootstrap._draws

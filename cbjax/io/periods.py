@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.data.tables import MOST_CELLS
 from cbjax.errors import DataError
 from cbjax.io import coverage
 from cbjax.io.choices import Choices
@@ -22,7 +23,6 @@ from cbjax.io.spacing import (
     spacing_of,
 )
 
-MOST_CELLS = 200_000_000
 # How many weekdays of a period may be absent from a panel of business days, as holidays.
 _HOLIDAYS = {"weeks": 2, "months": 4, "quarters": 7, "years": 16}
 

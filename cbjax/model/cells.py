@@ -30,14 +30,17 @@ class Cells(NamedTuple):
 
     @property
     def bounded(self) -> Array:
+        """Cells whose uniform is known only to lie on one side of their own u."""
         return self.observed & ~self.active
 
     @property
     def below(self) -> Array:
+        """Cells without a claim."""
         return self.bounded if self.above is None else self.bounded & ~self.above
 
     @property
     def claimed(self) -> Array:
+        """Cells with a claim, whether exact or at its limit."""
         return self.active if self.above is None else self.active | self.above
 
     @property
@@ -48,11 +51,12 @@ class Cells(NamedTuple):
 
     @property
     def zeros_share_bounds(self) -> bool:
+        """Whether each risk has one claim probability for all the rows."""
         return self.zero_tail is not None and self.zero_tail.shape[1] == 1
 
     @property
     def log_thresholds(self) -> Array:
-        """Each risk's bound for a zero, where its zeros share one."""
+        """Each risk's bound for a zero, (d,), where its zeros share one."""
         assert self.zeros_share_bounds
         return self.zero_bounds[:, 0]
 
@@ -61,9 +65,30 @@ class Cells(NamedTuple):
         """Rows of zeros that all have one likelihood, which is then computed once."""
         return (self.below.sum(0) == len(self.below)) & self.zeros_share_bounds
 
+    @property
+    def distinct(self) -> Array:
+        """The other rows in which something is observed, whose likelihoods are their own."""
+        return self.observed.any(0) & ~self.alike
+
+    @property
+    def in_periods(self) -> bool:
+        """Whether the rows are periods, and not the events of continuous time."""
+        return self.duration is None
+
+    @property
+    def quiet_time(self) -> Array:
+        """How often the likelihood holds the log-probability of a unit of time without a claim."""
+        if self.duration is None:
+            return self.alike.sum(dtype=self.log_tail.dtype)
+        return self.duration
+
+    def row_arrays(self) -> "Cells":
+        """The arrays with an entry for each row, which are all that a copula needs."""
+        return self._replace(zero_tail=None, duration=None)
+
     def take(self, rows: Array) -> "Cells":
         """Some of the rows, with what a copula needs of them."""
-        return jax.tree.map(lambda part: part[..., rows], Cells(*self[:5]))
+        return jax.tree.map(lambda part: part[..., rows], self.row_arrays())
 
     def only(self, kept: Array) -> "Cells":
         """The same rows, with nothing known of those that are not `kept`."""
@@ -88,4 +113,4 @@ class Cells(NamedTuple):
 
     def by_row(self) -> "Cells":
         """The copula's arguments with rows along the first axis, to be mapped over."""
-        return jax.tree.map(lambda part: part.T, Cells(*self[:5]))
+        return jax.tree.map(lambda part: part.T, self.row_arrays())

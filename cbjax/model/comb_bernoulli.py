@@ -12,13 +12,14 @@ import numpy as np
 from jax import lax
 
 from cbjax.errors import DataError, check_count
-from cbjax.model.base import NO_CONDITIONS, ClaimsModel
+from cbjax.model.base import ClaimsModel
 from cbjax.model.copulas import Copula, EventCopula
+from cbjax.model.effects import NO_CONDITIONS
 from cbjax.model.sampling import TABLE_ROWS, Sampler, make_sampler
 from cbjax.model.severities import Sample, Severity
 from cbjax.model.severities.truncated import Truncated
 from cbjax.numerics.pytree import Array, Numbers, is_traced
-from cbjax.numerics.random import as_key
+from cbjax.numerics.random import Key, as_key
 from cbjax.numerics.ranges import PROBABILITY, checked
 from cbjax.runtime.compiling import program, with_exact_products
 from cbjax.runtime.devices import aligned_empty, map_indices
@@ -31,12 +32,28 @@ _BLOCKS_A_CHUNK = 16
 class CombBernoulli(ClaimsModel):
     """Risk j has a claim with probability p[j], sized by its severity; a copula joins the risks.
 
-    `severity` is one law with a parameter entry a risk, or a list of laws. The model is an
-    immutable pytree, and its methods work under jit, vmap, grad and hessian.
+    The model is an immutable pytree, and its methods work under jit, vmap, grad and hessian. They
+    follow the caller's precision. Below, d is the number of risks.
+
+    Args:
+        p: each risk's probability of a claim in a period, shape (d,).
+        severity: one law whose parameters have an entry for each risk, or a list of d laws.
+        copula: what joins the risks, such as `cb.GaussianCopula(corr)`.
+        names: the risks' names, if they have any.
+
+    Examples:
+        >>> import cbjax as cb
+        >>> copula = cb.GaussianCopula([[1.0, 0.5], [0.5, 1.0]])
+        >>> model = cb.CombBernoulli([0.4, 0.3], cb.LogNormal(0.0, 1.0), copula)
+        >>> model.sample(0, 365).shape
+        (365, 2)
+        >>> round(float(model.active_set_prob([True, True])), 3)
+        0.192
     """
 
     frequency_name = "p"
     frequency_range = PROBABILITY
+    p: Array
 
     def __init__(
         self,
@@ -56,37 +73,72 @@ class CombBernoulli(ClaimsModel):
     def _certain(self) -> Array:
         return jnp.asarray(self.p) >= 1
 
-    def log_prob(self, x: Array) -> Array:
-        """Log-likelihood of each row, (..., d) to (...). 0 is no claim; NaN is integrated out.
+    def log_prob(self, x: Numbers) -> jax.Array:
+        """The log-likelihood of each row of claims.
 
-        With active set S it is log d^S C(F(x)) plus the sum over S of log(p * density).
+        If the risks in the set S have a claim, it is the log of the copula's mixed partial
+        derivative in S, plus the sum over S of log(p * density).
+
+        Args:
+            x: claims, shape (..., d). 0 is no claim, and NaN is integrated out.
+
+        Returns:
+            One value for each row, shape (...).
         """
         self._check_claims(x)
         return self._over_rows(_log_prob, "x", x)
 
-    def cdf(self, x: Array) -> Array:
-        """P(X <= x in every risk), (..., d) to (...)."""
+    def cdf(self, x: Numbers) -> jax.Array:
+        """The probability that no risk's claim exceeds its bound.
+
+        Args:
+            x: the bounds, shape (..., d). NaN is no bound.
+
+        Returns:
+            P(X <= x in every risk), shape (...).
+        """
         return self._over_rows(partial(_beyond, False), "x", x)
 
-    def survival(self, x: Array) -> Array:
-        """P(X > x in every risk), (..., d) to (...)."""
+    def survival(self, x: Numbers) -> jax.Array:
+        """The probability that every risk's claim exceeds its bound.
+
+        Args:
+            x: the bounds, shape (..., d). NaN is no bound.
+
+        Returns:
+            P(X > x in every risk), shape (...).
+        """
         return self._over_rows(partial(_beyond, True), "x", x)
 
-    def active_set_prob(self, mask: Array) -> Array:
-        """P(exactly the risks in `mask` have a claim): booleans (..., d) to (...)."""
+    def active_set_prob(self, mask: Numbers) -> jax.Array:
+        """The probability that some risks have a claim, and the others have none.
+
+        Args:
+            mask: booleans of shape (..., d), true for the risks with a claim.
+
+        Returns:
+            One probability for each row of the mask, shape (...).
+        """
         return self._over_rows(_active_set_prob, "mask", mask)
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Independent periods, as claims of shape (*shape, d)."""
+    def sample(self, key: Key, shape: int | Sequence[int] = ()) -> jax.Array:
+        """Draw the claims of independent periods.
+
+        Args:
+            key: a JAX key, or a whole number.
+            shape: how many periods to draw, or the shape to arrange them in.
+
+        Returns:
+            Claims of shape (*shape, d), with 0 where there is none.
+        """
         sizes = shape if isinstance(shape, Sequence) else (shape,)
         sizes = tuple(check_count("shape", size, least=0) for size in sizes)
         rows = math.prod(sizes)
         key = as_key(key)
         sampler = self._sampler(rows >= TABLE_ROWS)
         blocks = -(-rows // sampler.block_rows)
-        if is_traced((sampler, key)) or blocks < 2 * _BLOCKS_A_CHUNK or jax.process_count() > 1:
-            return _sample(sampler, key, sizes)
-        if jax.default_backend() != "cpu":
+        on_one_cpu = jax.default_backend() == "cpu" and jax.process_count() == 1
+        if is_traced((sampler, key)) or blocks < 2 * _BLOCKS_A_CHUNK or not on_one_cpu:
             return _sample(sampler, key, sizes)
         # One compiled loop would leave all but one core idle.
         claims = aligned_empty((blocks, sampler.block_rows, self.dim), sampler.log_p.dtype)
@@ -142,7 +194,7 @@ def _orthants(
     """Orthant probabilities, where the masks mark cells that always or never exceed their bound."""
     observed = ~(always | never)
     rows = (jnp.where(observed, log_tail, -1.0).T, above.T, observed.T)
-    batch = min(len(rows[0]), 256 if model.dim <= 3 else 1)
+    batch = min(observed.shape[1], 256 if model.dim <= 3 else 1)
     values = lax.map(lambda row: model.copula.log_orthant(*row), rows, batch_size=batch)
     return jnp.where(jnp.where(above, never, always).any(0), 0.0, jnp.exp(values))
 

@@ -17,7 +17,7 @@ from cbjax.model.sampling import BLOCK_CELLS, claims_from_tails
 from cbjax.model.severities import Severity
 from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array, Numbers, Pytree, cast, is_traced, stored
-from cbjax.numerics.random import as_key, exponentials
+from cbjax.numerics.random import Key, as_key, exponentials
 from cbjax.numerics.ranges import Above, checked
 from cbjax.runtime.compiling import bucket, program
 
@@ -28,7 +28,7 @@ NO_GAUSSIAN = (
 )
 
 
-def checked_duration(duration: Any) -> Array:
+def checked_duration(duration: Numbers) -> Array:
     duration = checked("duration", duration, 0.0)
     if duration.shape:
         raise DataError("duration must be one positive number: the length of time observed.")
@@ -36,11 +36,21 @@ def checked_duration(duration: Any) -> Array:
 
 
 class CompoundPoisson(ClaimsModel):
-    """Risk j has claims at `rate[j]` a unit of time, and a Lévy copula makes events share risks."""
+    """Claims in continuous time, where a Lévy copula makes one event hit several risks.
+
+    The model is an immutable pytree. Below, d is the number of risks.
+
+    Args:
+        rate: each risk's expected number of claims in a unit of time, shape (d,).
+        severity: one law whose parameters have an entry for each risk, or a list of d laws.
+        copula: a `ClaytonLevyCopula` or a `StudentTLevyCopula`.
+        names: the risks' names, if they have any.
+    """
 
     frequency_name = "rate"
     frequency_range = Above()
     copula: LevyCopula
+    rate: Array
 
     def __init__(
         self,
@@ -59,27 +69,53 @@ class CompoundPoisson(ClaimsModel):
             )
         self._assemble(severity, copula, names)
 
-    def total_intensity(self) -> Array:
-        """The rate of events of any kind."""
+    def total_intensity(self) -> jax.Array:
+        """The rate of events of any kind.
+
+        Returns:
+            The expected number of events in a unit of time, as a scalar.
+        """
         return _total_intensity(
             cast(self.replace(names=None), jnp.result_type(*jax.tree.leaves(self)))
         )
 
-    def active_set_intensity(self, mask: Array) -> Array:
-        """The rate of events that involve exactly the risks in `mask`: (..., d) to (...)."""
+    def active_set_intensity(self, mask: Numbers) -> jax.Array:
+        """The rate of the events that hit some risks and no others.
+
+        Args:
+            mask: booleans of shape (..., d), true for the risks that are hit.
+
+        Returns:
+            One rate for each row of the mask, shape (...).
+        """
         return self._over_rows(_intensities, "mask", mask)
 
-    def log_likelihood(self, events: Array, duration: Array) -> Array:
-        """Of the events (n, d) seen in a time `duration`: their log intensity densities, less the
-        number expected."""
+    def log_likelihood(self, events: Numbers, duration: Numbers) -> jax.Array:
+        """The sum of the events' log intensity densities, less the number of events expected.
+
+        Args:
+            events: each event's amounts, shape (n, d), with 0 for a risk that it did not hit.
+            duration: the length of time in which they were seen.
+
+        Returns:
+            The log-likelihood, as a scalar.
+        """
         self._check_claims(events)
         if not is_traced(events) and not (np.asarray(events) > 0).any(-1).all():
             raise DataError("An event has no positive amount. Drop such rows: they are not events.")
         densities = self._over_rows(_log_densities, "events", events)
         return densities.sum() - checked_duration(duration) * self.total_intensity()
 
-    def sample(self, key: Array, duration: float) -> tuple[np.ndarray, np.ndarray]:
-        """Event times in order, (n,), and amounts, (n, d). n is random, so this is not for jit."""
+    def sample(self, key: Key, duration: float) -> tuple[np.ndarray, np.ndarray]:
+        """Draw the events of a stretch of time. Their number n is random, so this is not for jit.
+
+        Args:
+            key: a JAX key, or a whole number.
+            duration: the length of the stretch.
+
+        Returns:
+            The events' times in order, shape (n,), and their amounts, shape (n, d).
+        """
         duration = float(checked_duration(duration))
         expected = duration * float(np.sum(self.rate))
         if expected * self.dim > _MOST_CELLS:
@@ -99,9 +135,8 @@ class CompoundPoisson(ClaimsModel):
             kept = kept[np.argsort(moments[kept])]
             times.append((stretch + moments[kept].astype(np.float64)) * duration / stretches)
             risks, events = np.nonzero(claimed.take(kept, axis=1))
-            cells.append(
-                (count + events, risks, source.amounts(risks, log_tail[risks, kept[events]]))
-            )
+            claims = source.amounts(risks, log_tail[risks, kept[events]])
+            cells.append((count + events, risks, claims))
             count += len(kept)
         events, risks, claims = map(np.concatenate, zip(*cells, strict=True))
         amounts = np.zeros((count, self.dim), claims.dtype)

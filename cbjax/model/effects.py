@@ -9,21 +9,51 @@ from cbjax.numerics.pytree import Array, Pytree
 
 
 class Conditions(NamedTuple):
-    """The rows' own circumstances. Rows run along the last axis, which is 1 for a constant."""
+    """The rows' own circumstances. Rows run along the last axis, which is 1 for a constant.
 
-    occurrence: Array | None = None  # (terms, rows)
-    size: Array | None = None  # (terms, rows)
+    An absent option is None, so that compiled code does no work for it. `ClaimsModel` alone reads
+    these, and turns them into each cell's law.
+    """
+
+    occurrence: Array | None = None  # (terms, rows): the design matrix of the claim rate
+    size: Array | None = None  # (terms, rows): that of the claim size
     log_exposure: Array | None = None  # (d, rows); -inf where a risk is not covered
     floor: Array | None = None  # (d, rows); 0 for none
     limit: Array | None = None  # (d, rows); inf for none
     steps: Array | None = None  # (rows,): the periods since the row before
+    # (d, rows): the floor at which the frequencies hold, if it is not the cell's own.
+    base_floor: Array | None = None
+
+    @property
+    def move_frequencies(self) -> bool:
+        """Whether a risk's share of rows with a claim no longer estimates its frequency."""
+        parts = (self.occurrence, self.size, self.log_exposure, self.base_floor)
+        return any(part is not None for part in parts)
+
+    @property
+    def are_neutral(self) -> bool:
+        """Whether every cell simply has its risk's frequency and severity."""
+        return not self.move_frequencies and self.floor is None and self.limit is None
 
     def take(self, rows: Array) -> "Conditions":
         """Some of the rows. Indices beyond the last mean the last."""
         return jax.tree.map(lambda part: take_rows(part, rows), self)
 
+    def censored(self, claims: Array) -> Array | None:
+        """Which of the claims (d, rows) are at their limits, if there are limits."""
+        return None if self.limit is None else claims >= self.limit
+
+    def covering(self, covered: Array) -> "Conditions":
+        """The same, with no exposure outside the mask `covered` (d, rows)."""
+        log_exposure = 0.0 if self.log_exposure is None else self.log_exposure
+        return self._replace(log_exposure=np.where(covered, log_exposure, -np.inf))
+
+
+NO_CONDITIONS = Conditions()
+
 
 def take_rows(array: Array, rows: Array) -> Array:
+    """Some entries along the last axis, where a single entry stands for every row."""
     if array.shape[-1] == 1:
         return array
     return array[..., rows.clip(0, array.shape[-1] - 1)]
@@ -54,8 +84,12 @@ class Coefficients(Pytree):
 
 
 class Effects(Pytree):
-    """p = 1 - exp(-exposure exp(intercept + occurrence)), and a claim is exp(size) times the
-    severity. The intercept is kept, since p can round to 0 or 1 where all terms are 0."""
+    """The regression of the margins on the rows' conditions.
+
+    A cell has a claim with probability 1 - exp(-exposure * exp(intercept + occurrence terms)), and
+    that claim is exp(size terms) times a draw from the severity. The intercept (d,) is kept beside
+    p, since p can round to 0 or 1 where every term is 0.
+    """
 
     def __init__(self, intercept: Array, occurrence: Coefficients, size: Coefficients) -> None:
         self.intercept = intercept

@@ -146,46 +146,28 @@ class Search:
     def without(self, *names: str) -> "Search":
         return Search(tuple((name, kind) for name, kind in self.ranges if name not in names))
 
-    def unconstrained(
-        self, copula: Copula, least_event: Array | float = 0.0
-    ) -> tuple[Array, Callable[[Array], Any]]:
-        """A starting vector for an optimiser, and the function from such vectors to copulas.
-
-        An event probability is searched for as its share of the way from `least_event` to 1.
-        """
-        values = {name: getattr(copula, name) for name, _ in self.ranges}
-        if "event" in values:
-            values["event"] = (values["event"] - least_event) / (1 - least_event + 1e-15)
-        free = [kind.unconstrain(kind.inside(values[name])) for name, kind in self.ranges]
+    def unconstrained(self, copula: Copula) -> tuple[Array, Callable[[Array], Any]]:
+        """A starting vector for an optimiser, and the function from such vectors to copulas."""
+        free = [kind.unconstrain(kind.inside(getattr(copula, name))) for name, kind in self.ranges]
         start, split = ravel_pytree(free)
 
         def build(vector: Array) -> Copula:
-            pairs = zip(self.ranges, split(jnp.asarray(vector)), strict=True)
-            values = {name: kind.constrain(part) for (name, kind), part in pairs}
-            if "event" in values:
-                values["event"] = 1 - (1 - least_event) * (1 - values["event"])
-            return copula.replace(**values)
+            parts = zip(self.ranges, split(jnp.asarray(vector)), strict=True)
+            return copula.replace(**{name: kind.constrain(part) for (name, kind), part in parts})
 
         return start, build
 
     def linked(self, copula: Copula) -> tuple[Array, Callable[[Array], Any]]:
         """The same on the scale of intervals, where each number is one parameter."""
-        start, split = ravel_pytree(
-            [
-                kind.link(kind.entries(jnp.asarray(getattr(copula, name))))
-                for name, kind in self.ranges
-            ]
-        )
+        values = {name: jnp.asarray(getattr(copula, name)) for name, _ in self.ranges}
+        links = [kind.link(kind.entries(values[name])) for name, kind in self.ranges]
+        start, split = ravel_pytree(links)
 
         def build(vector: Array) -> Copula:
-            return copula.replace(
-                **{
-                    name: kind.from_entries(kind.unlink(part), getattr(copula, name))
-                    for (name, kind), part in zip(
-                        self.ranges, split(jnp.asarray(vector)), strict=True
-                    )
-                }
-            )
+            changes = {}
+            for (name, kind), part in zip(self.ranges, split(jnp.asarray(vector)), strict=True):
+                changes[name] = kind.from_entries(kind.unlink(part), values[name])
+            return copula.replace(**changes)
 
         return start, build
 

@@ -112,6 +112,11 @@ class Persistence(Pytree):
         loadings = xp.hstack([loadings, xp.outer(shared, xp.sqrt(self.common.weight))])
         return long_run, xp.append(decays, self.common.decay), loadings
 
+    def long_run(self, corr: Array) -> State:
+        """The state of which no claims have been seen."""
+        covariance, _, _ = self.system(corr)
+        return State(np.zeros(len(covariance)), covariance)
+
     def filtered(
         self, state: State, cells: Cells, steps: Array, corr: Array, attenuation: Array
     ) -> State:

@@ -1,16 +1,18 @@
-"""Simulating rows in order: each under its own conditions, and going on from the ones before."""
+"""Simulating rows in order: each under its own law, and going on from the ones before."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import linalg
 
 from cbjax.errors import DataError
-from cbjax.model.base import ClaimsModel
-from cbjax.model.copulas import EventCopula, IndependenceCopula
+from cbjax.model.base import CellLaws, ClaimsModel, cell_laws
+from cbjax.model.copulas import Copula, IndependenceCopula
 from cbjax.model.copulas.elliptical import EllipticalCopula
+from cbjax.model.copulas.event import event_chance, in_rows, with_event_chance
 from cbjax.model.effects import Conditions, take_rows
 from cbjax.model.persistence import Path, Persistence, State
 from cbjax.model.sampling import Sampler, claims_from_tails, make_sampler
@@ -20,35 +22,32 @@ from cbjax.numerics.random import normals
 from cbjax.runtime.compiling import program
 
 
-class Schedule(NamedTuple):
-    """A model's margins row by row. Arrays are (d, rows), or (d, 1) for a constant."""
+class IndependentRows(Pytree):
+    """Draws the latent values of rows that do not depend on each other."""
 
-    log_p: Array
-    log_scale: Array | None
-    log_recorded: Array | None  # The severity's log survival at the floor
-    floor: Array | None
-    limit: Array | None
+    in_order = False  # Whether a block of rows must wait for the one before it
 
-    def take(self, rows: Array) -> "Schedule":
-        return jax.tree.map(lambda part: take_rows(part, rows), self)
+    def begin(self, key: Array, sampler: Sampler) -> Path | None:
+        """Where one simulated history starts."""
+        return None
 
+    def draw(
+        self, copula: Copula, sampler: Sampler, path: Path | None, key: Array, rows: Array
+    ) -> tuple[Path | None, Array]:
+        """The path after the rows with these numbers, and their latent values (d, rows)."""
+        shape = (len(sampler.log_p), len(rows))
+        return None, copula.draw(sampler.prepared, key, shape, sampler.log_p.dtype)
 
-@program(brief=True)
-def schedule(model: ClaimsModel, conditions: Conditions) -> Schedule:
-    log_p = model.log_frequency(conditions)
-    log_scale = model.log_scale(conditions)
-    if conditions.log_exposure is not None:
-        log_p = jnp.where(conditions.log_exposure == -jnp.inf, -1e30, log_p)
-    floor = model.floors(conditions)
-    log_recorded = None
-    if floor is not None:
-        own = floor if log_scale is None else floor * jnp.exp(-log_scale)
-        log_recorded = model.severity.by_risk(lambda law, row: law.log_recorded(row), own)
-    return Schedule(log_p, log_scale, log_recorded, floor, conditions.limit)
+    def under(self, model: ClaimsModel, fitted: ClaimsModel) -> Self:
+        """The same for a `model` with other parameters than the `fitted` one's, traceably."""
+        return self
 
 
 class Start(NamedTuple):
-    """A state in the coordinates of the noise: `mean + root @ normals`."""
+    """The latent state before the first row, as `mean + root @ normals`.
+
+    It is in the coordinates of the uncorrelated noise, which the Cholesky factor then mixes.
+    """
 
     mean: Array
     root: Array
@@ -56,125 +55,166 @@ class Start(NamedTuple):
     @classmethod
     def of(cls, state: State, corr: Array) -> "Start":
         inverse = np.linalg.inv(np.linalg.cholesky(corr))
-        unmix = linalg.block_diag(inverse, inverse, np.eye(len(state.mean) - 2 * len(corr)))
+        common_count = len(state.mean) - 2 * len(corr)
+        unmix = linalg.block_diag(inverse, inverse, np.eye(common_count))
         values, vectors = np.linalg.eigh(unmix @ state.covariance @ unmix.T)
         # The symmetric root is unique, so that a seeded draw does not depend on LAPACK.
-        return cls(unmix @ state.mean, (vectors * np.sqrt(values.clip(0))) @ vectors.T)
+        root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        return cls(unmix @ state.mean, root)
+
+
+class PersistentRows(IndependentRows):
+    """Draws latent values that go on from those of the rows before."""
+
+    in_order = True
+
+    def __init__(self, persistence: Persistence, steps: Array, start: Start | None) -> None:
+        self.persistence = persistence
+        self.steps = steps  # (rows,) or (1,): the periods before each row
+        self.start = start  # None for the long-run law
+
+    def begin(self, key: Array, sampler: Sampler) -> Path:
+        count = 2 * (len(sampler.log_p) + len(self.persistence.parts) - 1)
+        draws = normals(jax.random.fold_in(key, 2**31), (count,), sampler.log_p.dtype)
+        if self.start is not None:
+            draws = self.start.mean + self.start.root @ draws
+        return self.persistence.path(draws)
+
+    def draw(
+        self, copula: Copula, sampler: Sampler, path: Path | None, key: Array, rows: Array
+    ) -> tuple[Path, Array]:
+        assert isinstance(copula, EllipticalCopula) and path is not None
+        steps = jnp.broadcast_to(take_rows(self.steps, rows), rows.shape).astype(path.mean.dtype)
+        noise_key, scale_key = jax.random.split(key)
+        factor = copula.factor(sampler.prepared)
+        path, noise = self.persistence.noise(path, noise_key, steps, factor)
+        return path, copula.from_noise(sampler.prepared, scale_key, lambda _: noise)
+
+    def under(self, model: ClaimsModel, fitted: ClaimsModel) -> Self:
+        """Each risk's state stays where the history left it, whatever the correlations become."""
+        if self.start is None:
+            return self.replace(persistence=model.persistence)
+        new, old = (jnp.linalg.cholesky(m.copula.correlation(m.dim)) for m in (model, fitted))
+        change = jnp.linalg.inv(new) @ old
+        common = jnp.eye(len(self.start.mean) - 2 * model.dim, dtype=change.dtype)
+        remix = jax.scipy.linalg.block_diag(change, change, common)
+        start = Start(remix @ self.start.mean, remix @ self.start.root)
+        return self.replace(persistence=model.persistence, start=start)
+
+
+def latent_series(model: ClaimsModel, steps: Array | None, state: State | None) -> IndependentRows:
+    """How the model's rows follow each other, from `state` or else from the long-run law."""
+    if model.persistence is None:
+        return IndependentRows()
+    start = None if state is None else Start.of(state, model.copula.correlation(model.dim))
+    return PersistentRows(model.persistence, np.ones(1) if steps is None else steps, start)
 
 
 class Process(Pytree):
-    """Draws claims a block of rows at a time.
+    """Draws claims a block of rows at a time, where every row has the same law."""
 
-    Without a schedule, `sampler` gives the claims. With one it gives how far each cell's log tail
-    lies below the risk's largest log p, and `amounts` turns what remains of that into a claim. Both
-    are tables, so rows that differ cost one more look-up.
-    """
-
-    sampler: Sampler
-    amounts: Sampler | None
-    schedule: Schedule | None
-    persistence: Persistence | None
-    steps: Array | None
-    start: Start | None  # None for the long-run law
+    def __init__(self, sampler: Sampler, series: IndependentRows) -> None:
+        self.sampler = sampler
+        self.series = series
 
     @property
     def dim(self) -> int:
         return len(self.sampler.log_p)
 
     def begin(self, key: Array) -> Path | None:
-        if self.persistence is None:
-            return None
-        count = 2 * (self.dim + len(self.persistence.parts) - 1)
-        draws = normals(jax.random.fold_in(key, 2**31), (count,), self.sampler.log_p.dtype)
-        if self.start is not None:
-            draws = self.start.mean + self.start.root @ draws
-        return self.persistence.path(draws)
-
-    def latent(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
-        if path is None or self.persistence is None:
-            return None, self.sampler.latent(key, len(rows))
-        copula = self.sampler.copula
-        assert isinstance(copula, EllipticalCopula)
-        steps = jnp.ones(len(rows)) if self.steps is None else take_rows(self.steps, rows)
-        steps = jnp.broadcast_to(steps, rows.shape).astype(path.mean.dtype)
-        noise_key, scale_key = jax.random.split(key)
-        path, noise = self.persistence.noise(
-            path, noise_key, steps, copula.factor(self.sampler.prepared)
-        )
-        return path, copula.from_noise(self.sampler.prepared, scale_key, lambda _: noise)
-
-    def during(self, rows: Array) -> Schedule:
-        if self.schedule is None:
-            return Schedule(self.sampler.log_p[:, None], None, None, None, None)
-        return self.schedule.take(rows)
+        """Where one simulated history starts."""
+        return self.series.begin(key, self.sampler)
 
     def block(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
-        """The claims (d, rows) of the rows with these numbers, and the path after them."""
-        path, latent = self.latent(path, key, rows)
-        claims = self.sampler.claims(latent)
-        if self.amounts is None:
-            return path, claims
-        now = self.during(rows)
-        depth = claims - (self.sampler.log_p[:, None] - now.log_p).clip(0)
-        recorded = depth if now.log_recorded is None else depth - now.log_recorded
-        return path, jnp.where(depth > 0, as_recorded(self.amounts.claims(recorded), now), 0.0)
+        """The path after the rows with these numbers, and their claims (d, rows)."""
+        path, latent = self.series.draw(self.sampler.copula, self.sampler, path, key, rows)
+        return path, self.sampler.claims(latent)
 
 
-def as_recorded(amounts: Array, now: Schedule) -> Array:
-    """Draws from the severities, scaled, and held between their floors and limits."""
-    if now.log_scale is not None:
-        amounts = amounts * jnp.exp(now.log_scale)
-    return jnp.clip(amounts, now.floor, now.limit)
+class VaryingProcess(Process):
+    """The same, where each cell has a law of its own.
+
+    `sampler` gives a cell's depth: how far its log tail lies below the log of the risk's largest
+    claim probability. What is left of that depth below the cell's own probability is a log
+    survival, which `amounts` turns into a claim. Both are tables, so rows that differ cost one
+    more look-up.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        series: IndependentRows,
+        amounts: Sampler,
+        copula: Copula,
+        laws: CellLaws,
+    ) -> None:
+        super().__init__(sampler, series)
+        self.amounts = amounts
+        self.copula = copula
+        self.laws = laws
+
+    def for_rows(self, rows: np.ndarray, series: IndependentRows) -> Self:
+        """The process of some of the rows alone. Every model's has the same shapes."""
+        shape = (self.dim, len(rows))
+        laws = jax.device_get(self.laws).take(rows)
+        return self.replace(
+            laws=CellLaws(*(np.broadcast_to(x, shape) for x in laws)), series=series
+        )
+
+    def block(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
+        laws = self.laws.take(rows)
+        path, latent = self.series.draw(
+            in_rows(self.copula, laws.log_p), self.sampler, path, key, rows
+        )
+        below_largest = self.sampler.log_p[:, None] - _log_p_given_event(self.copula, laws.log_p)
+        depth = self.sampler.claims(latent) - below_largest.clip(0)
+        draws = self.amounts.claims(depth - laws.log_recorded)
+        return path, jnp.where(depth > 0, laws.as_recorded(draws), 0.0)
 
 
-def claims_at(severity: Severity, now: Schedule, log_level: Array) -> Array:
-    """Claims without a table, from each cell's log tail less its log p."""
-    shift = 0.0 if now.log_recorded is None else now.log_recorded
-    levels = jnp.where(log_level < 0, log_level + shift, 0.0)
-    amounts = claims_from_tails(severity, jnp.zeros(len(levels), levels.dtype), levels)
-    return jnp.where(log_level < 0, as_recorded(amounts, now), 0.0)
+@program(brief=True)
+def _log_p_given_event(copula: Copula, log_p: Array) -> Array:
+    event = jnp.maximum(event_chance(copula, log_p), jnp.finfo(log_p.dtype).tiny)
+    return log_p - jnp.log(event)[None]
+
+
+def claims_at(severity: Severity, laws: CellLaws, log_level: Array) -> Array:
+    """Claims without a table, from each cell's log tail less its log p, shape (d, rows)."""
+    log_survival = jnp.where(log_level < 0, log_level + laws.log_recorded, 0.0)
+    draws = claims_from_tails(severity, jnp.zeros(len(log_level), log_level.dtype), log_survival)
+    return jnp.where(log_level < 0, laws.as_recorded(draws), 0.0)
 
 
 def make_process(
-    model: Any,
+    model: ClaimsModel,
     conditions: Conditions,
     state: State | None = None,
     tabulate: bool = True,
-    dtype: Any = np.float64,
-    scheduled: bool = False,
+    dtype: DTypeLike = np.float64,
 ) -> Process:
     """The process of a model with concrete parameters, for the rows of `conditions`."""
-    model = model.replace(names=None)
-    amounts = timetable = None
-    scheduled |= any(part is not None for part in (model.effects, model.floor, *conditions[:5]))
-    if not scheduled:
-        sampler = make_sampler(model.p, model.severity, model.copula, tabulate, dtype)
-    else:
-        timetable = jax.device_get(schedule(model, conditions))
-        _check_range(timetable, dtype)
-        most = np.exp(timetable.log_p.max(1)).clip(1e-12, 1)
-        ones = np.ones(model.dim)
-        copula = model.copula
-        if isinstance(copula, EventCopula):
-            copula = copula.replace(event=np.maximum(copula.event, most.max()))
-        sampler = make_sampler(most, Weibull(ones, ones), copula, tabulate, dtype)
-        amounts = make_sampler(ones, model.severity, IndependenceCopula(), tabulate, dtype)
-    remembers = model.persistence is not None
-    process = Process.unchecked(
-        sampler=sampler,
-        amounts=amounts,
-        schedule=timetable,
-        persistence=model.persistence,
-        steps=conditions.steps if remembers else None,
-        start=Start.of(state, model.copula.corr) if remembers and state is not None else None,
-    )
-    return cast(process, dtype)
+    dtype = np.dtype(dtype)
+    series = latent_series(model, conditions.steps, state)
+    if conditions.are_neutral and model.effects is None and model.floor is None:
+        sampler = make_sampler(model.frequency, model.severity, model.copula, tabulate, dtype)
+        return cast(Process(sampler, series), dtype)
+
+    laws = cell_laws(model, conditions)
+    _check_range(laws, dtype)
+    log_p = np.asarray(_log_p_given_event(model.copula, laws.log_p))
+    largest = np.exp(log_p.max(1)).clip(1e-12, 1)
+    ones = np.ones(model.dim)
+    standard_exponential = Weibull(ones, ones)  # Its quantile is minus the log tail: the depth.
+    in_events = with_event_chance(model.copula, np.ones(()))
+    depths = make_sampler(largest, standard_exponential, in_events, tabulate, dtype)
+    amounts = make_sampler(ones, model.severity, IndependenceCopula(), tabulate, dtype)
+    return cast(VaryingProcess(depths, series, amounts, model.copula, laws), dtype)
 
 
-def _check_range(timetable: Schedule, dtype: Any) -> None:
-    reach = 0.0 if timetable.log_scale is None else np.abs(timetable.log_scale).max()
+def _check_range(laws: CellLaws, dtype: np.dtype) -> None:
+    reach = np.abs(laws.log_scale).max()
     if reach > np.log(np.finfo(dtype).max) / 2:
         raise DataError(
-            f"The size terms scale claims by up to e^{reach:.0f}, too much for {np.dtype(dtype)}. "
+            f"The size terms scale claims by up to e^{reach:.0f}, too much for {dtype}. "
             "Centre large covariates, as in I(Year - 2000), or use dtype='float64'."
         )

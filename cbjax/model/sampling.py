@@ -63,6 +63,11 @@ def claims_from_tails(severity: Severity, log_frequency: Array, log_tail: Array)
     return jnp.where(active, jnp.maximum(amounts, jnp.finfo(amounts.dtype).tiny), 0.0)
 
 
+def block_rows(dim: int) -> int:
+    """The rows in a block of this many risks that stays in cache."""
+    return 2 ** max(int(math.log2(BLOCK_CELLS / dim)), 6)
+
+
 class Sampler(Pytree):
     """A model's parts, with everything that its draws share worked out once."""
 
@@ -103,7 +108,7 @@ class Sampler(Pytree):
     @property
     def block_rows(self) -> int:
         """Rows in a block that stays in cache."""
-        return 2 ** max(int(math.log2(BLOCK_CELLS / len(self.log_p))), 6)
+        return block_rows(len(self.log_p))
 
 
 def _has_kink(severity: Severity, dim: int) -> np.ndarray:

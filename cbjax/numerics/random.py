@@ -20,6 +20,8 @@ from cbjax.numerics.logspace import horner, log, log1p
 from cbjax.numerics.pytree import Array, stored
 
 # What a user may give as a key: a seed, or a JAX key.
+
+# A whole number, or a JAX key.
 Key: TypeAlias = int | np.integer | Array
 
 # Threefry's rotations, for its odd and even groups of four rounds

@@ -25,6 +25,7 @@ _ACCELERATOR_SHARE = 0.25
 
 
 def float_type(dtype: Any) -> np.dtype:
+    """The argument `dtype`, checked."""
     name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     check_choice("dtype", name, ("float64", "float32"))
     return np.dtype(name)

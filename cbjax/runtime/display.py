@@ -10,11 +10,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbjax.errors import Finding, as_finding
+
 # A table under its caption, or a paragraph.
 Section = tuple[str, pd.DataFrame | None]
 
 
+def noted(notes: Iterable[str]) -> list[Section]:
+    """A paragraph for each note, which keeps its remedy apart."""
+    findings = map(as_finding, notes)
+    return [(Finding(f.kind, f"Note: {f.message}", f.remedy, f.flags), None) for f in findings]
+
+
+def bulleted(notes: Iterable[str]) -> Section:
+    """One paragraph with a line for each."""
+    return "\n".join(f"- {text}" for text in notes), None
+
+
 def number(value: float) -> str:
+    """With about the digits that a reader needs."""
     if 1e3 <= abs(value) < 1e12:
         return f"{value:,.1f}"
     return f"{value:.4f}" if 0.01 <= abs(value) < 10 else f"{value:.4g}"
@@ -38,9 +52,8 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.astype(object)
     for place, (_, column) in enumerate(table.items()):
         if column.dtype.kind in "iuf":
-            shown.iloc[:, place] = column.map(column_format(column), na_action="ignore").to_numpy(
-                object
-            )
+            text = column.map(column_format(column), na_action="ignore")
+            shown.iloc[:, place] = text.to_numpy(object)
     return shown.where(table.notna(), "")
 
 
@@ -71,6 +84,11 @@ class Summary(str):
         summary.heading = title
         summary.sections = sections
         return summary
+
+    def for_command_line(self) -> "Summary":
+        """The same, with each remedy in terms of flags."""
+        sections = [(as_finding(text).for_command_line, table) for text, table in self.sections]
+        return Summary.of(self.heading, sections)
 
     def __repr__(self) -> str:
         return str.__str__(self)

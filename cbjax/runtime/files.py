@@ -14,17 +14,16 @@ _HEAD_BYTES = 2**16
 
 
 class Output(NamedTuple):
-    """A kind of file that cbjax writes, and how to know one by its first and last bytes."""
+    """A kind of file that cbjax writes, and how to know one by a mark that cbjax left."""
 
     name: str
-    recognises: Callable[[bytes], bool]
+    recognises: Callable[[Path], bool]
 
 
-def _ends_of(path: Path) -> bytes:
+def head_of(path: Path) -> bytes:
+    """The first bytes of a file."""
     with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-        file.seek(max(path.stat().st_size - _HEAD_BYTES, len(head)))
-        return head + file.read()
+        return file.read(_HEAD_BYTES)
 
 
 def check_writable(path: str | os.PathLike[str], kind: Output | None = None) -> Path:
@@ -33,12 +32,13 @@ def check_writable(path: str | os.PathLike[str], kind: Output | None = None) -> 
         target = Path(path).expanduser().resolve()
         if target.exists() and not target.is_file():
             raise DataError(f"{path} is not an ordinary file. Give a file name.")
-        ends = _ends_of(target) if kind and target.exists() else b""
+        is_taken = target.exists() and target.stat().st_size > 0
+        is_other = kind is not None and is_taken and not kind.recognises(target)
     except (OSError, RuntimeError, TypeError) as error:
         raise DataError(f"Cannot write {path!r} ({error}). Give another path.") from None
     if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
         raise DataError(f"Cannot write {path}: its folder is absent or read-only. Choose another.")
-    if kind and ends and not kind.recognises(ends):
+    if kind is not None and is_other:
         raise DataError(
             f"{path} exists and is not {kind.name}, so it is left as it is. Choose another path, "
             "or remove the file yourself."

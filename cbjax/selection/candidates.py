@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbjax.checks.backtest import Backtest
-from cbjax.checks.diagnostics import ALARM, diagnose
+from cbjax.checks.check import ALARM
+from cbjax.checks.diagnostics import diagnose
 from cbjax.checks.residuals import residuals_of
 from cbjax.checks.stationarity import time_checks
+from cbjax.data.calendar import Dated
 from cbjax.estimation.estimate import Estimate
 
 _TERMS = {"weekday": "weekday", "season": "season(2)", "trend": "trend"}
@@ -24,8 +26,15 @@ _CLEARLY_WORSE = -2.0
 
 
 class Change(NamedTuple):
-    """`sign` is what the data show that it would cure, if anything. With one, its forecasts need
-    only gain `needed` standard errors, so a negative number gives it the benefit of the doubt."""
+    """A change to the model.
+
+    Attributes:
+        label: its name in `fit.selection`.
+        options: the options of `cb.fit` that it sets.
+        sign: the misfit in the data that it would cure, if there is one.
+        needed: with a sign, the standard errors by which it must improve the score. A negative
+            number gives it the benefit of the doubt.
+    """
 
     label: str
     options: dict[str, Any]
@@ -55,48 +64,46 @@ class Candidates:
         self.often_quiet = "active sets" in self.misfits and seen > expected + 3 * expected**0.5
 
     def keep(self, change: Change, test: Backtest) -> None:
+        """Later changes build on this one, whose backtest is `test`."""
         self.best = self.best | change.options
         self.test = test
 
     @property
-    def _remembers(self) -> bool:
+    def _is_persistent(self) -> bool:
         return bool((self.given | self.best).get("persistence"))
 
     def _terms(self, part: str, names: tuple[str, ...]) -> Iterator[Change]:
-        timeline = self.first.timeline
-        if part in self.given or timeline is None:
+        calendar = self.first.calendar
+        if part in self.given or not isinstance(calendar, Dated):
             return
         residuals = residuals_of(self.first)
         other = "sizes" if part == "occurrence" else "counts"
         own = residuals._replace(**{other: getattr(residuals, other) * 0})
         shown = {check.name for check in time_checks(own) if check.p_value < ALARM}
-        years = (np.datetime64(timeline.last) - np.datetime64(timeline.first)) / np.timedelta64(
-            365, "D"
-        )
         # A season must have come round twice, or it cannot be told from a drift.
         possible = {
-            "weekday": timeline.days < 7,
-            "season": years > 1.9 and timeline.days < 80,
+            "weekday": calendar.days < 7,
+            "season": calendar.years_covered > 1.9 and calendar.days < 80,
             "trend": True,
         }
         for name in names:
             if name in shown and possible[name]:
                 formula = " + ".join(filter(None, [self.best.get(part), _TERMS[name]]))
                 # A straight line can go far wrong beyond the data, so it has to earn its place.
-                # A memory corrects one in the claim rate.
-                corrected = self._remembers and part == "occurrence"
+                # Persistence corrects one in the claim rate.
+                corrected = self._is_persistent and part == "occurrence"
                 needed = 1.0 if name == "trend" and not corrected else _CLEARLY_WORSE
                 yield Change(
                     f"{part}: {_TERMS[name]}", {part: formula}, f"a {name} in {part}", needed
                 )
 
-    def _memory(self) -> Iterator[Change]:
+    def _persistence(self) -> Iterator[Change]:
         specification = self.first.specification
         if (
             "persistence" not in self.given
             and specification.elliptical
             and not specification.event
-            and not self.first.of_records
+            and not self.first.encoder.of_records
         ):
             sign = "serial correlation" if self.misfits & {"serial correlation", "trend"} else ""
             if not sign and not self.test.passed and self.test.outside > _TOO_NARROW:
@@ -106,11 +113,11 @@ class Candidates:
     def _window_variance(self, options: dict[str, Any]) -> float:
         """Of the latent sum over a window, as a multiple of what it would be without memory."""
         lags = np.arange(1, self.test.window)
-        memory = self.fit(options).model.persistence
-        return 1 + 2 * memory.autocorrelation(lags) @ (1 - lags / self.test.window)
+        correlations = self.fit(options).model.autocorrelation(lags)
+        return float(1 + 2 * correlations @ (1 - lags / self.test.window))
 
     def _common_memory(self) -> Iterator[Change]:
-        if not self._remembers or "common_memory" in self.given or self.first.model.dim == 1:
+        if not self._is_persistent or "common_memory" in self.given or self.first.model.dim == 1:
             return
         so_far = self.given | self.best
         common = {"common_memory": True}
@@ -152,7 +159,7 @@ class Candidates:
 
     def __iter__(self) -> Iterator[Change]:
         yield from self._terms("occurrence", ("weekday", "season"))
-        yield from self._memory()
+        yield from self._persistence()
         yield from self._common_memory()
         yield from self._terms("occurrence", ("trend",))
         yield from self._terms("size", ("weekday", "season", "trend"))

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
-from cbjax.data.observations import rows_of
+from cbjax.data.inputs import Inputs, rows_of
 from cbjax.data.tables import check_fittable
-from cbjax.errors import DataError, check_choice, quietly, warn
+from cbjax.errors import DataError, Finding, check_choice, quietly, warn
 from cbjax.estimation.specification import copula_names
-from cbjax.fits.fitting import Request, fit
+from cbjax.fits.fit import Fit
+from cbjax.fits.fitting import fit
+from cbjax.fits.request import Request, SharedOptions
 from cbjax.fits.result import estimate_of
+from cbjax.hints import Claims, Key
 from cbjax.model.severities.base import FAMILIES as SEVERITIES
 
 ALL_COPULAS = (
@@ -26,6 +29,13 @@ ALL_COPULAS = (
 )
 
 
+class CompareOptions(SharedOptions, total=False):
+    """The options of `cb.fit` that hold for every model."""
+
+    key: Key
+    progress: bool | None
+
+
 def _names(option: str, values: str | Sequence[str], known: Sequence[str]) -> list[str]:
     names = [values] if isinstance(values, str) else list(dict.fromkeys(values))
     for name in names or [""]:
@@ -33,72 +43,84 @@ def _names(option: str, values: str | Sequence[str], known: Sequence[str]) -> li
     return names
 
 
+def _row(result: Fit, table: pd.DataFrame, inputs: Inputs, held_out: np.ndarray) -> dict[str, Any]:
+    """A model's figures: on the rows that are `held_out`, if any are."""
+    row: dict[str, Any] = {"parameters": estimate_of(result).parameter_count}
+    if held_out.any():
+        own = rows_of(inputs, table.index, list(table.columns), held_out).given()
+        row["held_out"] = result.log_prob(table[held_out], **own).mean()
+    else:
+        figures = ("log_likelihood", "log_likelihood_error", "aic", "bic")
+        row |= {name: getattr(result, name) for name in figures}
+    return row | {"converged": result.converged, "notes": " ".join(result.notes)}
+
+
 def compare(
-    claims: Any,
+    claims: Claims,
     copulas: str | Sequence[str] = ALL_COPULAS,
     severities: str | Sequence[str] = "lognormal",
-    criterion: str = "aic",
-    **options: Any,
+    criterion: Literal["aic", "bic", "held_out"] = "aic",
+    **options: Unpack[CompareOptions],
 ) -> pd.DataFrame:
-    """Fit every copula with every severity, and rank them, best first.
+    """Fit every copula with every severity, and rank them.
 
-    `criterion` is "aic", "bic" or "held_out": the mean log-likelihood of every fifth row, which
-    the fits then leave out. Every figure is a full likelihood, however the model was fitted.
-    `options` are those of `cb.fit`, such as terms or limits, and hold for every model.
+    Every figure comes from the full likelihood, however the model was fitted.
+
+    Args:
+        claims: one row per period and one column per risk.
+        copulas: the names of the copulas to try. By default, all but the event forms.
+        severities: the names of the severities to try, each for all the risks.
+        criterion: "aic", "bic", or "held_out": the mean log-likelihood of every fifth row, which
+            the fits then leave out.
+        **options: those of `cb.fit`, such as terms or limits, which hold for every model.
+
+    Returns:
+        One row per model, the best first, with its figures, how far it is `behind_best`, whether
+        it `converged`, and its `notes`.
+
+    Examples:
+        >>> import cbjax as cb
+        >>> cb.compare(cb.datasets.danish_fire(), ["gaussian", "clayton"]).index[0]
+        'clayton'
     """
     copulas = _names("copulas", copulas, copula_names())
     severities = _names("severities", severities, [*SEVERITIES, "auto"])
     check_choice("criterion", criterion, ("aic", "bic", "held_out"))
+    given: dict[str, Any] = dict(options)
     if criterion != "held_out" and len(severities) > 1 and "empirical" in severities:
         raise DataError(
             "An empirical severity has no AIC or BIC to set against a family's. Use "
             "criterion='held_out'."
         )
-    if "copula" in options or "severity" in options or options.get("persistence"):
+    if "copula" in given or "severity" in given or given.get("persistence"):
         raise DataError(
             "compare takes copulas= and severities=, and its likelihoods do not see persistence. "
             "To judge that, use cb.backtest or cb.select."
         )
-    table, _, inputs, options = Request.of(
-        claims, options | {"copula": copulas[0], "severity": severities[0]}
-    )
+    request = Request.of(claims, given | {"copula": copulas[0], "severity": severities[0]})
+    table = request.table
     held_out = (np.arange(len(table)) % 5 == 4) & (criterion == "held_out")
     check_fittable(table[~held_out])
-    options |= rows_of(inputs, table, ~held_out)._asdict() | {"min_claims": None}
+    fitted_inputs = rows_of(request.inputs, table.index, list(table.columns), ~held_out)
+    given = request.options | fitted_inputs._asdict() | {"min_claims": None}
     rows = {}
-    shrunk = False
+    any_shrunk = False
     for copula, severity in product(copulas, severities):
-        options |= {"copula": copula, "severity": severity}
-        with quietly():  # The doubts go in the table, beside their model.
-            result = fit(table[~held_out], **options)
-        row: dict[str, Any] = {
-            "copula": copula,
-            "severity": severity,
-            "parameters": estimate_of(result).parameter_count,
-        }
-        if criterion == "held_out":
-            row["held_out"] = result.log_prob(
-                table[held_out], **rows_of(inputs, table, held_out).given()
-            ).mean()
-        else:
-            row |= {
-                name: getattr(result, name)
-                for name in ("log_likelihood", "log_likelihood_error", "aic", "bic")
-            }
-        shrunk |= estimate_of(result).solution.shrinkage != "none"
+        model: dict[str, Any] = {"copula": copula, "severity": severity}
+        with quietly():  # The warnings go in the table, beside their model.
+            result = fit(table[~held_out], **given | model)
+        any_shrunk |= estimate_of(result).solution.shrinkage != "none"
         label = copula if len(severities) == 1 else f"{copula} / {severity}"
-        rows[label] = row | {"converged": result.converged, "notes": " ".join(result.notes)}
-    ranking = pd.DataFrame.from_dict(rows, orient="index").sort_values(
-        criterion, ascending=criterion != "held_out", kind="stable"
-    )
-    ranking.insert(
-        ranking.shape[1] - 2, "behind_best", (ranking[criterion] - ranking[criterion].iloc[0]).abs()
-    )
-    if shrunk and criterion != "held_out":
-        warn(
-            "AIC and BIC count every shrunk correlation in full, which is harsh on them. Prefer "
-            "criterion='held_out'."
-        )
+        rows[label] = model | _row(result, table, request.inputs, held_out)
+
+    ranking = pd.DataFrame.from_dict(rows, orient="index")
+    ranking = ranking.sort_values(criterion, ascending=criterion != "held_out", kind="stable")
+    behind_best = (ranking[criterion] - ranking[criterion].iloc[0]).abs()
+    ranking.insert(ranking.columns.get_loc("converged"), "behind_best", behind_best)
+    if any_shrunk and criterion != "held_out":
+        message = "AIC and BIC count every shrunk correlation in full, which is harsh on them."
+        remedies = ("Prefer criterion='held_out'.", "Prefer --criterion held_out.")
+        warn(Finding("shrunk", message, *remedies))
     if not ranking["converged"].all():
         warn(
             "Some fits did not converge, so they may rank too low. See the columns converged and "

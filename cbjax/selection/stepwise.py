@@ -1,78 +1,97 @@
 """`select`: choose a model a step at a time, by how it would have forecast the rows given."""
 
+import contextlib
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
-from cbjax.checks.backtest import Backtest, judged
-from cbjax.checks.forecasts import Windows, forecast
-from cbjax.checks.windows import windows_of, with_history
+from cbjax.checks.backtest import FEW_WINDOWS, Backtest, judged
+from cbjax.checks.forecasts import forecast
+from cbjax.checks.windows import Windows, windows_of, with_history
 from cbjax.data.tables import as_table
-from cbjax.errors import DataError, check_count, quietly, warn
+from cbjax.errors import DataError, Finding, as_finding, check_count, quietly, warn
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.stages import estimate
 from cbjax.fits.fit import Fit, Selection
-from cbjax.fits.fitting import Request, for_risks
+from cbjax.fits.request import FitOptions, Request, for_risks
+from cbjax.hints import Claims, Key
 from cbjax.model.comb_bernoulli import CombBernoulli
-from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.progress import progress_bar
 from cbjax.selection.candidates import Candidates, Change
 
+Options = dict[str, Any]
 _REFITS = 3
 _SCENARIOS = 2000
 _MOST_WINDOWS = 90
 _RUNNERS_UP = 2
 _LEAST_CLAIMS = 10  # Before the first window, for a risk to count in the trials
-# With no sign in the data that calls for it, a change must gain this many standard errors.
+# Without a diagnostic that supports it, a change must gain this many standard errors.
 _CLEAR_GAIN = 5.0
-# Whatever calls for it, it may not raise the score by more than this factor.
+# Whatever supports it, it may not raise the score by more than this factor.
 _MOST_LOSS = 1.1
 
 
 class Trial(NamedTuple):
-    options: dict[str, Any]
+    """A candidate's backtest."""
+
+    options: Options
     losses: np.ndarray  # (windows, 2): the pinball loss of the total, and summed over the risks
     test: Backtest
 
+    def scores(self, first: "Trial") -> np.ndarray:
+        """Each window's loss over the `first` one's mean: half the total's, half the risks'."""
+        return (self.losses / np.maximum(first.losses.mean(0), 1e-300)).mean(1)
 
-def _quick(options: dict[str, Any]) -> dict[str, Any]:
+    def row(self, first: "Trial", kept: bool, reason: str) -> dict[str, Any]:
+        """Its row of `fit.selection`."""
+        return {
+            "score": 1.0 if self is first else self.scores(first).mean(),
+            "outside": self.test.outside,
+            "above": self.test.above,
+            "passes": self.test.passed,
+            "kept": kept,
+            "reason": reason,
+        }
+
+
+def _by_pairs(options: Options) -> Options:
     """Pairwise estimates forecast as well as the full likelihood's, and come far sooner."""
-    plain = options.get("copula", "gaussian") in ("gaussian", "student_t")
-    stated = options.keys() & {"method", "integration"}
-    return options | {"method": "pairwise"} if plain and not stated else options
+    has_pairs = options.get("copula", "gaussian") in ("gaussian", "student_t")
+    is_stated = options.keys() & {"method", "integration"}
+    return options | {"method": "pairwise"} if has_pairs and not is_stated else options
 
 
-def _trial(table: pd.DataFrame, options: dict[str, Any], windows: Windows, key: Array) -> Trial:
+def _trial(table: pd.DataFrame, options: Options, windows: Windows) -> Trial:
     kept = with_history(table, windows, _LEAST_CLAIMS)
-    request = Request.of(table[kept], _quick(for_risks(options, table.columns, kept)))
+    request = Request.of(table[kept], _by_pairs(for_risks(options, table.columns, kept)))
     # Every candidate meets the same random numbers, so that their differences are their own.
-    found = forecast(
-        request.table, request.specification, request.inputs, windows, _SCENARIOS, key, int
-    )[0]
-    losses = found.pinball().mean(2)
-    both = np.column_stack([losses[:, 0], np.nansum(losses[:, 1:], axis=1)])
-    return Trial(options, both, judged(found, table[kept], windows.length, options, ()))
+    key = as_key(options["key"])
+    found, _ = forecast(
+        request.table, request.specification, request.inputs, windows, _SCENARIOS, key
+    )
+    of_total, of_risks = np.hsplit(found.pinball().mean(2), [1])
+    losses = np.column_stack([of_total, np.nansum(of_risks, axis=1)])
+    return Trial(options, losses, judged(found, request.table, windows.length, options, ()))
 
 
-def _scores(trial: Trial, first: Trial) -> np.ndarray:
-    """Each window's, over the first candidate's mean: half the total's, half the risks'."""
-    return (trial.losses / np.maximum(first.losses.mean(0), 1e-300)).mean(1)
-
-
-def _gain(scores: np.ndarray, best: np.ndarray) -> float:
-    """In standard errors. A model's luck lasts from one window to the next, which widens them."""
+def _standard_errors_gained(scores: np.ndarray, best: np.ndarray) -> float:
+    """The mean gain over its error, which allows for correlation between neighbouring windows."""
     gains = best - scores
     centred = gains - gains.mean()
-    variance = centred @ centred + max(centred[1:] @ centred[:-1], 0.0) * 2
+    variance = centred @ centred + 2 * max(centred[1:] @ centred[:-1], 0.0)
     # Differences under a hundredth of the score are the simulation's own.
-    return float(gains.mean() / np.hypot(variance**0.5 / len(gains), 0.01 * best.mean() + 1e-300))
+    error = np.hypot(variance**0.5 / len(gains), 0.01 * best.mean() + 1e-300)
+    return float(gains.mean() / error)
 
 
-def _judge(change: Change, gain: float, ratio: float) -> tuple[bool, str]:
+def _judge(change: Change, scores: np.ndarray, best: np.ndarray) -> tuple[bool, str]:
+    """Whether to keep a change with these scores, against the `best` so far; and why."""
+    gain = _standard_errors_gained(scores, best)
+    ratio = scores.mean() / max(best.mean(), 1e-300)
     how = (
         f"its forecasts are {abs(1 - ratio):.1%} {'better' if ratio < 1 else 'worse'} "
         f"({abs(gain):.1f} standard errors)"
@@ -82,36 +101,22 @@ def _judge(change: Change, gain: float, ratio: float) -> tuple[bool, str]:
     if gain > _CLEAR_GAIN:
         return True, f"Clearly better: {how}."
     if change.sign:
-        return False, f"The data show {change.sign}, but {how}" + (
-            ", which is too little." if ratio < 1 else "."
-        )
+        ending = ", which is too little." if ratio < 1 else "."
+        return False, f"The data show {change.sign}, but {how}{ending}"
     return False, f"Nothing in the data calls for it, and {how}. The simpler model stays."
 
 
-def _row(trial: Trial, score: float, kept: bool, reason: str) -> dict[str, Any]:
-    test = trial.test
-    return {
-        "score": score,
-        "outside": test.outside,
-        "above": test.above,
-        "passes": test.passed,
-        "kept": kept,
-        "reason": reason,
-    }
-
-
-def _fitted(table: pd.DataFrame, options: dict[str, Any]) -> Estimate:
+def _fitted(table: pd.DataFrame, options: Options) -> Estimate:
     request = Request.of(table, options)
-    return estimate(CombBernoulli, table, request.specification, request.inputs, False)
+    return estimate(CombBernoulli, table, request.specification, request.inputs, progress=False)
 
 
-def _implied(options: dict[str, Any]) -> dict[str, Any]:
+def _with_implied(options: Options) -> Options:
     """The options, and those that they make no sense without."""
-    implied: dict[str, Any] = {}
+    implied: Options = {}
     if (tail_from := options.get("tail_from")) is not None:
-        implied["severity"] = (
-            dict.fromkeys(tail_from.keys(), "spliced") if hasattr(tail_from, "keys") else "spliced"
-        )
+        by_risk = hasattr(tail_from, "keys")
+        implied["severity"] = dict.fromkeys(tail_from.keys(), "spliced") if by_risk else "spliced"
     if options.get("df") is not None:
         implied["copula"] = "student_t"
     if options.get("common_memory"):
@@ -119,82 +124,112 @@ def _implied(options: dict[str, Any]) -> dict[str, Any]:
     return implied | options
 
 
-@in_float64
-def select(
-    claims: Any, window: int = 30, *, key: Any = 0, progress: bool | None = None, **options: Any
-) -> Fit:
-    """Choose the calendar terms, persistence, severity and copula from the data, and fit them.
+class _Search(NamedTuple):
+    table: pd.DataFrame  # One row for each candidate
+    trials: dict[str, Trial]
+    best: Trial
 
-    It starts from the paper's model. Each change is judged by its forecasts of totals over
-    `window` rows, in the second half of the claims. One that cures a misfit which the data show is
-    kept unless it forecasts clearly worse; any other must forecast clearly better.
-    `fit.selection` has the account. `options` are those of `cb.fit`, and are kept as given.
-    """
-    options = _implied(options) | {"key": key}
-    table = Request.of(claims, options).table
-    min_claims = options.pop("min_claims", None)
-    options = for_risks(options, as_table(claims).columns, table.columns)
-    start = max(len(table) // 2, len(table) - _MOST_WINDOWS * check_count("window", window))
-    windows = windows_of(table, window, start, _REFITS)
 
-    with quietly(), progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar:
-        first = best = _trial(table, options, windows, as_key(key))
-        candidates = Candidates(lambda some: _fitted(table, _quick(some)), options, first.test)
-        start_label = "the paper's model" if options.keys() == {"key"} else "the model as given"
-        trials = {start_label: first}
-        rows = {start_label: _row(first, 1.0, True, "The starting point.")}
+def _search(
+    table: pd.DataFrame, options: Options, windows: Windows, progress: bool | None
+) -> _Search:
+    first = best = _trial(table, options, windows)
+    candidates = Candidates(lambda some: _fitted(table, _by_pairs(some)), options, first.test)
+    start_label = "the paper's model" if options.keys() == {"key"} else "the model as given"
+    trials = {start_label: first}
+    rows = {start_label: first.row(first, True, "The starting point.")}
+    with progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar:
         for change in candidates:
             bar.set_postfix_str(change.label)
             try:
-                trial = _trial(table, best.options | change.options, windows, as_key(key))
+                trial = _trial(table, best.options | change.options, windows)
             except DataError as error:
-                rows[change.label] = {
-                    "kept": False,
-                    "passes": False,
-                    "reason": f"It could not be fitted. {error}",
-                }
+                reason = f"It could not be fitted. {error}"
+                rows[change.label] = {"kept": False, "passes": False, "reason": reason}
                 continue
-            scores = _scores(trial, first)
-            so_far = _scores(best, first)
-            kept, reason = _judge(
-                change, _gain(scores, so_far), scores.mean() / max(so_far.mean(), 1e-300)
-            )
+            kept, reason = _judge(change, trial.scores(first), best.scores(first))
             trials[change.label] = trial
-            rows[change.label] = _row(trial, scores.mean(), kept, reason)
+            rows[change.label] = trial.row(first, kept, reason)
             if kept:
                 best = trial
                 candidates.keep(change, trial.test)
             bar.update()
-        others = sorted(
-            (label for label in trials if trials[label] is not best), key=lambda k: rows[k]["score"]
-        )
-        runners_up = {
-            label: _fitted(table, _quick(trials[label].options)) for label in others[:_RUNNERS_UP]
-        }
+    account = pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
+    account.insert(account.shape[1] - 1, "chosen", [trials.get(label) is best for label in rows])
+    return _Search(account, trials, best)
 
-    chosen = _fitted(table, best.options)
-    selection = pd.DataFrame.from_dict(rows, orient="index")
-    selection.insert(
-        selection.shape[1] - 1, "chosen", [trials.get(label) is best for label in rows]
-    )
-    notes = (
-        list(best.test.findings[-1:])
-        if best.test.passed and "too few" in " ".join(best.test.findings[-1:])
-        else []
-    )
-    if not best.test.passed:
-        which = (
-            "The chosen model does not pass" if selection["passes"].any() else "No candidate passes"
-        )
-        notes.append(f"{which} a backtest within these rows. {best.test.findings[0]}")
-        selection.loc[selection["chosen"], "reason"] += f" {notes[-1]}"
-    for note in notes:
-        warn(note)
+
+def _runners_up(table: pd.DataFrame, search: _Search) -> dict[str, Estimate]:
+    """The next best candidates that can be fitted to all the rows."""
+    scores = search.table["score"][~search.table["chosen"]].dropna()
+    found: dict[str, Estimate] = {}
+    for label in scores.sort_values(kind="stable").index:
+        if len(found) < _RUNNERS_UP:
+            with contextlib.suppress(DataError):
+                found[label] = _fitted(table, _by_pairs(search.trials[label].options))
+    return found
+
+
+def _warnings(search: _Search) -> list[Finding]:
+    findings = [as_finding(text) for text in search.best.test.findings]
+    if search.best.test.passed:
+        return [finding for finding in findings if finding.kind == FEW_WINDOWS]
+    some_pass = search.table["passes"].any()
+    which = "The chosen model does not pass" if some_pass else "No candidate passes"
+    return [Finding("failed backtest", f"{which} a backtest within these rows. {findings[0]}")]
+
+
+@in_float64
+def select(
+    claims: Claims,
+    window: int = 30,
+    *,
+    key: Key = 0,
+    progress: bool | None = None,
+    **options: Unpack[FitOptions],
+) -> Fit:
+    """Choose the calendar terms, persistence, severity and copula from the data, and fit them.
+
+    It starts from the paper's model, and tries one change at a time. Each is judged by its
+    forecasts in the second half of the claims. A change that cures a misfit in the data is kept
+    unless it forecasts clearly worse. Any other must forecast clearly better.
+
+    Args:
+        claims: one row per period and one column per risk, the oldest row first.
+        window: the number of rows in each total that is forecast.
+        key: a whole number or a JAX key, which seeds the forecasts.
+        progress: whether to show a progress bar. By default, only in a terminal or notebook.
+        **options: any options of `cb.fit`, which are then kept as given.
+
+    Returns:
+        A `Fit` of the chosen model to all the claims. Its `selection` lists each candidate, and
+        why it was kept or not.
+
+    Examples:
+        >>> import cbjax as cb
+        >>> fit = cb.select(cb.datasets.danish_fire())
+        >>> fit.options["severity"]
+        'spliced'
+    """
+    given: Options = _with_implied(dict(options)) | {"key": key}
+    table = Request.of(claims, given).table
+    min_claims = given.pop("min_claims", None)
+    given = for_risks(given, as_table(claims).columns, table.columns)
+    start = max(len(table) // 2, len(table) - _MOST_WINDOWS * check_count("window", window))
+    windows = windows_of(table, window, start, _REFITS)
+    with quietly():
+        search = _search(table, given, windows, progress)
+        runners_up = _runners_up(table, search)
+
+    chosen = _fitted(table, search.best.options)
+    warnings = _warnings(search)
+    for finding in warnings:
+        warn(finding)
+    if not search.best.test.passed:
+        search.table.loc[search.table["chosen"], "reason"] += f" {warnings[0]}"
     chosen = replace(
         chosen,
-        solution=chosen.solution._replace(notes=(*chosen.solution.notes, *notes)),
+        solution=chosen.solution._replace(notes=(*chosen.solution.notes, *warnings)),
         specification=replace(chosen.specification, min_claims=min_claims),
     )
-    return Fit(
-        chosen, Selection(selection.rename_axis("candidate"), runners_up), options.get("optimizer")
-    )
+    return Fit(chosen, Selection(search.table, runners_up), given.get("optimizer"))

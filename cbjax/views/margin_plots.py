@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from cbjax.checks.residuals import log_levels
+from cbjax.data.dates import dates_of
 from cbjax.data.formulas import Design
-from cbjax.data.observations import covariate_frame
+from cbjax.data.inputs import covariate_frame
 from cbjax.data.tables import as_table
-from cbjax.data.timeline import dates_of
 from cbjax.errors import DataError, listing
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
@@ -46,7 +46,7 @@ def _amounts(source: Any) -> tuple[pd.DataFrame, pd.DataFrame, dict[Hashable, fl
     model = source.model
     claims, censored, _ = jax.device_get(model.sample_of(data.values, data.conditions))
     thresholds = {
-        model.names[column]: threshold
+        data.claims.columns[column]: threshold
         for columns, part in model.severity.groups(model.dim)
         if isinstance(part, Spliced)
         for column, threshold in zip(columns, part.threshold, strict=True)
@@ -68,7 +68,7 @@ def qq(
     With terms, floors or limits, each claim is shown as the severity's quantile at its own level.
     """
     estimate = estimate_of(fit)
-    names = list(fit.model.names)
+    names = list(estimate_of(fit).names)
     claims, conditions = estimate.observations("A Q-Q plot").arrays()
     severity = fit.model.severity
 
@@ -76,7 +76,7 @@ def qq(
         return np.asarray(severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails))
 
     if any(part is not None for part in (conditions.size, conditions.floor, conditions.limit)):
-        levels = log_levels(estimate.bare_model.replace(copula=None), claims, conditions)
+        levels = log_levels(estimate.model, claims, conditions)
         claims = np.where(claims > 0, quantiles(levels), 0.0)
     counts = (claims > 0).sum(1)
     ordered = -np.sort(-np.nan_to_num(claims))
@@ -166,8 +166,8 @@ def _terms(fit: Fit, risks: list[int]) -> Iterator[tuple[str, str, np.ndarray, n
     """Each part and term, with its columns over the fitted rows and the risks' coefficients."""
     estimate = estimate_of(fit)
     conditions = estimate.observations("A plot of effects").conditions
-    for part in ("occurrence", "size") if estimate.designs else ():
-        design: Design = getattr(estimate.designs, part)
+    for part in ("occurrence", "size"):
+        design: Design = getattr(estimate.encoder.designs, part)
         for term in dict.fromkeys(design.owners):
             own = np.array(design.owners) == term
             yield (
@@ -218,7 +218,7 @@ def effects(
     fit: Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
 ) -> np.ndarray:
     """Each term's factor on the claim rate or size, against its mean over the rows."""
-    names = list(fit.model.names)
+    names = list(estimate_of(fit).names)
     chosen = _chosen(names, names if risks is None else risks)
     terms = list(_terms(fit, chosen))
     data = estimate_of(fit).observations("A plot of effects")

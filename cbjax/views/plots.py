@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from scipy.cluster import hierarchy
@@ -11,9 +10,10 @@ from scipy.cluster import hierarchy
 from cbjax.capital.risk import Risk
 from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import Diagnostics
+from cbjax.data.dates import dates_of
 from cbjax.data.tables import as_table
-from cbjax.data.timeline import dates_of
 from cbjax.fits.fit import Fit
+from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
 from cbjax.runtime.display import number, percent
 from cbjax.views.canvas import BLUE, ORANGE, axes, fonts, label, text
@@ -22,8 +22,8 @@ from cbjax.views.canvas import BLUE, ORANGE, axes, fonts, label, text
 def claims(table: Any, ax: Axes | None = None) -> Axes:
     """Claims over time: a dot each for up to six risks, else a row of shades for each risk."""
     frame = as_table(table)
-    dated = isinstance(frame.index, pd.DatetimeIndex)
-    time = frame.index if dated else np.arange(len(frame))
+    dates = dates_of(frame.index)
+    time = np.arange(len(frame)) if dates is None else dates
     values = frame.to_numpy()
     if frame.shape[1] <= 6:
         ax = axes(ax, 9)
@@ -55,7 +55,7 @@ def claims(table: Any, ax: Axes | None = None) -> Axes:
         ax.figure.colorbar(shades, ax=ax, label="Mean claim a period", shrink=0.6)
         label(ax.yaxis, frame.columns)
         ax.invert_yaxis()
-    ax.set_xlabel("Date" if dated else "Period")
+    ax.set_xlabel("Period" if dates is None else "Date")
     return ax
 
 
@@ -116,7 +116,7 @@ def intervals(
     params: Any = None,
     ax: Axes | None = None,
     level: float = 0.95,
-    adjust: str | None = None,
+    adjust: Adjustment = None,
 ) -> Axes:
     """Estimates with their intervals; by default the correlations. Many make a sorted band."""
     if params is None:
@@ -175,7 +175,7 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
                 linestyle=style,
                 label=f"{name} {percent(level)}: {number(value)}",
             )
-    ax.set(xlabel=f"Total over {risk.horizon:,} periods", ylabel="Chance of exceeding it")
+    ax.set(xlabel=f"Total over {risk.span}", ylabel="Chance of exceeding it")
     ax.legend(frameon=False)
     return ax
 
@@ -207,7 +207,7 @@ def fan(test: Backtest, ax: Axes | None = None) -> Axes:
     ax.set_ylim(bottom=0)
     ax.set(
         xlabel="Window" if dates is None else "Start of the window",
-        ylabel=f"Total over {test.window:,} periods",
+        ylabel=f"Total over {test.span}",
     )
     ax.legend(frameon=False, ncols=5, fontsize=9, loc="lower left", bbox_to_anchor=(0, 1))
     return ax

@@ -2,11 +2,11 @@
 
 import base64
 import io
-import os
 import platform
 from collections.abc import Callable, Sequence
 from datetime import date
 from importlib import metadata, resources
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,32 +14,35 @@ import numpy as np
 import pandas as pd
 
 from cbjax import __version__
+from cbjax.capital.future import default_horizon
 from cbjax.capital.risk import Risk
 from cbjax.checks.backtest import Backtest
-from cbjax.checks.diagnostics import SEE_DIAGNOSIS
+from cbjax.checks.diagnostics import Diagnostics
 from cbjax.checks.windows import usual_window
-from cbjax.data.observations import covariate_frame
-from cbjax.errors import DataError, check_count, quietly
+from cbjax.errors import DataError, as_finding, check_count, quietly
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
+from cbjax.hints import FilePath
 from cbjax.inference.intervals import Bootstrap, Errors
 from cbjax.runtime.display import html_table, number, percent
-from cbjax.runtime.files import Output, check_writable, replacing
+from cbjax.runtime.files import Output, check_writable, head_of, replacing
 from cbjax.selection.backtesting import backtest as run_backtest
 
-REPORT = Output(
-    "an HTML report of cbjax", lambda ends: b"<title>Comb-Bernoulli model report" in ends
-)
 _REPLICAS = 200
-_PLAIN_WORDS = {
-    SEE_DIAGNOSIS: "The diagnostics below say more.",
-    "all are in fit.params": "all are listed below",
-    "; fit.pairwise flags them": "",
-    " Use godambe(lags='auto'), or persistence=True.": "",
-}
+# Findings of these kinds stand beside the headline figure.
+_HEADLINE_KINDS = ("out of line", "infinite moment", "exposure out of proportion")
+
+
+def _is_report(path: Path) -> bool:
+    head = head_of(path)
+    return head.startswith(b"<!doctype html>") and b"<title>Comb-Bernoulli model report" in head
+
+
+REPORT = Output("an HTML report of cbjax", _is_report)
 
 
 def versions() -> dict[str, str]:
+    """Of cbjax, Python and the main dependencies, with the devices that JAX sees."""
     packages = {
         name: metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy", "pandas")
     }
@@ -81,40 +84,27 @@ def default_errors(fit: Fit, seed: int) -> Errors:
 
 
 def default_risk(
-    fit: Fit, horizon: int, seed: int, errors: Sequence[Errors], dtype: str = "float64"
+    fit: Fit, count: int | None, seed: int, errors: Sequence[Errors], dtype: str = "float64"
 ) -> Risk:
-    """Of the next `horizon` periods at the last exposure; or of the fitted rows, if records."""
+    """The figure that a report leads with: by default, that of the next year."""
     estimate = estimate_of(fit)
-    data = estimate.observations("A report")
-    remark = None
-    rows: Any = horizon
-    exposure = None
+    horizon, remarks = default_horizon(estimate, count)
+    rows = (
+        len(horizon.rows)
+        if isinstance(horizon.rows, pd.DataFrame)
+        else count or estimate.calendar.year
+    )
     replicas = next((each for each in errors if isinstance(each, Bootstrap)), None)
-    inputs = data.inputs
-    if (
-        inputs.covariates is not None
-        and estimate.designs
-        and any(d.columns for d in estimate.designs)
-    ):
-        rows = covariate_frame(inputs.covariates, data.claims.index)
-        exposure = inputs.exposure
-        remark = "The total is that of the fitted rows, with their own covariates and exposure."
-    elif data.conditions.log_exposure is not None:
-        exposure = dict(
-            zip(data.claims.columns, np.exp(data.conditions.log_exposure[:, -1]), strict=True)
-        )
-        remark = "Every period has the exposure of the last fitted row."
-    count = horizon if isinstance(rows, int) else len(rows)
     found = fit.risk(
-        rows,
-        int(np.clip(4e9 / (count * fit.model.dim), 4000, 100_000)),
+        horizon.rows,
+        int(np.clip(4e9 / (rows * fit.model.dim), 4000, 100_000)),
         key=seed,
         dtype=dtype,
-        exposure=exposure,
-        history=isinstance(rows, int),
+        exposure=horizon.exposure,
+        history=horizon.history,
         bootstrap=replicas if fit.selection is not None else None,
     )
-    found.notes.extend(filter(None, [remark]))
+    found.notes.extend(remarks)
     return found
 
 
@@ -122,7 +112,7 @@ def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
     """Of the fit's own options, or the reason why there is none."""
     estimate = estimate_of(fit)
     claims = estimate.observations("A report").claims
-    if estimate.of_records:
+    if estimate.encoder.of_records:
         return "The rows are records without dates, so there is no backtest."
     options: dict[str, Any] = fit.options | {"key": seed}
     try:
@@ -131,7 +121,9 @@ def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
         return f"No backtest could be run. {error}"
 
 
-def _pictures(fit: Fit, errors: Errors, risk: Risk, diagnostics: Any, test: Any) -> dict[str, str]:
+def _pictures(
+    fit: Fit, errors: Errors, risk: Risk, diagnostics: Diagnostics, test: Backtest | str
+) -> dict[str, str]:
     from cbjax.views import margin_plots, plots
 
     estimate = estimate_of(fit)
@@ -151,7 +143,7 @@ def _pictures(fit: Fit, errors: Errors, risk: Risk, diagnostics: Any, test: Any)
     }
     if isinstance(test, Backtest):
         pictures["fan"] = _picture(lambda ax: plots.fan(test, ax), 9, 3.8)
-    if terms := sum(len(set(design.owners)) for design in estimate.designs or ()):
+    if terms := sum(len(set(design.owners)) for design in estimate.encoder.designs):
         height = 3 * -(-terms // 4) + 0.4
         pictures["effects"] = _picture(
             lambda f: margin_plots.effects(fit, figure=f), min(3 * terms + 2, 9), height, True
@@ -159,19 +151,9 @@ def _pictures(fit: Fit, errors: Errors, risk: Risk, diagnostics: Any, test: Any)
     return pictures
 
 
-def _for_a_validator(text: str) -> str:
-    """The reader of a page has the diagnostics below, and no Python."""
-    for old, new in _PLAIN_WORDS.items():
-        text = text.replace(old, new)
-    return text
-
-
-def _without_remedy(finding: str) -> str:
-    """A finding's last sentence may name an option, which is for the modeller."""
-    head, _, last = finding.rpartition(". ")
-    return (
-        f"{head}." if head and last.startswith(("Try ", "Fit it with", "Give it with")) else finding
-    )
+def _message(text: str) -> str:
+    """The reader of a page has no Python, so a finding goes without its remedy."""
+    return as_finding(text).message
 
 
 def _headline(risk: Risk) -> dict[str, Any]:
@@ -186,13 +168,14 @@ def _headline(risk: Risk) -> dict[str, Any]:
         "es": risk.es[level],
         "simulation": (var - 1.96 * error, var + 1.96 * error),
         "models": (min(var, *others), max(var, *others)) if others else None,
+        "warnings": [note for note in risk.notes if as_finding(note).kind in _HEADLINE_KINDS],
         "band": np.quantile(risk.totals, [0.05, 0.95]),
     }
 
 
 def report(
     fit: Fit,
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     errors: Sequence[Errors] = (),
     risk: Risk | None = None,
@@ -200,11 +183,20 @@ def report(
     notes: Sequence[str] = (),
     backtest: Backtest | None = None,
 ) -> None:
-    """Write one page: the capital figure and the backtest's verdict, the model, and its misfits.
+    """Write one HTML page: the capital figure, the backtest's verdict, the model and its misfits.
 
-    Without `errors` it shows Godambe's or the bootstrap's. Without `risk` it shows the total of
-    365 periods, or of the fitted rows if they have covariates. Without `backtest` it runs one of
-    the fit's own options. `notes` are remarks on the data, such as `claims.attrs["notes"]`.
+    The page needs no other file. It is written whole or not at all.
+
+    Args:
+        fit: a fit that has its claims.
+        path: the file to write. One that is there already must be such a report.
+        errors: results of `godambe` or `bootstrap` to show. By default Godambe's, or the
+            bootstrap's where there is no sandwich.
+        risk: the capital figure to show. By default the total of the next year, or that of the
+            fitted rows if they have covariates.
+        seed: seeds whatever the report simulates.
+        notes: remarks on the data, such as `claims.attrs["notes"]`.
+        backtest: the backtest to show. By default, one of the fit's own options.
     """
     import jinja2
 
@@ -213,7 +205,7 @@ def report(
     claims = estimate.observations("A report").claims
     seed = check_count("seed", seed, 0)
     errors = list(errors) or [default_errors(fit, seed)]
-    risk = risk or default_risk(fit, 365, seed, errors)
+    risk = risk or default_risk(fit, None, seed, errors)
     with quietly():
         diagnostics = fit.diagnose(key=seed)
         test = backtest or _own_backtest(fit, seed)
@@ -221,17 +213,13 @@ def report(
         type(each).__name__: each.conf_int().assign(std_error=each.std_errors) for each in errors
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {
-        "number": number,
-        "plain": _for_a_validator,
-        "without_remedy": _without_remedy,
-    }
+    environment.filters |= {"number": number, "message": _message}
     source = (
         resources.files("cbjax.views").joinpath("report.html.jinja").read_text(encoding="utf-8")
     )
     page = environment.from_string(source).render(
         table=html_table,
-        span=" to ".join(claims.index[[0, -1]].astype(str)),
+        span=" to ".join(claims.index[[0, -1]].to_flat_index().astype(str)),
         data=_data_table(claims),
         notes=notes,
         summary=fit.summary(*errors),

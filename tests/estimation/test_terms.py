@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 from support import NAMES, TRIO, assert_near
 
 import cbjax as cb
-from cbjax.fits import saving
+from cbjax.fits.saving.document import write_document
 
 OPTIONS = {"occurrence": "x + trend + season(1)", "size": "x"}
 CLAIMS, COVARIATES = with_terms(np.random.default_rng(0), 4018, **TRIO)
@@ -158,7 +158,7 @@ def test_no_formula_runs_code(tmp_path):
     fitted().save(path := tmp_path / "fit.json")
     document = json.loads(path.read_text())
     document["model"]["size"]["design"]["formulas"] = [attack] * 3
-    saving.write_document(document, path)
+    write_document(document, path)
     with pytest.raises(cb.DataError, match="formula"):
         cb.load(path).predict(COVARIATES)
     assert not (tmp_path / "proof").exists()

@@ -8,7 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from support import (
+from support import fit_of, (
     CORR_4,
     TRIO,
     assert_frequencies,
@@ -19,8 +19,6 @@ from support import (
 )
 
 import cbjax as cb
-from cbjax.capital.outlook import Outlook
-from cbjax.capital.simulation import simulate
 from cbjax.checks.active_sets import all_sets, count_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -169,10 +167,10 @@ def test_active_sets_sum_to_one_and_match_simulation_and_stress(name):
     model = trio_model(copulas(TRIO["corr"])[name]).replace(names=("A", "B", "C"))
     probabilities = quick(cb.CombBernoulli.active_set_prob)(model, all_sets(3))
     assert abs(probabilities.sum() - 1) < 1e-9
-    claims = simulate(model, Outlook(pd.RangeIndex(1_000_000)), 0, None, "float64")
+    claims = fit_of(model).simulate(1_000_000).to_numpy()
     assert_frequencies(count_sets(claims.T) / len(claims), probabilities, len(claims))
     near = claims[(np.abs(claims[:, 0] - 2) < 0.15) & (claims[:, 1] == 0), 2]
-    stressed = simulate(model, Outlook(pd.RangeIndex(50_000)), 1, {"A": 2.0, "B": 0.0}, "float64")
+    stressed = fit_of(model).simulate(50_000, 1, {"A": 2.0, "B": 0.0}).to_numpy()
     assert (stressed[:, :2] == [2, 0]).all()
     assert stats.ks_2samp(near, stressed[:, 2]).pvalue > 1e-3
     assert_frequencies((near > 0).mean(), (stressed[:, 2] > 0).mean(), len(near))

@@ -9,12 +9,13 @@ from support import dated, persistent_claims, trio_claims
 
 import cbjax as cb
 from cbjax.capital import scenarios, simulation
+from cbjax.capital.cover import checked_cover
 from cbjax.capital.layers import checked_layers
-from cbjax.estimation import memory
 from cbjax.estimation.dependence.full.stochastic import Stochastic
 from cbjax.estimation.dependence.pairwise.influence import pair_variances
-from cbjax.estimation.dependence.problem import Prior
-from cbjax.estimation.margins.influence import Windows, margin_influence
+from cbjax.estimation.dependence.protocol import CorrelationPrior
+from cbjax.estimation.margins.influence import margin_influence
+from cbjax.estimation.row_groups import RowGroups
 from cbjax.fits.result import estimate_of
 from cbjax.inference import bootstrap
 from cbjax.model.process import make_process
@@ -47,24 +48,32 @@ def step(function, *arguments):
 
 def hot_paths(estimate):
     key, single = jax.random.key(0), np.dtype("float32")
-    centre, arrays = estimate.centre(""), estimate.data.arrays()
-    yield mapped(bootstrap.replica, *bootstrap.prepare(estimate, centre, key, single)[:2])
+    unshrunk, arrays = estimate.unshrunk(""), estimate.data.arrays()
+    plan = bootstrap.prepare(estimate, unshrunk, key, single)
+    yield mapped(bootstrap.replica, plan.refitter, plan.shared)
     process = make_process(estimate.model, arrays[1], estimate.state, dtype=single)
     tower = checked_layers("", [cb.Layer(1, 2)], estimate.model.names)[1]
-    terms = scenarios.checked_terms(estimate.model.names, *[None] * 4)._replace(tower=tower)
-    yield mapped(scenarios.scenario, 365, (process, jax.tree.map(np.float32, terms), key))
+    cover = checked_cover(estimate.model.names)._replace(tower=tower)
+    yield mapped(
+        scenarios.scenario,
+        365,
+        scenarios.ScenarioInputs(process, jax.tree.map(np.float32, cover), key),
+    )
     cells, copula = estimate.problem("").cells, estimate.model.copula
     if estimate.state is None:
-        yield mapped(simulation.block, None, (process, key))
-        climb, prior = Stochastic(estimate.specification.search(3)), Prior(1.0, np.eye(3))
+        yield mapped(simulation.block, None, (process, key, np.uint32(0)))
+        climb, prior = (
+            Stochastic(estimate.specification.search(3)),
+            CorrelationPrior(1.0, np.eye(3)),
+        )
         yield step(
             lambda c: climb.window(copula, c, prior, climb.begin(copula, c), key, 1.0), cells
         )
     else:
-        margins = margin_influence(estimate.bare_model, estimate.advice, arrays, None)
-        nodes, shared = centre.estimator.nodes, centre.estimator.shared
-        yield step(lambda m: pair_variances(nodes, shared, copula, m, Windows()), margins)
-        state, steps = memory.long_run(estimate.model), np.ones(len(cells.seed))
+        margins = margin_influence(estimate.bare_model, estimate.priors, *arrays, None)
+        nodes, shared = unshrunk.refitter.nodes, unshrunk.refitter.shared
+        yield step(lambda m: pair_variances(nodes, shared, copula, m, RowGroups()), margins)
+        state, steps = estimate.model.persistence.long_run(copula.corr), np.ones(len(cells.seed))
         yield step(estimate.model.persistence.filtered, state, cells, steps, copula.corr, 1.0)
 
 

@@ -1,30 +1,63 @@
-"""The event probability of an elliptical copula with many risks, from the share of quiet rows.
+"""The one owner of event copulas in a fit: wrappers that add the event probability to an estimator.
 
-Pairs alone hardly tell common events from correlation. A row in which no risk has a claim does.
+The full likelihood has that probability as one more parameter. Pairs alone hardly tell common
+events from correlation, so there it comes from the share of rows in which no risk has a claim.
 """
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cbjax.estimation.dependence.problem import Dependence, Refitter
+from cbjax.errors import DataError
+from cbjax.estimation.dependence.full.quadrature import Quadrature
+from cbjax.estimation.dependence.pairwise.estimator import RAW, Pairwise
+from cbjax.estimation.dependence.problem import Problem
+from cbjax.estimation.dependence.protocol import (
+    CorrelationPrior,
+    Dependence,
+    Estimator,
+    Influence,
+    Refitter,
+    Solution,
+    Unshrunk,
+    no_sandwich,
+)
+from cbjax.estimation.margins.influence import MarginInfluence
+from cbjax.estimation.row_groups import RowGroups
 from cbjax.model.cells import Cells
-from cbjax.model.copulas import EventCopula
+from cbjax.model.copulas import Copula, EventCopula
+from cbjax.model.copulas.event import EVENT
+from cbjax.model.parameters import Search
 from cbjax.numerics.correlation import floor_eigenvalues
 from cbjax.numerics.pytree import Array, cast
 
-_ROWS = 32
+_ROWS_SAMPLED = 32
 _POINTS = 128
 _MOST_STEPS = 12
+# Events must gain this much log-likelihood, which chance does once in forty. Else `event` is 1.
+_LEAST_GAIN = 1.92
+_NO_SANDWICH = no_sandwich(
+    "The event probability of a pairwise fit comes from its quiet rows, for which there is no "
+    "sandwich.",
+    ", or method='full' for up to ten risks",
+    ", or --method full for up to ten risks",
+)
+
+
+def _with_event(inner: Copula, event: Array | float) -> EventCopula:
+    return EventCopula.unchecked(inner=inner, event=event)
 
 
 def least_event(cells: Cells) -> Array:
     """The largest claim probability of any cell, and a little more."""
     log_p = jnp.where(cells.below.any(1, keepdims=True), cells.zero_bounds, 0.0)
-    return jnp.minimum(jnp.exp(jnp.where(cells.observed, log_p, -jnp.inf).max()) * (1 + 1e-6), 1.0)
+    largest = jnp.exp(jnp.where(cells.observed, log_p, -jnp.inf).max())
+    return jnp.minimum(largest * (1 + 1e-6), 1.0)
 
 
 def within_events(cells: Cells, event: Array) -> Cells:
@@ -33,9 +66,9 @@ def within_events(cells: Cells, event: Array) -> Cells:
     busy = cells.claimed.any(0)
     quiet = present & ~busy
     share = (event * present.sum() - busy.sum()) / quiet.sum().clip(1)
-    dealt = (quiet.cumsum() * share + 0.5) // 1
-    kept = busy | (dealt > ((quiet.cumsum() - quiet) * share + 0.5) // 1)
-    moved = cells.only(kept).shifted(-jnp.log(event))
+    kept_so_far = (quiet.cumsum() * share + 0.5) // 1
+    kept_before = ((quiet.cumsum() - quiet) * share + 0.5) // 1
+    moved = cells.only(busy | (kept_so_far > kept_before)).shifted(-jnp.log(event))
     return moved._replace(
         log_tail=moved.log_tail.clip(max=-1e-9), zero_tail=moved.zero_bounds.clip(max=-1e-9)
     )
@@ -43,45 +76,159 @@ def within_events(cells: Cells, event: Array) -> Cells:
 
 def _chance_of_a_claim(copula: Any, cells: Cells, event: Array) -> Array:
     """Given an event, on average over a spread of the rows."""
-    present = cells.observed.any(0).cumsum()
-    rows = jnp.searchsorted(present, (np.arange(_ROWS) + 0.5) / _ROWS * present[-1])
+    rank = cells.observed.any(0).cumsum()
+    rows = jnp.searchsorted(rank, (np.arange(_ROWS_SAMPLED) + 0.5) / _ROWS_SAMPLED * rank[-1])
     bounds = jnp.broadcast_to(cells.zero_bounds, cells.active.shape)[:, rows] - jnp.log(event)
     observed = cells.observed[:, rows]
-    quiet = Cells(
-        bounds.clip(max=-1e-9), observed & False, observed, np.arange(_ROWS, dtype=np.uint32)
-    )
+    seeds = np.arange(_ROWS_SAMPLED, dtype=np.uint32)
+    quiet = Cells(bounds.clip(max=-1e-9), jnp.zeros_like(observed), observed, seeds)
     valid = copula.replace(corr=floor_eigenvalues(copula.corr, 0.02, jnp))
     return 1 - jnp.exp(valid.log_partials(quiet, len(bounds), _POINTS)).mean()
 
 
-def refit_with_events(pairs: Refitter, cells: Cells, start: Any) -> Dependence:
-    """Find the event probability at which the pairs, fitted within events, leave as many rows
+class _Trial(NamedTuple):
+    """An event probability, and by how much its share of rows with a claim exceeds the data's."""
+
+    event: Array
+    excess: Array
+
+
+class _EventSearch(NamedTuple):
+    """The method of false position, between a trial that is too low and one that is too high."""
+
+    steps: Array
+    done: Array
+    next_event: Array
+    event: Array  # The latest that was tried
+    fit: Dependence  # The pairs within its events
+    low: _Trial
+    high: _Trial
+
+
+@dataclass(frozen=True)
+class _QuietRowRefitter:
+    """Finds the event probability at which the pairs, fitted within events, leave as many rows
     with a claim as there are. It is 1 unless the quiet rows are clearly too many for that."""
-    dtype = cells.log_tail.dtype
-    rows = cells.observed.any(0).sum(dtype=dtype)
-    busy = cells.claimed.any(0).sum(dtype=dtype) / rows
-    error = jnp.sqrt((busy * (1 - busy) + 1 / rows) / rows)
-    least = jnp.maximum(least_event(cells), busy)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, _, trial, _, low, high, previous = state
-        fitted = pairs.refit(within_events(cells, trial), previous.copula)
-        excess = (trial * _chance_of_a_claim(fitted.copula, cells, trial) - busy).astype(dtype)
-        done = jnp.where(count == 0, excess < error, jnp.abs(excess) < error / 20)
-        done |= (count == 1) & (excess > 0)
-        here = jnp.stack([trial, excess])
-        low = jnp.where(excess < 0, here, low)
-        high = jnp.where(excess < 0, high, here)
-        secant = low[0] - low[1] * (high[0] - low[0]) / (high[1] - low[1])
-        done |= (count > 0) & (high[0] - low[0] < 2 / rows)
-        return count + 1, done, jnp.where(count == 0, least, secant), trial, low, high, fitted
+    pairs: Refitter
 
-    one = jnp.ones((), dtype)
-    ends = jnp.zeros(2, dtype)
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype),
-        jax.eval_shape(pairs.refit, cells, start.inner),
-    )
-    first = (0, False, one, one, ends, ends, blank._replace(copula=cast(start.inner, dtype)))
-    last = lax.while_loop(lambda state: ~state[1] & (state[0] < _MOST_STEPS), step, first)
-    return last[-1]._replace(copula=EventCopula.unchecked(inner=last[-1].copula, event=last[3]))
+    def refit(self, cells: Cells, start: Any) -> Dependence:
+        dtype = cells.log_tail.dtype
+        rows = cells.observed.any(0).sum(dtype=dtype)
+        busy_share = cells.claimed.any(0).sum(dtype=dtype) / rows
+        error = jnp.sqrt((busy_share * (1 - busy_share) + 1 / rows) / rows)
+        least = jnp.maximum(least_event(cells), busy_share)
+
+        def secant_step(search: _EventSearch) -> _EventSearch:
+            event = search.next_event
+            fit = self.pairs.refit(within_events(cells, event), search.fit.copula)
+            excess = event * _chance_of_a_claim(fit.copula, cells, event) - busy_share
+            trial = _Trial(event, excess.astype(dtype))
+
+            def choose(if_low: _Trial, otherwise: _Trial) -> _Trial:
+                return jax.tree.map(lambda a, b: jnp.where(excess < 0, a, b), if_low, otherwise)
+
+            low = choose(trial, search.low)
+            high = choose(search.high, trial)
+            secant = low.event - low.excess * (high.event - low.event) / (high.excess - low.excess)
+            # The first trial is 1, and the second is the least that is possible.
+            is_first = search.steps == 0
+            done = jnp.where(is_first, excess < error, jnp.abs(excess) < error / 20)
+            done |= (search.steps == 1) & (excess > 0)
+            done |= ~is_first & (high.event - low.event < 2 / rows)
+            next_event = jnp.where(is_first, least, secant)
+            return _EventSearch(search.steps + 1, done, next_event, event, fit, low, high)
+
+        def unfinished(search: _EventSearch) -> Array:
+            return ~search.done & (search.steps < _MOST_STEPS)
+
+        one = jnp.ones((), dtype)
+        untried = _Trial(0 * one, 0 * one)
+        shapes = jax.eval_shape(self.pairs.refit, cells, start.inner)
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        unfitted = blank._replace(copula=cast(start.inner, dtype))
+        first = _EventSearch(jnp.array(0), jnp.array(False), one, one, unfitted, untried, untried)
+        search = lax.while_loop(unfinished, secant_step, first)
+        return search.fit._replace(copula=_with_event(search.fit.copula, search.event))
+
+    def for_replicas(self, copula: Any, pilot: Callable[[], Cells]) -> tuple[Refitter, float]:
+        pairs, _ = self.pairs.for_replicas(copula.inner, pilot)
+        # The search calls LAPACK, so its replicas go one at a time.
+        return _QuietRowRefitter(pairs), 1e4
+
+    def influence(
+        self, unshrunk: Unshrunk, margins: MarginInfluence, groups: RowGroups
+    ) -> Influence:
+        raise DataError(_NO_SANDWICH)
+
+
+@dataclass(frozen=True)
+class EventsFromQuietRows:
+    """Finds the event probability from the quiet rows, and lets `inner` fit the other rows."""
+
+    inner: Estimator
+    pairs: Pairwise
+
+    def _raw(self, problem: Problem) -> tuple[Unshrunk, bool]:
+        refitter, start = self.pairs.for_family(problem)
+        raw = problem.run(_QuietRowRefitter(refitter), _with_event(start, np.float64(1)))
+        for_intervals = _QuietRowRefitter(replace(refitter, optimizer=None))
+        return Unshrunk(raw.copula, for_intervals, RAW, raw.pairs, _NO_SANDWICH), bool(
+            raw.converged
+        )
+
+    def _within(self, problem: Problem, raw: Unshrunk) -> Problem:
+        return problem.with_cells(jax.device_get(within_events(problem.cells, raw.copula.event)))
+
+    def _wrapped(self, solution: Solution, raw: Unshrunk, converged: bool) -> Solution:
+        return solution._replace(
+            copula=_with_event(solution.copula, raw.copula.event),
+            converged=solution.converged and converged,
+            route=f"{solution.route}, with the event probability from the quiet rows",
+            raw=raw,
+        )
+
+    def fit(self, problem: Problem) -> Solution:
+        raw, converged = self._raw(problem)
+        return self._wrapped(self.inner.fit(self._within(problem, raw)), raw, converged)
+
+    def warm_start(self, problem: Problem) -> tuple[Solution, CorrelationPrior]:
+        raw, converged = self._raw(problem)
+        solution, prior = self.pairs.warm_start(self._within(problem, raw))
+        return self._wrapped(solution, raw, converged), prior
+
+    def unshrunk(self, problem: Problem, fitted: Solution) -> Unshrunk:
+        if not problem.specification.elliptical:
+            return self.pairs.unshrunk(problem, fitted)
+        return fitted.raw or self._raw(problem)[0]
+
+
+@dataclass(frozen=True)
+class EventsInLikelihood(Quadrature):
+    """The full likelihood, with the event probability as one more parameter."""
+
+    def _search_of(self, problem: Problem) -> Search:
+        return Search((*super()._search_of(problem).ranges, ("event", EVENT)))
+
+    def _start(self, problem: Problem) -> Copula:
+        busy_share = problem.cells.claimed.any(0).sum() / problem.cells.observed.any(0).sum()
+        return _with_event(super()._start(problem), (1 + busy_share) / 2)
+
+    def _coordinates(
+        self, cells: Cells, start: Any, at_least: Array | float = 0.0
+    ) -> tuple[Array, Callable[[Array], Any]]:
+        """The search is for the share of the way from the least possible probability to 1."""
+        least = jnp.maximum(least_event(cells), at_least)
+        share = (start.event - least) / (1 - least + 1e-15)
+        first, with_share = self.search.unconstrained(start.replace(event=share))
+
+        def build(free: Array) -> Any:
+            copula = with_share(free)
+            return copula.replace(event=1 - (1 - least) * (1 - copula.event))
+
+        return first, build
+
+    def _peak(self, problem: Problem, start: Any, prior: CorrelationPrior | None) -> Dependence:
+        free, without = (problem.run(self, start, prior, at_least) for at_least in (0.0, 1.0))
+        assert free.log_likelihood is not None and without.log_likelihood is not None
+        return without if free.log_likelihood - without.log_likelihood < _LEAST_GAIN else free

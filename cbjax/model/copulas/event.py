@@ -20,11 +20,20 @@ EVENT = Closed(0.0, 1.0)
 _NO_EVENT = -1e30  # The latent value of every risk in a period without an event
 
 
+def _for_each_risk(values: Array) -> Array:
+    """A scalar as it is, and a value for each row as (1, rows)."""
+    return values[None] if values.ndim else values
+
+
 class EventCopula(Wrapper, Copula):
     """With probability `event`, `inner` joins the risks, at claim probabilities p / event.
 
     Otherwise no risk has a claim, so `event` must be at least the largest p. This is an ordinal
     sum: the uniforms lie all above 1 - event, or all below it, where they are independent.
+
+    Args:
+        inner: the copula of the periods that have an event.
+        event: the probability that a period has an event, above 0 and at most 1.
     """
 
     wrapped = "inner"
@@ -66,27 +75,35 @@ class EventCopula(Wrapper, Copula):
         return self.inner.correlation(dim)
 
     def _given_event(self, log_tail: Array) -> Array:
-        return jnp.minimum(log_tail - log(self.event), -jnp.finfo(log_tail.dtype).eps)
+        """The log tail probabilities, given that there is an event."""
+        within = log_tail - _for_each_risk(log(self.event))
+        return jnp.minimum(within, -jnp.finfo(log_tail.dtype).eps)
 
     def _combined(self, cells: Cells, log_given_event: Array) -> Array:
         """The likelihood of rows (d, rows), from what it would be given an event."""
-        log_event = log(self.event)
         dtype = cells.log_tail.dtype
-        outside = cells.observed & (cells.log_tail > log_event)  # u is below 1 - event
-        log_rest = log(jnp.maximum(1 - self.event, jnp.finfo(dtype).eps))
-        count = cells.active.sum(0, dtype=dtype)
-        with_event = (1 - count) * log_event + log_given_event
-        with_event = jnp.where((outside & (cells.active | cells.below)).any(0), -1e30, with_event)
+        log_event = log(self.event)
+        log_no_event = log(jnp.maximum(1 - self.event, jnp.finfo(dtype).eps))
+        exact_count = cells.active.sum(0, dtype=dtype)
+        outside = cells.observed & (cells.log_tail > _for_each_risk(log_event))  # u < 1 - event
 
-        log_u = log1mexp(jnp.where(outside, cells.log_tail, -1.0)) - log_rest
-        log_chance = jnp.where(cells.below, log_u, log1mexp(jnp.minimum(log_u, -1e-30)))
-        log_chance = jnp.where(outside & cells.bounded, log_chance, 0.0).sum(0)
-        quiet = (1 - self.event) * jnp.exp(log_chance)
-        possible = ~(cells.claimed & ~outside).any(0)
-        quiet = quiet * jnp.exp(-jnp.where(possible, count, 0.0) * log_rest)
+        # With an event, every uniform is above 1 - event. Each exact one has a Jacobian 1 / event.
+        log_with_event = (1 - exact_count) * log_event + log_given_event
+        rules_out_event = (outside & (cells.active | cells.below)).any(0)
+        log_with_event = jnp.where(rules_out_event, -1e30, log_with_event)
+
+        # Without one, the uniforms are independent on (0, 1 - event).
+        may_be_quiet = ~(cells.claimed & ~outside).any(0)
+        log_u = log1mexp(jnp.where(outside, cells.log_tail, -1.0)) - _for_each_risk(log_no_event)
+        log_on_its_side = jnp.where(cells.below, log_u, log1mexp(jnp.minimum(log_u, -1e-30)))
+        log_bounded = jnp.where(outside & cells.bounded, log_on_its_side, 0.0).sum(0)
+        density = jnp.exp(-jnp.where(may_be_quiet, exact_count, 0.0) * log_no_event)
+        without_event = (1 - self.event) * jnp.exp(log_bounded) * density
+
         # Adding probabilities, and not their logs, keeps the slope in `event` right at 1.
-        total = quiet + jnp.exp(jnp.where(possible, with_event, 0.0))
-        return jnp.where(possible, log(jnp.maximum(total, jnp.finfo(dtype).tiny)), with_event)
+        either = without_event + jnp.exp(jnp.where(may_be_quiet, log_with_event, 0.0))
+        log_either = log(jnp.maximum(either, jnp.finfo(dtype).tiny))
+        return jnp.where(may_be_quiet, log_either, log_with_event)
 
     def log_partials(self, cells: Cells, most_bounded: int, points: int | None = None) -> Array:
         within = cells._replace(log_tail=self._given_event(cells.log_tail))
@@ -115,7 +132,8 @@ class EventCopula(Wrapper, Copula):
 
     def from_latent(self, latent: Array) -> Array:
         happened = latent > _NO_EVENT / 2
-        log_tail = self.inner.from_latent(jnp.where(happened, latent, 1.0)) + log(self.event)
+        log_tail = self.inner.from_latent(jnp.where(happened, latent, 1.0))
+        log_tail += _for_each_risk(log(self.event))
         return jnp.where(happened, log_tail, 0.0)
 
     def prepare(self) -> Any:
@@ -147,4 +165,28 @@ class EventCopula(Wrapper, Copula):
 
 
 def without_events(copula: Copula) -> Copula:
+    """The copula of the periods with an event. For most copulas that is every period."""
     return copula.inner if isinstance(copula, EventCopula) else copula
+
+
+def with_event_chance(copula: Copula, event: Array) -> Copula:
+    """An event copula with another probability, or one for each row. Others stay as they are."""
+    return copula.replace(event=event) if isinstance(copula, EventCopula) else copula
+
+
+def event_chance(copula: Copula, log_p: Array) -> Array:
+    """The probability of an event in rows with these log claim probabilities, (d, ...) to (...).
+
+    A claim needs an event. So in a row whose exposure or terms take some p above `event`, the
+    probability of an event rises to that p, and no other row is touched.
+    """
+    if not isinstance(copula, EventCopula):
+        return jnp.ones(log_p.shape[1:], log_p.dtype)
+    return jnp.maximum(copula.event, jnp.exp(log_p.max(0)))
+
+
+def in_rows(copula: Copula, log_p: Array) -> Copula:
+    """The copula as it holds in rows with these log claim probabilities, (d,) or (d, rows)."""
+    if not isinstance(copula, EventCopula):
+        return copula
+    return copula.replace(event=event_chance(copula, log_p))

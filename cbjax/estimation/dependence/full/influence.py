@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
+from cbjax.estimation.dependence.protocol import no_sandwich
 from cbjax.estimation.margins.influence import MarginInfluence
 from cbjax.model.cells import Cells
 from cbjax.model.parameters import Search
@@ -75,7 +76,7 @@ def dependence_influence(
     crosses = np.zeros((count, *margins.influence.shape[:2]))
     if not count:
         return scores
-    quiet_time = cells.alike.sum() if cells.duration is None else cells.duration
+    quiet_time = cells.quiet_time
     if quiet_time:
         likely = copula.quiet_is_likely(cells.log_thresholds)
         found = _quiet_derivatives(search, likely, copula, cells.log_thresholds, brief=dim <= 3)
@@ -84,7 +85,7 @@ def dependence_influence(
         scores = np.outer(score, cells.alike)
         crosses[:, :, 0] = quiet_time * cross * margins.tail_slopes[None, :, 0, 0]
 
-    busy = np.flatnonzero(cells.observed.any(0) & ~cells.alike)
+    busy = np.flatnonzero(cells.distinct)
     most = max(dim - 1, int(cells.bounded.sum(0)[busy].max()))
     step = 2 ** max(_CHUNK_CELLS // dim, 32).bit_length() // (4 if points else 1)
     for start in range(0, len(busy), step):
@@ -101,8 +102,9 @@ def dependence_influence(
 
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian + hessian.T)[-1] >= 0:
         raise DataError(
-            "The likelihood has no interior peak at this fit, so the sandwich does not apply. "
-            "Use fit.bootstrap()."
+            no_sandwich(
+                "The likelihood has no interior peak at this fit, so the sandwich does not apply."
+            )
         )
     through_margins = crosses.reshape(count, -1) @ margins.influence.reshape(-1, rows)
     return -np.linalg.solve(hessian, scores + through_margins)

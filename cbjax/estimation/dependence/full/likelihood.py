@@ -71,7 +71,7 @@ def _plain_rows(cells: Cells) -> Array:
 
 def _ungrouped(copula: Copula, cells: Cells, nodes: bool) -> Array:
     """The rows that must be evaluated one by one."""
-    rows = cells.observed.any(0) & ~cells.alike
+    rows = cells.distinct
     if not nodes:
         return rows
     quadratic = getattr(copula, "quadratic", False)
@@ -104,7 +104,7 @@ def build_likelihood(
     if layout.nodes:
         terms.append(_summarised(cells, getattr(start, "quadratic", False), layout.likely))
     elif cells.zeros_share_bounds:
-        quiet_time = cells.alike.sum(dtype=dtype) if cells.duration is None else cells.duration
+        quiet_time = cells.quiet_time
         terms.append(lambda copula: quiet_time * copula.log_no_claim(cells.log_thresholds))
     return lambda copula: sum(
         (term(copula) for term in terms), jnp.zeros((), dtype)

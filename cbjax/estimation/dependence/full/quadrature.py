@@ -1,30 +1,39 @@
 """The estimator that climbs the paper's full likelihood, where that can be evaluated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from cbjax.estimation.dependence.events import least_event
+from cbjax.errors import Finding
 from cbjax.estimation.dependence.full.influence import dependence_influence
 from cbjax.estimation.dependence.full.likelihood import NODES, Layout, build_likelihood
 from cbjax.estimation.dependence.nodes import nodes_needed
-from cbjax.estimation.dependence.pairwise.estimator import pairs_for
 from cbjax.estimation.dependence.pairwise.shrinkage import Shrinkage
-from cbjax.estimation.dependence.problem import Centre, Dependence, Prior, Problem, Solution
-from cbjax.estimation.margins.influence import Influence, MarginInfluence, Windows
+from cbjax.estimation.dependence.problem import Problem
+from cbjax.estimation.dependence.protocol import (
+    CorrelationPrior,
+    Dependence,
+    Influence,
+    PairEstimator,
+    Solution,
+    Unshrunk,
+    no_sandwich,
+)
+from cbjax.estimation.margins.influence import MarginInfluence
+from cbjax.estimation.row_groups import RowGroups
 from cbjax.estimation.specification import MOST_FOR_QUADRATURE
+from cbjax.hints import Optimizer
 from cbjax.model.cells import Cells
+from cbjax.model.copulas import Copula
 from cbjax.model.parameters import Search
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array
 
 # The lightest shrinkage, for two or three risks whose plain estimate would be singular.
 _RESCUE_ROWS = 4.0
-# Events must gain this much log-likelihood, which chance does once in forty. Else `event` is 1.
-_EVENT_GAIN = 1.92
 
 
 def _least_eigenvalue(copula: Any) -> float:
@@ -32,127 +41,161 @@ def _least_eigenvalue(copula: Any) -> float:
 
 
 def _all_pairs_meet(cells: Cells) -> bool:
+    """Whether every two risks have a claim together in some row."""
     claimed = cells.claimed.astype(np.float32)
     return bool((claimed @ claimed.T).all())
 
 
+def _too_large_for_a_sandwich(problem: Problem) -> Finding | None:
+    if not problem.specification.elliptical or problem.dim <= MOST_FOR_QUADRATURE:
+        return None
+    message = (
+        f"The full-likelihood sandwich works for up to {MOST_FOR_QUADRATURE} risks, not "
+        f"{problem.dim}."
+    )
+    if not problem.has_pairs:
+        return no_sandwich(message)
+    other = ", or fit with {}, whose sandwich has no such limit"
+    return no_sandwich(
+        message, other.format("method='pairwise'"), other.format("--method pairwise")
+    )
+
+
 @dataclass(frozen=True)
 class Quadrature:
-    search: Search
-    optimizer: Any = None
+    """The full likelihood by quadrature or, above three risks, by quasi-Monte Carlo.
+
+    Attributes:
+        pairs: gives a start and a shrinkage target, and the intervals if the peak is irregular.
+        optimizer: the user's own, in place of L-BFGS.
+        made_the_fit: whether a solution without shrinkage is at this likelihood's peak already.
+        search: the parameters that vary. Like `layout`, it is settled for the data at hand.
+        layout: the shapes of the compiled likelihood.
+        tolerance: the steepest slope, for each row with a claim, at which the climb stops.
+    """
+
+    pairs: PairEstimator = field(compare=False)
+    optimizer: Optimizer | None = None
+    made_the_fit: bool = field(default=True, compare=False)
+    search: Search = Search(())
     layout: Layout = Layout((), False, None)
     tolerance: float = 1e-8
 
+    def _search_of(self, problem: Problem) -> Search:
+        return problem.specification.search(problem.dim)
+
+    def _start(self, problem: Problem) -> Copula:
+        return problem.specification.start(problem.rough_correlation())
+
+    def _coordinates(self, cells: Cells, start: Any) -> tuple[Array, Callable[[Array], Any]]:
+        """The unconstrained numbers of `start`, and the function from such numbers to a copula."""
+        return self.search.unconstrained(start)
+
+    def _peak(self, problem: Problem, start: Any, prior: CorrelationPrior | None) -> Dependence:
+        return problem.run(self, start, prior)
+
     def refit(
-        self, cells: Cells, start: Any, prior: Prior | None = None, event_from: Array | float = 0.0
+        self, cells: Cells, start: Any, prior: CorrelationPrior | None = None, *bounds: Any
     ) -> Dependence:
-        """The detail is the copula's log-likelihood, with any prior's."""
-        cells = cells.seeded() if self.layout.points or cells.above is not None else cells
-        likelihood, fitted = build_likelihood(self.layout, cells, start)
-        has_event = "event" in dict(self.search.ranges)
-        least = jnp.maximum(least_event(cells), event_from) if has_event else 0.0
-        first, build = self.search.unconstrained(start, least)
+        """Climb from `start`, as traceable code. Any `bounds` go to `_coordinates`."""
+        if self.layout.points or cells.above is not None:
+            cells = cells.seeded()
+        likelihood, rows_fit = build_likelihood(self.layout, cells, start)
+        first, build = self._coordinates(cells, start, *bounds)
         rows = cells.claimed.any(0).sum(dtype=cells.log_tail.dtype)
 
-        def objective(free: Any) -> Any:
+        def objective(free: Array) -> Array:
             copula = build(free)
-            return (likelihood(copula) + (prior.log_density(copula.corr) if prior else 0)) / rows
+            log_prior = prior.log_density(copula.corr) if prior else 0
+            return (likelihood(copula) + log_prior) / rows
 
         # Quasi-Monte Carlo error dwarfs anything that a tighter tolerance would add.
         sampled = self.layout.points or (cells.above is not None and len(cells.above) > 4)
         tolerance = max(self.tolerance, 1e-5 if sampled else 0)
         optimum = maximise(objective, jnp.asarray(first, rows.dtype), self.optimizer, tolerance)
-        return Dependence(build(optimum.point), optimum.converged & fitted, optimum.value * rows)
+        return Dependence(build(optimum.point), optimum.converged & rows_fit, optimum.value * rows)
 
-    def _climb(self, problem: Problem, start: Any, prior: Prior | None = None) -> Solution:
+    def _settled(self, problem: Problem, start: Any, nodes: bool) -> Self:
+        layout = Layout.for_cells(start, problem.cells, nodes)
+        return replace(self, search=self._search_of(problem), layout=layout)
+
+    def _climb(
+        self, problem: Problem, start: Any, prior: CorrelationPrior | None = None
+    ) -> Solution:
         cells = problem.cells
-
-        def attempt(nodes: bool) -> tuple[Quadrature, Dependence]:
-            settled = replace(self, layout=Layout.for_cells(start, cells, nodes))
-            return settled, problem.run(settled, start, prior, 0.0)
-
-        settled, result = attempt(nodes=cells.duration is None)
+        settled = self._settled(problem, start, nodes=cells.in_periods)
+        peak = settled._peak(problem, start, prior)
         if settled.layout.nodes:
-            width = problem.widths(cells.active & (cells.active.sum(0) == 1)[None]).max()
-            if nodes_needed(width, _least_eigenvalue(result.copula)) > NODES:
-                settled, result = attempt(nodes=False)
-        if problem.specification.event:
-            without = problem.run(settled, start, prior, 1.0)
-            result = without if result.detail - without.detail < _EVENT_GAIN else result
+            lone_claims = cells.active & (cells.active.sum(0) == 1)[None]
+            width = problem.widths(lone_claims).max()
+            if nodes_needed(width, _least_eigenvalue(peak.copula)) > NODES:
+                settled = self._settled(problem, start, nodes=False)
+                peak = settled._peak(problem, start, prior)
         # Intervals use the default optimizer, and optax's do not pickle.
-        centre = Centre(result.copula, replace(settled, optimizer=None), "estimates")
+        plain = Unshrunk(peak.copula, replace(settled, optimizer=None), "estimates")
         sampled = settled.layout.points is not None
+        assert peak.log_likelihood is not None
         return Solution(
-            result.copula,
-            bool(result.converged),
+            peak.copula,
+            bool(peak.converged),
             "full likelihood" + (", by quasi-Monte Carlo" if sampled else ""),
-            centre=None if prior or problem.specification.factors else centre,
-            log_likelihood=None if prior or sampled else float(result.detail),
+            unshrunk=None if prior or problem.specification.factors else plain,
+            log_likelihood=None if prior or sampled else float(peak.log_likelihood),
         )
 
     def fit(self, problem: Problem) -> Solution:
         specification = problem.specification
-        in_periods = problem.cells.duration is None
-        has_pairs = specification.elliptical and in_periods and problem.dim > 1
-        if has_pairs and (problem.dim > 3 or specification.shrinkage):
-            warm, prior = pairs_for(specification).warm_start(problem)
+        if problem.has_pairs and (problem.dim > 3 or specification.shrinkage):
+            warm, prior = self.pairs.warm_start(problem)
             full = self._climb(problem, warm.copula, prior if prior.rows else None)
             return full._replace(shrinkage=warm.shrinkage, raw=warm.raw)
 
-        start = specification.start(problem.rough_correlation())
-        if specification.event:
-            start = start.replace(
-                event=(1 + problem.cells.claimed.any(0).sum() / problem.cells.observed.any(0).sum())
-                / 2
-            )
-        if not has_pairs or specification.shrinkage == 0 or specification.factors:
+        start = self._start(problem)
+        if not problem.has_pairs or specification.shrinkage == 0 or specification.factors:
             return self._climb(problem, start)
         if _all_pairs_meet(problem.cells):
             plain = self._climb(problem, start)
             if _least_eigenvalue(plain.copula) > 1e-4:
                 return plain
         amount = _RESCUE_ROWS / (_RESCUE_ROWS + problem.cells.claimed.any(0).sum())
-        shrunk = self._climb(problem, start, Prior(_RESCUE_ROWS, np.eye(problem.dim)))
+        shrunk = self._climb(problem, start, CorrelationPrior(_RESCUE_ROWS, np.eye(problem.dim)))
         return shrunk._replace(shrinkage=Shrinkage(float(amount)).describe())
 
-    def centre(self, problem: Problem, fitted: Solution) -> Centre:
-        specification = problem.specification
-        dim = problem.dim
-        has_pairs = specification.elliptical and problem.cells.duration is None and dim > 1
-        too_many = ""
-        if specification.elliptical and dim > MOST_FOR_QUADRATURE:
-            other = ", or fit with method='pairwise', whose sandwich has no such limit"
-            too_many = (
-                f"The full-likelihood sandwich works for up to {MOST_FOR_QUADRATURE} risks, not "
-                f"{dim}. Use fit.bootstrap(){other if has_pairs else ''}."
-            )
-        if has_pairs and too_many:
-            return pairs_for(specification).centre(problem, fitted)._replace(no_sandwich=too_many)
-        centre = fitted.centre
-        converged = fitted.converged
-        if centre is None:
-            unrestricted = replace(specification, factors=None)
-            plain = Quadrature(unrestricted.search(dim))
-            found = plain._climb(replace(problem, specification=unrestricted), fitted.copula)
-            assert found.centre is not None
-            centre = found.centre._replace(copula=fitted.copula)
-            converged = found.converged
-            if fitted.shrinkage != "none" or specification.factors or specification.stochastic:
-                centre = found.centre._replace(description="unshrunk full-likelihood estimates")
-        if has_pairs:
-            regular = converged and _least_eigenvalue(centre.copula) > 1e-3
+    def _plain_peak(self, problem: Problem, fitted: Solution) -> tuple[Unshrunk, bool]:
+        """The unshrunk and unrestricted estimate, and whether it converged."""
+        if fitted.unshrunk is not None:
+            return fitted.unshrunk, fitted.converged
+        unrestricted = replace(problem, specification=replace(problem.specification, factors=None))
+        found = replace(self, optimizer=None)._climb(unrestricted, fitted.copula)
+        assert found.unshrunk is not None
+        if self.made_the_fit and fitted.shrinkage == "none" and not problem.specification.factors:
+            return found.unshrunk._replace(copula=fitted.copula), found.converged
+        description = "unshrunk full-likelihood estimates"
+        return found.unshrunk._replace(description=description), found.converged
+
+    def unshrunk(self, problem: Problem, fitted: Solution) -> Unshrunk:
+        too_large = _too_large_for_a_sandwich(problem)
+        if problem.has_pairs and too_large:
+            return self.pairs.unshrunk(problem, fitted)._replace(no_sandwich=too_large)
+        peak, converged = self._plain_peak(problem, fitted)
+        if problem.has_pairs:
+            regular = converged and _least_eigenvalue(peak.copula) > 1e-3
             if not regular or not _all_pairs_meet(problem.cells):
-                return pairs_for(specification).centre(problem, fitted)
-        return centre._replace(no_sandwich=too_many)
+                return self.pairs.unshrunk(problem, fitted)
+        return peak._replace(no_sandwich=too_large)
 
     def for_replicas(self, copula: Any, pilot: Callable[[], Cells]) -> tuple["Quadrature", float]:
         layout = self.layout
         if layout.groups or not layout.nodes or layout.censored:
             # Replicas have the model's counts of each kind of row, which need not be the data's.
             layout = Layout.for_cells(copula, pilot(), layout.nodes, spare=9)
-        cost = 1 if not layout.groups else 16 if "corr" in dict(self.search.ranges) else 4
+        cost = 1
+        if layout.groups:
+            cost = 16 if "corr" in dict(self.search.ranges) else 4
         return replace(self, layout=layout, tolerance=1e-5), cost
 
-    def influence(self, centre: Centre, margins: MarginInfluence, windows: Windows) -> Influence:
-        rows = dependence_influence(self.search, self.layout.points, centre.copula, margins)
+    def influence(
+        self, unshrunk: Unshrunk, margins: MarginInfluence, groups: RowGroups
+    ) -> Influence:
+        rows = dependence_influence(self.search, self.layout.points, unshrunk.copula, margins)
         return Influence(self.search, rows)

@@ -15,15 +15,13 @@ import optax
 from jax import lax
 
 from cbjax.errors import DataError
-from cbjax.estimation.dependence.events import within_events
-from cbjax.estimation.dependence.full.quadrature import Quadrature
 from cbjax.estimation.dependence.pairwise.estimator import Pairwise
 from cbjax.estimation.dependence.pairwise.shrinkage import RawPairs
-from cbjax.estimation.dependence.problem import Centre, Dependence, Prior, Problem, Solution
+from cbjax.estimation.dependence.problem import Problem
+from cbjax.estimation.dependence.protocol import CorrelationPrior, Dependence, Solution
 from cbjax.estimation.specification import MOST_FOR_QUADRATURE
 from cbjax.model.cells import Cells
 from cbjax.model.copulas.elliptical import UNBOUNDED
-from cbjax.model.copulas.event import without_events
 from cbjax.model.parameters import Search
 from cbjax.numerics import normal
 from cbjax.numerics.correlation import Correlation, Factors
@@ -44,14 +42,16 @@ _PLAIN_STEPS = optax.adam(0.01)
 
 class Chain(NamedTuple):
     free: Array
-    memory: Any
+    optimizer_state: Any
     gaps: Array  # How far each latent value lies below its bound
 
 
 def _descent(kind: Correlation, free: Array, scatter: Array) -> Array:
     """The gradient of the latent values' loss: the natural one, if the matrix is unrestricted."""
     if isinstance(kind, Factors):
-        return -jax.grad(lambda f: Prior(1.0, scatter).log_density(kind.constrain(f)))(free)
+        return -jax.grad(lambda f: CorrelationPrior(1.0, scatter).log_density(kind.constrain(f)))(
+            free
+        )
     corr = kind.constrain(free)
     # Fisher scoring moves the matrix to the scatter, less what would change its diagonal.
     multipliers = jnp.linalg.solve(corr * corr, jnp.diag(scatter) - 1)
@@ -101,19 +101,25 @@ class Stochastic:
     def begin(self, start: Any, cells: Cells) -> Chain:
         free = self._kind.unconstrain(start.corr)
         gaps = jnp.where(cells.active, 0.0, jnp.where(cells.claimed, -1.0, 1.0))
-        memory = self._steps.init(free)
+        optimizer_state = self._steps.init(free)
         try:
-            jax.eval_shape(self._steps.update, free, memory, free)
+            jax.eval_shape(self._steps.update, free, optimizer_state, free)
         except TypeError:
             raise DataError(
                 "This optimizer needs the objective's value, as for a line search, but the "
                 "stochastic route only samples its gradient. Use one such as optax.adam(0.01), or "
                 "integration='quadrature'."
             ) from None
-        return Chain(free, memory, gaps.astype(jnp.float32))
+        return Chain(free, optimizer_state, gaps.astype(jnp.float32))
 
     def window(
-        self, start: Any, cells: Cells, prior: Prior, chain: Chain, key: Array, rate: Array
+        self,
+        start: Any,
+        cells: Cells,
+        prior: CorrelationPrior,
+        chain: Chain,
+        key: Array,
+        rate: Array,
     ) -> tuple[Chain, Array, Array | None]:
         """Advance the chain. Gives the mean of the matrices visited, and each row's score in df."""
         kind = self._kind
@@ -136,10 +142,12 @@ class Stochastic:
             )
             normals = latent * scales * present[None]
             scatter = (normals @ normals.T + prior.rows * prior.target) / (rows + prior.rows)
-            update, memory = self._steps.update(
-                _descent(kind, chain.free, scatter), chain.memory, chain.free
+            update, optimizer_state = self._steps.update(
+                _descent(kind, chain.free, scatter), chain.optimizer_state, chain.free
             )
-            moved = Chain(chain.free + rate * jnp.clip(update, -0.3, 0.3), memory, base - latent)
+            moved = Chain(
+                chain.free + rate * jnp.clip(update, -0.3, 0.3), optimizer_state, base - latent
+            )
             return moved, (corr, _df_scores(copula, latent, slopes) if climbs_df else None)
 
         chain, (visited, scores) = lax.scan(sweep, chain, jax.random.split(key, _SWEEPS_A_WINDOW))
@@ -148,14 +156,14 @@ class Stochastic:
         return chain, visited.mean(0), scores
 
     def _climb(
-        self, start: Any, cells: Cells, prior: Prior, tolerance: float, problem: Problem
-    ) -> Dependence:
-        """Run until the correlations' Monte Carlo error, the detail, is below `tolerance`."""
+        self, start: Any, cells: Cells, prior: CorrelationPrior, tolerance: float, problem: Problem
+    ) -> tuple[Dependence, float]:
+        """Run until the correlations' Monte Carlo error is below `tolerance`, and give it too."""
         key = as_key(problem.specification.seed)
         chain = _begin(self, start, cells)
         # The first window only lets the latent values settle.
         settled, _, earlier = _window(self, start, cells, prior, chain, key, 0.0)
-        chain = settled._replace(memory=chain.memory)
+        chain = settled._replace(optimizer_state=chain.optimizer_state)
         least = _LEAST_WINDOWS if problem.dim > MOST_FOR_QUADRATURE else _LEAST_WINDOWS_FOR_FEW
         history = list[Any]()
         tails = list[float]()
@@ -167,7 +175,7 @@ class Stochastic:
                 chain, means, scores = _window(self, start, cells, prior, chain, window_key, 1.0)
                 history.append(jax.device_get(means))
                 if not np.isfinite(history[-1]).all():
-                    return Dependence(start, False, np.inf)
+                    return Dependence(start, False), np.inf
                 if scores is not None:
                     tails.append(
                         _next_tail(float(start.df), np.asarray(scores), np.asarray(earlier))
@@ -182,32 +190,25 @@ class Stochastic:
                 bar.update(_SWEEPS_A_WINDOW)
         if tails:
             start = start.replace(df=1 / np.mean(tails[len(tails) // 2 :]))
-        return Dependence(start.replace(corr=np.mean(kept, axis=0)), converged, error)
+        return Dependence(start.replace(corr=np.mean(kept, axis=0)), converged), error
 
     def fit(self, problem: Problem) -> Solution:
         warm, prior = Pairwise().warm_start(problem)
         assert warm.raw is not None
-        raw = RawPairs.of(Dependence(warm.raw.copula, True, warm.raw.pairs))
-        cells = jax.device_put(problem.cells)
-        event = problem.specification.event
-        if event:
-            cells = within_events(cells, warm.copula.event)
-        start = without_events(warm.copula)
+        raw = RawPairs.of(Dependence(warm.raw.copula, True, pairs=warm.raw.pairs))
         tolerance = 0.15 * raw.typical_variance**0.5
         # One pair's likelihood is the full one, so its df is exact already.
         climber = replace(self, search=self.search.without("df")) if problem.dim == 2 else self
-        copula, converged, error = climber._climb(start, cells, prior, tolerance, problem)
+        cells = jax.device_put(problem.cells)
+        peak, error = climber._climb(warm.copula, cells, prior, tolerance, problem)
         return Solution(
-            warm.copula.replace(inner=copula) if event else copula,
-            bool(converged),
+            peak.copula,
+            bool(peak.converged),
             f"full likelihood, by stochastic gradients (Monte Carlo error {error:.2g})",
             warm.shrinkage,
             raw=warm.raw,
             monte_carlo_error=error,
         )
-
-    def centre(self, problem: Problem, fitted: Solution) -> Centre:
-        return Quadrature(self.search).centre(problem, fitted)
 
 
 _begin = program(static=1)(Stochastic.begin)

@@ -19,7 +19,8 @@ from cbjax.estimation.dependence.pairwise.likelihood import (
     log_neither,
     log_one,
 )
-from cbjax.estimation.margins.influence import MarginInfluence, Windows
+from cbjax.estimation.margins.influence import MarginInfluence
+from cbjax.estimation.row_groups import RowGroups
 from cbjax.model.parameters import Search
 from cbjax.numerics import normal
 from cbjax.numerics.pytree import Array
@@ -90,7 +91,7 @@ def _negative(curvature: Array) -> Array:
 
 @program(static=2)
 def pair_variances(
-    counts: NodeCounts, shared: Search, copula: Any, margins: MarginInfluence, windows: Windows
+    counts: NodeCounts, shared: Search, copula: Any, margins: MarginInfluence, groups: RowGroups
 ) -> tuple[Array, Array]:
     """The variance of each pair's Fisher z, (d, d), and the rows' influence on what is shared."""
     cells = margins.cells
@@ -151,6 +152,6 @@ def pair_variances(
         total = _by_row(basis, weights[:, risk], cells.claimed[risk], tables[risk], zeros)
         total += crosses[risk] @ margins.influence[risk] + curvatures[risk, 1:].T @ on_shared
         total += (crosses[:, risk, :, None] * margins.influence).sum(1)
-        return windows.variances(total, jnp) / _negative(curvatures[risk, 0]) ** 2
+        return groups.variances(total, jnp) / _negative(curvatures[risk, 0]) ** 2
 
     return lax.map(variances, jnp.arange(dim)), on_shared

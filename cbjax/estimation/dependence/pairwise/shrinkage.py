@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbjax.estimation.dependence.pairwise.neighbours import neighbourhood_fit
-from cbjax.estimation.dependence.problem import Dependence
+from cbjax.estimation.dependence.protocol import Dependence
 from cbjax.numerics.correlation import Factors, floor_eigenvalues, from_pairs, to_correlation
 
 FOLDS = 5
@@ -49,9 +49,10 @@ class RawPairs(NamedTuple):
 
     @classmethod
     def of(cls, pairwise: Dependence) -> "RawPairs":
+        assert pairwise.pairs is not None
         corr = np.asarray(pairwise.copula.corr)
         variance = (1 - corr**2) ** 2 * from_pairs(
-            1 / np.maximum(pairwise.detail.information, 1), np
+            1 / np.maximum(pairwise.pairs.information, 1), np
         )
         np.fill_diagonal(variance, np.inf)
         return cls(corr, variance)

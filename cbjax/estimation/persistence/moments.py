@@ -1,4 +1,4 @@
-"""Persistence: its weights and decays from the cells' autocovariances, and its state from a filter.
+"""Persistence: its weights and decays from the cells' autocovariances.
 
 A cell's expected normal score g is a function of its latent normal z. By Mehler's formula, two
 cells whose normals have correlation r have Cov(g, g') = sum over n of a_n a'_n r^n / n!, where
@@ -8,7 +8,7 @@ are fitted to the result by weighted least squares.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,11 @@ import numpy as np
 from jax import lax
 
 from cbjax.model.cells import Cells
-from cbjax.model.persistence import Persistence, State, common_loadings
+from cbjax.model.persistence import Persistence, common_loadings
 from cbjax.numerics import normal
 from cbjax.numerics.logspace import horner
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import bucket, padded, program
+from cbjax.runtime.compiling import program
 
 _HERMITE_TERMS = 8
 _DECAYS = 120
@@ -28,12 +28,6 @@ _LAG_RATIO = 1.35
 # The least gain in chi-square for a first component, and for a second. Below it the weight is 0.
 _EVIDENCE = (11.0, 7.0)
 _MOST_WEIGHT = 0.99
-_FILTER_CHUNK = 32
-
-
-class Calendar(NamedTuple):
-    span: int  # At least the periods from the first row to the last
-    common: bool  # Whether the sum of the risks has a memory of its own
 
 
 def _expected_scores(cells: Cells) -> tuple[Array, Array]:
@@ -141,11 +135,15 @@ def _fitted(
     return Persistence(jnp.where(kept, found, 0.0), jnp.where(kept, decays[places], nominal))
 
 
-@program(static=1)
-def fit_persistence(plan: Calendar, cells: Cells, times: Array, copula: Any) -> Persistence:
-    """`times` (rows,) place the rows on the calendar."""
+@program(static=2)
+def fit_persistence(
+    span: int, common: bool, cells: Cells, times: Array, copula: Any
+) -> Persistence:
+    """`times` (rows,) place the rows on a calendar of `span` periods.
+
+    With `common`, the sum of the risks has weights and decays of its own.
+    """
     dtype = cells.log_tail.dtype
-    span = plan.span
     bins = _lag_bins(span).astype(dtype)
     attenuation = copula.attenuation()
     scores, hermite = _expected_scores(cells)
@@ -178,7 +176,7 @@ def fit_persistence(plan: Calendar, cells: Cells, times: Array, copula: Any) -> 
     fit = partial(
         _fitted, curves / series[:1] - absorbed[:, None], jnp.exp(-1 / scales), bins.sum(1)
     )
-    if not plan.common:
+    if not common:
         return fit(own, precisions)
 
     # Two risks' normals have the lagged correlation c b b' + r (corr - b b'), where b are their
@@ -196,40 +194,5 @@ def fit_persistence(plan: Calendar, cells: Cells, times: Array, copula: Any) -> 
     share = scaled[0] @ scaled[0] / (slopes @ slopes)
     rest = (own - share * mixed) / jnp.maximum(1 - share - share * leak, 0.01)
     strength = (scaled[0].sum() ** 2 * attenuation / (scores.sum(0) ** 2).sum() * rows) ** 2
-    common = fit(mixed - leak * rest, strength * (precisions > 0) * series[0] / (slopes @ slopes))
-    return fit(rest, precisions * (1 - share)).replace(common=common)
-
-
-def calendar(steps: np.ndarray, width: int, common: bool) -> tuple[Calendar, np.ndarray]:
-    """What `fit_persistence` takes, for rows padded to `width`."""
-    times = np.round(np.cumsum(steps) - steps[0]).astype(np.int32)
-    return Calendar(bucket(max(int(times[-1]) + 1, width)), common), padded(times, width)
-
-
-@program()
-def _filter(
-    persistence: Persistence, copula: Any, state: State, cells: Cells, steps: Array
-) -> State:
-    return persistence.filtered(state, cells, steps, copula.corr, copula.attenuation())
-
-
-def long_run(model: Any) -> State:
-    covariance = model.persistence.system(model.copula.corr)[0]
-    return State(np.zeros(len(covariance)), covariance)
-
-
-def advanced(model: Any, state: State, cells: Cells, steps: np.ndarray) -> State:
-    """The state after the first `len(steps)` rows of `cells`."""
-    persistence = model.persistence
-    lasting = max(np.max(part.decay * (part.weight > 0)) for part in persistence.parts.values())
-    # Rows whose trace has decayed to a thousandth no longer matter.
-    recent = np.flatnonzero(lasting ** (steps.sum() - np.cumsum(steps)) > 1e-3)
-    if len(recent) < len(steps):
-        state = long_run(model)
-    for start in range(0, len(recent), _FILTER_CHUNK):
-        rows = recent[start : start + _FILTER_CHUNK]
-        chunk = cells.take(padded(rows, _FILTER_CHUNK)).only(np.arange(_FILTER_CHUNK) < len(rows))
-        state = _filter(
-            persistence, model.copula, state, chunk, padded(steps[rows], _FILTER_CHUNK, 0.0)
-        )
-    return jax.device_get(state)
+    of_sum = fit(mixed - leak * rest, strength * (precisions > 0) * series[0] / (slopes @ slopes))
+    return fit(rest, precisions * (1 - share)).replace(common=of_sum)

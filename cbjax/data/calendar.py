@@ -1,0 +1,360 @@
+"""Time: how long a table's periods are, how many make a year, and which rows come next."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from cbjax.data.dates import are_shifted_midnights, as_midnights, dates_of, stored_dates
+from cbjax.errors import DataError, Finding
+
+_DAY = 86_400
+_DAYS_A_MONTH = 365.25 / 12
+_MOST_PERIODS_A_ROW = 50
+# Rows whose dates repeat more often than this are records, and not periods.
+_MOST_REPEATED = 0.02
+
+
+def _counted(count: int, unit: str) -> str:
+    return f"{count:,} {unit}" + ("" if count == 1 else "s")
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Rows without dates, which simply follow each other. The other calendars build on it."""
+
+    dated: ClassVar[bool] = False
+    # Whether the rows are periods of equal length, between which lags can be counted.
+    even: ClassVar[bool] = True
+
+    @property
+    def duration(self) -> float | None:
+        """In continuous time, the length of time observed."""
+        return None
+
+    @property
+    def duration_array(self) -> np.ndarray | None:
+        """The same, as compiled code takes it."""
+        return None if self.duration is None else np.asarray(self.duration, float)
+
+    @property
+    def year(self) -> int:
+        """The rows in a year. Rows without dates are taken for days."""
+        return 365
+
+    def describe(self, count: int) -> str:
+        """So many rows, in words such as "12 months"."""
+        return _counted(count, "period")
+
+    def dates(self, index: pd.Index) -> pd.DatetimeIndex | None:
+        """The dates of these rows, or None if they have none or this calendar reads none."""
+        return None
+
+    def positions(self, index: pd.Index) -> np.ndarray | None:
+        """How many periods each row lies after the last fitted row, if their dates say."""
+        return None
+
+    def following(self, after: float, numbers: np.ndarray) -> pd.Index:
+        """Labels for the rows that follow the position `after`. The first has the number 0."""
+        return pd.Index(numbers)
+
+    def mismatch(self, index: pd.Index) -> Finding | None:
+        """Why these rows are not periods of this calendar's length, if they are not."""
+        return None
+
+    def until(self, index: pd.Index) -> "Calendar":
+        """The calendar of a fit to these rows, which are the first of this calendar's."""
+        return self
+
+    def times(self, index: pd.Index) -> np.ndarray:
+        """Each row's whole number of periods since the earliest."""
+        positions = self.positions(index)
+        if positions is None:
+            return np.arange(len(index))
+        return np.round(positions - positions.min()).astype(int)
+
+    def steps(self, index: pd.Index, after: float | None = None) -> np.ndarray:
+        """The periods before each row, which must be in order.
+
+        `after` is the position of the row before the first; by default, one period before it.
+        """
+        positions = self.positions(index)
+        if positions is None:
+            return np.ones(len(index))
+        steps = np.diff(positions, prepend=positions[0] - 1 if after is None else after)
+        if (steps <= 0).any():
+            raise DataError(
+                f"Persistence needs one row a period, in order, but {index[np.argmax(steps <= 0)]} "
+                "is not later than the row before it. Sort by date and sum repeated ones; to "
+                "forecast, give later dates or history=False."
+            )
+        return steps
+
+    def to_json(self) -> dict[str, Any]:
+        """The keys `duration` and `timeline` of a saved fit."""
+        return {"duration": self.duration, "timeline": None}
+
+
+@dataclass(frozen=True)
+class ContinuousTime(Calendar):
+    """Rows that are events, seen in a time of this `length`."""
+
+    length: float
+
+    @property
+    def duration(self) -> float:
+        return self.length
+
+    def describe(self, count: int) -> str:
+        return f"{_counted(count, 'event')} in a time of {self.length:g}"
+
+
+@dataclass(frozen=True)
+class Dated(Calendar):
+    """Periods of `step` seconds, from the date `first` to the date `last`."""
+
+    unit: ClassVar[str] = "seconds"
+    dated: ClassVar[bool] = True
+    step: int
+    first: str
+    last: str
+    shifted_midnights: bool = False  # Whether the dates are local midnights, stored in UTC
+
+    @property
+    def days(self) -> float:
+        """The mean length of a period."""
+        return self.step / _DAY
+
+    @property
+    def years_covered(self) -> float:
+        return (np.datetime64(self.last) - np.datetime64(self.first)) / np.timedelta64(365, "D")
+
+    @property
+    def year(self) -> int:
+        return max(round(365 / self.days), 1)
+
+    @property
+    def _last(self) -> np.datetime64:
+        return np.datetime64(self.last, "s")
+
+    def _units(self) -> dict[int, str]:
+        """Names for some values of `step`, the longest first."""
+        return {7 * _DAY: "week", _DAY: "day", 3600: "hour", 60: "minute", 1: "second"}
+
+    def describe(self, count: int) -> str:
+        size, name = next(each for each in self._units().items() if self.step % each[0] == 0)
+        if size == self.step:
+            return _counted(count, name)
+        return f"{_counted(count, 'period')} of {_counted(self.step // size, name)}"
+
+    def dates(self, index: pd.Index) -> pd.DatetimeIndex | None:
+        dates = dates_of(index)
+        if dates is None:
+            return None
+        shifted = self.shifted_midnights or self._midnights_stored_otherwise(index)
+        return as_midnights(dates) if shifted else dates
+
+    def _midnights_stored_otherwise(self, index: pd.Index) -> bool:
+        """Whether the fitted rows were at midnight, and these are such rows stored in UTC."""
+        stored = stored_dates(index)
+        at_midnight = self.days >= 1 and self._last == self._last.astype("M8[D]")
+        return at_midnight and stored is not None and are_shifted_midnights(stored)
+
+    def positions(self, index: pd.Index) -> np.ndarray | None:
+        dates = self.dates(index)
+        return None if dates is None else self._elapsed(dates.to_numpy()) / self.step
+
+    def until(self, index: pd.Index) -> Calendar:
+        dates = self.dates(index)
+        assert dates is not None
+        return replace(self, last=str(dates.to_numpy().max()))
+
+    def _elapsed(self, dates: np.ndarray) -> np.ndarray:
+        """The units from the last fitted row to each date."""
+        return (dates - self._last).astype(np.int64)
+
+    def _after(self, elapsed: np.ndarray) -> np.ndarray:
+        """The inverse of `_elapsed`."""
+        return self._last + elapsed
+
+    def following(self, after: float, numbers: np.ndarray) -> pd.Index:
+        elapsed = (round(after) + 1 + numbers.astype(np.int64)) * self.step
+        return pd.DatetimeIndex(self._after(elapsed).astype("M8[s]"), name="date")
+
+    def mismatch(self, index: pd.Index) -> Finding | None:
+        dates = self.dates(index)
+        if dates is None:
+            return None
+        distinct = dates.unique().sort_values()
+        if isinstance(index, pd.PeriodIndex):
+            days = (index[0].end_time - index[0].start_time) / pd.Timedelta(days=1)
+            kind = "rows of another length" if not 0.7 < days / self.days < 1.2 else ""
+        else:
+            kind = self._kind_of_mismatch(distinct)
+            days = np.median(np.diff(distinct) / np.timedelta64(1, "D")) if kind else 0.0
+        if not kind:
+            return None
+        return Finding(
+            kind,
+            f"The model is of rows of {self.describe(1)}, but these rows are {days:.3g} days long "
+            "or apart, and each would count as one of the model's.",
+            f"Give every period, or their number: a year is {self.describe(self.year)}.",
+        )
+
+    def _kind_of_mismatch(self, distinct: pd.DatetimeIndex) -> str:
+        gaps = np.diff(self._elapsed(distinct.to_numpy()) / self.step)
+        if len(gaps) and gaps.min() < 0.9:
+            return "rows of another length"
+        # A few scattered dates are single periods. Evenly spaced ones stand for longer periods.
+        evenly_spaced = len(gaps) > 1 and gaps.min() > 1.5 and gaps.max() < 1.25 * gaps.min()
+        return "spaced rows" if evenly_spaced else ""
+
+    def to_json(self) -> dict[str, Any]:
+        return {"duration": None, "timeline": {"unit": self.unit, **asdict(self)}}
+
+
+@dataclass(frozen=True)
+class BusinessDays(Dated):
+    """Monday to Friday."""
+
+    unit: ClassVar[str] = "weekdays"
+
+    @property
+    def days(self) -> float:
+        return 7 / 5
+
+    def _units(self) -> dict[int, str]:
+        return {1: "business day"}
+
+    def _elapsed(self, dates: np.ndarray) -> np.ndarray:
+        return np.busday_count(self._last.astype("M8[D]"), dates.astype("M8[D]"))
+
+    def _after(self, elapsed: np.ndarray) -> np.ndarray:
+        return np.busday_offset(self._last.astype("M8[D]"), elapsed)
+
+
+@dataclass(frozen=True)
+class Months(Dated):
+    """Periods of `step` months, each dated on `day` of its month, or on its last day.
+
+    Where that is a weekend, a `roll` of "forward" or "backward" moves the date to a weekday.
+    """
+
+    unit: ClassVar[str] = "months"
+    day: int | None = None  # By default, as the last fitted row
+    roll: str | None = None
+
+    @property
+    def days(self) -> float:
+        return self.step * _DAYS_A_MONTH
+
+    def _units(self) -> dict[int, str]:
+        return {12: "year", 6: "half-year", 3: "quarter", 1: "month"}
+
+    def _elapsed(self, dates: np.ndarray) -> np.ndarray:
+        return (dates.astype("M8[M]") - self._last.astype("M8[M]")).astype(np.int64)
+
+    def _after(self, elapsed: np.ndarray) -> np.ndarray:
+        last = pd.Timestamp(self._last)
+        day = self.day or (31 if last.is_month_end else last.day)
+        return _dated_in(self._last.astype("M8[M]") + elapsed, day, self.roll)
+
+
+@dataclass(frozen=True)
+class RoughlyEven(Dated):
+    """Periods of about `step` seconds, such as half-months or weeks that holidays move."""
+
+    unit: ClassVar[str] = "about"
+
+    def describe(self, count: int) -> str:
+        return f"{_counted(count, 'period')} of about {self.days:.3g} days"
+
+    def _elapsed(self, dates: np.ndarray) -> np.ndarray:
+        return np.round(super()._elapsed(dates) / self.step) * self.step
+
+
+@dataclass(frozen=True)
+class Records(Dated):
+    """Rows whose dates keep no calendar. On average there is one every `step` seconds."""
+
+    unit: ClassVar[str] = "records"
+    even: ClassVar[bool] = False
+
+    def describe(self, count: int) -> str:
+        return _counted(count, "row")
+
+    def mismatch(self, index: pd.Index) -> None:
+        return None
+
+
+def _dated_in(months: np.ndarray, day: int, roll: Any) -> np.ndarray:
+    ends = (months + 1).astype("M8[D]") - 1
+    dates = np.minimum(months.astype("M8[D]") + day - 1, ends)
+    return dates if roll is None else np.busday_offset(dates, 0, roll)
+
+
+def _in_months(distinct: np.ndarray, common: dict[str, Any]) -> Months | None:
+    """A calendar of months, if each date has a month of its own and about the same place in it."""
+    days = distinct.astype("M8[D]")
+    months = distinct.astype("M8[M]")
+    month_gaps = np.diff(months).astype(int)
+    day_gaps = np.diff(days).astype(int)
+    if month_gaps.min() < 1 or np.abs(day_gaps - _DAYS_A_MONTH * month_gaps).max() > 6:
+        return None
+    step = int(np.gcd.reduce(month_gaps))
+    usual_day = int(np.bincount((days - months).astype(int)).argmax()) + 1
+    for roll in (None, "backward", "forward"):
+        for day in (31, usual_day, 1):
+            if (_dated_in(months, day, roll) == days).all():
+                return Months(step, day=day, roll=roll, **common)
+    in_whole_weeks = not (day_gaps % 7).any() and np.ptp(day_gaps) == 0
+    return None if in_whole_weeks else Months(step, day=usual_day, **common)
+
+
+def _of_distinct_dates(distinct: np.ndarray, common: dict[str, Any]) -> Dated | None:
+    """The calendar that two or more sorted dates keep, if they keep one."""
+    if months := _in_months(distinct, common):
+        return months
+    gaps = np.diff(distinct).astype(np.int64)
+    step = int(np.gcd.reduce(gaps))
+    has_gaps = step == _DAY and len(gaps) > 20 and gaps.max() > _DAY
+    if has_gaps and gaps.min() == _DAY and np.is_busday(distinct.astype("M8[D]")).all():
+        return BusinessDays(1, **common)
+    if gaps.min() <= 3 * step and gaps.mean() <= _MOST_PERIODS_A_ROW * step:
+        return Dated(step, **common)
+    multiples = gaps / np.median(gaps)
+    counts = np.round(multiples)
+    if counts.min() >= 1 and np.abs(multiples - counts).max() < 0.3:
+        return RoughlyEven(round(gaps.sum() / counts.sum()), **common)
+    return None
+
+
+def calendar_of(index: pd.Index) -> Calendar:
+    """The calendar that the rows of this index keep."""
+    stored = stored_dates(index)
+    if stored is None:
+        return Calendar()
+    shifted = are_shifted_midnights(stored)
+    clock = stored.tz_localize(None).as_unit("s")
+    distinct = np.unique((as_midnights(clock) if shifted else clock).to_numpy())
+    common = {"first": str(distinct[0]), "last": str(distinct[-1]), "shifted_midnights": shifted}
+    if len(distinct) == 1:
+        return Dated(_DAY, **common) if len(index) == 1 else Calendar()  # type: ignore[arg-type]
+    periods = _of_distinct_dates(distinct, common)
+    if periods is not None and len(distinct) >= (1 - _MOST_REPEATED) * len(index):
+        return periods
+    seconds = float((distinct[-1] - distinct[0]).astype(np.int64))
+    seconds += 0.0 if periods is None else periods.days * _DAY  # The last period counts in full.
+    return Records(max(round(seconds / len(index)), 1), **common)  # type: ignore[arg-type]
+
+
+def calendar_from_json(saved: dict[str, Any]) -> Calendar:
+    """The inverse of `Calendar.to_json`."""
+    if saved["duration"] is not None:
+        return ContinuousTime(saved["duration"])
+    if not saved.get("timeline"):
+        return Calendar()
+    fields = dict(saved["timeline"])
+    kinds = {kind.unit: kind for kind in (Dated, BusinessDays, Months, RoughlyEven, Records)}
+    return kinds[fields.pop("unit")](**fields)

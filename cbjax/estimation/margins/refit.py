@@ -1,0 +1,68 @@
+"""The first stage as traceable code, for tables like the one that a model was fitted to."""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+
+from cbjax.estimation.margins.frequency import counted_frequency, fit_occurrence
+from cbjax.estimation.margins.priors import MarginPriors
+from cbjax.estimation.margins.severity import families_of, fit_severities, fit_size
+from cbjax.model.base import ClaimsModel
+from cbjax.model.effects import Conditions
+from cbjax.model.parameters import with_effects
+from cbjax.model.severities import Sample
+from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import program
+
+Model = TypeVar("Model", bound=ClaimsModel)
+
+
+def threshold_factors(fitted: ClaimsModel, moved: ClaimsModel, conditions: Conditions) -> Array:
+    """What keeps a threshold at the same amount in the mean row, as the size coefficients move."""
+    if conditions.size is None or fitted.effects is None or moved.effects is None:
+        return jnp.ones_like(fitted.frequency)
+    change = fitted.effects.size.values - moved.effects.size.values
+    return jnp.exp(change @ conditions.size.mean(1))
+
+
+@program()
+def refit_margins(
+    model: Model,
+    priors: MarginPriors,
+    claims: Array,
+    conditions: Conditions,
+    duration: Array | None,
+) -> tuple[Model, Array]:
+    """The margins of `model` for other claims (d, rows), and whether they all converged."""
+    families = families_of(model)
+    sample = Sample(claims, conditions.censored(claims), conditions.floor)
+    refitted = model
+    converged = jnp.array(True)
+    tail = priors.tail
+    if conditions.size is not None:
+        assert model.effects is not None
+        size = fit_size(families, sample, conditions.size, priors.size)
+        effects = model.effects.replace(size=model.effects.size.replace(values=size.values))
+        refitted = model.replace(effects=effects)
+        converged &= size.converged.all()
+        sample = sample.deflated(refitted.log_scale(conditions))
+        if tail is not None:
+            factors = threshold_factors(model, refitted, conditions)
+            tail = tail._replace(threshold=tail.threshold * factors)
+
+    severity, settled = fit_severities(families, sample, tail)
+    refitted = refitted.replace(severity=severity)
+    converged &= settled.all()
+
+    if refitted.effects is None:
+        counts, time = counted_frequency(claims, duration)
+        # A compiler may divide by multiplying, which would leave n / n short of 1.
+        frequency = jnp.where(counts == time, 1.0, counts / time)
+        return refitted.replace(**{model.frequency_name: frequency}), converged
+    log_thinning = refitted.log_thinning(conditions)
+    occurrence = fit_occurrence(claims, conditions, log_thinning, priors.occurrence)
+    effects = refitted.effects.replace(
+        intercept=occurrence.intercept,
+        occurrence=refitted.effects.occurrence.replace(values=occurrence.values),
+    )
+    return with_effects(refitted, effects), converged & occurrence.converged.all()

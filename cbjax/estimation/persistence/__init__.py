@@ -1,0 +1,1 @@
+"""The third stage: how the latent values of one period go on into the next."""

@@ -1,0 +1,149 @@
+"""The one owner of persistence, for the fit, the bootstrap, the sandwich and the forecast."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+from cbjax.data.calendar import Calendar
+from cbjax.data.observations import Observations
+from cbjax.errors import DataError
+from cbjax.estimation.dependence.problem import cells_of
+from cbjax.estimation.persistence.moments import fit_persistence
+from cbjax.model.base import ClaimsModel
+from cbjax.model.cells import Cells
+from cbjax.model.parameters import to_vector
+from cbjax.model.persistence import Persistence, State
+from cbjax.numerics.pytree import Array, Pytree
+from cbjax.runtime.compiling import bucket, padded, program
+
+Model = TypeVar("Model", bound=ClaimsModel)
+_JACKKNIFE_BLOCKS = 20
+_FILTER_CHUNK = 32
+# Rows whose trace on the state has decayed to this no longer matter.
+_FORGOTTEN = 1e-3
+
+
+class SerialFit(Pytree):
+    """The stage with its shapes settled for one table, as traceable code. This one does nothing."""
+
+    def __call__(self, model: Model, cells: Cells) -> Model:
+        """The model, with the persistence that these cells show."""
+        return model
+
+
+class _MomentFit(SerialFit):
+    static = ("span", "common")
+
+    def __init__(self, times: Array, span: int, common: bool) -> None:
+        self.times = times
+        self.span = span
+        self.common = common
+
+    def __call__(self, model: Model, cells: Cells) -> Model:
+        fitted = fit_persistence(self.span, self.common, cells, self.times, model.copula)
+        return model.replace(persistence=fitted)
+
+
+@dataclass(frozen=True)
+class IndependentPeriods:
+    """The stage of a fit without persistence. `PersistentPeriods` describes each method."""
+
+    independent: ClassVar[bool] = True
+
+    def steps(self, calendar: Calendar, index: pd.Index, after: float | None) -> np.ndarray | None:
+        return None
+
+    def with_steps(
+        self, data: Observations, calendar: Calendar, after: float | None = None
+    ) -> Observations:
+        """The observations, with what this stage needs to know of their order."""
+        return data.with_steps(self.steps(calendar, data.claims.index, after))
+
+    def settled(self, data: Observations, width: int, resampled: bool = False) -> SerialFit:
+        return SerialFit()
+
+    def variances(self, model: ClaimsModel, data: Observations, cells: Cells) -> np.ndarray | float:
+        return 0.0
+
+    def state_after(
+        self, model: ClaimsModel, state: State | None, data: Observations, in_sample: bool = False
+    ) -> State | None:
+        return None
+
+
+@dataclass(frozen=True)
+class PersistentPeriods(IndependentPeriods):
+    """`common` gives the sum of the risks weights and decays of its own."""
+
+    independent: ClassVar[bool] = False
+    common: bool = False
+
+    def steps(self, calendar: Calendar, index: pd.Index, after: float | None) -> np.ndarray:
+        """The periods before each row, the first counted from the position `after`."""
+        steps = calendar.steps(index, after)
+        if not calendar.even:
+            raise DataError(
+                "Persistence needs rows that are periods of equal length, but these dates keep no "
+                "calendar. Sum the claims by day or month first, with cb.aggregate_claims."
+            )
+        return steps
+
+    def settled(self, data: Observations, width: int, resampled: bool = False) -> SerialFit:
+        """The fit for tables like `data`, padded to `width`. They may not be `resampled`."""
+        if resampled:
+            raise DataError(
+                "Resampling clusters would break a persistent fit's order. Leave cluster out."
+            )
+        times = np.round(np.cumsum(data.steps) - data.steps[0]).astype(np.int32)
+        span = bucket(max(int(times[-1]) + 1, width))
+        return _MomentFit(padded(times, width), span, self.common)
+
+    def variances(self, model: ClaimsModel, data: Observations, cells: Cells) -> np.ndarray:
+        """Of every parameter, from this stage alone.
+
+        Its moment equations span many rows, so this is a jackknife that leaves out a stretch of
+        rows at a time.
+        """
+        refit = self.settled(data, data.width)
+        stretch = np.arange(data.width) * _JACKKNIFE_BLOCKS // len(data.claims)
+        refits = [refit(model, cells.only(stretch != k)) for k in range(_JACKKNIFE_BLOCKS)]
+        vectors = np.array([to_vector(each) for each in jax.device_get(refits)])
+        return (_JACKKNIFE_BLOCKS - 1) * np.var(vectors - vectors[0][None], axis=0)
+
+    def state_after(
+        self, model: ClaimsModel, state: State | None, data: Observations, in_sample: bool = False
+    ) -> State:
+        """The latent state after these rows, from `state` or else from the long-run law.
+
+        `in_sample` says that the severities were fitted to these very claims.
+        """
+        persistence = model.persistence
+        assert persistence is not None
+        slowest = max(np.max(part.decay * (part.weight > 0)) for part in persistence.parts.values())
+        ages = data.steps.sum() - np.cumsum(data.steps)
+        recent = np.flatnonzero(slowest**ages > _FORGOTTEN)
+        if state is None or len(recent) < len(ages):
+            state = persistence.long_run(model.copula.correlation(model.dim))
+        cells = cells_of(model, *data.arrays(), in_sample)
+        for start in range(0, len(recent), _FILTER_CHUNK):
+            rows = recent[start : start + _FILTER_CHUNK]
+            is_real = np.arange(_FILTER_CHUNK) < len(rows)
+            chunk = cells.take(padded(rows, _FILTER_CHUNK)).only(is_real)
+            steps = padded(data.steps[rows], _FILTER_CHUNK, 0.0)
+            state = _filter(persistence, model.copula, state, chunk, steps)
+        return jax.device_get(state)
+
+
+@program()
+def _filter(
+    persistence: Persistence, copula: Any, state: State, cells: Cells, steps: Array
+) -> State:
+    return persistence.filtered(state, cells, steps, copula.corr, copula.attenuation())
+
+
+def persistence_stage(persistence: bool, common_memory: bool) -> IndependentPeriods:
+    """The stage that these options of `cb.fit` ask for."""
+    return PersistentPeriods(common_memory) if persistence else IndependentPeriods()

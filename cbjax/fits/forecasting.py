@@ -1,0 +1,278 @@
+"""What a `Fit` says of the rows ahead: predictions, simulations, capital and prices."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import pandas as pd
+
+from cbjax.capital import simulation
+from cbjax.capital.cover import checked_cover
+from cbjax.capital.future import Horizon, future_of
+from cbjax.capital.layers import Layer
+from cbjax.capital.prediction import Prediction, predict
+from cbjax.capital.pricing import price
+from cbjax.capital.risk import Risk, risk
+from cbjax.capital.sensitivities import sensitivities
+from cbjax.capital.totals import Run
+from cbjax.estimation.estimate import Estimate
+from cbjax.fits.result import Result
+from cbjax.hints import Amounts, ByRisk, CellValues, Key, Past, Precision, Rows
+from cbjax.inference.intervals import Bootstrap
+from cbjax.numerics.random import as_key
+from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.devices import float_type
+
+
+class Forecaster(Result):
+    """The methods of `Fit` that look ahead."""
+
+    def _runners_up(self) -> Mapping[str, Estimate]:
+        return {}
+
+    @in_float64
+    def predict(
+        self, rows: Rows, *, exposure: CellValues | None = None, floors: CellValues | None = None
+    ) -> Prediction:
+        """Each risk's probability of a claim, and its mean, by the terms and not the history.
+
+        Args:
+            rows: a count of the periods after the fitted ones, their dates, or a DataFrame of
+                their covariates.
+            exposure: in the forms that `cb.fit` takes. By default, the column that the fit named
+                if the rows have it, and otherwise 1.
+            floors: in place of the fit's own. A risk that a mapping leaves out keeps its floor.
+
+        Returns:
+            A `Prediction`, whose `probability` and `mean` each have one row per input row and one
+            column per risk.
+
+        Examples:
+            >>> fit.predict(7).mean.shape
+            (7, 3)
+        """
+        horizon = Horizon(rows, exposure, floors, history=False, option="rows")
+        return predict(future_of(self._estimate, horizon, in_order=False))
+
+    @in_float64
+    def simulate(
+        self,
+        periods: Rows,
+        key: Key = 0,
+        given: ByRisk[float] | None = None,
+        *,
+        dtype: Precision = "float64",
+        exposure: CellValues | None = None,
+        floors: CellValues | None = None,
+        history: Past = None,
+    ) -> pd.DataFrame:
+        """Simulate the claims of some periods.
+
+        Args:
+            periods: a count of the periods after the history, their dates, or a DataFrame of
+                their covariates.
+            key: a whole number or a JAX key. The same key gives the same claims.
+            given: a stress scenario, which fixes some risks' amounts, with 0 for no claim. The
+                other risks are drawn given those.
+            dtype: "float64", or "float32" for speed.
+            exposure: of these periods, in the forms that `cb.fit` takes. By default, the column
+                that the fit named if the rows have it, and otherwise 1.
+            floors: in place of the fit's own. A risk that a mapping leaves out keeps its floor.
+            history: newer claims to follow on from, or False for the long-run law. By default,
+                the fitted claims.
+
+        Returns:
+            One row per period and one column per risk, with 0 where there is no claim.
+
+        Examples:
+            >>> fit.simulate(365, key=1).shape
+            (365, 3)
+            >>> float(fit.simulate(100, given={"Building": 50.0})["Building"].min())
+            50.0
+        """
+        horizon = Horizon(periods, exposure, floors, history, option="periods")
+        return simulation.simulate(self._estimate, horizon, key, given, dtype)
+
+    def stream(
+        self,
+        periods: Rows,
+        key: Key = 0,
+        *,
+        dtype: Precision = "float64",
+        exposure: CellValues | None = None,
+        floors: CellValues | None = None,
+        history: Past = None,
+    ) -> Iterator[pd.DataFrame]:
+        """The rows of `simulate`, a chunk at a time, in bounded memory.
+
+        Args:
+            periods: a count of the periods after the history, their dates, or a DataFrame of
+                their covariates.
+            key: a whole number or a JAX key.
+            dtype: "float64", or "float32" for speed.
+            exposure: of these periods, as for `simulate`.
+            floors: in place of the fit's own, as for `simulate`.
+            history: newer claims to follow on from, or False for the long-run law.
+
+        Returns:
+            An iterator over tables, each with one row per period and one column per risk.
+        """
+        horizon = Horizon(periods, exposure, floors, history, option="periods")
+        return simulation.stream_fit(self._estimate, horizon, key, dtype)
+
+    @in_float64
+    def risk(
+        self,
+        horizon: Rows | None = None,
+        scenarios: int = 100_000,
+        levels: float | Sequence[float] = (0.99, 0.995),
+        key: Key = 0,
+        *,
+        deductible: Amounts | None = None,
+        limit: Amounts | None = None,
+        total_deductible: float | None = None,
+        total_limit: float | None = None,
+        net_of: Sequence[Layer] | Layer | None = None,
+        bootstrap: Bootstrap | int | None = None,
+        exposure: CellValues | None = None,
+        floors: CellValues | None = None,
+        history: Past = None,
+        dtype: Precision = "float64",
+        progress: bool | None = None,
+    ) -> Risk:
+        """Simulate the total of the claims over a horizon, for its VaR and expected shortfall.
+
+        Each risk pays min(max(claim - deductible, 0), limit) in each period. The layers in
+        `net_of` recover from those payments, and the total's deductible and limit come last.
+
+        Args:
+            horizon: a count of the periods after the history, their dates, or a DataFrame of
+                their covariates. By default a year, such as 365 days or 12 months.
+            scenarios: how many totals to simulate.
+            levels: the probabilities at which VaR and expected shortfall are wanted.
+            key: a whole number or a JAX key. The same key gives the same scenarios.
+            deductible: for each risk and period; one amount, or a mapping by risk.
+            limit: the most that a risk pays in a period; one amount, or a mapping by risk.
+            total_deductible: on the total over the horizon.
+            total_limit: the most that is paid over the horizon.
+            net_of: layers of reinsurance whose recoveries are taken off the total.
+            bootstrap: shares the scenarios among bootstrap replicas of the parameters, so that
+                they include the estimation error. True for 200 replicas, another number, or a
+                result of `fit.bootstrap()`.
+            exposure: of the horizon's rows, in the forms that `cb.fit` takes. By default, the
+                column that the fit named if the rows have it, and otherwise 1.
+            floors: in place of the fit's own. A risk that a mapping leaves out keeps its floor.
+            history: newer claims to follow on from, or False for the long-run law. By default,
+                the fitted claims.
+            dtype: "float64", or "float32" for speed.
+            progress: whether to show a progress bar. By default, only in a terminal or notebook.
+
+        Returns:
+            A `Risk`, with `var` and `es` by level, each risk's share, and Monte Carlo errors.
+
+        Examples:
+            >>> risk = fit.risk(scenarios=20_000, levels=0.995)
+            >>> risk.span
+            '365 days'
+            >>> bool(risk.mean < risk.var[0.995] < risk.es[0.995])
+            True
+        """
+        names = self._estimate.encoder.names
+        cover = checked_cover(names, deductible, limit, total_deductible, total_limit)
+        rows = Horizon(horizon, exposure, floors, history)
+        others = {
+            label: partial(future_of, other, rows) for label, other in self._runners_up().items()
+        }
+        run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
+        return risk(future_of(self._estimate, rows), levels, cover, net_of, run, others)
+
+    @in_float64
+    def price(
+        self,
+        layers: Sequence[Layer] | Layer,
+        horizon: Rows | None = None,
+        scenarios: int = 100_000,
+        key: Key = 0,
+        *,
+        deductible: Amounts | None = None,
+        limit: Amounts | None = None,
+        bootstrap: Bootstrap | int | None = None,
+        exposure: CellValues | None = None,
+        floors: CellValues | None = None,
+        history: Past = None,
+        dtype: Precision = "float64",
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Price layers of reinsurance by simulation.
+
+        Args:
+            layers: the layers, which are all priced on the same scenarios.
+            horizon: a count of the periods after the history, their dates, or a DataFrame of
+                their covariates. By default a year.
+            scenarios: how many horizons to simulate.
+            key: a whole number or a JAX key.
+            deductible: for each risk and period, before the layers; one amount, or a mapping.
+            limit: the most that a risk pays in a period, before the layers.
+            bootstrap: includes the estimation error, as for `risk`.
+            exposure: of the horizon's rows, as for `risk`.
+            floors: in place of the fit's own, as for `risk`.
+            history: newer claims to follow on from, or False for the long-run law.
+            dtype: "float64", or "float32" for speed.
+            progress: whether to show a progress bar. By default, only in a terminal or notebook.
+
+        Returns:
+            One row per layer. `expected_loss`, `mc_error` and `std` are of what it pays.
+            `p_attach` and `p_exhaust` are the chances that it pays anything, and all that it can.
+            `premium` is the up-front amount whose expected total, with the reinstatement premiums,
+            is the expected loss. `attrs["notes"]` says what was assumed.
+
+        Examples:
+            >>> layer = cb.Layer(attachment=20, limit=30, reinstatements=2)
+            >>> list(fit.price(layer, scenarios=20_000).index)
+            ['30 xs 20']
+        """
+        cover = checked_cover(self._estimate.encoder.names, deductible, limit)
+        future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
+        run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
+        return price(future, layers, cover, run)
+
+    @in_float64
+    def sensitivities(
+        self,
+        horizon: Rows | None = None,
+        scenarios: int = 100_000,
+        level: float = 0.995,
+        key: Key = 0,
+        *,
+        deductible: Amounts | None = None,
+        limit: Amounts | None = None,
+        total_deductible: float | None = None,
+        total_limit: float | None = None,
+        exposure: CellValues | None = None,
+        floors: CellValues | None = None,
+        history: Past = None,
+    ) -> pd.DataFrame:
+        """The derivative of the expected shortfall in every parameter.
+
+        With persistence, each risk's latent state stays where the history left it.
+
+        Args:
+            horizon: a count of the periods after the history, their dates, or a DataFrame of
+                their covariates. By default a year.
+            scenarios: how many totals to simulate. Those in the tail are differentiated.
+            level: the level of the expected shortfall.
+            key: a whole number or a JAX key.
+            deductible: for each risk and period; one amount, or a mapping by risk.
+            limit: the most that a risk pays in a period; one amount, or a mapping by risk.
+            total_deductible: on the total over the horizon.
+            total_limit: the most that is paid over the horizon.
+            exposure: of the horizon's rows, as for `risk`.
+            floors: in place of the fit's own, as for `risk`.
+            history: newer claims to follow on from, or False for the long-run law.
+
+        Returns:
+            One row per parameter, with its `derivative` and that figure's `mc_error`.
+        """
+        names = self._estimate.encoder.names
+        cover = checked_cover(names, deductible, limit, total_deductible, total_limit)
+        future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
+        return sensitivities(future, level, cover, Run(scenarios, as_key(key)))
