@@ -1,3 +1,5 @@
+"""`python -m cbjax`."""
+
 from cbjax.cli import main
 
 main()

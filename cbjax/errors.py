@@ -89,12 +89,14 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a value of the argument `name` that is not one of the choices."""
     options = list(choices)
     if not any(type(value) is type(option) and value == option for option in options):
         raise DataError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, options))}.")
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
+    """The argument `name` as a whole number, which must be at least `least`."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -103,6 +105,7 @@ def check_count(name: str, value: object, least: int = 1) -> int:
 
 
 def check_level(name: str, value: float) -> float:
+    """The argument `name` as a probability, which may be neither 0 nor 1."""
     if isinstance(value, str) or value is None or not 0 < value < 1:
         raise DataError(f"{name} must lie strictly between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)

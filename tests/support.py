@@ -97,3 +97,11 @@ def assert_frequencies(observed, probabilities, count, sigmas=4.5):
     probabilities = np.asarray(probabilities)
     spread = np.sqrt(probabilities * (1 - probabilities) / count) + 1 / count
     assert np.max(np.abs(observed - probabilities) / spread) < sigmas
+
+
+def pair_claims(rows=1500, index=None, p=(0.35, 0.25), seed=0, rho=0.5, memory=()):
+    """Two standard lognormal risks, by day unless there is another `index`. p may be (rows, 2)."""
+    index = pd.date_range("2015", periods=rows) if index is None else index
+    corr, rng = np.array([[1, rho], [rho, 1]]), np.random.default_rng(seed)
+    claims = persistent(rng, len(index), np.asarray(p), 0.0, 1.0, corr, memory)
+    return pd.DataFrame(claims, index, ["A", "B"])

@@ -19,6 +19,7 @@ class Windows(NamedTuple):
 
     @property
     def first_row(self) -> int:
+        """That of the first window. No fit has seen it, or any later row, by then."""
         return int(self.groups[0][0])
 
     @property

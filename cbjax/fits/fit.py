@@ -31,6 +31,7 @@ class Selection(NamedTuple):
     runners_up: dict[str, Estimate]
 
     def to_json(self) -> dict[str, Any]:
+        """The key `selection` of a saved fit."""
         return {
             "table": self.table.astype(object).where(self.table.notna(), None).to_dict("split"),
             "runners_up": {label: describe(other) for label, other in self.runners_up.items()},
@@ -38,6 +39,7 @@ class Selection(NamedTuple):
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Selection":
+        """The inverse of `to_json`."""
         table = pd.DataFrame(**saved["table"]).infer_objects().rename_axis("candidate")
         return cls(table, {label: restore(other) for label, other in saved["runners_up"].items()})
 

@@ -74,6 +74,7 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, claims: Claims, options: Mapping[str, Any]) -> "Request":
+        """The options that are left out take their defaults, and `min_claims` is applied."""
         if unknown := [name for name in options if name not in _DEFAULTS]:
             raise DataError(
                 f"There is no option {listing(unknown)}. Those of cb.fit are "

@@ -27,10 +27,12 @@ def on_ranges(
 
 
 def link(kind: Range, values: np.ndarray) -> Array:
+    """The values on the scale on which their intervals are symmetric."""
     return kind.link(values, np)
 
 
 def unlink(kind: Range, linked: np.ndarray) -> Array:
+    """The inverse of `link`, kept within the range."""
     return kind.unlink(kind.clip(linked), np)
 
 

@@ -29,6 +29,7 @@ NO_GAUSSIAN = (
 
 
 def checked_duration(duration: Numbers) -> Array:
+    """A length of time, which must be one positive number."""
     duration = checked("duration", duration, 0.0)
     if duration.shape:
         raise DataError("duration must be one positive number: the length of time observed.")
@@ -159,6 +160,7 @@ class Events(Pytree):
 
     @classmethod
     def of(cls, model: CompoundPoisson, duration: float, dtype: Any = None) -> "Events":
+        """The source of this model's events in a time of `duration`."""
         expected = duration * float(np.sum(model.rate))
         bare = model.replace(names=None)
         # Nine standard deviations: a count beyond the capacity has no chance in practice.
@@ -186,6 +188,7 @@ class Events(Pytree):
         return log_tail, claimed & (first & happened)[None]
 
     def __call__(self, key: Array) -> Array:
+        """One stretch's amounts, shape (d, capacity)."""
         log_tail, claimed = self.log_tails(key)
         return jnp.where(jnp.any(claimed, axis=0)[None], _amounts(self.model, log_tail), jnp.nan)
 

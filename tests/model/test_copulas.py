@@ -3,17 +3,17 @@ import itertools
 import jax
 import mpmath as mp
 import numpy as np
-import pandas as pd
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from support import fit_of, (
+from support import (
     CORR_4,
     TRIO,
     assert_frequencies,
     central_differences,
     copulas,
+    fit_of,
     quick,
     trio_model,
 )

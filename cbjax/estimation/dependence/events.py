@@ -107,8 +107,10 @@ class _EventSearch(NamedTuple):
 
 @dataclass(frozen=True)
 class _QuietRowRefitter:
-    """Finds the event probability at which the pairs, fitted within events, leave as many rows
-    with a claim as there are. It is 1 unless the quiet rows are clearly too many for that."""
+    """The pairs within events, at the probability that leaves as many quiet rows as there are.
+
+    That probability is 1 unless the quiet rows are clearly too many for it.
+    """
 
     pairs: Refitter
 

@@ -61,15 +61,21 @@ def _fit_one_risk(
     certain = ~(claims == 0).any()
     tolerance = jnp.finfo(dtype).eps ** 0.4
 
+    def inverse_information(curvature: Array) -> Array:
+        information = jnp.diag(precision) - (terms * curvature[None]) @ terms.T
+        return solve_positive(information, jnp.eye(len(terms), dtype=dtype))
+
     def newton_step(state: _Newton) -> _Newton:
         slope, curvature = slope_and_curvature(
             lambda log_rate: log_occurrence(log_rate, claims, log_thinning),
             state.coefficients @ terms + offset,
         )
-        # Only a zero under a floor can curve upward. Leaving that out keeps the step uphill.
-        information = (terms * jnp.maximum(-curvature, 0)[None]) @ terms.T + jnp.diag(precision)
         gradient = terms @ slope - precision * (state.coefficients - prior_mean)
-        covariance = solve_positive(information, jnp.eye(len(gradient), dtype=dtype))
+        covariance = inverse_information(curvature)
+        if log_thinning is not None:
+            # A zero under a floor can curve upward. If that wins, go on without it, uphill.
+            is_concave = (jnp.diag(covariance) > 0).all() & (gradient @ covariance @ gradient >= 0)
+            covariance = jnp.where(is_concave, covariance, inverse_information(curvature.clip(max=0)))
         step = covariance @ gradient
         change = jnp.where(observed, jnp.abs(step @ terms), 0.0).max()
         step /= jnp.maximum(change / _LONGEST_STEP, 1)

@@ -24,10 +24,12 @@ Json = dict[str, Any]
 
 
 def as_lists(arrays: Json) -> Json:
+    """Arrays by name, as JSON holds them."""
     return {name: np.asarray(value).tolist() for name, value in arrays.items()}
 
 
 def as_arrays(lists: Json) -> Json:
+    """The inverse of `as_lists`."""
     return {name: np.array(value, float) for name, value in lists.items()}
 
 

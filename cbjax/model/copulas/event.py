@@ -1,15 +1,16 @@
 """Common events: a period has one or it has none, and any copula joins the risks if it has."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cbjax.errors import DataError
 from cbjax.model.cells import Cells
-from cbjax.model.copulas.base import Copula, scalar
+from cbjax.model.copulas.base import Copula, Prepared, scalar
 from cbjax.numerics.logspace import log, log1mexp
 from cbjax.numerics.pytree import Array, Numbers, Wrapper
 from cbjax.numerics.random import exponentials
@@ -50,28 +51,36 @@ class EventCopula(Wrapper, Copula):
 
     @property
     def name(self) -> str:  # type: ignore[override]
+        """Such as "event_gaussian"."""
         return PREFIX + self.inner.name
 
     @property
     def most_above(self) -> float:  # type: ignore[override]
+        """The inner copula's limit on the censored claims in a row."""
         return self.inner.most_above
 
     def ranges(self, dim: int) -> dict[str, Range]:  # type: ignore[override]
+        """The inner copula's parameters, and then `event`."""
         return {**self.inner.ranges(dim), "event": EVENT}
 
     def check_dimension(self, dim: int) -> None:
+        """Raise `DataError` if the inner copula cannot join `dim` risks."""
         self.inner.check_dimension(dim)
 
     def subset(self, risks: Array) -> Self:
+        """The copula of some of the risks, with the same event probability."""
         return self.replace(inner=self.inner.subset(risks))
 
     def censoring_levels(self, dim: int) -> tuple[int, ...]:
+        """Those of the inner copula."""
         return self.inner.censoring_levels(dim)
 
     def is_sampled(self, dim: int) -> bool:
+        """Whether the inner copula's likelihood has a Monte Carlo error."""
         return self.inner.is_sampled(dim)
 
     def correlation(self, dim: int) -> Array:
+        """That of the periods with an event."""
         return self.inner.correlation(dim)
 
     def _given_event(self, log_tail: Array) -> Array:
@@ -106,6 +115,7 @@ class EventCopula(Wrapper, Copula):
         return jnp.where(may_be_quiet, log_either, log_with_event)
 
     def log_partials(self, cells: Cells, most_bounded: int, points: int | None = None) -> Array:
+        """Each row's log-likelihood, over both the case of an event and that of none."""
         within = cells._replace(log_tail=self._given_event(cells.log_tail))
         return self._combined(cells, self.inner.log_partials(within, most_bounded, points))
 
@@ -115,31 +125,49 @@ class EventCopula(Wrapper, Copula):
         return self._combined(cells, log_given_event[None])[0]
 
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
+        """The log of the mixed partial derivative in the active coordinates, for one row.
+
+        Args:
+            log_tail: log(1 - u) for each risk, shape (d,).
+            active: the risks with a claim, as a mask of shape (d,).
+            observed: the risks that count, as a mask of shape (d,). Any other has u = 1.
+
+        Returns:
+            A scalar, which sums the case of an event and that of none.
+        """
         inner = self.inner.log_partial(self._given_event(log_tail), active, observed)
         return self._one_row(inner, log_tail, active, observed, jnp.zeros_like(active))
 
     def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
+        """Log-probability that just the coordinates `above` exceed their u."""
         inner = self.inner.log_orthant(self._given_event(log_tail), above, observed)
         return self._one_row(inner, log_tail, jnp.zeros_like(above), observed, above)
 
     def log_no_claim(self, log_frequency: Array, likely: bool = False) -> Array:
+        """Log-probability of no event, or of an event without a claim."""
         nowhere = jnp.zeros(len(log_frequency), bool)
         inner = self.inner.log_no_claim(self._given_event(log_frequency))
         return self._one_row(inner, log_frequency, nowhere, ~nowhere, nowhere)
 
     def to_latent(self, log_tail: Array) -> Array:
+        """The inner copula's latent value, given an event."""
         return self.inner.to_latent(jnp.minimum(self._given_event(log_tail), -1e-14))
 
     def from_latent(self, latent: Array) -> Array:
+        """The log tail of a latent value, which is 0 in a period without an event."""
         happened = latent > _NO_EVENT / 2
         log_tail = self.inner.from_latent(jnp.where(happened, latent, 1.0))
         log_tail += _for_each_risk(log(self.event))
         return jnp.where(happened, log_tail, 0.0)
 
-    def prepare(self) -> Any:
+    def prepare(self) -> Prepared:
+        """What the inner copula's draws share."""
         return self.inner.prepare()
 
-    def draw(self, prepared: Any, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    def draw(
+        self, prepared: Prepared, key: Array, shape: tuple[int, int], dtype: DTypeLike
+    ) -> Array:
+        """Latent values (d, rows): the inner copula's where there is an event."""
         event_key, inner_key = jax.random.split(key)
         happened = -exponentials(event_key, shape[1:], dtype) < log(self.event)
         return jnp.where(
@@ -147,11 +175,13 @@ class EventCopula(Wrapper, Copula):
         )
 
     def log_weights(self, latent: Array) -> Array:
+        """For each row drawn, the log-probability that it had an event, or none, as it did."""
         return log(jnp.where(latent[0] > _NO_EVENT / 2, self.event, 1 - self.event))
 
     def sample_given(
         self, key: Array, rows: int, log_tail: Array, exact: np.ndarray, below: np.ndarray
     ) -> Array:
+        """Log tails (d, rows). A stated claim makes an event certain, and a zero less likely."""
         event_key, inner_key = jax.random.split(key)
         within = self._given_event(log_tail)
         log_event = log(self.event)

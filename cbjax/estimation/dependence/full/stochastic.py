@@ -217,7 +217,8 @@ _window = program(static=1)(Stochastic.window)
 
 def _next_tail(df: float, scores: np.ndarray, earlier: np.ndarray) -> float:
     """A damped Newton step in 1 / df. Two windows' scores share no noise, so the sum of their
-    products is the information."""
+    products is the information.
+    """
     information = max(scores @ earlier, scores @ scores / 10) * df**4
     return float(
         np.clip(1 / df - np.clip(0.7 * scores.sum() * df**2 / information, -0.05, 0.05), 1e-3, 1)

@@ -1,0 +1,256 @@
+"""What must hold for every model, whichever options meet: `python bench/laws.py [number ...]`.
+
+It runs every law on every combination of the covering set, or on those with these numbers. The
+tests run a sample of the same.
+"""
+
+import contextlib
+import io
+import json
+import multiprocessing
+import sys
+import tempfile
+import traceback
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from combinations import LIMIT, RISKS, covering_set
+from numpy.testing import assert_allclose
+
+import cbjax as cb
+from cbjax.cli import run
+from cbjax.estimation.estimate import shown_slopes
+from cbjax.fits.result import estimate_of
+from cbjax.model.parameters import from_vector, to_vector
+from cbjax.numerics.pytree import to_numpy
+from cbjax.runtime.compiling import in_float64
+
+TABLES, SIGMAS = 40, 4.5
+
+
+def assert_close(first, second, error, what):
+    assert abs(first - second) <= SIGMAS * error, f"{what}: {first} against {second} +- {error}"
+
+
+def error_of(values):
+    return np.std(values, ddof=1) / len(values) ** 0.5
+
+
+def simulated_tables(case, **options):
+    """Tables (TABLES, rows, risks) of the fitted rows."""
+    return np.array(
+        [case.fit.simulate(case.past, key, history=False, **options) for key in range(TABLES)]
+    )
+
+
+def the_means_agree(case):
+    predicted = case.fit.predict(case.ahead).mean.sum(axis=None)
+    risk = case.fit.risk(case.ahead, 20_000, history=False)
+    assert_close(risk.mean, predicted, risk.mean_error, "risk and predict")
+
+    tables, prediction = simulated_tables(case), case.fit.predict(case.past)
+    totals, counts = tables.sum((1, 2)), (tables > 0).sum((1, 2))
+    assert_close(totals.mean(), prediction.mean.sum(axis=None), error_of(totals), "totals")
+    assert_close(counts.mean(), prediction.probability.sum(axis=None), error_of(counts), "counts")
+
+    # A fit's totals are closer to its own data's than one table of the true model would be. That
+    # must hold among the rows with high floors and with low ones, and likewise for each covariate.
+    as_seen = np.where(
+        case.claims.notna(), tables.clip(max=LIMIT if case.has("limits") else None), 0
+    )
+    for name, column in case.past.items():
+        for half in (column > column.median(), column <= column.median()):
+            totals = as_seen[:, half].sum((1, 2))
+            assert_close(totals.mean(), case.claims[half].sum(axis=None), totals.std(), name)
+
+
+def the_fitted_claims_as_history_change_nothing(case):
+    for exposure in (None, 2.0):
+        default = case.fit.risk(case.ahead, 2000, exposure=exposure)
+        stated = case.fit.risk(case.ahead, 2000, exposure=exposure, history=case.claims)
+        assert_allclose(stated.totals, default.totals, rtol=1e-9)
+
+
+def a_row_changes_no_other(case):
+    changed, others = case.ahead.copy(), np.arange(len(case.ahead)) != 3
+    changed.iloc[3] = {"x": 2.0, "cover": 30.0, "floor": 1.0}
+    for key in range(5):
+        before, after = (
+            case.fit.simulate(rows, key, exposure="cover")[others] for rows in (case.ahead, changed)
+        )
+        assert_allclose(after, before, rtol=1e-9)
+
+
+def totals_follow_exposure_and_floors(case):
+    rising = [{"exposure": exposure} for exposure in (0.0, 0.5, 1.0, 3.0, 50.0)]
+    by_floor = [{"floors": floor} for floor in (6.0, 2.0, 0.5, 0.1, 0.0)]
+    for settings in (rising, by_floor) if case.has("floors") else (rising,):
+        means = [case.fit.predict(case.ahead, **each).mean.to_numpy() for each in settings]
+        assert (np.diff(means, axis=0) >= -1e-6 * means[-1]).all(), settings
+        assert means[0].sum() < 0.8 * means[-1].sum(), settings
+        risks = [case.fit.risk(case.ahead, 2000, **each) for each in settings]
+        assert (np.diff([risk.mean for risk in risks]) >= -1e-6).all(), settings
+
+
+@in_float64
+def with_parameters(fit, vector):
+    """The fit with other parameters, and with the latent state held as it is."""
+    estimate = estimate_of(fit)
+    recorded = estimate.recorded._replace(state=estimate.state)
+    model = to_numpy(from_vector(estimate.model, vector))
+    return cb.Fit(replace(estimate, model=model, recorded=recorded))
+
+
+def sensitivities_agree_with_finite_differences(case):
+    settings = {"horizon": case.ahead, "scenarios": 40_000, "deductible": 0.3, "limit": 12.0}
+    table = case.fit.sensitivities(level=0.9, **settings).mul(shown_slopes(case.fit.model), axis=0)
+    vector = to_vector(case.fit.model)
+    for place, (label, (derivative, error)) in enumerate(table.iterrows()):
+        value = vector[place]
+        at_an_end = (
+            value == 0 or (label == "event" and value > 0.95) or (label == "df" and value > 50)
+        )
+        if at_an_end or "[B" in label:
+            continue
+        step = 0.03 * (min(value, 1 - value) if 0 < value < 1 else max(abs(value), 1))
+        shortfalls = []
+        for sign in (1, -1):
+            moved = with_parameters(case.fit, vector + sign * step * (table.index == label))
+            risk = moved.risk(levels=0.9, **settings)
+            shortfalls.append(risk.var[0.9] + (risk.totals - risk.var[0.9]).clip(0) / 0.1)
+        slopes = (shortfalls[0] - shortfalls[1]) / (2 * step)
+        # The smallest claims are differentiated along a chord, which is good to a few percent.
+        error = np.hypot(error, error_of(slopes)) + 0.01 * abs(derivative)
+        assert_close(derivative, slopes.mean(), error, label)
+
+
+def given_agrees_with_filtered_draws(case):
+    """Both give the number of rows in which A has a claim and B has none."""
+    exposure = 3.0  # This takes some claim probabilities above that of an event.
+    tables = simulated_tables(case, exposure=exposure)
+    filtered = ((tables[..., 0] > 0) & (tables[..., 1] == 0)).sum(1)
+    none_of_b = 1 - case.fit.predict(case.past, exposure=exposure).probability["B"].to_numpy()
+    given = (simulated_tables(case, exposure=exposure, given={"B": 0.0})[..., 0] > 0) @ none_of_b
+    assert_close(given.mean(), filtered.mean(), np.hypot(error_of(given), error_of(filtered)), "A")
+
+
+def assert_same_model(case, other, ahead, unit=1.0):
+    ours, theirs = case.fit.predict(case.ahead), other.predict(ahead)
+    assert_allclose(theirs.probability[RISKS], ours.probability, rtol=1e-3)
+    assert_allclose(theirs.mean[RISKS] / unit, ours.mean, rtol=1e-3)
+    assert_allclose(other.correlation, case.fit.correlation, atol=1e-3)
+    first, second = case.fit.risk(case.ahead, 20_000), other.risk(ahead, 20_000)
+    assert_close(second.mean / unit, first.mean, 2**0.5 * first.mean_error, "the mean")
+    assert second.span == first.span
+
+
+def results_follow_units_and_order(case):
+    unit, options = 1000.0, case.options
+    covariates = case.covariates.assign(floor=unit * case.covariates["floor"])
+    options |= {name: unit * value for name, value in options.items() if isinstance(value, float)}
+    if "covariates" in options:
+        options["covariates"] = covariates[: len(case.claims)]
+    other = cb.fit(unit * case.claims[RISKS[::-1]], **options)
+    assert_same_model(case, other, covariates[len(case.claims) :], unit)
+
+
+def results_follow_how_dates_are_stored(case):
+    ways = [
+        lambda dates: dates.strftime("%Y-%m-%d"),
+        lambda dates: pd.Index(dates.date, dtype="date32[pyarrow]"),
+        lambda dates: dates.tz_localize("America/New_York").tz_convert("UTC"),
+        lambda dates: dates.tz_localize("Asia/Tokyo").tz_convert("UTC"),
+    ]
+    if case.levels["calendar"] == "undated":
+        ways = [lambda numbers: pd.MultiIndex.from_arrays([numbers // 7, numbers % 7])]
+    expected = case.fit.risk(case.ahead, 2000)
+    for stored in ways:
+        claims, past, ahead = (
+            x.set_axis(stored(x.index)) for x in (case.claims, case.past, case.ahead)
+        )
+        options = case.options | ({"covariates": past} if "covariates" in case.options else {})
+        other = cb.fit(claims, **options)
+        assert_allclose(other.params, case.fit.params, rtol=1e-9)
+        found = other.risk(ahead, 2000)
+        assert_allclose(found.totals, expected.totals, rtol=1e-9)
+        assert found.span == expected.span
+
+
+def command(*arguments):
+    with (
+        contextlib.redirect_stdout(io.StringIO()) as out,
+        contextlib.redirect_stderr(io.StringIO()) as err,
+    ):
+        status = run([*map(str, arguments), "--json"])
+    assert status == 0, err.getvalue()
+    return json.loads(out.getvalue())
+
+
+def every_door_gives_the_same(case):
+    expected = case.fit.risk(case.ahead, 2000)
+    assert cb.fit(case.claims, **case.fit.options).params.equals(case.fit.params)
+    with tempfile.TemporaryDirectory() as folder:
+        saved, claims, rows = (
+            Path(folder) / name for name in ("fit.json", "claims.csv", "rows.csv")
+        )
+        case.fit.save(saved)
+        loaded = cb.load(saved)
+        assert loaded.params.equals(case.fit.params)
+        assert_allclose(loaded.risk(case.ahead, 2000).totals, expected.totals, rtol=1e-12)
+        with_claims = cb.load(saved, case.claims.join(case.past))
+        assert_allclose(with_claims.log_prob(case.claims), case.fit.log_prob(case.claims))
+
+        dated = case.levels["calendar"] != "undated"
+        case.claims.join(case.past).rename_axis("date").to_csv(claims, index=dated)
+        case.ahead.rename_axis("date").to_csv(rows, index=dated)
+        flags = ["--columns", "A,B", "--blanks", "missing", *([] if dated else ["--no-date"])]
+        for name, value in case.flags.items():
+            flags += ["--" + name.replace("_", "-"), *([] if value is True else [value])]
+        params = command("fit", claims, "--save", saved, *flags)["params"]
+        assert_allclose(list(params.values()), case.fit.params, rtol=1e-5, atol=1e-8)
+        risk = command("risk", saved, "--rows", rows, "--scenarios", 2000)
+        assert_allclose(risk["mean"], expected.mean, rtol=1e-4)
+
+
+LAWS = [
+    the_means_agree,
+    the_fitted_claims_as_history_change_nothing,
+    a_row_changes_no_other,
+    totals_follow_exposure_and_floors,
+    sensitivities_agree_with_finite_differences,
+    given_agrees_with_filtered_draws,
+    results_follow_units_and_order,
+    results_follow_how_dates_are_stored,
+    every_door_gives_the_same,
+]
+
+
+def broken_laws(case):
+    warnings.simplefilter("ignore", cb.CbjaxWarning)
+    broken = []
+    for law in LAWS:
+        try:
+            law(case)
+        except Exception:
+            broken.append(f"{law.__name__}\n{traceback.format_exc(limit=-2)}")
+    print(
+        f"{case.number}. {case}: {'BROKEN' if broken else 'all hold'}",
+        *broken,
+        sep="\n",
+        flush=True,
+    )
+    return len(broken)
+
+
+if __name__ == "__main__":
+    cases = [
+        case for case in covering_set() if str(case.number) in sys.argv[1:] or not sys.argv[1:]
+    ]
+    # A process for each case keeps the compiled code from piling up.
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
+        count = sum(pool.imap_unordered(broken_laws, cases))
+    print(f"{len(LAWS)} laws on {len(cases)} combinations: {count} broken.")
+    sys.exit(bool(count))
