@@ -265,7 +265,8 @@ def read_file(
         Path(path).expanduser(), sep, encoding, sheet, skip_rows, notes, choices.is_text
     )
     aside = [name for name in table.columns if name in beside]
-    records = records_of(table.drop(columns=aside), choices, notes)
+    filled = table[aside].dropna(how="all").index if aside else ()
+    records = records_of(table.drop(columns=aside), choices, notes, filled)
     sums = totals_of(records, choices, notes)
     if not aside:
         return Reading(sums.table, pd.DataFrame())

@@ -4,7 +4,7 @@ Nothing is summed here. That is the job of `periods`.
 """
 
 import re
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -297,14 +297,22 @@ def _check_needs_no_dates(table: pd.DataFrame, roles: Roles, choices: Choices) -
         )
 
 
-def records_of(table: pd.DataFrame, choices: Choices, notes: list[str]) -> Records:
-    """The individual claims of a raw table. Each assumption is added to `notes`."""
+def records_of(
+    table: pd.DataFrame,
+    choices: Choices,
+    notes: list[str],
+    filled_elsewhere: Collection[Hashable] = (),
+) -> Records:
+    """The individual claims of a raw table. Each assumption is added to `notes`.
+
+    `filled_elsewhere` are the rows that have a value in some column that was set aside.
+    """
     merged = table.attrs.pop("merged", {})
     table = _upright(table, choices, notes)
     parts = date_columns(table, choices.date, notes)
     dates = list(parts.values())
     days, unit = _dates(table, parts, choices, notes) if parts else (None, None)
-    table, days = without_clutter(table, dates[0] if dates else None, days, notes)
+    table, days = without_clutter(table, dates[0] if dates else None, days, notes, filled_elsewhere)
     roles = assign_roles(table.drop(columns=dates), days, choices, notes)
     if days is None:
         _check_needs_no_dates(table, roles, choices)

@@ -1,7 +1,7 @@
 """Rows that hold no claim, such as totals and footnotes, and rows that cannot be read."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,15 +23,22 @@ def _is_summary(cell: str) -> bool:
 
 
 def without_clutter(
-    table: pd.DataFrame, date: str | None, days: np.ndarray | None, notes: list[str]
+    table: pd.DataFrame,
+    date: str | None,
+    days: np.ndarray | None,
+    notes: list[str],
+    filled_elsewhere: Collection[Hashable] = (),
 ) -> tuple[pd.DataFrame, np.ndarray | None]:
-    """Only rows without a readable date are in doubt, so a dated claim is never dropped."""
+    """Only rows without a readable date are in doubt, so a dated claim is never dropped.
+
+    Rows that are `filled_elsewhere`, in columns that were set aside, are not blank.
+    """
     blank = np.zeros(len(table), bool)
     doubted = np.arange(len(table)) if days is None else np.flatnonzero(np.isnat(days))
     blank[doubted] = table.iloc[doubted].isna().all(axis=1)
     doubted = doubted[~blank[doubted]]
     worded = any(dtype.kind not in "iuf" for dtype in table.dtypes)
-    keep = ~blank
+    keep = ~blank | (table.index.isin(filled_elsewhere) & (days is None))
     header = [fold(name) for name in table.columns]
     named = []
     # Past a few thousand doubtful rows the dates are simply unreadable, which is reported next.

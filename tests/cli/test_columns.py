@@ -114,3 +114,10 @@ def test_new_rows_bring_the_fitted_exposure_column(capsys):
     assert_allclose(found["layers"]["5 xs 1"]["expected_loss"], expected, rtol=1e-6)
     assert "--size" in found["notes"][0]
     assert "size=" not in found["notes"][0]
+
+
+def test_a_policy_whose_claims_are_blank_is_still_a_row():
+    claims = pair_claims(index=pd.RangeIndex(300))
+    claims.where(claims > 0).assign(age=np.arange(300) % 50).to_csv("policies.csv", index=False)
+    found = job("policies.csv --no-date --blanks zero --occurrence age")
+    assert_allclose(found.claims, claims)

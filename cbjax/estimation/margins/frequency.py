@@ -75,7 +75,9 @@ def _fit_one_risk(
         if log_thinning is not None:
             # A zero under a floor can curve upward. If that wins, go on without it, uphill.
             is_concave = (jnp.diag(covariance) > 0).all() & (gradient @ covariance @ gradient >= 0)
-            covariance = jnp.where(is_concave, covariance, inverse_information(curvature.clip(max=0)))
+            covariance = jnp.where(
+                is_concave, covariance, inverse_information(curvature.clip(max=0))
+            )
         step = covariance @ gradient
         change = jnp.where(observed, jnp.abs(step @ terms), 0.0).max()
         step /= jnp.maximum(change / _LONGEST_STEP, 1)
