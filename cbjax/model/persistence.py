@@ -1,13 +1,14 @@
-"""Memory in the latent normals: white noise, plus a fast and a slow autoregression.
+"""Persistence in the latent normals: white noise, plus a fast and a slow autoregression.
 
 The three variances sum to 1 and all share the copula's matrix, so one period's law is unchanged.
 The autocorrelation at lag k is the sum of weight * decay^k.
 
-What all the risks have in common, the standardised sum of their normals, may have a memory of its
-own. The first set of weights then holds for what is left of each risk given that sum.
+What all the risks have in common, the standardised sum of their normals, may have a persistence of
+its own. The first set of weights then holds for what is left of each risk given that sum.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,16 @@ from cbjax.numerics.pytree import Array, Pytree
 from cbjax.numerics.random import normals
 
 COMPONENTS = ("fast", "slow")
+LARGEST_SCORE = 6.0  # Normal scores are clipped here, so that no one cell outweighs the rest.
+_NEARLY_ZERO = 1e-12  # Roots and powers have no derivative at 0.
+_LEAST_VARIANCE = 1e-9
 
 
 class State(NamedTuple):
     """A normal law for every risk's fast component, every risk's slow one, and any common two."""
 
-    mean: Array
-    covariance: Array
+    mean: Array  # (state,)
+    covariance: Array  # (state, state)
 
 
 class Path(NamedTuple):
@@ -37,12 +41,98 @@ class Path(NamedTuple):
     common: "Path | None" = None
 
 
+class StateSpace(NamedTuple):
+    """The latent normals as loadings @ state + white noise, where the state is autoregressive."""
+
+    long_run: Array  # (state, state): the stationary covariance
+    decays: Array  # (state,)
+    loadings: Array  # (d, state)
+
+
+class _Innovation(NamedTuple):
+    """How one row's surprise enters a simulated path. It does not depend on the draws."""
+
+    kept: Array  # (2,): the share of each component that is left since the row before
+    gain: Array  # (2,): how far a surprise of 1 moves each component's mean
+    spread: Array  # The standard deviation of the forecast's error
+
+
+class _Evidence(NamedTuple):
+    """What is known of the latent normals: of all (rows, d), of a row (d,), or of one cell."""
+
+    score: Array  # The normal itself if the cell is active, and otherwise its bound
+    active: Array
+    observed: Array
+    side: Array  # -1 if the normal lies above its bound, and otherwise 1
+
+
+class _RowUpdate(NamedTuple):
+    """The joint law of a row's d normals and the state, given the row's cells so far.
+
+    The covariance is the prior one less the sum over the cells of share * outer(gain, gain).
+    """
+
+    mean: jax.Array  # (d + state,)
+    gains: jax.Array  # (d, d + state): the covariances with each cell's standardised normal
+    shares: jax.Array  # (d,): the share of its normal's variance that each cell removed
+
+
 def common_loadings(corr: Array) -> Array:
     """Each latent normal's correlation with the sum of them all."""
     return corr.sum(1) / corr.sum() ** 0.5
 
 
+def _absorb_cell(
+    known: _RowUpdate, inputs: tuple[Array, Array, _Evidence]
+) -> tuple[_RowUpdate, None]:
+    """Condition on one risk's cell, given its normal's row (d + state,) of the prior covariance."""
+    risk, prior_covariances, cell = inputs
+    covariances = prior_covariances - (known.shares * known.gains[:, risk]) @ known.gains
+    spread = jnp.sqrt(jnp.maximum(covariances[risk], _LEAST_VARIANCE))
+    gap = cell.side * (cell.score - known.mean[risk]) / spread
+    # A standard normal below `gap` has the mean -mills, and the variance 1 - mills (mills + gap).
+    mills = jnp.exp(normal.log_pdf(gap) - normal.log_cdf(gap))
+    shift = cell.observed * cell.side * jnp.where(cell.active, gap, -mills)
+    removed = jnp.where(cell.active, 1.0, jnp.clip(mills * (mills + gap), 0, 1))
+    updated = _RowUpdate(
+        mean=known.mean + shift * covariances / spread,
+        gains=known.gains.at[risk].set(covariances / spread),
+        shares=known.shares.at[risk].set(cell.observed * removed),
+    )
+    return updated, None
+
+
+def _predict(state: State, system: StateSpace, periods: Array) -> State:
+    """The state so many periods later, as it reverts to its long-run law."""
+    kept = jnp.maximum(system.decays, _NEARLY_ZERO) ** periods
+    departure = state.covariance - system.long_run
+    return State(kept * state.mean, system.long_run + departure * jnp.outer(kept, kept))
+
+
+def _update(state: State, loadings: Array, white: Array, row: _Evidence) -> State:
+    """The state given one row's cells. `white` (d, d) is the covariance of the white noise."""
+    dim = len(loadings)
+    with_state = loadings @ state.covariance
+    prior = jnp.hstack([with_state @ loadings.T + white, with_state])  # (d, d + state)
+    start = _RowUpdate(
+        mean=jnp.append(loadings @ state.mean, state.mean),
+        gains=0 * prior,
+        shares=jnp.zeros(dim, prior.dtype),
+    )
+    known, _ = lax.scan(_absorb_cell, start, (jnp.arange(dim), prior, row))
+    gains = known.gains[:, dim:]
+    return State(known.mean[dim:], state.covariance - (gains.T * known.shares[None]) @ gains)
+
+
 class Persistence(Pytree):
+    """The fast and the slow autoregression in the latent normals.
+
+    Attributes:
+        weight: (2,), each component's share of the variance. White noise has the rest.
+        decay: (2,), each component's autocorrelation from one period to the next.
+        common: the weights and decays of the risks' sum, if it has its own.
+    """
+
     def __init__(self, weight: Array, decay: Array, common: "Persistence | None" = None) -> None:
         self.weight = weight
         self.decay = decay
@@ -54,67 +144,89 @@ class Persistence(Pytree):
         return {"": self} if self.common is None else {"": self, "common_": self.common}
 
     def autocorrelation(self, lags: Array) -> Array:
-        """Of the sum of the latent normals."""
+        """The autocorrelation of the sum of the latent normals, at each of `lags`."""
         part = self.common or self
         return (part.weight[:, None] * part.decay[:, None] ** lags[None]).sum(0)
 
     def path(self, state: Array) -> Path:
-        """From a draw of the state, in the coordinates of the noise."""
-        known = jnp.zeros((2, 2), state.dtype)
-        count = len(state) - 2 * (self.common is not None)
-        common = None if self.common is None else Path(state[count:, None], known)
-        return Path(state[:count].reshape(2, -1), known, common)
+        """The path that starts from a draw of the state, in the coordinates of the noise."""
+        certain = jnp.zeros((2, 2), state.dtype)
+        if self.common is None:
+            return Path(state.reshape(2, -1), certain)
+        of_risks = state[:-2].reshape(2, -1)
+        of_sum = state[-2:, None]
+        return Path(of_risks, certain, Path(of_sum, certain))
 
     def noise(self, path: Path, key: Array, steps: Array, factor: Array) -> tuple[Path, Array]:
-        """Normals (d, rows) that go on from `path`, with `steps` periods before each row.
+        """The path after some more rows, and their uncorrelated normals (d, rows).
+
+        Args:
+            path: where the history stands.
+            key: for the draws.
+            steps: (rows,), the number of periods from the row before to each row.
+            factor: (d, d), the root of the copula's matrix that will correlate the normals.
+        """
+        onward, values = self._own_noise(path, key, steps)
+        if self.common is None or path.common is None:
+            return onward, values.T
+        common_key = jax.random.fold_in(key, 1)
+        common_path, of_sum = self.common.noise(path.common, common_key, steps, factor)
+        # The risks' sum is the noise along this direction, so that much of it is replaced.
+        direction = factor.sum(0) / jnp.linalg.norm(factor.sum(0))
+        change = of_sum[0] - values @ direction
+        return onward._replace(common=common_path), values.T + jnp.outer(direction, change)
+
+    def _own_noise(self, path: Path, key: Array, steps: Array) -> tuple[Path, Array]:
+        """Normals (rows, d) with these weights and decays, by a Kalman filter's innovations.
 
         Each is its forecast from the earlier ones plus a surprise, so a cell costs one draw.
-        `factor` is what will correlate them.
         """
-        loadings = jnp.sqrt(jnp.maximum(self.weight, 1e-12))
+        loadings = jnp.sqrt(jnp.maximum(self.weight, _NEARLY_ZERO))
         white = 1 - self.weight.sum()
 
-        def weigh(covariance: Array, step: Array) -> tuple[Array, tuple[Array, ...]]:
-            kept = jnp.maximum(self.decay, 1e-12) ** step
-            covariance = covariance * jnp.outer(kept, kept) + jnp.diag(1 - kept * kept)
-            coupling = (covariance * loadings[None]).sum(1)
-            spread = jnp.sqrt((coupling * loadings).sum() + white)
-            gain = coupling / spread
-            return covariance - jnp.outer(gain, gain), (kept, gain, spread)
+        def next_covariance(covariance: Array, periods: Array) -> tuple[Array, _Innovation]:
+            kept = jnp.maximum(self.decay, _NEARLY_ZERO) ** periods
+            predicted = covariance * jnp.outer(kept, kept) + jnp.diag(1 - kept * kept)
+            with_normal = (predicted * loadings[None]).sum(1)
+            spread = jnp.sqrt((with_normal * loadings).sum() + white)
+            gain = with_normal / spread
+            return predicted - jnp.outer(gain, gain), _Innovation(kept, gain, spread)
 
-        def advance(mean: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            kept, gain, spread, surprise = row
-            mean = kept[:, None] * mean
-            value = loadings[0] * mean[0] + loadings[1] * mean[1] + spread * surprise
-            return mean + gain[:, None] * surprise[None], value
+        def next_mean(mean: Array, inputs: tuple[_Innovation, Array]) -> tuple[Array, Array]:
+            innovation, surprise = inputs
+            predicted = innovation.kept[:, None] * mean
+            forecast = loadings[0] * predicted[0] + loadings[1] * predicted[1]
+            value = forecast + innovation.spread * surprise
+            return predicted + innovation.gain[:, None] * surprise[None], value
 
-        covariance, weights = lax.scan(weigh, path.covariance, steps)
-        surprises = normals(key, (len(steps), path.mean.shape[1]), path.mean.dtype)
-        mean, values = lax.scan(advance, path.mean, (*weights, surprises))
-        if self.common is None or path.common is None:
-            return Path(mean, covariance), values.T
-        onward, common = self.common.noise(path.common, jax.random.fold_in(key, 1), steps, factor)
-        direction = factor.sum(0) / jnp.linalg.norm(factor.sum(0))
-        return Path(mean, covariance, onward), values.T + jnp.outer(
-            direction, common[0] - values @ direction
-        )
+        covariance, innovations = lax.scan(next_covariance, path.covariance, steps)
+        dim = path.mean.shape[1]
+        surprises = normals(key, (len(steps), dim), path.mean.dtype)
+        mean, values = lax.scan(next_mean, path.mean, (innovations, surprises))
+        return Path(mean, covariance), values
 
-    def system(self, corr: Array, xp: Any = np) -> tuple[Array, Array, Array]:
-        """The state's long-run covariance, decays, and loadings (d, state) on the normals."""
+    def system(self, corr: Array, xp: ModuleType = np) -> StateSpace:
+        """The state-space form under the copula's matrix, by `xp`: NumPy or `jax.numpy`."""
         dim = len(corr)
         decays = xp.repeat(self.decay, dim)
         loadings = xp.kron(xp.sqrt(self.weight)[None], xp.eye(dim))
         if self.common is None:
-            return xp.kron(xp.eye(2), corr), decays, loadings
-        shared = common_loadings(corr)
-        long_run = xp.pad(xp.kron(xp.eye(2), corr - xp.outer(shared, shared)), (0, 2))
-        long_run = long_run + xp.diag(1.0 * (xp.arange(2 * dim + 2) >= 2 * dim))
-        loadings = xp.hstack([loadings, xp.outer(shared, xp.sqrt(self.common.weight))])
-        return long_run, xp.append(decays, self.common.decay), loadings
+            return StateSpace(xp.kron(xp.eye(2), corr), decays, loadings)
+
+        # The sum's two components come last, with variance 1 and independent of the others.
+        on_sum = common_loadings(corr)
+        given_sum = corr - xp.outer(on_sum, on_sum)
+        of_risks = xp.pad(xp.kron(xp.eye(2), given_sum), (0, 2))
+        is_common = xp.arange(2 * dim + 2) >= 2 * dim
+        return StateSpace(
+            long_run=of_risks + xp.diag(1.0 * is_common),
+            decays=xp.append(decays, self.common.decay),
+            loadings=xp.hstack([loadings, xp.outer(on_sum, xp.sqrt(self.common.weight))]),
+        )
 
     def long_run(self, corr: Array) -> State:
         """The state of which no claims have been seen."""
-        covariance, _, _ = self.system(corr)
+        covariance = self.system(corr).long_run
         return State(np.zeros(len(covariance)), covariance)
 
     def filtered(
@@ -124,36 +236,25 @@ class Persistence(Pytree):
 
         A row's cells are taken in turn. Each replaces its score's normal law by the one with the
         mean and variance that it has given the cell, which is exact for a claim.
+
+        Args:
+            state: the state before the first row.
+            cells: the rows.
+            steps: (rows,), the number of periods from the row before to each row.
+            corr: (d, d), the copula's matrix.
+            attenuation: the share of the normals' autocorrelation that the scores keep.
         """
-        dim = len(corr)
-        long_run, decays, loadings = self.system(corr, jnp)
-        loadings *= jnp.sqrt(attenuation)
-        white = corr - loadings @ long_run @ loadings.T
+        system = self.system(corr, jnp)
+        loadings = system.loadings * jnp.sqrt(attenuation)
+        white = corr - loadings @ system.long_run @ loadings.T
 
-        def absorb(known: tuple[jax.Array, ...], cell: tuple[Array, ...]) -> tuple[Any, None]:
-            mean, columns, shares = known
-            index, prior_row, score, active, observed, side = cell
-            row = prior_row - (shares * columns[:, index]) @ columns
-            spread = jnp.sqrt(jnp.maximum(row[index], 1e-9))
-            gap = side * (score - mean[index]) / spread
-            hazard = jnp.exp(normal.log_pdf(gap) - normal.log_cdf(gap))
-            mean += observed * side * jnp.where(active, gap, -hazard) * row / spread
-            share = observed * jnp.where(active, 1.0, jnp.clip(hazard * (hazard + gap), 0, 1))
-            return (mean, columns.at[index].set(row / spread), shares.at[index].set(share)), None
+        def filter_row(state: State, inputs: tuple[Array, _Evidence]) -> tuple[State, None]:
+            periods, row = inputs
+            predicted = _predict(state, system, periods)
+            return _update(predicted, loadings, white, row), None
 
-        def one_row(state: State, row: tuple[Array, ...]) -> tuple[State, None]:
-            kept = jnp.maximum(decays, 1e-12) ** row[0]
-            mean = kept * state.mean
-            covariance = long_run + (state.covariance - long_run) * jnp.outer(kept, kept)
-            cross = loadings @ covariance
-            prior = jnp.hstack([cross @ loadings.T + white, cross])
-            start = (jnp.append(loadings @ mean, mean), 0 * prior, jnp.zeros(dim, corr.dtype))
-            mean, columns, shares = lax.scan(absorb, start, (jnp.arange(dim), prior, *row[1:]))[0]
-            learned = columns[:, dim:]
-            return State(mean[dim:], covariance - (learned.T * shares[None]) @ learned), None
-
-        scores = jnp.clip(normal.score(cells.log_tail), -6, 6)
+        scores = jnp.clip(normal.score(cells.log_tail), -LARGEST_SCORE, LARGEST_SCORE)
         sides = jnp.where(cells.below | cells.active, 1.0, -1.0)
-        return lax.scan(
-            one_row, state, (steps, scores.T, cells.active.T, cells.observed.T, sides.T)
-        )[0]
+        evidence = _Evidence(scores.T, cells.active.T, cells.observed.T, sides.T)
+        last, _ = lax.scan(filter_row, state, (steps, evidence))
+        return last
