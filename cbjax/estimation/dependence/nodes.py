@@ -4,6 +4,7 @@ If f is smooth, its sum over the rows' scores is a weighted sum of f at Chebyshe
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,44 +13,85 @@ from cbjax.numerics.interpolation import chebyshev_basis, chebyshev_nodes, cheby
 from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array
 
+_MARGIN = 0.01  # Beyond the scores at each end, so that equal scores still span an interval
 
-def node_grid(z: Array, counted: Array, count: int) -> tuple[Array, Array]:
-    """Nodes (d, count) that span each risk's counted scores, and each score's place in [-1, 1]."""
+
+class NodeGrid(NamedTuple):
+    """Chebyshev nodes over each risk's scores."""
+
+    nodes: Array  # (d, count)
+    position: Array  # (d, rows): each counted score's place in [-1, 1], and 0 for the others
+
+
+class _Recurrence(NamedTuple):
+    """Two successive Chebyshev polynomials at every cell's position, (d, rows) each."""
+
+    current: Array
+    following: Array
+
+
+def node_grid(z: Array, counted: Array, count: int) -> NodeGrid:
+    """`count` nodes for each risk, which span those of its scores `z` (d, rows) that count."""
     some = counted.any(1)
-    low = jnp.where(some, jnp.where(counted, z, jnp.inf).min(1), 0.0)[:, None]
-    high = jnp.where(some, jnp.where(counted, z, -jnp.inf).max(1), 0.0)[:, None]
+    least = jnp.where(counted, z, jnp.inf).min(1)
+    greatest = jnp.where(counted, z, -jnp.inf).max(1)
+    low = jnp.where(some, least, 0.0)[:, None]
+    high = jnp.where(some, greatest, 0.0)[:, None]
     centre = (low + high) / 2
-    half = (high - low) / 2 + 0.01
-    nodes = centre + half * chebyshev_nodes(count).astype(z.dtype)[None]
-    return nodes, jnp.where(counted, (z - centre) / half, 0.0)
+    half_width = (high - low) / 2 + _MARGIN
+    nodes = centre + half_width * chebyshev_nodes(count).astype(z.dtype)[None]
+    return NodeGrid(nodes, jnp.where(counted, (z - centre) / half_width, 0.0))
+
+
+def _on_nodes(by_degree: Array) -> Array:
+    """Weights on the nodes from sums of Chebyshev polynomials, both along the first axis."""
+    transform = chebyshev_transform(len(by_degree)).T.astype(by_degree.dtype)
+    return jnp.tensordot(transform, by_degree, 1)
 
 
 def node_basis(position: Array, counted: Array, count: int) -> Array:
-    """Each counted cell's weight on its risk's nodes, along a new first axis."""
+    """Each counted cell's weight on its risk's nodes: (count, d, rows)."""
     weight = counted.astype(position.dtype)
     if count == 1:
         return weight[None]
-    basis = chebyshev_basis(position, count, weight)
-    return jnp.tensordot(chebyshev_transform(count).T.astype(position.dtype), basis, 1)
+    return _on_nodes(chebyshev_basis(position, count, weight))
 
 
 def node_weights(position: Array, counted: Array, groups: Array, count: int) -> Array:
-    """Weights (count, d, groups): a risk's nodes stand for its counted rows in each group."""
+    """Weights (count, d, groups): a risk's nodes stand for its counted rows in each group.
 
-    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        moments = lax.dot_general(pair[0], groups, (((1,), (1,)), ((), ())))
-        return (pair[1], 2 * position * pair[1] - pair[0]), moments
+    `groups` (groups, rows) weighs the rows. This is `node_basis(...) @ groups.T`, taken a degree
+    at a time so that the basis is never held whole.
+    """
+    over_rows = (((1,), (1,)), ((), ()))
 
-    moments = lax.scan(step, (counted.astype(position.dtype), position), None, length=count)[1]
-    return jnp.tensordot(chebyshev_transform(count).T.astype(position.dtype), moments, 1)
+    def next_degree(polynomials: _Recurrence, _: None) -> tuple[_Recurrence, Array]:
+        moments = lax.dot_general(polynomials.current, groups, over_rows)
+        # T_(n+2)(x) = 2 x T_(n+1)(x) - T_n(x)
+        after = 2 * position * polynomials.following - polynomials.current
+        return _Recurrence(polynomials.following, after), moments
+
+    lowest = _Recurrence(counted.astype(position.dtype), position)
+    _, moments = lax.scan(next_degree, lowest, None, length=count)
+    return _on_nodes(moments)
 
 
 def nodes_needed(width: float, least_eigenvalue: float) -> float:
-    """Nodes for about six digits. The likelihood bends on the scale of the conditional spread."""
-    return 12 / math.asinh(8 * math.sqrt(max(least_eigenvalue, 1e-12)) / max(width, 0.1))
+    """Nodes for about six digits, over scores that span `width`.
+
+    The likelihood bends on the scale of the conditional spread. Interpolation gains a factor of
+    exp(asinh(distance / width)) a node, where the distance to a singularity is a few such spreads.
+    """
+    conditional_spread = math.sqrt(max(least_eigenvalue, 1e-12))
+    log_gain_per_node = math.asinh(8 * conditional_spread / max(width, 0.1))
+    log_gain_wanted = 12
+    return log_gain_wanted / log_gain_per_node
 
 
 def log_gaussian_pairs(count: Array, squares: Array, products: Array, rho: Array) -> Array:
-    """Summed log Gaussian copula density, from the sums of x^2 + y^2 and of x y."""
-    rest = (1 - rho) * (1 + rho)
-    return -(count * log(rest) + rho * (rho * squares - 2 * products) / rest) / 2
+    """The log Gaussian copula density, summed over `count` points (x, y).
+
+    `squares` is their sum of x^2 + y^2, and `products` their sum of x y.
+    """
+    determinant = (1 - rho) * (1 + rho)
+    return -(count * log(determinant) + rho * (rho * squares - 2 * products) / determinant) / 2

@@ -6,7 +6,7 @@ size. Where zeros share their bounds, periods without a claim have one value, co
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,156 +21,255 @@ from cbjax.numerics.orthant import LAST, NEXT, spread
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import bucket
 
-NODES = 24
-FITTING_POINTS = 64
+NODES = 24  # For each of three risks, to stand for the rows in which it alone has a claim
+FITTING_POINTS = 64  # Quasi-Monte Carlo points a row, where its probability is sampled
+
+# The log-likelihood of some rows, given a copula of the family that it was built for.
+LogLikelihood: TypeAlias = Callable[[Any], Array]
+
+
+class Group(NamedTuple):
+    """Rows that are evaluated together."""
+
+    most_bounded: int  # The most bounded cells in any of them
+    capacity: int  # The number of rows, with padding
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Shapes for the likelihood: (most bounded cells, capacity) of each group of rows.
+    """The shapes of the likelihood, which settle its compiled program.
 
-    With `nodes`, some rows of three risks are summarised, and belong to no group.
+    Attributes:
+        groups: the rows that are evaluated one by one, from the fewest bounded cells to the most.
+        nodes: whether some rows of three risks are summarised, and belong to no group.
+        points: the quasi-Monte Carlo points a row, or None if nothing is sampled.
+        censored: whether cells may be bounded from below.
+        likely: whether quiet periods take the copula's short cut.
     """
 
-    groups: tuple[tuple[int, int], ...]
+    groups: tuple[Group, ...]
     nodes: bool
     points: int | None
-    censored: bool = False  # Whether cells may be bounded from below
-    likely: bool = False  # Whether quiet periods take the copula's short cut
+    censored: bool = False
+    likely: bool = False
 
     @classmethod
     def for_cells(cls, copula: Copula, cells: Cells, nodes: bool, spare: float = 0) -> "Layout":
-        """`spare` leaves room for counts that many standard deviations higher."""
-        dim, rows = cells.active.shape
+        """The layout that holds these cells, with `nodes` if they are allowed and apply.
+
+        `spare` leaves room for counts that many standard deviations higher.
+        """
+        dim = len(cells.active)
         nodes &= isinstance(copula, EllipticalCopula) and dim == 3 and cells.zeros_share_bounds
-        bounded = cells.bounded.sum(0)
-        left = _ungrouped(copula, cells, nodes)
-        may_appear = bool(spare) and cells.above is not None
-        levels = {*copula.censoring_levels(dim), dim - 1, dim}
-        groups = []
-        fewest = 0
-        for most in sorted(levels):
-            count = int((left & (bounded >= fewest) & (bounded <= most)).sum())
-            usual = (
-                most < dim - (nodes and _plain_rows(cells)[left].all())
-                or not cells.zeros_share_bounds
-            )
-            if count or may_appear or (spare and usual and left.any()):
-                groups.append((most, min(bucket(int(count + spare * (count**0.5 + 2))), rows)))
-                fewest = most + 1
-        # The Gaussian summaries always take it, so it must not tell their programs apart.
-        likely = nodes and not getattr(copula, "quadratic", False)
-        likely = likely and copula.quiet_is_likely(cells.log_thresholds)
-        points = FITTING_POINTS if copula.is_sampled(dim) else None
-        return cls(tuple(groups), nodes, points, cells.above is not None, likely)
+        # The Gaussian summaries always take the short cut, so it must not tell them apart.
+        may_be_likely = nodes and not _is_quadratic(copula)
+        return cls(
+            groups=_groups(copula, cells, nodes, spare),
+            nodes=nodes,
+            points=FITTING_POINTS if copula.is_sampled(dim) else None,
+            censored=cells.above is not None,
+            likely=may_be_likely and copula.quiet_is_likely(cells.log_thresholds),
+        )
+
+
+def _is_quadratic(copula: Copula) -> bool:
+    """Whether sums of products can stand for the rows, as for a Gaussian copula."""
+    return getattr(copula, "quadratic", False)
 
 
 def _plain_rows(cells: Cells) -> Array:
+    """The rows in which every cell is an exact claim or a zero."""
     return (cells.active | cells.below).sum(0) == len(cells.active)
 
 
-def _ungrouped(copula: Copula, cells: Cells, nodes: bool) -> Array:
+def _unsummarised(copula: Copula, cells: Cells, nodes: bool) -> Array:
     """The rows that must be evaluated one by one."""
-    rows = cells.distinct
     if not nodes:
-        return rows
-    quadratic = getattr(copula, "quadratic", False)
-    return rows & ~(_plain_rows(cells) & (quadratic | (cells.active.sum(0) == 1)))
+        return cells.distinct
+    has_one_claim = cells.active.sum(0) == 1
+    summarised = _plain_rows(cells) & (_is_quadratic(copula) | has_one_claim)
+    return cells.distinct & ~summarised
 
 
-def build_likelihood(
-    layout: Layout, cells: Cells, start: Copula
-) -> tuple[Callable[[Any], Array], Array]:
-    """The log-likelihood as a function of the copula, and whether the rows fitted the layout."""
-    dtype = cells.log_tail.dtype
-    terms = list[Callable[[Any], Array]]()
+def _groups(copula: Copula, cells: Cells, nodes: bool, spare: float) -> tuple[Group, ...]:
+    """The groups that these cells need and, with `spare`, those that their replicas may."""
+    dim, rows = cells.active.shape
     bounded = cells.bounded.sum(0)
-    left = _ungrouped(start, cells, layout.nodes)
-    fitted: Any = jnp.array(True)
-    for most, capacity in layout.groups:
-        members = left & (bounded <= most)
-        (rows,) = jnp.nonzero(members, size=capacity, fill_value=-1)
-        group = cells.take(rows).only(rows >= 0)
-        # Padding takes the shape of a real row, since some copulas are undefined without a claim.
-        padding = (jnp.arange(len(group.active)) == 0)[:, None] & (rows < 0)[None]
-        group = group._replace(
-            log_tail=jnp.where((rows < 0)[None], cells.log_tail.min(), group.log_tail),
-            active=group.active | padding,
-            observed=group.observed | padding,
-        )
-        terms.append(_weighted(group, (rows >= 0).astype(dtype), most, layout.points))
+    grouped = _unsummarised(copula, cells, nodes)
+    # With limits, a replica's row may have any number of bounded cells.
+    any_may_appear = bool(spare) and cells.above is not None
+    # Otherwise a shared value takes the rows without a claim, and nodes those with one.
+    nodes_take_lone_claims = nodes and _plain_rows(cells)[grouped].all()
+    fewest_summarised = dim - 1 if nodes_take_lone_claims else dim
+
+    groups = []
+    fewest = 0
+    for most in sorted({*copula.censoring_levels(dim), dim - 1, dim}):
+        count = int((grouped & (bounded >= fewest) & (bounded <= most)).sum())
+        usual = most < fewest_summarised or not cells.zeros_share_bounds
+        if count or any_may_appear or (spare and usual and grouped.any()):
+            with_room = int(count + spare * (count**0.5 + 2))
+            groups.append(Group(most, min(bucket(with_room), rows)))
+            fewest = most + 1
+    return tuple(groups)
+
+
+def build_likelihood(layout: Layout, cells: Cells, start: Copula) -> tuple[LogLikelihood, Array]:
+    """The log-likelihood as a function of the copula, and whether the rows fitted the layout."""
+    terms = list[LogLikelihood]()
+    bounded = cells.bounded.sum(0)
+    left = _unsummarised(start, cells, layout.nodes)
+    within_capacity: Array = jnp.array(True)
+    for most_bounded, capacity in layout.groups:
+        members = left & (bounded <= most_bounded)
+        group, weights = _padded_rows(cells, members, capacity)
+        terms.append(_weighted(group, weights, most_bounded, layout.points))
         left = left & ~members
-        fitted = fitted & (members.sum() <= capacity)
+        within_capacity = within_capacity & (members.sum() <= capacity)
+
     if layout.nodes:
-        terms.append(_summarised(cells, getattr(start, "quadratic", False), layout.likely))
+        terms.append(_summarised(cells, _is_quadratic(start), layout.likely))
     elif cells.zeros_share_bounds:
         quiet_time = cells.quiet_time
         terms.append(lambda copula: quiet_time * copula.log_no_claim(cells.log_thresholds))
-    return lambda copula: sum(
-        (term(copula) for term in terms), jnp.zeros((), dtype)
-    ), fitted & ~left.any()
+
+    def log_likelihood(copula: Copula) -> Array:
+        zero = jnp.zeros((), cells.log_tail.dtype)
+        return sum((term(copula) for term in terms), zero)
+
+    return log_likelihood, within_capacity & ~left.any()
 
 
-def _summarised(cells: Cells, quadratic: bool, likely: bool) -> Callable[..., Array]:
+def _padded_rows(cells: Cells, members: Array, capacity: int) -> tuple[Cells, Array]:
+    """The rows that are `members`, padded to `capacity`, and weights that are 0 for padding."""
+    (rows,) = jnp.nonzero(members, size=capacity, fill_value=-1)
+    is_real = rows >= 0
+    group = cells.take(rows).only(is_real)
+    # Padding has a claim of the first risk, since some copulas are undefined without a claim.
+    is_first_risk = jnp.arange(len(group.active)) == 0
+    made_up_claims = is_first_risk[:, None] & ~is_real[None]
+    padded = group._replace(
+        log_tail=jnp.where(is_real[None], group.log_tail, cells.log_tail.min()),
+        active=group.active | made_up_claims,
+        observed=group.observed | made_up_claims,
+    )
+    return padded, is_real.astype(cells.log_tail.dtype)
+
+
+def _weighted(cells: Cells, weights: Array, most_bounded: int, points: int | None) -> LogLikelihood:
+    return lambda copula: weights @ copula.log_partials(cells, most_bounded, points)
+
+
+class _LoneClaims(NamedTuple):
+    """Nodes that stand for the rows in which just one of three risks has a claim."""
+
+    nodes: Array  # (3, NODES): normal scores
+    weights: Array  # (3, NODES)
+
+    @classmethod
+    def of(cls, z: Array, active: Array) -> "_LoneClaims":
+        lone = active & (active.sum(0) == 1)[None]
+        grid = node_grid(z, lone, NODES)
+        all_rows = jnp.ones((1, z.shape[1]), z.dtype)
+        weights = node_weights(grid.position, lone, all_rows, NODES)
+        return cls(grid.nodes, weights.squeeze(2).T)
+
+    def as_cells(self, log_thresholds: Array) -> Cells:
+        """A row for each node."""
+        active = np.repeat(np.eye(3, dtype=bool), NODES, axis=1)
+        at_nodes = normal.log_cdf(-self.nodes.reshape(1, -1))
+        log_tail = jnp.where(active, at_nodes, log_thresholds[:, None])
+        return Cells(log_tail, active, np.ones_like(active), np.zeros(3 * NODES, np.uint32))
+
+
+def _summarised(cells: Cells, quadratic: bool, likely: bool) -> LogLikelihood:
     """Rows of three risks with one claim or none and, if the density is quadratic, the others."""
     z = normal.score(cells.log_tail)
     active = cells.active & _plain_rows(cells)[None]
-    lone = active & (active.sum(0) == 1)[None]
     quiet = cells.alike.sum(dtype=z.dtype)
-    nodes, position = node_grid(z, lone, NODES)
-    weights = node_weights(position, lone, jnp.ones((1, z.shape[1]), z.dtype), NODES)[..., 0].T
+    lone = _LoneClaims.of(z, active)
     if quadratic:
-        return _gaussian_trio(z, active, normal.score(cells.log_thresholds), nodes, weights, quiet)
-    lone_rows = _weighted(_lone_cells(nodes, cells.log_thresholds), weights.ravel(), 2, None)
-    return lambda copula: (
-        lone_rows(copula) + quiet * copula.log_no_claim(cells.log_thresholds, likely)
-    )
+        return _gaussian_trio(z, active, normal.score(cells.log_thresholds), lone, quiet)
+    lone_cells = lone.as_cells(cells.log_thresholds)
+    one_claim = _weighted(lone_cells, lone.weights.ravel(), most_bounded=2, points=None)
+
+    def log_likelihood(copula: Copula) -> Array:
+        return one_claim(copula) + quiet * copula.log_no_claim(cells.log_thresholds, likely)
+
+    return log_likelihood
 
 
-def _weighted(cells: Cells, weights: Array, most: int, points: int | None) -> Callable[..., Array]:
-    return lambda copula: weights @ copula.log_partials(cells, most, points)
+# Below, there are three Gaussian risks, and index i of a pair means the pair without risk i.
 
 
-def _lone_cells(nodes: Array, log_thresholds: Array) -> Cells:
-    active = np.repeat(np.eye(3, dtype=bool), NODES, axis=1)
-    log_tail = jnp.where(active, normal.log_cdf(-nodes.reshape(1, -1)), log_thresholds[:, None])
-    return Cells(log_tail, active, np.ones_like(active), np.zeros(3 * NODES, np.uint32))
+class _Sums(NamedTuple):
+    """Sums of the normal scores' products over some rows."""
+
+    rows: Array
+    squares: Array
+    products: Array
+
+
+def _trio_sums(z: Array, without: Array, all_three: Array) -> tuple[_Sums, _Sums]:
+    """The sums of each pair over the rows with just its claims, and those over rows with three.
+
+    `without` (3, rows) and `all_three` (1, rows) mark those rows. A pair's squares are of both its
+    risks together. With three claims, the squares are by risk and the products by pair.
+    """
+    row_sets = jnp.concatenate([without, all_three])
+    features = jnp.concatenate([z * z, z[NEXT] * z[LAST], jnp.ones_like(z[:1])])
+    sums = row_sets @ features.T  # One product reads the rows once.
+    squares = sums[:, :3]
+    products = sums[:, 3:6]
+    counts = sums[:, 6]
+    pair = np.arange(3)
+    of_pairs = _Sums(counts[:3], squares[pair, NEXT] + squares[pair, LAST], products[pair, pair])
+    of_three = _Sums(counts[3], squares[3], products[3])
+    return of_pairs, of_three
+
+
+def _log_one_claim(rho: Array, thresholds: Array, lone: _LoneClaims) -> Array:
+    """The summed log chance that both other normals lie below their thresholds, given a claim."""
+    with_next = rho[LAST, None]
+    with_last = rho[NEXT, None]
+    partial = (rho[:, None] - with_next * with_last) / (spread(with_next) * spread(with_last))
+    next_upper = (thresholds[NEXT, None] - with_next * lone.nodes) / spread(with_next)
+    last_upper = (thresholds[LAST, None] - with_last * lone.nodes) / spread(with_last)
+    at_nodes = orthant.log_cdf2(next_upper, last_upper, jnp.broadcast_to(partial, lone.nodes.shape))
+    return (lone.weights * at_nodes).sum()
 
 
 def _gaussian_trio(
-    z: Array, active: Array, thresholds: Array, nodes: Array, weights: Array, quiet: Array
-) -> Callable[..., Array]:
-    """Rows of three Gaussian risks. Index i is the pair without risk i."""
+    z: Array, active: Array, thresholds: Array, lone: _LoneClaims, quiet: Array
+) -> LogLikelihood:
+    """All the plain rows of three Gaussian risks, of which `quiet` have no claim."""
     without = (~active & active[NEXT] & active[LAST]).astype(z.dtype)
-    sets = jnp.concatenate([without, active.all(0, keepdims=True).astype(z.dtype)])
-    features = jnp.concatenate([z * z, z[NEXT] * z[LAST], jnp.ones_like(z[:1])])
-    sums = sets @ features.T
-    pair = np.arange(3)
-    pair_sums = sums[:3, 6], sums[pair, NEXT] + sums[pair, LAST], sums[pair, pair + 3]
-    # Column i of a row's block holds its scores if risk i alone is censored, and zeros otherwise.
+    all_three = active.all(0, keepdims=True).astype(z.dtype)
+    of_pairs, of_three = _trio_sums(z, without, all_three)
+    # Block i of a row holds its three scores if risk i alone has no claim, and zeros otherwise.
     blocks = (without[:, None] * z[None]).reshape(9, -1)
     has_two = without.sum(0)
 
-    def value(copula: Any) -> Array:
+    def log_likelihood(copula: EllipticalCopula) -> Array:
         rho = copula.corr[NEXT, LAST]
         determinant = 1 - rho @ rho + 2 * rho.prod()
-        adjugate = jnp.cross(copula.corr[NEXT], copula.corr[LAST])
-        diagonal = 1 - rho * rho
-        distance = sums[3, :3] @ (diagonal - determinant) + 2 * sums[3, 3:6] @ adjugate[NEXT, LAST]
-        three = -(sums[3, 6] * log(determinant) + distance / determinant) / 2
-        slopes = adjugate / jnp.sqrt(diagonal * determinant)[:, None]
-        two = log_gaussian_pairs(*pair_sums, rho).sum() + has_two @ normal.log_cdf(
-            slopes.ravel() @ blocks
-        )
-        first = rho[LAST, None]
-        second = rho[NEXT, None]
-        partial = (rho[:, None] - first * second) / (spread(first) * spread(second))
-        one = orthant.log_cdf2(
-            (thresholds[NEXT, None] - first * nodes) / spread(first),
-            (thresholds[LAST, None] - second * nodes) / spread(second),
-            jnp.broadcast_to(partial, nodes.shape),
-        )
-        none = orthant.log_likely_cdf3(*thresholds, *rho)
-        return three + two + (weights * one).sum() + quiet * none
+        adjugate = jnp.cross(copula.corr[NEXT], copula.corr[LAST])  # determinant * inverse
+        minors = 1 - rho * rho  # The adjugate's diagonal
 
-    return value
+        # Three claims: the log density is -(log determinant + z' (inverse - I) z) / 2.
+        from_squares = of_three.squares @ (minors - determinant)
+        from_products = 2 * of_three.products @ adjugate[NEXT, LAST]
+        distance = (from_squares + from_products) / determinant
+        three = -(of_three.rows * log(determinant) + distance) / 2
+
+        # Two claims: their density, and the chance that the third lies below its threshold. That
+        # threshold, standardised given the two, is linear in the row's scores.
+        densities = log_gaussian_pairs(of_pairs.rows, of_pairs.squares, of_pairs.products, rho)
+        slopes = adjugate / jnp.sqrt(minors * determinant)[:, None]
+        two = densities.sum() + has_two @ normal.log_cdf(slopes.ravel() @ blocks)
+
+        one = _log_one_claim(rho, thresholds, lone)
+        none = quiet * orthant.log_likely_cdf3(*thresholds, *rho)
+        return three + two + one + none
+
+    return log_likelihood

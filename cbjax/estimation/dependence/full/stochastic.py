@@ -20,8 +20,10 @@ from cbjax.estimation.dependence.pairwise.shrinkage import RawPairs
 from cbjax.estimation.dependence.problem import Problem
 from cbjax.estimation.dependence.protocol import CorrelationPrior, Dependence, Solution
 from cbjax.estimation.specification import MOST_FOR_QUADRATURE
+from cbjax.hints import Optimizer
 from cbjax.model.cells import Cells
-from cbjax.model.copulas.elliptical import UNBOUNDED
+from cbjax.model.copulas.elliptical import UNBOUNDED, EllipticalCopula
+from cbjax.model.copulas.student_t import StudentTCopula
 from cbjax.model.parameters import Search
 from cbjax.numerics import normal
 from cbjax.numerics.correlation import Correlation, Factors
@@ -38,54 +40,134 @@ _MOST_WINDOWS = 80
 _LEAST_WINDOWS_FOR_FEW = 70
 _NATURAL_STEPS = optax.sgd(0.9)
 _PLAIN_STEPS = optax.adam(0.01)
+_LONGEST_STEP = 0.3  # In any of the matrix's unconstrained coordinates
+_TOLERANCE = 0.15  # The Monte Carlo error wanted, as a share of a typical standard error
+_MOST_AUTOCORRELATION = 0.9  # Windows that follow each other this closely have not mixed.
+_MOST_DRIFT = 3  # Between the two halves of the windows, in Monte Carlo errors
+
+# Newton's method for 1 / df
+_DF_DAMPING = 0.7
+_LONGEST_DF_STEP = 0.05
+_INVERSE_DF_RANGE = (1e-3, 1)
 
 
 class Chain(NamedTuple):
-    free: Array
-    optimizer_state: Any
-    gaps: Array  # How far each latent value lies below its bound
+    """Where the sampler and the optimizer stand."""
+
+    free: Array  # The matrix, in unconstrained coordinates
+    optimizer_state: optax.OptState
+    gaps: Array  # (d, rows): how far each latent value lies below its bound
+
+
+class Window(NamedTuple):
+    """The outcome of a run of sweeps."""
+
+    chain: Chain
+    mean_corr: Array  # (d, d): the mean of the matrices visited
+    df_scores: Array | None  # (rows,): each row's score in df, if df is fitted
+
+
+class _Visit(NamedTuple):
+    """What one sweep leaves on record."""
+
+    corr: Array
+    df_scores: Array | None  # (rows,): of the latent values' joint density
+
+
+class _Climb(NamedTuple):
+    peak: Dependence
+    error: float  # The correlations' Monte Carlo error
+
+
+class _Mixing(NamedTuple):
+    error: float  # The Monte Carlo error of the windows' mean
+    steady: bool  # Whether they have stopped drifting
 
 
 def _descent(kind: Correlation, free: Array, scatter: Array) -> Array:
-    """The gradient of the latent values' loss: the natural one, if the matrix is unrestricted."""
+    """The gradient of the latent values' loss: the natural one, if the matrix is unrestricted.
+
+    `scatter` (d, d) is the latent normals' mean outer product.
+    """
     if isinstance(kind, Factors):
-        return -jax.grad(lambda f: CorrelationPrior(1.0, scatter).log_density(kind.constrain(f)))(
-            free
-        )
+        one_row = CorrelationPrior(1.0, scatter)
+        return -jax.grad(lambda free: one_row.log_density(kind.constrain(free)))(free)
     corr = kind.constrain(free)
     # Fisher scoring moves the matrix to the scatter, less what would change its diagonal.
     multipliers = jnp.linalg.solve(corr * corr, jnp.diag(scatter) - 1)
     change = scatter - corr - (corr * multipliers[None]) @ corr
-    return -jax.jvp(kind.unconstrain, (corr,), (change,))[1]
+    _, free_change = jax.jvp(kind.unconstrain, (corr,), (change,))
+    return -free_change
 
 
-def _df_scores(copula: Any, latent: Array, slopes: Array) -> Array:
-    """Each row's derivative in df, as its latent values move at `slopes` with their bounds."""
-    pulled = jnp.linalg.inv(copula.corr).astype(latent.dtype) @ latent
-    distance, drift = ((pulled * part).sum(0, dtype=copula.df.dtype) for part in (latent, slopes))
-    count = jnp.asarray(len(latent), distance.dtype)
+def _joint_df_scores(copula: StudentTCopula, latent: Array, slopes: Array) -> Array:
+    """The derivative in df of each row's joint log density, (rows,).
 
-    def joint(change: Array) -> Array:
+    The `latent` values (d, rows) move at `slopes` with their bounds as df changes.
+    """
+    dtype = copula.df.dtype
+    weighted = jnp.linalg.inv(copula.corr).astype(latent.dtype) @ latent
+    squared_distance = (weighted * latent).sum(0, dtype=dtype)
+    half_its_slope = (weighted * slopes).sum(0, dtype=dtype)
+    dim = jnp.asarray(len(latent), squared_distance.dtype)
+
+    def log_density(change: Array) -> Array:
         moved = copula.replace(df=copula.df + change)
-        return moved.log_radial(distance + 2 * change * drift, count)
+        return moved.log_radial(squared_distance + 2 * change * half_its_slope, dim)
 
-    return slope_of(joint, jnp.zeros((), distance.dtype))
+    return slope_of(log_density, jnp.zeros((), squared_distance.dtype))
 
 
-def _marginal_df_scores(copula: Any, z: Array, active: Array) -> Array:
-    def marginals(df: Array) -> Array:
+def _marginal_df_scores(copula: StudentTCopula, z: Array, active: Array) -> Array:
+    """The derivative in df of each row's claims' marginal log densities, (rows,)."""
+
+    def log_densities(df: Array) -> Array:
         moved = copula.replace(df=df)
-        return jnp.where(
-            active, moved.log_radial(moved.from_normal(z) ** 2, jnp.ones_like(df)), 0.0
-        ).sum(0)
+        by_cell = moved.log_radial(moved.from_normal(z) ** 2, jnp.ones_like(df))
+        return jnp.where(active, by_cell, 0.0).sum(0)
 
-    return slope_of(marginals, copula.df)
+    return slope_of(log_densities, copula.df)
+
+
+def _next_inverse_df(df: float, scores: np.ndarray, earlier: np.ndarray) -> float:
+    """A damped Newton step in 1 / df, from the rows' scores in df in two windows."""
+    # The two share no noise, so the sum of their products is the information. It may fall near 0.
+    information_in_df = max(scores @ earlier, scores @ scores / 10)
+    # The derivative of df in 1 / df is -df^2.
+    information = information_in_df * df**4
+    step = -_DF_DAMPING * scores.sum() * df**2 / information
+    step = np.clip(step, -_LONGEST_DF_STEP, _LONGEST_DF_STEP)
+    return float(np.clip(1 / df + step, *_INVERSE_DF_RANGE))
+
+
+def _mixing(means: np.ndarray) -> _Mixing:
+    """Judge the windows' mean correlations, (windows, entries), as a first-order autoregression."""
+    count = len(means)
+    centred = means - means.mean(0)
+    variance = (centred**2).sum(0).mean() / (count - 1)
+    raw = (centred[1:] * centred[:-1]).sum() / (centred**2).sum()
+    # The sample autocorrelation is biased down by about (1 + 3 r) / count.
+    unbiased = raw + (1 + 3 * max(raw, 0)) / count
+    autocorrelation = float(np.clip(unbiased, 0, _MOST_AUTOCORRELATION))
+    error = float(np.sqrt(variance / count * (1 + autocorrelation) / (1 - autocorrelation)))
+
+    drifts = means[: count // 2].mean(0) - means[count // 2 :].mean(0)
+    drift = np.sqrt(np.mean(drifts**2))
+    steady = drift < _MOST_DRIFT * error and autocorrelation < _MOST_AUTOCORRELATION
+    return _Mixing(error, bool(steady))
 
 
 @dataclass(frozen=True)
 class Stochastic:
+    """The full likelihood of an elliptical copula, by stochastic gradients.
+
+    Attributes:
+        search: the parameters to fit: the matrix, and perhaps Student's df.
+        optimizer: the user's own, for the steps on the matrix.
+    """
+
     search: Search
-    optimizer: Any = None
+    optimizer: Optimizer | None = None
 
     @property
     def _kind(self) -> Correlation:
@@ -94,11 +176,12 @@ class Stochastic:
         return kind
 
     @property
-    def _steps(self) -> Any:
+    def _steps(self) -> Optimizer:
         default = _PLAIN_STEPS if isinstance(self._kind, Factors) else _NATURAL_STEPS
         return self.optimizer or default
 
-    def begin(self, start: Any, cells: Cells) -> Chain:
+    def begin(self, start: EllipticalCopula, cells: Cells) -> Chain:
+        """A chain at `start`, with each bounded latent value a unit inside its bound."""
         free = self._kind.unconstrain(start.corr)
         gaps = jnp.where(cells.active, 0.0, jnp.where(cells.claimed, -1.0, 1.0))
         optimizer_state = self._steps.init(free)
@@ -112,6 +195,14 @@ class Stochastic:
             ) from None
         return Chain(free, optimizer_state, gaps.astype(jnp.float32))
 
+    def _stepped(self, chain: Chain, scatter: Array, rate: Array) -> Chain:
+        """The chain after the optimizer's step toward the latent normals' `scatter`."""
+        gradient = _descent(self._kind, chain.free, scatter)
+        update: Any  # optax types it as any tree.
+        update, optimizer_state = self._steps.update(gradient, chain.optimizer_state, chain.free)
+        free = chain.free + rate * jnp.clip(update, -_LONGEST_STEP, _LONGEST_STEP)
+        return chain._replace(free=free, optimizer_state=optimizer_state)
+
     def window(
         self,
         start: Any,
@@ -120,83 +211,99 @@ class Stochastic:
         chain: Chain,
         key: Array,
         rate: Array,
-    ) -> tuple[Chain, Array, Array | None]:
-        """Advance the chain. Gives the mean of the matrices visited, and each row's score in df."""
-        kind = self._kind
-        climbs_df = "df" in dict(self.search.ranges)
+    ) -> Window:
+        """Advance the chain by a window of sweeps, with df held fixed.
+
+        Args:
+            start: an elliptical copula, for all but its matrix. Student's, if df is fitted.
+            cells: the rows.
+            prior: rows' worth of a matrix to shrink toward.
+            chain: where the window starts.
+            key: for the draws.
+            rate: a factor on the steps. At 0 only the latent values move.
+        """
+        fits_df = "df" in dict(self.search.ranges)
         # Sampling noise is far above float32's rounding, and sweeps run twice as fast in it.
         z = jnp.where(cells.observed, normal.score(cells.log_tail), 0.0).astype(jnp.float32)
+        start32 = cast(start, z.dtype)
         present = cells.observed.any(0).astype(z.dtype)
         rows = present.sum(dtype=chain.free.dtype)
-        narrow = cast(start, z.dtype)
-        base = narrow.from_normal(z)
-        bounds = jnp.where(cells.observed, base, UNBOUNDED)
-        if climbs_df:
-            slopes = slope_of(lambda df: narrow.replace(df=df).from_normal(z), narrow.df)
+        known = start32.from_normal(z)  # (d, rows): a claim's latent value, or another's bound
+        bounds = jnp.where(cells.observed, known, UNBOUNDED)
+        if fits_df:
+            slopes = slope_of(lambda df: start32.replace(df=df).from_normal(z), start32.df)
 
-        def sweep(chain: Chain, key: Array) -> tuple[Chain, Any]:
-            corr = kind.constrain(chain.free)
+        def sweep(chain: Chain, key: Array) -> tuple[Chain, _Visit]:
+            corr = self._kind.constrain(chain.free)
             copula = start.replace(corr=corr)
-            latent, scales = copula.gibbs_sweep(
-                key, base - chain.gaps, bounds, ~cells.active, cells.above
-            )
+            before = known - chain.gaps
+            latent, scales = copula.gibbs_sweep(key, before, bounds, ~cells.active, cells.above)
             normals = latent * scales * present[None]
             scatter = (normals @ normals.T + prior.rows * prior.target) / (rows + prior.rows)
-            update, optimizer_state = self._steps.update(
-                _descent(kind, chain.free, scatter), chain.optimizer_state, chain.free
-            )
-            moved = Chain(
-                chain.free + rate * jnp.clip(update, -0.3, 0.3), optimizer_state, base - latent
-            )
-            return moved, (corr, _df_scores(copula, latent, slopes) if climbs_df else None)
+            moved = self._stepped(chain, scatter, rate)._replace(gaps=known - latent)
+            df_scores = _joint_df_scores(copula, latent, slopes) if fits_df else None
+            return moved, _Visit(corr, df_scores)
 
-        chain, (visited, scores) = lax.scan(sweep, chain, jax.random.split(key, _SWEEPS_A_WINDOW))
-        if climbs_df:
-            scores = present * (scores.mean(0) - _marginal_df_scores(narrow, z, cells.active))
-        return chain, visited.mean(0), scores
+        chain, visits = lax.scan(sweep, chain, jax.random.split(key, _SWEEPS_A_WINDOW))
+        if visits.df_scores is None:
+            return Window(chain, visits.corr.mean(0), None)
+        # A copula's density is the joint one over the marginal ones.
+        df_scores = visits.df_scores.mean(0) - _marginal_df_scores(start32, z, cells.active)
+        return Window(chain, visits.corr.mean(0), present * df_scores)
+
+    def _settled(
+        self, start: EllipticalCopula, cells: Cells, prior: CorrelationPrior, key: Array
+    ) -> Window:
+        """A first window, which only lets the latent values settle."""
+        chain = _begin(self, start, cells)
+        window = _window(self, start, cells, prior, chain, key, 0.0)
+        untrained = window.chain._replace(optimizer_state=chain.optimizer_state)
+        return window._replace(chain=untrained)
 
     def _climb(
-        self, start: Any, cells: Cells, prior: CorrelationPrior, tolerance: float, problem: Problem
-    ) -> tuple[Dependence, float]:
-        """Run until the correlations' Monte Carlo error is below `tolerance`, and give it too."""
+        self, copula: Any, cells: Cells, prior: CorrelationPrior, tolerance: float, problem: Problem
+    ) -> _Climb:
+        """Run from `copula` until the correlations' Monte Carlo error is below `tolerance`."""
         key = as_key(problem.specification.seed)
-        chain = _begin(self, start, cells)
-        # The first window only lets the latent values settle.
-        settled, _, earlier = _window(self, start, cells, prior, chain, key, 0.0)
-        chain = settled._replace(optimizer_state=chain.optimizer_state)
+        window = self._settled(copula, cells, prior, key)
         least = _LEAST_WINDOWS if problem.dim > MOST_FOR_QUADRATURE else _LEAST_WINDOWS_FOR_FEW
-        history = list[Any]()
-        tails = list[float]()
+        means = list[np.ndarray]()
+        inverse_dfs = list[float]()
         error = np.inf
         converged = False
         with progress_bar(problem.progress, desc="Full likelihood", unit=" sweeps") as bar:
-            while not converged and len(history) < _MOST_WINDOWS:
-                window_key = jax.random.fold_in(key, len(history))
-                chain, means, scores = _window(self, start, cells, prior, chain, window_key, 1.0)
-                history.append(jax.device_get(means))
-                if not np.isfinite(history[-1]).all():
-                    return Dependence(start, False), np.inf
-                if scores is not None:
-                    tails.append(
-                        _next_tail(float(start.df), np.asarray(scores), np.asarray(earlier))
-                    )
-                    start = start.replace(df=np.float64(1 / tails[-1]))
-                    earlier = scores
-                kept = history[len(history) // 4 :]
-                if len(history) >= least:
-                    error, steady = _assess(np.array([self._kind.entries(corr) for corr in kept]))
+            while not converged and len(means) < _MOST_WINDOWS:
+                earlier = window
+                window_key = jax.random.fold_in(key, len(means))
+                window = _window(self, copula, cells, prior, earlier.chain, window_key, 1.0)
+                means.append(jax.device_get(window.mean_corr))
+                if not np.isfinite(means[-1]).all():
+                    return _Climb(Dependence(copula, False), np.inf)
+                if window.df_scores is not None:
+                    scores = np.asarray(window.df_scores)
+                    earlier_scores = np.asarray(earlier.df_scores)
+                    inverse_dfs.append(_next_inverse_df(float(copula.df), scores, earlier_scores))
+                    copula = copula.replace(df=np.float64(1 / inverse_dfs[-1]))
+                after_burn_in = means[len(means) // 4 :]
+                if len(means) >= least:
+                    entries = np.array([self._kind.entries(corr) for corr in after_burn_in])
+                    error, steady = _mixing(entries)
                     converged = steady and error < tolerance
                     bar.set_postfix(error=f"{error:.4f}", target=f"{tolerance:.4f}", refresh=False)
                 bar.update(_SWEEPS_A_WINDOW)
-        if tails:
-            start = start.replace(df=1 / np.mean(tails[len(tails) // 2 :]))
-        return Dependence(start.replace(corr=np.mean(kept, axis=0)), converged), error
+
+        if inverse_dfs:
+            later_half = inverse_dfs[len(inverse_dfs) // 2 :]
+            copula = copula.replace(df=1 / np.mean(later_half))
+        copula = copula.replace(corr=np.mean(after_burn_in, axis=0))
+        return _Climb(Dependence(copula, converged), error)
 
     def fit(self, problem: Problem) -> Solution:
+        """Climb from the pairwise estimates, until sampling adds little to their own error."""
         warm, prior = Pairwise().warm_start(problem)
         assert warm.raw is not None
         raw = RawPairs.of(Dependence(warm.raw.copula, True, pairs=warm.raw.pairs))
-        tolerance = 0.15 * raw.typical_variance**0.5
+        tolerance = _TOLERANCE * raw.typical_variance**0.5
         # One pair's likelihood is the full one, so its df is exact already.
         climber = replace(self, search=self.search.without("df")) if problem.dim == 2 else self
         cells = jax.device_put(problem.cells)
@@ -213,25 +320,3 @@ class Stochastic:
 
 _begin = program(static=1)(Stochastic.begin)
 _window = program(static=1)(Stochastic.window)
-
-
-def _next_tail(df: float, scores: np.ndarray, earlier: np.ndarray) -> float:
-    """A damped Newton step in 1 / df. Two windows' scores share no noise, so the sum of their
-    products is the information."""
-    information = max(scores @ earlier, scores @ scores / 10) * df**4
-    return float(
-        np.clip(1 / df - np.clip(0.7 * scores.sum() * df**2 / information, -0.05, 0.05), 1e-3, 1)
-    )
-
-
-def _assess(windows: np.ndarray) -> tuple[float, bool]:
-    """The Monte Carlo error of these windows' mean, and whether they have stopped drifting."""
-    count = len(windows)
-    centred = windows - windows.mean(0)
-    variance = (centred**2).sum(0).mean() / (count - 1)
-    # The sample autocorrelation is biased down by about (1 + 3 r) / count.
-    lagged = (centred[1:] * centred[:-1]).sum() / (centred**2).sum()
-    lagged = float(np.clip(lagged + (1 + 3 * max(lagged, 0)) / count, 0, 0.9))
-    error = float(np.sqrt(variance / count * (1 + lagged) / (1 - lagged)))
-    drift = windows[: count // 2].mean(0) - windows[count // 2 :].mean(0)
-    return error, bool(np.sqrt(np.mean(drift**2)) < 3 * error and lagged < 0.9)

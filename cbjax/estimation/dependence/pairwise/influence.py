@@ -3,9 +3,13 @@
 A pair's log-likelihood in a row is a bilinear form in the two cells' node weights, so autodiff
 of one small table a pair gives every row's score. Each risk is visited against all the others:
 once for the Hessians, and once more for its pairs' influence, row by row.
+
+In the shapes, a pair's `parameters` are its Fisher z and then the `shared` ones, such as Student's
+df. `margin` counts a risk's own parameters, and the axis d runs over the pair's other risk.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,137 +25,245 @@ from cbjax.estimation.dependence.pairwise.likelihood import (
 )
 from cbjax.estimation.margins.influence import MarginInfluence
 from cbjax.estimation.row_groups import RowGroups
+from cbjax.model.cells import Cells
+from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.model.parameters import Search
 from cbjax.numerics import normal
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program
 
-_BLOCK = 128
+_BLOCK_ROWS = 128
+_LEAST_INFORMATION = 1e-3
 
 
-def _table(copula: Any, counts: NodeCounts, own: Array, others: Array, z: Array) -> Array:
-    """Log-likelihoods (own node, other's node, d). The claims' nodes come before the bounds'."""
+def _pair_table(
+    copula: EllipticalCopula, counts: NodeCounts, own: Array, others: Array, fisher_z: Array
+) -> Array:
+    """The log-likelihoods of one risk's pairs: (own node, other's node, d).
+
+    `own` (nodes,) and `others` (nodes, d) are normal scores, the claims' before the bounds'.
+    """
     latent = copula.from_normal(jnp.concatenate([own[:, None], others], axis=1))
-    x, own_bounds = jnp.split(jnp.broadcast_to(latent[:, :1], others.shape), [counts.exact])
-    y, bounds = jnp.split(latent[:, 1:], [counts.exact])
-    rho = jnp.tanh(z)
-    sides = counts.sides
-    both = log_both(copula, x[:, None], y[None], rho[None, None])
-    lone = log_one(
-        copula, jnp.hstack([x, y]), jnp.hstack([bounds, own_bounds]), sides, jnp.tile(rho, 2)
-    )
-    mine, theirs = jnp.split(lone, 2, axis=2)
-    neither = log_neither(copula, own_bounds, bounds, sides, rho)
-    return jnp.vstack([jnp.hstack([both, mine]), jnp.hstack([theirs.swapaxes(0, 1), neither])])
+    own_latent = jnp.broadcast_to(latent[:, :1], others.shape)
+    own_claims, own_bounds = jnp.split(own_latent, [counts.exact])
+    other_claims, other_bounds = jnp.split(latent[:, 1:], [counts.exact])
+    rho = jnp.tanh(fisher_z)
+
+    both = log_both(copula, own_claims[:, None], other_claims[None], rho[None, None])
+    # One call serves for a claim of either risk.
+    claims = jnp.hstack([own_claims, other_claims])
+    bounds = jnp.hstack([other_bounds, own_bounds])
+    one = log_one(copula, claims, bounds, counts.sides, jnp.tile(rho, 2))
+    own_only, other_only = jnp.split(one, 2, axis=2)
+    neither = log_neither(copula, own_bounds, other_bounds, counts.sides, rho)
+
+    own_is_claim = jnp.hstack([both, own_only])
+    own_is_bound = jnp.hstack([other_only.swapaxes(0, 1), neither])
+    return jnp.vstack([own_is_claim, own_is_bound])
 
 
-def _claim_blocks(claimed: Array, add: Any, start: Any) -> Any:
+def _over_claims(
+    claimed: Array, add: Callable[[jax.Array, Array, Array], jax.Array], start: jax.Array
+) -> jax.Array:
     """Fold `add(total, rows, present)` over the rows with a claim, a block at a time."""
-    (order,) = jnp.nonzero(claimed, size=len(claimed) + _BLOCK, fill_value=-1)
+    (claim_rows,) = jnp.nonzero(claimed, size=len(claimed) + _BLOCK_ROWS, fill_value=-1)
 
-    def step(index: Array, total: Any) -> Any:
-        rows = lax.dynamic_slice_in_dim(order, index * _BLOCK, _BLOCK)
+    def add_block(block: Array, total: jax.Array) -> jax.Array:
+        rows = lax.dynamic_slice_in_dim(claim_rows, block * _BLOCK_ROWS, _BLOCK_ROWS)
         return add(total, jnp.maximum(rows, 0), rows >= 0)
 
-    return lax.fori_loop(0, -(-claimed.sum() // _BLOCK), step, start)
+    blocks = -(-claimed.sum() // _BLOCK_ROWS)  # Rounded up
+    return lax.fori_loop(0, blocks, add_block, start)
 
 
-def _sums(basis: Array, own: Array, claimed: Array, factors: Array, zeros: slice) -> Array:
-    """Sums over the rows of factor * own weight * other's weight: (factors, nodes, nodes, d).
+class _NodeRows(NamedTuple):
+    """The rows as weights on nodes.
 
-    `basis` is (rows, nodes, d), and `own` is (nodes, rows). A zero has weight on few nodes, so
-    only rows with a claim need the whole table.
+    A zero has weight on few nodes, so only the rows with a claim need a pair's whole table.
     """
 
-    def add(total: Array, rows: Array, present: Array) -> Array:
-        weights = (factors[:, rows] * present[None])[:, None] * own[None, :, rows]
-        return total + jnp.tensordot(weights, basis[rows], 1)
+    nodes: Array  # (nodes, d): normal scores, the claims' before the bounds'
+    weights: Array  # (nodes, d, rows)
+    weights_by_row: Array  # (rows, nodes, d): the same, laid out for taking rows
+    claimed: Array  # (d, rows)
+    zeros: slice  # The nodes that stand for zeros
 
-    empty = jnp.zeros((len(factors), len(own), *basis.shape[1:]), basis.dtype)
-    quiet = jnp.tensordot(factors[:, None] * own[None, zeros], basis, 1)
-    return _claim_blocks(claimed, add, empty.at[:, zeros].set(quiet))
+    @classmethod
+    def of(cls, cells: Cells, z: Array, counts: NodeCounts) -> "_NodeRows":
+        grid = node_grid(z, cells.active, counts.exact)
+        bounded = bound_nodes(z, cells, counts)
+        exact_basis = node_basis(grid.position, cells.active, counts.exact)
+        weights = jnp.concatenate([exact_basis, bounded.basis])
+        return cls(
+            nodes=jnp.concatenate([grid.nodes.T, bounded.nodes]),
+            weights=weights,
+            weights_by_row=weights.transpose(2, 0, 1),
+            claimed=cells.claimed,
+            zeros=slice(counts.exact, counts.exact + counts.below),
+        )
+
+    def summed(self, risk: Array, factors: Array) -> Array:
+        """Sums over the rows of factor * own weight * other's weight: (factors, nodes, nodes, d).
+
+        `factors` is (factors, rows).
+        """
+        own = self.weights[:, risk]
+        others = self.weights_by_row
+
+        def add(total: jax.Array, rows: Array, present: Array) -> jax.Array:
+            weighted = (factors[:, rows] * present[None])[:, None] * own[None, :, rows]
+            return total + jnp.tensordot(weighted, others[rows], 1)
+
+        empty = jnp.zeros((len(factors), len(own), *others.shape[1:]), others.dtype)
+        at_zeros = jnp.tensordot(factors[:, None] * own[None, self.zeros], others, 1)
+        return _over_claims(self.claimed[risk], add, empty.at[:, self.zeros].set(at_zeros))
+
+    def interpolated(self, risk: Array, table: Array) -> Array:
+        """A table (nodes, nodes, d) of this risk's pairs, read at every row: (d, rows)."""
+        own = self.weights[:, risk]
+        others = self.weights_by_row
+
+        def add(total: jax.Array, rows: Array, present: Array) -> jax.Array:
+            values = (jnp.tensordot(own[:, rows].T, table, 1) * others[rows]).sum(1)
+            return total.at[rows].add(values * present[:, None])
+
+        zero_nodes = zip(own[self.zeros], table[self.zeros], strict=True)
+        zero_table = sum(weights[:, None, None] * entries[None] for weights, entries in zero_nodes)
+        at_zeros = jnp.sum(zero_table * others, axis=1)
+        return _over_claims(self.claimed[risk], add, at_zeros).T
 
 
-def _by_row(basis: Array, own: Array, claimed: Array, table: Array, zeros: slice) -> Array:
-    """A table (nodes, nodes, d) read at every row: (d, rows)."""
+class _ScoreTables(NamedTuple):
+    """Derivatives of the tables of one risk's pairs. The last axes are (nodes, nodes, d)."""
 
-    def add(total: jax.Array, rows: Array, present: Array) -> Array:
-        values = (jnp.tensordot(own[:, rows].T, table, 1) * basis[rows]).sum(1)
-        return total.at[rows].add(values * present[:, None])
+    scores: Array  # (parameters, ...)
+    hessians: Array  # (parameters, parameters, ...)
+    in_own_score: Array  # (parameters, ...): the scores' slopes in the risk's own normal score
 
-    pairs = zip(own[zeros], table[zeros], strict=True)
-    at_zeros = sum(weights[:, None, None] * entries[None] for weights, entries in pairs)
-    return _claim_blocks(claimed, add, (at_zeros * basis).sum(1)).T
+
+def _score_tables(table: Callable[[Array, Array], Array], parameter_count: int) -> _ScoreTables:
+    """Differentiate `table(shift of the parameters, shift of the risk's own nodes)` at zero."""
+
+    def scores_at(shifts: Array) -> Array:
+        of_parameters = shifts[:-1]
+        of_nodes = shifts[-1]
+
+        def slope(direction: Array) -> Array:
+            _, change = jax.jvp(lambda x: table(x, of_nodes), (of_parameters,), (direction,))
+            return change
+
+        return jax.vmap(slope)(jnp.eye(parameter_count))
+
+    def scores_and_slope(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(scores_at, (jnp.zeros(parameter_count + 1),), (direction,))
+
+    directions = jnp.eye(parameter_count + 1)
+    scores, slopes = jax.vmap(scores_and_slope, out_axes=(None, 0))(directions)
+    return _ScoreTables(scores, hessians=slopes[:-1], in_own_score=slopes[-1])
+
+
+class _RiskDerivatives(NamedTuple):
+    """What one risk's pairs contribute to the sandwich."""
+
+    z_scores: Array  # (nodes, nodes, d): the table of each pair's score in its Fisher z
+    z_curvature: Array  # (d,): the summed score's slope in z
+    z_by_shared: Array  # (shared, d): its slopes in the shared parameters
+    z_by_margin: Array  # (d, margin): its slopes in this risk's own parameters
+    shared_scores: Array  # (shared, rows): with every z profiled out, and the margin's influence in
+    shared_hessian: Array  # (shared, shared): likewise profiled
 
 
 def _negative(curvature: Array) -> Array:
     """A pair that was hardly ever observed has no curvature; keep divisions by it finite."""
-    return jnp.minimum(curvature, -1e-3)
+    return jnp.minimum(curvature, -_LEAST_INFORMATION)
+
+
+def _risk_derivatives(
+    risk: Array, tables: _ScoreTables, rows: _NodeRows, score_slopes: Array, influence: Array
+) -> _RiskDerivatives:
+    """Sum a risk's tables over the rows.
+
+    `score_slopes` are the derivatives of its normal scores in its own parameters, and `influence`
+    is the rows' influence on those. Both are (margin, rows).
+    """
+    dim = len(rows.claimed)
+    sums = rows.summed(risk, jnp.concatenate([jnp.ones_like(score_slopes[:1]), score_slopes]))
+    node_counts = sums[0]
+    node_slopes = sums[1:]
+    hessian = jnp.einsum("klabd,abd->kld", tables.hessians, node_counts)
+    by_margin = jnp.einsum("kabd,mabd->kdm", tables.in_own_score, node_slopes)
+
+    z_curvature = hessian[0, 0]
+    z_by_shared = hessian[0, 1:]
+    absorbed = z_by_shared / _negative(z_curvature)[None]
+    is_pair = jnp.arange(dim) != risk
+
+    def profiled(values: Array, pairs_axis: int) -> Array:
+        """The shared parameters' part of (parameters, ...), less what each z would absorb."""
+        shape = [dim if axis == pairs_axis else 1 for axis in range(1, values.ndim)]
+        rest = values[1:] - absorbed.reshape(-1, *shape) * values[:1]
+        return rest * is_pair.reshape(1, *shape)
+
+    direct = [rows.interpolated(risk, each).sum(0) for each in profiled(tables.scores, 3)]
+    through_margin = profiled(by_margin, 1).sum(1) @ influence
+    # Halved, since both risks of a pair visit it. Each brings only its own margin.
+    return _RiskDerivatives(
+        z_scores=tables.scores[0],
+        z_curvature=z_curvature,
+        z_by_shared=z_by_shared,
+        z_by_margin=by_margin[0],
+        shared_scores=jnp.reshape(jnp.array(direct), through_margin.shape) / 2 + through_margin,
+        shared_hessian=profiled(hessian[:, 1:], 2).sum(2) / 2,
+    )
 
 
 @program(static=2)
 def pair_variances(
-    counts: NodeCounts, shared: Search, copula: Any, margins: MarginInfluence, groups: RowGroups
+    counts: NodeCounts,
+    shared: Search,
+    copula: EllipticalCopula,
+    margins: MarginInfluence,
+    groups: RowGroups,
 ) -> tuple[Array, Array]:
-    """The variance of each pair's Fisher z, (d, d), and the rows' influence on what is shared."""
+    """The variance of each pair's Fisher z, (d, d), and the influence (shared, rows).
+
+    Args:
+        counts: how many nodes stand for the rows.
+        shared: the parameters that all pairs have in common.
+        copula: the raw pairwise estimates.
+        margins: the cells, and the rows' influence on the margins.
+        groups: which rows' influences are summed before they are squared.
+    """
     cells = margins.cells
-    zeros = slice(counts.exact, counts.exact + counts.below)
-    scores = normal.score(cells.log_tail)
-    dim = len(scores)
-    nodes, position = node_grid(scores, cells.active, counts.exact)
-    bounds, bound_basis = bound_nodes(scores, cells, counts)
-    points = jnp.concatenate([nodes.T, bounds])
-    weights = jnp.concatenate([node_basis(position, cells.active, counts.exact), bound_basis])
-    basis = weights.transpose(2, 0, 1)
-    score_slopes = -jnp.exp(cells.log_tail - normal.log_pdf(scores))
+    z = normal.score(cells.log_tail)
+    dim = len(z)
+    rows = _NodeRows.of(cells, z, counts)
+    z_by_log_tail = -jnp.exp(cells.log_tail - normal.log_pdf(z))
     linked, build = shared.linked(copula)
-    size = 1 + len(linked)
-    fisher = jnp.arctanh(jnp.where(jnp.eye(dim, dtype=bool), 0.0, copula.corr))
+    fisher_z = jnp.arctanh(jnp.where(jnp.eye(dim, dtype=bool), 0.0, copula.corr))
 
-    def differentiate(risk: Array) -> tuple[Array, ...]:
-        def gradient(shift: Array) -> Array:
-            """Tables of the scores. The shift is in (z, shared parameters, own nodes)."""
+    def differentiate(risk: Array) -> _RiskDerivatives:
+        def table(shift: Array, node_shift: Array) -> Array:
+            moved = build(linked + shift[1:]) if len(linked) else copula
+            own_nodes = rows.nodes[:, risk] + node_shift
+            return _pair_table(moved, counts, own_nodes, rows.nodes, fisher_z[risk] + shift[0])
 
-            def table(free: Array) -> Array:
-                moved = build(linked + free[1:]) if len(linked) else copula
-                own = points[:, risk] + shift[-1]
-                return _table(moved, counts, own, points, fisher[risk] + free[0])
+        tables = _score_tables(table, 1 + len(linked))
+        score_slopes = margins.tail_slopes[risk] * z_by_log_tail[risk][None]
+        return _risk_derivatives(risk, tables, rows, score_slopes, margins.influence[risk])
 
-            return jax.vmap(lambda e: jax.jvp(table, (shift[:-1],), (e,))[1])(jnp.eye(size))
-
-        first, second = jax.vmap(
-            lambda e: jax.jvp(gradient, (jnp.zeros(size + 1),), (e,)), out_axes=(None, 0)
-        )(jnp.eye(size + 1))
-        slopes = margins.tail_slopes[risk] * score_slopes[risk][None]
-        factors = jnp.concatenate([jnp.ones_like(slopes[:1]), slopes])
-        own = weights[:, risk]
-        claimed = cells.claimed[risk]
-        sums = _sums(basis, own, claimed, factors, zeros)
-        curvature = jnp.einsum("klabd,abd->kld", second[:-1], sums[0])
-        cross = jnp.einsum("kabd,mabd->kdm", second[-1], sums[1:])
-        # The shared parameters' scores, less what each pair's own correlation would absorb.
-        apart = jnp.arange(dim) != risk
-        absorbed = curvature[0, 1:] / _negative(curvature[0, 0])[None]
-
-        def efficient(values: Array, pairs_axis: int) -> Array:
-            shape = [dim if axis == pairs_axis else 1 for axis in range(1, values.ndim)]
-            rest = values[1:] - absorbed.reshape(-1, *shape) * values[:1]
-            return rest * apart.reshape(1, *shape)
-
-        rows = [_by_row(basis, own, claimed, each, zeros).sum(0) for each in efficient(first, 3)]
-        through_margin = efficient(cross, 1).sum(1) @ margins.influence[risk]
-        total = jnp.reshape(jnp.array(rows), through_margin.shape) / 2 + through_margin
-        return first[0], curvature[0], cross[0], total, efficient(curvature[:, 1:], 2).sum(2) / 2
-
-    tables, curvatures, crosses, totals, hessians = lax.map(differentiate, jnp.arange(dim))
-    on_shared = totals.sum(0)
+    found: _RiskDerivatives = lax.map(differentiate, jnp.arange(dim))  # A new first axis: the risk
+    on_shared = found.shared_scores.sum(0)
     if len(linked):
-        on_shared = -jnp.linalg.solve(hessians.sum(0), on_shared)
+        on_shared = -jnp.linalg.solve(found.shared_hessian.sum(0), on_shared)
 
     def variances(risk: Array) -> Array:
-        total = _by_row(basis, weights[:, risk], cells.claimed[risk], tables[risk], zeros)
-        total += crosses[risk] @ margins.influence[risk] + curvatures[risk, 1:].T @ on_shared
-        total += (crosses[:, risk, :, None] * margins.influence).sum(1)
-        return groups.variances(total, jnp) / _negative(curvatures[risk, 0]) ** 2
+        """A row moves z directly, and through the shared parameters and both risks' margins."""
+        direct = rows.interpolated(risk, found.z_scores[risk])
+        through_own = found.z_by_margin[risk] @ margins.influence[risk]
+        through_shared = found.z_by_shared[risk].T @ on_shared
+        through_other = (found.z_by_margin[:, risk, :, None] * margins.influence).sum(1)
+        total = direct + (through_own + through_shared) + through_other
+        return groups.variances(total, jnp) / _negative(found.z_curvature[risk]) ** 2
 
     return lax.map(variances, jnp.arange(dim)), on_shared
