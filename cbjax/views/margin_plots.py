@@ -1,95 +1,103 @@
 """Plots of the margins, a panel for each risk or term. Each returns its array of axes."""
 
-import re
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy import stats
 
 from cbjax.checks.residuals import log_levels
-from cbjax.data.dates import dates_of
-from cbjax.data.formulas import Design
+from cbjax.data import formulas
 from cbjax.data.inputs import covariate_frame
 from cbjax.data.tables import as_table
 from cbjax.errors import DataError, listing
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
+from cbjax.hints import Claims
+from cbjax.model.effects import Conditions
+from cbjax.model.parameters import PARTS
 from cbjax.model.severities import Spliced
 from cbjax.runtime.compiling import in_float64
 from cbjax.views.canvas import BLUE, GREY, ORANGE, fonts, label, panels, text, title
 
 _MOST_PANELS = 12
-_LEAST_ABOVE = 10
+_MOST_IN_LEGEND = 10
+_THRESHOLDS = 30
+_LEAST_ABOVE = 10  # Exact claims above the highest threshold
+_Z_95 = 1.96
 
 
-def _chosen(names: Sequence[Hashable], risks: Any) -> list[int]:
-    risks = [risks] if isinstance(risks, str | int) else list(risks)
-    if unknown := [name for name in risks if name not in names]:
+def _chosen(names: Sequence[Hashable], risks: Sequence[Hashable] | int) -> list[int]:
+    """The columns of these risks, or of this one."""
+    wanted = [risks] if isinstance(risks, str | int) else list(risks)
+    if unknown := [name for name in wanted if name not in names]:
         raise DataError(f"There is no risk {listing(unknown)}. The risks are {listing(names)}.")
-    return [list(names).index(name) for name in risks]
+    return [list(names).index(name) for name in wanted]
 
 
-def _amounts(source: Any) -> tuple[pd.DataFrame, pd.DataFrame, dict[Hashable, float]]:
-    """The claims of a table or a fit; which are at a limit; and any thresholds of their tails.
+class _Quantiles(NamedTuple):
+    """One risk's points in a Q-Q plot, from the largest claim down."""
 
-    A fit's claims have its size terms divided out.
-    """
-    if not isinstance(source, Fit):
-        table = as_table(source)
-        return table, table < 0, {}
-    data = estimate_of(source).observations("This plot")
-    model = source.model
-    claims, censored, _ = jax.device_get(model.sample_of(data.values, data.conditions))
-    thresholds = {
-        data.claims.columns[column]: threshold
-        for columns, part in model.severity.groups(model.dim)
-        if isinstance(part, Spliced)
-        for column, threshold in zip(columns, part.threshold, strict=True)
-    }
-    table = pd.DataFrame(claims.T, columns=data.claims.columns)
-    return (
-        table,
-        table < 0 if censored is None else pd.DataFrame(censored.T, columns=table.columns),
-        thresholds,
-    )
+    fitted: np.ndarray
+    observed: np.ndarray
+
+    @property
+    def misfit(self) -> float:
+        return float(np.mean(np.log(self.fitted / self.observed) ** 2))
 
 
-@in_float64
-def qq(
-    fit: Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
-) -> np.ndarray:
-    """Fitted against observed quantiles. By default, the 12 worst fits.
-
-    With terms, floors or limits, each claim is shown as the severity's quantile at its own level.
-    """
+def _quantiles_by_risk(fit: Fit) -> list[_Quantiles]:
     estimate = estimate_of(fit)
-    names = list(estimate_of(fit).names)
     claims, conditions = estimate.observations("A Q-Q plot").arrays()
     severity = fit.model.severity
 
     def quantiles(log_tails: np.ndarray) -> np.ndarray:
         return np.asarray(severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails))
 
-    if any(part is not None for part in (conditions.size, conditions.floor, conditions.limit)):
+    if not conditions.are_neutral:
         levels = log_levels(estimate.model, claims, conditions)
         claims = np.where(claims > 0, quantiles(levels), 0.0)
     counts = (claims > 0).sum(1)
-    ordered = -np.sort(-np.nan_to_num(claims))
-    fitted = quantiles(
-        np.log(np.minimum((np.arange(counts.max()) + 0.5) / counts[:, None], 0.999999))
-    )
-    pairs = [(fitted[k, :count], ordered[k, :count]) for k, count in enumerate(counts)]
-    worst = np.argsort([-np.mean(np.log(x / y) ** 2) for x, y in pairs])[:_MOST_PANELS]
-    chosen = _chosen(names, risks) if risks else sorted(worst)
+    descending = -np.sort(-np.nan_to_num(claims))
+    tails = (np.arange(counts.max()) + 0.5) / counts[:, None]
+    # Beyond a risk's own count the tails exceed 1. Those points are not drawn.
+    fitted = quantiles(np.log(np.minimum(tails, 0.999999)))
+    return [
+        _Quantiles(fitted[risk, :count], descending[risk, :count])
+        for risk, count in enumerate(counts)
+    ]
+
+
+@in_float64
+def qq(
+    fit: Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
+) -> np.ndarray:
+    """Plot each risk's claims against the quantiles of its fitted severity.
+
+    With terms, floors or limits, each claim is shown as the severity's quantile at its own level.
+
+    Args:
+        fit: a fit that has its claims.
+        risks: the names of the risks to draw. By default, the 12 that fit worst.
+        figure: the figure to draw on. By default, a new one.
+
+    Returns:
+        An array of axes, one for each risk drawn.
+    """
+    names = list(estimate_of(fit).names)
+    by_risk = _quantiles_by_risk(fit)
+    worst_first = np.argsort([-points.misfit for points in by_risk])
+    chosen = _chosen(names, risks) if risks else sorted(worst_first[:_MOST_PANELS])
     figure, axes = panels(figure, len(chosen))
     for ax, risk in zip(axes, chosen, strict=True):
-        ax.loglog(*pairs[risk], ".", color=BLUE, markersize=3)
-        ends = pairs[risk][1][[0, -1]]
+        points = by_risk[risk]
+        ax.loglog(points.fitted, points.observed, ".", color=BLUE, markersize=3)
+        ends = points.observed[[0, -1]]
         ax.plot(ends, ends, color=GREY, linewidth=0.8)
         title(ax, f"{text(names[risk])} ({fit.severities.iloc[risk]})")
         ax.minorticks_off()
@@ -98,150 +106,253 @@ def qq(
     return np.array(axes)
 
 
+class _Amounts(NamedTuple):
+    claims: pd.DataFrame
+    censored: pd.DataFrame  # Which of them are at a limit
+    thresholds: dict[Hashable, float]  # Where each spliced severity's tail begins
+
+
+class _Measured(NamedTuple):
+    value: float
+    error: float  # Its standard error
+
+
+# A statistic of the excesses over a threshold, given which of them are censored.
+_Measure: TypeAlias = Callable[[np.ndarray, np.ndarray], _Measured]
+
+
+def _none_marked(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(False, table.index, table.columns)
+
+
+def _amounts(source: Claims | Fit) -> _Amounts:
+    """The claims of a table or a fit. A fit's claims have its size terms divided out."""
+    if not isinstance(source, Fit):
+        table = as_table(source)
+        return _Amounts(table, _none_marked(table), {})
+    data = estimate_of(source).observations("This plot")
+    names = data.claims.columns
+    model = source.model
+    sample = jax.device_get(model.sample_of(data.values, data.conditions))
+    table = pd.DataFrame(sample.claims.T, columns=names)
+    if sample.censored is None:
+        censored = _none_marked(table)
+    else:
+        censored = pd.DataFrame(sample.censored.T, columns=names)
+    thresholds = {
+        names[column]: threshold
+        for columns, severity in model.severity.groups(model.dim)
+        if isinstance(severity, Spliced)
+        for column, threshold in zip(columns, severity.threshold, strict=True)
+    }
+    return _Amounts(table, censored, thresholds)
+
+
+def _trial_thresholds(exact: np.ndarray) -> np.ndarray:
+    """Exact claims from the median up, at ranks that crowd toward the largest."""
+    descending = np.sort(exact)[::-1]
+    median_rank = max(len(exact) // 2, _LEAST_ABOVE)
+    ranks = np.geomspace(_LEAST_ABOVE, median_rank, _THRESHOLDS).astype(int)
+    thresholds = np.unique(descending[ranks[ranks < len(exact)]])
+    return thresholds[thresholds < exact.max(initial=0)]
+
+
+def _draw_measure(ax: Axes, claims: np.ndarray, censored: np.ndarray, measure: _Measure) -> None:
+    """One risk's statistic above each threshold, with its band."""
+    thresholds = _trial_thresholds(claims[~censored])
+    measured = []
+    for threshold in thresholds:
+        above = claims > threshold
+        measured.append(measure(claims[above] - threshold, censored[above]))
+    values = np.array([each.value for each in measured])
+    margins = _Z_95 * np.array([each.error for each in measured])
+    lower = values - margins
+    upper = values + margins
+    ax.fill_between(thresholds, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
+    ax.plot(thresholds, values, color=BLUE)
+
+
 def _over_thresholds(
-    source: Any, risks: Any, figure: Figure | None, name: str, measure: Any
+    source: Claims | Fit,
+    risks: Sequence[Hashable] | None,
+    figure: Figure | None,
+    name: str,
+    measure: _Measure,
 ) -> np.ndarray:
-    """`measure(excesses, censored)` gives a value and its standard error."""
-    table, censored, thresholds = _amounts(source)
-    chosen = _chosen(list(table.columns), table.columns[:_MOST_PANELS] if risks is None else risks)
+    amounts = _amounts(source)
+    names = list(amounts.claims.columns)
+    chosen = _chosen(names, names[:_MOST_PANELS] if risks is None else risks)
     figure, axes = panels(figure, len(chosen))
-    for ax, risk in zip(axes, table.columns[chosen], strict=True):
-        positive = table[risk] > 0
-        claims = table[risk][positive].to_numpy()
-        capped = censored[risk][positive].to_numpy()
-        exact = np.sort(claims[~capped])[::-1]
-        ranks = np.geomspace(_LEAST_ABOVE, max(len(exact) // 2, _LEAST_ABOVE), 30).astype(int)
-        levels = np.unique(exact[ranks[ranks < len(exact)]])
-        levels = levels[levels < exact.max(initial=0)]
-        found = np.reshape(
-            [measure(claims[claims > u] - u, capped[claims > u]) for u in levels], (-1, 2)
-        )
-        values, errors = found.T
-        ax.fill_between(
-            levels,
-            values - 1.96 * errors,
-            values + 1.96 * errors,
-            color=BLUE,
-            alpha=0.2,
-            linewidth=0,
-        )
-        ax.plot(levels, values, color=BLUE)
-        if risk in thresholds:
-            ax.axvline(thresholds[risk], color=ORANGE, linestyle="--")
+    for ax, column in zip(axes, chosen, strict=True):
+        risk = names[column]
+        claims = amounts.claims[risk].to_numpy()
+        censored = amounts.censored[risk].to_numpy()
+        positive = claims > 0
+        _draw_measure(ax, claims[positive], censored[positive], measure)
+        if risk in amounts.thresholds:
+            ax.axvline(amounts.thresholds[risk], color=ORANGE, linestyle="--")
         title(ax, text(risk))
     figure.supxlabel("Threshold", fontsize=10)
     figure.supylabel(f"{name}, with 95% band", fontsize=10)
     return np.array(axes)
 
 
+def _mean_excess(excesses: np.ndarray, censored: np.ndarray) -> _Measured:
+    """Censored excesses add to the total but not to the count, as for an exponential law."""
+    count = (~censored).sum()
+    return _Measured(excesses.sum() / count, excesses.std() / count**0.5)
+
+
+def _tail_shape(excesses: np.ndarray, censored: np.ndarray) -> _Measured:
+    """The generalised Pareto shape by maximum likelihood, with its asymptotic error."""
+    scaled = excesses / np.median(excesses)
+    sample = stats.CensoredData.right_censored(scaled, censored) if censored.any() else scaled
+    # The search starts from a moderately heavy tail with a median near 1.
+    shape, _location, _scale = stats.genpareto.fit(sample, 0.2, floc=0, scale=1.3)
+    count = (~censored).sum()
+    return _Measured(shape, max(1 + shape, 0.5) / count**0.5)
+
+
 @in_float64
 def mean_excess(
-    claims: Any, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
+    claims: Claims | Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
 ) -> np.ndarray:
-    """The mean excess over each threshold, of a table or a fit. A Pareto tail makes it straight."""
+    """Plot the mean excess over each threshold. It is a straight line where a Pareto tail holds.
 
-    def measure(excesses: np.ndarray, censored: np.ndarray) -> tuple[float, float]:
-        count = (~censored).sum()
-        return excesses.sum() / count, excesses.std() / count**0.5
+    Args:
+        claims: a table of claims, or a fit. A fit's claims have its size terms divided out, and a
+            dashed line marks where a spliced severity's tail begins.
+        risks: the names of the risks to draw. By default, the first 12.
+        figure: the figure to draw on. By default, a new one.
 
-    return _over_thresholds(claims, risks, figure, "Mean excess", measure)
+    Returns:
+        An array of axes, one for each risk drawn.
+    """
+    return _over_thresholds(claims, risks, figure, "Mean excess", _mean_excess)
 
 
 @in_float64
 def threshold_stability(
-    claims: Any, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
+    claims: Claims | Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
 ) -> np.ndarray:
-    """The generalised Pareto shape above each threshold. It is level where such a tail holds."""
+    """Plot the generalised Pareto shape above each threshold. It is level where such a tail holds.
 
-    def measure(excesses: np.ndarray, censored: np.ndarray) -> tuple[float, float]:
-        scaled = excesses / np.median(excesses)
-        sample = stats.CensoredData.right_censored(scaled, censored) if censored.any() else scaled
-        shape = stats.genpareto.fit(sample, 0.2, floc=0, scale=1.3)[0]
-        return shape, max(1 + shape, 0.5) / (~censored).sum() ** 0.5
+    Args:
+        claims: a table of claims, or a fit. A fit's claims have its size terms divided out, and a
+            dashed line marks where a spliced severity's tail begins.
+        risks: the names of the risks to draw. By default, the first 12.
+        figure: the figure to draw on. By default, a new one.
 
-    return _over_thresholds(claims, risks, figure, "Tail shape", measure)
-
-
-def _terms(fit: Fit, risks: list[int]) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
-    """Each part and term, with its columns over the fitted rows and the risks' coefficients."""
-    estimate = estimate_of(fit)
-    conditions = estimate.observations("A plot of effects").conditions
-    for part in ("occurrence", "size"):
-        design: Design = getattr(estimate.encoder.designs, part)
-        for term in dict.fromkeys(design.owners):
-            own = np.array(design.owners) == term
-            yield (
-                part,
-                term,
-                getattr(conditions, part)[own],
-                getattr(fit.model.effects, part).values[risks][:, own],
-            )
+    Returns:
+        An array of axes, one for each risk drawn.
+    """
+    return _over_thresholds(claims, risks, figure, "Tail shape", _tail_shape)
 
 
-def _along(term: str, columns: np.ndarray, rows: pd.DataFrame) -> pd.Series:
+class _Term(NamedTuple):
+    """One term of a fitted formula."""
+
+    part: str  # "occurrence" or "size"
+    name: str
+    columns: np.ndarray  # (columns, rows): its part of the design matrix
+    coefficients: np.ndarray  # (risks, columns)
+
+    @property
+    def log_factors(self) -> np.ndarray:
+        """Its effect on each risk in each row, less its mean over the rows: (risks, rows)."""
+        return self.coefficients @ (self.columns - self.columns.mean(1, keepdims=True))
+
+
+def _terms(fit: Fit, conditions: Conditions, risks: list[int]) -> Iterator[_Term]:
+    for part in PARTS:
+        design: formulas.Design = getattr(estimate_of(fit).encoder.designs, part)
+        for name in dict.fromkeys(design.owners):
+            own = np.array(design.owners) == name
+            columns = getattr(conditions, part)[own]
+            coefficients = getattr(fit.model.effects, part).values[risks][:, own]
+            yield _Term(part, name, columns, coefficients)
+
+
+def _is_interaction(name: str) -> bool:
+    return ":" in name
+
+
+def _calendar_variable(term: str, dates: pd.DatetimeIndex) -> pd.Series | None:
+    """What a term reads from the dates, if it is a trend, a weekday or a season."""
+    if term == "trend":
+        return pd.Series(dates, name=term)
+    if term == "weekday":
+        days = dates.strftime("%a")
+        _, first_of_each = np.unique(dates.day_of_week, return_index=True)
+        return pd.Series(pd.Categorical(days, categories=days[first_of_each]), name=term)
+    if term.startswith("season(") and not _is_interaction(term):
+        return pd.Series(dates.day_of_year, name="Day of the year")
+    return None
+
+
+def _x_values(term: _Term, covariates: pd.DataFrame, dates: pd.DatetimeIndex | None) -> pd.Series:
     """What to draw a term against: the one variable that it depends on, or else its own value."""
-    dates = dates_of(rows.index)
-    if dates is not None and term not in rows:
-        calendar = {
-            "trend": dates,
-            "weekday": pd.Categorical(
-                dates.strftime("%a"),
-                dates.strftime("%a")[np.unique(dates.day_of_week, return_index=True)[1]],
-            ),
-        }
-        if term in calendar or re.fullmatch(r"season\([^:]*\)", term):
-            return pd.Series(
-                calendar.get(term, dates.day_of_year),
-                name=term if term in calendar else "Day of the year",
-            )
-    used = [name for name in rows if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", term)]
-    if len(used) == 1 and ":" not in term:
-        return rows[used[0]].reset_index(drop=True)
-    if used and all(rows[name].dtype.kind not in "iuf" for name in used):
-        return rows[used].astype(str).agg(":".join, axis=1).rename(term).reset_index(drop=True)
-    return pd.Series(columns.sum(0), name=term)
+    if dates is not None and term.name not in covariates:
+        from_dates = _calendar_variable(term.name, dates)
+        if from_dates is not None:
+            return from_dates
+    variables = formulas.variables(term.name)
+    used = [name for name in covariates if name in variables]
+    rows = covariates[used].reset_index(drop=True)
+    if len(used) == 1 and not _is_interaction(term.name):
+        return rows.squeeze("columns")
+    if used and all(dtype.kind not in "iuf" for dtype in rows.dtypes):
+        combined_levels = rows.astype(str).agg(":".join, axis=1)
+        return combined_levels.rename(term.name)
+    return pd.Series(term.columns.sum(0), name=term.name)
 
 
-def _draw_effect(ax: Axes, along: pd.Series, effects: np.ndarray) -> list[Any]:
-    means = pd.DataFrame(effects.T).groupby(along, observed=True).mean()
-    if along.dtype.kind in "iufM":
-        style: dict[str, Any] = (
-            {} if ":" not in str(along.name) else {"linestyle": "", "marker": "."}
-        )
-        return ax.plot(means.index, np.exp(means), linewidth=1.2, **style)
-    lines = ax.plot(range(len(means)), np.exp(means), "o", markersize=4)
-    label(ax.xaxis, means.index, rotation=90 if len(means) > 7 else 0)
-    return lines
+def _draw_effect(ax: Axes, x: pd.Series, log_factors: np.ndarray) -> list[Line2D]:
+    """Each risk's factor at each value of x: a line over numbers or dates, and otherwise dots."""
+    factors = np.exp(pd.DataFrame(log_factors.T).groupby(x, observed=True).mean())
+    if x.dtype.kind not in "iufM":
+        dots = ax.plot(range(len(factors)), factors, "o", markersize=4)
+        label(ax.xaxis, factors.index, rotation=90 if len(factors) > 7 else 0)
+        return dots
+    if _is_interaction(str(x.name)):
+        return ax.plot(factors.index, factors, linewidth=1.2, linestyle="", marker=".")
+    return ax.plot(factors.index, factors, linewidth=1.2)
 
 
 def effects(
     fit: Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
 ) -> np.ndarray:
-    """Each term's factor on the claim rate or size, against its mean over the rows."""
-    names = list(estimate_of(fit).names)
+    """Plot each term's factor on the claim rate or size, relative to its mean over the rows.
+
+    Args:
+        fit: a fit with `occurrence` or `size` terms, which has its claims.
+        risks: the names of the risks to draw, each as a line in every panel. By default, all.
+        figure: the figure to draw on. By default, a new one.
+
+    Returns:
+        An array of axes, one for each term.
+    """
+    estimate = estimate_of(fit)
+    names = list(estimate.names)
     chosen = _chosen(names, names if risks is None else risks)
-    terms = list(_terms(fit, chosen))
-    data = estimate_of(fit).observations("A plot of effects")
+    data = estimate.observations("A plot of effects")
+    terms = list(_terms(fit, data.conditions, chosen))
     if not terms:
         raise DataError("This fit has no terms to draw. Fit with occurrence= or size=.")
-    rows = covariate_frame(data.inputs.covariates, data.claims.index)
+    covariates = covariate_frame(data.inputs.covariates, data.claims.index)
+    dates = estimate.calendar.dates(data.claims.index)
+
     figure, axes = panels(figure, len(terms))
-    for ax, (part, term, columns, values) in zip(axes, terms, strict=True):
-        along = _along(term, columns, rows)
-        lines = _draw_effect(ax, along, values @ (columns - columns.mean(1, keepdims=True)))
+    for ax, term in zip(axes, terms, strict=True):
+        x = _x_values(term, covariates, dates)
+        lines = _draw_effect(ax, x, term.log_factors)
         ax.axhline(1, color=GREY, linewidth=0.6)
-        ax.set_xlabel(text(along.name), fontsize=9, family=fonts([along.name]))
-        ax.tick_params(axis="x", labelsize=8, labelrotation=30 if along.dtype.kind == "M" else None)
-        title(ax, f"{part}: {text(term)}")
-    if len(chosen) <= 10:
+        ax.set_xlabel(text(x.name), fontsize=9, family=fonts([x.name]))
+        ax.tick_params(axis="x", labelsize=8, labelrotation=30 if x.dtype.kind == "M" else None)
+        title(ax, f"{term.part}: {text(term.name)}")
+    if len(chosen) <= _MOST_IN_LEGEND:
         shown = [text(names[risk]) for risk in chosen]
-        figure.legend(
-            lines,
-            shown,
-            loc="outside upper center",
-            ncols=5,
-            frameon=False,
-            prop={"family": fonts(shown), "size": 9},
-        )
+        font = {"family": fonts(shown), "size": 9}
+        figure.legend(lines, shown, loc="outside upper center", ncols=5, frameon=False, prop=font)
     figure.supylabel("Factor", fontsize=10)
     return np.array(axes)

@@ -1,8 +1,9 @@
 """Plots, by matplotlib. Each draws on the axes given, or on new ones, and returns them."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from scipy.cluster import hierarchy
@@ -13,95 +14,138 @@ from cbjax.checks.diagnostics import Diagnostics
 from cbjax.data.dates import dates_of
 from cbjax.data.tables import as_table
 from cbjax.fits.fit import Fit
-from cbjax.hints import Adjustment
+from cbjax.hints import Adjustment, Claims
 from cbjax.inference.intervals import Errors
 from cbjax.runtime.display import number, percent
 from cbjax.views.canvas import BLUE, ORANGE, axes, fonts, label, text
 
+_MOST_DOTTED_RISKS = 6
+_MOST_TIME_BINS = 300
+_MOST_NUMBERED_RISKS = 10  # Whose correlations are written in their cells
+_MOST_OPTIMALLY_ORDERED = 200  # The best order of more risks is slow to find.
+_MOST_LISTED_INTERVALS = 30
+_TAIL_POINTS = 600
+_LEAST_TAIL_RANK = 5  # The few largest simulated totals are too noisy to draw.
+_MOST_LINEAR_RATIO = 12  # Of the largest total to the typical one, on a linear axis
 
-def claims(table: Any, ax: Axes | None = None) -> Axes:
-    """Claims over time: a dot each for up to six risks, else a row of shades for each risk."""
+
+def _claim_dots(ax: Axes, table: pd.DataFrame, time: np.ndarray | pd.Index) -> None:
+    dots = []
+    for amounts in table.to_numpy().T:
+        claimed = amounts > 0
+        dots.append(ax.scatter(time[claimed], amounts[claimed], s=5, alpha=0.6, linewidths=0))
+    ax.legend(
+        dots,
+        map(text, table.columns),
+        prop={"family": fonts(table.columns)},
+        ncols=_MOST_DOTTED_RISKS,
+        frameon=False,
+        markerscale=3,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+    )
+    ax.set(yscale="log", ylabel="Claim")
+
+
+def _claim_shades(ax: Axes, table: pd.DataFrame, time: np.ndarray | pd.Index) -> None:
+    rows = len(table)
+    bins = np.arange(rows) * min(rows, _MOST_TIME_BINS) // rows
+    means = table.groupby(bins).mean().to_numpy().T
+    first_rows = np.flatnonzero(np.diff(bins, prepend=-1))
+    shades = ax.pcolormesh(
+        time[first_rows],
+        range(len(means)),
+        np.ma.masked_less_equal(means, 0),
+        norm=LogNorm(),
+        cmap="viridis_r",
+        rasterized=True,
+    )
+    ax.figure.colorbar(shades, ax=ax, label="Mean claim a period", shrink=0.6)
+    label(ax.yaxis, table.columns)
+    ax.invert_yaxis()
+
+
+def claims(table: Claims, ax: Axes | None = None) -> Axes:
+    """Plot the claims over time.
+
+    Up to six risks have a dot for each claim. With more, each risk is a row shaded by its mean
+    claim.
+
+    Args:
+        table: the claims, with one row per period and one column per risk.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     frame = as_table(table)
     dates = dates_of(frame.index)
     time = np.arange(len(frame)) if dates is None else dates
-    values = frame.to_numpy()
-    if frame.shape[1] <= 6:
-        ax = axes(ax, 9)
-        dots = [ax.scatter(time[x > 0], x[x > 0], s=5, alpha=0.6, linewidths=0) for x in values.T]
-        ax.legend(
-            dots,
-            map(text, frame.columns),
-            prop={"family": fonts(frame.columns)},
-            ncols=6,
-            frameon=False,
-            markerscale=3,
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-        )
-        ax.set(yscale="log", ylabel="Claim")
+    if len(frame.columns) <= _MOST_DOTTED_RISKS:
+        ax = axes(ax, width=9)
+        _claim_dots(ax, frame, time)
     else:
-        ax = axes(ax, 9, 8)
-        bins = np.arange(len(frame)) * min(len(frame), 300) // len(frame)
-        means = frame.groupby(bins).mean().to_numpy().T
-        starts = time[np.flatnonzero(np.diff(bins, prepend=-1))]
-        shades = ax.pcolormesh(
-            starts,
-            range(len(means)),
-            np.ma.masked_less_equal(means, 0),
-            norm=LogNorm(),
-            cmap="viridis_r",
-            rasterized=True,
-        )
-        ax.figure.colorbar(shades, ax=ax, label="Mean claim a period", shrink=0.6)
-        label(ax.yaxis, frame.columns)
-        ax.invert_yaxis()
+        ax = axes(ax, width=9, height=8)
+        _claim_shades(ax, frame, time)
     ax.set_xlabel("Period" if dates is None else "Date")
     return ax
 
 
+def _clustered(matrix: pd.DataFrame) -> pd.DataFrame:
+    """The correlation matrix, reordered so that similar risks are neighbours."""
+    dim = len(matrix)
+    distances = 1 - matrix.to_numpy()[np.triu_indices(dim, 1)]
+    tree = hierarchy.linkage(distances, "average", optimal_ordering=dim <= _MOST_OPTIMALLY_ORDERED)
+    order = hierarchy.leaves_list(tree)
+    return matrix.iloc[order, order]
+
+
 def correlation(fit: Fit, ax: Axes | None = None, cluster: bool = True) -> Axes:
-    """The correlation matrix, with similar risks side by side."""
+    """Plot the copula's correlation matrix as a heat map.
+
+    Args:
+        fit: a fit whose copula has a correlation matrix.
+        ax: the axes to draw on. By default, those of a new figure.
+        cluster: whether to put similar risks side by side, when there are more than three.
+
+    Returns:
+        The axes.
+    """
     matrix = fit.correlation
     dim = len(matrix)
     if cluster and dim > 3:
-        distances = 1 - matrix.to_numpy()[np.triu_indices(dim, 1)]
-        order = hierarchy.leaves_list(
-            hierarchy.linkage(distances, "average", optimal_ordering=dim <= 200)
-        )
-        matrix = matrix.iloc[order, order]
-    ax = axes(ax, *((5.5, 4.5) if dim <= 12 else (9.5, 8.5)))
-    ax.figure.colorbar(
-        ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), ax=ax, label="Correlation", shrink=0.7
-    )
+        matrix = _clustered(matrix)
+    width, height = (5.5, 4.5) if dim <= 12 else (9.5, 8.5)
+    ax = axes(ax, width, height)
+    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
+    ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.7)
     label(ax.xaxis, matrix.columns, rotation=90 if dim > 4 else 0)
     label(ax.yaxis, matrix.index)
-    for (row, column), rho in np.ndenumerate(matrix.to_numpy() if dim <= 10 else np.empty((0, 0))):
-        ax.text(
-            column,
-            row,
-            f"{rho:.2f}",
-            ha="center",
-            va="center",
-            fontsize=9,
-            color="white" if abs(rho) > 0.6 else "black",
-        )
+    if dim <= _MOST_NUMBERED_RISKS:
+        for (row, column), rho in np.ndenumerate(matrix.to_numpy()):
+            colour = "white" if abs(rho) > 0.6 else "black"
+            ax.text(column, row, f"{rho:.2f}", ha="center", va="center", fontsize=9, color=colour)
     return ax
 
 
 def active_sets(diagnostics: Diagnostics, ax: Axes | None = None) -> Axes:
-    """Observed against expected numbers of periods."""
+    """Plot the observed and the expected number of periods in which each set of risks has claims.
+
+    With many risks, periods are counted by how many risks have a claim.
+
+    Args:
+        diagnostics: the result of `Fit.diagnose`.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     table = diagnostics.active_sets
-    ax = axes(ax, 8)
+    ax = axes(ax, width=8)
     place = np.arange(len(table))
+    dot_size = 6 if len(table) < 40 else 3
     ax.bar(place, table["observed"], color=BLUE, label="Observed")
-    ax.plot(
-        place,
-        table["expected"],
-        "o",
-        color=ORANGE,
-        markersize=6 if len(table) < 40 else 3,
-        label="Expected",
-    )
+    ax.plot(place, table["expected"], "o", color=ORANGE, markersize=dot_size, label="Expected")
     if table.index.dtype.kind == "i":
         ax.set_xlabel("Number of risks with a claim")
     else:
@@ -111,27 +155,22 @@ def active_sets(diagnostics: Diagnostics, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def intervals(
-    errors: Errors,
-    params: Any = None,
-    ax: Axes | None = None,
-    level: float = 0.95,
-    adjust: Adjustment = None,
-) -> Axes:
-    """Estimates with their intervals; by default the correlations. Many make a sorted band."""
-    if params is None:
-        groups = errors.estimates.index.str.split("[").str[0]
-        params = "rho" if "rho" in groups else groups[-1]
-    table = errors.conf_int(level, params, adjust)
+def _default_group(errors: Errors) -> str:
+    """The correlations if there are any, and otherwise the last group of parameters."""
+    groups = [name.split("[")[0] for name in errors.estimates.index]
+    return "rho" if "rho" in groups else groups[-1]
+
+
+def _interval_list(ax: Axes, table: pd.DataFrame) -> None:
     place = np.arange(len(table))
-    if len(table) <= 30:
-        ax = axes(ax, 7, 1.2 + 0.3 * len(table))
-        ax.hlines(place, table["lower"], table["upper"], color=BLUE)
-        ax.plot(table["estimate"], place, "o", color=BLUE)
-        label(ax.yaxis, table.index)
-        ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate and {percent(level)} interval")
-        return ax
-    ax = axes(ax, 8)
+    ax.hlines(place, table["lower"], table["upper"], color=BLUE)
+    ax.plot(table["estimate"], place, "o", color=BLUE)
+    label(ax.yaxis, table.index)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+
+
+def _interval_band(ax: Axes, table: pd.DataFrame) -> None:
+    place = np.arange(len(table))
     table = table.sort_values("estimate")
     ax.vlines(
         place,
@@ -143,71 +182,114 @@ def intervals(
         rasterized=True,
     )
     ax.plot(place, table["estimate"], color=ORANGE)
-    ax.set(
-        xlabel=f"The {len(table):,} parameters, in order of their {errors.centre}",
-        ylabel=f"Estimate and {percent(level)} interval",
-    )
+
+
+def intervals(
+    errors: Errors,
+    params: str | Sequence[str] | None = None,
+    ax: Axes | None = None,
+    level: float = 0.95,
+    adjust: Adjustment = None,
+) -> Axes:
+    """Plot estimates with their confidence intervals.
+
+    Up to 30 parameters are listed by name. More are drawn as a band, in order of their estimates.
+
+    Args:
+        errors: the result of `Fit.godambe` or `Fit.bootstrap`.
+        params: a group such as "rho", a label such as "mu[Building]", or a list of either. By
+            default the correlations or, if there are none, the last group of parameters.
+        ax: the axes to draw on. By default, those of a new figure.
+        level: the confidence level.
+        adjust: makes the intervals hold jointly, by "bonferroni" or "ellipse".
+
+    Returns:
+        The axes.
+    """
+    if params is None:
+        params = _default_group(errors)
+    table = errors.conf_int(level, params, adjust)
+    caption = f"Estimate and {percent(level)} interval"
+    if len(table) <= _MOST_LISTED_INTERVALS:
+        ax = axes(ax, width=7, height=1.2 + 0.3 * len(table))
+        _interval_list(ax, table)
+        ax.set_xlabel(caption)
+    else:
+        ax = axes(ax, width=8)
+        _interval_band(ax, table)
+        ax.set_xlabel(f"The {len(table):,} parameters, in order of their {errors.centre}")
+        ax.set_ylabel(caption)
     return ax
 
 
 def tail(risk: Risk, ax: Axes | None = None) -> Axes:
-    """The chance of exceeding each total, with VaR, shortfall and the observed totals."""
+    """Plot the chance of exceeding each total, beside any observed totals.
+
+    Vertical lines mark the VaR and the expected shortfall at the highest level asked for.
+
+    Args:
+        risk: the result of `Fit.risk`.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax)
-    level = risk.var.index.max()
-    ordered = np.sort(risk.totals)[::-1]
-    ranks = np.unique(np.geomspace(5, len(ordered), 600).astype(int))
-    ax.semilogy(ordered[ranks - 1], ranks / len(ordered), color=BLUE, label="Model")
+    simulated = np.sort(risk.totals)[::-1]
+    ranks = np.unique(np.geomspace(_LEAST_TAIL_RANK, len(simulated), _TAIL_POINTS).astype(int))
+    ax.semilogy(simulated[ranks - 1], ranks / len(simulated), color=BLUE, label="Model")
     if len(risk.observed):
-        seen = np.sort(risk.observed)[::-1]
-        ax.plot(
-            seen,
-            (np.arange(len(seen)) + 1) / (len(seen) + 1),
-            "o",
-            color="black",
-            markersize=4,
-            label="Observed",
-        )
+        observed = np.sort(risk.observed)[::-1]
+        chances = (np.arange(len(observed)) + 1) / (len(observed) + 1)
+        ax.plot(observed, chances, "o", color="black", markersize=4, label="Observed")
+
+    level = risk.var.index.max()
     for name, value, style in (("VaR", risk.var[level], "--"), ("Shortfall", risk.es[level], ":")):
         if np.isfinite(value):
-            ax.axvline(
-                value,
-                color=ORANGE,
-                linestyle=style,
-                label=f"{name} {percent(level)}: {number(value)}",
-            )
+            caption = f"{name} {percent(level)}: {number(value)}"
+            ax.axvline(value, color=ORANGE, linestyle=style, label=caption)
     ax.set(xlabel=f"Total over {risk.span}", ylabel="Chance of exceeding it")
     ax.legend(frameon=False)
     return ax
 
 
 def fan(test: Backtest, ax: Axes | None = None) -> Axes:
-    """Each window's forecast, as a band and a 99% point, against the total that was observed."""
+    """Plot each window's forecast against the total that was observed.
+
+    A forecast is drawn as its median, its band from 5% to 95%, and its 99% point.
+
+    Args:
+        test: the result of a backtest.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     table = test.windows
-    ax = axes(ax, 9)
+    ax = axes(ax, width=9)
     dates = dates_of(table.index)
     time = np.arange(len(table)) if dates is None else dates
-    ax.fill_between(
-        time, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0, label="5% to 95%"
-    )
+    lower = table["lower"]
+    upper = table["upper"]
+    ax.fill_between(time, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label="5% to 95%")
     ax.plot(time, table["median"], color=BLUE, linewidth=1, label="Median")
     ax.plot(time, table["var"], color=BLUE, linewidth=0.8, linestyle="--", label="99%")
-    missed = (
-        (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
-    ).to_numpy()
-    for marked, colour, name in (
-        (~missed, "black", "Observed"),
-        (missed, ORANGE, "Outside the band"),
-    ):
-        ax.plot(
-            time[marked], table["observed"][marked], "o", color=colour, markersize=3.5, label=name
-        )
+
+    observed = table["observed"]
+
+    def mark(windows: np.ndarray, colour: str, name: str) -> None:
+        ax.plot(time[windows], observed[windows], "o", color=colour, markersize=3.5, label=name)
+
+    missed = ((observed < lower) | (observed > upper)).to_numpy()
+    mark(~missed, "black", "Observed")
+    mark(missed, ORANGE, "Outside the band")
+
     typical = table["median"].median()
-    if typical > 0 and table[["var", "observed"]].max(axis=None) > 12 * typical:
+    largest = table[["var", "observed"]].max(axis=None)
+    if typical > 0 and largest > _MOST_LINEAR_RATIO * typical:
         ax.set_yscale("symlog", linthresh=typical / 100)
     ax.set_ylim(bottom=0)
-    ax.set(
-        xlabel="Window" if dates is None else "Start of the window",
-        ylabel=f"Total over {test.span}",
-    )
+    ax.set_xlabel("Window" if dates is None else "Start of the window")
+    ax.set_ylabel(f"Total over {test.span}")
     ax.legend(frameon=False, ncols=5, fontsize=9, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
