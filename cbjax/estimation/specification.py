@@ -10,6 +10,7 @@ import numpy as np
 
 from cbjax.data.formulas import formulas_by_risk, parsed, term_label
 from cbjax.errors import DataError, check_choice, check_count, listing
+from cbjax.hints import Amounts, Optimizer
 from cbjax.model.copulas import Copula
 from cbjax.model.copulas.base import FAMILIES, scalar
 from cbjax.model.copulas.elliptical import EllipticalCopula
@@ -24,19 +25,42 @@ MOST_RISKS = 1000
 MOST_FOR_STUDENT_PAIRS = 500
 # Up to here the full likelihood of an elliptical copula is evaluated; above, it is sampled.
 MOST_FOR_QUADRATURE = 10
+# Above this an elliptical copula is fitted pair by pair, unless the full likelihood is asked for.
+_MOST_FOR_FULL_BY_DEFAULT = 3
 
 
 @dataclass(frozen=True)
 class Specification:
-    """Tuples have an entry a risk, or are empty."""
+    """The options of a fit, checked and in one form. The field names are keys of saved files.
+
+    Attributes:
+        family: the copula's class.
+        method: "full" or "pairwise", the likelihood that is maximised.
+        stochastic: whether the full likelihood is climbed by sampling, rather than evaluated.
+        factors: the number of factors in the correlation matrix, or None for a free matrix.
+        shrinkage: the target's weight in the matrix, or None to choose it from the data.
+        df: Student's degrees of freedom if they are held fixed.
+        optimizer: the user's own, if any.
+        event: whether the copula takes its event form.
+        persistence: whether the latent normals are correlated over time.
+        common_memory: whether the risks' sum has a persistence of its own.
+        severity: the name of each risk's severity law, or "auto".
+        tail_from: each risk's threshold for a spliced tail, or None for the default rule. Empty
+            if none was given.
+        occurrence: each risk's formula for its claim rate, with "" for no terms.
+        size: each risk's formula for its claim size, likewise.
+        pool: the terms whose coefficients are pooled over the risks.
+        min_claims: if set, risks with fewer claims are left out.
+        seed: the random key, as one 64-bit number.
+    """
 
     family: type[Copula]
     method: str
     stochastic: bool = False
     factors: int | None = None
-    shrinkage: float | None = None  # None: chosen from the data
+    shrinkage: float | None = None
     df: float | None = None
-    optimizer: Any = None
+    optimizer: Optimizer | None = None
     event: bool = False
     persistence: bool = False
     common_memory: bool = False
@@ -44,63 +68,102 @@ class Specification:
     tail_from: tuple[float | None, ...] = ()
     occurrence: tuple[str, ...] = ()
     size: tuple[str, ...] = ()
-    pool: tuple[str, ...] = ()  # Terms, not risks
+    pool: tuple[str, ...] = ()
     min_claims: int | None = None
     seed: int = 0
 
     @property
     def elliptical(self) -> bool:
+        """Whether the family has a correlation matrix."""
         return issubclass(self.family, EllipticalCopula)
 
     @property
     def copula(self) -> str:
+        """The copula's name, as `cb.fit` takes it."""
         return PREFIX + self.family.name if self.event else self.family.name
 
     def search(self, dim: int, copula: Copula | None = None) -> Search:
         """The parameters that a fit varies: those of the family, or of a fitted `copula`."""
         ranges = (copula or self.family).ranges(dim)
-        return Search.over(ranges, () if self.df is None else ("df",), self.factors)
+        fixed = () if self.df is None else ("df",)
+        return Search.over(ranges, fixed, self.factors)
 
     def start(self, corr: Array) -> Copula:
         """The member of the family that a fit starts from, given a rough correlation matrix."""
         copula = self.family.initial(corr)
-        return copula if self.df is None else copula.replace(df=self.df + 0 * corr[0, 0])
+        if self.df is None:
+            return copula
+        zero = 0 * corr[0, 0]  # Gives df the matrix's precision and kind of array.
+        return copula.replace(df=self.df + zero)
 
     def options(self, names: Sequence[Hashable]) -> dict[str, Any]:
         """The arguments of `cb.fit` that give this specification."""
-
-        def by_risk(values: Sequence[Any]) -> Any:
-            if len(set(values)) <= 1:
-                return (values[0] or None) if values else None
-            return {name: value for name, value in zip(names, values, strict=True) if value}
-
-        large = self.elliptical and self.method == "full" and len(names) > MOST_FOR_QUADRATURE
-        usual = "pairwise" if self.elliptical and len(names) > 3 else "full"
-        chosen = {
-            "method": None if self.method == usual else self.method,
-            "integration": "stochastic" if self.stochastic else "quadrature" if large else None,
+        dim = len(names)
+        always = {
+            "copula": self.copula,
+            "severity": _as_option(self.severity, names),
+            "persistence": self.persistence,
+        }
+        usual_method = _usual_method(self.family, dim)
+        unless_default = {
+            "method": None if self.method == usual_method else self.method,
+            "integration": self._integration(dim),
             "common_memory": self.common_memory or None,
             "pool": list(self.pool) or None,
             "key": self.seed if self.stochastic else None,
-            **{n: getattr(self, n) for n in ("factors", "shrinkage", "df", "min_claims")},
-            **{n: by_risk(getattr(self, n)) for n in ("tail_from", "occurrence", "size")},
+            "factors": self.factors,
+            "shrinkage": self.shrinkage,
+            "df": self.df,
+            "min_claims": self.min_claims,
+            "tail_from": _as_option(self.tail_from, names),
+            "occurrence": _as_option(self.occurrence, names),
+            "size": _as_option(self.size, names),
         }
-        always = {"copula": self.copula, "severity": by_risk(self.severity)}
-        stated = {name: value for name, value in chosen.items() if value is not None}
-        return always | {"persistence": self.persistence} | stated
+        return always | {name: value for name, value in unless_default.items() if value is not None}
+
+    def _integration(self, dim: int) -> str | None:
+        """The option `integration`, or None where it need not be stated."""
+        if self.stochastic:
+            return "stochastic"
+        large = self.elliptical and self.method == "full" and dim > MOST_FOR_QUADRATURE
+        return "quadrature" if large else None
 
 
-def checked_df(df: Any, family: type[Copula], dim: int) -> float | None:
-    if df is not None and "df" not in family.ranges(dim):
+def _usual_method(family: type[Copula], dim: int) -> str:
+    many = dim > _MOST_FOR_FULL_BY_DEFAULT
+    return "pairwise" if many and issubclass(family, EllipticalCopula) else "full"
+
+
+def _as_option(values: Sequence[str | float | None], names: Sequence[Hashable]) -> object:
+    """Each risk's value as a user would give it: once if they all agree, and None for none."""
+    if not values:
+        return None
+    if len(set(values)) == 1:
+        return values[0] or None
+    return {name: value for name, value in zip(names, values, strict=True) if value}
+
+
+def checked_df(df: float | None, family: type[Copula], dim: int) -> float | None:
+    """The degrees of freedom to hold fixed, if any, which must suit the family."""
+    if df is None:
+        return None
+    if "df" not in family.ranges(dim):
         raise DataError(f"df applies to copula='student_t', not {family.name!r}. Leave it out.")
-    return None if df is None else float(checked("df", scalar("df", df), 1.0, closed=True))
+    return float(checked("df", scalar("df", df), 1.0, closed=True))
 
 
 def copula_names() -> list[str]:
+    """The name of every family, and of its event form."""
     return [*FAMILIES, *(PREFIX + name for name in FAMILIES)]
 
 
+def _name_of(choice: object) -> Any:
+    """The name of a class of laws. Anything else is left as it is, to be checked."""
+    return getattr(choice, "name", choice) if isinstance(choice, type) else choice
+
+
 def severities_by_risk(severity: Any, names: Sequence[Hashable]) -> tuple[str, ...]:
+    """The name of each risk's severity, from one law, a list of them, or a mapping by risk."""
     if hasattr(severity, "items"):
         if unknown := [name for name in severity.keys() if name not in names]:  # noqa: SIM118
             raise DataError(
@@ -115,45 +178,48 @@ def severities_by_risk(severity: Any, names: Sequence[Hashable]) -> tuple[str, .
         choices = list(severity)
     else:
         choices = [severity] * len(names)
-    choices = [getattr(c, "name", c) if isinstance(c, type) else c for c in choices]
+    choices = [_name_of(choice) for choice in choices]
     for choice in choices:
         check_choice("severity", choice, [*SEVERITIES, "auto"])
     return tuple(choices)
 
 
 def _thresholds(
-    tail_from: Any, severities: Sequence[str], names: Sequence[Hashable]
+    tail_from: Amounts | None, severities: Sequence[str], names: Sequence[Hashable]
 ) -> tuple[float | None, ...]:
     if tail_from is None:
         return ()
     spliced = [name for name, law in zip(names, severities, strict=True) if law == "spliced"]
-    given = (
-        dict(tail_from.items())
-        if hasattr(tail_from, "items")
-        else dict.fromkeys(spliced or names, tail_from)
-    )
+    given: dict[Any, Any]
+    if hasattr(tail_from, "items"):
+        given = dict(tail_from.items())
+    else:
+        given = dict.fromkeys(spliced or names, tail_from)
     if others := [name for name in given if name not in spliced]:
         raise DataError(
             f"tail_from applies to risks with severity='spliced', and not to {listing(others)}. "
             "Change their severity, or leave it out."
         )
-    return tuple(
-        None
-        if given.get(name) is None
-        else float(checked("tail_from", scalar("tail_from", given[name]), 0.0))
-        for name in names
-    )
+    return tuple(_checked_threshold(given.get(name)) for name in names)
 
 
-def _pooled_terms(pool: Any, formulas: Sequence[str]) -> tuple[str, ...]:
+def _checked_threshold(threshold: float | None) -> float | None:
+    if threshold is None:
+        return None
+    return float(checked("tail_from", scalar("tail_from", threshold), 0.0))
+
+
+def _pooled_terms(pool: object, formulas: Sequence[str]) -> tuple[str, ...]:
     if pool is None or pool is False:
         return ()
     present = dict.fromkeys(term_label(term) for each in formulas for term in parsed(each))
     if pool is True and present:
         return tuple(present)
-    texts = (
-        [pool] if isinstance(pool, str) else list(pool) if isinstance(pool, list | tuple) else []
-    )
+    texts = []
+    if isinstance(pool, str):
+        texts = [pool]
+    elif isinstance(pool, list | tuple):
+        texts = list(pool)
     wanted = [term_label(term) for text in texts for term in parsed(str(text))]
     if not wanted or not set(wanted) <= set(present):
         raise DataError(
@@ -164,32 +230,19 @@ def _pooled_terms(pool: Any, formulas: Sequence[str]) -> tuple[str, ...]:
 
 
 def specify(names: Sequence[Hashable], options: Mapping[str, Any]) -> Specification:
-    """From the arguments of `cb.fit`."""
-    dependence = ("copula", "method", "integration", "factors", "shrinkage", "df", "optimizer")
-    specification = _dependence(len(names), *(options[name] for name in dependence))
-    check_choice("persistence", options["persistence"], (False, True))
-    check_choice("common_memory", options["common_memory"], (False, True))
-    if options["common_memory"] and (not options["persistence"] or len(names) == 1):
-        raise DataError("common_memory applies with persistence=True, to two risks or more.")
-    if options["persistence"] and len(names) == 1:
-        specification = replace(specification, family=FAMILIES["gaussian"])
-    elif options["persistence"] and (specification.event or not specification.elliptical):
-        cause = (
-            "an event form, whose quiet periods say nothing of the latent values"
-            if specification.elliptical
-            else "a copula without latent normals to carry the memory"
-        )
-        raise DataError(
-            f"persistence=True does not work with {specification.copula!r}, {cause}. Use "
-            "copula='gaussian' or 'student_t'."
-        )
+    """Check the arguments of `cb.fit`, given by name in `options`, for risks of these `names`."""
+    dim = len(names)
+    specification = _dependence(dim, options)
+    specification = _with_persistence(
+        specification, dim, options["persistence"], options["common_memory"]
+    )
     severity = severities_by_risk(options["severity"], names)
-    occurrence, size = (formulas_by_risk(n, options[n], names) for n in ("occurrence", "size"))
-    high, low = np.asarray(jax.random.key_data(as_key(options["key"]))).tolist()
+    occurrence = formulas_by_risk("occurrence", options["occurrence"], names)
+    size = formulas_by_risk("size", options["size"], names)
+    key_words = jax.random.key_data(as_key(options["key"]))
+    high, low = np.asarray(key_words).tolist()
     return replace(
         specification,
-        persistence=options["persistence"],
-        common_memory=options["common_memory"],
         severity=severity,
         tail_from=_thresholds(options["tail_from"], severity, names),
         occurrence=occurrence,
@@ -200,61 +253,100 @@ def specify(names: Sequence[Hashable], options: Mapping[str, Any]) -> Specificat
     )
 
 
-def _dependence(
-    dim: int,
-    copula: Any,
-    method: str,
-    integration: str,
-    factors: Any,
-    shrinkage: Any,
-    df: Any,
-    optimizer: Any,
+def _with_persistence(
+    specification: Specification, dim: int, persistence: bool, common: bool
 ) -> Specification:
-    name: Any = getattr(copula, "name", copula) if isinstance(copula, type) else copula
-    check_choice("copula", name, copula_names())
-    event = name not in FAMILIES
-    check_choice("method", method, ("auto", "full", "pairwise"))
-    check_choice("integration", integration, ("auto", "quadrature", "stochastic"))
-    automatic = isinstance(shrinkage, str) and shrinkage == "auto"
-    if not automatic and not (isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1):
+    check_choice("persistence", persistence, (False, True))
+    check_choice("common_memory", common, (False, True))
+    if common and (not persistence or dim == 1):
+        raise DataError("common_memory applies with persistence=True, to two risks or more.")
+    if persistence and dim == 1:  # Even one risk needs a latent normal to carry it.
+        specification = replace(specification, family=FAMILIES["gaussian"])
+    elif persistence and (specification.event or not specification.elliptical):
+        cause = (
+            "an event form, whose quiet periods say nothing of the latent values"
+            if specification.elliptical
+            else "a copula without latent normals to carry the memory"
+        )
+        raise DataError(
+            f"persistence=True does not work with {specification.copula!r}, {cause}. Use "
+            "copula='gaussian' or 'student_t'."
+        )
+    return replace(specification, persistence=persistence, common_memory=common)
+
+
+def _checked_shrinkage(shrinkage: object) -> float | None:
+    """The amount, or None for "auto"."""
+    if isinstance(shrinkage, str) and shrinkage == "auto":
+        return None
+    if not (isinstance(shrinkage, Real) and 0 <= float(shrinkage) <= 1):
         raise DataError(f"shrinkage must be 'auto' or a number from 0 to 1, not {shrinkage!r}.")
+    return float(shrinkage)
+
+
+def _check_optimizer(optimizer: object) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise DataError(f"optimizer must be one such as optax.adam(0.01), not {optimizer!r}.")
+
+
+def _checked_factors(factors: int | None, dim: int) -> int | None:
+    if factors is None:
+        return None
+    count = check_count("factors", factors)
+    if count >= dim:
+        raise DataError(f"factors must be below the number of risks, {dim}, not {count}.")
+    return count
+
+
+def _dependence(dim: int, options: Mapping[str, Any]) -> Specification:
+    """The part of the specification that concerns the copula and how it is fitted."""
+    name = _name_of(options["copula"])
+    method = options["method"]
+    integration = options["integration"]
+    optimizer = options["optimizer"]
+    check_choice("copula", name, copula_names())
+    check_choice("method", method, ("auto", "full", "pairwise"))
+    check_choice("integration", integration, ("auto", "quadrature", "stochastic"))
+    shrinkage = _checked_shrinkage(options["shrinkage"])
+    _check_optimizer(optimizer)
+    event = name not in FAMILIES
     family = FAMILIES[name.removeprefix(PREFIX) if event else name]
-    df = checked_df(df, family, dim)
+    df = checked_df(options["df"], family, dim)
     if dim == 1:
         return Specification(FAMILIES["independence"], "full")
     if not issubclass(family, EllipticalCopula):
-        if (
-            method == "pairwise"
-            or integration == "stochastic"
-            or factors
-            or (not automatic and shrinkage)
-        ):
+        if method == "pairwise" or integration == "stochastic" or options["factors"] or shrinkage:
             raise DataError(
                 f"The {name} copula has no correlation matrix, and its full likelihood is exact at "
                 "any size. Leave out method, integration, factors and shrinkage."
             )
         return Specification(family, "full", optimizer=optimizer, event=event)
 
-    if factors is not None and (factors := check_count("factors", factors)) >= dim:
-        raise DataError(f"factors must be below the number of risks, {dim}, not {factors}.")
+    factors = _checked_factors(options["factors"], dim)
     if method == "pairwise" and integration != "auto":
         raise DataError("integration applies to method='full'. Leave it out of a pairwise fit.")
     if method == "auto":
-        method = "full" if dim <= 3 or integration != "auto" else "pairwise"
+        method = _usual_method(family, dim) if integration == "auto" else "full"
     if dim > MOST_FOR_STUDENT_PAIRS and not family.quadratic:
         raise DataError(
             f"The {name} copula fits up to {MOST_FOR_STUDENT_PAIRS} risks, not {dim}. "
             "Merge some, or use copula='gaussian'."
         )
-    large = dim > MOST_FOR_QUADRATURE and integration == "auto"
-    stochastic = method == "full" and (large or integration == "stochastic")
-    amount = None if automatic else float(shrinkage)
-    return Specification(family, method, stochastic, factors, amount, df, optimizer, event)
+    sampled_by_default = integration == "auto" and dim > MOST_FOR_QUADRATURE
+    return Specification(
+        family=family,
+        method=method,
+        stochastic=method == "full" and (sampled_by_default or integration == "stochastic"),
+        factors=factors,
+        shrinkage=shrinkage,
+        df=df,
+        optimizer=optimizer,
+        event=event,
+    )
 
 
 def check_size(rows: int, dim: int) -> None:
+    """Refuse a table with more risks than can be fitted."""
     if dim > MOST_RISKS:
         hint = " If the rows are the risks, transpose the table." if rows < dim else ""
         raise DataError(f"cbjax fits up to {MOST_RISKS} risks, not {dim}. Merge some.{hint}")
