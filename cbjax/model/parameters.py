@@ -1,9 +1,10 @@
 """A model's parameters as one labelled vector, and the part of a copula that a fit varies."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,7 @@ from cbjax.numerics.pytree import Array
 from cbjax.numerics.ranges import PROBABILITY, Closed, LogRate, Range
 
 PARTS = ("occurrence", "size")
+Model = TypeVar("Model", bound=ClaimsModel)
 
 
 class Block(NamedTuple):
@@ -34,69 +36,96 @@ class Block(NamedTuple):
     terms: Sequence[str] = ()
 
 
-def blocks(model: ClaimsModel) -> Iterator[Block]:
-    effects = model.effects
+def _frequency_block(model: ClaimsModel) -> Block:
     risks = np.arange(model.dim)
-    first = 1
-    if effects is None:
-        yield Block(model.frequency_name, model.frequency_range, model.frequency, risks)
-    else:
-        yield Block(model.frequency_name, LogRate(), effects.intercept, risks)
-        first += len(effects.occurrence.terms) + len(effects.size.terms)
-    for columns, part in model.severity.groups(model.dim):
-        for place, (name, kind) in enumerate(part.ranges.items(), start=first):
-            yield Block(name, kind, getattr(part, name), columns, place)
-    first = 1
-    for name in PARTS if effects else ():
-        coefficients: Coefficients = getattr(effects, name)
+    if model.effects is None:
+        return Block(model.frequency_name, model.frequency_range, model.frequency, risks)
+    return Block(model.frequency_name, LogRate(), model.effects.intercept, risks)
+
+
+def _severity_blocks(model: ClaimsModel) -> Iterator[Block]:
+    first_place = 1  # After the frequency
+    if model.effects is not None:
+        first_place += len(model.effects.occurrence.terms) + len(model.effects.size.terms)
+    for columns, severity in model.severity.groups(model.dim):
+        for place, (name, kind) in enumerate(severity.ranges.items(), start=first_place):
+            yield Block(name, kind, getattr(severity, name), columns, place)
+
+
+def _coefficient_blocks(effects: Effects) -> Iterator[Block]:
+    first_place = 1  # After the frequency
+    for part in PARTS:
+        coefficients: Coefficients = getattr(effects, part)
         columns, places = np.nonzero(coefficients.used)
         terms = [coefficients.terms[place] for place in places]
         if terms:
             values = coefficients.values[columns, places]
-            yield Block(name, Range(), values, columns, first + places, terms)
-        first += len(coefficients.terms)
+            yield Block(part, Range(), values, columns, first_place + places, terms)
+        first_place += len(coefficients.terms)
+
+
+def blocks(model: ClaimsModel) -> Iterator[Block]:
+    """The parameters in their order: frequency, severity, coefficients, copula and persistence."""
+    yield _frequency_block(model)
+    yield from _severity_blocks(model)
+    if model.effects is not None:
+        yield from _coefficient_blocks(model.effects)
     for name, kind in model.copula.ranges(model.dim).items():
         group = "rho" if isinstance(kind, Correlation) else name
         yield Block(group, kind, kind.entries(getattr(model.copula, name)))
-    for prefix, memory in model.persistence.parts.items() if model.persistence else ():
-        yield Block(prefix + "weight", Closed(0.0, 1.0), memory.weight, terms=COMPONENTS)
-        yield Block(prefix + "decay", PROBABILITY, memory.decay, terms=COMPONENTS)
+    if model.persistence is not None:
+        for prefix, persistence in model.persistence.parts.items():
+            yield Block(prefix + "weight", Closed(0.0, 1.0), persistence.weight, terms=COMPONENTS)
+            yield Block(prefix + "decay", PROBABILITY, persistence.decay, terms=COMPONENTS)
 
 
 def spans(model: ClaimsModel) -> Iterator[tuple[Block, slice]]:
+    """Each block, with its place in the vector of parameters."""
     start = 0
     for block in blocks(model):
         yield block, slice(start, start + len(block.values))
         start += len(block.values)
 
 
-def to_vector(model: ClaimsModel, xp: Any = np) -> np.ndarray:
+def to_vector(model: ClaimsModel, xp: ModuleType = np) -> np.ndarray:
     """The parameters as the model holds them. `Range.shown` gives them as users see them."""
     return xp.concatenate([block.values for block in blocks(model)])
 
 
-def with_effects(model: Any, effects: Effects, xp: Any = jnp) -> Any:
+def with_effects(model: Model, effects: Effects, xp: ModuleType = jnp) -> Model:
+    """The model with these effects, and with the claim probabilities of their intercepts."""
     return model.replace(effects=effects, p=LogRate().shown(effects.intercept, xp))
 
 
-def from_vector(model: ClaimsModel, vector: Array) -> Any:
+def _next_coefficients(like: Coefficients, pieces: Iterator[Array]) -> Coefficients:
+    if not like.used.any():  # Then they have no block.
+        return like
+    places = np.cumsum(like.used).reshape(like.values.shape) - 1
+    return like.replace(values=next(pieces)[places] * like.used)
+
+
+def _next_persistence(like: Persistence, pieces: Iterator[Array]) -> Persistence:
+    weight = next(pieces)
+    decay = next(pieces)
+    common = None if like.common is None else _next_persistence(like.common, pieces)
+    return Persistence(weight, decay, common)
+
+
+def from_vector(model: Model, vector: Array) -> Model:
     """`model` with the values in `vector`: the inverse of `to_vector`."""
-    pieces = (vector[span] for _, span in spans(model))
+    pieces = (vector[span] for _, span in spans(model))  # Taken in the order of `blocks`
     frequency = next(pieces)
-    groups = list(model.severity.groups(model.dim))
-    parts = [part.replace(**{name: next(pieces) for name in part.ranges}) for _, part in groups]
-    severity = Mixed.of(parts, [tuple(columns.tolist()) for columns, _ in groups])
-
-    def refilled(coefficients: Coefficients) -> Coefficients:
-        if not coefficients.used.any():
-            return coefficients
-        places = np.cumsum(coefficients.used).reshape(coefficients.values.shape) - 1
-        return coefficients.replace(values=next(pieces)[places] * coefficients.used)
-
-    changed = model.replace(severity=severity, **{model.frequency_name: frequency})
+    severities = []
+    their_risks = []
+    for columns, severity in model.severity.groups(model.dim):
+        severities.append(severity.replace(**{name: next(pieces) for name in severity.ranges}))
+        their_risks.append(tuple(columns.tolist()))
+    changed = model.replace(
+        severity=Mixed.of(severities, their_risks), **{model.frequency_name: frequency}
+    )
     if model.effects is not None:
-        occurrence = refilled(model.effects.occurrence)
-        size = refilled(model.effects.size)
+        occurrence = _next_coefficients(model.effects.occurrence, pieces)
+        size = _next_coefficients(model.effects.size, pieces)
         changed = with_effects(changed, Effects(frequency, occurrence, size))
     dependence = {
         name: kind.from_entries(next(pieces), getattr(model.copula, name))
@@ -104,8 +133,7 @@ def from_vector(model: ClaimsModel, vector: Array) -> Any:
     }
     changed = changed.replace(copula=model.copula.replace(**dependence))
     if model.persistence is not None:
-        own, *common = (Persistence(next(pieces), next(pieces)) for _ in model.persistence.parts)
-        changed = changed.replace(persistence=own.replace(common=common[0]) if common else own)
+        changed = changed.replace(persistence=_next_persistence(model.persistence, pieces))
     return changed
 
 
@@ -120,6 +148,7 @@ def _subscripts(block: Block, names: Sequence[Hashable]) -> list[str]:
 
 
 def labels(model: ClaimsModel) -> list[str]:
+    """A label for each entry of the vector, such as "mu[Building]" or "df"."""
     found = []
     for block in blocks(model):
         if block.columns is None and block.group != "rho" and len(block.values) == 1:
@@ -137,13 +166,17 @@ class Search:
     ranges: tuple[tuple[str, Range], ...]
 
     @classmethod
-    def over(cls, ranges: dict[str, Range], fixed: Any = (), factors: Any = None) -> "Search":
+    def over(
+        cls, ranges: dict[str, Range], fixed: Container[str] = (), factors: int | None = None
+    ) -> "Search":
+        """All of `ranges` but those that are `fixed`, with any `factors` in the matrix."""
         ranges = {name: kind for name, kind in ranges.items() if name not in fixed}
         if factors:
             ranges["corr"] = Factors(count=factors)
         return cls(tuple(ranges.items()))
 
     def without(self, *names: str) -> "Search":
+        """The same search, with these attributes held fixed too."""
         return Search(tuple((name, kind) for name, kind in self.ranges if name not in names))
 
     def unconstrained(self, copula: Copula) -> tuple[Array, Callable[[Array], Any]]:
@@ -173,9 +206,13 @@ class Search:
 
     def size(self, copula: Copula, dim: int) -> int:
         """The number of free parameters."""
-        return sum(
-            min(dim * kind.count - kind.count * (kind.count - 1) // 2, dim * (dim - 1) // 2)
-            if isinstance(kind, Factors)
-            else len(kind.entries(np.asarray(getattr(copula, name))))
-            for name, kind in self.ranges
-        )
+        total = 0
+        for name, kind in self.ranges:
+            if isinstance(kind, Factors):
+                loadings = dim * kind.count
+                rotations = kind.count * (kind.count - 1) // 2  # These leave the matrix as it is.
+                pairs = dim * (dim - 1) // 2
+                total += min(loadings - rotations, pairs)
+            else:
+                total += len(kind.entries(np.asarray(getattr(copula, name))))
+        return total

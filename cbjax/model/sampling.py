@@ -6,12 +6,13 @@ built, and is used only if it passes.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from cbjax.model.copulas import Copula
 from cbjax.model.severities import Severity
@@ -26,7 +27,17 @@ _LOW = -32
 _HIGH = 48
 _SEGMENT_BITS = 3
 _SEGMENTS = (_HIGH - _LOW) << _SEGMENT_BITS
+# The coefficients in a segment, by precision, and how many more a table that fails may try.
+_FLOAT32_ORDER = 4
+_FLOAT64_ORDER = 6
+_EXTRA_ORDER = 2
+# A claim's level is the chance that another claim exceeds it. In logs, a table holds levels down
+# to the first of these, is checked down to the second, and must reach the third.
+_LEAST_LOG_LEVEL = -70.0
+_CHECKED_LOG_LEVEL = -32
+_COVERED_LOG_LEVEL = -28
 _BEND_TOLERANCE = 1e-4
+_MOST_BRIEF_RISKS = 10
 # Below this many rows, building a table costs more than it saves.
 TABLE_ROWS = 20_000
 BLOCK_CELLS = 2**16
@@ -41,24 +52,25 @@ def _excess_at(positions: np.ndarray) -> np.ndarray:
 def _look_up(table: Array, excess: Array) -> Array:
     """Log claims from a table of shape (order, d, segments), for excesses of shape (d, rows)."""
     excess = jnp.clip(excess, 2.0**_LOW, 0.99 * 2.0**_HIGH)
+    # The exponent and the first bits of the mantissa number the segment.
     layout = jnp.finfo(excess.dtype)
     shift = layout.nmant - _SEGMENT_BITS
     leading_bits = lax.bitcast_convert_type(excess, f"int{layout.bits}") >> shift
     start = lax.bitcast_convert_type(leading_bits << shift, excess.dtype)
     end = lax.bitcast_convert_type((leading_bits + 1) << shift, excess.dtype)
-    first = (layout.maxexp - 1 + _LOW) << _SEGMENT_BITS
-    segment = leading_bits.astype(jnp.int32) - first
-    segment += _SEGMENTS * lax.broadcasted_iota(jnp.int32, excess.shape, 0)
-    return table_lookup(table.reshape(len(table), -1), segment, (excess - start) / (end - start))
+    first_segment_bits = (layout.maxexp - 1 + _LOW) << _SEGMENT_BITS
+    segment = leading_bits.astype(jnp.int32) - first_segment_bits
+    risk = lax.broadcasted_iota(jnp.int32, excess.shape, 0)
+    position = (excess - start) / (end - start)
+    return table_lookup(table.reshape(len(table), -1), segment + _SEGMENTS * risk, position)
 
 
 def claims_from_tails(severity: Severity, log_frequency: Array, log_tail: Array) -> Array:
     """Claims from log tail probabilities, shape (d, rows): zero where the tail exceeds p."""
     log_level = log_tail - log_frequency[:, None]
     active = log_level < 0
-    amounts = severity.by_risk(
-        lambda one, row: one.inverse_survival(row), jnp.where(active, log_level, -1.0)
-    )
+    valid_level = jnp.where(active, log_level, -1.0)
+    amounts = severity.by_risk(lambda law, row: law.inverse_survival(row), valid_level)
     # A claim too small for the float type is still a claim.
     return jnp.where(active, jnp.maximum(amounts, jnp.finfo(amounts.dtype).tiny), 0.0)
 
@@ -71,30 +83,34 @@ def block_rows(dim: int) -> int:
 class Sampler(Pytree):
     """A model's parts, with everything that its draws share worked out once."""
 
-    log_p: Array
+    log_p: Array  # (d,): log claim probabilities
     severity: Severity
     copula: Copula
-    prepared: Any
-    thresholds: Array
+    prepared: Any  # What `copula.prepare` gave
+    thresholds: Array  # (d,): the latent values above which there is a claim
     # Excesses are stretched so that a kink in a quantile falls between two segments.
     stretch: Array
-    table: Array | None
+    table: Array | None  # (order, d, segments): log claims as polynomials in the excess
     # Whether the table passed its check: None once that is known and acted on.
     accurate: Array | None
 
     def exact_claims(self, latent: Array) -> Array:
+        """The claims at these latent values, (d, rows), by the severities' quantiles."""
         return claims_from_tails(self.severity, self.log_p, self.copula.from_latent(latent))
 
     def table_claims(self, latent: Array) -> Array:
+        """The same, read from the table."""
         assert self.table is not None
         excess = (latent - self.thresholds[:, None]) * self.stretch[:, None]
         amounts = jnp.exp(_look_up(self.table, excess))
         return jnp.where(excess > 0, jnp.maximum(amounts, jnp.finfo(amounts.dtype).tiny), 0.0)
 
     def latent(self, key: Array, rows: int) -> Array:
+        """Draw the copula's latent values, (d, rows)."""
         return self.copula.draw(self.prepared, key, (len(self.log_p), rows), self.log_p.dtype)
 
     def claims(self, latent: Array) -> Array:
+        """The claims at these latent values, (d, rows), from the table if it is accurate."""
         if self.table is None:
             return self.exact_claims(latent)
         if self.accurate is None:
@@ -119,6 +135,7 @@ def _has_kink(severity: Severity, dim: int) -> np.ndarray:
 
 
 def _stretch(log_p: Array, severity: Severity, copula: Copula, thresholds: Array) -> Array:
+    """Each risk's factor on its excesses that puts its kink at a power of 2."""
     if not _has_kink(severity, len(log_p)).any():
         return jnp.ones_like(log_p)
     kinks = severity.by_risk(
@@ -128,11 +145,66 @@ def _stretch(log_p: Array, severity: Severity, copula: Copula, thresholds: Array
     return lax.stop_gradient(jnp.exp2(jnp.round(jnp.log2(excess))) / excess)
 
 
+class _Accuracy(NamedTuple):
+    """What a table is held to."""
+
+    tolerance: float  # In the log claim
+    # Log levels above this are spared: the exact route itself loses digits at the threshold.
+    greatest_log_level: float
+
+    @classmethod
+    def wanted(cls, dtype: np.dtype, order: int) -> "_Accuracy":
+        if dtype != jnp.float64:
+            return cls(tolerance=3e-4, greatest_log_level=-2e-2)
+        return cls(tolerance=1e-7 if order > _FLOAT32_ORDER else 2e-5, greatest_log_level=-1e-5)
+
+
+def _is_accurate(error: Array, log_level: Array, has_kink: np.ndarray, wanted: _Accuracy) -> Array:
+    """Whether a table passes, given its error and log level at each segment: (d, segments)."""
+    starts_at_threshold = log_level[:, 0] > wanted.greatest_log_level
+    reaches_far_tail = log_level[:, -1] < _COVERED_LOG_LEVEL
+    checked = (log_level < wanted.greatest_log_level) & (log_level > _CHECKED_LOG_LEVEL)
+    error = jnp.where(checked, error, 0.0)
+    failures = (~(error < wanted.tolerance)).sum(1)  # NaN fails too.
+    # A light spliced tail bends once more, too gently to matter, inside one segment.
+    allowed_failures = has_kink * (error.max(1) < _BEND_TOLERANCE)
+    return (failures <= allowed_failures).all() & (starts_at_threshold & reaches_far_tail).all()
+
+
+def _with_table(sampler: Sampler, order: int) -> Sampler:
+    """Interpolate the exact route in every segment, and check it at one more point there."""
+    log_p = sampler.log_p
+    severity = sampler.severity
+    copula = sampler.copula
+    dim = len(log_p)
+    thresholds = copula.to_latent(jnp.minimum(log_p, -1e-14))  # Finite even where p is 1
+    stretch = _stretch(log_p, severity, copula, thresholds)
+    # The last point is a segment's end, where interpolation is at its worst.
+    excess = _excess_at(np.append(table_points(order), 0.0)).astype(log_p.dtype)
+    latent = thresholds[:, None] + excess.reshape(1, -1) / stretch[:, None]
+    log_level = copula.from_latent(latent) - log_p[:, None]
+    log_level = jnp.clip(log_level, _LEAST_LOG_LEVEL, -(jnp.finfo(log_p.dtype).eps ** 2))
+    claims = claims_from_tails(severity, 0 * log_p, log_level)
+
+    def by_point(values: Array) -> Array:
+        return values.reshape(dim, order + 1, _SEGMENTS).swapaxes(0, 1)
+
+    log_claims = by_point(log(jnp.minimum(claims, jnp.finfo(claims.dtype).max)))
+    table = table_coefficients(log_claims[:-1])
+    at_ends = _look_up(table, jnp.broadcast_to(excess[-1:], (dim, _SEGMENTS)))
+    accurate = _is_accurate(
+        error=jnp.abs(at_ends - log_claims[-1]),
+        log_level=by_point(log_level)[-1],
+        has_kink=_has_kink(severity, dim),
+        wanted=_Accuracy.wanted(log_p.dtype, order),
+    )
+    return sampler.replace(thresholds=thresholds, stretch=stretch, table=table, accurate=accurate)
+
+
 @program(static=1)
 def _build(order: int | None, p: Array, severity: Severity, copula: Copula) -> Sampler:
-    log_p = jnp.log(p)
     sampler = Sampler.unchecked(
-        log_p=log_p,
+        log_p=jnp.log(p),
         severity=severity,
         copula=copula,
         prepared=copula.prepare(),
@@ -141,46 +213,25 @@ def _build(order: int | None, p: Array, severity: Severity, copula: Copula) -> S
         table=None,
         accurate=None,
     )
-    if order is None:
-        return sampler
-    thresholds = copula.to_latent(jnp.minimum(log_p, -1e-14))
-    # The last point is a segment's end, where interpolation is at its worst.
-    excess = _excess_at(np.append(table_points(order), 0.0)).astype(log_p.dtype)
-    stretch = _stretch(log_p, severity, copula, thresholds)
-    log_tail = copula.from_latent(thresholds[:, None] + excess.reshape(1, -1) / stretch[:, None])
-    log_level: Array = jnp.clip(
-        log_tail - log_p[:, None], -70.0, -(jnp.finfo(log_p.dtype).eps ** 2)
-    )
-    claims = claims_from_tails(severity, 0 * log_p, log_level)
-    logs, log_level = (
-        array.reshape(len(log_p), order + 1, _SEGMENTS).swapaxes(0, 1)
-        for array in (log(jnp.minimum(claims, jnp.finfo(claims.dtype).max)), log_level)
-    )
-    table = table_coefficients(logs[:-1])
-    error = jnp.abs(_look_up(table, jnp.broadcast_to(excess[-1:], logs.shape[1:])) - logs[-1])
-    # The exact route itself loses digits at the very threshold, so the smallest claims are spared.
-    smallest, tolerance = (1e-5, 1e-7) if log_p.dtype == jnp.float64 else (2e-2, 3e-4)
-    tolerance = tolerance if order > 4 else max(tolerance, 2e-5)
-    checked = (log_level[-1] < -smallest) & (log_level[-1] > -32)
-    covered = (log_level[-1, :, 0] > -smallest) & (log_level[-1, :, -1] < -28)
-    error = jnp.where(checked, error, 0.0)
-    # A light spliced tail bends once more, too gently to matter, inside one segment.
-    spared = _has_kink(severity, len(log_p)) * (error.max(1) < _BEND_TOLERANCE)
-    accurate = ((~(error < tolerance)).sum(1) <= spared).all() & covered.all()
-    return sampler.replace(thresholds=thresholds, stretch=stretch, table=table, accurate=accurate)
+    return sampler if order is None else _with_table(sampler, order)
 
 
 def make_sampler(
-    p: Array, severity: Severity, copula: Copula, tabulate: bool, dtype: Any = None
+    p: Array, severity: Severity, copula: Copula, tabulate: bool, dtype: DTypeLike | None = None
 ) -> Sampler:
-    """Build at the parameters' own precision, then round to `dtype` if one is given."""
-    wide = np.dtype(dtype or jax.dtypes.canonicalize_dtype(p.dtype)) == np.float64
-    order = (6 if wide else 4) if tabulate else None
-    brief = len(p) <= 10
+    """A sampler for the claim probabilities `p`, (d,), with a table if `tabulate` is set.
+
+    It is built at the parameters' own precision, and then rounded to `dtype` if one is given.
+    """
+    order = None
+    if tabulate:
+        precision = np.dtype(dtype or jax.dtypes.canonicalize_dtype(p.dtype))
+        order = _FLOAT64_ORDER if precision == np.float64 else _FLOAT32_ORDER
+    brief = len(p) <= _MOST_BRIEF_RISKS
     sampler = _build(order, p, severity, copula, brief=brief)
     if order and not is_traced(sampler.accurate):
         if not sampler.accurate:  # As where a heavy tail sets off steeply from its threshold
-            sampler = _build(order + 2, p, severity, copula, brief=brief)
+            sampler = _build(order + _EXTRA_ORDER, p, severity, copula, brief=brief)
         # With a table every severity is alike, and shares the same compiled code.
         unused = {"severity": None} if sampler.accurate else {"table": None}
         sampler = sampler.replace(**unused, accurate=None)
