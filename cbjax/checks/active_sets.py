@@ -18,7 +18,8 @@ from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import map_indices
 
 MOST_LISTED = 5
-_LEAST_EXPECTED = 5
+_LEAST_EXPECTED = 5  # In each cell of a chi-square test
+_LEAST_SHOWN = 0.05  # Larger sets are left out of a table, unless one was observed.
 
 
 def all_sets(dim: int) -> np.ndarray:
@@ -35,8 +36,11 @@ def set_label(names: Sequence[Hashable], mask: np.ndarray) -> str:
 def count_sets(claims: Array, xp: ModuleType = np) -> Array:
     """How many complete rows of claims (d, rows) have each of `all_sets`."""
     powers = 2 ** np.arange(len(claims))
-    codes = xp.where((claims >= 0).all(0), ((claims > 0) * powers[:, None]).sum(0), -1)
-    return (codes[None] == (all_sets(len(claims)) @ powers)[:, None]).sum(1)
+    complete = (claims >= 0).all(0)
+    as_binary = ((claims > 0) * powers[:, None]).sum(0)
+    row_codes = xp.where(complete, as_binary, -1)
+    set_codes = all_sets(len(claims)) @ powers
+    return (row_codes[None] == set_codes[:, None]).sum(1)
 
 
 def _replica_counts(plan: None, shared: bootstrap.Shared, index: Array) -> Array:
@@ -45,29 +49,34 @@ def _replica_counts(plan: None, shared: bootstrap.Shared, index: Array) -> Array
 
 
 def _pooling(expected: Array) -> np.ndarray:
-    """A matrix that merges neighbouring cells until each is expected often enough."""
+    """A matrix (cells, groups) that merges neighbours until each is expected often enough."""
+    from_here_on = np.cumsum(expected[::-1])[::-1]
     groups = [0]
-    mass = 0.0
-    for count, later in zip(expected[:-1], np.cumsum(expected[::-1])[::-1][1:], strict=True):
-        mass += count
-        full = min(mass, later) >= _LEAST_EXPECTED
-        groups.append(groups[-1] + full)
-        mass *= not full
+    in_group = 0.0
+    for count, later in zip(expected[:-1], from_here_on[1:], strict=True):
+        in_group += count
+        if min(in_group, later) >= _LEAST_EXPECTED:
+            groups.append(groups[-1] + 1)
+            in_group = 0.0
+        else:
+            groups.append(groups[-1])
     return np.eye(groups[-1] + 1)[groups]
 
 
 def _weighted_chi_square_tail(weights: np.ndarray, statistic: float) -> float:
-    """By matching three moments to a shifted chi-square (Pearson)."""
+    """P(sum of weight * chi-square(1) > statistic), by Pearson's match of three moments."""
     first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
     if second <= 1e-12:
         return 1.0
     df = second**3 / third**2
-    return float(special.chdtrc(df, max((statistic - first) * np.sqrt(df / second) + df, 0.0)))
+    matched = (statistic - first) * np.sqrt(df / second) + df
+    return float(special.chdtrc(df, max(matched, 0.0)))
 
 
 def _tabled(
     estimate: Estimate, observed: Array, expected: Array
 ) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table of counts by set, and the matrix that pools its rarest sets."""
     labels = [set_label(list(estimate.names), mask) for mask in all_sets(estimate.model.dim)]
     table = pd.DataFrame(
         {"observed": observed, "expected": expected}, pd.Index(labels, name="active")
@@ -91,6 +100,13 @@ def by_simulated_sets(estimate: Estimate, simulated: np.ndarray) -> tuple[pd.Dat
 _chances = program()(CombBernoulli.active_set_prob)
 
 
+def _unexplained_covariance(design: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The covariance of the counts (replicas, groups) that their regression on `design` leaves."""
+    coefficients, _, rank, _ = np.linalg.lstsq(design, counts)
+    residuals = counts - design @ coefficients
+    return residuals.T @ residuals / (len(design) - rank)
+
+
 def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame, float]:
     """Pearson's statistic, against its law when the parameters are fitted to the same data.
 
@@ -112,15 +128,15 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
     expected = table["expected"].to_numpy()
     good = statuses == bootstrap.SUCCESS
     # Ranks keep a wild replica, such as one with df at its bound, from steering the regression.
-    scores = special.ndtri(pd.DataFrame(fits[good]).rank().to_numpy() / (good.sum() + 1))
-    design = np.column_stack([np.ones(good.sum()), scores])
-    if good.sum() < 2 * design.shape[1]:
-        return table, float(special.chdtrc(max(pooling.shape[1] - 1, 1), _pearson(table, pooling)))
+    levels = pd.DataFrame(fits[good]).rank().to_numpy() / (good.sum() + 1)
+    design = np.column_stack([np.ones(good.sum()), special.ndtri(levels)])
+    statistic = _pearson(table, pooling)
+    if good.sum() < 2 * design.shape[1]:  # Too few to regress, so the fit is not allowed for.
+        df = max(pooling.shape[1] - 1, 1)
+        return table, float(special.chdtrc(df, statistic))
     scaled = counts[good] @ pooling / np.sqrt(expected @ pooling)
-    coefficients, _, rank, _ = np.linalg.lstsq(design, scaled)
-    residuals = scaled - design @ coefficients
-    weights = np.linalg.eigvalsh(residuals.T @ residuals / (len(design) - rank))
-    return table, _weighted_chi_square_tail(weights.clip(0), _pearson(table, pooling))
+    weights = np.linalg.eigvalsh(_unexplained_covariance(design, scaled))
+    return table, _weighted_chi_square_tail(weights.clip(0), statistic)
 
 
 def _pearson(table: pd.DataFrame, pooling: np.ndarray) -> float:
@@ -138,17 +154,21 @@ def by_size(
     """
     expected = simulated.mean(0)
     size = np.arange(len(observed))
-    shown = size <= np.flatnonzero((observed > 0) | (expected >= 0.05)).max()
-    table = pd.DataFrame({"observed": observed, "expected": expected}).rename_axis("active risks")[
-        shown
-    ]
+    largest_shown = np.flatnonzero((observed > 0) | (expected >= _LEAST_SHOWN)).max()
+    table = pd.DataFrame({"observed": observed, "expected": expected}).rename_axis("active risks")
+    table = table[size <= largest_shown]
+
     pooling = _pooling(expected)
-    root = np.sqrt(expected @ pooling)
-    moments = (
-        (expected * (size / len(size)) ** np.arange(fitted_moments + 1)[:, None]) @ pooling / root
-    )
-    residual = (observed - expected) @ pooling / root
-    residual -= moments.T @ np.linalg.lstsq(moments.T, residual)[0]
-    df = len(root) - len(moments)
+    spread = np.sqrt(expected @ pooling)
+    residual = (observed - expected) @ pooling / spread
+    # The directions (moments, groups) in which the total and each fitted moment move the residuals
+    powers = (size / len(size)) ** np.arange(fitted_moments + 1)[:, None]
+    directions = (expected * powers) @ pooling / spread
+    coefficients, *_ = np.linalg.lstsq(directions.T, residual)
+    residual -= directions.T @ coefficients
+    df = len(residual) - len(directions)
+    if df <= 0:
+        return table, 1.0
+    # The expected counts are themselves a mean of simulations.
     statistic = residual @ residual / (1 + 1 / len(simulated))
-    return table, float(special.chdtrc(df, statistic)) if df > 0 else 1.0
+    return table, float(special.chdtrc(df, statistic))

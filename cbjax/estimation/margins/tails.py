@@ -1,6 +1,7 @@
 """Where a spliced severity's tail begins, what it borrows, and what ties and piles mean."""
 
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,21 @@ _USUAL_SHAPE = 0.25
 _USUAL_SPREAD = 0.3
 # Under the default rule a light tail's scale falls no further than this, so it has no end.
 _LEAST_SCALE = 0.25
+# A pile has this many times its rival's count. It is tested against having this share of the two.
+_PILE_RATIO = 3
+_PILE_SHARE = 0.3
+# A pile at the top has this many claims, and this many times the count of the amounts just below.
+_LEAST_AT_TOP = 4
+_TOP_RATIO = 4
+_AMOUNTS_BELOW_TOP = 5
+
+
+class Pile(NamedTuple):
+    """Claims of one amount, with the chance that so many would share it."""
+
+    amount: float
+    claims: int
+    p_value: float
 
 
 def default_threshold(claims: Array) -> float:
@@ -28,23 +44,28 @@ def default_threshold(claims: Array) -> float:
     amounts, counts = np.unique(claims, return_counts=True)
     if len(amounts) < 3:
         return np.nan
-    above = len(claims) - np.cumsum(counts)[1:-1]
-    place = 1 + np.argmin(np.abs(above - min(len(claims) ** (2 / 3), len(claims) / 3)))
-    return float(amounts[place : place + 2].mean())
+    wanted = min(len(claims) ** (2 / 3), len(claims) / 3)
+    # The body keeps two distinct amounts, and the tail one.
+    in_tail = len(claims) - np.cumsum(counts)[1:-1]
+    last_in_body = 1 + np.argmin(np.abs(in_tail - wanted))
+    return float(amounts[last_in_body : last_in_body + 2].mean())
 
 
 def tail_advice(
     sample: Sample, spliced: np.ndarray, given: Sequence[float | None], names: Sequence[Hashable]
 ) -> tuple[TailAdvice, np.ndarray]:
-    """Thresholds for the risks marked as `spliced`, and which of them have a thin tail."""
+    """Thresholds and priors for the `spliced` risks, and each one's exact claims in its tail.
+
+    `given` holds each risk's own threshold or None, or is empty.
+    """
     thresholds = np.ones(len(names))
-    least = np.zeros(len(names))
+    least_scales = np.zeros(len(names))
     counts = np.zeros(len(names))
     for risk in np.flatnonzero(spliced).tolist():
         claims = sample.claims[risk][sample.exact[risk]]
         stated = given[risk] if given else None
         thresholds[risk] = default_threshold(claims) if stated is None else stated
-        least[risk] = _LEAST_SCALE if stated is None else 0.0
+        least_scales[risk] = _LEAST_SCALE if stated is None else 0.0
         body = claims[claims <= thresholds[risk]]
         counts[risk] = (claims > thresholds[risk]).sum()
         if not counts[risk] or not len(body) or not np.ptp(body):
@@ -54,20 +75,36 @@ def tail_advice(
                 f"{len(body)} below. A spliced severity needs one above, and two distinct ones "
                 f"below. {remedy}."
             )
-    thin = spliced & (counts < ENOUGH_IN_TAIL)
+    few_in_tail = spliced & (counts < ENOUGH_IN_TAIL)
     advice = TailAdvice(
-        thresholds, least, np.full(len(names), _USUAL_SHAPE), thin / _USUAL_SPREAD**2
+        threshold=thresholds,
+        least_scale=least_scales,
+        shape_mean=np.full(len(names), _USUAL_SHAPE),
+        shape_precision=few_in_tail / _USUAL_SPREAD**2,
     )
     return advice, counts
 
 
 def borrowed(advice: TailAdvice, shapes: np.ndarray, counts: np.ndarray) -> TailAdvice:
-    """Give each thin tail the other risks' shape, weighted by their claims in the tail."""
-    others = counts.sum() - counts
-    weight = others + 1 / _USUAL_SPREAD**2
-    mean = (counts @ shapes - counts * shapes + _USUAL_SHAPE / _USUAL_SPREAD**2) / weight
-    precision = (advice.shape_precision > 0) / (_SHAPE_SPREAD**2 + 1 / weight)
-    return advice._replace(shape_mean=mean, shape_precision=precision)
+    """Give each tail with few claims the others' shape, weighted by their claims in the tail."""
+    others_claims = counts.sum() - counts
+    others_shapes = counts @ shapes - counts * shapes
+    # A claim in a tail carries about a unit of information, and the usual shape counts as more.
+    information = others_claims + 1 / _USUAL_SPREAD**2
+    mean = (others_shapes + _USUAL_SHAPE / _USUAL_SPREAD**2) / information
+    variance = _SHAPE_SPREAD**2 + 1 / information
+    borrows = advice.shape_precision > 0
+    return advice._replace(shape_mean=mean, shape_precision=borrows / variance)
+
+
+def _look_rounded(counts: np.ndarray) -> bool:
+    """Whether the distinct amounts, with these counts, repeat often or heap on the smallest."""
+    if len(counts) < 2:
+        return False
+    total = counts.sum()
+    often_repeated = 2 * len(counts) <= total
+    heaped_on_smallest = counts[0] >= max(0.02 * total, 3)
+    return often_repeated or heaped_on_smallest
 
 
 def with_ties_spread(claims: np.ndarray, exact: Array, floor: float) -> np.ndarray:
@@ -76,22 +113,27 @@ def with_ties_spread(claims: np.ndarray, exact: Array, floor: float) -> np.ndarr
     A flexible law could otherwise put a spike of density on the smallest amount.
     """
     amounts, which, counts = np.unique(claims[exact], return_inverse=True, return_counts=True)
-    if len(amounts) < 2 or (
-        2 * len(amounts) > len(which) and counts[0] < max(0.02 * len(which), 3)
-    ):
+    if not _look_rounded(counts):
         return claims
     gaps = np.diff(amounts)
-    half = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1])) / 2
-    low = np.maximum(amounts - half, np.maximum(floor, 0.0))
-    low[0] = floor if amounts[0] < 4 * half[0] else low[0]
-    rank = np.argsort(np.argsort(which, kind="stable")) - (np.cumsum(counts) - counts)[which]
-    spread = low[which] + (amounts + half - low)[which] * (rank + 0.5) / counts[which]
+    gap_below = np.append(gaps[0], gaps)
+    gap_above = np.append(gaps, gaps[-1])
+    half_step = np.minimum(gap_below, gap_above) / 2
+    low = np.maximum(amounts - half_step, np.maximum(floor, 0.0))
+    if amounts[0] < 4 * half_step[0]:  # Within two steps of 0, it stands for all smaller claims.
+        low[0] = floor
+    width = amounts + half_step - low
+
+    rank = np.argsort(np.argsort(which, kind="stable"))
+    smaller = np.cumsum(counts) - counts
+    rank_among_ties = rank - smaller[which]
+    spread = low[which] + width[which] * (rank_among_ties + 0.5) / counts[which]
     result = claims.copy()
     result[exact] = np.where(counts[which] > 1, spread, claims[exact])
     return result
 
 
-def pile(claims: np.ndarray) -> tuple[float, int, float]:
+def pile(claims: np.ndarray) -> Pile:
     """The commonest large amount, its count, and a p-value.
 
     It is set against the commonest of the smaller amounts near it. Rounding makes heaps that grow
@@ -99,23 +141,28 @@ def pile(claims: np.ndarray) -> tuple[float, int, float]:
     """
     ordered = np.sort(claims[claims > 0])
     if not len(ordered):
-        return np.nan, 0, 1.0
+        return Pile(np.nan, 0, 1.0)
     amounts, counts = np.unique(ordered, return_counts=True)
-    near, large = np.searchsorted(
-        amounts, ordered[[7 * len(ordered) // 10, 9 * len(ordered) // 10]]
-    )
-    top = large + int(np.argmax(counts[large:]))
-    rival = counts[max(min(near, top - 3), 0) : top].max(initial=1)
-    if top == 0 or counts[top] < 3 * rival:
-        return amounts[top], counts[top], 1.0
-    return amounts[top], counts[top], special.bdtrc(counts[top] - 1, counts[top] + rival, 0.3)
+    # Amounts are large from the 90th percentile, and near from the 70th.
+    first_near = np.searchsorted(amounts, ordered[7 * len(ordered) // 10])
+    first_large = np.searchsorted(amounts, ordered[9 * len(ordered) // 10])
+    commonest = first_large + int(np.argmax(counts[first_large:]))
+    first_rival = max(min(first_near, commonest - 3), 0)  # At least three, where there are as many
+    rival = counts[first_rival:commonest].max(initial=1)
+    count = counts[commonest]
+    if commonest == 0 or count < _PILE_RATIO * rival:
+        return Pile(amounts[commonest], count, 1.0)
+    binomial_tail = special.bdtrc(count - 1, count + rival, _PILE_SHARE)
+    return Pile(amounts[commonest], count, binomial_tail)
 
 
 def pile_at_top(claims: np.ndarray) -> tuple[float, int]:
-    """The largest amount and its count, if more claims end there than rounding would explain."""
+    """The largest amount and its count, which is 0 if rounding would explain so many."""
     largest = np.fmax.reduce(claims)
     count = int((claims == largest).sum())
-    if count < 4:
+    if count < _LEAST_AT_TOP:
         return largest, 0
-    below = np.unique(claims[(claims > 0) & (claims < largest)], return_counts=True)[1]
-    return largest, count if count >= 4 * np.median(below[-5:]) else 0
+    smaller = claims[(claims > 0) & (claims < largest)]
+    _, counts_below = np.unique(smaller, return_counts=True)
+    usual = np.median(counts_below[-_AMOUNTS_BELOW_TOP:])
+    return largest, count if count >= _TOP_RATIO * usual else 0

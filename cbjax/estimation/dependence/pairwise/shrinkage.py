@@ -21,6 +21,11 @@ _EVIDENCE = (2.0, 3.0, 5.0)
 _AMOUNTS = (0.05, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97)
 # In no direction may the result have less than this share of the target's variance.
 _FLOOR = 0.4
+_TRIAL_AMOUNT = 0.7  # At which the targets are compared
+_PATIENCE = 3  # Counts of factors to try, from the best so far
+# A matrix whose least eigenvalue is below the first has its eigenvalues raised to the second.
+_LEAST_VALID_EIGENVALUE = 1e-4
+_REPAIRED_EIGENVALUE = 1e-3
 
 
 class Shrinkage(NamedTuple):
@@ -32,11 +37,14 @@ class Shrinkage(NamedTuple):
     evidence: float | None = None
 
     def target(self, pairs: "RawPairs", rough: bool = False) -> np.ndarray:
+        """The matrix to shrink toward. A `rough` one is quicker, and does for cross-validation."""
         if self.evidence is not None:
-            return neighbourhood_fit(pairs.corr, pairs.variance, self.evidence, 2 if rough else 8)
-        return pairs.factor_fit(self.factors, 15 if rough else 60)
+            orders = 2 if rough else 8
+            return neighbourhood_fit(pairs.corr, pairs.variance, self.evidence, orders)
+        return pairs.factor_fit(self.factors, steps=15 if rough else 60)
 
     def describe(self) -> str:
+        """In words, such as "40% toward a 2-factor matrix"."""
         target = f"a {self.factors}-factor matrix" if self.factors else "independence"
         if self.evidence is not None:
             target = "a matrix with a sparse inverse"
@@ -44,68 +52,89 @@ class Shrinkage(NamedTuple):
 
 
 class RawPairs(NamedTuple):
-    corr: np.ndarray
-    variance: np.ndarray  # Infinite on the diagonal
+    """Each pair's own estimate. Together they need not form a valid matrix."""
+
+    corr: np.ndarray  # (d, d)
+    variance: np.ndarray  # (d, d): infinite on the diagonal
 
     @classmethod
     def of(cls, pairwise: Dependence) -> "RawPairs":
+        """From a pairwise fit, whose information is in Fisher's z."""
         assert pairwise.pairs is not None
         corr = np.asarray(pairwise.copula.corr)
-        variance = (1 - corr**2) ** 2 * from_pairs(
-            1 / np.maximum(pairwise.pairs.information, 1), np
-        )
+        variance_in_z = from_pairs(1 / np.maximum(pairwise.pairs.information, 1), np)
+        variance = (1 - corr**2) ** 2 * variance_in_z  # The delta method
         np.fill_diagonal(variance, np.inf)
         return cls(corr, variance)
 
     @property
     def typical_variance(self) -> float:
+        """The median over the pairs."""
         return float(np.median(self.variance[np.triu_indices(len(self.corr), 1)]))
 
     def plentiful(self) -> bool:
         """Whether the least eigenvalue is well clear of what noise alone could take from it."""
-        noise = 2 * np.sqrt(np.where(np.isfinite(self.variance), self.variance, 0).sum(1).max())
-        return bool(np.linalg.eigvalsh(self.corr)[0] > 2 * noise)
+        off_diagonal = np.where(np.isfinite(self.variance), self.variance, 0)
+        # About the largest eigenvalue of a symmetric matrix of independent errors
+        noise = 2 * np.sqrt(off_diagonal.sum(1).max())
+        return bool(np.linalg.eigvalsh(self.corr).min() > 2 * noise)
 
     def repaired(self) -> np.ndarray:
-        valid = np.linalg.eigvalsh(self.corr)[0] > 1e-4
-        return self.corr if valid else np.asarray(floor_eigenvalues(self.corr, 1e-3))
+        """The estimates themselves if they form a valid matrix, and otherwise one near them."""
+        if np.linalg.eigvalsh(self.corr).min() > _LEAST_VALID_EIGENVALUE:
+            return self.corr
+        return np.asarray(floor_eigenvalues(self.corr, _REPAIRED_EIGENVALUE))
+
+    def _principal_loadings(self, count: int) -> np.ndarray:
+        """The leading principal components, less the mean variance of the others: (d, count)."""
+        values, vectors = np.linalg.eigh(self.corr)
+        sizes = np.maximum(values[-count:] - values[:-count].mean(), 0.01)
+        return vectors[:, -count:] * np.sqrt(sizes)
 
     def factor_fit(self, count: int, steps: int = 25) -> np.ndarray:
-        """Weighted least squares on the off-diagonal, by damped alternating regressions."""
+        """The nearest matrix with `count` factors, by weighted least squares off the diagonal.
+
+        Each step regresses every risk's correlations on the others' loadings, and goes halfway.
+        """
         dim = len(self.corr)
         if count == 0:
             return np.eye(dim)
         weights = 1 / (self.variance + self.typical_variance)
-        values, vectors = np.linalg.eigh(self.corr)
-        sizes = np.maximum(values[-count:] - values[:-count].mean(), 0.01)
-        loadings = vectors[:, -count:] * np.sqrt(sizes)
+        loadings = self._principal_loadings(count)
         ridge = (count + 1) * np.eye(count)
         for _ in range(steps):
             products = (loadings[:, :, None] * loadings[:, None]).reshape(dim, -1)
             gram = (weights @ products).reshape(dim, count, count) + ridge
-            solved = np.linalg.solve(gram, ((weights * self.corr) @ loadings)[..., None])[..., 0]
+            moments = (weights * self.corr) @ loadings
+            solved = np.linalg.solve(gram, moments[..., None]).squeeze(-1)
             loadings = (loadings + solved) / 2
-            common = (loadings**2).sum(1, keepdims=True) / (1 - Factors.least_unique)
-            loadings /= np.sqrt(np.maximum(common, 1))
+            # Every risk keeps some variance of its own.
+            communality = (loadings**2).sum(1, keepdims=True)
+            loadings /= np.sqrt(np.maximum(communality / (1 - Factors.least_unique), 1))
         return np.where(np.eye(dim, dtype=bool), 1.0, loadings @ loadings.T)
 
     def blend(self, target: np.ndarray, amount: float) -> np.ndarray:
+        """A valid matrix in which a pair of typical variance has moved `amount` toward `target`."""
         if amount == 1:
             return target
         kept = 1 / (1 + amount / (1 - amount) * self.variance / self.typical_variance)
-        factor = np.linalg.cholesky(target)
-        inverse = np.linalg.inv(factor)
-        values, vectors = np.linalg.eigh(inverse @ (kept * (self.corr - target)) @ inverse.T)
-        values = np.where(values < 0, (1 - _FLOOR) * np.tanh(values / (1 - _FLOOR)), values)
-        vectors = factor @ vectors
-        return np.asarray(to_correlation(target + (vectors * values) @ vectors.T))
+        departure = kept * (self.corr - target)
+        # Where the target is the identity, an eigenvalue of -1 would leave no variance.
+        root = np.linalg.cholesky(target)
+        whiten = np.linalg.inv(root)
+        values, vectors = np.linalg.eigh(whiten @ departure @ whiten.T)
+        most_lost = 1 - _FLOOR
+        values = np.where(values < 0, most_lost * np.tanh(values / most_lost), values)
+        directions = root @ vectors
+        return np.asarray(to_correlation(target + (directions * values) @ directions.T))
 
 
 def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float | None) -> Shrinkage:
     """Minimise the normal log loss on held-out rows. `trained[k]` was fitted without fold k.
 
-    A fold's own correlations are its jackknife pseudo-values. The loss is linear in them, so it
-    does not matter that they are noisy, or not positive definite.
+    The target is always chosen, and the amount too if it is None. A fold's own correlations are
+    its jackknife pseudo-values. The loss is linear in them, so it does not matter that they are
+    noisy, or not positive definite.
     """
     held_out = [part.corr + len(trained) * (whole.corr - part.corr) for part in trained]
 
@@ -115,22 +144,26 @@ def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float |
 
     @cache
     def fold_loss(choice: Shrinkage, fold: int) -> float:
-        corr = trained[fold].blend(target(choice._replace(amount=1.0), fold), choice.amount)
-        return np.linalg.slogdet(corr)[1] + (np.linalg.inv(corr) * held_out[fold]).sum()
+        any_amount = choice._replace(amount=1.0)  # All amounts share one cached target.
+        corr = trained[fold].blend(target(any_amount, fold), choice.amount)
+        return np.linalg.slogdet(corr).logabsdet + (np.linalg.inv(corr) * held_out[fold]).sum()
 
     def loss(choice: Shrinkage) -> float:
         return sum(fold_loss(choice, fold) for fold in range(len(trained)))
 
+    trial_amount = amount or _TRIAL_AMOUNT
     counts = [count for count in _FACTOR_COUNTS if 2 * count < len(whole.corr)]
     tried: list[Shrinkage] = []
     for count in counts:
-        tried.append(Shrinkage(amount or 0.7, count))
-        if min(tried, key=loss) not in tried[-3:]:
+        tried.append(Shrinkage(trial_amount, factors=count))
+        if min(tried, key=loss) not in tried[-_PATIENCE:]:
             break
     best = min(tried, key=loss)
-    sparse = [Shrinkage(amount or 0.7, 0, z) for z in _EVIDENCE]
+    sparse = [Shrinkage(trial_amount, evidence=z) for z in _EVIDENCE]
+    middling = sparse[len(sparse) // 2]
+    slack = 0.01 * len(whole.corr)
     # One fold is enough to see that the risks have no neighbours.
-    if fold_loss(sparse[1], 0) < fold_loss(best, 0) + 0.01 * len(whole.corr):
+    if fold_loss(middling, 0) < fold_loss(best, 0) + slack:
         best = min([best, *sparse], key=loss)
     if amount is None:
         best = min((best._replace(amount=value) for value in _AMOUNTS), key=loss)
