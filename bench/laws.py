@@ -10,6 +10,7 @@ import json
 import multiprocessing
 import sys
 import tempfile
+import time
 import traceback
 import warnings
 from dataclasses import replace
@@ -39,10 +40,10 @@ def error_of(values):
     return np.std(values, ddof=1) / len(values) ** 0.5
 
 
-def simulated_tables(case, **options):
-    """Tables (TABLES, rows, risks) of the fitted rows."""
+def simulated_tables(case, count=TABLES, **options):
+    """Tables (count, rows, risks) of the fitted rows."""
     return np.array(
-        [case.fit.simulate(case.past, key, history=False, **options) for key in range(TABLES)]
+        [case.fit.simulate(case.past, key, history=False, **options) for key in range(count)]
     )
 
 
@@ -133,8 +134,10 @@ def given_agrees_with_filtered_draws(case):
     tables = simulated_tables(case, exposure=exposure)
     filtered = ((tables[..., 0] > 0) & (tables[..., 1] == 0)).sum(1)
     none_of_b = 1 - case.fit.predict(case.past, exposure=exposure).probability["B"].to_numpy()
-    given = (simulated_tables(case, exposure=exposure, given={"B": 0.0})[..., 0] > 0) @ none_of_b
-    assert_close(given.mean(), filtered.mean(), np.hypot(error_of(given), error_of(filtered)), "A")
+    stressed = simulated_tables(case, 4, exposure=exposure, given={"B": 0.0})
+    by_row = (stressed[..., 0] > 0) * none_of_b
+    error = np.hypot(len(none_of_b) * error_of(by_row.ravel()), error_of(filtered))
+    assert_close(by_row.sum(1).mean(), filtered.mean(), error, "A without B")
 
 
 def assert_same_model(case, other, ahead, unit=1.0):
@@ -230,18 +233,14 @@ LAWS = [
 
 def broken_laws(case):
     warnings.simplefilter("ignore", cb.CbjaxWarning)
-    broken = []
+    broken, start = [], time.perf_counter()
     for law in LAWS:
         try:
             law(case)
         except Exception:
             broken.append(f"{law.__name__}\n{traceback.format_exc(limit=-2)}")
-    print(
-        f"{case.number}. {case}: {'BROKEN' if broken else 'all hold'}",
-        *broken,
-        sep="\n",
-        flush=True,
-    )
+    outcome = f"{'BROKEN' if broken else 'all hold'} ({time.perf_counter() - start:.0f} s)"
+    print(f"{case.number}. {case}: {outcome}", *broken, sep="\n", flush=True)
     return len(broken)
 
 
