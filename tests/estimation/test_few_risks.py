@@ -157,13 +157,15 @@ def test_empirical_margins_ignore_any_increasing_map():
         result.godambe()
 
 
-def test_data_of_a_similar_size_do_not_recompile():
-    trio_fit()
+@pytest.mark.parametrize("copula", ["gaussian", "clayton"])
+def test_data_of_a_similar_size_do_not_recompile(copula):
+    cb.fit(trio_claims(), copula=copula)
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **__: compiled.append(event)
     )
-    cb.fit(trio_claims(seed=5, rows=3900).set_axis(["x", "y", "z"], axis=1))
+    busier = trio_claims(seed=5, rows=3900, p=TRIO["p"] * 1.6)
+    cb.fit(busier.set_axis(["x", "y", "z"], axis=1), copula=copula)
     assert not compiled
     jax.jit(lambda x: x + 1)(1.0)
     assert compiled  # The listener does hear a compilation.

@@ -1,15 +1,18 @@
 """The copula's part of the full log-likelihood, arranged so that one program serves any data.
 
-Rows are grouped by how many of their cells are bounded, and each group is padded to a bucket
-size. Where zeros share their bounds, periods without a claim have one value, computed once.
+Rows are grouped by how many of their cells are bounded. Each group is summed in blocks of a fixed
+size, as many as it needs, so no count of rows reaches a shape. Where zeros share their bounds,
+periods without a claim have one value, computed once.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from cbjax.estimation.dependence.nodes import log_gaussian_pairs, node_grid, node_weights
 from cbjax.model.cells import Cells
@@ -19,20 +22,14 @@ from cbjax.numerics import normal, orthant
 from cbjax.numerics.logspace import log
 from cbjax.numerics.orthant import LAST, NEXT, spread
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import bucket
 
 NODES = 24  # For each of three risks, to stand for the rows in which it alone has a claim
 FITTING_POINTS = 64  # Quasi-Monte Carlo points a row, where its probability is sampled
+_MOST_BLOCKS = 32  # In a whole table, however many rows it has
+_LEAST_BLOCK = 64
 
 # The log-likelihood of some rows, given a copula of the family that it was built for.
 LogLikelihood: TypeAlias = Callable[[Any], Array]
-
-
-class Group(NamedTuple):
-    """Rows that are evaluated together."""
-
-    most_bounded: int  # The most bounded cells in any of them
-    capacity: int  # The number of rows, with padding
 
 
 @dataclass(frozen=True)
@@ -40,34 +37,28 @@ class Layout:
     """The shapes of the likelihood, which settle its compiled program.
 
     Attributes:
-        groups: the rows that are evaluated one by one, from the fewest bounded cells to the most.
+        groups: for each group of rows that are evaluated one by one, its most bounded cells.
         nodes: whether some rows of three risks are summarised, and belong to no group.
         points: the quasi-Monte Carlo points a row, or None if nothing is sampled.
-        censored: whether cells may be bounded from below.
         likely: whether quiet periods take the copula's short cut.
     """
 
-    groups: tuple[Group, ...]
+    groups: tuple[int, ...]
     nodes: bool
     points: int | None
-    censored: bool = False
     likely: bool = False
 
     @classmethod
-    def for_cells(cls, copula: Copula, cells: Cells, nodes: bool, spare: float = 0) -> "Layout":
-        """The layout that holds these cells, with `nodes` if they are allowed and apply.
-
-        `spare` leaves room for counts that many standard deviations higher.
-        """
+    def for_cells(cls, copula: Copula, cells: Cells, nodes: bool) -> "Layout":
+        """The layout for tables like these cells, with `nodes` if they are allowed and apply."""
         dim = len(cells.active)
         nodes &= isinstance(copula, EllipticalCopula) and dim == 3 and cells.zeros_share_bounds
         # The Gaussian summaries always take the short cut, so it must not tell them apart.
         may_be_likely = nodes and not _is_quadratic(copula)
         return cls(
-            groups=_groups(copula, cells, nodes, spare),
+            groups=_groups(copula, cells, nodes),
             nodes=nodes,
             points=FITTING_POINTS if copula.is_sampled(dim) else None,
-            censored=cells.above is not None,
             likely=may_be_likely and copula.quiet_is_likely(cells.log_thresholds),
         )
 
@@ -91,41 +82,30 @@ def _unsummarised(copula: Copula, cells: Cells, nodes: bool) -> Array:
     return cells.distinct & ~summarised
 
 
-def _groups(copula: Copula, cells: Cells, nodes: bool, spare: float) -> tuple[Group, ...]:
-    """The groups that these cells need and, with `spare`, those that their replicas may."""
-    dim, rows = cells.active.shape
-    bounded = cells.bounded.sum(0)
-    grouped = _unsummarised(copula, cells, nodes)
-    # With limits, a replica's row may have any number of bounded cells.
-    any_may_appear = bool(spare) and cells.above is not None
-    # Otherwise a shared value takes the rows without a claim, and nodes those with one.
-    nodes_take_lone_claims = nodes and _plain_rows(cells)[grouped].all()
-    fewest_summarised = dim - 1 if nodes_take_lone_claims else dim
-
-    groups = []
-    fewest = 0
-    for most in sorted({*copula.censoring_levels(dim), dim - 1, dim}):
-        count = int((grouped & (bounded >= fewest) & (bounded <= most)).sum())
-        usual = most < fewest_summarised or not cells.zeros_share_bounds
-        if count or any_may_appear or (spare and usual and grouped.any()):
-            with_room = int(count + spare * (count**0.5 + 2))
-            groups.append(Group(most, min(bucket(with_room), rows)))
-            fewest = most + 1
-    return tuple(groups)
+def _groups(copula: Copula, cells: Cells, nodes: bool) -> tuple[int, ...]:
+    """The groups that any table may need which has these options, and is as complete."""
+    dim = len(cells.active)
+    levels = sorted({*copula.censoring_levels(dim), dim - 1, dim})
+    if cells.above is not None or not cells.zeros_share_bounds:
+        return tuple(levels)
+    has_gaps = (cells.observed.any(0) & ~cells.observed.all(0)).any()
+    if has_gaps or not nodes:
+        return tuple(most for most in levels if most < dim)  # The quiet rows have one value.
+    return () if _is_quadratic(copula) else tuple(most for most in levels if most < dim - 1)
 
 
 def build_likelihood(layout: Layout, cells: Cells, start: Copula) -> tuple[LogLikelihood, Array]:
-    """The log-likelihood as a function of the copula, and whether the rows fitted the layout."""
+    """The log-likelihood as a function of the copula, and whether the layout took every row.
+
+    The function has a first derivative only.
+    """
     terms = list[LogLikelihood]()
     bounded = cells.bounded.sum(0)
     left = _unsummarised(start, cells, layout.nodes)
-    within_capacity: Array = jnp.array(True)
-    for most_bounded, capacity in layout.groups:
+    for most_bounded in layout.groups:
         members = left & (bounded <= most_bounded)
-        group, weights = _padded_rows(cells, members, capacity)
-        terms.append(_weighted(group, weights, most_bounded, layout.points))
+        terms.append(_in_blocks(cells, members, most_bounded, layout.points))
         left = left & ~members
-        within_capacity = within_capacity & (members.sum() <= capacity)
 
     if layout.nodes:
         terms.append(_summarised(cells, _is_quadratic(start), layout.likely))
@@ -137,7 +117,41 @@ def build_likelihood(layout: Layout, cells: Cells, start: Copula) -> tuple[LogLi
         zero = jnp.zeros((), cells.log_tail.dtype)
         return sum((term(copula) for term in terms), zero)
 
-    return log_likelihood, within_capacity & ~left.any()
+    return log_likelihood, ~jnp.any(left)
+
+
+def _in_blocks(
+    cells: Cells, members: Array, most_bounded: int, points: int | None
+) -> LogLikelihood:
+    """The summed log-likelihood of the rows that are `members`.
+
+    JAX cannot differentiate backward through a loop of unknown length. So each block gives its own
+    gradient, and the result is the linear function with the summed value and gradient.
+    """
+    size = max(len(members) // _MOST_BLOCKS, _LEAST_BLOCK)
+    rows = _padded_rows(cells, members, len(members) + size)
+    blocks = -(-members.sum() // size)
+
+    def of_block(copula: Copula, index: Array) -> Array:
+        block, weights = jax.tree.map(
+            lambda part: lax.dynamic_slice_in_dim(part, index * size, size, axis=-1), rows
+        )
+        return _weighted(block, weights, most_bounded, points)(copula)
+
+    def log_likelihood(copula: Copula) -> Array:
+        fixed = lax.stop_gradient(copula)
+
+        def add_block(index: Array, total: tuple[Array, Copula]) -> tuple[Array, Copula]:
+            return jax.tree.map(jnp.add, total, jax.value_and_grad(of_block)(fixed, index))
+
+        nothing = (jnp.zeros((), cells.log_tail.dtype), jax.tree.map(jnp.zeros_like, fixed))
+        value, gradient = lax.fori_loop(0, blocks, add_block, nothing)
+        changes = jax.tree.map(
+            lambda slope, x, x0: jnp.vdot(slope, x - x0), gradient, copula, fixed
+        )
+        return value + sum(jax.tree.leaves(changes))
+
+    return log_likelihood
 
 
 def _padded_rows(cells: Cells, members: Array, capacity: int) -> tuple[Cells, Array]:

@@ -100,7 +100,7 @@ class Quadrature:
         """Climb from `start`, as traceable code. Any `bounds` go to `_coordinates`."""
         if self.layout.points or cells.above is not None:
             cells = cells.seeded()
-        likelihood, rows_fit = build_likelihood(self.layout, cells, start)
+        likelihood, has_every_row = build_likelihood(self.layout, cells, start)
         first, build = self._coordinates(cells, start, *bounds)
         rows = cells.claimed.any(0).sum(dtype=cells.log_tail.dtype)
 
@@ -113,7 +113,8 @@ class Quadrature:
         sampled = self.layout.points or (cells.above is not None and len(cells.above) > 4)
         tolerance = max(self.tolerance, 1e-5 if sampled else 0)
         optimum = maximise(objective, jnp.asarray(first, rows.dtype), self.optimizer, tolerance)
-        return Dependence(build(optimum.point), optimum.converged & rows_fit, optimum.value * rows)
+        converged = optimum.converged & has_every_row
+        return Dependence(build(optimum.point), converged, optimum.value * rows)
 
     def _settled(self, problem: Problem, start: Any, nodes: bool) -> Self:
         layout = Layout.for_cells(start, problem.cells, nodes)
@@ -185,14 +186,10 @@ class Quadrature:
         return peak._replace(no_sandwich=too_large)
 
     def for_replicas(self, copula: Any, pilot: Callable[[], Cells]) -> tuple["Quadrature", float]:
-        layout = self.layout
-        if layout.groups or not layout.nodes or layout.censored:
-            # Replicas have the model's counts of each kind of row, which need not be the data's.
-            layout = Layout.for_cells(copula, pilot(), layout.nodes, spare=9)
         cost = 1
-        if layout.groups:
+        if self.layout.groups:
             cost = 16 if "corr" in dict(self.search.ranges) else 4
-        return replace(self, layout=layout, tolerance=1e-5), cost
+        return replace(self, tolerance=1e-5), cost
 
     def influence(
         self, unshrunk: Unshrunk, margins: MarginInfluence, groups: RowGroups
