@@ -71,9 +71,7 @@ class Future:
     @property
     def covered(self) -> np.ndarray:
         """Which risks have exposure in some row, shape (d,)."""
-        if self.conditions.log_exposure is None:
-            return np.ones(self.estimate.model.dim, bool)
-        return np.asarray(self.conditions.log_exposure.max(1) > -np.inf)
+        return np.asarray(self.conditions.covered(self.estimate.model.dim).any(1))
 
     @property
     def has_fitted_floors(self) -> bool:

@@ -66,8 +66,7 @@ def _stated_amounts(future: Future, given: Mapping[Any, float]) -> np.ndarray:
                 f"given[{name!r}] must be an amount, or 0 for no claim, not {amount!r}."
             )
         amounts[names.index(name)] = amount
-    log_exposure = future.conditions.log_exposure
-    covered = log_exposure is None or (log_exposure[amounts > 0] > -np.inf).all()
+    covered = future.conditions.covered(model.dim)[amounts > 0].all()
     log_margins = model.log_margins(jnp.asarray(amounts[:, None]), future.conditions)
     if not covered or not np.isfinite(log_margins).all():
         raise DataError(

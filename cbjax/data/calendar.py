@@ -275,7 +275,7 @@ class RoughlyEven(Dated):
 
 
 @dataclass(frozen=True)
-class Records(Dated):
+class Irregular(Dated):
     """Rows whose dates keep no calendar. On average there is one every `step` seconds."""
 
     unit: ClassVar[str] = "records"
@@ -346,7 +346,7 @@ def calendar_of(index: pd.Index) -> Calendar:
         return periods
     seconds = float((distinct[-1] - distinct[0]).astype(np.int64))
     seconds += 0.0 if periods is None else periods.days * _DAY  # The last period counts in full.
-    return Records(max(round(seconds / len(index)), 1), **common)  # type: ignore[arg-type]
+    return Irregular(max(round(seconds / len(index)), 1), **common)  # type: ignore[arg-type]
 
 
 def calendar_from_json(saved: dict[str, Any]) -> Calendar:
@@ -356,5 +356,5 @@ def calendar_from_json(saved: dict[str, Any]) -> Calendar:
     if not saved.get("timeline"):
         return Calendar()
     fields = dict(saved["timeline"])
-    kinds = {kind.unit: kind for kind in (Dated, BusinessDays, Months, RoughlyEven, Records)}
+    kinds = {kind.unit: kind for kind in (Dated, BusinessDays, Months, RoughlyEven, Irregular)}
     return kinds[fields.pop("unit")](**fields)

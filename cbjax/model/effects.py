@@ -43,6 +43,10 @@ class Conditions(NamedTuple):
         """Which of the claims (d, rows) are at their limits, if there are limits."""
         return None if self.limit is None else claims >= self.limit
 
+    def covered(self, dim: int) -> Array:
+        """Which cells have exposure, shape (d, rows), or (d, 1) if the rows are alike in that."""
+        return np.ones((dim, 1), bool) if self.log_exposure is None else self.log_exposure > -np.inf
+
     def covering(self, covered: Array) -> "Conditions":
         """The same, with no exposure outside the mask `covered` (d, rows)."""
         log_exposure = 0.0 if self.log_exposure is None else self.log_exposure

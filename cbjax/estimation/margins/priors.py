@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cbjax.model.severities.spliced import TailAdvice
+from cbjax.model.severities.spliced import TailPrior
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import normals
 
@@ -23,7 +23,7 @@ class MarginPriors(NamedTuple):
 
     occurrence: CoefficientPrior | None = None
     size: CoefficientPrior | None = None
-    tail: TailAdvice | None = None
+    tail: TailPrior | None = None
 
     def with_means_drawn(self, key: Array) -> "MarginPriors":
         """A prior's mean is an estimate too, and would lend every replica its certainty."""

@@ -13,7 +13,7 @@ from cbjax.model.base import ClaimsModel
 from cbjax.model.severities import LogNormal, Mixed, Sample, Severity
 from cbjax.model.severities.base import log_moments
 from cbjax.model.severities.mixed import columns_by_family, in_column_order, of_columns
-from cbjax.model.severities.spliced import TailAdvice
+from cbjax.model.severities.spliced import TailPrior
 from cbjax.numerics.elimination import eliminate, solve_positive
 from cbjax.numerics.logspace import log
 from cbjax.numerics.optimize import maximise
@@ -88,7 +88,7 @@ def fit_size(
 
 @program(static=1)
 def fit_severities(
-    families: Families, sample: Sample, tail: TailAdvice | None
+    families: Families, sample: Sample, tail: TailPrior | None
 ) -> tuple[Severity, Array]:
     """Every risk's severity by maximum likelihood, and which of them converged."""
     grouped = columns_by_family(families)

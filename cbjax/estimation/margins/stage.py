@@ -23,7 +23,7 @@ from cbjax.model.effects import Coefficients, Effects
 from cbjax.model.parameters import with_effects
 from cbjax.model.severities import LogNormal, Sample, Severity, Spliced
 from cbjax.model.severities.base import FAMILIES
-from cbjax.model.severities.spliced import TailAdvice
+from cbjax.model.severities.spliced import TailPrior
 from cbjax.runtime.compiling import program
 
 AUTOMATIC = ("lognormal", "gamma", "weibull", "gpd", "loglogistic", "burr")
@@ -123,14 +123,14 @@ class _Stage:
             for choice, place in zip(choices, best, strict=True)
         )
 
-    def severities(self, families: Families, sample: Sample) -> tuple[Severity, TailAdvice | None]:
+    def severities(self, families: Families, sample: Sample) -> tuple[Severity, TailPrior | None]:
         """The severities, with the thresholds and priors of any spliced tails."""
         _check_ranks_apply(families, sample, self.names)
         spliced = np.array([family is Spliced for family in families])
         tail = None
         if spliced.any():
             thresholds = self.specification.tail_from
-            tail, counts = tails.tail_advice(sample, spliced, thresholds, list(self.names))
+            tail, counts = tails.tail_prior(sample, spliced, thresholds, list(self.names))
         brief = sample.is_plain and set(families) == {LogNormal} and sample.claims.size < 2**14
         severity, converged = jax.device_get(fit_severities(families, sample, tail, brief=brief))
         if tail is not None and tail.shape_precision.any():

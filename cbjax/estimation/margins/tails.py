@@ -8,7 +8,7 @@ from scipy import special
 
 from cbjax.errors import DataError
 from cbjax.model.severities import Sample
-from cbjax.model.severities.spliced import TailAdvice
+from cbjax.model.severities.spliced import TailPrior
 from cbjax.numerics.pytree import Array
 
 # With fewer claims in its tail, a risk's shape leans on the others', give or take _SHAPE_SPREAD.
@@ -51,9 +51,9 @@ def default_threshold(claims: Array) -> float:
     return float(amounts[last_in_body : last_in_body + 2].mean())
 
 
-def tail_advice(
+def tail_prior(
     sample: Sample, spliced: np.ndarray, given: Sequence[float | None], names: Sequence[Hashable]
-) -> tuple[TailAdvice, np.ndarray]:
+) -> tuple[TailPrior, np.ndarray]:
     """Thresholds and priors for the `spliced` risks, and each one's exact claims in its tail.
 
     `given` holds each risk's own threshold or None, or is empty.
@@ -76,16 +76,16 @@ def tail_advice(
                 f"below. {remedy}."
             )
     few_in_tail = spliced & (counts < ENOUGH_IN_TAIL)
-    advice = TailAdvice(
+    prior = TailPrior(
         threshold=thresholds,
         least_scale=least_scales,
         shape_mean=np.full(len(names), _USUAL_SHAPE),
         shape_precision=few_in_tail / _USUAL_SPREAD**2,
     )
-    return advice, counts
+    return prior, counts
 
 
-def borrowed(advice: TailAdvice, shapes: np.ndarray, counts: np.ndarray) -> TailAdvice:
+def borrowed(prior: TailPrior, shapes: np.ndarray, counts: np.ndarray) -> TailPrior:
     """Give each tail with few claims the others' shape, weighted by their claims in the tail."""
     others_claims = counts.sum() - counts
     others_shapes = counts @ shapes - counts * shapes
@@ -93,8 +93,8 @@ def borrowed(advice: TailAdvice, shapes: np.ndarray, counts: np.ndarray) -> Tail
     information = others_claims + 1 / _USUAL_SPREAD**2
     mean = (others_shapes + _USUAL_SHAPE / _USUAL_SPREAD**2) / information
     variance = _SHAPE_SPREAD**2 + 1 / information
-    borrows = advice.shape_precision > 0
-    return advice._replace(shape_mean=mean, shape_precision=borrows / variance)
+    borrows = prior.shape_precision > 0
+    return prior._replace(shape_mean=mean, shape_precision=borrows / variance)
 
 
 def _look_rounded(counts: np.ndarray) -> bool:

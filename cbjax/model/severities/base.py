@@ -241,12 +241,12 @@ class Severity(Pytree):
         return self.replace(**{name: kind.constrain(value) for (name, kind), value in pairs})
 
     @classmethod
-    def fit(cls, sample: Sample, advice: object = None) -> tuple[Self, Array]:
+    def fit(cls, sample: Sample, prior: object = None) -> tuple[Self, Array]:
         """Fit the family to one risk by maximum likelihood.
 
         Args:
             sample: One risk's claims, and how they were recorded.
-            advice: Anything that a particular family holds fixed, or its prior.
+            prior: A particular family's prior, with anything that it holds fixed.
 
         Returns:
             The fitted severity, and whether the search converged.

@@ -150,7 +150,7 @@ class Empirical(Severity):
         return jax.tree.map(lambda leaf: leaf[None].repeat(dim, 0), self)
 
     @classmethod
-    def fit(cls, sample: Sample, advice: object = None) -> tuple[Self, Array]:
+    def fit(cls, sample: Sample, prior: object = None) -> tuple[Self, Array]:
         """Lay knots along the normal quantile plot of the log claims, and fit the tail beyond."""
         claims = sample.claims
         ordered = _sorted_claims(claims)

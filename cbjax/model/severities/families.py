@@ -98,7 +98,7 @@ class LogNormal(Severity):
         return cls.unchecked(mu=centre, sigma=spread)
 
     @classmethod
-    def fit(cls, sample: Sample, advice: object = None) -> tuple[Self, Array]:
+    def fit(cls, sample: Sample, prior: object = None) -> tuple[Self, Array]:
         """In closed form, unless there are limits or floors."""
         if not sample.is_plain:
             return super().fit(sample)

@@ -22,7 +22,7 @@ _TAIL: dict[str, Range] = {
 _FIXED = ("threshold", "lower", "least_scale")
 
 
-class TailAdvice(NamedTuple):
+class TailPrior(NamedTuple):
     """What a fit holds fixed for one risk, and a normal prior on its tail's shape."""
 
     threshold: Array
@@ -220,36 +220,36 @@ class Spliced(Wrapper, Severity):
         return jnp.where(hazard > 0, in_tail, self._body_quantile(log_tail))
 
     @classmethod
-    def _starting_point(cls, sample: Sample, advice: TailAdvice, body: LogNormal) -> Self:
+    def _starting_point(cls, sample: Sample, prior: TailPrior, body: LogNormal) -> Self:
         claims = sample.claims
-        in_tail = claims > advice.threshold
+        in_tail = claims > prior.threshold
         count = (claims > 0).sum(dtype=claims.dtype)
-        mean_log_excess, _ = log_moments(jnp.where(in_tail, claims - advice.threshold, 0.0))
-        lower = jnp.zeros_like(advice.threshold)
+        mean_log_excess, _ = log_moments(jnp.where(in_tail, claims - prior.threshold, 0.0))
+        lower = jnp.zeros_like(prior.threshold)
         if sample.floor is not None:
             lower = jnp.where(claims > 0, sample.floor, jnp.inf).min()
         return cls.unchecked(
             body=body,
-            threshold=advice.threshold,
+            threshold=prior.threshold,
             tail_share=in_tail.sum(dtype=claims.dtype) / count,
             tail_shape=jnp.full_like(mean_log_excess, 0.2),
             tail_scale=jnp.exp(mean_log_excess + 0.4),
             lower=lower,
-            least_scale=advice.least_scale,
+            least_scale=prior.least_scale,
         )
 
     @classmethod
-    def fit(cls, sample: Sample, advice: object = None) -> tuple[Self, Array]:
-        """Fit a lognormal body and the tail together, at the threshold that `advice` holds."""
-        assert isinstance(advice, TailAdvice)
+    def fit(cls, sample: Sample, prior: object = None) -> tuple[Self, Array]:
+        """Fit a lognormal body and the tail together, at the threshold that `prior` holds."""
+        assert isinstance(prior, TailPrior)
         claims = sample.claims
-        in_tail = claims > advice.threshold
+        in_tail = claims > prior.threshold
         in_body = sample.exact & ~in_tail
         count = (claims > 0).sum(dtype=claims.dtype)
         tail_count = in_tail.sum(dtype=claims.dtype)
         body_count = in_body.sum(dtype=claims.dtype)
         centre, spread = log_moments(jnp.where(in_body, claims, 0.0))
-        start = cls._starting_point(sample, advice, LogNormal.initial(centre, spread))
+        start = cls._starting_point(sample, prior, LogNormal.initial(centre, spread))
 
         def log_likelihood(law: Spliced) -> Array:
             if not sample.is_plain:
@@ -271,7 +271,7 @@ class Spliced(Wrapper, Severity):
 
         def objective(free: Array) -> Array:
             law = start.constrained(origin + steps * free)
-            shape_penalty = advice.shape_precision * (law.tail_shape - advice.shape_mean) ** 2 / 2
+            shape_penalty = prior.shape_precision * (law.tail_shape - prior.shape_mean) ** 2 / 2
             # A body that is a power law would send mu and sigma off to infinity together.
             runaway_penalty = jnp.maximum(log(law.sigma / spread) - 2, 0.0) ** 2
             return (log_likelihood(law) + unit - shape_penalty - runaway_penalty) / count

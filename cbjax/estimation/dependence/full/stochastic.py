@@ -59,7 +59,7 @@ class Chain(NamedTuple):
     gaps: Array  # (d, rows): how far each latent value lies below its bound
 
 
-class Window(NamedTuple):
+class Sweeps(NamedTuple):
     """The outcome of a run of sweeps."""
 
     chain: Chain
@@ -211,7 +211,7 @@ class Stochastic:
         chain: Chain,
         key: Array,
         rate: Array,
-    ) -> Window:
+    ) -> Sweeps:
         """Advance the chain by a window of sweeps, with df held fixed.
 
         Args:
@@ -246,14 +246,14 @@ class Stochastic:
 
         chain, visits = lax.scan(sweep, chain, jax.random.split(key, _SWEEPS_A_WINDOW))
         if visits.df_scores is None:
-            return Window(chain, visits.corr.mean(0), None)
+            return Sweeps(chain, visits.corr.mean(0), None)
         # A copula's density is the joint one over the marginal ones.
         df_scores = visits.df_scores.mean(0) - _marginal_df_scores(start32, z, cells.active)
-        return Window(chain, visits.corr.mean(0), present * df_scores)
+        return Sweeps(chain, visits.corr.mean(0), present * df_scores)
 
     def _settled(
         self, start: EllipticalCopula, cells: Cells, prior: CorrelationPrior, key: Array
-    ) -> Window:
+    ) -> Sweeps:
         """A first window, which only lets the latent values settle."""
         chain = _begin(self, start, cells)
         window = _window(self, start, cells, prior, chain, key, 0.0)
