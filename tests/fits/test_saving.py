@@ -6,8 +6,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from support import TRIO, copulas, fit_of, trio_claims, trio_fit
 
 import cbjax as cb
@@ -95,6 +97,17 @@ def test_a_file_of_format_version_2_opens_with_its_terms_tail_limits_and_state()
         loaded.params[["tail_shape[A]", "decay[slow]"]], [0.259801, 0.972648], rtol=1e-5
     )
     assert_allclose(loaded.simulate(400).sum(), [333.597303, 360.975419, 179.810957], rtol=1e-6)
+
+
+def test_a_file_of_format_version_3_opens_with_its_floors_exposure_and_calendar():
+    loaded = cb.load(FIXTURES / "fit-v3.json")
+    saved = json.loads((FIXTURES / "fit-v3.json").read_text())["model"]
+    sizes = saved["severities"][0]["parameters"]
+    law = stats.lognorm(sizes["sigma"], scale=np.exp(sizes["mu"]))
+    chance = (1 - (1 - np.array(saved["p"])) ** 2) * law.sf(0.6) / law.sf(0.2)
+    january = pd.DataFrame({"cover": 2.0, "floor": 0.6}, pd.to_datetime(["2100-01-01"]))
+    assert_allclose(loaded.predict(january).probability, [chance])
+    assert list(loaded.simulate(2).index.month) == [1, 2]
 
 
 def test_a_checkpoint_of_format_version_1_opens(tmp_path):
