@@ -1,0 +1,47 @@
+"""This checkout against an earlier commit: `python bench/against.py COMMIT [JOB ...]`.
+
+Each job of `waits.py` runs on both in turn, in fresh processes with empty caches.
+"""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+from run import hardware, ratio, seconds
+from waits import JOBS
+
+BENCH = Path(__file__).resolve().parent
+
+
+def unpack(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit, "cbjax"], cwd=BENCH.parent)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+
+
+def wait(job, source):
+    """The seconds that a job takes with the package that is in the folder `source`."""
+    environment = os.environ | {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    line = [sys.executable, BENCH / "waits.py", job]
+    return float(subprocess.check_output(line, env=environment))
+
+
+def main(commit, *jobs):
+    print(f"| Job | Now | At `{commit}` | Ratio |\n|" + " --- |" * 4)
+    with tempfile.TemporaryDirectory() as earlier:
+        unpack(commit, earlier)
+        for job in jobs or JOBS:
+            now = wait(job, BENCH.parent)
+            then = wait(job, earlier)
+            description, _ = JOBS[job]
+            cells = [description, seconds(now), seconds(then), ratio(now, then)]
+            print("| " + " | ".join(cells) + " |", flush=True)
+    print("\n" + hardware())
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,114 @@
+"""The jobs that users wait for, each in seconds: `python bench/waits.py NAME` prints one.
+
+They use released calls alone, so that `against.py` can run them on an earlier commit. Nothing is
+imported before a job asks for it, since some jobs include the import.
+"""
+
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+from timing import best, once
+
+
+def _danish():
+    import cbjax as cb
+
+    return cb, cb.datasets.danish_fire()
+
+
+def _first_fit(**options):
+    cb, claims = _danish()
+    return once(partial(cb.fit, claims, **options))
+
+
+def _warm(call):
+    call()
+    return best(call, 2)
+
+
+def select():
+    cb, claims = _danish()
+    return once(partial(cb.select, claims))
+
+
+def command():
+    cb, _ = _danish()
+    arguments = ["fit", "fires.csv", "--start", "1980", "--auto", "--report", "report.html"]
+    with tempfile.TemporaryDirectory() as folder:
+        cb.datasets.danish_fire_events().to_csv(Path(folder) / "fires.csv")
+        line = [sys.executable, "-m", "cbjax", *arguments]
+        return once(partial(subprocess.run, line, cwd=folder, capture_output=True, check=True))
+
+
+def session():
+    def job():
+        cb, claims = _danish()
+        fit = cb.fit(claims)
+        str(fit.summary(fit.godambe()))
+        str(fit.risk(horizon=365))
+        str(fit.diagnose())
+
+    return once(job)
+
+
+def replicas():
+    cb, claims = _danish()
+    return _warm(partial(cb.fit(claims).bootstrap, 1000))
+
+
+def rich_replica():
+    cb, claims = _danish()
+    fit = cb.fit(claims, occurrence="trend", severity="spliced", persistence=True)
+    return _warm(partial(fit.bootstrap, 32)) / 32
+
+
+def wide_replica():
+    import numpy as np
+    from portfolios import ROWS, algorithm_1, parameters
+
+    import cbjax as cb
+
+    fit = cb.fit(algorithm_1(np.random.default_rng(0), ROWS, **parameters(100)))
+    return _warm(partial(fit.bootstrap, 16)) / 16
+
+
+def wide_terms():
+    import numpy as np
+    import pandas as pd
+    from portfolios import ROWS, algorithm_1, parameters
+
+    import cbjax as cb
+
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2010", periods=ROWS)
+    rows = pd.DataFrame({"w": rng.normal(size=ROWS), "cover": rng.uniform(0.5, 1.5, ROWS)}, dates)
+    years = (np.arange(ROWS) - ROWS / 2) / 365.25
+    log_rates = 0.08 * years + 0.6 * np.cos(2 * np.pi * years) + 0.3 * rows["w"]
+    factors = (rows["cover"] * np.exp(log_rates)).to_numpy()
+    truth = parameters(100)
+    p = 1 - (1 - truth["p"]) ** factors[:, None]
+    claims = pd.DataFrame(algorithm_1(rng, ROWS, **truth | {"p": p}), dates)
+    options = {"occurrence": "trend + season(2) + w", "exposure": "cover", "covariates": rows}
+    return _warm(partial(cb.fit, claims, **options))
+
+
+JOBS = {
+    "select": ("Cold: `cb.select` on the Danish data", select),
+    "command": ("Cold: `cbjax fit --auto --report` on it", command),
+    "first_fit": ("Cold: the first Danish fit", _first_fit),
+    "student_t": ("Cold: the same with Student-t", partial(_first_fit, copula="student_t")),
+    "session": ("Cold: import, `fit`, `godambe`, `summary`, `risk` and `diagnose`", session),
+    "replicas": ("Warm: 1,000 Danish replicas", replicas),
+    "rich_replica": ("Warm: a replica with a trend, spliced tails and persistence", rich_replica),
+    "wide_replica": ("Warm: a replica at d = 100", wide_replica),
+    "wide_terms": ("Warm: a fit at d = 100 with exposure and strong terms", wide_terms),
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    _, job = JOBS[sys.argv[1]]
+    print(job())
