@@ -55,14 +55,14 @@ def _fit_one_risk(
     centred = centred_terms(design, observed, prior)
     terms = jnp.vstack([jnp.ones((1, len(claims)), dtype), centred.terms])
     prior_mean = jnp.pad(prior.mean, (1, 0))
-    # The likelihood goes flat where every zero is a hidden claim, and must still be invertible.
-    precision = jnp.pad(centred.precision, (1, 0), constant_values=1e-12)
+    precision = jnp.pad(centred.precision, (1, 0))
     offset = jnp.where(observed, offset, 0.0)
     certain = ~(claims == 0).any()
     tolerance = jnp.finfo(dtype).eps ** 0.4
 
     def inverse_information(curvature: Array) -> Array:
-        information = jnp.diag(precision) - (terms * curvature[None]) @ terms.T
+        # The likelihood goes flat where every zero is a hidden claim, and this must still exist.
+        information = jnp.diag(precision.at[0].set(1e-12)) - (terms * curvature[None]) @ terms.T
         return solve_positive(information, jnp.eye(len(terms), dtype=dtype))
 
     def newton_step(state: _Newton) -> _Newton:
