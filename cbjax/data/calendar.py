@@ -14,6 +14,10 @@ _DAYS_A_MONTH = 365.25 / 12
 _MOST_PERIODS_A_ROW = 50
 # Rows whose dates repeat more often than this are records, and not periods.
 _MOST_REPEATED = 0.02
+_MONDAY_TO_FRIDAY = "1111100"
+# A table that fills less of its calendar than this has more gaps than holidays explain.
+_LEAST_FILLED = 0.9
+_MOST_DAYS_ADRIFT = 6  # Of a month's date, from its usual place
 
 
 def _counted(count: int, unit: str) -> str:
@@ -49,6 +53,14 @@ class Calendar:
 
     def dates(self, index: pd.Index) -> pd.DatetimeIndex | None:
         """The dates of these rows, or None if they have none or this calendar reads none."""
+        return None
+
+    def dates_for_terms(self, index: pd.Index) -> pd.DatetimeIndex | None:
+        """The dates at which a trend or a season is read: each period's own, as it was fitted."""
+        return self.dates(index)
+
+    def gaps(self, rows: int) -> Finding | None:
+        """A warning, if a table of so many rows has far fewer in a year than this calendar."""
         return None
 
     def positions(self, index: pd.Index) -> np.ndarray | None:
@@ -165,6 +177,18 @@ class Dated(Calendar):
         dates = self.dates(index)
         return None if dates is None else self._elapsed(dates.to_numpy()) / self.step
 
+    def gaps(self, rows: int) -> Finding | None:
+        periods = 1 - self._elapsed(np.array([self.first], "M8[s]"))[0] / self.step
+        if rows >= _LEAST_FILLED * periods:
+            return None
+        return Finding(
+            "gaps in the calendar",
+            f"A year is taken as {self.describe(self.year)}, but the table has only about "
+            f"{self.year * rows / periods:.0f} rows a year.",
+            "If the absent periods had no claim, fit again with rows of 0 for them. If they are "
+            "not covered, give the horizon yourself.",
+        )
+
     def until(self, index: pd.Index) -> Calendar:
         dates = self.dates(index)
         assert dates is not None
@@ -216,22 +240,23 @@ class Dated(Calendar):
 
 @dataclass(frozen=True)
 class BusinessDays(Dated):
-    """Monday to Friday."""
+    """The days of the week that `weekmask` marks with 1, from Monday to Sunday."""
 
     unit: ClassVar[str] = "weekdays"
+    weekmask: str = _MONDAY_TO_FRIDAY
 
     @property
     def days(self) -> float:
-        return 7 / 5
+        return 7 / self.weekmask.count("1")
 
     def _units(self) -> dict[int, str]:
         return {1: "business day"}
 
     def _elapsed(self, dates: np.ndarray) -> np.ndarray:
-        return np.busday_count(self._last.astype("M8[D]"), dates.astype("M8[D]"))
+        return np.busday_count(self._last.astype("M8[D]"), dates.astype("M8[D]"), self.weekmask)
 
     def _after(self, elapsed: np.ndarray) -> np.ndarray:
-        return np.busday_offset(self._last.astype("M8[D]"), elapsed)
+        return np.busday_offset(self._last.astype("M8[D]"), elapsed, weekmask=self.weekmask)
 
 
 @dataclass(frozen=True)
@@ -252,8 +277,21 @@ class Months(Dated):
     def _units(self) -> dict[int, str]:
         return {12: "year", 6: "half-year", 3: "quarter", 1: "month"}
 
+    def dates_for_terms(self, index: pd.Index) -> pd.DatetimeIndex | None:
+        dates = self.dates(index)
+        if dates is None:
+            return None
+        given = dates.to_numpy()
+        own = self._after(self._elapsed(given)).astype(given.dtype)
+        is_elsewhere = np.abs(given - own) > np.timedelta64(2 * _MOST_DAYS_ADRIFT, "D")
+        return pd.DatetimeIndex(np.where(is_elsewhere, own, given))
+
     def _elapsed(self, dates: np.ndarray) -> np.ndarray:
-        return (dates.astype("M8[M]") - self._last.astype("M8[M]")).astype(np.int64)
+        """In months, to the date of the period that each date falls in."""
+        months = (dates.astype("M8[M]") - self._last.astype("M8[M]")).astype(np.int64)
+        dated_at_the_end = pd.Timestamp(self._last).day > 20
+        periods = -(-months // self.step) if dated_at_the_end else months // self.step
+        return periods * self.step
 
     def _after(self, elapsed: np.ndarray) -> np.ndarray:
         last = pd.Timestamp(self._last)
@@ -300,7 +338,10 @@ def _in_months(distinct: np.ndarray, common: dict[str, Any]) -> Months | None:
     months = distinct.astype("M8[M]")
     month_gaps = np.diff(months).astype(int)
     day_gaps = np.diff(days).astype(int)
-    if month_gaps.min() < 1 or np.abs(day_gaps - _DAYS_A_MONTH * month_gaps).max() > 6:
+    if (
+        month_gaps.min() < 1
+        or np.abs(day_gaps - _DAYS_A_MONTH * month_gaps).max() > _MOST_DAYS_ADRIFT
+    ):
         return None
     step = int(np.gcd.reduce(month_gaps))
     usual_day = int(np.bincount((days - months).astype(int)).argmax()) + 1
@@ -312,6 +353,16 @@ def _in_months(distinct: np.ndarray, common: dict[str, Any]) -> Months | None:
     return None if in_whole_weeks else Months(step, day=usual_day, **common)
 
 
+def _working_week(days: np.ndarray) -> str | None:
+    """The days of the week that these sorted dates keep to, unless they use them all."""
+    used = set(pd.DatetimeIndex(days).day_of_week)
+    weekmask = "".join("1" if day in used else "0" for day in range(7))
+    is_filled = len(days) >= _LEAST_FILLED * np.busday_count(days[0], days[-1], weekmask)
+    if len(used) < 7 and is_filled:
+        return weekmask
+    return _MONDAY_TO_FRIDAY if np.is_busday(days).all() else None
+
+
 def _of_distinct_dates(distinct: np.ndarray, common: dict[str, Any]) -> Dated | None:
     """The calendar that two or more sorted dates keep, if they keep one."""
     if months := _in_months(distinct, common):
@@ -319,8 +370,8 @@ def _of_distinct_dates(distinct: np.ndarray, common: dict[str, Any]) -> Dated | 
     gaps = np.diff(distinct).astype(np.int64)
     step = int(np.gcd.reduce(gaps))
     has_gaps = step == _DAY and len(gaps) > 20 and gaps.max() > _DAY
-    if has_gaps and gaps.min() == _DAY and np.is_busday(distinct.astype("M8[D]")).all():
-        return BusinessDays(1, **common)
+    if has_gaps and gaps.min() == _DAY and (weekmask := _working_week(distinct.astype("M8[D]"))):
+        return BusinessDays(1, weekmask=weekmask, **common)
     if gaps.min() <= 3 * step and gaps.mean() <= _MOST_PERIODS_A_ROW * step:
         return Dated(step, **common)
     multiples = gaps / np.median(gaps)

@@ -369,7 +369,7 @@ class RowEncoder:
 
 def _with_dates(rows: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
     """The rows, labelled by their dates as the calendar reads them, if they have any."""
-    dates = calendar.dates(rows.index)
+    dates = calendar.dates_for_terms(rows.index)
     return rows if dates is None else rows.set_axis(dates)
 
 

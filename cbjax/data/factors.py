@@ -164,7 +164,7 @@ class Factor:
             have = f"The covariates are {listing(self.rows.columns)}" if self.rows.shape[1] else ""
             raise DataError(
                 f"The formula needs the covariate {name!r}. {have or 'There are no covariates'}: "
-                "give a DataFrame that has it."
+                "give a table that has it (for a forecast on the command line, with --rows)."
             )
         column = self.rows[name]
         if column.isna().any():

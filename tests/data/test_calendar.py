@@ -114,3 +114,34 @@ def test_a_backtest_never_trains_on_the_future(way):
 def test_nor_on_years_that_count_down():
     with pytest.raises(cb.DataError, match="oldest first"):
         cb.backtest(pair_claims(index=pd.Index(range(2020, 1720, -1))), window=2)
+
+
+@pytest.mark.parametrize(
+    ("weekmask", "year"), [("Sun Mon Tue Wed Thu", 261), ("Mon Tue Wed Thu Fri Sat", 313)]
+)
+def test_any_working_week_is_a_calendar(weekmask, year):
+    dates = pd.bdate_range("2010", periods=410, freq="C", weekmask=weekmask)
+    calendar = calendar_of(dates[:400])
+    assert calendar.year == year
+    assert list(calendar.following(0, np.arange(10))) == list(dates[400:])
+    assert calendar_from_json(calendar.to_json()) == calendar
+
+
+def test_a_year_of_a_table_with_gaps_comes_with_a_warning():
+    claims = pair_claims()
+    fit = cb.fit(claims[claims.index.month <= 6])
+    with pytest.warns(cb.CbjaxWarning, match="365 days, but the table has only about 1[89]. rows"):
+        fit.risk(scenarios=2000)
+
+
+@pytest.mark.parametrize(("fitted", "asked"), [("QE", "QS"), ("QS", "QE"), ("ME", "MS")])
+def test_a_period_is_the_same_whichever_end_labels_it(fitted, asked):
+    dates = pd.date_range("1960", periods=404, freq=fitted)
+    others = pd.date_range("1960", periods=404, freq=asked)[400:]
+    p = 0.5 + 0.3 * np.cos(dates.day_of_year.to_numpy()[:400, None] / 58.13) * np.ones((1, 2))
+    fit = cb.fit(pair_claims(400, dates[:400], p), occurrence="season(1)", method="pairwise")
+    expected = fit.predict(4).probability
+    assert np.diff(expected["A"]).all()
+    for rows in (others, others.to_period(fitted[0])):
+        assert_allclose(fit.predict(rows).probability, expected)
+    assert_allclose(calendar_of(dates[:400]).positions(others), [1, 2, 3, 4])
