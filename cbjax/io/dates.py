@@ -113,6 +113,28 @@ def _simplified(text: pd.Series) -> pd.Series:
     return text.str.replace(r"[-/., ]+", " ", regex=True).str.strip()
 
 
+def _is_far_closer(days: np.ndarray, others: np.ndarray) -> bool:
+    """Whether one reading of some dates is whole and recent, and far less spread than another."""
+    if np.isnat(days).any() or days.min() < np.datetime64("1970"):
+        return False
+    others = others[~np.isnat(others)]
+    return not len(others) or bool(3 * np.ptp(days) < np.ptp(others))
+
+
+def _check_one_order(
+    name: str, written: pd.Index, day_first: np.ndarray, month_first: np.ndarray
+) -> None:
+    """Refuse dates of both orders. A stray few of the other order are slips, and are bad rows."""
+    only_day_first = written[~np.isnat(day_first) & np.isnat(month_first)]
+    only_month_first = written[np.isnat(day_first) & ~np.isnat(month_first)]
+    if min(len(only_day_first), len(only_month_first)) >= max(0.02 * len(written), 2):
+        raise DataError(
+            f"Column {name!r} mixes two orders: {only_day_first[0]!r} has the day first, and "
+            f"{only_month_first[0]!r} the month. Other dates could be either, so write them all "
+            "in one order."
+        )
+
+
 def _from_text(name: str, text: pd.Series, dayfirst: bool | None) -> Dates:
     """By the format that fits the most dates. It asks if two such formats disagree."""
     text = text.str.lower().str.replace(_TIME, "", regex=True)
@@ -127,9 +149,13 @@ def _from_text(name: str, text: pd.Series, dayfirst: bool | None) -> Dates:
         for form, first in _FORMATS.items()
         if dayfirst is None or (first in (dayfirst, None) and form != "%y %m %d")
     ]
-    if not pd.Series(distinct).str.contains("-").any():
-        forms = [form for form in forms if form != "%y %m %d"]
     readings = {form: np.where(np.isnat(iso), _read(plain, form), iso) for form in forms}
+    if dayfirst is None:
+        _check_one_order(name, distinct, readings["%d %m %Y"], readings["%m %d %Y"])
+        _check_one_order(name, distinct, readings["%d %m %y"], readings["%m %d %y"])
+        has_dashes = pd.Series(distinct).str.contains("-").any()
+        if not has_dashes and not _is_far_closer(readings["%y %m %d"], readings["%d %m %y"]):
+            forms.remove("%y %m %d")  # Few write the year first with slashes or dots.
     failures = {form: int(np.isnat(days).sum()) for form, days in readings.items()}
     best = [form for form in forms if failures[form] == min(failures.values())]
     for form in best[1:]:

@@ -95,15 +95,27 @@ def _settle_amounts(
     values = entries.amounts
     negative = values < 0
     blank = np.isnan(values)
+    if negative.sum() > max((values > 0).sum(), 2) and np.nansum(values) < 0:
+        raise DataError(
+            f"Most amounts are negative ({negative.sum():,} of them), as if payments were booked "
+            "as outgoings. Reverse the signs, so that claims are positive."
+        )
     if negative.any() and choices.negatives == "error":
         row, column = np.argwhere(negative)[0]
+        no_risk = ""
+        if len(columns) > 1:
+            no_risk = " If the column is no risk, name the risks with columns= (--columns)."
         raise DataError(
             f"Row {entries.row_numbers[row]} has the negative amount {values[row, column]:g} in "
-            f"{columns[column]!r} ({negative.sum():,} in all). For recoveries, use "
+            f"{columns[column]!r} ({negative.sum():,} in all).{no_risk} For recoveries, use "
             "negatives='net' to set them against the period's claims, or negatives='ignore' "
             "(--negatives)."
         )
-    if choices.negatives == "ignore":
+    if choices.negatives == "ignore" and negative.any():
+        notes.append(
+            f"Left out {negative.sum():,} negative amounts, which add up to "
+            f"{values[negative].sum():,.10g}."
+        )
         values[negative] = 0.0
     if choices.blanks == "zero":
         values[blank] = 0.0

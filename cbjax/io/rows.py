@@ -13,6 +13,7 @@ from cbjax.io.entries import Entries
 from cbjax.io.formats.headers import fold, tidy
 
 _FOOT_ROWS = 10
+_LEAST_SUMMED = 5
 
 
 def _is_summary(cell: str) -> bool:
@@ -95,17 +96,24 @@ def without_merged_repeats(
 
 
 def without_sum_row(entries: Entries, dated: bool, notes: list[str]) -> np.ndarray:
-    """Which rows to keep, if the last is an unlabelled sum of those above it."""
+    """Which rows to keep, if the last is an unlabelled sum of those above it.
+
+    A row with a date may be a claim, so it must be the exact sum of too many for chance.
+    """
     keep = np.ones(len(entries.amounts), bool)
-    if len(keep) > 3 and (not dated or np.isnat(entries.days[-1])):
-        last = entries.amounts[-1]
-        above = np.nansum(entries.amounts[:-1], axis=0)
-        filled = ~np.isnan(last)
-        if np.nansum(last) and np.allclose(last[filled], above[filled], rtol=1e-3):
-            keep[-1] = False
-            notes.append(
-                f"Left out row {entries.row_numbers[-1]}: it is the sum of the rows above."
-            )
+    if len(keep) <= 3:
+        return keep
+    last = entries.amounts[-1]
+    filled = ~np.isnan(last)
+    above = np.nan_to_num(entries.amounts[:-1, filled], posinf=np.inf)
+    tolerance = 1e-3
+    if dated and not np.isnat(entries.days[-1]):
+        if np.count_nonzero(above) < _LEAST_SUMMED:
+            return keep
+        tolerance = 1e-6
+    if np.nansum(last) and np.allclose(last[filled], above.sum(0), rtol=tolerance):
+        keep[-1] = False
+        notes.append(f"Left out row {entries.row_numbers[-1]}: it is the sum of the rows above.")
     return keep
 
 

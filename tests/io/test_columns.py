@@ -144,3 +144,35 @@ def test_what_is_hidden_is_read_with_a_note(book, tmp_path):
     assert claims.sum().to_dict() == SUMS
     for part in ("rows are counted (row 3)", "hidden columns 'Paid'", "hidden sheet 'Sheet'"):
         assert part in " ".join(claims.attrs["notes"])
+
+
+def test_a_sum_row_is_left_out_although_it_has_a_date(read):
+    columns = {"Date": [*DAYS, "2022-05-31"], "Paid": [*PAID, sum(PAID)]}
+    with pytest.warns(cb.CbjaxWarning, match="Left out row 8"):
+        assert read(columns)["Paid"].sum() == sum(PAID)
+    assert read(columns | {"Paid": [*PAID, sum(PAID) + 5]})["Paid"].sum() == 2 * sum(PAID) + 5
+
+
+@pytest.mark.parametrize("negatives", ["error", "net", "ignore"])
+def test_payments_booked_as_outgoings_are_no_recoveries(read, negatives):
+    with pytest.raises(cb.DataError, match="Reverse the signs"):
+        read({"Line": LINES, "Paid": [500, *(-each for each in PAID[1:])]}, negatives=negatives)
+
+
+def test_recoveries_that_are_ignored_are_reported(read):
+    with pytest.warns(cb.CbjaxWarning, match="1 negative amounts, which add up to -500"):
+        read({"Line": LINES, "Paid": [-500, *PAID[1:]]}, negatives="ignore")
+
+
+def test_a_year_may_come_first_with_slashes(read):
+    columns = {"Line": LINES, "Paid": PAID}
+    days = pd.to_datetime(DAYS)
+    with pytest.raises(cb.DataError, match=r"could be .* or 2022-05-13"):
+        read(columns | {"Date": days.strftime("%y/%m/%d")})
+    assert read(columns | {"Date": days.strftime("%d/%m/%y")}).index[0] == days[0]
+
+
+def test_dates_of_two_orders_are_not_bad_rows(read):
+    days = ["16/01/2022", "20/01/2022", "01/25/2022", "01/26/2022", "01/27/2022", "02/01/2022"]
+    with pytest.raises(cb.DataError, match="mixes two orders: '16/01/2022'"):
+        read({"Date": days, "Line": LINES, "Paid": PAID}, bad_rows="drop")
