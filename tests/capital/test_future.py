@@ -1,11 +1,13 @@
 """The rows ahead: their history, their exposure, and figures that must stay finite or bounded."""
 
 import tracemalloc
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
+from laws import with_parameters
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import pair_claims
@@ -56,13 +58,23 @@ def test_a_history_is_read_by_the_fitted_ranks_and_not_its_own():
     assert large > 1.2 * small
 
 
+def refiltered(fit):
+    estimate = estimate_of(fit)
+    return cb.Fit(replace(estimate, recorded=estimate.recorded._replace(state=None)))
+
+
 def test_replicas_read_the_history_for_themselves():
     """With the fitted state under their own weights, they would revert toward the long run."""
     fit = persistent_fit()
     fitted, long_run = fit.risk(10, 20_000).mean, fit.risk(10, 20_000, history=False).mean
     assert abs(fitted / long_run - 1) > 0.3
-    uncertain = fit.risk(10, 20_000, bootstrap=100)
-    assert abs(uncertain.mean - fitted) < 3 * uncertain.mean_error
+    bootstrap = fit.bootstrap(20)
+    vectors = bootstrap.replicas.to_numpy(copy=True)
+    vectors[:, :2] = np.log(-np.log1p(-vectors[:, :2]))  # With terms, a model holds log rates.
+    held = [with_parameters(fit, vector) for vector in vectors]
+    one_by_one = np.mean([refiltered(each).risk(10, 20_000).mean for each in held])
+    together = fit.risk(10, 100_000, bootstrap=bootstrap).mean
+    assert_allclose(together, one_by_one, rtol=0.02)
 
 
 def test_a_correlation_cannot_move_the_total_of_one_risk():
