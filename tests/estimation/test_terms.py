@@ -43,6 +43,7 @@ def test_policy_panel_reference_values(real_data):
     assert_allclose(errors, [0.001868, 0.101742, 0.040166, 0.002249, 0.120311, 0.044598], rtol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 def test_formulas_and_exposure_against_statsmodels():
     cover = pd.Series(np.resize([1.0, 0.5, 0.25, 2.0], 4018), CLAIMS.index)
     formulas = {"occurrence": "zone * x + bs(age, df=4) + weekday", "size": "zone:x + log(age)"}
@@ -117,6 +118,7 @@ def test_pairs_against_a_row_by_row_fit_and_their_bootstrap():
     assert_allclose(twice.bootstrap(200, cluster=cluster).std_errors, clustered, rtol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 def test_new_rows_after_saving(tmp_path):
     fitted().save(tmp_path / "fit.json")
     loaded = cb.load(tmp_path / "fit.json")

@@ -99,6 +99,7 @@ def test_a_file_of_format_version_2_opens_with_its_terms_tail_limits_and_state()
     assert_allclose(loaded.simulate(400).sum(), [333.597303, 360.975419, 179.810957], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 def test_a_file_of_format_version_3_opens_with_its_floors_exposure_and_calendar():
     loaded = cb.load(FIXTURES / "fit-v3.json")
     saved = json.loads((FIXTURES / "fit-v3.json").read_text())["model"]
