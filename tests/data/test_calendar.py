@@ -70,7 +70,7 @@ def test_the_default_horizon_is_a_year_in_the_rows_own_words():
     risk = fit.risk(scenarios=2000)
     assert (risk.horizon, risk.span) == (12, "12 months")
     assert "over 12 months" in risk.summary()
-    assert abs(risk.mean - fit.predict(12).mean.sum(axis=None)) < 4 * risk.mean_error
+    assert abs(risk.mean - fit.predict(12).mean.sum().sum()) < 4 * risk.mean_error
     assert fit.price(cb.Layer(1, 2), scenarios=2000).attrs["span"] == "12 months"
 
 
