@@ -48,14 +48,14 @@ def simulated_tables(case, count=TABLES, **options):
 
 
 def the_means_agree(case):
-    predicted = case.fit.predict(case.ahead).mean.sum(axis=None)
+    predicted = case.fit.predict(case.ahead).mean.sum().sum()
     risk = case.fit.risk(case.ahead, 20_000, history=False)
     assert_close(risk.mean, predicted, risk.mean_error, "risk and predict")
 
     tables, prediction = simulated_tables(case), case.fit.predict(case.past)
     totals, counts = tables.sum((1, 2)), (tables > 0).sum((1, 2))
-    assert_close(totals.mean(), prediction.mean.sum(axis=None), error_of(totals), "totals")
-    assert_close(counts.mean(), prediction.probability.sum(axis=None), error_of(counts), "counts")
+    assert_close(totals.mean(), prediction.mean.sum().sum(), error_of(totals), "totals")
+    assert_close(counts.mean(), prediction.probability.sum().sum(), error_of(counts), "counts")
 
     # A fit's totals are closer to its own data's than one table of the true model would be. That
     # must hold among the rows with high floors and with low ones, and likewise for each covariate.
@@ -65,7 +65,7 @@ def the_means_agree(case):
     for name, column in case.past.items():
         for half in (column > column.median(), column <= column.median()):
             totals = as_seen[:, half].sum((1, 2))
-            assert_close(totals.mean(), case.claims[half].sum(axis=None), totals.std(), name)
+            assert_close(totals.mean(), case.claims[half].sum().sum(), totals.std(), name)
 
 
 def the_fitted_claims_as_history_change_nothing(case):

@@ -48,10 +48,10 @@ def test_the_sandwich_carries_the_severitys_error_into_that_chance():
 
 
 def test_the_fitted_rows_keep_their_own_floors():
-    total = RECORDED.sum(axis=None)
-    assert_allclose(by_row().predict(FLOORS.to_frame("floor")).mean.sum(axis=None), total, 0.02)
+    total = RECORDED.sum().sum()
+    assert_allclose(by_row().predict(FLOORS.to_frame("floor")).mean.sum().sum(), total, 0.02)
     by_series = cb.fit(RECORDED, floors=FLOORS)
-    assert_allclose(by_series.predict(RECORDED.index).mean.sum(axis=None), total, 0.02)
+    assert_allclose(by_series.predict(RECORDED.index).mean.sum().sum(), total, 0.02)
     with pytest.warns(cb.CbjaxWarning, match="floors of the last fitted row"):
         by_series.predict(1)
 
