@@ -88,6 +88,13 @@ def _dates(
     return join_dates({part: table[name] for part, name in columns.items()})
 
 
+def _if_no_risk(columns: Collection[str]) -> str:
+    """A further remedy for a bad amount, where other columns could hold the risks."""
+    if len(columns) <= 1:
+        return ""
+    return " If the column is no risk, name the risks with columns= (--columns)."
+
+
 def _settle_amounts(
     entries: Entries, columns: list[str], choices: Choices, notes: list[str]
 ) -> None:
@@ -102,9 +109,7 @@ def _settle_amounts(
         )
     if negative.any() and choices.negatives == "error":
         row, column = np.argwhere(negative)[0]
-        no_risk = ""
-        if len(columns) > 1:
-            no_risk = " If the column is no risk, name the risks with columns= (--columns)."
+        no_risk = _if_no_risk(columns)
         raise DataError(
             f"Row {entries.row_numbers[row]} has the negative amount {values[row, column]:g} in "
             f"{columns[column]!r} ({negative.sum():,} in all).{no_risk} For recoveries, use "
@@ -242,9 +247,7 @@ def _with_amounts(entries: Entries, table: pd.DataFrame, bad: BadRows) -> Entrie
                 f"{start}. M may be a thousand or a million, and B differs by country too. Write "
                 "such amounts in full, or with k, mn or bn."
             )
-        no_risk = ""
-        if len(entries.names) > 1:
-            no_risk = " If the column is no risk, name the risks with columns= (--columns)."
+        no_risk = _if_no_risk(entries.names)
         return (
             f"{start}, which is not an amount in plain figures. Correct it, leave it blank if "
             f"unknown, or check decimal= (--decimal).{no_risk}"
