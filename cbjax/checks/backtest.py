@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from cbjax.checks.forecasts import LEVELS, Forecasts
-from cbjax.data.calendar import calendar_of
+from cbjax.data.periodicity import calendar_of
 from cbjax.errors import Finding, listing
 from cbjax.runtime.display import Section, Summarised, Summary, bulleted, noted, number
 

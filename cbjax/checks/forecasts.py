@@ -12,8 +12,8 @@ from cbjax.capital.cover import checked_cover
 from cbjax.capital.future import future_by_windows
 from cbjax.capital.totals import Run, simulated_totals
 from cbjax.checks.windows import Windows
-from cbjax.data.calendar import calendar_of
 from cbjax.data.inputs import Inputs, rows_of
+from cbjax.data.periodicity import calendar_of
 from cbjax.errors import DataError, Finding
 from cbjax.estimation.specification import Specification
 from cbjax.estimation.stages import estimate

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.data.calendar import calendar_of
+from cbjax.data.periodicity import calendar_of
 from cbjax.data.tables import LEAST_CLAIMS
 from cbjax.errors import DataError, check_count
 from cbjax.hints import FirstWindow

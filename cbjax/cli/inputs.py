@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cbjax.cli.arguments import MODEL, READING
-from cbjax.data.calendar import Dated, calendar_of
+from cbjax.data.calendar import Dated
 from cbjax.data.formulas import variables
 from cbjax.data.inputs import AMOUNTS, columns_named
+from cbjax.data.periodicity import calendar_of
 from cbjax.errors import DataError, warn
 from cbjax.io.dates import parse_dates
 from cbjax.io.formats.sources import read_table

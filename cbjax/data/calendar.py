@@ -9,15 +9,12 @@ import pandas as pd
 from cbjax.data.dates import are_shifted_midnights, as_midnights, dates_of, stored_dates
 from cbjax.errors import DataError, Finding
 
-_DAY = 86_400
-_DAYS_A_MONTH = 365.25 / 12
-_MOST_PERIODS_A_ROW = 50
-# Rows whose dates repeat more often than this are records, and not periods.
-_MOST_REPEATED = 0.02
-_MONDAY_TO_FRIDAY = "1111100"
+DAY = 86_400
+DAYS_A_MONTH = 365.25 / 12
+MONDAY_TO_FRIDAY = "1111100"
 # A table that fills less of its calendar than this has more gaps than holidays explain.
-_LEAST_FILLED = 0.9
-_MOST_DAYS_ADRIFT = 6  # Of a month's date, from its usual place
+LEAST_FILLED = 0.9
+MOST_DAYS_ADRIFT = 6  # Of a month's date, from its usual place
 
 
 def _counted(count: int, unit: str) -> str:
@@ -136,7 +133,7 @@ class Dated(Calendar):
     @property
     def days(self) -> float:
         """The mean length of a period."""
-        return self.step / _DAY
+        return self.step / DAY
 
     @property
     def years_covered(self) -> float:
@@ -152,7 +149,7 @@ class Dated(Calendar):
 
     def _units(self) -> dict[int, str]:
         """Names for some values of `step`, the longest first."""
-        return {7 * _DAY: "week", _DAY: "day", 3600: "hour", 60: "minute", 1: "second"}
+        return {7 * DAY: "week", DAY: "day", 3600: "hour", 60: "minute", 1: "second"}
 
     def describe(self, count: int) -> str:
         size, name = next(each for each in self._units().items() if self.step % each[0] == 0)
@@ -179,7 +176,7 @@ class Dated(Calendar):
 
     def gaps(self, rows: int) -> Finding | None:
         periods = 1 - self._elapsed(np.array([self.first], "M8[s]"))[0] / self.step
-        if rows >= _LEAST_FILLED * periods:
+        if rows >= LEAST_FILLED * periods:
             return None
         return Finding(
             "gaps in the calendar",
@@ -243,7 +240,7 @@ class BusinessDays(Dated):
     """The days of the week that `weekmask` marks with 1, from Monday to Sunday."""
 
     unit: ClassVar[str] = "weekdays"
-    weekmask: str = _MONDAY_TO_FRIDAY
+    weekmask: str = MONDAY_TO_FRIDAY
 
     @property
     def days(self) -> float:
@@ -272,7 +269,7 @@ class Months(Dated):
 
     @property
     def days(self) -> float:
-        return self.step * _DAYS_A_MONTH
+        return self.step * DAYS_A_MONTH
 
     def _units(self) -> dict[int, str]:
         return {12: "year", 6: "half-year", 3: "quarter", 1: "month"}
@@ -283,7 +280,7 @@ class Months(Dated):
             return None
         given = dates.to_numpy()
         own = self._after(self._elapsed(given)).astype(given.dtype)
-        is_elsewhere = np.abs(given - own) > np.timedelta64(2 * _MOST_DAYS_ADRIFT, "D")
+        is_elsewhere = np.abs(given - own) > np.timedelta64(2 * MOST_DAYS_ADRIFT, "D")
         return pd.DatetimeIndex(np.where(is_elsewhere, own, given))
 
     def _elapsed(self, dates: np.ndarray) -> np.ndarray:
@@ -296,7 +293,7 @@ class Months(Dated):
     def _after(self, elapsed: np.ndarray) -> np.ndarray:
         last = pd.Timestamp(self._last)
         day = self.day or (31 if last.is_month_end else last.day)
-        return _dated_in(self._last.astype("M8[M]") + elapsed, day, self.roll)
+        return dated_in(self._last.astype("M8[M]") + elapsed, day, self.roll)
 
 
 @dataclass(frozen=True)
@@ -326,78 +323,10 @@ class Irregular(Dated):
         return None
 
 
-def _dated_in(months: np.ndarray, day: int, roll: Any) -> np.ndarray:
+def dated_in(months: np.ndarray, day: int, roll: Any) -> np.ndarray:
     ends = (months + 1).astype("M8[D]") - 1
     dates = np.minimum(months.astype("M8[D]") + day - 1, ends)
     return dates if roll is None else np.busday_offset(dates, 0, roll)
-
-
-def _in_months(distinct: np.ndarray, common: dict[str, Any]) -> Months | None:
-    """A calendar of months, if each date has a month of its own and about the same place in it."""
-    days = distinct.astype("M8[D]")
-    months = distinct.astype("M8[M]")
-    month_gaps = np.diff(months).astype(int)
-    day_gaps = np.diff(days).astype(int)
-    if (
-        month_gaps.min() < 1
-        or np.abs(day_gaps - _DAYS_A_MONTH * month_gaps).max() > _MOST_DAYS_ADRIFT
-    ):
-        return None
-    step = int(np.gcd.reduce(month_gaps))
-    usual_day = int(np.bincount((days - months).astype(int)).argmax()) + 1
-    for roll in (None, "backward", "forward"):
-        for day in (31, usual_day, 1):
-            if (_dated_in(months, day, roll) == days).all():
-                return Months(step, day=day, roll=roll, **common)
-    in_whole_weeks = not (day_gaps % 7).any() and np.ptp(day_gaps) == 0
-    return None if in_whole_weeks else Months(step, day=usual_day, **common)
-
-
-def _working_week(days: np.ndarray) -> str | None:
-    """The days of the week that these sorted dates keep to, unless they use them all."""
-    used = set(pd.DatetimeIndex(days).day_of_week)
-    weekmask = "".join("1" if day in used else "0" for day in range(7))
-    is_filled = len(days) >= _LEAST_FILLED * np.busday_count(days[0], days[-1], weekmask)
-    if len(used) < 7 and is_filled:
-        return weekmask
-    return _MONDAY_TO_FRIDAY if np.is_busday(days).all() else None
-
-
-def _of_distinct_dates(distinct: np.ndarray, common: dict[str, Any]) -> Dated | None:
-    """The calendar that two or more sorted dates keep, if they keep one."""
-    if months := _in_months(distinct, common):
-        return months
-    gaps = np.diff(distinct).astype(np.int64)
-    step = int(np.gcd.reduce(gaps))
-    has_gaps = step == _DAY and len(gaps) > 20 and gaps.max() > _DAY
-    if has_gaps and gaps.min() == _DAY and (weekmask := _working_week(distinct.astype("M8[D]"))):
-        return BusinessDays(1, weekmask=weekmask, **common)
-    if gaps.min() <= 3 * step and gaps.mean() <= _MOST_PERIODS_A_ROW * step:
-        return Dated(step, **common)
-    multiples = gaps / np.median(gaps)
-    counts = np.round(multiples)
-    if counts.min() >= 1 and np.abs(multiples - counts).max() < 0.3:
-        return RoughlyEven(round(gaps.sum() / counts.sum()), **common)
-    return None
-
-
-def calendar_of(index: pd.Index) -> Calendar:
-    """The calendar that the rows of this index keep."""
-    stored = stored_dates(index)
-    if stored is None:
-        return Calendar()
-    shifted = are_shifted_midnights(stored)
-    clock = stored.tz_localize(None).as_unit("s")
-    distinct = np.unique((as_midnights(clock) if shifted else clock).to_numpy())
-    common = {"first": str(distinct[0]), "last": str(distinct[-1]), "shifted_midnights": shifted}
-    if len(distinct) == 1:
-        return Dated(_DAY, **common) if len(index) == 1 else Calendar()  # type: ignore[arg-type]
-    periods = _of_distinct_dates(distinct, common)
-    if periods is not None and len(distinct) >= (1 - _MOST_REPEATED) * len(index):
-        return periods
-    seconds = float((distinct[-1] - distinct[0]).astype(np.int64))
-    seconds += 0.0 if periods is None else periods.days * _DAY  # The last period counts in full.
-    return Irregular(max(round(seconds / len(index)), 1), **common)  # type: ignore[arg-type]
 
 
 def calendar_from_json(saved: dict[str, Any]) -> Calendar:

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cbjax.data.calendar import calendar_of
 from cbjax.data.inputs import Inputs
 from cbjax.data.observations import Observations
+from cbjax.data.periodicity import calendar_of
 from cbjax.data.tables import aligned
 from cbjax.errors import DataError
 from cbjax.estimation.estimate import Estimate

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from cbjax.data.calendar import Calendar, calendar_of
+from cbjax.data.calendar import Calendar
 from cbjax.data.encoding import RowEncoder
 from cbjax.data.inputs import NO_INPUTS, Inputs
 from cbjax.data.observations import Observations
+from cbjax.data.periodicity import calendar_of
 from cbjax.data.tables import check_fittable
 from cbjax.errors import DataError, Finding, listing, warn
 from cbjax.estimation import notes

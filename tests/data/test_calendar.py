@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from support import pair_claims
 
 import cbjax as cb
-from cbjax.data.calendar import calendar_from_json, calendar_of
+from cbjax.data.calendar import calendar_from_json
+from cbjax.data.periodicity import calendar_of
 
 YEARS = {
     "D": "365 days",
