@@ -47,6 +47,7 @@ class Shared(NamedTuple):
     priors: MarginPriors
     serial: SerialFit
     duration: Array | None
+    guide: Array | None
 
 
 class Plan(NamedTuple):
@@ -71,7 +72,7 @@ def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
         zero_tail=jnp.where(enough, cells.zero_tail, -1.0),
         duration=shared.duration,
     )
-    dependence = refitter.refit(cells, shared.model.copula)
+    dependence = refitter.refit(cells, shared.model.copula, shared.guide)
     model = shared.serial(model.replace(copula=dependence.copula), cells)
     values = to_vector(model, jnp)
     converged = settled & dependence.converged & jnp.isfinite(values).all()
@@ -101,13 +102,14 @@ def prepare(
     source = table_source(estimate, dtype, cluster)
     serial = estimate.serial.settled(data, source.width, resampled=cluster is not None)
     model = cast(estimate.bare_model, dtype)
-    refitter, cost = unshrunk.refitter.for_replicas(
-        model.copula, lambda: jax.device_get(_pilot(source, model, as_key(0)))
+    refitter, cost, guide = unshrunk.refitter.for_replicas(
+        estimate.problem(_PURPOSE),
+        estimate.model.copula,
+        lambda: jax.device_get(_pilot(source, model, as_key(0))),
     )
     priors = cast(estimate.margin_priors(_PURPOSE), dtype)
-    shared = Shared(
-        key, source, model, priors, serial, cast(estimate.calendar.duration_array, dtype)
-    )
+    duration = cast(estimate.calendar.duration_array, dtype)
+    shared = Shared(key, source, model, priors, serial, duration, cast(guide, dtype))
     return Plan(refitter, shared, batch_size(300.0 * cost * max(data.values.size, 512)))
 
 

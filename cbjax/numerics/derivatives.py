@@ -7,9 +7,11 @@ rule at every order, and is one equation to trace however long its body.
 
 from collections.abc import Callable, Sequence
 from functools import update_wrapper
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -72,3 +74,22 @@ def slope_of(function: Function, x: Array) -> Array:
 def slope_and_curvature(function: Function, x: Array) -> tuple[Array, Array]:
     """First and second derivatives of an elementwise function."""
     return jax.jvp(lambda y: slope_of(function, y), (x,), (jnp.ones_like(x),))
+
+
+def tangent_plane(value: Array, gradient: Any, point: Any) -> Array:
+    """`value`, as a linear function of the pytree `point` whose slopes are `gradient`."""
+    changes = jax.tree.map(
+        lambda slope, x: (slope * (x - lax.stop_gradient(x))).sum(), gradient, point
+    )
+    return value + sum(jax.tree.leaves(changes))
+
+
+def in_forward_mode(function: Function, point: Array) -> Array:
+    """`function(point)`, whose gradient is found in forward mode. It has no second derivative.
+
+    For a few numbers that compiles sooner, and passes through loops of unknown length.
+    """
+    gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(
+        lax.stop_gradient(point)
+    )
+    return tangent_plane(value, gradient, point)

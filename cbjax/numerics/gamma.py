@@ -42,8 +42,8 @@ def stirling_error(a: Array) -> Array:
 
 def log_gamma_ratio(a: Array, step: Array | float) -> Array:
     """log(Gamma(a + step) / (Gamma(a) a^step))."""
-    errors = stirling_error(a + step) - stirling_error(a)
-    return (a + step - 0.5) * log1p(step / a) - step + errors
+    after, before = stirling_error(jnp.stack(jnp.broadcast_arrays(a + step, a)))
+    return (a + step - 0.5) * log1p(step / a) - step + (after - before)
 
 
 def log_pdf_of_log(a: Array, log_x: Array) -> Array:

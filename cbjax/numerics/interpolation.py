@@ -1,6 +1,6 @@
 """Polynomial interpolation: Chebyshev expansions and piecewise tables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +35,33 @@ def chebyshev_basis(x: Array, count: int, weight: Array | float = 1.0) -> Array:
     first_two = _Recurrence(weight * jnp.ones_like(x), weight * x)
     _, basis = lax.scan(advance, first_two, None, length=count)
     return basis
+
+
+def _lowest_polynomials(x: Any, count: int) -> list[Any]:
+    """T_0(x) to T_count(x)."""
+    polynomials = [x * 0 + 1, x]
+    while len(polynomials) <= count:
+        polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
+    return polynomials
+
+
+def nested_transform(side: int) -> np.ndarray:
+    """The matrix from values at side^2 Chebyshev nodes to the coefficients of `nested_series`."""
+    *inner, highest = _lowest_polynomials(chebyshev_nodes(side**2), side)
+    outer = _lowest_polynomials(highest, side - 1)
+    return np.linalg.inv(np.array([a * b for a in outer for b in inner]).T)
+
+
+def nested_series(coefficients: Array, x: Array) -> Array:
+    """The sum of coefficients[a, b] T_a(T_side(x)) T_b(x), for a square of coefficients.
+
+    Any polynomial of a degree below side^2 has this form, which needs no loop over the degrees.
+    """
+    side = len(coefficients)
+    *inner, highest = _lowest_polynomials(x, side)
+    outer = _lowest_polynomials(highest, side - 1)
+    by_outer = jnp.tensordot(coefficients, jnp.stack(inner), 1, precision=lax.Precision.HIGHEST)
+    return (jnp.stack(outer) * by_outer).sum(0)
 
 
 def table_points(order: int) -> np.ndarray:

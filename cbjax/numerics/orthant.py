@@ -19,7 +19,14 @@ from cbjax.numerics import normal
 from cbjax.numerics.derivatives import elementwise
 from cbjax.numerics.logspace import log, log1p
 from cbjax.numerics.pytree import Array
-from cbjax.numerics.quadrature import DEPTH, concave_window, gauss_legendre, leading, log_integral
+from cbjax.numerics.quadrature import (
+    DEPTH,
+    concave_window,
+    gauss_legendre,
+    integral,
+    leading,
+    log_integral,
+)
 
 _LOG_2PI = math.log(2 * math.pi)
 _HARD_BATCH = 4
@@ -69,12 +76,13 @@ def _log_plackett_integral(a: Array, b: Array, low: Array, high: Array) -> Array
     low = jnp.maximum(low, 2 * b / root)
     high = jnp.minimum(high, root / (2 * a))
 
-    t, weights = gauss_legendre(log(low) / 2, log(high) / 2, 32)  # (nodes, ...)
-    exp_t = jnp.exp(t)
-    y = exp_t * exp_t
-    relative_height = jnp.exp(least_exponent[None] - a[None] * y - b[None] / y)
-    terms = weights * relative_height * 2 * exp_t / (1 + y)  # sech(t) = 2 e^t / (1 + y)
-    return log(terms.sum(0)) - least_exponent
+    def relative_height(t: Array) -> Array:
+        exp_t = jnp.exp(t)
+        y = exp_t * exp_t
+        sech = 2 * exp_t / (1 + y)
+        return jnp.exp(least_exponent[None] - a[None] * y - b[None] / y) * sech
+
+    return log(integral(relative_height, log(low) / 2, log(high) / 2, 32)) - least_exponent
 
 
 @elementwise(_bivariate_slopes)
@@ -261,6 +269,8 @@ def is_likely(log_tails: Array, corr: Array) -> bool:
     """Whether the orthant below bounds with these tails is safe for `log_likely_cdf3`."""
     # Bonferroni's and Fréchet's bounds on the probability
     least = 1 - np.exp(log_tails).sum()
+    if np.min(corr) >= 0:  # Then it is at least that of independent variables (Slepian).
+        least = np.prod(-np.expm1(log_tails))
     most = 1 - np.exp(log_tails).max()
     return bool(len(corr) == 3 and least > 0.01 and most < 1 - 1e-3 and np.linalg.det(corr) > 1e-2)
 

@@ -1,6 +1,7 @@
 """Immutable objects that JAX can transform."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import jax
@@ -29,6 +30,22 @@ Numbers: TypeAlias = Scalar | Sequence[Scalar] | Sequence[Sequence[Scalar]]
 def is_traced(value: object) -> bool:
     """Whether JAX is tracing any part of `value`, so that its numbers cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def namespace(value: object) -> ModuleType:
+    """`jax.numpy` if `value` is traced, and otherwise NumPy, which has nothing to compile."""
+    return jax.numpy if is_traced(value) else np
+
+
+def while_loop(
+    xp: ModuleType, unfinished: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """`lax.while_loop`, or a plain loop if the `namespace` is NumPy."""
+    if xp is not np:
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
 
 
 def as_floats(value: Numbers) -> jax.Array:

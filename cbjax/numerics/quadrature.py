@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -28,6 +27,19 @@ def gauss_legendre(lower: Array | float, upper: Array, count: int) -> tuple[Arra
     width = upper - lower
     start = jnp.broadcast_to(lower, jnp.shape(width))
     return start[None] + leading(nodes, width) * width[None], leading(weights, width) * width[None]
+
+
+def integral(
+    integrand: Callable[[Array], Array], lower: Array | float, upper: Array, count: int
+) -> Array:
+    """Gauss-Legendre integrals, elementwise in the limits. The nodes come on a new first axis."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    width = upper - lower
+    start = jnp.broadcast_to(lower, jnp.shape(width))
+    values = integrand(start[None] + leading((nodes + 1) / 2, width) * width[None])
+    # As a sum, this would be fused with the integrand into a loop that a CPU does not vectorise.
+    weights = (weights / 2).astype(values.dtype)
+    return width * jnp.tensordot(weights, values, 1, precision=lax.Precision.HIGHEST)
 
 
 def log_integral(log_integrand: Callable[[Array], Array], edges: Array, count: int) -> Array:
@@ -69,20 +81,3 @@ def concave_window(
         )
 
     return lax.fori_loop(0, zooms, zoom, Window(left=lower, peak=lower, right=upper))
-
-
-def newton_root(residual: Callable[[Array], Array], start: Array, steps: int) -> Array:
-    """Elementwise root of a monotone convex or concave function, differentiated implicitly."""
-
-    def solve(function: Callable[[Array], Array], guess: Array) -> Array:
-        def step(_: int, x: Array) -> Array:
-            value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
-            return x - value / slope
-
-        return lax.fori_loop(0, steps, step, guess)
-
-    # Elements do not interact, so the linearised equation is solved by a division.
-    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-        return y / linear(jnp.ones_like(y))
-
-    return lax.custom_root(residual, lax.stop_gradient(start), solve, divide)

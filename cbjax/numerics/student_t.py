@@ -12,17 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy import special
 
 from cbjax.numerics import normal
 from cbjax.numerics.derivatives import elementwise, slope_of
 from cbjax.numerics.gamma import log_gamma_ratio
-from cbjax.numerics.interpolation import chebyshev_basis, chebyshev_nodes, chebyshev_transform
+from cbjax.numerics.interpolation import chebyshev_nodes, nested_series, nested_transform
 from cbjax.numerics.logspace import expm1_ratio, log, log1mexp, log1p, log1p_ratio
 from cbjax.numerics.pytree import Array
-from cbjax.numerics.quadrature import DEPTH, gauss_legendre, newton_root
+from cbjax.numerics.quadrature import DEPTH, gauss_legendre
 
 # Quantiles are expanded in log(1 + z^2 / _KNEE), for normal scores z up to 40.
-_TERMS = 44
+_SIDE = 7  # The expansion has its square of terms.
 _KNEE = 6.0
 _REACH = math.log1p(40**2 / _KNEE)
 # The bivariate integrand is ignored where it is below e^-_PAIR_DEPTH times its peak.
@@ -46,10 +47,14 @@ def _tail_quadrature(df: Array, y: Array) -> Array:
     return normal.log_pdf(y) + log((weights * normal_factor * slow_factor).sum(0))
 
 
+def _hazard(log_tail: Array, df: Array, y: Array) -> Array:
+    """Minus the slope in y of `log_tail`, which is the result of `_tail_quadrature`."""
+    return jnp.exp(normal.log_pdf(y) - log_tail) * lax.rsqrt(expm1_ratio(-y * y / df))
+
+
 def _tail_slopes(value: Array, df: Array, y: Array) -> list[Array]:
-    """The derivatives in df, through the quadrature, and in y, which is minus the hazard rate."""
-    hazard = jnp.exp(normal.log_pdf(y) - value) * lax.rsqrt(expm1_ratio(-y * y / df))
-    return [slope_of(lambda df: _tail_quadrature(df, y), df), -hazard]
+    """The derivatives in df, through the quadrature, and in y."""
+    return [slope_of(lambda df: _tail_quadrature(df, y), df), -_hazard(value, df, y)]
 
 
 @elementwise(_tail_slopes)
@@ -68,23 +73,44 @@ def log_cdf(df: Array, x: Array) -> Array:
     return jnp.where(x > 0, log1mexp(log_smaller_tail), log_smaller_tail)
 
 
+def _root_slopes(y: Array, df: Array, target: Array, start: Array) -> list[Array]:
+    """By the implicit function theorem."""
+    in_df, in_y = _tail_slopes(target, df, y)
+    return [-in_df / in_y, 1 / in_y, jnp.zeros_like(y)]
+
+
+@elementwise(_root_slopes)
+def _y_with_log_tail(df: Array, target: Array, start: Array) -> Array:
+    """The inverse of `_log_tail_in_y`, by Newton's method."""
+
+    def newton_step(_: int, y: Array) -> Array:
+        log_tail = _tail_quadrature(df, y)
+        return y + (log_tail - target) / _hazard(log_tail, df, y)
+
+    return lax.fori_loop(0, 5, newton_step, start)
+
+
 @jax.jit
 def quantile_expansion(df: Array) -> Array:
     """Chebyshev coefficients of y / z, an even function of the normal score z. `df` is a scalar."""
-    nodes = np.sqrt(_KNEE * np.expm1(_REACH * (chebyshev_nodes(_TERMS) + 1) / 2))
+    nodes = np.sqrt(_KNEE * np.expm1(_REACH * (chebyshev_nodes(_SIDE**2) + 1) / 2))
     z = jnp.asarray(nodes, df.dtype)
     # At each node, solve P(Y > y) = P(Z > z) for y.
-    target = normal.log_cdf(-z) - log_gamma_ratio(df / 2, 0.5)
-    y = newton_root(lambda y: _log_tail_in_y(df, y) - target, z, 5)
-    return jnp.asarray(chebyshev_transform(_TERMS), df.dtype) @ (y / z)
+    target = special.log_ndtr(-nodes).astype(df.dtype) - log_gamma_ratio(df / 2, 0.5)
+    y = _y_with_log_tail(df, target, z)
+    return (jnp.asarray(nested_transform(_SIDE), df.dtype) @ (y / z)).reshape(_SIDE, _SIDE)
 
 
 @jax.jit
-def from_normal(df: Array, z: Array) -> Array:
-    """The t value with the same tail probability as the normal score z. `df` is a scalar."""
+def from_normal(df: Array, z: Array, expansion: Array | None = None) -> Array:
+    """The t value with the same tail probability as the normal score z.
+
+    `df` is a scalar, and `expansion` is its `quantile_expansion`, if that is at hand.
+    """
     df = jnp.asarray(df, z.dtype)
+    expansion = quantile_expansion(df) if expansion is None else expansion
     position = 2 * jnp.minimum(log1p(z * z / _KNEE) / _REACH, 1.0) - 1
-    y = z * jnp.tensordot(quantile_expansion(df), chebyshev_basis(position, _TERMS), 1)
+    y = z * nested_series(expansion, position)
     # Squares of the result, and their derivatives, must not overflow.
     s = jnp.minimum(y * y / df, 0.45 * math.log(jnp.finfo(z.dtype).max))
     return y * jnp.sqrt(expm1_ratio(s))  # x^2 = df (e^s - 1)

@@ -1,9 +1,10 @@
 """How the estimation layer runs JAX: in float64, with few shapes, and with tuned compilation."""
 
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, lru_cache, partial, wraps
+from functools import cache, lru_cache, partial, update_wrapper, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -22,7 +23,13 @@ _OPTIONS: dict[str, Any] = {
     # Each part costs a set-up, so there are no more than can be compiled at once.
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
-_BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# Unoptimised code compiles in under a third of the time, and runs about three times as long.
+_BRIEF_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+_MOST_BRIEF_CELLS = 2**14
+_CHOOSING = threading.Lock()
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -59,9 +66,9 @@ def with_exact_products(function: Callable[Arguments, Result]) -> Callable[Argum
 
 
 @cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -69,11 +76,44 @@ def _is_known(name: str, value: Any) -> bool:
 
 def compiler_options(brief: bool = False) -> dict[str, Any]:
     """The options above, if this is a CPU, as far as this version of XLA knows them."""
-    options = _OPTIONS | (_BRIEF_OPTIONS if brief else {}) if jax.default_backend() == "cpu" else {}
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    if jax.default_backend() != "cpu":
+        return {}
+    options = _OPTIONS | _BRIEF_OPTIONS if brief else _OPTIONS
+    if _are_known(*(_OPTIONS | _BRIEF_OPTIONS).items()):
+        return options
+    return {name: value for name, value in options.items() if _are_known((name, value))}
 
 
-def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any]], Any]:
+class _Compiled:
+    """One function with its settings, and any compilations of it that were started ahead."""
+
+    def __init__(self, jitted: Any) -> None:
+        self.jitted = jitted
+        self.results: dict[Hashable, Any] = {}
+        self.started: list[Future[Any]] = []
+        # Two threads that both met a new shape would both compile it.
+        self.turn = threading.RLock()
+
+    def ahead(self, arguments: tuple[Any, ...]) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = (structure, *map(jax.typeof, leaves))
+        with self.turn:
+            if signature not in self.results:
+                lowered = self.jitted.lower(*arguments)
+                self.results[signature] = jax.tree.map(
+                    lambda info: jax.ShapeDtypeStruct(info.shape, info.dtype), lowered.out_info
+                )
+                self.started.append(in_background(lowered.compile))
+        return self.results[signature]
+
+    def __call__(self, arguments: tuple[Any, ...]) -> Any:
+        with self.turn:
+            while self.started:
+                self.started.pop().result()
+            return self.jitted(*arguments)
+
+
+class Program:
     """`jax.jit` for a whole step of a fit, whose first `static` arguments are hashable settings.
 
     `brief`, here or in a call, marks a step that takes longer to compile than to run. Only the
@@ -81,21 +121,41 @@ def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any
     alone, so a traced call goes without them.
     """
 
-    def decorate(function: Callable[..., Any]) -> Any:
-        @lru_cache(maxsize=32)
-        def compiled(traced: bool, brief: bool, *settings: Any) -> Any:
-            options = None if traced else compiler_options(brief) or None
-            bound = partial(with_exact_products(function), *settings)
-            bound.__name__ = function.__name__  # type: ignore[attr-defined]
-            return jax.jit(bound, compiler_options=options)
+    def __init__(self, function: Callable[..., Any], static: int, brief: bool) -> None:
+        update_wrapper(self, function)
+        self.function = function
+        self.static = static
+        self.brief = brief
+        self._compiled = lru_cache(maxsize=32)(self._with_settings)
 
-        @wraps(function)
-        def wrapper(*args: Any, brief: bool = brief) -> Any:
-            return compiled(is_traced(args[static:]), brief, *args[:static])(*args[static:])
+    def _with_settings(self, traced: bool, brief: bool, *settings: Any) -> _Compiled:
+        options = None if traced else compiler_options(brief) or None
+        bound = partial(with_exact_products(self.function), *settings)
+        bound.__name__ = self.function.__name__  # type: ignore[attr-defined]
+        return _Compiled(jax.jit(bound, compiler_options=options))
 
-        return wrapper
+    def _chosen(self, arguments: tuple[Any, ...], brief: bool | None) -> _Compiled:
+        traced = is_traced(arguments[self.static :])
+        brief = self.brief if brief is None else brief
+        with _CHOOSING:
+            return self._compiled(traced, brief, *arguments[: self.static])
 
-    return decorate
+    def __call__(self, *arguments: Any, brief: bool | None = None) -> Any:
+        return self._chosen(arguments, brief)(arguments[self.static :])
+
+    def ahead(self, *arguments: Any, brief: bool | None = None) -> Any:
+        """Trace now, and compile on a thread. Gives the result's shapes, as arrays may be given."""
+        return self._chosen(arguments, brief).ahead(arguments[self.static :])
+
+
+def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any]], Program]:
+    """Decorate a function as a `Program`."""
+    return partial(Program, static=static, brief=brief)
+
+
+def is_small(table: Array) -> bool:
+    """Whether steps that pass over this table a few times are `brief`."""
+    return table.size <= _MOST_BRIEF_CELLS
 
 
 def bucket(count: int, least: int = 64) -> int:

@@ -18,12 +18,14 @@ from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.request import FitOptions, Request, for_risks
 from cbjax.hints import Claims, Key
 from cbjax.model.comb_bernoulli import CombBernoulli
+from cbjax.model.copulas.event import PREFIX
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.progress import progress_bar
 from cbjax.selection.candidates import Candidates, Change
 
 Options = dict[str, Any]
+_ELLIPTICAL = ("gaussian", "student_t")
 _REFITS = 3
 _SCENARIOS = 2000
 _MOST_WINDOWS = 90
@@ -60,7 +62,7 @@ class Trial(NamedTuple):
 
 def _by_pairs(options: Options) -> Options:
     """Pairwise estimates forecast as well as the full likelihood's, and come far sooner."""
-    has_pairs = options.get("copula", "gaussian") in ("gaussian", "student_t")
+    has_pairs = str(options.get("copula", "gaussian")).removeprefix(PREFIX) in _ELLIPTICAL
     is_stated = options.keys() & {"method", "integration"}
     return options | {"method": "pairwise"} if has_pairs and not is_stated else options
 

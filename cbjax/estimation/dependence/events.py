@@ -6,12 +6,12 @@ events from correlation, so there it comes from the share of rows in which no ri
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from cbjax.errors import DataError
 from cbjax.estimation.dependence.full.quadrature import Quadrature
@@ -23,6 +23,7 @@ from cbjax.estimation.dependence.protocol import (
     Estimator,
     Influence,
     Refitter,
+    ReplicaFit,
     Solution,
     Unshrunk,
     no_sandwich,
@@ -34,7 +35,8 @@ from cbjax.model.copulas import Copula, EventCopula
 from cbjax.model.copulas.event import EVENT
 from cbjax.model.parameters import Search
 from cbjax.numerics.correlation import floor_eigenvalues
-from cbjax.numerics.pytree import Array, cast
+from cbjax.numerics.pytree import Array, cast, namespace, while_loop
+from cbjax.runtime.compiling import is_small, program
 
 _ROWS_SAMPLED = 32
 _POINTS = 128
@@ -55,9 +57,10 @@ def _with_event(inner: Copula, event: Array | float) -> EventCopula:
 
 def least_event(cells: Cells) -> Array:
     """The largest claim probability of any cell, and a little more."""
-    log_p = jnp.where(cells.below.any(1, keepdims=True), cells.zero_bounds, 0.0)
-    largest = jnp.exp(jnp.where(cells.observed, log_p, -jnp.inf).max())
-    return jnp.minimum(largest * (1 + 1e-6), 1.0)
+    xp = namespace(cells)
+    log_p = xp.where(cells.below.any(1, keepdims=True), cells.zero_bounds, 0.0)
+    largest = xp.exp(xp.where(cells.observed, log_p, -np.inf).max())
+    return xp.minimum(largest * (1 + 1e-6), 1.0)
 
 
 def within_events(cells: Cells, event: Array) -> Cells:
@@ -68,12 +71,13 @@ def within_events(cells: Cells, event: Array) -> Cells:
     share = (event * present.sum() - busy.sum()) / quiet.sum().clip(1)
     kept_so_far = (quiet.cumsum() * share + 0.5) // 1
     kept_before = ((quiet.cumsum() - quiet) * share + 0.5) // 1
-    moved = cells.only(busy | (kept_so_far > kept_before)).shifted(-jnp.log(event))
+    moved = cells.only(busy | (kept_so_far > kept_before)).shifted(-namespace(cells).log(event))
     return moved._replace(
         log_tail=moved.log_tail.clip(max=-1e-9), zero_tail=moved.zero_bounds.clip(max=-1e-9)
     )
 
 
+@program()
 def _chance_of_a_claim(copula: Any, cells: Cells, event: Array) -> Array:
     """Given an event, on average over a spread of the rows."""
     rank = cells.observed.any(0).cumsum()
@@ -105,58 +109,71 @@ class _EventSearch(NamedTuple):
     high: _Trial
 
 
-@dataclass(frozen=True)
-class _QuietRowRefitter:
+def _search_for_event(
+    cells: Cells, start: Dependence, fit_within: Callable[[Cells, Any], Dependence]
+) -> Dependence:
     """The pairs within events, at the probability that leaves as many quiet rows as there are.
 
-    That probability is 1 unless the quiet rows are clearly too many for it.
+    That probability is 1 unless the quiet rows are clearly too many for it. The search runs on the
+    host unless the cells are traced, and then shares the compiled code of a fit without events.
     """
+    xp = namespace(cells)
+    dtype = cells.log_tail.dtype
+    rows = cells.observed.any(0).sum(dtype=dtype)
+    busy_share = cells.claimed.any(0).sum(dtype=dtype) / rows
+    error = xp.sqrt((busy_share * (1 - busy_share) + 1 / rows) / rows)
+    least = xp.maximum(least_event(cells), busy_share)
+    brief = is_small(cells.active)
+
+    def secant_step(search: _EventSearch) -> _EventSearch:
+        event = search.next_event
+        fit = fit_within(within_events(cells, event), search.fit.copula)
+        chance = xp.asarray(_chance_of_a_claim(fit.copula, cells, event, brief=brief))
+        excess = event * chance - busy_share
+        trial = _Trial(event, excess.astype(dtype))
+
+        def choose(if_low: _Trial, otherwise: _Trial) -> _Trial:
+            return jax.tree.map(lambda a, b: xp.where(excess < 0, a, b), if_low, otherwise)
+
+        low = choose(trial, search.low)
+        high = choose(search.high, trial)
+        rise = xp.maximum(high.excess - low.excess, 1e-30)
+        secant = low.event - low.excess * (high.event - low.event) / rise
+        # The first trial is 1, and the second is the least that is possible.
+        is_first = search.steps == 0
+        done = xp.where(is_first, excess < error, xp.abs(excess) < error / 20)
+        done |= (search.steps == 1) & (excess > 0)
+        done |= ~is_first & (high.event - low.event < 2 / rows)
+        next_event = xp.where(is_first, least, secant)
+        return _EventSearch(search.steps + 1, done, next_event, event, fit, low, high)
+
+    def unfinished(search: _EventSearch) -> Array:
+        return ~search.done & (search.steps < _MOST_STEPS)
+
+    one = xp.ones((), dtype)
+    untried = _Trial(0 * one, 0 * one)
+    first = _EventSearch(xp.array(0), xp.array(False), one, one, start, untried, untried)
+    search = while_loop(xp, unfinished, secant_step, first)
+    return search.fit._replace(copula=_with_event(search.fit.copula, search.event))
+
+
+@dataclass(frozen=True)
+class _QuietRowRefitter:
+    """`_search_for_event`, for intervals."""
 
     pairs: Refitter
 
-    def refit(self, cells: Cells, start: Any) -> Dependence:
-        dtype = cells.log_tail.dtype
-        rows = cells.observed.any(0).sum(dtype=dtype)
-        busy_share = cells.claimed.any(0).sum(dtype=dtype) / rows
-        error = jnp.sqrt((busy_share * (1 - busy_share) + 1 / rows) / rows)
-        least = jnp.maximum(least_event(cells), busy_share)
-
-        def secant_step(search: _EventSearch) -> _EventSearch:
-            event = search.next_event
-            fit = self.pairs.refit(within_events(cells, event), search.fit.copula)
-            excess = event * _chance_of_a_claim(fit.copula, cells, event) - busy_share
-            trial = _Trial(event, excess.astype(dtype))
-
-            def choose(if_low: _Trial, otherwise: _Trial) -> _Trial:
-                return jax.tree.map(lambda a, b: jnp.where(excess < 0, a, b), if_low, otherwise)
-
-            low = choose(trial, search.low)
-            high = choose(search.high, trial)
-            secant = low.event - low.excess * (high.event - low.event) / (high.excess - low.excess)
-            # The first trial is 1, and the second is the least that is possible.
-            is_first = search.steps == 0
-            done = jnp.where(is_first, excess < error, jnp.abs(excess) < error / 20)
-            done |= (search.steps == 1) & (excess > 0)
-            done |= ~is_first & (high.event - low.event < 2 / rows)
-            next_event = jnp.where(is_first, least, secant)
-            return _EventSearch(search.steps + 1, done, next_event, event, fit, low, high)
-
-        def unfinished(search: _EventSearch) -> Array:
-            return ~search.done & (search.steps < _MOST_STEPS)
-
-        one = jnp.ones((), dtype)
-        untried = _Trial(0 * one, 0 * one)
-        shapes = jax.eval_shape(self.pairs.refit, cells, start.inner)
+    def refit(self, cells: Cells, start: Any, guide: Any) -> Dependence:
+        fit_within = partial(self.pairs.refit, guide=guide)
+        shapes = jax.eval_shape(fit_within, cells, start.inner)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        unfitted = blank._replace(copula=cast(start.inner, dtype))
-        first = _EventSearch(jnp.array(0), jnp.array(False), one, one, unfitted, untried, untried)
-        search = lax.while_loop(unfinished, secant_step, first)
-        return search.fit._replace(copula=_with_event(search.fit.copula, search.event))
+        unfitted = blank._replace(copula=cast(start.inner, cells.log_tail.dtype))
+        return _search_for_event(cells, unfitted, fit_within)
 
-    def for_replicas(self, copula: Any, pilot: Callable[[], Cells]) -> tuple[Refitter, float]:
-        pairs, _ = self.pairs.for_replicas(copula.inner, pilot)
+    def for_replicas(self, problem: Problem, copula: Any, pilot: Callable[[], Cells]) -> ReplicaFit:
+        pairs, _, guide = self.pairs.for_replicas(problem, copula.inner, pilot)
         # The search calls LAPACK, so its replicas go one at a time.
-        return _QuietRowRefitter(pairs), 1e4
+        return ReplicaFit(_QuietRowRefitter(pairs), 1e4, guide)
 
     def influence(
         self, unshrunk: Unshrunk, margins: MarginInfluence, groups: RowGroups
@@ -173,14 +190,14 @@ class EventsFromQuietRows:
 
     def _raw(self, problem: Problem) -> tuple[Unshrunk, bool]:
         refitter, start = self.pairs.for_family(problem)
-        raw = problem.run(_QuietRowRefitter(refitter), _with_event(start, np.float64(1)))
+        raw = _search_for_event(problem.cells, Dependence(start, False), refitter.raw)
         for_intervals = _QuietRowRefitter(replace(refitter, optimizer=None))
         return Unshrunk(raw.copula, for_intervals, RAW, raw.pairs, _NO_SANDWICH), bool(
             raw.converged
         )
 
     def _within(self, problem: Problem, raw: Unshrunk) -> Problem:
-        return problem.with_cells(jax.device_get(within_events(problem.cells, raw.copula.event)))
+        return problem.with_cells(within_events(problem.cells, raw.copula.event))
 
     def _wrapped(self, solution: Solution, raw: Unshrunk, converged: bool) -> Solution:
         return solution._replace(
@@ -230,7 +247,10 @@ class EventsInLikelihood(Quadrature):
 
         return first, build
 
-    def _peak(self, problem: Problem, start: Any, prior: CorrelationPrior | None) -> Dependence:
-        free, without = (problem.run(self, start, prior, at_least) for at_least in (0.0, 1.0))
+    def _peak(
+        self, problem: Problem, start: Any, prior: CorrelationPrior | None, *bounds: Any
+    ) -> Dependence:
+        free = super()._peak(problem, start, prior, 0.0)
+        without = super()._peak(problem, start, prior, 1.0)
         assert free.log_likelihood is not None and without.log_likelihood is not None
         return without if free.log_likelihood - without.log_likelihood < _LEAST_GAIN else free

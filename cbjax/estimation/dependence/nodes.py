@@ -30,20 +30,39 @@ class _Recurrence(NamedTuple):
     following: Array
 
 
-def node_grid(z: Array, counted: Array, count: int) -> NodeGrid:
-    """`count` nodes for each risk, which span those of its scores `z` (d, rows) that count."""
-    some = counted.any(1)
-    least = jnp.where(counted, z, jnp.inf).min(1)
-    greatest = jnp.where(counted, z, -jnp.inf).max(1)
-    low = jnp.where(some, least, 0.0)[:, None]
-    high = jnp.where(some, greatest, 0.0)[:, None]
-    centre = (low + high) / 2
-    half_width = (high - low) / 2 + _MARGIN
-    nodes = centre + half_width * chebyshev_nodes(count).astype(z.dtype)[None]
-    return NodeGrid(nodes, jnp.where(counted, (z - centre) / half_width, 0.0))
+class Span(NamedTuple):
+    """The interval that each risk's nodes cover. Both arrays are (d, 1)."""
+
+    centre: Array
+    half_width: Array
+
+    def nodes(self, count: int) -> Array:
+        """`count` Chebyshev nodes for each risk: (d, count)."""
+        standard = chebyshev_nodes(count).astype(self.centre.dtype)
+        return self.centre + self.half_width * standard[None]
+
+    def position(self, z: Array, counted: Array) -> Array:
+        """Each counted score's place in [-1, 1], and 0 for the others: (d, rows)."""
+        return jnp.where(counted, (z - self.centre) / self.half_width, 0.0)
 
 
-def _on_nodes(by_degree: Array) -> Array:
+def spanning(z: Array, counted: Array) -> Span:
+    """The interval over each risk's counted scores `z` (d, rows)."""
+    least = jnp.where(counted, z, jnp.inf).min(1, keepdims=True)
+    greatest = jnp.where(counted, z, -jnp.inf).max(1, keepdims=True)
+    some = least <= greatest
+    low = jnp.where(some, least, 0.0)
+    high = jnp.where(some, greatest, 0.0)
+    return Span((low + high) / 2, (high - low) / 2 + _MARGIN)
+
+
+def node_grid(z: Array, counted: Array, count: int, span: Span | None = None) -> NodeGrid:
+    """`count` nodes for each risk. By default they span those of its scores `z` that count."""
+    span = span or spanning(z, counted)
+    return NodeGrid(span.nodes(count), span.position(z, counted))
+
+
+def on_nodes(by_degree: Array) -> Array:
     """Weights on the nodes from sums of Chebyshev polynomials, both along the first axis."""
     transform = chebyshev_transform(len(by_degree)).T.astype(by_degree.dtype)
     return jnp.tensordot(transform, by_degree, 1)
@@ -54,7 +73,7 @@ def node_basis(position: Array, counted: Array, count: int) -> Array:
     weight = counted.astype(position.dtype)
     if count == 1:
         return weight[None]
-    return _on_nodes(chebyshev_basis(position, count, weight))
+    return on_nodes(chebyshev_basis(position, count, weight))
 
 
 def node_weights(position: Array, counted: Array, groups: Array, count: int) -> Array:
@@ -73,7 +92,7 @@ def node_weights(position: Array, counted: Array, groups: Array, count: int) -> 
 
     lowest = _Recurrence(counted.astype(position.dtype), position)
     _, moments = lax.scan(next_degree, lowest, None, length=count)
-    return _on_nodes(moments)
+    return on_nodes(moments)
 
 
 def nodes_needed(width: float, least_eigenvalue: float) -> float:

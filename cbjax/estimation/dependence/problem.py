@@ -1,21 +1,18 @@
 """What every estimator of the dependence is given: the cells, and what was asked of them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 
-from cbjax.estimation.dependence.protocol import Dependence, Refitter
 from cbjax.estimation.specification import Specification
 from cbjax.model.base import ClaimsModel
 from cbjax.model.cells import Cells
 from cbjax.model.effects import Conditions
 from cbjax.numerics import normal
 from cbjax.numerics.correlation import to_correlation
-from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program
+from cbjax.numerics.pytree import Array, to_numpy
+from cbjax.runtime.compiling import is_small, program
 
 
 @program(static=1)
@@ -30,9 +27,8 @@ def cells_of(
     by_ranks = in_sample and not all(
         part.parametric for _, part in model.severity.groups(model.dim)
     )
-    return jax.device_get(
-        _cells(by_ranks, model.margins_alone(), claims, conditions._replace(steps=None))
-    )
+    rows = conditions._replace(steps=None)
+    return to_numpy(_cells(by_ranks, model.margins_alone(), claims, rows, brief=is_small(claims)))
 
 
 def _scores(cells: Cells) -> np.ndarray:
@@ -45,11 +41,6 @@ def _scores(cells: Cells) -> np.ndarray:
     scores = shared.repeat(own.shape[1], 1)
     scores[own] = -special.ndtri_exp(cells.log_tail[own].clip(max=-1e-15))
     return scores
-
-
-@program(static=1)
-def _run(refitter: Any, *arguments: Any) -> Dependence:
-    return refitter.refit(*arguments)
 
 
 @dataclass(frozen=True)
@@ -75,6 +66,11 @@ class Problem:
         return len(self.scores)
 
     @property
+    def is_small(self) -> bool:
+        """Whether a pass over the cells takes far less time than optimising its code would."""
+        return is_small(self.scores)
+
+    @property
     def has_pairs(self) -> bool:
         """Whether there is a correlation matrix that pairs of risks can estimate."""
         return self.specification.elliptical and self.cells.in_periods and self.dim > 1
@@ -92,11 +88,3 @@ class Problem:
         high = self.scores.max(1, where=counted, initial=-99.0)
         low = self.scores.min(1, where=counted, initial=99.0)
         return (high - low).clip(0)
-
-    def run(
-        self, refitter: Refitter, start: Any, *extra: Any, cells: Cells | None = None
-    ) -> Dependence:
-        """`refitter.refit`, compiled, on these cells unless others are given."""
-        start = jax.tree.map(np.asarray, start)
-        cells = self.cells if cells is None else cells
-        return jax.device_get(_run(refitter, cells, start, *extra))

@@ -67,16 +67,26 @@ class Influence(NamedTuple):
 class Refitter(Protocol):
     """An estimator with its shapes settled, for the data at hand."""
 
-    def refit(self, cells: Cells, start: Any) -> Dependence:
-        """The plain estimate, as traceable code."""
+    def refit(self, cells: Cells, start: Any, guide: Any) -> Dependence:
+        """The plain estimate, as traceable code. `guide` is that of its `ReplicaFit`."""
 
-    def for_replicas(self, copula: Any, pilot: Callable[[], Cells]) -> tuple["Refitter", float]:
-        """The same for tables like a pilot one, and how many times the least memory it needs."""
+    def for_replicas(
+        self, problem: "Problem", copula: Any, pilot: Callable[[], Cells]
+    ) -> "ReplicaFit":
+        """The same for tables like a pilot one, which are drawn from `copula`."""
 
     def influence(
         self, unshrunk: "Unshrunk", margins: MarginInfluence, groups: RowGroups
     ) -> Influence:
         """How much each row moves the estimate, directly and through the margins."""
+
+
+class ReplicaFit(NamedTuple):
+    """How a bootstrap refits the dependence."""
+
+    refitter: Refitter
+    cost: float  # How many times the least memory it needs
+    guide: Array | None = None  # What the fitted claims have shown, to shorten each search
 
 
 class Unshrunk(NamedTuple):

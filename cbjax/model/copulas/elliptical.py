@@ -62,7 +62,11 @@ class EllipticalCopula(Copula):
     # Whether the log density is quadratic, so that sums of products can stand for the rows.
     quadratic: ClassVar[bool] = False
 
-    def from_normal(self, z: Array) -> Array:
+    def quantile_expansion(self) -> Array | None:
+        """The part of `from_normal` that does not depend on the scores, if there is one."""
+        return None
+
+    def from_normal(self, z: Array, expansion: Array | None = None) -> Array:
         """The latent value with the same tail probability as the normal score z."""
         raise NotImplementedError
 

@@ -59,7 +59,7 @@ class GaussianCopula(EllipticalCopula):
         """
         return cls.unchecked(corr=corr)
 
-    def from_normal(self, z: Array) -> Array:
+    def from_normal(self, z: Array, expansion: Array | None = None) -> Array:
         """The latent values are the normal scores."""
         return z
 

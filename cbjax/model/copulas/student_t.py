@@ -66,9 +66,13 @@ class StudentTCopula(EllipticalCopula):
         """
         return cls.unchecked(corr=corr, df=jnp.asarray(10.0, corr.dtype))
 
-    def from_normal(self, z: Array) -> Array:
+    def quantile_expansion(self) -> Array:
+        """The coefficients of the t quantile as a function of the normal score."""
+        return student_t.quantile_expansion(jnp.asarray(self.df))
+
+    def from_normal(self, z: Array, expansion: Array | None = None) -> Array:
         """The t quantile at the level of the normal score z."""
-        return student_t.from_normal(self.df, z)
+        return student_t.from_normal(self.df, z, expansion)
 
     def from_latent(self, latent: Array) -> Array:
         """The log of P(T > latent)."""

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import Finding
 from cbjax.estimation.dependence.full.influence import dependence_influence
-from cbjax.estimation.dependence.full.likelihood import NODES, Layout, build_likelihood
+from cbjax.estimation.dependence.full.likelihood import Arranged, Layout
+from cbjax.estimation.dependence.full.trio import LEAST_WIDTH, LONE_NODES
 from cbjax.estimation.dependence.nodes import nodes_needed
 from cbjax.estimation.dependence.pairwise.shrinkage import Shrinkage
 from cbjax.estimation.dependence.problem import Problem
@@ -18,6 +21,7 @@ from cbjax.estimation.dependence.protocol import (
     Dependence,
     Influence,
     PairEstimator,
+    ReplicaFit,
     Solution,
     Unshrunk,
     no_sandwich,
@@ -28,12 +32,19 @@ from cbjax.estimation.specification import MOST_FOR_QUADRATURE
 from cbjax.hints import Optimizer
 from cbjax.model.cells import Cells
 from cbjax.model.copulas import Copula
+from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.model.parameters import Search
-from cbjax.numerics.optimize import maximise
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.derivatives import in_forward_mode
+from cbjax.numerics.optimize import Optimum, maximise
+from cbjax.numerics.pytree import Array, to_numpy
+from cbjax.runtime.climbing import Descent, minimise_on_host, prepare_climb, whitening
+from cbjax.runtime.compiling import program
 
 # The lightest shrinkage, for two or three risks whose plain estimate would be singular.
 _RESCUE_ROWS = 4.0
+_QUIET_NODES = (4, 6, 9)  # For each risk, where its zeros have bounds of their own
+# A replica stops at this slope, and then takes one more step, which leaves it near 1e-5.
+_REPLICA_TOLERANCE = 2e-4
 
 
 def _least_eigenvalue(copula: Any) -> float:
@@ -61,6 +72,30 @@ def _too_large_for_a_sandwich(problem: Problem) -> Finding | None:
     )
 
 
+def _trio_nodes(problem: Problem, copula: Any) -> int:
+    """`Layout.trio` for a likelihood as sharp as this copula's."""
+    cells = problem.cells
+    if not isinstance(copula, EllipticalCopula) or problem.dim != 3 or not cells.in_periods:
+        return 0
+    sharpness = _least_eigenvalue(copula)
+    if cells.zeros_share_bounds:
+        lone_claims = cells.active & (cells.active.sum(0) == 1)[None]
+        width = max(problem.widths(lone_claims).max(), LEAST_WIDTH)
+        return int(nodes_needed(width, sharpness) <= LONE_NODES)
+    needed = nodes_needed(problem.widths(cells.below).max(), sharpness)
+    return next((count for count in _QUIET_NODES if count >= needed), 0)
+
+
+class _Surface(NamedTuple):
+    """All that the objective of one climb depends on."""
+
+    table: Arranged
+    rows: Array  # Those with a claim. The objective is a mean over them.
+    start: Any
+    prior: CorrelationPrior | None
+    bounds: tuple[Any, ...]
+
+
 @dataclass(frozen=True)
 class Quadrature:
     """The full likelihood by quadrature or, above three risks, by quasi-Monte Carlo.
@@ -71,15 +106,13 @@ class Quadrature:
         made_the_fit: whether a solution without shrinkage is at this likelihood's peak already.
         search: the parameters that vary. Like `layout`, it is settled for the data at hand.
         layout: the shapes of the compiled likelihood.
-        tolerance: the steepest slope, for each row with a claim, at which the climb stops.
     """
 
     pairs: PairEstimator = field(compare=False)
     optimizer: Optimizer | None = None
     made_the_fit: bool = field(default=True, compare=False)
     search: Search = Search(())
-    layout: Layout = Layout((), False, None)
-    tolerance: float = 1e-8
+    layout: Layout = Layout()
 
     def _search_of(self, problem: Problem) -> Search:
         return problem.specification.search(problem.dim)
@@ -91,47 +124,84 @@ class Quadrature:
         """The unconstrained numbers of `start`, and the function from such numbers to a copula."""
         return self.search.unconstrained(start)
 
-    def _peak(self, problem: Problem, start: Any, prior: CorrelationPrior | None) -> Dependence:
-        return problem.run(self, start, prior)
-
-    def refit(
-        self, cells: Cells, start: Any, prior: CorrelationPrior | None = None, *bounds: Any
-    ) -> Dependence:
-        """Climb from `start`, as traceable code. Any `bounds` go to `_coordinates`."""
-        if self.layout.points or cells.above is not None:
-            cells = cells.seeded()
-        likelihood, has_every_row = build_likelihood(self.layout, cells, start)
-        first, build = self._coordinates(cells, start, *bounds)
+    def _surface(
+        self, cells: Cells, start: Any, prior: CorrelationPrior | None, *bounds: Any
+    ) -> tuple[_Surface, Array]:
+        """What to climb, and the point to start from. Any `bounds` go to `_coordinates`."""
         rows = cells.claimed.any(0).sum(dtype=cells.log_tail.dtype)
+        first, _ = self._coordinates(cells, start, *bounds)
+        surface = _Surface(Arranged.of(self.layout, cells), rows, start, prior, bounds)
+        return surface, jnp.asarray(first, rows.dtype)
 
-        def objective(free: Array) -> Array:
-            copula = build(free)
-            log_prior = prior.log_density(copula.corr) if prior else 0
-            return (likelihood(copula) + log_prior) / rows
+    def _copula_at(self, surface: _Surface, free: Array) -> Any:
+        _, build = self._coordinates(surface.table.cells, surface.start, *surface.bounds)
+        return build(free)
 
-        # Quasi-Monte Carlo error dwarfs anything that a tighter tolerance would add.
+    def _height(self, surface: _Surface, free: Array) -> Array:
+        """The objective at a point."""
+
+        def height(free: Array) -> Array:
+            copula = self._copula_at(surface, free)
+            log_prior = surface.prior.log_density(copula.corr) if surface.prior else 0
+            return (surface.table.log_likelihood(self.layout, copula) + log_prior) / surface.rows
+
+        return in_forward_mode(height, free) if self.layout.trio and free.size else height(free)
+
+    def _tolerance(self, cells: Cells) -> float:
+        """The slope at which to stop. Sampling error dwarfs what less than 1e-5 would add."""
         sampled = self.layout.points or (cells.above is not None and len(cells.above) > 4)
-        tolerance = max(self.tolerance, 1e-5 if sampled else 0)
-        optimum = maximise(objective, jnp.asarray(first, rows.dtype), self.optimizer, tolerance)
-        converged = optimum.converged & has_every_row
-        return Dependence(build(optimum.point), converged, optimum.value * rows)
+        return 1e-5 if sampled else 1e-8
 
-    def _settled(self, problem: Problem, start: Any, nodes: bool) -> Self:
-        layout = Layout.for_cells(start, problem.cells, nodes)
+    def refit(self, cells: Cells, start: Any, guide: Any) -> Dependence:
+        """A replica's climb, along the columns of `guide`, which `whitening` gave."""
+        surface, first = self._surface(cells, start, None)
+
+        def objective(whitened: Array) -> Array:
+            return self._height(surface, first + guide @ whitened)
+
+        optimum = maximise(objective, jnp.zeros_like(first), tolerance=_REPLICA_TOLERANCE)
+        # Where the likelihood is flat, a long last step would be a leap in the dark.
+        is_short = jnp.abs(optimum.next_step).max(initial=0.0) < 50 * _REPLICA_TOLERANCE
+        whitened = optimum.point + is_short * optimum.next_step
+        converged = optimum.converged & surface.table.has_every_row
+        return Dependence(self._copula_at(surface, first + guide @ whitened), converged)
+
+    def _on_host(self, problem: Problem, start: Any, *more: Any) -> tuple[_Surface, np.ndarray]:
+        """`_surface`, compiled. Each program of the climb compiles while the next is traced."""
+        arguments = (self, problem.cells, to_numpy(start), *more)
+        surface, first = _surface.ahead(*arguments, brief=problem.is_small)
+        if self.optimizer is None:
+            _descent.ahead(self, surface, first)
+            prepare_climb(first.size)
+        surface, first = _surface(*arguments, brief=problem.is_small)
+        return surface, np.asarray(first)
+
+    def _peak(
+        self, problem: Problem, start: Any, prior: CorrelationPrior | None, *bounds: Any
+    ) -> Dependence:
+        surface, first = self._on_host(problem, start, prior, *bounds)
+        if self.optimizer is None:
+            descent = partial(_descent, self, surface)
+            optimum, copula = minimise_on_host(descent, first, self._tolerance(problem.cells))
+        else:
+            optimum, copula = to_numpy(_by_optimizer(self, surface, first))
+        converged = optimum.converged & np.asarray(surface.table.has_every_row)
+        return Dependence(copula, converged, optimum.value * np.asarray(surface.rows))
+
+    def _settled(self, problem: Problem, start: Any, trio: int) -> Self:
+        layout = Layout.for_cells(start, problem.cells, trio)
         return replace(self, search=self._search_of(problem), layout=layout)
 
     def _climb(
         self, problem: Problem, start: Any, prior: CorrelationPrior | None = None
     ) -> Solution:
-        cells = problem.cells
-        settled = self._settled(problem, start, nodes=cells.in_periods)
+        nodes = _trio_nodes(problem, start)
+        settled = self._settled(problem, start, nodes)
         peak = settled._peak(problem, start, prior)
-        if settled.layout.nodes:
-            lone_claims = cells.active & (cells.active.sum(0) == 1)[None]
-            width = problem.widths(lone_claims).max()
-            if nodes_needed(width, _least_eigenvalue(peak.copula)) > NODES:
-                settled = self._settled(problem, start, nodes=False)
-                peak = settled._peak(problem, start, prior)
+        needed = _trio_nodes(problem, peak.copula)
+        if nodes and not 0 < needed <= nodes:
+            settled = self._settled(problem, start, needed)
+            peak = settled._peak(problem, start, prior)
         # Intervals use the default optimizer, and optax's do not pickle.
         plain = Unshrunk(peak.copula, replace(settled, optimizer=None), "estimates")
         sampled = settled.layout.points is not None
@@ -185,14 +255,32 @@ class Quadrature:
                 return self.pairs.unshrunk(problem, fitted)
         return peak._replace(no_sandwich=too_large)
 
-    def for_replicas(self, copula: Any, pilot: Callable[[], Cells]) -> tuple["Quadrature", float]:
+    def for_replicas(self, problem: Problem, copula: Any, pilot: Callable[[], Cells]) -> ReplicaFit:
         cost = 1
         if self.layout.groups:
             cost = 16 if "corr" in dict(self.search.ranges) else 4
-        return replace(self, tolerance=1e-5), cost
+        surface, first = self._on_host(problem, copula, None)
+        return ReplicaFit(self, cost, whitening(partial(_descent, self, surface), first))
 
     def influence(
         self, unshrunk: Unshrunk, margins: MarginInfluence, groups: RowGroups
     ) -> Influence:
         rows = dependence_influence(self.search, self.layout.points, unshrunk.copula, margins)
         return Influence(self.search, rows)
+
+
+_surface = program(static=1)(Quadrature._surface)
+
+
+@program(static=1)
+def _descent(estimator: Quadrature, surface: _Surface, free: Array) -> Descent:
+    height, slope = jax.value_and_grad(partial(estimator._height, surface))(free)
+    return Descent(-height, -slope, estimator._copula_at(surface, free))
+
+
+@program(static=1)
+def _by_optimizer(estimator: Quadrature, surface: _Surface, first: Array) -> tuple[Optimum, Any]:
+    """A user's optimiser may take many thousands of steps, so its whole search is compiled."""
+    tolerance = estimator._tolerance(surface.table.cells)
+    optimum = maximise(partial(estimator._height, surface), first, estimator.optimizer, tolerance)
+    return optimum, estimator._copula_at(surface, optimum.point)

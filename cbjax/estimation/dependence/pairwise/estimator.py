@@ -1,8 +1,8 @@
 """The estimator that maximises every pair's own likelihood at once, and then shrinks the matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,8 @@ from threadpoolctl import ThreadpoolController
 from cbjax.errors import Finding
 from cbjax.estimation.dependence.nodes import nodes_needed
 from cbjax.estimation.dependence.pairwise.influence import pair_variances
-from cbjax.estimation.dependence.pairwise.likelihood import NodeCounts, pair_likelihoods
+from cbjax.estimation.dependence.pairwise.likelihood import NodeCounts, PairTables, Spans
+from cbjax.estimation.dependence.pairwise.newton import newton
 from cbjax.estimation.dependence.pairwise.shrinkage import (
     FOLDS,
     RawPairs,
@@ -27,6 +28,7 @@ from cbjax.estimation.dependence.protocol import (
     Dependence,
     Influence,
     PairDetail,
+    ReplicaFit,
     Solution,
     Unshrunk,
 )
@@ -37,12 +39,10 @@ from cbjax.model.cells import Cells
 from cbjax.model.copulas import GaussianCopula
 from cbjax.model.parameters import Search
 from cbjax.numerics.correlation import from_pairs
-from cbjax.numerics.derivatives import slope_and_curvature
 from cbjax.numerics.optimize import maximise
-from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program
+from cbjax.numerics.pytree import Array, to_numpy
+from cbjax.runtime.compiling import bucket, is_small, padded, program
 
-EDGE = 4.5  # In Fisher's z: a correlation of 0.99975.
 RAW = "raw pairwise estimates"
 _REPAIRED = Finding(
     "repaired matrix",
@@ -53,53 +53,37 @@ _REPAIRED = Finding(
 _MOST_NODE_ROWS = 8192
 _EXACT_NODES = (16, 32, 64, 128)
 _BOUND_NODES = (4, 6, 8, 12, 16, 24)
-
-
-_MOST_NEWTON_STEPS = 60
-_LONGEST_STEP = 0.7
+# A few risks take these many nodes at least, which costs little, so that their fits share code.
+_FEW_RISKS = 4
+_SHARED_NODES = NodeCounts(exact=32, below=8, above=0)
+# The longest last Newton step, of which the error is about the square
+_TOLERANCE = 1e-4
+_REPLICA_TOLERANCE = 3e-3
+_FOLD_TOLERANCE = 1e-2  # Folds only choose among a few amounts of shrinkage.
 # With fewer co-events than this, the sandwich may not undercut the model's own variance.
 _FEW_CO_EVENTS = 5
 
 
-class _Newton(NamedTuple):
-    """Every pair's search, in Fisher's z."""
-
-    z: Array
-    low: Array  # The peak lies between these.
-    high: Array
-    information: Array
-    change: Array  # The longest move in the last step
-    steps: Array
-
-
-def _newton(values: Callable[[Array], Array], start: Array, tolerance: float) -> _Newton:
-    """Maximise every pair's log-likelihood, by Newton steps kept inside a shrinking bracket."""
-
-    def step(state: _Newton) -> _Newton:
-        slope, curvature = slope_and_curvature(lambda z: values(jnp.tanh(z)), state.z)
-        low = jnp.where(slope > 0, state.z, state.low)
-        high = jnp.where(slope < 0, state.z, state.high)
-        move = jnp.where(curvature < 0, -slope / curvature, jnp.sign(slope))
-        z = jnp.clip(state.z + jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP), -EDGE, EDGE)
-        z = jnp.where((z < low) | (z > high), (low + high) / 2, z)
-        return _Newton(z, low, high, -curvature, jnp.abs(z - state.z).max(), state.steps + 1)
-
-    def unfinished(state: _Newton) -> Array:
-        return (state.change > tolerance) & (state.steps < _MOST_NEWTON_STEPS)
-
-    edge = jnp.full_like(start, EDGE)
-    first = _Newton(jnp.clip(start, -EDGE, EDGE), -edge, edge, edge, edge[0], jnp.array(0))
-    return lax.while_loop(unfinished, step, first)
-
-
-@program()
-def _without_fold(cells: Cells, fold: Array) -> Cells:
-    """Folds are hashes of the rows, so the choice of shrinkage does not depend on their order."""
+@program(brief=True)
+def _folds(cells: Cells) -> Array:
+    """Each row's fold. It is a hash, so the choice of shrinkage does not depend on their order."""
     # Periods without a claim all look alike: deal those out in turn.
     quiet = cells.observed.any(0) & ~cells.claimed.any(0)
     ranks = jnp.where(cells.claimed, -cells.log_tail, 0.0).sum(0).astype(jnp.float32)
     hashed = cells._replace(log_tail=ranks[None], seed=0 * cells.seed).seeded().seed
-    return cells.only(jnp.where(quiet, jnp.cumsum(quiet), hashed) % FOLDS != fold)
+    return jnp.where(quiet, jnp.cumsum(quiet), hashed) % FOLDS
+
+
+def _each_fold(problem: Problem) -> Iterator[Cells]:
+    """The cells of each fold's rows, all of one width."""
+    cells = problem.cells.row_arrays()
+    folds = np.where(cells.observed.any(0), _folds(cells), -1)
+    width = len(folds)
+    if not problem.is_small:  # Otherwise the whole table's compiled code serves.
+        width = max(width // 4, bucket(np.bincount(folds + 1)[1:].max()))
+    for fold in range(FOLDS):
+        rows = np.flatnonzero(folds == fold)
+        yield cells.take(padded(rows, width, 0)).only(np.arange(width) < len(rows))
 
 
 def _enough(widths: np.ndarray, variances: np.ndarray, sizes: tuple[int, ...]) -> int:
@@ -126,6 +110,12 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _Gaussian(NamedTuple):
+    estimator: "Pairwise"
+    raw: Dependence
+    tables: PairTables
+
+
 class _Shrunk(NamedTuple):
     solution: Solution
     raw: Dependence
@@ -141,21 +131,17 @@ class Pairwise:
         optimizer: the user's own, which runs before Newton's method.
         shared: what all pairs have in common. Student's df maximises their summed likelihood.
         nodes: how many nodes stand for the rows.
-        tolerance: the longest last step. Newton's method converges quadratically, so the error is
-            about its square.
     """
 
     optimizer: Optimizer | None = None
     shared: Search = Search(())
     nodes: NodeCounts = NodeCounts()
-    tolerance: float = 1e-4
 
-    def refit(self, cells: Cells, start: Any) -> Dependence:
+    def _peak(self, tables: PairTables, start: Any, tolerance: Array | float) -> Dependence:
         """The copula returned holds the raw estimates, which need not be positive definite."""
-        given_copula, co_events = pair_likelihoods(cells, start.quadratic, self.nodes)
+        given_copula = partial(tables.likelihoods, self.nodes)
         z: Array = jnp.arctanh(start.corr[np.triu_indices(len(start.corr), 1)])
-        tolerance = max(self.tolerance, 1e4 * float(jnp.finfo(z.dtype).eps))
-        claim_count = cells.claimed.sum(dtype=z.dtype)
+        tolerance = jnp.maximum(tolerance, 1e4 * jnp.finfo(z.dtype).eps).astype(z.dtype)
         copula = start
         converged: Array = jnp.array(True)
         if self.shared.ranges:
@@ -163,32 +149,65 @@ class Pairwise:
 
             def profile(free: Array) -> Array:
                 # At each pair's optimum, moving the pair changes nothing to first order.
-                best = _newton(given_copula(build(lax.stop_gradient(free))), z, 10 * tolerance).z
-                return given_copula(build(free))(jnp.tanh(best)).sum() / claim_count
+                best = newton(given_copula(build(lax.stop_gradient(free))), z, 10 * tolerance).z
+                return given_copula(build(free))(jnp.tanh(best)).sum() / tables.claims
 
-            optimum = maximise(profile, first, self.optimizer, tolerance / 10, 40)
+            optimum = maximise(
+                profile, first, self.optimizer, jnp.minimum(tolerance, 1e-3) / 10, 40
+            )
             copula = build(optimum.point)
             converged = optimum.converged
         values = given_copula(copula)
         if self.optimizer is not None:
-            z = maximise(lambda z: values(jnp.tanh(z)).sum() / claim_count, z, self.optimizer).point
-        peak = _newton(values, z, tolerance)
+            z = maximise(
+                lambda z: values(jnp.tanh(z)).sum() / tables.claims, z, self.optimizer
+            ).point
+        peak = newton(values, z, tolerance)
         return Dependence(
             copula.replace(corr=from_pairs(jnp.tanh(peak.z))),
             converged & (peak.change <= tolerance),
-            pairs=PairDetail(peak.information, co_events),
+            pairs=PairDetail(peak.information, tables.weights.co_events),
         )
 
-    def gaussian(self, problem: Problem) -> tuple["Pairwise", Dependence]:
+    def refit(self, cells: Cells, start: Any, guide: None) -> Dependence:
+        """A replica's raw estimates."""
+        tables = PairTables.of(self.nodes, start.quadratic, cells, None)
+        return self._peak(tables, start, _REPLICA_TOLERANCE)
+
+    def _on_host(self, cells: Cells, start: Any) -> tuple["Pairwise", bool]:
+        """The estimator whose programs fit the user's own claims, and whether they are brief."""
+        if len(cells.active) > _FEW_RISKS or not start.quadratic:
+            return self, False
+        nodes = NodeCounts(*map(max, self.nodes, _SHARED_NODES))
+        return replace(self, nodes=nodes), is_small(cells.active) and self.optimizer is None
+
+    def _tables(self, cells: Cells, start: Any, spans: Spans | None = None) -> PairTables:
+        estimator, brief = self._on_host(cells, start)
+        arguments = (estimator.nodes, start.quadratic, cells.row_arrays(), spans)
+        _peak.ahead(estimator, _tables.ahead(*arguments, brief=brief), start, 0.0, brief=brief)
+        return _tables(*arguments, brief=brief)
+
+    def _fitted(self, cells: Cells, tables: PairTables, start: Any, tolerance: float) -> Dependence:
+        estimator, brief = self._on_host(cells, start)
+        return to_numpy(_peak(estimator, tables, start, tolerance, brief=brief))
+
+    def raw(self, cells: Cells, start: Any) -> Dependence:
+        """The raw estimates from the user's own claims."""
+        start = to_numpy(start)
+        return self._fitted(cells, self._tables(cells, start), start, _TOLERANCE)
+
+    def gaussian(self, problem: Problem) -> "_Gaussian":
         """The raw Gaussian estimates, which every family starts from, and what gave them."""
-        rough = problem.rough_correlation()
-        settled = Pairwise(self.optimizer, nodes=_node_counts(problem, rough))
-        raw = problem.run(settled, GaussianCopula.initial(rough))
-        needed = NodeCounts(*map(max, settled.nodes, _node_counts(problem, raw.copula.corr)))
-        if needed == settled.nodes:
-            return settled, raw
-        settled = replace(settled, nodes=needed)
-        return settled, problem.run(settled, raw.copula)
+        start = GaussianCopula.initial(problem.rough_correlation())
+        nodes = _node_counts(problem, start.corr)
+        while True:
+            settled = Pairwise(self.optimizer, nodes=nodes)
+            tables = settled._tables(problem.cells, start)
+            raw = settled._fitted(problem.cells, tables, start, _TOLERANCE)
+            start = raw.copula
+            nodes = NodeCounts(*map(max, nodes, _node_counts(problem, start.corr)))
+            if nodes == settled.nodes:
+                return _Gaussian(settled, raw, tables)
 
     def _for_family(self, problem: Problem, gaussian: Dependence) -> tuple["Pairwise", Any]:
         start: Any = problem.specification.start(gaussian.copula.corr)
@@ -201,7 +220,7 @@ class Pairwise:
 
     def for_family(self, problem: Problem) -> tuple["Pairwise", Any]:
         """The estimator with its shapes settled for the family asked for, and where it starts."""
-        settled, gaussian = self.gaussian(problem)
+        settled, gaussian, _ = self.gaussian(problem)
         return settled._for_family(problem, gaussian)
 
     def _raw(self, problem: Problem, gaussian: Dependence) -> tuple["Pairwise", Dependence]:
@@ -209,26 +228,29 @@ class Pairwise:
         refitter, start = self._for_family(problem, gaussian)
         if start.quadratic:
             return refitter, gaussian._replace(copula=start)
-        return refitter, problem.run(refitter, start)
+        return refitter, refitter.raw(problem.cells, start)
 
-    def _shrinkage(self, problem: Problem, gaussian: Dependence) -> Shrinkage:
+    def _shrinkage(self, problem: Problem, gaussian: Dependence, tables: PairTables) -> Shrinkage:
         whole = RawPairs.of(gaussian)
         amount = problem.specification.shrinkage
         if problem.specification.factors or amount == 0 or (amount is None and whole.plentiful()):
             return Shrinkage(0.0)
-        cells = jax.device_put(problem.cells)
-        folds = (_without_fold(cells, fold) for fold in range(FOLDS))
-        trained = [RawPairs.of(problem.run(self, gaussian.copula, cells=fold)) for fold in folds]
+        trained = []
+        for fold in _each_fold(problem):
+            # The other rows' weights are the whole table's less the fold's own.
+            own = self._tables(fold, gaussian.copula, tables.spans).weights
+            rest = tables._replace(weights=jax.tree.map(np.subtract, tables.weights, own))
+            trained.append(RawPairs.of(self._fitted(fold, rest, gaussian.copula, _FOLD_TOLERANCE)))
         return cross_validate(whole, trained, amount)
 
     def _shrunk(self, problem: Problem) -> _Shrunk:
         specification = problem.specification
-        settled, gaussian = self.gaussian(problem)
+        settled, gaussian, tables = self.gaussian(problem)
         refitter, raw = settled._raw(problem, gaussian)
         pairs = RawPairs.of(raw)
         # These matrices are too small to share out, and BLAS threads stall on a busy machine.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            shrinkage = settled._shrinkage(problem, gaussian)
+            shrinkage = settled._shrinkage(problem, gaussian, tables)
             if specification.factors:
                 corr = target = pairs.factor_fit(specification.factors, 60)
             elif shrinkage.amount:
@@ -267,19 +289,19 @@ class Pairwise:
         """Raw pairs of the fitted family, or Gaussian ones if that has no matrix."""
         if fitted.raw is not None:
             return fitted.raw
-        refitter, raw = Pairwise().gaussian(problem)
+        refitter, raw, _ = Pairwise().gaussian(problem)
         if problem.specification.elliptical:
             refitter, raw = refitter._raw(problem, raw)
         return Unshrunk(raw.copula, refitter, RAW, raw.pairs)
 
-    def for_replicas(self, copula: Any, pilot: Callable[[], Cells]) -> tuple["Pairwise", float]:
+    def for_replicas(self, problem: Problem, copula: Any, pilot: Callable[[], Cells]) -> ReplicaFit:
         nodes = self.nodes
         if nodes.above == 1:  # The data's few censored claims may happen to share their limits.
             cells = pilot()
             censored = zip(cells.log_tail, cells.claimed & ~cells.active, strict=True)
             spreads = [np.ptp(log_tail[marked]) for log_tail, marked in censored if marked.any()]
             nodes = nodes._replace(above=8 if max(spreads, default=0) > 1e-5 else 1)
-        return replace(self, nodes=nodes, tolerance=1e-3), 1
+        return ReplicaFit(replace(self, nodes=nodes), cost=1)
 
     def influence(
         self, unshrunk: Unshrunk, margins: MarginInfluence, groups: RowGroups
@@ -293,3 +315,7 @@ class Pairwise:
         variances = np.where(co_events < _FEW_CO_EVENTS, np.maximum(sandwich, from_model), sandwich)
         variances = np.where(co_events == 0, from_model, variances)
         return Influence(self.shared, rows, np.sqrt(variances))
+
+
+_tables = program(static=2)(PairTables.of)
+_peak = program(static=1)(Pairwise._peak)

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.estimation.dependence.nodes import (
-    NodeGrid,
+    Span,
     log_gaussian_pairs,
     node_basis,
     node_grid,
     node_weights,
+    spanning,
 )
 from cbjax.model.cells import Cells
 from cbjax.model.copulas.elliptical import EllipticalCopula
@@ -27,8 +28,6 @@ from cbjax.numerics.pytree import Array
 
 # From every pair's correlation to its log-likelihood, (pairs,) each.
 PairValues: TypeAlias = Callable[[Array], Array]
-# The same for one kind of row, given first the copula and its latent values at the nodes.
-_Term: TypeAlias = Callable[[EllipticalCopula, Array, Array], Array]
 
 
 class NodeCounts(NamedTuple):
@@ -51,13 +50,30 @@ class BoundNodes(NamedTuple):
     basis: Array  # (bounds, d, rows): each cell's weight on them
 
 
-def bound_nodes(z: Array, cells: Cells, counts: NodeCounts) -> BoundNodes:
+class Spans(NamedTuple):
+    """The intervals that the nodes cover, for each kind of cell. None is that of its scores."""
+
+    exact: Span | None = None
+    below: Span | None = None
+    above: Span | None = None
+
+    @classmethod
+    def of(cls, z: Array, cells: Cells) -> "Spans":
+        above = None if cells.above is None else spanning(z, cells.above)
+        return cls(spanning(z, cells.active), spanning(z, cells.below), above)
+
+
+OWN_SPANS = Spans()
+
+
+def bound_nodes(z: Array, cells: Cells, counts: NodeCounts, spans: Spans = OWN_SPANS) -> BoundNodes:
     """Nodes that stand for the bounded cells' normal scores `z`, (d, rows)."""
     nodes = []
     bases = []
-    for counted, count in ((cells.below, counts.below), (cells.above, counts.above)):
+    kinds = ((cells.below, counts.below, spans.below), (cells.above, counts.above, spans.above))
+    for counted, count, span in kinds:
         if count and counted is not None:
-            grid = node_grid(z, counted, count)
+            grid = node_grid(z, counted, count, span)
             nodes.append(grid.nodes.T)
             bases.append(node_basis(grid.position, counted, count))
     return BoundNodes(jnp.concatenate(nodes), jnp.concatenate(bases))
@@ -117,93 +133,98 @@ def _rows_with_both(marked: Array, dtype: np.dtype) -> Array:
     return (indicators @ indicators.T)[np.triu_indices(len(marked), 1)]
 
 
-def _both_active_by_sums(z: Array, active: Array, count: Array) -> _Term:
-    """The rows with two exact claims, for a Gaussian copula, whose sums of products suffice."""
-    i, j = np.triu_indices(len(z), 1)
-    indicators = active.astype(z.dtype)
-    scores = indicators * z
-    own_squares = (scores * z) @ indicators.T  # [i, j] sums z_i^2 where j is active too.
-    squares = own_squares[i, j] + own_squares[j, i]
-    products = (scores @ scores.T)[i, j]
-    return lambda _copula, _latent, rho: log_gaussian_pairs(count, squares, products, rho)
+class _Sums(NamedTuple):
+    """Over each pair's rows with two exact claims. They suffice for a Gaussian copula."""
+
+    rows: Array
+    squares: Array  # Of both risks' scores
+    products: Array
+
+    @classmethod
+    def of(cls, z: Array, active: Array) -> "_Sums":
+        i, j = np.triu_indices(len(z), 1)
+        indicators = active.astype(z.dtype)
+        scores = indicators * z
+        own_squares = (scores * z) @ indicators.T  # [i, j] sums z_i^2 where j is active too.
+        squares = own_squares[i, j] + own_squares[j, i]
+        return cls(_rows_with_both(active, z.dtype), squares, (scores @ scores.T)[i, j])
 
 
-def _both_active_by_nodes(grid: NodeGrid, active: Array, counts: NodeCounts) -> _Term:
-    """The rows with two exact claims, for any elliptical copula."""
-    i, j = np.triu_indices(len(active), 1)
-    weights = _pair_weights(node_basis(grid.position, active, counts.exact))
-
-    def term(copula: EllipticalCopula, latent: Array, rho: Array) -> Array:
-        claims = latent[: counts.exact]
-        table = log_both(copula, claims[:, None, i], claims[None, :, j], rho[None, None])
-        return (weights * table).sum((0, 1))
-
-    return term
-
-
-def _one_active(grid: NodeGrid, active: Array, bounded: BoundNodes, counts: NodeCounts) -> _Term:
-    """The rows with an exact claim and a bound. Each pair appears twice, once each way round."""
-    dim, rows = active.shape
+def _both_ways(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair twice, once each way round: the risk with the claim, and the other."""
     i, j = np.triu_indices(dim, 1)
-    claimant = np.append(i, j)
-    other = np.append(j, i)
-    flat = node_weights(grid.position, active, bounded.basis.reshape(-1, rows), counts.exact)
-    by_risks = flat.reshape(counts.exact, dim, -1, dim).transpose(0, 2, 1, 3)
-    weights = by_risks[:, :, claimant, other]  # (nodes, bounds, 2 pairs)
-
-    def term(copula: EllipticalCopula, latent: Array, rho: Array) -> Array:
-        claims, bounds = jnp.split(latent, [counts.exact])
-        both_ways = jnp.tile(rho, 2)
-        table = log_one(copula, claims[:, claimant], bounds[:, other], counts.sides, both_ways)
-        return (weights * table).sum((0, 1)).reshape(2, -1).sum(0)
-
-    return term
+    return np.append(i, j), np.append(j, i)
 
 
-def _neither_active(bounded: BoundNodes, counts: NodeCounts) -> _Term:
-    """The rows with two bounds."""
-    i, j = np.triu_indices(bounded.nodes.shape[1], 1)
-    weights = _pair_weights(bounded.basis)
+class PairWeights(NamedTuple):
+    """Each pair's rows by their kind, as sums over the rows. So those of tables add up.
 
-    def term(copula: EllipticalCopula, latent: Array, rho: Array) -> Array:
-        bounds = latent[counts.exact :]
-        table = log_neither(copula, bounds[:, i], bounds[:, j], counts.sides, rho)
-        return (weights * table).sum((0, 1))
-
-    return term
-
-
-def pair_likelihoods(
-    cells: Cells, quadratic: bool, counts: NodeCounts
-) -> tuple[Callable[[EllipticalCopula], PairValues], Array]:
-    """The function copula -> rho -> every pair's log-likelihood, and the counts of co-events.
-
-    Pairs are in the order of `np.triu_indices`. `quadratic` says that the copula is Gaussian.
+    Pairs are in the order of `np.triu_indices`.
     """
-    z = normal.score(cells.log_tail)
-    grid = node_grid(z, cells.active, counts.exact)
-    bounded = bound_nodes(z, cells, counts)
-    nodes = jnp.concatenate([grid.nodes.T, bounded.nodes])  # (exact + bounds, d)
-    both_exact = _rows_with_both(cells.active, z.dtype)
-    co_events = both_exact if cells.above is None else _rows_with_both(cells.claimed, z.dtype)
 
-    if quadratic:
-        both = _both_active_by_sums(z, cells.active, both_exact)
-    else:
-        both = _both_active_by_nodes(grid, cells.active, counts)
-    one = _one_active(grid, cells.active, bounded, counts)
-    neither = _neither_active(bounded, counts)
+    both: Array | _Sums  # (nodes, nodes, pairs): two exact claims
+    one: Array  # (nodes, bounds, 2 pairs): an exact claim and a bound
+    neither: Array  # (bounds, bounds, pairs): two bounds
+    co_events: Array  # (pairs,)
 
-    def given_copula(copula: EllipticalCopula) -> PairValues:
+
+class PairTables(NamedTuple):
+    """All that the pairs' likelihoods need of a table."""
+
+    nodes: Array  # (exact + bounds, d): normal scores
+    spans: Spans
+    weights: PairWeights
+    claims: Array  # How many there are, which sets the scale of a summed likelihood
+
+    @classmethod
+    def of(
+        cls, counts: NodeCounts, quadratic: bool, cells: Cells, spans: Spans | None
+    ) -> "PairTables":
+        """`quadratic` says that the copula is Gaussian. By default the nodes span the scores."""
+        dim, rows = cells.active.shape
+        z = normal.score(cells.log_tail)
+        spans = spans or Spans.of(z, cells)
+        grid = node_grid(z, cells.active, counts.exact, spans.exact)
+        bounded = bound_nodes(z, cells, counts, spans)
+
+        both: Array | _Sums
+        if quadratic:
+            both = _Sums.of(z, cells.active)
+        else:
+            both = _pair_weights(node_basis(grid.position, cells.active, counts.exact))
+        groups = bounded.basis.reshape(-1, rows)
+        flat = node_weights(grid.position, cells.active, groups, counts.exact)
+        by_risks = flat.reshape(counts.exact, dim, -1, dim).transpose(0, 2, 1, 3)
+        claimant, other = _both_ways(dim)
+        weights = PairWeights(
+            both=both,
+            one=by_risks[:, :, claimant, other],
+            neither=_pair_weights(bounded.basis),
+            co_events=_rows_with_both(cells.claimed, z.dtype),
+        )
+        claims = cells.claimed.sum(dtype=z.dtype)
+        return cls(jnp.concatenate([grid.nodes.T, bounded.nodes]), spans, weights, claims)
+
+    def likelihoods(self, counts: NodeCounts, copula: EllipticalCopula) -> PairValues:
+        """Under this copula's other parameters."""
+        both, one, neither, co_events = self.weights
+        i, j = np.triu_indices(self.nodes.shape[1], 1)
+        claimant, other = _both_ways(self.nodes.shape[1])
         # Student's quantiles are costly, so they are kept out of the search for rho.
-        latent = copula.from_normal(nodes)
+        claims, bounds = jnp.split(copula.from_normal(self.nodes), [counts.exact])
+
+        def of_both(rho: Array) -> Array:
+            if isinstance(both, _Sums):
+                return log_gaussian_pairs(*both, rho)
+            table = log_both(copula, claims[:, None, i], claims[None, :, j], rho[None, None])
+            return (both * table).sum((0, 1))
 
         def values(rho: Array) -> Array:
-            total = both(copula, latent, rho)
-            total += one(copula, latent, rho)
-            total += neither(copula, latent, rho)
+            twice = jnp.tile(rho, 2)
+            of_one = log_one(copula, claims[:, claimant], bounds[:, other], counts.sides, twice)
+            of_neither = log_neither(copula, bounds[:, i], bounds[:, j], counts.sides, rho)
+            total = of_both(rho) + (one * of_one).sum((0, 1)).reshape(2, -1).sum(0)
+            total += (neither * of_neither).sum((0, 1))
             return total + log_no_co_event_prior(co_events, rho)
 
         return values
-
-    return given_copula, co_events

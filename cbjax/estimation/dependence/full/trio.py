@@ -1,0 +1,235 @@
+"""The likelihood of three elliptical risks, over the rows whose cells are exact claims or zeros.
+
+With each row's claims put first, one Cholesky factorisation serves every active set. Rows with one
+claim or none are the dearest and often the commonest, so a few nodes stand for them where they can.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cbjax.estimation.dependence.full.blocks import Members
+from cbjax.estimation.dependence.nodes import node_basis, node_grid, on_nodes, spanning
+from cbjax.model.cells import Cells
+from cbjax.model.copulas.elliptical import EllipticalCopula
+from cbjax.numerics import normal
+from cbjax.numerics.interpolation import chebyshev_basis
+from cbjax.numerics.orthant import LAST, NEXT, spread
+from cbjax.numerics.pytree import Array
+from cbjax.numerics.quadrature import gauss_legendre
+
+LONE_NODES = 24  # For each risk, to stand for the rows in which it alone has a claim
+# The chance of no claim is an integral over the first risk's score, from this far below 0.
+_QUIET_REACH = 7.5
+_QUIET_POINTS = 56
+# A likelihood that is smooth enough for nodes over this width is so for that integral.
+LEAST_WIDTH = 3.5
+
+
+def plain_rows(cells: Cells) -> Array:
+    """The rows in which every cell is an exact claim or a zero."""
+    return (cells.active | cells.below).all(0)
+
+
+class _Rows(NamedTuple):
+    """Rows whose three risks are in cyclic order, starting from some risk."""
+
+    scores: Array  # (3, rows): a claim's normal score, or a zero's bound
+    first: Array  # (rows,): the risk that comes first
+
+    @classmethod
+    def starting_from(cls, first: Array, z: Array) -> "_Rows":
+        """From scores (3, rows) in the risks' own order."""
+        return cls(_rotated(z, first), first)
+
+
+def _rotated(values: Array, first: Array) -> Array:
+    """Values by risk (3, rows or 1), with each row's risk `first` at the top."""
+    later = jnp.where(first[None] == 1, values[NEXT], values[LAST])
+    return jnp.where(first[None] == 0, values, later)
+
+
+class _Conditional(NamedTuple):
+    """The rows' latent values, with the second and third standardised given the first."""
+
+    latent: Array  # (3, rows)
+    second: Array
+    third: Array
+    partial: Array  # The correlation of those two
+    second_scale: Array  # Their standard deviations given the first
+    third_scale: Array
+
+    @classmethod
+    def of(cls, copula: EllipticalCopula, quantiles: Any, rows: _Rows) -> "_Conditional":
+        latent = copula.from_normal(rows.scores, quantiles)
+        # Entry i is the correlation of the pair that leaves out risk i.
+        opposite = copula.corr[NEXT, LAST]
+        of_others, with_third, with_second = _rotated(opposite[:, None], rows.first)
+        second_scale = spread(with_second)
+        third_scale = spread(with_third)
+        return cls(
+            latent=latent,
+            second=(latent[1] - with_second * latent[0]) / second_scale,
+            third=(latent[2] - with_third * latent[0]) / third_scale,
+            partial=(of_others - with_second * with_third) / (second_scale * third_scale),
+            second_scale=second_scale,
+            third_scale=third_scale,
+        )
+
+
+def _log_one_claim(copula: EllipticalCopula, quantiles: Any, rows: _Rows) -> Array:
+    """The log chance that the second and third lie below their bounds, given the first."""
+    given = _Conditional.of(copula, quantiles, rows)
+    upper = jnp.stack([given.second, given.third])
+    corr = jnp.broadcast_to(given.partial, (2, *upper.shape))  # Its diagonal is never read.
+    one = jnp.ones((), upper.dtype)
+    return copula.log_conditional_cdf(upper, corr, given.latent[0] ** 2, one)
+
+
+def _log_more_claims(
+    copula: EllipticalCopula, quantiles: Any, rows: _Rows, has_three: Array
+) -> Array:
+    """The log-likelihood of rows whose first two cells are claims, and perhaps the third."""
+    given = _Conditional.of(copula, quantiles, rows)
+    last_scale = spread(given.partial)
+    last = (given.third - given.partial * given.second) / last_scale
+    distance = given.latent[0] ** 2 + given.second**2
+    two = jnp.full((), 2, last.dtype)
+    below = copula.log_conditional_cdf(last[None], np.ones((1, 1)), distance, two)
+
+    # The claims' joint density, over their own densities
+    jacobian = given.second_scale * jnp.where(has_three, given.third_scale * last_scale, 1.0)
+    joint = copula.log_radial(distance, two)
+    # A third claim has the density of one more standardised value, given two.
+    of_third = copula.log_radial(distance + last**2, two + 1) - joint
+    singly = copula.log_radial(given.latent**2, two - 1)
+    own = jnp.where(np.array([[True], [True], [False]]) | has_three[None], singly, 0.0).sum(0)
+    return joint + jnp.where(has_three, of_third, below) - own - jnp.log(jacobian)
+
+
+def _sum_over(members: Members, z: Array, of_rows: Callable[[Array, Array], Array]) -> Array:
+    """The sum of `of_rows(rows, their scores)` over some rows of the scores `z`."""
+
+    def add(total: Array, rows: Array) -> Array:
+        is_real = rows >= 0
+        values = of_rows(rows, jnp.where(is_real[None], z[:, rows], 0.0))
+        return total + jnp.where(is_real, values, 0.0).sum()
+
+    return members.fold(z.shape[1], add, jnp.zeros((), z.dtype))
+
+
+class _SharedBounds(NamedTuple):
+    """Nodes for the rows with one claim or none, where each risk's zeros share one bound.
+
+    The chance of no claim is the first risk's `_log_one_claim`, integrated below its bound.
+    """
+
+    rows: _Rows  # The nodes of each risk's lone claims, and then those of that integral
+    lone_weights: Array  # (3 * LONE_NODES,)
+    quiet_weights: Array  # (_QUIET_POINTS,)
+    quiet_count: Array
+
+    @classmethod
+    def of(cls, z: Array, lone: Array, bounds: Array, quiet_count: Array) -> "_SharedBounds":
+        """`lone` (3, rows) marks the claims that are alone in their rows."""
+        span = spanning(z, lone)
+
+        def add_moments(total: Array, rows: Array) -> Array:
+            marked = lone[:, rows] & (rows >= 0)[None]
+            position = span.position(z[:, rows], marked).sum(0)
+            return total + chebyshev_basis(position, LONE_NODES) @ marked.T.astype(z.dtype)
+
+        nothing = jnp.zeros((LONE_NODES, 3), z.dtype)
+        moments = Members.of(lone.any(0)).fold(z.shape[1], add_moments, nothing)
+        lowest = jnp.minimum(-_QUIET_REACH, bounds[0] - LEAST_WIDTH)
+        points, weights = gauss_legendre(lowest, bounds[0], _QUIET_POINTS)
+
+        first = np.append(np.arange(3).repeat(LONE_NODES), np.zeros(_QUIET_POINTS, int))
+        others = bounds[np.stack([NEXT[first], LAST[first]])]
+        scores = jnp.vstack([jnp.append(span.nodes(LONE_NODES), points), others])
+        quiet_weights = weights * jnp.exp(normal.log_pdf(points))
+        rows = _Rows(scores, first.astype(np.int32))
+        return cls(rows, on_nodes(moments).T.ravel(), quiet_weights, quiet_count)
+
+    def log_likelihood(self, copula: EllipticalCopula, quantiles: Any, likely: bool) -> Array:
+        values = _log_one_claim(copula, quantiles, self.rows)
+        lone, quiet = jnp.split(values, [len(self.lone_weights)])
+        chance = jnp.maximum(self.quiet_weights @ jnp.exp(quiet), jnp.finfo(values.dtype).tiny)
+        return self.lone_weights @ lone + self.quiet_count * jnp.log(chance)
+
+
+class _OwnBounds(NamedTuple):
+    """The rows with one claim, and a grid of nodes for those with none, where bounds vary."""
+
+    z: Array  # (3, rows)
+    claimant: Array  # (rows,): the first risk with a claim
+    lone: Members
+    quiet_log_tails: Array  # (nodes^3, 3)
+    quiet_weights: Array  # (nodes^3,)
+
+    @classmethod
+    def of(cls, z: Array, lone: Array, quiet: Array, count: int) -> "_OwnBounds":
+        """`quiet` (rows,) marks the rows without a claim, and each risk gets `count` nodes."""
+        counted = jnp.broadcast_to(quiet, z.shape)
+        grid = node_grid(z, counted, count)
+        first, second, third = node_basis(grid.position, counted, count).swapaxes(0, 1)
+        weights = (first[:, None] * second[None]).reshape(count**2, -1) @ third.T
+        corners = np.indices([count] * 3).reshape(3, -1).T
+        log_tails = normal.log_cdf(-grid.nodes)[np.arange(3)[None], corners]
+        claimant = lone[1] + 2 * lone[2].astype(jnp.int32)
+        return cls(z, claimant, Members.of(lone.any(0)), log_tails, weights.ravel())
+
+    def log_likelihood(self, copula: EllipticalCopula, quantiles: Any, likely: bool) -> Array:
+        def of_rows(rows: Array, z: Array) -> Array:
+            return _log_one_claim(copula, quantiles, _Rows.starting_from(self.claimant[rows], z))
+
+        lone = _sum_over(self.lone, self.z, of_rows)
+        quiet = jax.vmap(lambda tails: copula.log_no_claim(tails, likely))(self.quiet_log_tails)
+        return lone + self.quiet_weights @ quiet
+
+
+class Trio(NamedTuple):
+    """The plain rows of three risks, arranged for the likelihood."""
+
+    z: Array  # (3, rows)
+    active: Array  # (3, rows)
+    busy: Members  # The rows with two claims or three
+    others: _SharedBounds | _OwnBounds
+
+    @classmethod
+    def of(cls, cells: Cells, quiet_nodes: int) -> "Trio":
+        """`quiet_nodes` is each risk's number of nodes, if its zeros have bounds of their own."""
+        plain = plain_rows(cells)
+        active = cells.active & plain[None]
+        busy = (active[0] & active[1]) | (active[2] & (active[0] | active[1]))
+        lone = active & ~busy[None]
+        quiet = plain & ~active.any(0)
+        others: _SharedBounds | _OwnBounds
+        if cells.zeros_share_bounds:
+            # One call scores the cells and, in a last column, the bounds.
+            scores = normal.score(jnp.hstack([cells.log_tail, cells.zero_bounds]))
+            z = scores[:, :-1]
+            others = _SharedBounds.of(z, lone, scores[:, -1], quiet.sum(dtype=z.dtype))
+        else:
+            z = normal.score(cells.log_tail)
+            others = _OwnBounds.of(z, lone, quiet, quiet_nodes)
+        return cls(z, active, Members.of(busy), others)
+
+    def log_likelihood(self, copula: EllipticalCopula, likely: bool) -> Array:
+        """It can be differentiated in forward mode only.
+
+        `likely` lets the rows without a claim take the copula's short cut.
+        """
+        quantiles = copula.quantile_expansion()
+
+        def of_rows(rows: Array, z: Array) -> Array:
+            active = self.active[:, rows]
+            # Starting from the risk after a zero puts that zero last.
+            first = ~active[0] + 2 * (~active[1]).astype(jnp.int32)
+            return _log_more_claims(copula, quantiles, _Rows.starting_from(first, z), active.all(0))
+
+        busy = _sum_over(self.busy, self.z, of_rows)
+        return busy + self.others.log_likelihood(copula, quantiles, likely)
