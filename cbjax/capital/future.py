@@ -16,6 +16,7 @@ from cbjax.data.inputs import Inputs, covariate_frame, without_rows
 from cbjax.data.observations import Observations
 from cbjax.data.tables import MOST_CELLS
 from cbjax.errors import DataError, Finding, check_count, listing, quietly, warn
+from cbjax.estimation.dependence.problem import cells_of
 from cbjax.estimation.estimate import Estimate, claim_weights
 from cbjax.estimation.notes import out_of_proportion
 from cbjax.hints import CellValues, Past, Precision, Rows
@@ -209,17 +210,22 @@ def future_by_windows(
     later = estimate.serial.with_steps(later, estimate.calendar, 0.0)
     claims, conditions = later.arrays()
     conditions = conditions.covering(~np.isnan(claims))
+    model = estimate.bare_model
+    cells = cells_of(model, *later.arrays(), in_sample=False)
+    positions = estimate.calendar.positions(later.claims.index)
+    ends = np.zeros(len(later.claims)) if positions is None else positions
     history = History.fitted(estimate)
     whole = Future(estimate, later.claims.index, conditions, history).process()
     assert isinstance(whole, VaryingProcess)
     for start in range(0, len(later.claims) - length + 1, length):
         rows = start + np.arange(length)
         window = conditions.take(rows)
-        series = latent_series(estimate.bare_model, window.steps, history.state)
+        series = latent_series(model, window.steps, history.state)
         process = whole.for_rows(rows, series)
         seen = later.take(rows)
         yield Future(estimate, seen.claims.index, window, history, prepared=process), seen.values
-        history = history.then(estimate, seen)
+        state = estimate.serial.state_after(model, history.state, seen, cells=cells.take(rows))
+        history = History(state, ends[rows[-1]], True, (*history.tables, seen))
 
 
 def default_horizon(estimate: Estimate, count: int | None) -> tuple[Horizon, list[Finding]]:

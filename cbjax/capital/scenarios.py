@@ -12,12 +12,13 @@ from cbjax.capital.cover import Cover
 from cbjax.model.persistence import Path
 from cbjax.model.process import Process
 from cbjax.model.sampling import BLOCK_CELLS
-from cbjax.numerics.pytree import Array, cast
+from cbjax.numerics.pytree import Array
 from cbjax.runtime.devices import batch_size, map_indices
 
 # From a path, a key and the numbers of some rows, to the path after them and values (k, rows).
 DrawBlock = Callable[[Path | None, Array, Array], tuple[Path | None, Array]]
 _BYTES_A_CELL = 96.0
+_BATCHES_A_CALL = 16
 
 
 def sum_over_horizon(horizon: int, process: Process, key: Array, draw: DrawBlock) -> Array:
@@ -64,6 +65,10 @@ def totals(
     count = len(indices)
     batch = batch_size(_BYTES_A_CELL * min(cells, BLOCK_CELLS))
     batch = min(batch, 1 << (count - 1).bit_length())
-    batches = 16 if count >= 32 * batch and cells <= BLOCK_CELLS else 1
-    shared = ScenarioInputs(process, cast(cover, process.sampler.log_p.dtype), key)
+    batches = 1
+    if cells <= BLOCK_CELLS:  # A quick job is one call, and a long one takes several at once.
+        needed = 1 << ((count - 1) // batch).bit_length()
+        batches = min(needed, _BATCHES_A_CALL)
+    dtype = process.sampler.log_p.dtype
+    shared = ScenarioInputs(process, jax.tree.map(lambda x: np.asarray(x, dtype), cover), key)
     return map_indices(scenario, horizon, shared, indices, batch, batches)

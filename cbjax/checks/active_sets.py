@@ -14,7 +14,7 @@ from cbjax.estimation.estimate import Estimate
 from cbjax.inference import bootstrap
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program
+from cbjax.runtime.compiling import in_background, program
 from cbjax.runtime.devices import map_indices
 
 MOST_LISTED = 5
@@ -120,12 +120,14 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
         chunks = map_indices(function, settings, plan.shared, range(replicas), plan.batch)
         return np.concatenate(list(chunks))
 
-    fits, statuses = bootstrap.split_status(for_each_replica(bootstrap.replica, plan.refitter))
+    # The refits take longest to compile, so the rest is done meanwhile.
+    refits = in_background(for_each_replica, bootstrap.replica, plan.refitter)
     counts = for_each_replica(_replica_counts, None)
     dim = estimate.model.dim
     chances = np.asarray(_chances(estimate.bare_model, all_sets(dim), brief=dim <= 3))
     table, pooling = _tabled(estimate, observed, observed.sum() * chances)
     expected = table["expected"].to_numpy()
+    fits, statuses = bootstrap.split_status(refits.result())
     good = statuses == bootstrap.SUCCESS
     # Ranks keep a wild replica, such as one with df at its bound, from steering the regression.
     levels = pd.DataFrame(fits[good]).rank().to_numpy() / (good.sum() + 1)

@@ -1,6 +1,6 @@
 """Forecasts of each window's totals, from the rows before it alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.capital.cover import checked_cover
-from cbjax.capital.future import future_by_windows
+from cbjax.capital.future import Future, future_by_windows
 from cbjax.capital.totals import Run, simulated_totals
 from cbjax.checks.windows import Windows
 from cbjax.data.inputs import Inputs, rows_of
@@ -19,8 +19,10 @@ from cbjax.estimation.specification import Specification
 from cbjax.estimation.stages import estimate
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.devices import overlapped
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
+_WINDOWS_AHEAD = 64
 
 
 class Forecasts(NamedTuple):
@@ -69,31 +71,42 @@ def forecast(
     names = list(table.columns)
     gross = checked_cover(names)
     whole_calendar = calendar_of(table.index)
-    found = []
     notes: list[Finding] = []
-    for firsts in windows.groups:
-        before = slice(firsts[0])
-        during = slice(firsts[0], firsts[-1] + windows.length)
-        fitted = estimate(
-            CombBernoulli,
-            table.iloc[before],
-            specification,
-            rows_of(inputs, table.index, names, before),
-            progress=False,
-            calendar=whole_calendar.until(table.index[before]),
-            least_width=len(table),
-        )
-        notes += fitted.solution.notes
-        later = fitted.encoder.observe(
-            table.iloc[during], rows_of(inputs, table.index, names, during)
-        )
-        futures = future_by_windows(fitted, replace(later, least_width=len(table)), windows.length)
-        for first, (future, claims) in zip(firsts, futures, strict=True):
-            if not np.isnan(claims).all():
-                run = Run(scenarios, jax.random.fold_in(key, first), progress=False)
-                totals = simulated_totals(future, gross, run).by_risk
-                found.append(_one_window(first, claims, totals, key))
-            after_each()
+
+    def each_window() -> Iterator[tuple[int, Future, np.ndarray]]:
+        for firsts in windows.groups:
+            before = slice(firsts[0])
+            during = slice(firsts[0], firsts[-1] + windows.length)
+            fitted = estimate(
+                CombBernoulli,
+                table.iloc[before],
+                specification,
+                rows_of(inputs, table.index, names, before),
+                progress=False,
+                calendar=whole_calendar.until(table.index[before]),
+                least_width=len(table),
+            )
+            notes.extend(fitted.solution.notes)
+            later = fitted.encoder.observe(
+                table.iloc[during], rows_of(inputs, table.index, names, during)
+            )
+            later = replace(later, least_width=len(table))
+            futures = future_by_windows(fitted, later, windows.length)
+            for first, (future, claims) in zip(firsts, futures, strict=True):
+                yield first, future, claims
+
+    def simulated(window: tuple[int, Future, np.ndarray]) -> Forecasts | None:
+        first, future, claims = window
+        if np.isnan(claims).all():
+            return None
+        run = Run(scenarios, jax.random.fold_in(key, first), progress=False)
+        return _one_window(first, claims, simulated_totals(future, gross, run).by_risk, key)
+
+    found = []
+    # Later windows are fitted and filtered while the earlier ones compile and run.
+    for one in overlapped(simulated, each_window(), _WINDOWS_AHEAD):
+        found += [] if one is None else [one]
+        after_each()
     if not found:
         raise DataError("Nothing is observed in any window. Start the backtest earlier.")
     return Forecasts(*map(np.array, zip(*found, strict=True))), list(dict.fromkeys(notes))

@@ -150,7 +150,7 @@ def bootstrap(
     plan = prepare(estimate, unshrunk, key, dtype, cluster)
     batch = chunk_size or min(plan.batch, 1 << (replicas - 1).bit_length())
     # Quick replicas go several to a call; slow ones singly, so that a checkpoint keeps up.
-    batches = 4 if estimate.model.dim <= 3 and batch == 1 else 1
+    batches = 8 if estimate.model.dim <= 3 and batch == 1 else 1
 
     width = len(estimate.params) + 1
     store = None

@@ -19,6 +19,7 @@ from cbjax.model.cells import Cells
 from cbjax.numerics import normal
 from cbjax.numerics.pytree import Array, Pytree
 from cbjax.numerics.random import normals
+from cbjax.numerics.recurrences import TwoStates, autoregression, innovations
 
 COMPONENTS = ("fast", "slow")
 LARGEST_SCORE = 6.0  # Normal scores are clipped here, so that no one cell outweighs the rest.
@@ -47,14 +48,6 @@ class StateSpace(NamedTuple):
     long_run: Array  # (state, state): the stationary covariance
     decays: Array  # (state,)
     loadings: Array  # (d, state)
-
-
-class _Innovation(NamedTuple):
-    """How one row's surprise enters a simulated path. It does not depend on the draws."""
-
-    kept: Array  # (2,): the share of each component that is left since the row before
-    gain: Array  # (2,): how far a surprise of 1 moves each component's mean
-    spread: Array  # The standard deviation of the forecast's error
 
 
 class _Evidence(NamedTuple):
@@ -91,7 +84,7 @@ def _absorb_cell(
     spread = jnp.sqrt(jnp.maximum(covariances[risk], _LEAST_VARIANCE))
     gap = cell.side * (cell.score - known.mean[risk]) / spread
     # A standard normal below `gap` has the mean -mills, and the variance 1 - mills (mills + gap).
-    mills = jnp.exp(normal.log_pdf(gap) - normal.log_cdf(gap))
+    mills = normal.inverse_mills(gap)
     shift = cell.observed * cell.side * jnp.where(cell.active, gap, -mills)
     removed = jnp.where(cell.active, 1.0, jnp.clip(mills * (mills + gap), 0, 1))
     updated = _RowUpdate(
@@ -182,28 +175,16 @@ class Persistence(Pytree):
         Each is its forecast from the earlier ones plus a surprise, so a cell costs one draw.
         """
         loadings = jnp.sqrt(jnp.maximum(self.weight, _NEARLY_ZERO))
-        white = 1 - self.weight.sum()
-
-        def next_covariance(covariance: Array, periods: Array) -> tuple[Array, _Innovation]:
-            kept = jnp.maximum(self.decay, _NEARLY_ZERO) ** periods
-            predicted = covariance * jnp.outer(kept, kept) + jnp.diag(1 - kept * kept)
-            with_normal = (predicted * loadings[None]).sum(1)
-            spread = jnp.sqrt((with_normal * loadings).sum() + white)
-            gain = with_normal / spread
-            return predicted - jnp.outer(gain, gain), _Innovation(kept, gain, spread)
-
-        def next_mean(mean: Array, inputs: tuple[_Innovation, Array]) -> tuple[Array, Array]:
-            innovation, surprise = inputs
-            predicted = innovation.kept[:, None] * mean
-            forecast = loadings[0] * predicted[0] + loadings[1] * predicted[1]
-            value = forecast + innovation.spread * surprise
-            return predicted + innovation.gain[:, None] * surprise[None], value
-
-        covariance, innovations = lax.scan(next_covariance, path.covariance, steps)
-        dim = path.mean.shape[1]
-        surprises = normals(key, (len(steps), dim), path.mean.dtype)
-        mean, values = lax.scan(next_mean, path.mean, (innovations, surprises))
-        return Path(mean, covariance), values
+        kept = jnp.maximum(self.decay, _NEARLY_ZERO)[None] ** steps[:, None]  # (rows, 2)
+        system = TwoStates(kept, loadings, white=1 - self.weight.sum())
+        gain, spread, covariance = innovations(system, path.covariance)
+        surprises = normals(key, (len(steps), path.mean.shape[1]), path.mean.dtype)
+        shocks = gain[:, :, None] * surprises[:, None]  # (rows, 2, d)
+        means = autoregression(path.mean, kept[:, :, None], shocks)
+        # The means have moved with each row's own surprise, so that part is not added again.
+        unexplained = spread - gain @ loadings
+        values = loadings[0] * means[:, 0] + loadings[1] * means[:, 1]
+        return Path(means[-1], covariance[-1]), values + unexplained[:, None] * surprises
 
     def system(self, corr: Array, xp: ModuleType = np) -> StateSpace:
         """The state-space form under the copula's matrix, by `xp`: NumPy or `jax.numpy`."""

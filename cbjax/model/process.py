@@ -17,7 +17,7 @@ from cbjax.model.effects import Conditions, take_rows
 from cbjax.model.persistence import Path, Persistence, State
 from cbjax.model.sampling import Sampler, claims_from_tails, make_sampler
 from cbjax.model.severities import Severity, Weibull
-from cbjax.numerics.pytree import Array, Pytree, cast
+from cbjax.numerics.pytree import Array, Pytree, cast, to_numpy
 from cbjax.numerics.random import normals
 from cbjax.runtime.compiling import program
 
@@ -156,7 +156,7 @@ class VaryingProcess(Process):
     def for_rows(self, rows: np.ndarray, series: IndependentRows) -> Self:
         """The process of some of the rows alone. Every model's has the same shapes."""
         shape = (self.dim, len(rows))
-        laws = jax.device_get(self.laws).take(rows)
+        laws = to_numpy(self.laws).take(rows)
         return self.replace(
             laws=CellLaws(*(np.broadcast_to(x, shape) for x in laws)), series=series
         )

@@ -84,12 +84,10 @@ def tangent_plane(value: Array, gradient: Any, point: Any) -> Array:
     return value + sum(jax.tree.leaves(changes))
 
 
-def in_forward_mode(function: Function, point: Array) -> Array:
-    """`function(point)`, whose gradient is found in forward mode. It has no second derivative.
+def value_and_forward_gradient(function: Function, point: Array) -> tuple[Array, Array]:
+    """For a few numbers, forward mode compiles sooner, and passes through any loop."""
 
-    For a few numbers that compiles sooner, and passes through loops of unknown length.
-    """
-    gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(
-        lax.stop_gradient(point)
-    )
-    return tangent_plane(value, gradient, point)
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(function, (point,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))

@@ -45,10 +45,15 @@ def _lowest_polynomials(x: Any, count: int) -> list[Any]:
     return polynomials
 
 
+def _nested_factors(x: Any, side: int) -> tuple[list[Any], list[Any]]:
+    """T_a(T_side(x)) and T_b(x), for a and b below `side`."""
+    *inner, highest = _lowest_polynomials(x, side)
+    return _lowest_polynomials(highest, side - 1), inner
+
+
 def nested_transform(side: int) -> np.ndarray:
     """The matrix from values at side^2 Chebyshev nodes to the coefficients of `nested_series`."""
-    *inner, highest = _lowest_polynomials(chebyshev_nodes(side**2), side)
-    outer = _lowest_polynomials(highest, side - 1)
+    outer, inner = _nested_factors(chebyshev_nodes(side**2), side)
     return np.linalg.inv(np.array([a * b for a in outer for b in inner]).T)
 
 
@@ -57,11 +62,16 @@ def nested_series(coefficients: Array, x: Array) -> Array:
 
     Any polynomial of a degree below side^2 has this form, which needs no loop over the degrees.
     """
-    side = len(coefficients)
-    *inner, highest = _lowest_polynomials(x, side)
-    outer = _lowest_polynomials(highest, side - 1)
+    outer, inner = _nested_factors(x, len(coefficients))
     by_outer = jnp.tensordot(coefficients, jnp.stack(inner), 1, precision=lax.Precision.HIGHEST)
     return (jnp.stack(outer) * by_outer).sum(0)
+
+
+def nested_moments(x: Array, weights: Array, side: int) -> Array:
+    """Weighted sums (k, side^2) of the terms of `nested_series`, from weights (k, points)."""
+    outer, inner = _nested_factors(x, side)
+    weighted = (weights[:, None] * jnp.stack(outer)[None]).reshape(-1, len(x))
+    return (weighted @ jnp.stack(inner).T).reshape(len(weights), -1)
 
 
 def table_points(order: int) -> np.ndarray:

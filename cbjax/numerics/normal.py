@@ -49,7 +49,16 @@ def cdf(x: Array) -> Array:
     return jnp.where(x > 0, 1 - tail, tail)
 
 
-@elementwise(lambda value, x: [jnp.exp(log_pdf(x) - value)])
+@elementwise(lambda ratio, x: [-ratio * (x + ratio)])
+def inverse_mills(x: Array) -> Array:
+    """The density over P(Z <= x), which is also minus the mean of Z given that Z <= x."""
+    scaled = _scaled_tail(jnp.abs(x))
+    height = jnp.exp(-x * x / 2)
+    numerator = jnp.where(x > 0, height, 1.0) * math.exp(-LOG_ROOT_2PI)
+    return numerator / jnp.where(x > 0, 1 - scaled * height, scaled)
+
+
+@elementwise(lambda _, x: [inverse_mills(x)])
 def log_cdf(x: Array) -> Array:
     """log P(Z <= x)."""
     scaled = _scaled_tail(jnp.abs(x))

@@ -15,9 +15,10 @@ from cbjax.numerics.pytree import Array, is_traced
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_GENERATOR = "xla_cpu_use_fusion_emitters"
 _OPTIONS: dict[str, Any] = {
     # XLA's older CPU code generator compiles these programs sooner, and they run faster.
-    "xla_cpu_use_fusion_emitters": False,
+    _GENERATOR: False,
     # Handing sums and products over to YNNPACK nearly doubles the time of a Student-t fit.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Each part costs a set-up, so there are no more than can be compiled at once.
@@ -74,17 +75,19 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     return True
 
 
-def compiler_options(brief: bool = False) -> dict[str, Any]:
+def compiler_options(brief: bool = False, older_generator: bool = True) -> dict[str, Any]:
     """The options above, if this is a CPU, as far as this version of XLA knows them."""
     if jax.default_backend() != "cpu":
         return {}
-    options = _OPTIONS | _BRIEF_OPTIONS if brief else _OPTIONS
+    options = _OPTIONS | (_BRIEF_OPTIONS if brief else {})
+    if not older_generator:
+        del options[_GENERATOR]
     if _are_known(*(_OPTIONS | _BRIEF_OPTIONS).items()):
         return options
     return {name: value for name, value in options.items() if _are_known((name, value))}
 
 
-class _Compiled:
+class Compiled:
     """One function with its settings, and any compilations of it that were started ahead."""
 
     def __init__(self, jitted: Any) -> None:
@@ -128,13 +131,13 @@ class Program:
         self.brief = brief
         self._compiled = lru_cache(maxsize=32)(self._with_settings)
 
-    def _with_settings(self, traced: bool, brief: bool, *settings: Any) -> _Compiled:
+    def _with_settings(self, traced: bool, brief: bool, *settings: Any) -> Compiled:
         options = None if traced else compiler_options(brief) or None
         bound = partial(with_exact_products(self.function), *settings)
         bound.__name__ = self.function.__name__  # type: ignore[attr-defined]
-        return _Compiled(jax.jit(bound, compiler_options=options))
+        return Compiled(jax.jit(bound, compiler_options=options))
 
-    def _chosen(self, arguments: tuple[Any, ...], brief: bool | None) -> _Compiled:
+    def _chosen(self, arguments: tuple[Any, ...], brief: bool | None) -> Compiled:
         traced = is_traced(arguments[self.static :])
         brief = self.brief if brief is None else brief
         with _CHOOSING:

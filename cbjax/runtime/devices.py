@@ -5,11 +5,11 @@ A result depends on its index alone, so neither the devices nor the chunk size c
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import is_dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -17,8 +17,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cbjax.errors import check_choice
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import compiler_options, in_float64, with_exact_products
+from cbjax.runtime.compiling import (
+    Compiled,
+    Result,
+    compiler_options,
+    in_float64,
+    with_exact_products,
+)
 
+Item = TypeVar("Item")
 # On a CPU a batch should stay near the cache, and a chunk be short enough for Ctrl-C to be heard.
 _CPU_BATCH_BYTES = 2**22
 _ACCELERATOR_SHARE = 0.25
@@ -48,7 +55,12 @@ def batch_size(bytes_each: float, device: Any = None) -> int:
 
 
 @lru_cache(maxsize=32)
-def sharded(function: Callable[..., Any], plan: Any, batch: int, devices: tuple[Any, ...]) -> Any:
+def sharded(
+    function: Callable[..., Any],
+    plan: Any,
+    batch: int,
+    devices: tuple[Any, ...],
+) -> Any:
     """`function(plan, shared, index)` compiled for a vector of indices split over the devices."""
 
     @with_exact_products
@@ -64,17 +76,19 @@ def sharded(function: Callable[..., Any], plan: Any, batch: int, devices: tuple[
             else jax.lax.map(one, indices, batch_size=batch)
         )
 
-    # Fits, which have a plan to follow, gain from the tuned options. Plain simulation loses.
-    options = compiler_options() if is_dataclass(plan) else None
+    # Fits, which have a plan to follow, gain from the older code generator. Simulation loses.
+    options = compiler_options(older_generator=is_dataclass(plan)) or None
     if len(devices) == 1:
-        return jax.jit(on_one_device, compiler_options=options)
+        return Compiled(jax.jit(on_one_device, compiler_options=options))
     mesh = Mesh(np.array(devices), ("items",))
     split = PartitionSpec("items")
     whole = PartitionSpec()
     mapped = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, whole), compiler_options=options)
+    return Compiled(
+        jax.jit(mapped, out_shardings=NamedSharding(mesh, whole), compiler_options=options)
+    )
 
 
 def _on_devices(tree: Any, devices: tuple[Any, ...], spec: PartitionSpec) -> Any:
@@ -110,30 +124,47 @@ def map_indices(
     devices = tuple(jax.devices())
     compiled = sharded(function, plan, batch, devices)
     size = batch * batches * len(devices)
-    shared = in_float64(_on_devices)(shared, devices, PartitionSpec())
+
+    def placed(tree: Any, spec: PartitionSpec) -> Any:
+        # A lone call moves its own arguments, and sooner.
+        is_lone_call = len(devices) == 1 and len(indices) <= size
+        return tree if is_lone_call else in_float64(_on_devices)(tree, devices, spec)
+
+    shared = placed(shared, PartitionSpec())
 
     @in_float64
     def run(start: int) -> Any:
         chunk = np.asarray(indices[start : start + size], np.uint32)
-        placed = _on_devices(np.resize(chunk, size), devices, PartitionSpec("items"))
-        results = jax.tree.map(
-            lambda leaf: np.asarray(leaf)[: len(chunk)], compiled(shared, placed)
-        )
+        results = compiled((shared, placed(np.resize(chunk, size), PartitionSpec("items"))))
+        results = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chunk)], results)
         if out is not None:
             out[start : start + len(chunk)] = results
         return results
 
-    # One CPU device uses its cores badly on small arrays, so it runs several chunks at once.
-    alone = len(devices) == 1 and devices[0].platform == "cpu"
+    starts = range(0, len(indices), size)
+    yield from map(run, starts) if len(starts) == 1 else overlapped(run, starts)
+
+
+def overlapped(
+    function: Callable[[Item], Result], items: Iterable[Item], ahead: int = 0
+) -> Iterator[Result]:
+    """`map`, on several threads if there is one CPU device, which small arrays would underuse.
+
+    Up to `ahead` items are made before any thread is free for them. With several devices, every
+    host must start the same programs in the same order, so there is one thread.
+    """
+    alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    if not alone:
+        yield from map(function, items)
+        return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, 16) if alone else 1
+    workers = min(cores or 1, 16)
     pool = ThreadPoolExecutor(workers)
-    waiting = deque[Future[Any]]()
+    waiting = deque[Future[Result]]()
     try:
-        for start in range(0, len(indices), size):
-            waiting.append(pool.submit(run, start))
-            # The first chunk compiles; the others would each compile too if they did not wait.
-            if start == 0 or len(waiting) > workers:
+        for item in items:
+            waiting.append(pool.submit(in_float64(function), item))
+            while waiting and (waiting[0].done() or len(waiting) > workers + ahead):
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

@@ -36,6 +36,10 @@ class Span(NamedTuple):
     centre: Array
     half_width: Array
 
+    @classmethod
+    def between(cls, low: Array, high: Array) -> "Span":
+        return cls((low + high) / 2, (high - low) / 2 + _MARGIN)
+
     def nodes(self, count: int) -> Array:
         """`count` Chebyshev nodes for each risk: (d, count)."""
         standard = chebyshev_nodes(count).astype(self.centre.dtype)
@@ -51,9 +55,7 @@ def spanning(z: Array, counted: Array) -> Span:
     least = jnp.where(counted, z, jnp.inf).min(1, keepdims=True)
     greatest = jnp.where(counted, z, -jnp.inf).max(1, keepdims=True)
     some = least <= greatest
-    low = jnp.where(some, least, 0.0)
-    high = jnp.where(some, greatest, 0.0)
-    return Span((low + high) / 2, (high - low) / 2 + _MARGIN)
+    return Span.between(jnp.where(some, least, 0.0), jnp.where(some, greatest, 0.0))
 
 
 def node_grid(z: Array, counted: Array, count: int, span: Span | None = None) -> NodeGrid:
@@ -62,7 +64,7 @@ def node_grid(z: Array, counted: Array, count: int, span: Span | None = None) ->
     return NodeGrid(span.nodes(count), span.position(z, counted))
 
 
-def on_nodes(by_degree: Array) -> Array:
+def _on_nodes(by_degree: Array) -> Array:
     """Weights on the nodes from sums of Chebyshev polynomials, both along the first axis."""
     transform = chebyshev_transform(len(by_degree)).T.astype(by_degree.dtype)
     return jnp.tensordot(transform, by_degree, 1)
@@ -73,7 +75,7 @@ def node_basis(position: Array, counted: Array, count: int) -> Array:
     weight = counted.astype(position.dtype)
     if count == 1:
         return weight[None]
-    return on_nodes(chebyshev_basis(position, count, weight))
+    return _on_nodes(chebyshev_basis(position, count, weight))
 
 
 def node_weights(position: Array, counted: Array, groups: Array, count: int) -> Array:
@@ -92,7 +94,7 @@ def node_weights(position: Array, counted: Array, groups: Array, count: int) -> 
 
     lowest = _Recurrence(counted.astype(position.dtype), position)
     _, moments = lax.scan(next_degree, lowest, None, length=count)
-    return on_nodes(moments)
+    return _on_nodes(moments)
 
 
 def nodes_needed(width: float, least_eigenvalue: float) -> float:

@@ -24,7 +24,7 @@ from cbjax.model.parameters import with_effects
 from cbjax.model.severities import LogNormal, Sample, Severity, Spliced
 from cbjax.model.severities.base import FAMILIES
 from cbjax.model.severities.spliced import TailPrior
-from cbjax.runtime.compiling import program
+from cbjax.runtime.compiling import is_small, program
 
 AUTOMATIC = ("lognormal", "gamma", "weibull", "gpd", "loglogistic", "burr")
 _MOST_LOG_SCALE = 300
@@ -131,7 +131,7 @@ class _Stage:
         if spliced.any():
             thresholds = self.specification.tail_from
             tail, counts = tails.tail_prior(sample, spliced, thresholds, list(self.names))
-        brief = sample.is_plain and set(families) == {LogNormal} and sample.claims.size < 2**14
+        brief = sample.is_plain and set(families) == {LogNormal} and is_small(sample.claims)
         severity, converged = jax.device_get(fit_severities(families, sample, tail, brief=brief))
         if tail is not None and tail.shape_precision.any():
             source = "a usual shape"

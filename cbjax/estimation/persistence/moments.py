@@ -46,7 +46,7 @@ def _expected_scores(cells: Cells) -> Array:
     """Each cell's g = E[z | what is known of the cell], and 0 if it is missing: (d, rows)."""
     z = normal.score(cells.log_tail).clip(-LARGEST_SCORE, LARGEST_SCORE)
     side = jnp.where(cells.below, -1.0, 1.0)
-    truncated_mean = side * jnp.exp(normal.log_pdf(z) - normal.log_cdf(-side * z))
+    truncated_mean = side * normal.inverse_mills(-side * z)
     return jnp.where(cells.active, z, jnp.where(cells.observed, truncated_mean, 0.0))
 
 
@@ -71,7 +71,7 @@ def _hermite_coefficients(cells: Cells) -> Array:
         terms.append(coefficient / math.sqrt(math.factorial(n)))
 
     observed = cells.observed.astype(cells.log_tail.dtype)
-    totals = (jnp.stack(terms) * observed[None]).sum(2)
+    totals = jnp.stack([(term * observed).sum(1) for term in terms])
     return totals / jnp.maximum(observed.sum(1), 1)[None]
 
 

@@ -16,8 +16,8 @@ from cbjax.model.base import ClaimsModel
 from cbjax.model.cells import Cells
 from cbjax.model.parameters import to_vector
 from cbjax.model.persistence import Persistence, State
-from cbjax.numerics.pytree import Array, Pytree
-from cbjax.runtime.compiling import bucket, padded, program
+from cbjax.numerics.pytree import Array, Pytree, is_traced, to_numpy
+from cbjax.runtime.compiling import bucket, is_small, padded, program
 
 Model = TypeVar("Model", bound=ClaimsModel)
 _JACKKNIFE_BLOCKS = 20
@@ -43,7 +43,11 @@ class _MomentFit(SerialFit):
         self.common = common
 
     def __call__(self, model: Model, cells: Cells) -> Model:
-        fitted = fit_persistence(self.span, self.common, cells, self.times, model.copula)
+        brief = is_small(cells.active) and not is_traced(cells)
+        if brief:  # Then one program serves fits with terms and without.
+            cells = cells._replace(zero_tail=np.broadcast_to(cells.zero_bounds, cells.active.shape))
+        arguments = (self.span, self.common, cells, self.times, model.copula)
+        fitted = fit_persistence(*arguments, brief=brief)
         return model.replace(persistence=fitted)
 
 
@@ -69,7 +73,12 @@ class IndependentPeriods:
         return 0.0
 
     def state_after(
-        self, model: ClaimsModel, state: State | None, data: Observations, in_sample: bool = False
+        self,
+        model: ClaimsModel,
+        state: State | None,
+        data: Observations,
+        in_sample: bool = False,
+        cells: Cells | None = None,
     ) -> State | None:
         return None
 
@@ -114,11 +123,17 @@ class PersistentPeriods(IndependentPeriods):
         return (_JACKKNIFE_BLOCKS - 1) * np.var(vectors - vectors[0][None], axis=0)
 
     def state_after(
-        self, model: ClaimsModel, state: State | None, data: Observations, in_sample: bool = False
+        self,
+        model: ClaimsModel,
+        state: State | None,
+        data: Observations,
+        in_sample: bool = False,
+        cells: Cells | None = None,
     ) -> State:
         """The latent state after these rows, from `state` or else from the long-run law.
 
-        `in_sample` says that the severities were fitted to these very claims.
+        `in_sample` says that the severities were fitted to these very claims, and `cells` are the
+        rows' own if they are at hand.
         """
         persistence = model.persistence
         assert persistence is not None
@@ -127,14 +142,14 @@ class PersistentPeriods(IndependentPeriods):
         recent = np.flatnonzero(slowest**ages > _FORGOTTEN)
         if state is None or len(recent) < len(ages):
             state = persistence.long_run(model.copula.correlation(model.dim))
-        cells = cells_of(model, *data.arrays(), in_sample)
+        cells = cells_of(model, *data.arrays(), in_sample) if cells is None else cells
         for start in range(0, len(recent), _FILTER_CHUNK):
             rows = recent[start : start + _FILTER_CHUNK]
             is_real = np.arange(_FILTER_CHUNK) < len(rows)
             chunk = cells.take(padded(rows, _FILTER_CHUNK)).only(is_real)
             steps = padded(data.steps[rows], _FILTER_CHUNK, 0.0)
             state = _filter(persistence, model.copula, state, chunk, steps)
-        return jax.device_get(state)
+        return to_numpy(state)
 
 
 @program()

@@ -9,6 +9,7 @@ from cbjax.errors import DataError
 from cbjax.model.severities.base import Sample, Severity, log_moments
 from cbjax.model.severities.families import LogNormal
 from cbjax.numerics import normal
+from cbjax.numerics.blocks import Members
 from cbjax.numerics.logspace import expm1_ratio, log, log1mexp, log1p, log1p_ratio
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array, Numbers, Wrapper, as_floats, is_traced
@@ -251,6 +252,13 @@ class Spliced(Wrapper, Severity):
         centre, spread = log_moments(jnp.where(in_body, claims, 0.0))
         start = cls._starting_point(sample, prior, LogNormal.initial(centre, spread))
 
+        dtype = claims.dtype
+        tail = Members.of(in_tail)
+
+        def of_tail(law: Spliced, rows: Array, is_real: Array) -> Array:
+            amounts = jnp.where(is_real, jnp.asarray(claims)[rows], prior.threshold)
+            return jnp.where(is_real, law._log_tail_density(amounts), 0.0).sum()
+
         def log_likelihood(law: Spliced) -> Array:
             if not sample.is_plain:
                 return law.log_likelihood(sample).sum()
@@ -258,8 +266,7 @@ class Spliced(Wrapper, Severity):
             mean_square = ((centre - law.mu) ** 2 + spread**2) / law.sigma**2
             mean_log_density = -mean_square / 2 - log(law.sigma) - centre - normal.LOG_ROOT_2PI
             per_body_claim = mean_log_density - law._body().log_mass + log1p(-law.tail_share)
-            tail = jnp.where(in_tail, law._log_tail_density(law.filled(claims)), 0.0)
-            return body_count * per_body_claim + tail.sum()
+            return body_count * per_body_claim + tail.summed_with_gradient(of_tail, law, dtype)
 
         # The search measures mu, sigma and the tail's share, shape and scale from their starting
         # values, each in proportion to its standard error, whatever the currency.

@@ -129,11 +129,14 @@ def _equations(
     """Over all the rows: the quiet ones at once, and the others a chunk at a time."""
     cells = margins.cells
     dim = len(cells.active)
-    hessian, cross, scores = _quiet_equations(search, copula, margins)
     distinct = np.flatnonzero(cells.distinct)
     most_bounded = max(dim - 1, int(cells.bounded.sum(0)[distinct].max()))
     brief = dim <= 3 and most_bounded < 3 and len(distinct) < _MOST_BRIEF_ROWS
     size = _chunk_rows(dim, sampled=bool(points))
+    # This compiles while the quiet rows' program is traced.
+    like_a_chunk = (cells.take(np.resize(distinct, size)), np.ones(size))
+    _row_derivatives.ahead(search, most_bounded, points, copula, *like_a_chunk, brief=brief)
+    hessian, cross, scores = _quiet_equations(search, copula, margins)
     for start in range(0, len(distinct), size):
         members = distinct[start : start + size]
         padded = np.resize(members, size)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from cbjax.estimation.dependence.full.blocks import Members
 from cbjax.estimation.dependence.full.trio import Trio, plain_rows
 from cbjax.model.cells import Cells
 from cbjax.model.copulas import Copula
+from cbjax.numerics.blocks import Members
 from cbjax.numerics.pytree import Array
 
 FITTING_POINTS = 64  # Quasi-Monte Carlo points a row, where its probability is sampled
@@ -88,11 +88,13 @@ class Arranged(NamedTuple):
         total: Array = jnp.zeros((), cells.log_tail.dtype)
         for most_bounded, members in zip(layout.groups, self.groups, strict=True):
 
-            def of_block(copula: Copula, rows: Array, most: int = most_bounded) -> Array:
-                values = copula.log_partials(_block(cells, rows), most, layout.points)
-                return jnp.where(rows >= 0, values, 0.0).sum()
+            def of_block(
+                copula: Copula, rows: Array, is_real: Array, most: int = most_bounded
+            ) -> Array:
+                values = copula.log_partials(_block(cells, rows, is_real), most, layout.points)
+                return jnp.where(is_real, values, 0.0).sum()
 
-            total += members.summed(cells.log_tail, of_block, copula)
+            total += members.summed_with_gradient(of_block, copula, total.dtype)
         if self.trio is not None:
             return total + self.trio.log_likelihood(copula, layout.likely)
         if cells.zeros_share_bounds:
@@ -100,9 +102,8 @@ class Arranged(NamedTuple):
         return total
 
 
-def _block(cells: Cells, rows: Array) -> Cells:
-    """Some rows, where -1 is padding."""
-    is_real = rows >= 0
+def _block(cells: Cells, rows: Array, is_real: Array) -> Cells:
+    """Some rows, of which the last may be padding."""
     block = cells.take(jnp.where(is_real, rows, rows[0])).only(is_real)
     # Padding has a claim of the first risk, since some copulas are undefined without a claim.
     is_first_risk = jnp.arange(len(block.active)) == 0

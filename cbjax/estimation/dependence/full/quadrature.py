@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from cbjax.errors import Finding
 from cbjax.estimation.dependence.full.influence import dependence_influence
@@ -34,7 +35,7 @@ from cbjax.model.cells import Cells
 from cbjax.model.copulas import Copula
 from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.model.parameters import Search
-from cbjax.numerics.derivatives import in_forward_mode
+from cbjax.numerics.derivatives import tangent_plane, value_and_forward_gradient
 from cbjax.numerics.optimize import Optimum, maximise
 from cbjax.numerics.pytree import Array, to_numpy
 from cbjax.runtime.climbing import Descent, minimise_on_host, prepare_climb, whitening
@@ -44,7 +45,7 @@ from cbjax.runtime.compiling import program
 _RESCUE_ROWS = 4.0
 _QUIET_NODES = (4, 6, 9)  # For each risk, where its zeros have bounds of their own
 # A replica stops at this slope, and then takes one more step, which leaves it near 1e-5.
-_REPLICA_TOLERANCE = 2e-4
+_REPLICA_TOLERANCE = 5e-4
 
 
 def _least_eigenvalue(copula: Any) -> float:
@@ -80,7 +81,7 @@ def _trio_nodes(problem: Problem, copula: Any) -> int:
     sharpness = _least_eigenvalue(copula)
     if cells.zeros_share_bounds:
         lone_claims = cells.active & (cells.active.sum(0) == 1)[None]
-        width = max(problem.widths(lone_claims).max(), LEAST_WIDTH)
+        width = max(problem.widths(lone_claims | cells.below).max(), LEAST_WIDTH)
         return int(nodes_needed(width, sharpness) <= LONE_NODES)
     needed = nodes_needed(problem.widths(cells.below).max(), sharpness)
     return next((count for count in _QUIET_NODES if count >= needed), 0)
@@ -137,15 +138,21 @@ class Quadrature:
         _, build = self._coordinates(surface.table.cells, surface.start, *surface.bounds)
         return build(free)
 
-    def _height(self, surface: _Surface, free: Array) -> Array:
-        """The objective at a point."""
+    def _height_and_slope(self, surface: _Surface, free: Array) -> tuple[Array, Array]:
+        """The objective at a point, and its gradient."""
 
         def height(free: Array) -> Array:
             copula = self._copula_at(surface, free)
             log_prior = surface.prior.log_density(copula.corr) if surface.prior else 0
             return (surface.table.log_likelihood(self.layout, copula) + log_prior) / surface.rows
 
-        return in_forward_mode(height, free) if self.layout.trio and free.size else height(free)
+        if self.layout.trio and free.size:
+            return value_and_forward_gradient(height, free)
+        return jax.value_and_grad(height)(free)
+
+    def _height(self, surface: _Surface, free: Array) -> Array:
+        """The objective, for a search that differentiates it once."""
+        return tangent_plane(*self._height_and_slope(surface, lax.stop_gradient(free)), free)
 
     def _tolerance(self, cells: Cells) -> float:
         """The slope at which to stop. Sampling error dwarfs what less than 1e-5 would add."""
@@ -161,7 +168,7 @@ class Quadrature:
 
         optimum = maximise(objective, jnp.zeros_like(first), tolerance=_REPLICA_TOLERANCE)
         # Where the likelihood is flat, a long last step would be a leap in the dark.
-        is_short = jnp.abs(optimum.next_step).max(initial=0.0) < 50 * _REPLICA_TOLERANCE
+        is_short = jnp.abs(optimum.next_step).max(initial=0.0) < 20 * _REPLICA_TOLERANCE
         whitened = optimum.point + is_short * optimum.next_step
         converged = optimum.converged & surface.table.has_every_row
         return Dependence(self._copula_at(surface, first + guide @ whitened), converged)
@@ -274,7 +281,7 @@ _surface = program(static=1)(Quadrature._surface)
 
 @program(static=1)
 def _descent(estimator: Quadrature, surface: _Surface, free: Array) -> Descent:
-    height, slope = jax.value_and_grad(partial(estimator._height, surface))(free)
+    height, slope = estimator._height_and_slope(surface, free)
     return Descent(-height, -slope, estimator._copula_at(surface, free))
 
 

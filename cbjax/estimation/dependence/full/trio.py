@@ -5,23 +5,25 @@ claim or none are the dearest and often the commonest, so a few nodes stand for 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cbjax.estimation.dependence.full.blocks import Members
-from cbjax.estimation.dependence.nodes import node_basis, node_grid, on_nodes, spanning
+from cbjax.estimation.dependence.nodes import Span, node_basis, node_grid
 from cbjax.model.cells import Cells
 from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.numerics import normal
-from cbjax.numerics.interpolation import chebyshev_basis
+from cbjax.numerics.blocks import Members
+from cbjax.numerics.interpolation import nested_moments, nested_transform
 from cbjax.numerics.orthant import LAST, NEXT, spread
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import gauss_legendre
 
-LONE_NODES = 24  # For each risk, to stand for the rows in which it alone has a claim
+_LONE_SIDE = 5
+LONE_NODES = _LONE_SIDE**2  # For each risk, to stand for the rows in which it alone has a claim
 # The chance of no claim is an integral over the first risk's score, from this far below 0.
 _QUIET_REACH = 7.5
 _QUIET_POINTS = 56
@@ -39,17 +41,27 @@ class _Rows(NamedTuple):
 
     scores: Array  # (3, rows): a claim's normal score, or a zero's bound
     first: Array  # (rows,): the risk that comes first
-
-    @classmethod
-    def starting_from(cls, first: Array, z: Array) -> "_Rows":
-        """From scores (3, rows) in the risks' own order."""
-        return cls(_rotated(z, first), first)
+    has_three: Array | None = None  # (rows,): whether the last is a claim too
 
 
 def _rotated(values: Array, first: Array) -> Array:
     """Values by risk (3, rows or 1), with each row's risk `first` at the top."""
     later = jnp.where(first[None] == 1, values[NEXT], values[LAST])
     return jnp.where(first[None] == 0, values, later)
+
+
+def _gathered(cells: Cells, members: Array) -> Members:
+    """The `_Rows` of some rows, whose claims come first."""
+
+    def of_block(rows: Array, is_real: Array) -> _Rows:
+        a, b, c = cells.active[:, rows]
+        # The first risk has a claim, and the one before it has none, unless all three have.
+        first = (b & ~a) + 2 * (c & ~b).astype(jnp.int32)
+        scores = normal.score(_rotated(cells.log_tail[:, rows], first))
+        return _Rows(jnp.where(is_real[None], scores, 0.0), first, a & b & c)
+
+    like = _Rows(cells.log_tail, jnp.zeros(1, jnp.int32), jnp.zeros(1, bool))
+    return Members.of(members).mapped(of_block, like)
 
 
 class _Conditional(NamedTuple):
@@ -89,11 +101,11 @@ def _log_one_claim(copula: EllipticalCopula, quantiles: Any, rows: _Rows) -> Arr
     return copula.log_conditional_cdf(upper, corr, given.latent[0] ** 2, one)
 
 
-def _log_more_claims(
-    copula: EllipticalCopula, quantiles: Any, rows: _Rows, has_three: Array
-) -> Array:
+def _log_more_claims(copula: EllipticalCopula, quantiles: Any, rows: _Rows) -> Array:
     """The log-likelihood of rows whose first two cells are claims, and perhaps the third."""
     given = _Conditional.of(copula, quantiles, rows)
+    has_three = rows.has_three
+    assert has_three is not None
     last_scale = spread(given.partial)
     last = (given.third - given.partial * given.second) / last_scale
     distance = given.latent[0] ** 2 + given.second**2
@@ -110,15 +122,11 @@ def _log_more_claims(
     return joint + jnp.where(has_three, of_third, below) - own - jnp.log(jacobian)
 
 
-def _sum_over(members: Members, z: Array, of_rows: Callable[[Array, Array], Array]) -> Array:
-    """The sum of `of_rows(rows, their scores)` over some rows of the scores `z`."""
+def _sum_over(members: Members, of_rows: Callable[[_Rows], Array]) -> Array:
+    def of_block(rows: _Rows, is_real: Array) -> Array:
+        return jnp.where(is_real, of_rows(rows), 0.0).sum()
 
-    def add(total: Array, rows: Array) -> Array:
-        is_real = rows >= 0
-        values = of_rows(rows, jnp.where(is_real[None], z[:, rows], 0.0))
-        return total + jnp.where(is_real, values, 0.0).sum()
-
-    return members.fold(z.shape[1], add, jnp.zeros((), z.dtype))
+    return members.summed(of_block, jnp.zeros((), members.values.scores.dtype))
 
 
 class _SharedBounds(NamedTuple):
@@ -133,17 +141,22 @@ class _SharedBounds(NamedTuple):
     quiet_count: Array
 
     @classmethod
-    def of(cls, z: Array, lone: Array, bounds: Array, quiet_count: Array) -> "_SharedBounds":
+    def of(cls, cells: Cells, lone: Array, quiet: Array) -> "_SharedBounds":
         """`lone` (3, rows) marks the claims that are alone in their rows."""
-        span = spanning(z, lone)
+        dtype = cells.log_tail.dtype
+        # A claim's score is above its risk's bound, so the nodes start there.
+        least_tail = jnp.where(lone, cells.log_tail, cells.zero_bounds).min(1)
+        bounds, highest = normal.score(jnp.stack([cells.log_thresholds, least_tail]))
+        span = Span.between(bounds[:, None], highest[:, None])
 
-        def add_moments(total: Array, rows: Array) -> Array:
-            marked = lone[:, rows] & (rows >= 0)[None]
-            position = span.position(z[:, rows], marked).sum(0)
-            return total + chebyshev_basis(position, LONE_NODES) @ marked.T.astype(z.dtype)
+        def moments(rows: Array, is_real: Array) -> Array:
+            marked = lone[:, rows] & is_real[None]
+            z = normal.score(jnp.where(marked, cells.log_tail[:, rows], -jnp.inf).max(0))
+            position = span.position(z[None], marked).sum(0)
+            return nested_moments(position, marked.astype(dtype), _LONE_SIDE)
 
-        nothing = jnp.zeros((LONE_NODES, 3), z.dtype)
-        moments = Members.of(lone.any(0)).fold(z.shape[1], add_moments, nothing)
+        sums = Members.of(lone.any(0)).summed(moments, jnp.zeros((3, LONE_NODES), dtype))
+        lone_weights = sums @ nested_transform(_LONE_SIDE).astype(dtype)
         lowest = jnp.minimum(-_QUIET_REACH, bounds[0] - LEAST_WIDTH)
         points, weights = gauss_legendre(lowest, bounds[0], _QUIET_POINTS)
 
@@ -152,7 +165,7 @@ class _SharedBounds(NamedTuple):
         scores = jnp.vstack([jnp.append(span.nodes(LONE_NODES), points), others])
         quiet_weights = weights * jnp.exp(normal.log_pdf(points))
         rows = _Rows(scores, first.astype(np.int32))
-        return cls(rows, on_nodes(moments).T.ravel(), quiet_weights, quiet_count)
+        return cls(rows, lone_weights.ravel(), quiet_weights, quiet.sum(dtype=dtype))
 
     def log_likelihood(self, copula: EllipticalCopula, quantiles: Any, likely: bool) -> Array:
         values = _log_one_claim(copula, quantiles, self.rows)
@@ -164,29 +177,23 @@ class _SharedBounds(NamedTuple):
 class _OwnBounds(NamedTuple):
     """The rows with one claim, and a grid of nodes for those with none, where bounds vary."""
 
-    z: Array  # (3, rows)
-    claimant: Array  # (rows,): the first risk with a claim
     lone: Members
     quiet_log_tails: Array  # (nodes^3, 3)
     quiet_weights: Array  # (nodes^3,)
 
     @classmethod
-    def of(cls, z: Array, lone: Array, quiet: Array, count: int) -> "_OwnBounds":
-        """`quiet` (rows,) marks the rows without a claim, and each risk gets `count` nodes."""
-        counted = jnp.broadcast_to(quiet, z.shape)
-        grid = node_grid(z, counted, count)
+    def of(cls, cells: Cells, lone: Array, quiet: Array, count: int) -> "_OwnBounds":
+        """Each risk gets `count` nodes."""
+        counted = jnp.broadcast_to(quiet, lone.shape)
+        grid = node_grid(normal.score(cells.log_tail), counted, count)
         first, second, third = node_basis(grid.position, counted, count).swapaxes(0, 1)
         weights = (first[:, None] * second[None]).reshape(count**2, -1) @ third.T
         corners = np.indices([count] * 3).reshape(3, -1).T
         log_tails = normal.log_cdf(-grid.nodes)[np.arange(3)[None], corners]
-        claimant = lone[1] + 2 * lone[2].astype(jnp.int32)
-        return cls(z, claimant, Members.of(lone.any(0)), log_tails, weights.ravel())
+        return cls(_gathered(cells, lone.any(0)), log_tails, weights.ravel())
 
     def log_likelihood(self, copula: EllipticalCopula, quantiles: Any, likely: bool) -> Array:
-        def of_rows(rows: Array, z: Array) -> Array:
-            return _log_one_claim(copula, quantiles, _Rows.starting_from(self.claimant[rows], z))
-
-        lone = _sum_over(self.lone, self.z, of_rows)
+        lone = _sum_over(self.lone, partial(_log_one_claim, copula, quantiles))
         quiet = jax.vmap(lambda tails: copula.log_no_claim(tails, likely))(self.quiet_log_tails)
         return lone + self.quiet_weights @ quiet
 
@@ -194,8 +201,6 @@ class _OwnBounds(NamedTuple):
 class Trio(NamedTuple):
     """The plain rows of three risks, arranged for the likelihood."""
 
-    z: Array  # (3, rows)
-    active: Array  # (3, rows)
     busy: Members  # The rows with two claims or three
     others: _SharedBounds | _OwnBounds
 
@@ -203,20 +208,13 @@ class Trio(NamedTuple):
     def of(cls, cells: Cells, quiet_nodes: int) -> "Trio":
         """`quiet_nodes` is each risk's number of nodes, if its zeros have bounds of their own."""
         plain = plain_rows(cells)
-        active = cells.active & plain[None]
-        busy = (active[0] & active[1]) | (active[2] & (active[0] | active[1]))
+        a, b, c = active = cells.active & plain[None]
+        busy = (a & b) | (c & (a | b))
         lone = active & ~busy[None]
-        quiet = plain & ~active.any(0)
-        others: _SharedBounds | _OwnBounds
+        quiet = plain & ~(a | b | c)
         if cells.zeros_share_bounds:
-            # One call scores the cells and, in a last column, the bounds.
-            scores = normal.score(jnp.hstack([cells.log_tail, cells.zero_bounds]))
-            z = scores[:, :-1]
-            others = _SharedBounds.of(z, lone, scores[:, -1], quiet.sum(dtype=z.dtype))
-        else:
-            z = normal.score(cells.log_tail)
-            others = _OwnBounds.of(z, lone, quiet, quiet_nodes)
-        return cls(z, active, Members.of(busy), others)
+            return cls(_gathered(cells, busy), _SharedBounds.of(cells, lone, quiet))
+        return cls(_gathered(cells, busy), _OwnBounds.of(cells, lone, quiet, quiet_nodes))
 
     def log_likelihood(self, copula: EllipticalCopula, likely: bool) -> Array:
         """It can be differentiated in forward mode only.
@@ -224,12 +222,5 @@ class Trio(NamedTuple):
         `likely` lets the rows without a claim take the copula's short cut.
         """
         quantiles = copula.quantile_expansion()
-
-        def of_rows(rows: Array, z: Array) -> Array:
-            active = self.active[:, rows]
-            # Starting from the risk after a zero puts that zero last.
-            first = ~active[0] + 2 * (~active[1]).astype(jnp.int32)
-            return _log_more_claims(copula, quantiles, _Rows.starting_from(first, z), active.all(0))
-
-        busy = _sum_over(self.busy, self.z, of_rows)
+        busy = _sum_over(self.busy, partial(_log_more_claims, copula, quantiles))
         return busy + self.others.log_likelihood(copula, quantiles, likely)

@@ -56,6 +56,7 @@ _BOUND_NODES = (4, 6, 8, 12, 16, 24)
 # A few risks take these many nodes at least, which costs little, so that their fits share code.
 _FEW_RISKS = 4
 _SHARED_NODES = NodeCounts(exact=32, below=8, above=0)
+_DRAFT_NODES = 6
 # The longest last Newton step, of which the error is about the square
 _TOLERANCE = 1e-4
 _REPLICA_TOLERANCE = 3e-3
@@ -80,7 +81,7 @@ def _each_fold(problem: Problem) -> Iterator[Cells]:
     folds = np.where(cells.observed.any(0), _folds(cells), -1)
     width = len(folds)
     if not problem.is_small:  # Otherwise the whole table's compiled code serves.
-        width = max(width // 4, bucket(np.bincount(folds + 1)[1:].max()))
+        width = max(width // 4, bucket(int(np.bincount(folds + 1)[1:].max())))
     for fold in range(FOLDS):
         rows = np.flatnonzero(folds == fold)
         yield cells.take(padded(rows, width, 0)).only(np.arange(width) < len(rows))
@@ -196,18 +197,29 @@ class Pairwise:
         start = to_numpy(start)
         return self._fitted(cells, self._tables(cells, start), start, _TOLERANCE)
 
-    def gaussian(self, problem: Problem) -> "_Gaussian":
-        """The raw Gaussian estimates, which every family starts from, and what gave them."""
+    def _gaussian_on(self, problem: Problem, nodes: NodeCounts, start: Any) -> "_Gaussian":
+        settled = Pairwise(self.optimizer, nodes=nodes)
+        tables = settled._tables(problem.cells, start)
+        return _Gaussian(settled, settled._fitted(problem.cells, tables, start, _TOLERANCE), tables)
+
+    def gaussian(self, problem: Problem) -> tuple["_Gaussian", "_Gaussian"]:
+        """The raw Gaussian estimates, which every family starts from, and a draft of them.
+
+        The cost grows with the square of the nodes for zeros. So the draft may have half of those,
+        and three digits in place of six, which is enough to start from and to cross-validate.
+        """
         start = GaussianCopula.initial(problem.rough_correlation())
         nodes = _node_counts(problem, start.corr)
-        while True:
-            settled = Pairwise(self.optimizer, nodes=nodes)
-            tables = settled._tables(problem.cells, start)
-            raw = settled._fitted(problem.cells, tables, start, _TOLERANCE)
-            start = raw.copula
-            nodes = NodeCounts(*map(max, nodes, _node_counts(problem, start.corr)))
-            if nodes == settled.nodes:
-                return _Gaussian(settled, raw, tables)
+        fewer = nodes.below
+        if problem.dim > _FEW_RISKS and nodes.below > _DRAFT_NODES:
+            fewer = max(nodes.below // 2, _DRAFT_NODES)
+        draft = self._gaussian_on(problem, nodes._replace(below=fewer), start)
+        needed = NodeCounts(*map(max, nodes, _node_counts(problem, draft.raw.copula.corr)))
+        if needed == draft.estimator.nodes:
+            return draft, draft
+        final = self._gaussian_on(problem, needed, draft.raw.copula)
+        is_close = needed.exact == nodes.exact and needed.below <= 2 * fewer
+        return final, draft if is_close else final
 
     def _for_family(self, problem: Problem, gaussian: Dependence) -> tuple["Pairwise", Any]:
         start: Any = problem.specification.start(gaussian.copula.corr)
@@ -220,7 +232,7 @@ class Pairwise:
 
     def for_family(self, problem: Problem) -> tuple["Pairwise", Any]:
         """The estimator with its shapes settled for the family asked for, and where it starts."""
-        settled, gaussian, _ = self.gaussian(problem)
+        (settled, gaussian, _), _ = self.gaussian(problem)
         return settled._for_family(problem, gaussian)
 
     def _raw(self, problem: Problem, gaussian: Dependence) -> tuple["Pairwise", Dependence]:
@@ -245,12 +257,12 @@ class Pairwise:
 
     def _shrunk(self, problem: Problem) -> _Shrunk:
         specification = problem.specification
-        settled, gaussian, tables = self.gaussian(problem)
+        (settled, gaussian, _), draft = self.gaussian(problem)
         refitter, raw = settled._raw(problem, gaussian)
         pairs = RawPairs.of(raw)
         # These matrices are too small to share out, and BLAS threads stall on a busy machine.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            shrinkage = settled._shrinkage(problem, gaussian, tables)
+            shrinkage = draft.estimator._shrinkage(problem, draft.raw, draft.tables)
             if specification.factors:
                 corr = target = pairs.factor_fit(specification.factors, 60)
             elif shrinkage.amount:
@@ -289,7 +301,7 @@ class Pairwise:
         """Raw pairs of the fitted family, or Gaussian ones if that has no matrix."""
         if fitted.raw is not None:
             return fitted.raw
-        refitter, raw, _ = Pairwise().gaussian(problem)
+        (refitter, raw, _), _ = Pairwise().gaussian(problem)
         if problem.specification.elliptical:
             refitter, raw = refitter._raw(problem, raw)
         return Unshrunk(raw.copula, refitter, RAW, raw.pairs)
