@@ -14,7 +14,7 @@ from cbjax.model.effects import NO_CONDITIONS, Conditions, Effects, take_rows
 from cbjax.model.persistence import Persistence
 from cbjax.model.severities import Mixed, Sample, Severity
 from cbjax.numerics import qmc
-from cbjax.numerics.logspace import log, log_exponential_cdf, log_minus_log1mexp
+from cbjax.numerics.logspace import log_exponential_cdf, log_minus_log1mexp
 from cbjax.numerics.pytree import Array, Numbers, Pytree, as_parameter, cast, is_traced
 from cbjax.numerics.ranges import Range
 from cbjax.runtime.compiling import program
@@ -105,7 +105,7 @@ class ClaimsModel(Pytree):
 
     def log_thresholds(self) -> Array:
         """Log frequencies. A certain risk has no threshold, and gets a harmless stand-in."""
-        return log(jnp.where(self._certain(), 0.5, self.frequency))
+        return jnp.log(jnp.where(self._certain(), 0.5, self.frequency))
 
     def autocorrelation(self, lags: np.ndarray) -> Array:
         """That of the sum of the latent normals, at each of these lags."""
@@ -123,7 +123,7 @@ class ClaimsModel(Pytree):
     def log_rate(self, conditions: Conditions) -> Array:
         """The linear predictor log(-log(1 - p)), in which exposure is an offset."""
         if self.effects is None:
-            total = log_minus_log1mexp(jnp.minimum(log(self.frequency), -1e-30))[:, None]
+            total = log_minus_log1mexp(jnp.minimum(jnp.log(self.frequency), -1e-30))[:, None]
         else:
             total = self.effects.intercept[:, None]
             terms = self.effects.occurrence(conditions.occurrence)
@@ -160,7 +160,7 @@ class ClaimsModel(Pytree):
         Under a floor below the base floor, a probability may come out above 1.
         """
         if self._has_one_rate(conditions):
-            at_base = log(jnp.asarray(self.frequency))[:, None]
+            at_base: Array = jnp.log(jnp.asarray(self.frequency))[:, None]
         else:
             at_base = log_exponential_cdf(jnp.maximum(self.log_rate(conditions), LEAST_LOG))
         thinning = self.log_thinning(conditions)

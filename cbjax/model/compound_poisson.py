@@ -15,7 +15,6 @@ from cbjax.model.copulas import Copula
 from cbjax.model.copulas.levy import LevyCopula
 from cbjax.model.sampling import BLOCK_CELLS, claims_from_tails
 from cbjax.model.severities import Severity
-from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array, Numbers, Pytree, cast, is_traced, stored
 from cbjax.numerics.random import Key, as_key, exponentials
 from cbjax.numerics.ranges import Above, checked
@@ -175,7 +174,7 @@ class Events(Pytree):
         count_key, risk_key, size_key, rest_key = jax.random.split(key, 4)
         model = self.model
         shape = (self.capacity,)
-        log_rates = log(model.rate)
+        log_rates = jnp.log(model.rate)
         index = jnp.arange(model.dim)[:, None]
         risk = jax.random.choice(risk_key, model.dim, shape, p=model.rate / model.rate.sum())
         own_tail = log_rates[risk] - exponentials(size_key, shape, log_rates.dtype)
@@ -204,7 +203,7 @@ class Events(Pytree):
 
 @program()
 def _amounts(model: CompoundPoisson, log_tail: Array) -> Array:
-    return claims_from_tails(model.severity, log(model.rate), log_tail)
+    return claims_from_tails(model.severity, jnp.log(model.rate), log_tail)
 
 
 @program(brief=True)

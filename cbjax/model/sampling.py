@@ -17,7 +17,6 @@ from jax.typing import DTypeLike
 from cbjax.model.copulas import Copula
 from cbjax.model.severities import Severity
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
-from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array, Pytree, cast, is_traced
 from cbjax.runtime.compiling import program
 
@@ -189,7 +188,7 @@ def _with_table(sampler: Sampler, order: int) -> Sampler:
     def by_point(values: Array) -> Array:
         return values.reshape(dim, order + 1, _SEGMENTS).swapaxes(0, 1)
 
-    log_claims = by_point(log(jnp.minimum(claims, jnp.finfo(claims.dtype).max)))
+    log_claims = by_point(jnp.log(jnp.minimum(claims, jnp.finfo(claims.dtype).max)))
     table = table_coefficients(log_claims[:-1])
     at_ends = _look_up(table, jnp.broadcast_to(excess[-1:], (dim, _SEGMENTS)))
     accurate = _is_accurate(

@@ -12,7 +12,7 @@ from jax import lax
 
 from cbjax.numerics import normal
 from cbjax.numerics.derivatives import elementwise, slope_of
-from cbjax.numerics.logspace import LOG_2, horner, log, log1mexp, log1p
+from cbjax.numerics.logspace import LOG_2, horner, log1mexp
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, gauss_legendre, leading
 
@@ -29,8 +29,8 @@ def _stirling_error(a: Array) -> Array:
     small = jnp.where(is_small, a, 1.0)
     large = jnp.where(is_small, a + 10, a)
     series = horner(_STIRLING, large**-2) / large
-    change_in_formula = (small + 9.5) * log(small + 10) - (small + 0.5) * log(small) - 10
-    recurrence = change_in_formula - log(horner(_RISING, small))
+    change_in_formula = (small + 9.5) * jnp.log(small + 10) - (small + 0.5) * jnp.log(small) - 10
+    recurrence = change_in_formula - jnp.log(horner(_RISING, small))
     return series + jnp.where(is_small, recurrence, 0.0)
 
 
@@ -43,13 +43,13 @@ def stirling_error(a: Array) -> Array:
 def log_gamma_ratio(a: Array, step: Array | float) -> Array:
     """log(Gamma(a + step) / (Gamma(a) a^step))."""
     after, before = stirling_error(jnp.stack(jnp.broadcast_arrays(a + step, a)))
-    return (a + step - 0.5) * log1p(step / a) - step + (after - before)
+    return (a + step - 0.5) * jnp.log1p(step / a) - step + (after - before)
 
 
 def log_pdf_of_log(a: Array, log_x: Array) -> Array:
     """The log density of log X: a log x - x - log Gamma(a), written about its mode at log a."""
-    offset = log_x - log(a)
-    constant = log(a) / 2 - normal.LOG_ROOT_2PI - stirling_error(a)
+    offset = log_x - jnp.log(a)
+    constant = jnp.log(a) / 2 - normal.LOG_ROOT_2PI - stirling_error(a)
     return a * (offset - jnp.expm1(offset)) + constant
 
 
@@ -72,7 +72,7 @@ def _tail_integral(a: Array, x: Array, upward: Array) -> Array:
     In t = log(X / x), the integrand is exp(a t - x (e^t - 1)).
     """
     # Newton's method finds the t at which the integrand has fallen to exp(-DEPTH).
-    guess_above = log1p((DEPTH + jnp.sqrt(2 * DEPTH * x)) / x)
+    guess_above = jnp.log1p((DEPTH + jnp.sqrt(2 * DEPTH * x)) / x)
     guess_below = -DEPTH / a - jnp.sqrt(2 * DEPTH / a)
     reach = jnp.where(upward, guess_above, guess_below)
     for _ in range(3):
@@ -92,7 +92,7 @@ def log_tails(a: Array, log_x: Array) -> LogTails:
     # Each method gets harmless arguments where the other applies, so that gradients stay finite.
     series = _series(a, jnp.where(by_series, x, 1.0))
     integral = _tail_integral(jnp.where(by_series, 2.0, a), jnp.where(by_series, 2.0, x), upward)
-    computed = log_pdf_of_log(a, log_x) + log(jnp.where(by_series, series, integral))
+    computed = log_pdf_of_log(a, log_x) + jnp.log(jnp.where(by_series, series, integral))
     complement = log1mexp(computed)
     return LogTails(
         below=jnp.where(upward, complement, computed),
@@ -116,13 +116,13 @@ def log_quantile(a: Array, log_tail: Array) -> Array:
         below, above = log_tails(a, log_x)
         log_pdf = log_pdf_of_log(a, log_x)
         # The upper tail is doubly exponential in log x; its double logarithm is nearly straight.
-        from_above = log(above / log_tail) * above * jnp.exp(above - log_pdf)
+        from_above = jnp.log(above / log_tail) * above * jnp.exp(above - log_pdf)
         from_below = (log_level - below) * jnp.exp(below - log_pdf)
         return log_x + jnp.where(log_tail < -LOG_2, from_above, from_below)
 
     # Start from the larger of two guesses. Near 0, P(X <= x) is about x^a / Gamma(a + 1), and
     # elsewhere the cube root of X / a is about normal (Wilson and Hilferty).
-    power_law = (log_level + log(a) - log_pdf_of_log(a, 0 * a) - 1) / a
+    power_law = (log_level + jnp.log(a) - log_pdf_of_log(a, 0 * a) - 1) / a
     cube_root = 1 - 1 / (9 * a) + normal.score(log_tail) / (3 * jnp.sqrt(a))
-    wilson_hilferty = jnp.where(cube_root > 0.3, log(a) + 3 * log(cube_root), -jnp.inf)
+    wilson_hilferty = jnp.where(cube_root > 0.3, jnp.log(a) + 3 * jnp.log(cube_root), -jnp.inf)
     return lax.fori_loop(0, 8, newton_step, jnp.maximum(power_law, wilson_hilferty))

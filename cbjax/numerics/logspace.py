@@ -27,10 +27,6 @@ def log_with_excess(x: Array, excess: Array) -> Array:
     return jnp.log(x) + jnp.where(x > 0.5, rounding, 0.0)
 
 
-log = jnp.log
-log1p = jnp.log1p
-
-
 @elementwise(lambda value, x: [-jnp.exp(x - value)])
 def log1mexp(x: Array) -> Array:
     """log(1 - e^x) for x <= 0."""
@@ -51,7 +47,7 @@ def log_exponential_cdf(log_x: Array) -> Array:
 
 def log_minus_log1mexp(x: Array) -> Array:
     """log(-log(1 - e^x)) for x < 0: the inverse of `log_exponential_cdf`."""
-    return log(-log1mexp(jnp.maximum(x, -36.0))) + jnp.where(x < -36, x + 36, 0)
+    return jnp.log(-log1mexp(jnp.maximum(x, -36.0))) + jnp.where(x < -36, x + 36, 0)
 
 
 def masked_logsumexp(values: Array, mask: Array) -> Array:
@@ -64,7 +60,7 @@ def log1p_ratio(x: Array) -> Array:
     small = jnp.abs(x) < 0.01
     safe = jnp.where(small, 1.0, x)
     series = horner([1 / (k + 1) for k in range(9)], -jnp.where(small, x, 0.0))
-    return jnp.where(small, series, log1p(safe) / safe)
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
 
 
 def expm1_ratio(x: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 
 from cbjax.numerics import gamma, orthant, student_t
-from cbjax.numerics.logspace import log, log1p, log_exponential_cdf
+from cbjax.numerics.logspace import log_exponential_cdf
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, concave_window, log_integral
 
@@ -20,14 +20,14 @@ def log_gamma_rule(shape: Array, count: int) -> tuple[Array, Array]:
     width = 1 / jnp.sqrt(shape)  # About the standard deviation of log V
     # The density has fallen by e^-24 at 6.9 standard deviations, or 24 / shape into its left tail.
     reach = 24 / shape + 6.9 * width
-    right = log1p(reach) / width
+    right = jnp.log1p(reach) / width
     left = jnp.maximum(6.9 - 3.2 * width, 2.0)
     step = (left + right) / (count - 1)
     u = step * jnp.arange(count, dtype=width.dtype) - left
     stretch = (reach - left * width) * jnp.exp(-0.9 * (u + left))
     nodes = width * u - stretch
     slopes = width + 0.9 * stretch  # Of the nodes in u
-    return nodes, log(slopes * step)
+    return nodes, jnp.log(slopes * step)
 
 
 def _log_t_cdf3(df: Array, upper: Array, corr: Array, likely: bool) -> Array:
@@ -42,7 +42,7 @@ def _log_t_cdf3(df: Array, upper: Array, corr: Array, likely: bool) -> Array:
         return orthant.log_cdf(upper * jnp.exp(node / 2), corr, likely)
 
     if likely:
-        log_density = gamma.log_pdf_of_log(shape, nodes + log(shape))
+        log_density = gamma.log_pdf_of_log(shape, nodes + jnp.log(shape))
         return jax.nn.logsumexp(jax.vmap(log_given)(nodes) + log_density + log_steps)
 
     # A remote orthant is reached through small V, so the rule is centred there. So is the outside
@@ -52,12 +52,14 @@ def _log_t_cdf3(df: Array, upper: Array, corr: Array, likely: bool) -> Array:
     nearly_certain = nearest > 3
     remoteness = jnp.maximum(-2 * orthant.log_cdf(fixed_upper, fixed_corr) - 2 * len(upper), 0.0)
     squared_distance = jnp.where(nearly_certain, nearest**2 - 4, remoteness)
-    nodes -= lax.stop_gradient(log1p(squared_distance / df))
+    nodes -= lax.stop_gradient(jnp.log1p(squared_distance / df))
 
     log_inside = jax.vmap(log_given)(nodes)
-    log_weights = gamma.log_pdf_of_log(shape, nodes + log(shape)) + log_steps
+    log_weights = gamma.log_pdf_of_log(shape, nodes + jnp.log(shape)) + log_steps
     outside = jnp.where(nearly_certain, -jnp.expm1(log_inside) @ jnp.exp(log_weights), 0.0)
-    return jnp.where(nearly_certain, log1p(-outside), jax.nn.logsumexp(log_inside + log_weights))
+    return jnp.where(
+        nearly_certain, jnp.log1p(-outside), jax.nn.logsumexp(log_inside + log_weights)
+    )
 
 
 def log_t_cdf(df: Array, upper: Array, corr: Array, likely: bool = False) -> Array:
@@ -88,10 +90,10 @@ def frailty_edges(shape: Array, log_rates: Array, included: Array) -> Array:
     # Left of this point some factor, and so the integrand, falls at least as fast as V.
     turn = jnp.where(count > 0, -jnp.where(included, log_rates, jnp.inf).min(), 0.0)
     # Each factor moves the mass to the right, by at most as much as adding 1 to the shape does.
-    lower = jnp.minimum(log(shape) - DEPTH / shape - jnp.sqrt(2 * DEPTH / shape), 0.0) - 1
+    lower = jnp.minimum(jnp.log(shape) - DEPTH / shape - jnp.sqrt(2 * DEPTH / shape), 0.0) - 1
     lower = jnp.maximum(lower, jnp.minimum(turn, 0.0) - DEPTH - 4)
     largest_shape = shape + count
-    upper = log(largest_shape + DEPTH + jnp.sqrt(2 * DEPTH * largest_shape))
+    upper = jnp.log(largest_shape + DEPTH + jnp.sqrt(2 * DEPTH * largest_shape))
 
     def integrand(log_v: Array) -> Array:
         return log_frailty_integrand(shape, log_rates, included, log_v)

@@ -6,7 +6,7 @@ Internally it minimises the loss, which is minus the objective.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,11 @@ _SUFFICIENT_DECREASE = 1e-4
 _LONGEST_STEP = 2.0  # In any one coordinate
 _BACKTRACK = 3  # A rejected step is divided by this.
 MOST_EVALUATIONS = 600
+
+
+def _largest(values: Any) -> Array:
+    """The largest absolute entry, in the array's own library."""
+    return abs(values).max(initial=0.0)
 
 
 class Optimum(NamedTuple):
@@ -68,19 +73,19 @@ class Climb(NamedTuple):
     @property
     def steepness(self) -> Array:
         """The largest absolute entry of the gradient."""
-        return abs(self.gradient).max(initial=0.0)
+        return _largest(self.gradient)
 
     def unfinished(
         self, tolerance: Array | float, most_evaluations: int = MOST_EVALUATIONS
     ) -> Array:
         """Whether L-BFGS should go on."""
-        moving = (abs(self.step).max(initial=0.0) > 1e-14) & (self.steepness > tolerance)
+        moving = (_largest(self.step) > 1e-14) & (self.steepness > tolerance)
         return (moving | (self.evaluations == 0)) & (self.evaluations < most_evaluations)
 
     def optimum(self, tolerance: Array | float) -> Optimum:
         """The result. A search that rounding stopped a little short has still arrived."""
         is_flat = (self.steepness <= 10 * tolerance) | (self.steepness <= 1e-5)
-        converged = is_flat & (abs(self.loss) < math.inf)
+        converged = is_flat & (_largest(self.loss) < math.inf)
         return Optimum(self.point, -self.loss, converged, self.steepness, self.step)
 
 

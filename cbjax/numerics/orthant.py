@@ -17,7 +17,6 @@ from jax import lax
 
 from cbjax.numerics import normal
 from cbjax.numerics.derivatives import elementwise
-from cbjax.numerics.logspace import log, log1p
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import (
     DEPTH,
@@ -50,7 +49,7 @@ def _inside(rho: Array) -> Array:
 def log_pdf2(h: Array, k: Array, rho: Array) -> Array:
     """The log density at (h, k): that of h, times that of k given h."""
     scale = spread(rho)
-    return normal.log_pdf(h) + normal.log_pdf((k - rho * h) / scale) - log(scale)
+    return normal.log_pdf(h) + normal.log_pdf((k - rho * h) / scale) - jnp.log(scale)
 
 
 def _bivariate_slopes(value: Array, h: Array, k: Array, rho: Array) -> list[Array]:
@@ -82,7 +81,9 @@ def _log_plackett_integral(a: Array, b: Array, low: Array, high: Array) -> Array
         sech = 2 * exp_t / (1 + y)
         return jnp.exp(least_exponent[None] - a[None] * y - b[None] / y) * sech
 
-    return log(integral(relative_height, log(low) / 2, log(high) / 2, 32)) - least_exponent
+    return (
+        jnp.log(integral(relative_height, jnp.log(low) / 2, jnp.log(high) / 2, 32)) - least_exponent
+    )
 
 
 @elementwise(_bivariate_slopes)
@@ -110,7 +111,7 @@ def log_cdf2(h: Array, k: Array, rho: Array) -> Array:
     log_independent = normal.log_cdf(jnp.stack([h, k])).sum(0)
     ratio = jnp.exp(-jnp.abs(log_independent - log_change))
     signed_ratio = jnp.where(rho < 0, -ratio, ratio)
-    from_zero = jnp.maximum(log_independent, log_change) + log1p(signed_ratio)
+    from_zero = jnp.maximum(log_independent, log_change) + jnp.log1p(signed_ratio)
     return jnp.minimum(jnp.where(from_minus_one, log_change, from_zero), 0.0)
 
 
@@ -237,7 +238,7 @@ def _along_path(*arguments: Array) -> _PathIntegral:
 @elementwise(_trivariate_slopes)
 def log_likely_cdf3(*arguments: Array) -> Array:
     """`log_cdf3` for an orthant that is not remote, in a program a tenth of the size."""
-    return log(jnp.maximum(_along_path(*arguments).probability, 1e-30))
+    return jnp.log(jnp.maximum(_along_path(*arguments).probability, 1e-30))
 
 
 @elementwise(_trivariate_slopes)
@@ -261,7 +262,7 @@ def log_cdf3(*arguments: Array) -> Array:
         return values.at[batch].set(jax.vmap(_by_conditioning)(limits, correlations), mode="drop")
 
     batches = -(-hard.sum() // _HARD_BATCH)  # Rounded up
-    values = lax.fori_loop(0, batches, recompute_batch, log(fast.probability).ravel())
+    values = lax.fori_loop(0, batches, recompute_batch, jnp.log(fast.probability).ravel())
     return values.reshape(hard.shape)
 
 

@@ -11,7 +11,6 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from cbjax.numerics import normal
-from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array
 
 
@@ -39,7 +38,7 @@ def log_uniforms(seed: Array | int, dim: int, count: int, dtype: DTypeLike) -> A
     """Logs of `count` Sobol points, shape (dim, count), digitally shifted by `seed`."""
     shift = mix(mix(jnp.asarray(seed, jnp.uint32)) + jnp.arange(1, dim + 1, dtype=jnp.uint32))
     top_bits = (_sobol(dim, count) ^ shift[:, None]) >> 9
-    return log((top_bits.astype(dtype) + 0.5) / 2**23)
+    return jnp.log((top_bits.astype(dtype) + 0.5) / 2**23)
 
 
 class _Coordinate(NamedTuple):

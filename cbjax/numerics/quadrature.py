@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array
 
 # An integrand is ignored where it is below e^-DEPTH times its peak.
@@ -48,7 +47,7 @@ def log_integral(log_integrand: Callable[[Array], Array], edges: Array, count: i
     nodes, weights = gauss_legendre(edges[:-1], edges[1:], count)
     values = log_integrand(nodes.ravel())
     peak = lax.stop_gradient(values.max())
-    return peak + log(jnp.sum(weights.ravel() * jnp.exp(values - peak)))
+    return peak + jnp.log(jnp.sum(weights.ravel() * jnp.exp(values - peak)))
 
 
 class Window(NamedTuple):

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from cbjax.errors import DataError
 from cbjax.numerics import gamma, normal
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
-from cbjax.numerics.logspace import LOG_2, horner, log, log1p
+from cbjax.numerics.logspace import LOG_2, horner
 from cbjax.numerics.pytree import Array, stored
 
 # A whole number, or a JAX key.
@@ -100,7 +100,7 @@ def _exponential(coarse: Array, fine: Array, dtype: DTypeLike) -> Array:
     fraction = (_real(fine, dtype) + 0.5) / 256
     from_end = (_real(coarse & 0x7FFFFFFF, dtype) + fraction) / 2.0**32
     near_zero = coarse >> 31 == 0
-    return -jnp.where(near_zero, log(from_end), log1p(-from_end))
+    return -jnp.where(near_zero, jnp.log(from_end), jnp.log1p(-from_end))
 
 
 def exponentials(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

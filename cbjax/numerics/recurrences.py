@@ -54,7 +54,7 @@ class Innovation(NamedTuple):
 
 
 def _observe(system: TwoStates, covariance: Array, kept: Array) -> Innovation:
-    predicted = covariance * jnp.outer(kept, kept) + jnp.diag(1 - kept * kept)
+    predicted = covariance * kept[:, None] * kept[None] + jnp.diag(1 - kept * kept)
     with_observation = (predicted * system.loadings[None]).sum(1)
     spread = jnp.sqrt((with_observation * system.loadings).sum() + system.white)
     gain = with_observation / spread

@@ -18,7 +18,7 @@ from cbjax.numerics import normal
 from cbjax.numerics.derivatives import elementwise, slope_of
 from cbjax.numerics.gamma import log_gamma_ratio
 from cbjax.numerics.interpolation import chebyshev_nodes, nested_series, nested_transform
-from cbjax.numerics.logspace import expm1_ratio, log, log1mexp, log1p, log1p_ratio
+from cbjax.numerics.logspace import expm1_ratio, log1mexp, log1p_ratio
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, gauss_legendre
 
@@ -34,7 +34,7 @@ _PAIR_NODES = 48
 def log_radial(df: Array, distance: Array, dim: Array) -> Array:
     """Log density of a standard t vector in `dim` dimensions at this squared distance."""
     constant = log_gamma_ratio(df / 2, dim / 2) - dim * normal.LOG_ROOT_2PI
-    return constant - (df + dim) / 2 * log1p(distance / df)
+    return constant - (df + dim) / 2 * jnp.log1p(distance / df)
 
 
 def _tail_quadrature(df: Array, y: Array) -> Array:
@@ -44,7 +44,7 @@ def _tail_quadrature(df: Array, y: Array) -> Array:
     normal_factor = jnp.exp(-offset * (y[None] + offset / 2))  # Relative to its value at y
     s = (y[None] + offset) ** 2 / df[None]
     slow_factor = jnp.sqrt(-s / jnp.expm1(-s))
-    return normal.log_pdf(y) + log((weights * normal_factor * slow_factor).sum(0))
+    return normal.log_pdf(y) + jnp.log((weights * normal_factor * slow_factor).sum(0))
 
 
 def _hazard(log_tail: Array, df: Array, y: Array) -> Array:
@@ -109,7 +109,7 @@ def from_normal(df: Array, z: Array, expansion: Array | None = None) -> Array:
     """
     df = jnp.asarray(df, z.dtype)
     expansion = quantile_expansion(df) if expansion is None else expansion
-    position = 2 * jnp.minimum(log1p(z * z / _KNEE) / _REACH, 1.0) - 1
+    position = 2 * jnp.minimum(jnp.log1p(z * z / _KNEE) / _REACH, 1.0) - 1
     y = z * nested_series(expansion, position)
     # Squares of the result, and their derivatives, must not overflow.
     s = jnp.minimum(y * y / df, 0.45 * math.log(jnp.finfo(z.dtype).max))
@@ -135,9 +135,9 @@ def _pair_window(df: Array, a: Array, b: Array, base: Array, end: Array) -> _Pai
     # either side of the one that minimises Q.
     least_total = df + base + 2 * jnp.sqrt(a * b)  # df + Q at that minimum
     tolerated = least_total / (df + 1)
-    minimiser = log(b / a) / 2
-    flat_from = jnp.minimum(log(b / tolerated), minimiser)
-    flat_to = jnp.maximum(log(tolerated / a), minimiser)
+    minimiser = jnp.log(b / a) / 2
+    flat_from = jnp.minimum(jnp.log(b / tolerated), minimiser)
+    flat_to = jnp.maximum(jnp.log(tolerated / a), minimiser)
     # So the integrand peaks as near to 0, the peak of sech, as that stretch and `end` allow.
     peak = jnp.minimum(jnp.clip(0.0, flat_from / 2, flat_to / 2), end)
     at_peak = a * jnp.exp(2 * peak) + b * jnp.exp(-2 * peak)
@@ -145,8 +145,8 @@ def _pair_window(df: Array, a: Array, b: Array, base: Array, end: Array) -> _Pai
     # It has died beyond the roots of the quadratic a e^2t + b e^-2t = cutoff, or where sech has.
     cutoff = at_peak + (df + base + at_peak) * jnp.expm1(2 * _PAIR_DEPTH / df)
     root = cutoff + jnp.sqrt(jnp.maximum(cutoff * cutoff - 4 * a * b, 0.0))
-    low = jnp.maximum(log(2 * b / root) / 2, jnp.minimum(peak, 0.0) - _PAIR_DEPTH)
-    high = log(root / (2 * a)) / 2
+    low = jnp.maximum(jnp.log(2 * b / root) / 2, jnp.minimum(peak, 0.0) - _PAIR_DEPTH)
+    high = jnp.log(root / (2 * a)) / 2
     window = lax.stop_gradient(_PairWindow(low, peak, high, at_peak))
     # `end` keeps its derivative, since the slope in df is differentiated again in rho.
     return window._replace(high=jnp.minimum(window.high, end))
@@ -169,10 +169,10 @@ def _log_growth(df: Array, h: Array, k: Array, rho: Array) -> Array:
     exp_t = jnp.exp(peak[None] + (exp_u - 1 / exp_u) / 2)
     exp_2t = exp_t * exp_t
     rise_in_q = a[None] * exp_2t + b[None] / exp_2t - at_peak[None]
-    relative_height = jnp.exp(-df[None] / 2 * log1p(rise_in_q / (df + base + at_peak)[None]))
+    relative_height = jnp.exp(-df[None] / 2 * jnp.log1p(rise_in_q / (df + base + at_peak)[None]))
     terms = weights * (exp_u + 1 / exp_u) * relative_height  # With 2 cosh(u) = 2 dt / du
     integral = (terms * exp_t / (1 + exp_2t)).sum(0) / math.tau  # With sech(t) / 2
-    return log(integral) - df / 2 * log1p((base + at_peak) / df)
+    return jnp.log(integral) - df / 2 * jnp.log1p((base + at_peak) / df)
 
 
 def _log_start(df: Array, h: Array, k: Array) -> Array:
@@ -203,7 +203,7 @@ def _pair_slopes(value: Array, df: Array, h: Array, k: Array, rho: Array) -> lis
     in_limits = jnp.exp(log_density + log_other_below - value[None])
 
     distance = (h * h - 2 * rho * h * k + k * k) / determinant
-    in_rho = jnp.exp(-df / 2 * log1p(distance / df) - value) * lax.rsqrt(determinant) / math.tau
+    in_rho = jnp.exp(-df / 2 * jnp.log1p(distance / df) - value) * lax.rsqrt(determinant) / math.tau
     in_df = slope_of(lambda df: _pair_value(df, h, k, rho), df)
     return [in_df, *in_limits, in_rho]
 

@@ -8,10 +8,9 @@ from support import central_differences, quick
 from cbjax.numerics import gamma, logspace, normal, orthant, student_t
 
 FUNCTIONS = {
-    "log": (logspace.log, [1e-30, 0.7, 1.0, 3e8]),
-    "log1p": (logspace.log1p, [-0.9, 0.0, 0.3, 50.0]),
     "log1mexp": (logspace.log1mexp, [-20.0, -0.7, -0.01]),
     "normal cdf": (normal.log_cdf, [-40.0, -2.0, 0.0, 5.0]),
+    "inverse Mills ratio": (normal.inverse_mills, [-12.0, -2.0, 0.0, 3.0]),
     "normal score": (normal.score, [-600.0, -3.0, -np.log(2), -0.01]),
     "bivariate": (lambda x: orthant.log_cdf2(x, 1 - 2 * x, x / 4), [-3.0, 0.0, 2.0]),
     "trivariate": (

@@ -13,14 +13,32 @@ pytestmark = pytest.mark.usefixtures("x64")
 BOTH_TAILS = special.log_ndtr(np.linspace(-9, 9, 73))
 
 
-def test_logarithms_match_numpy_to_the_last_digits():
-    x = np.exp(np.linspace(-700, 700, 5001))
-    assert_allclose(logspace.log(x), np.log(x), rtol=1e-15)
-    small = np.outer([-1, 1], np.logspace(-30, -0.01, 500))
-    assert_allclose(logspace.log1p(small), np.log1p(small), rtol=1e-15)
-    assert_array_equal(
-        logspace.log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan]
-    )
+def test_one_minus_an_exponential_keeps_its_digits_at_both_ends():
+    x = -np.logspace(-30, 2.5, 300)
+    with mp.workdps(200):
+        expected = [float(mp.log(-mp.expm1(each))) for each in x]
+    assert_allclose(logspace.log1mexp(x), expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(("dtype", "rtol", "reach"), [("float64", 2e-13, 37), ("float32", 1e-5, 9)])
+def test_normal_functions_against_mpmath(dtype, rtol, reach):
+    """Rounding x * x / 2 alone costs x * x roundings in the far tail."""
+    x = np.linspace(-reach, reach, 297).astype(dtype)
+    with mp.workdps(400):
+        below = [mp.ncdf(float(each)) for each in x]
+        logs = [float(mp.log(each)) for each in below]
+        ratios = [float(mp.npdf(float(each)) / p) for each, p in zip(x, below, strict=True)]
+    assert_allclose(normal.cdf(x), np.array(below, float), rtol=rtol)
+    assert_allclose(normal.log_cdf(x), logs, rtol=rtol)
+    assert_allclose(normal.inverse_mills(x), ratios, rtol=rtol)
+    assert normal.log_cdf(x).dtype == dtype
+
+
+def test_normal_functions_at_the_infinities():
+    ends = np.array([-np.inf, np.inf])
+    assert_array_equal(normal.cdf(ends), [0, 1])
+    assert_array_equal(normal.log_cdf(ends), [-np.inf, 0])
+    assert_array_equal(normal.score(np.array([0, -np.inf])), ends)
 
 
 def test_normal_tail_and_its_inverse():

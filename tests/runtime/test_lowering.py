@@ -38,7 +38,7 @@ def rough_products(module):
 def mapped(function, plan, shared):
     """As `map_indices` compiles it."""
     compiled = sharded(function, plan, len(INDICES), (jax.devices()[0],))
-    return lowered(compiled, shared, INDICES)
+    return lowered(compiled.jitted, shared, INDICES)
 
 
 def step(function, *arguments):

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from cbjax.numerics.interpolation import chebyshev_basis, chebyshev_nodes, chebyshev_transform
-from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array
 
 _MARGIN = 0.01  # Beyond the scores at each end, so that equal scores still span an interval
@@ -115,4 +114,4 @@ def log_gaussian_pairs(count: Array, squares: Array, products: Array, rho: Array
     `squares` is their sum of x^2 + y^2, and `products` their sum of x y.
     """
     determinant = (1 - rho) * (1 + rho)
-    return -(count * log(determinant) + rho * (rho * squares - 2 * products) / determinant) / 2
+    return -(count * jnp.log(determinant) + rho * (rho * squares - 2 * products) / determinant) / 2

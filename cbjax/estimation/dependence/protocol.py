@@ -11,7 +11,6 @@ from cbjax.estimation.margins.influence import MarginInfluence
 from cbjax.estimation.row_groups import RowGroups
 from cbjax.model.cells import Cells
 from cbjax.model.parameters import Search
-from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array
 
 if TYPE_CHECKING:
@@ -35,7 +34,7 @@ class CorrelationPrior(NamedTuple):
 
     def log_density(self, corr: Array) -> Array:
         """The normal log-likelihood of those rows: -rows (log|corr| + tr(corr^-1 target)) / 2."""
-        half_log_determinant = log(jnp.diag(jnp.linalg.cholesky(corr))).sum()
+        half_log_determinant = jnp.log(jnp.diag(jnp.linalg.cholesky(corr))).sum()
         trace = jnp.trace(jnp.linalg.solve(corr, self.target))
         return -self.rows * (half_log_determinant + trace / 2)
 

@@ -11,7 +11,7 @@ from cbjax.model.base import LEAST_LOG
 from cbjax.model.effects import Conditions
 from cbjax.numerics.derivatives import slope_and_curvature
 from cbjax.numerics.elimination import solve_positive
-from cbjax.numerics.logspace import log, log_exponential_cdf
+from cbjax.numerics.logspace import log_exponential_cdf
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program
 
@@ -34,7 +34,7 @@ def log_occurrence(log_rate: Array, claims: Array, log_thinning: Array | None = 
     else:
         log_rate = jnp.clip(log_rate, LEAST_LOG, _CERTAIN_BEFORE_FLOORS)
         hidden = -jnp.expm1(log_thinning)
-        log_none = log(hidden + jnp.exp(log_thinning - jnp.exp(log_rate)))
+        log_none = jnp.log(hidden + jnp.exp(log_thinning - jnp.exp(log_rate)))
     log_claim = log_exponential_cdf(log_rate)
     return jnp.where(claims > 0, log_claim, jnp.where(claims == 0, log_none, 0.0))
 
@@ -88,7 +88,7 @@ def _fit_one_risk(
 
     share = jnp.minimum((claims > 0).sum(dtype=dtype) / observed.sum(dtype=dtype), 0.9999)
     mean_exposure = jnp.mean(jnp.exp(offset), where=observed)
-    start = jnp.zeros_like(prior_mean).at[0].set(log(-jnp.log1p(-share) / mean_exposure))
+    start = jnp.zeros_like(prior_mean).at[0].set(jnp.log(-jnp.log1p(-share) / mean_exposure))
     first = _Newton(start, jnp.ones_like(start), jnp.ones((), dtype), jnp.array(0))
     last = lax.while_loop(unfinished, newton_step, first)
 

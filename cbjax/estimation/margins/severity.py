@@ -15,7 +15,6 @@ from cbjax.model.severities.base import log_moments
 from cbjax.model.severities.mixed import columns_by_family, in_column_order, of_columns
 from cbjax.model.severities.spliced import TailPrior
 from cbjax.numerics.elimination import eliminate, solve_positive
-from cbjax.numerics.logspace import log
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program
@@ -44,7 +43,7 @@ def _fit_size_of_one_risk(
     log_mean, log_spread = log_moments(sample.claims)
     terms, _, precision = centred_terms(design, claimed, prior)
     weighted = terms * claimed[None] / log_spread**2
-    logs = log(jnp.where(claimed, sample.claims, 1.0))
+    logs = jnp.log(jnp.where(claimed, sample.claims, 1.0))
     information = weighted @ terms.T + jnp.diag(precision)
     covariance = solve_positive(information, jnp.eye(len(terms), dtype=dtype))
     values = covariance @ (weighted @ (logs - log_mean) + precision * prior.mean)

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from cbjax.model.cells import Cells
 from cbjax.model.copulas.base import MOST_FOR_INCLUSION_EXCLUSION, Copula, Prepared, alternating_sum
 from cbjax.numerics import qmc
-from cbjax.numerics.logspace import log, log1p, log_exponential_cdf, masked_logsumexp
+from cbjax.numerics.logspace import log_exponential_cdf, masked_logsumexp
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import exponentials, from_log_density
 
@@ -95,7 +95,7 @@ class ArchimedeanCopula(Copula):
         # Where the terms cancel the box is small, and its integral all the more accurate.
         exact = (row.above.sum() <= slots) & (share > jnp.finfo(share.dtype).eps ** 0.5)
         box = self._log_box(log_t, masked_logsumexp(log_t, others), order, row)
-        joint = jnp.where(exact, first + log(jnp.where(exact, share, 1.0)), box)
+        joint = jnp.where(exact, first + jnp.log(jnp.where(exact, share, 1.0)), box)
         return joint - self._log_marginal_slopes(log_t, row.active)
 
     def _log_box(self, log_t: Array, log_rest: Array, order: Array, row: Cells) -> Array:
@@ -117,7 +117,7 @@ class ArchimedeanCopula(Copula):
             log_means = -jnp.logaddexp(log_rate, math.log(2) - log_t)  # About 1 / (rate + 2 / t)
             log_total = jnp.logaddexp(log_rest, masked_logsumexp(log_means, above))
             elasticity = jax.grad(lambda x: self.log_derivative(x, order, dim))(log_total)
-            return log(jnp.maximum(-elasticity, 1e-12)) - log_total
+            return jnp.log(jnp.maximum(-elasticity, 1e-12)) - log_total
 
         start = jnp.asarray(-50.0, log_t.dtype)
         log_rate = lax.stop_gradient(lax.fori_loop(0, 6, refine, start))
@@ -125,9 +125,9 @@ class ArchimedeanCopula(Copula):
         log_mass = log_exponential_cdf(log_t + log_rate)  # (d,): below each cut-off
         half = jnp.exp(qmc.log_uniforms(row.seed, dim, _BOX_POINTS // 2, log_t.dtype))
         uniforms = jnp.hstack([half, 1 - half])  # (d, points), in antithetic pairs
-        draws = -log1p(-uniforms * jnp.exp(log_mass)[:, None])  # rate * s_j
+        draws = -jnp.log1p(-uniforms * jnp.exp(log_mass)[:, None])  # rate * s_j
         sums = jnp.where(above[:, None], draws, 0.0).sum(0)
-        log_totals = jnp.logaddexp(log_rest, log(sums) - log_rate)
+        log_totals = jnp.logaddexp(log_rest, jnp.log(sums) - log_rate)
         log_integrand = jax.vmap(lambda x: self.log_derivative(x, order, dim))(log_totals)
         # Divide by the density of the draws, the product of rate exp(-rate s_j) / mass.
         log_normaliser = jnp.where(above, log_mass - log_rate, 0.0).sum()
@@ -150,7 +150,7 @@ class ArchimedeanCopula(Copula):
         """Latent values of shape (d, rows): -log t = log V - log E."""
         frailty_key, cell_key = jax.random.split(key)
         log_v = self.log_frailty(prepared, frailty_key, shape[1], dtype)
-        return log_v[None] - log(exponentials(cell_key, shape, dtype))
+        return log_v[None] - jnp.log(exponentials(cell_key, shape, dtype))
 
     def sample_given(
         self, key: Array, rows: int, log_tail: Array, exact: np.ndarray, below: np.ndarray
@@ -175,4 +175,4 @@ class ArchimedeanCopula(Copula):
         log_total = from_log_density(total_key, jax.vmap(log_density), span, rows)
         shares = exponentials(share_key, (len(exact), rows), log_tail.dtype)
         shares = shares / shares[free].sum(0)[None]  # Uniform on the simplex
-        return self.from_latent(-log(shares) - log_total[None])
+        return self.from_latent(-jnp.log(shares) - log_total[None])

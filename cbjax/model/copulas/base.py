@@ -18,7 +18,6 @@ from jax.typing import DTypeLike
 from cbjax.errors import DataError
 from cbjax.model.cells import Cells
 from cbjax.numerics import normal
-from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array, Numbers, Pytree, as_parameter
 from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Range
@@ -195,7 +194,7 @@ class Copula(Pytree):
             row.above,
             slots,
         )
-        value = first + log(jnp.maximum(share, jnp.finfo(share.dtype).eps))
+        value = first + jnp.log(jnp.maximum(share, jnp.finfo(share.dtype).eps))
         return jnp.where(row.above.sum() <= slots, value, jnp.nan)
 
     def is_sampled(self, dim: int) -> bool:
@@ -269,7 +268,7 @@ class Copula(Pytree):
             above & observed,
             dim,
         )
-        return first + log(jnp.maximum(share, jnp.finfo(share.dtype).tiny))
+        return first + jnp.log(jnp.maximum(share, jnp.finfo(share.dtype).tiny))
 
     def correlation(self, dim: int) -> Array:
         """Give the correlation matrix of the normal scores.

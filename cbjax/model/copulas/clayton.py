@@ -8,7 +8,6 @@ from cbjax.model.copulas.archimedean import ArchimedeanCopula
 from cbjax.model.copulas.base import Prepared, scalar
 from cbjax.numerics import gamma, mixtures
 from cbjax.numerics.logspace import (
-    log,
     log_exponential_cdf,
     log_minus_log1mexp,
     masked_logsumexp,
@@ -20,7 +19,7 @@ from cbjax.numerics.ranges import Closed, Range, checked
 
 def log_softplus(x: Array) -> Array:
     """log(log(1 + e^x))."""
-    return log(jax.nn.softplus(jnp.maximum(x, -36.0))) + jnp.where(x < -36, x + 36, 0)
+    return jnp.log(jax.nn.softplus(jnp.maximum(x, -36.0))) + jnp.where(x < -36, x + 36, 0)
 
 
 class ClaytonCopula(ArchimedeanCopula):
@@ -60,18 +59,18 @@ class ClaytonCopula(ArchimedeanCopula):
 
     def to_latent(self, log_tail: Array) -> Array:
         """-log t, where t = u^-theta - 1 = e^x - 1 for the exponent x = -theta log u."""
-        log_exponent = log(jnp.asarray(self.theta)) + log_minus_log1mexp(log_tail)
+        log_exponent = jnp.log(jnp.asarray(self.theta)) + log_minus_log1mexp(log_tail)
         return -jnp.exp(log_exponent) - log_exponential_cdf(log_exponent)
 
     def from_latent(self, latent: Array) -> Array:
         """The log tail, from -log u = log(1 + t) / theta."""
-        return log_exponential_cdf(log_softplus(-latent) - log(jnp.asarray(self.theta)))
+        return log_exponential_cdf(log_softplus(-latent) - jnp.log(jnp.asarray(self.theta)))
 
     def log_derivative(self, log_t: Array, order: Array, most: int) -> Array:
         """|psi^(k)(t)| = a (a + 1) ... (a + k - 1) (1 + t)^-(a + k), where a = 1 / theta."""
         shape = 1 / jnp.asarray(self.theta)
         order = order.astype(log_t.dtype)
-        rising = gamma.log_gamma_ratio(shape, order) + order * log(shape)
+        rising = gamma.log_gamma_ratio(shape, order) + order * jnp.log(shape)
         return rising - (shape + order) * jax.nn.softplus(log_t)
 
     def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:

@@ -20,7 +20,6 @@ from cbjax.model.cells import Cells
 from cbjax.model.copulas.base import Copula, Prepared, into_slots, map_rows
 from cbjax.numerics import normal, orthant, qmc
 from cbjax.numerics.elimination import eliminate
-from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import gibbs_sweep, normals
 
@@ -243,7 +242,7 @@ class EllipticalCopula(Copula):
 
         count = active.sum(dtype=latent.dtype)
         log_below = self.log_conditional_cdf(upper, corr, given.distance, count)
-        log_density = self.log_radial(given.distance, count) - log(given.determinant) / 2
+        log_density = self.log_radial(given.distance, count) - jnp.log(given.determinant) / 2
         return log_density + jnp.where(censored.any(), log_below, 0.0)
 
     def _by_monte_carlo(
@@ -259,7 +258,7 @@ class EllipticalCopula(Copula):
         log_scales, log_weights = self.log_scales(log_points[0], distance, count)
         upper = jnp.outer(latent - factor @ innovations, jnp.exp(log_scales))
         below = qmc.log_weights(factor, upper, censored, log_points[1:]) + log_weights
-        log_root_determinant = jnp.where(active, log(jnp.diag(factor)), 0.0).sum()
+        log_root_determinant = jnp.where(active, jnp.log(jnp.diag(factor)), 0.0).sum()
         return self.log_radial(distance, count) - log_root_determinant + qmc.log_mean(below)
 
     def prepare(self) -> Prepared:

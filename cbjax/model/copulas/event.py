@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from cbjax.errors import DataError
 from cbjax.model.cells import Cells
 from cbjax.model.copulas.base import Copula, Prepared, scalar
-from cbjax.numerics.logspace import log, log1mexp
+from cbjax.numerics.logspace import log1mexp
 from cbjax.numerics.pytree import Array, Numbers, Wrapper
 from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Closed, Range, checked
@@ -85,14 +85,14 @@ class EventCopula(Wrapper, Copula):
 
     def _given_event(self, log_tail: Array) -> Array:
         """The log tail probabilities, given that there is an event."""
-        within = log_tail - _for_each_risk(log(self.event))
+        within = log_tail - _for_each_risk(jnp.log(self.event))
         return jnp.minimum(within, -jnp.finfo(log_tail.dtype).eps)
 
     def _combined(self, cells: Cells, log_given_event: Array) -> Array:
         """The likelihood of rows (d, rows), from what it would be given an event."""
         dtype = cells.log_tail.dtype
-        log_event = log(self.event)
-        log_no_event = log(jnp.maximum(1 - self.event, jnp.finfo(dtype).eps))
+        log_event = jnp.log(self.event)
+        log_no_event = jnp.log(jnp.maximum(1 - self.event, jnp.finfo(dtype).eps))
         exact_count = cells.active.sum(0, dtype=dtype)
         outside = cells.observed & (cells.log_tail > _for_each_risk(log_event))  # u < 1 - event
 
@@ -111,7 +111,7 @@ class EventCopula(Wrapper, Copula):
 
         # Adding probabilities, and not their logs, keeps the slope in `event` right at 1.
         either = without_event + jnp.exp(jnp.where(may_be_quiet, log_with_event, 0.0))
-        log_either = log(jnp.maximum(either, jnp.finfo(dtype).tiny))
+        log_either = jnp.log(jnp.maximum(either, jnp.finfo(dtype).tiny))
         return jnp.where(may_be_quiet, log_either, log_with_event)
 
     def log_partials(self, cells: Cells, most_bounded: int, points: int | None = None) -> Array:
@@ -157,7 +157,7 @@ class EventCopula(Wrapper, Copula):
         """The log tail of a latent value, which is 0 in a period without an event."""
         happened = latent > _NO_EVENT / 2
         log_tail = self.inner.from_latent(jnp.where(happened, latent, 1.0))
-        log_tail += _for_each_risk(log(self.event))
+        log_tail += _for_each_risk(jnp.log(self.event))
         return jnp.where(happened, log_tail, 0.0)
 
     def prepare(self) -> Prepared:
@@ -169,14 +169,14 @@ class EventCopula(Wrapper, Copula):
     ) -> Array:
         """Latent values (d, rows): the inner copula's where there is an event."""
         event_key, inner_key = jax.random.split(key)
-        happened = -exponentials(event_key, shape[1:], dtype) < log(self.event)
+        happened = -exponentials(event_key, shape[1:], dtype) < jnp.log(self.event)
         return jnp.where(
             happened[None], self.inner.draw(prepared, inner_key, shape, dtype), _NO_EVENT
         )
 
     def log_weights(self, latent: Array) -> Array:
         """For each row drawn, the log-probability that it had an event, or none, as it did."""
-        return log(jnp.where(latent[0] > _NO_EVENT / 2, self.event, 1 - self.event))
+        return jnp.log(jnp.where(latent[0] > _NO_EVENT / 2, self.event, 1 - self.event))
 
     def sample_given(
         self, key: Array, rows: int, log_tail: Array, exact: np.ndarray, below: np.ndarray
@@ -184,12 +184,12 @@ class EventCopula(Wrapper, Copula):
         """Log tails (d, rows). A stated claim makes an event certain, and a zero less likely."""
         event_key, inner_key = jax.random.split(key)
         within = self._given_event(log_tail)
-        log_event = log(self.event)
+        log_event = jnp.log(self.event)
         drawn = self.inner.sample_given(inner_key, rows, within, exact, below) + log_event
         if exact.any():
             return drawn
         with_event = log_event + self.inner.log_partial(within, exact, below)
-        log_chance = with_event - jnp.logaddexp(with_event, log(1 - self.event))
+        log_chance = with_event - jnp.logaddexp(with_event, jnp.log(1 - self.event))
         happened = -exponentials(event_key, (rows,), log_tail.dtype) < log_chance
         return jnp.where(happened[None], drawn, -math.ulp(1.0))
 

@@ -13,7 +13,6 @@ from cbjax.model.copulas.archimedean import ArchimedeanCopula
 from cbjax.model.copulas.base import Prepared, scalar
 from cbjax.model.copulas.clayton import log_softplus
 from cbjax.numerics.logspace import (
-    log,
     log1mexp,
     log_exponential_cdf,
     log_minus_log1mexp,
@@ -93,7 +92,7 @@ class FrankCopula(ArchimedeanCopula):
     @property
     def _theta(self) -> _Theta:
         theta = self.theta + jnp.where(jnp.abs(self.theta) < 1e-7, 2e-7, 0.0)
-        log_size = log(jnp.abs(theta))
+        log_size = jnp.log(jnp.abs(theta))
         return _Theta(theta, log_size, _log_abs_expm1(-theta, log_size))
 
     def to_latent(self, log_tail: Array) -> Array:
@@ -116,7 +115,7 @@ class FrankCopula(ArchimedeanCopula):
         # it is 1 + g = e^-t + e^theta (1 - e^-t) that must be exact.
         if_positive = log_softplus(log_g)
         near_zero = log_minus_log1mexp(jnp.minimum(log_g, -1.0))
-        near_minus_one = log(jnp.maximum(-jnp.logaddexp(-t, theta.value + log_cdf), 1e-30))
+        near_minus_one = jnp.log(jnp.maximum(-jnp.logaddexp(-t, theta.value + log_cdf), 1e-30))
         if_negative = jnp.where(log_g < -1, near_zero, near_minus_one)
         log_tail = jnp.where(theta.value > 0, if_positive, if_negative) - theta.log_size
         return jnp.minimum(log_tail, -1e-30)
@@ -135,7 +134,7 @@ class FrankCopula(ArchimedeanCopula):
         is_small = log_z < -1
         small = jnp.minimum(log_z, -1.0)
         from_z = jnp.where(theta.value > 0, log_minus_log1mexp(small), log_softplus(small))
-        from_complement = log(jnp.where(is_small, 1.0, jnp.abs(log_complement)))
+        from_complement = jnp.log(jnp.where(is_small, 1.0, jnp.abs(log_complement)))
         undifferentiated = jnp.where(is_small, from_z, from_complement)
 
         power = jnp.arange(most + 1)
@@ -150,8 +149,8 @@ class FrankCopula(ArchimedeanCopula):
         """
         for_uniform, exponential = exponentials(key, (2, rows), dtype)
         uniform = -jnp.expm1(-for_uniform)
-        log_count = log(exponential) - log_minus_log1mexp(-self._theta.value * uniform)
-        rounded = log(1 + jnp.floor(jnp.exp(jnp.minimum(log_count, 30.0))))
+        log_count = jnp.log(exponential) - log_minus_log1mexp(-self._theta.value * uniform)
+        rounded = jnp.log(1 + jnp.floor(jnp.exp(jnp.minimum(log_count, 30.0))))
         return jnp.where(log_count > 30, log_count, rounded)
 
     def draw(
@@ -171,7 +170,7 @@ class FrankCopula(ArchimedeanCopula):
         # ratio = w (1 - e^-size) / (w e^-size + (1 - w) e^(-size first)).
         log_numerator = log_level + log1mexp(-size)
         log_denominator = jnp.logaddexp(log_level - size, log1mexp(log_level) - size * first)
-        log_second = log_softplus(log_numerator - log_denominator) - log(size)
+        log_second = log_softplus(log_numerator - log_denominator) - jnp.log(size)
         return self.to_latent(jnp.stack([log_first, jnp.minimum(log_second, -1e-30)]))
 
 

@@ -6,7 +6,7 @@ from jax.typing import DTypeLike
 
 from cbjax.model.copulas.archimedean import ArchimedeanCopula
 from cbjax.model.copulas.base import Prepared, scalar
-from cbjax.numerics.logspace import log, log_exponential_cdf, log_minus_log1mexp, masked_logsumexp
+from cbjax.numerics.logspace import log_exponential_cdf, log_minus_log1mexp, masked_logsumexp
 from cbjax.numerics.pytree import Array, Scalar
 from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Closed, Range, checked
@@ -21,8 +21,8 @@ def _log_coefficients(alpha: Array, most: int) -> Array:
     nothing = -1e30  # The log of 0, kept finite for the sake of gradients
 
     def step(row: Array, order: Array) -> tuple[Array, Array]:
-        shifted = jnp.where(power > 0, jnp.roll(row, 1) + log(alpha), nothing)
-        kept = row + log(jnp.maximum(order - alpha * power, 1e-18))
+        shifted = jnp.where(power > 0, jnp.roll(row, 1) + jnp.log(alpha), nothing)
+        kept = row + jnp.log(jnp.maximum(order - alpha * power, 1e-18))
         kept = jnp.where((power > 0) & (power <= order), kept, 2 * nothing)
         return jnp.logaddexp(shifted, kept), row
 
@@ -94,6 +94,6 @@ class GumbelCopula(ArchimedeanCopula):
         angle = -jnp.pi * jnp.expm1(-for_angle)
         alpha = 1 / self.theta
         sines = jnp.sin(jnp.stack([alpha * angle, jnp.minimum(gap, angle), (1 - alpha) * angle]))
-        log_sin_part, log_sin_whole, log_sin_rest = log(jnp.maximum(sines, 1e-30))
+        log_sin_part, log_sin_whole, log_sin_rest = jnp.log(jnp.maximum(sines, 1e-30))
         log_ratio = log_sin_part - self.theta * log_sin_whole
-        return log_ratio + (self.theta - 1) * (log_sin_rest - log(exponential))
+        return log_ratio + (self.theta - 1) * (log_sin_rest - jnp.log(exponential))

@@ -17,7 +17,7 @@ from cbjax.model.copulas import Copula, StudentTCopula, SurvivalClaytonCopula
 from cbjax.model.copulas.base import Prepared
 from cbjax.model.copulas.elliptical import correlate
 from cbjax.numerics import mixtures
-from cbjax.numerics.logspace import log, masked_logsumexp
+from cbjax.numerics.logspace import masked_logsumexp
 from cbjax.numerics.pytree import Array, stored
 from cbjax.numerics.quadrature import gauss_legendre
 from cbjax.numerics.random import exponentials, log_gamma_from_normal, log_gamma_table, normals
@@ -110,7 +110,7 @@ class ClaytonLevyCopula(LevyCopula, SurvivalClaytonCopula):
         log_v = log_gamma_from_normal(
             prepared, normals(frailty_key, log_tail.shape, log_tail.dtype)
         )
-        spread = log_v[None] - log(exponentials(cell_key, own.shape, log_tail.dtype))
+        spread = log_v[None] - jnp.log(exponentials(cell_key, own.shape, log_tail.dtype))
         return log_tail[None] + jnp.where(own, 0.0, spread / self.theta)
 
 
@@ -168,7 +168,7 @@ class StudentTLevyCopula(LevyCopula, StudentTCopula):
             - gammaln((df + 1) / 2)
             - (count - 1) * np.log(np.pi).item() / 2
         )
-        return log(df) + sphere - (df + count) / 2 * log(distance)
+        return jnp.log(df) + sphere - (df + count) / 2 * jnp.log(distance)
 
     def log_intensity(self, log_rates: Array, active: Array) -> Array:
         """The log rate of the events that involve exactly the active risks."""
@@ -178,7 +178,7 @@ class StudentTLevyCopula(LevyCopula, StudentTCopula):
         flipped = self.replace(corr=self.corr * jnp.outer(signs, signs))
         # The integrand is smooth in u^(1 / df), and a high power makes it so for every df.
         roots, weights = gauss_legendre(0.0, jnp.ones((), log_rates.dtype), 40)
-        tails = log_rates[:, None] + jnp.where(own[:, None], 6 * log(roots)[None], 0.0)
+        tails = log_rates[:, None] + jnp.where(own[:, None], 6 * jnp.log(roots)[None], 0.0)
         shape = tails.shape
         cells = Cells(
             signs[:, None] * self.to_latent(tails),
@@ -187,7 +187,7 @@ class StudentTLevyCopula(LevyCopula, StudentTCopula):
             jnp.arange(shape[1], dtype=jnp.uint32),
         )
         chances = flipped.log_latent_partials(cells, len(active) - 1)
-        return jax.nn.logsumexp(chances + log(6 * weights * roots**5)) + (log_rates * own).sum()
+        return jax.nn.logsumexp(chances + jnp.log(6 * weights * roots**5)) + (log_rates * own).sum()
 
     def prepare(self) -> Prepared:
         """The Cholesky factor, and a table for gamma draws of shape (df + 1) / 2."""
@@ -207,5 +207,5 @@ class StudentTLevyCopula(LevyCopula, StudentTCopula):
         residuals = (z - slopes * own_z[None]) * scale[None]
         ratio = jnp.where(own, 1.0, slopes + residuals)
         is_hit = ratio > 0
-        log_tails = log_tail[None] - self.df * log(jnp.where(is_hit, ratio, 1.0))
+        log_tails = log_tail[None] - self.df * jnp.log(jnp.where(is_hit, ratio, 1.0))
         return jnp.where(is_hit, log_tails, jnp.inf)

@@ -10,7 +10,7 @@ from cbjax.model.copulas.base import Prepared, scalar
 from cbjax.model.copulas.elliptical import EllipticalCopula, correlate
 from cbjax.numerics import gamma, mixtures, qmc, student_t
 from cbjax.numerics.correlation import Correlation, checked_correlation
-from cbjax.numerics.logspace import log, log1mexp
+from cbjax.numerics.logspace import log1mexp
 from cbjax.numerics.pytree import Array, Numbers, Scalar
 from cbjax.numerics.random import log_gamma_from_normal, log_gamma_table, normals
 from cbjax.numerics.ranges import Closed, Range, checked
@@ -107,8 +107,10 @@ class StudentTCopula(EllipticalCopula):
         width = 0.65 / jnp.sqrt(shape) + 0.7 / shape
         offset = width * (log_point - log_complement)
         # At the level p, the logistic density is in proportion to p (1 - p).
-        log_weights = gamma.log_pdf_of_log(shape, log(shape) + offset) - log_point - log_complement
-        log_scales = (offset - log(self._variance_factor(distance, count))) / 2
+        log_weights = (
+            gamma.log_pdf_of_log(shape, jnp.log(shape) + offset) - log_point - log_complement
+        )
+        log_scales = (offset - jnp.log(self._variance_factor(distance, count))) / 2
         return log_scales, log_weights - qmc.log_mean(log_weights)
 
     def draw_scales(self, key: Array, latent: Array, precision: Array) -> Array:

@@ -16,7 +16,7 @@ from cbjax.model.cells import Cells
 from cbjax.model.copulas.base import Copula, Prepared, map_rows
 from cbjax.model.copulas.clayton import ClaytonCopula, log_softplus
 from cbjax.numerics import gamma, mixtures
-from cbjax.numerics.logspace import log, log_expm1, log_exponential_cdf, masked_logsumexp
+from cbjax.numerics.logspace import log_expm1, log_exponential_cdf, masked_logsumexp
 from cbjax.numerics.pytree import Array, Scalar
 from cbjax.numerics.random import exponentials, from_log_density
 from cbjax.numerics.ranges import Range
@@ -105,7 +105,7 @@ class SurvivalClaytonCopula(Copula):
         log_below: Array
         if most <= 1:
             # For one cell, the mean of 1 - exp(-V t) is 1 - (1 + t)^-shape.
-            log_exponent = log(shape) + log_softplus(jnp.where(row.below, log_t, 0.0).sum())
+            log_exponent = jnp.log(shape) + log_softplus(jnp.where(row.below, log_t, 0.0).sum())
             log_below = jnp.where(row.below.any(), log_exponential_cdf(log_exponent), 0.0)
         else:
             log_below = mixtures.log_frailty_mean(shape, log_t, row.below)
@@ -173,5 +173,5 @@ class SurvivalClaytonCopula(Copula):
             (edges[0], edges[-1]),
             rows,
         )
-        draws = log(exponentials(cell_key, (len(exact), rows), log_tail.dtype))
+        draws = jnp.log(exponentials(cell_key, (len(exact), rows), log_tail.dtype))
         return self.from_latent(draws - log_v[None] + log_rate)

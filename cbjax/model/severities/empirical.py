@@ -10,7 +10,6 @@ import numpy as np
 from cbjax.errors import DataError
 from cbjax.model.severities.base import Sample, Severity
 from cbjax.numerics import normal
-from cbjax.numerics.logspace import log
 from cbjax.numerics.pytree import Array, Numbers, as_floats, is_traced
 from cbjax.numerics.ranges import checked
 
@@ -89,9 +88,9 @@ class Empirical(Severity):
         """
 
         def one(scores: Array, logs: Array, shape: Array, x: Array) -> Array:
-            inside = log(x) < logs[-1]
-            body = normal.log_cdf(-_line(jnp.where(inside, log(x), logs[-1]), logs, scores))
-            return body - jnp.where(inside, 0.0, log(x) - logs[-1]) / shape
+            inside = jnp.log(x) < logs[-1]
+            body = normal.log_cdf(-_line(jnp.where(inside, jnp.log(x), logs[-1]), logs, scores))
+            return body - jnp.where(inside, 0.0, jnp.log(x) - logs[-1]) / shape
 
         return self._elementwise(one, x)
 
@@ -108,7 +107,7 @@ class Empirical(Severity):
         x = as_floats(x)
         # The density is the survival times minus its elasticity, over x.
         log_tail, elasticity = jax.jvp(self.log_survival, (x,), (x,))
-        return log_tail + log(-elasticity) - log(x)
+        return log_tail + jnp.log(-elasticity) - jnp.log(x)
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
         """Give the quantiles, along the curve and then the Pareto tail.
@@ -139,7 +138,7 @@ class Empirical(Severity):
 
     def sample_log_survival(self, claims: Array) -> Array:
         """The fitted claims' log tail probabilities by mid-rank, of shape (rows,)."""
-        return log(_mid_rank_tails(claims))
+        return jnp.log(_mid_rank_tails(claims))
 
     def for_risks(self, dim: int) -> Self:
         """This severity with one curve for each of `dim` risks."""
@@ -160,14 +159,14 @@ class Empirical(Severity):
         # The plot's points. Rows without a claim repeat the last point, and tied claims share a
         # score, so the curve through the distinct points strictly increases.
         largest = jnp.max(claims, where=claims > 0, initial=0.0)
-        logs = log(jnp.where(is_claim, ordered, largest))
-        claim_scores = normal.score(log(_mid_rank_tails(jnp.where(is_claim, ordered, 0.0))))
+        logs = jnp.log(jnp.where(is_claim, ordered, largest))
+        claim_scores = normal.score(jnp.log(_mid_rank_tails(jnp.where(is_claim, ordered, 0.0))))
         lowest = claim_scores[0]
         highest = jnp.max(claim_scores, where=is_claim, initial=-jnp.inf)
         claim_scores = jnp.where(is_claim, claim_scores, highest)
 
         # The knots stop where sqrt(n) claims remain, but cover at least half the scores' range.
-        tail_start = normal.score(log((jnp.sqrt(count) + 0.5) / (count + 1)))
+        tail_start = normal.score(jnp.log((jnp.sqrt(count) + 0.5) / (count + 1)))
         last = jnp.maximum(jnp.minimum(tail_start, highest), (lowest + highest) / 2)
         shares = (jnp.arange(_KNOTS, dtype=claims.dtype) + 0.7) / _KNOTS
         scores = lowest + (last - lowest) * shares

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from cbjax.model.severities.base import Sample, Severity, log_moments
 from cbjax.numerics import gamma, normal
-from cbjax.numerics.logspace import expm1_ratio, log, log1p_ratio, log_expm1
+from cbjax.numerics.logspace import expm1_ratio, log1p_ratio, log_expm1
 from cbjax.numerics.pytree import Array, Numbers, as_floats
 from cbjax.numerics.ranges import Above, Range
 
@@ -16,7 +16,7 @@ _LOGISTIC_SPREAD = math.pi / math.sqrt(3)  # The standard deviation of the logis
 
 
 def _log(x: Numbers) -> Array:
-    return log(as_floats(x))
+    return jnp.log(as_floats(x))
 
 
 class LogNormal(Severity):
@@ -246,7 +246,7 @@ class Weibull(_ShapeAndScale):
         Returns:
             The amounts x with log P(X > x) = log_tail.
         """
-        return self.scale * jnp.exp(log(-as_floats(log_tail)) / self.shape)
+        return self.scale * jnp.exp(jnp.log(-as_floats(log_tail)) / self.shape)
 
     @classmethod
     def initial(cls, centre: Array, spread: Array) -> Self:

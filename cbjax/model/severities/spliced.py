@@ -10,7 +10,7 @@ from cbjax.model.severities.base import Sample, Severity, log_moments
 from cbjax.model.severities.families import LogNormal
 from cbjax.numerics import normal
 from cbjax.numerics.blocks import Members
-from cbjax.numerics.logspace import expm1_ratio, log, log1mexp, log1p, log1p_ratio
+from cbjax.numerics.logspace import expm1_ratio, log1mexp, log1p_ratio
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array, Numbers, Wrapper, as_floats, is_traced
 from cbjax.numerics.ranges import PROBABILITY, Above, Range, checked
@@ -114,7 +114,7 @@ class Spliced(Wrapper, Severity):
 
     def kink(self) -> Array:
         """The log survival at the threshold."""
-        return log(self.tail_share)
+        return jnp.log(self.tail_share)
 
     def tail_index(self) -> Array:
         """Give 1 / tail_shape, or infinity if that shape is not positive.
@@ -151,7 +151,7 @@ class Spliced(Wrapper, Severity):
     def _log_tail_density(self, x: Array) -> Array:
         excess = self._excess(x)
         local_scale = self.tail_scale * excess.relative_scale
-        return log(self.tail_share) + excess.log_survival - log(local_scale)
+        return jnp.log(self.tail_share) + excess.log_survival - jnp.log(local_scale)
 
     def log_density(self, x: Numbers) -> Array:
         """Give the log density, which jumps at the threshold.
@@ -165,7 +165,7 @@ class Spliced(Wrapper, Severity):
         """
         x = as_floats(x)
         given_body = self.body.log_density(jnp.minimum(x, self.threshold)) - self._body().log_mass
-        in_body = jnp.where(x < self.lower, -jnp.inf, given_body + log1p(-self.tail_share))
+        in_body = jnp.where(x < self.lower, -jnp.inf, given_body + jnp.log1p(-self.tail_share))
         return jnp.where(x > self.threshold, self._log_tail_density(x), in_body)
 
     def log_survival(self, x: Numbers) -> Array:
@@ -183,8 +183,8 @@ class Spliced(Wrapper, Severity):
         at_x = self.body.log_survival(jnp.clip(x, self.lower, self.threshold))
         # P(X <= x | body) = (S(lower) - S(x)) / mass, for the body's own survival S.
         body_cdf = -jnp.expm1(at_x - at_lower) * jnp.exp(at_lower - log_mass)
-        in_body = log1p(-(1 - self.tail_share) * body_cdf)
-        in_tail = log(self.tail_share) + self._excess(x).log_survival
+        in_body = jnp.log1p(-(1 - self.tail_share) * body_cdf)
+        in_tail = jnp.log(self.tail_share) + self._excess(x).log_survival
         return jnp.where(x > self.threshold, in_tail, in_body)
 
     def _body_quantile(self, log_tail: Array) -> Array:
@@ -193,14 +193,14 @@ class Spliced(Wrapper, Severity):
         # Solve S(x) = S(lower) (1 - share), for the body's own survival S.
         share = body_cdf * jnp.exp(log_mass - at_lower)
         share = jnp.minimum(share, 1 - jnp.finfo(body_cdf.dtype).eps)
-        return self.body.inverse_survival(at_lower + log1p(-share))
+        return self.body.inverse_survival(at_lower + jnp.log1p(-share))
 
     def _excess_quantile(self, hazard: Array) -> Array:
         """The excess in units of tail_scale, at this cumulative hazard beyond the threshold."""
         least = jnp.maximum(self.least_scale, 1e-30)
         # The relative scale is exp(shape * hazard), until it has fallen to `least`.
-        is_past_bend = self.tail_shape * hazard < log(least)
-        bend = log(least) / jnp.where(is_past_bend, self.tail_shape, -1.0)
+        is_past_bend = self.tail_shape * hazard < jnp.log(least)
+        bend = jnp.log(least) / jnp.where(is_past_bend, self.tail_shape, -1.0)
         pareto_hazard = jnp.where(is_past_bend, bend, hazard)
         pareto_part = pareto_hazard * expm1_ratio(self.tail_shape * pareto_hazard)
         return pareto_part + least * (hazard - pareto_hazard)
@@ -264,8 +264,8 @@ class Spliced(Wrapper, Severity):
                 return law.log_likelihood(sample).sum()
             # The body's claims matter only through the mean and spread of their logs.
             mean_square = ((centre - law.mu) ** 2 + spread**2) / law.sigma**2
-            mean_log_density = -mean_square / 2 - log(law.sigma) - centre - normal.LOG_ROOT_2PI
-            per_body_claim = mean_log_density - law._body().log_mass + log1p(-law.tail_share)
+            mean_log_density = -mean_square / 2 - jnp.log(law.sigma) - centre - normal.LOG_ROOT_2PI
+            per_body_claim = mean_log_density - law._body().log_mass + jnp.log1p(-law.tail_share)
             return body_count * per_body_claim + tail.summed_with_gradient(of_tail, law, dtype)
 
         # The search measures mu, sigma and the tail's share, shape and scale from their starting
@@ -280,7 +280,7 @@ class Spliced(Wrapper, Severity):
             law = start.constrained(origin + steps * free)
             shape_penalty = prior.shape_precision * (law.tail_shape - prior.shape_mean) ** 2 / 2
             # A body that is a power law would send mu and sigma off to infinity together.
-            runaway_penalty = jnp.maximum(log(law.sigma / spread) - 2, 0.0) ** 2
+            runaway_penalty = jnp.maximum(jnp.log(law.sigma / spread) - 2, 0.0) ** 2
             return (log_likelihood(law) + unit - shape_penalty - runaway_penalty) / count
 
         optimum = maximise(objective, jnp.zeros_like(origin), most_evaluations=100)

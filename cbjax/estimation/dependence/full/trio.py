@@ -33,7 +33,7 @@ LEAST_WIDTH = 3.5
 
 def plain_rows(cells: Cells) -> Array:
     """The rows in which every cell is an exact claim or a zero."""
-    return (cells.active | cells.below).all(0)
+    return jnp.all(cells.active | cells.below, 0)
 
 
 class _Rows(NamedTuple):
@@ -126,7 +126,8 @@ def _sum_over(members: Members, of_rows: Callable[[_Rows], Array]) -> Array:
     def of_block(rows: _Rows, is_real: Array) -> Array:
         return jnp.where(is_real, of_rows(rows), 0.0).sum()
 
-    return members.summed(of_block, jnp.zeros((), members.values.scores.dtype))
+    zero: Array = jnp.zeros((), members.values.scores.dtype)
+    return members.summed(of_block, zero)
 
 
 class _SharedBounds(NamedTuple):
@@ -155,7 +156,8 @@ class _SharedBounds(NamedTuple):
             position = span.position(z[None], marked).sum(0)
             return nested_moments(position, marked.astype(dtype), _LONE_SIDE)
 
-        sums = Members.of(lone.any(0)).summed(moments, jnp.zeros((3, LONE_NODES), dtype))
+        zero: Array = jnp.zeros((3, LONE_NODES), dtype)
+        sums = Members.of(jnp.any(lone, 0)).summed(moments, zero)
         lone_weights = sums @ nested_transform(_LONE_SIDE).astype(dtype)
         lowest = jnp.minimum(-_QUIET_REACH, bounds[0] - LEAST_WIDTH)
         points, weights = gauss_legendre(lowest, bounds[0], _QUIET_POINTS)
@@ -190,7 +192,7 @@ class _OwnBounds(NamedTuple):
         weights = (first[:, None] * second[None]).reshape(count**2, -1) @ third.T
         corners = np.indices([count] * 3).reshape(3, -1).T
         log_tails = normal.log_cdf(-grid.nodes)[np.arange(3)[None], corners]
-        return cls(_gathered(cells, lone.any(0)), log_tails, weights.ravel())
+        return cls(_gathered(cells, jnp.any(lone, 0)), log_tails, weights.ravel())
 
     def log_likelihood(self, copula: EllipticalCopula, quantiles: Any, likely: bool) -> Array:
         lone = _sum_over(self.lone, partial(_log_one_claim, copula, quantiles))

@@ -22,7 +22,6 @@ from cbjax.estimation.dependence.nodes import (
 from cbjax.model.cells import Cells
 from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.numerics import normal
-from cbjax.numerics.logspace import log
 from cbjax.numerics.orthant import spread
 from cbjax.numerics.pytree import Array
 
@@ -84,7 +83,7 @@ def log_both(copula: EllipticalCopula, x: Array, y: Array, rho: Array) -> Array:
     one = jnp.ones((), rho.dtype)
     determinant = (1 - rho) * (1 + rho)
     squared_distance = (x * x - 2 * rho * x * y + y * y) / determinant
-    joint = copula.log_radial(squared_distance, 2 * one) - log(determinant) / 2
+    joint = copula.log_radial(squared_distance, 2 * one) - jnp.log(determinant) / 2
     return joint - copula.log_radial(x * x, one) - copula.log_radial(y * y, one)
 
 
@@ -115,7 +114,7 @@ def log_neither(
 
 def log_no_co_event_prior(co_events: Array, rho: Array) -> Array:
     """Without a co-event the likelihood rises all the way to -1. A Beta(2, 2) prior stops it."""
-    return jnp.where(co_events == 0, log((1 - rho) * (1 + rho)), 0.0)
+    return jnp.where(co_events == 0, jnp.log((1 - rho) * (1 + rho)), 0.0)
 
 
 def _pair_weights(basis: Array) -> Array:
