@@ -280,4 +280,7 @@ _cell_laws = program(brief=True)(ClaimsModel.cell_laws)
 
 def cell_laws(model: ClaimsModel, conditions: Conditions) -> CellLaws:
     """`model.cell_laws`, compiled, as NumPy arrays."""
-    return jax.device_get(_cell_laws(model.margins_alone(), conditions._replace(steps=None)))
+    margins = model.margins_alone()
+    if margins.floors(conditions) is None:  # Then every severity shares one program.
+        margins = margins.unchecked(**vars(margins) | {"severity": None})
+    return jax.device_get(_cell_laws(margins, conditions._replace(steps=None)))

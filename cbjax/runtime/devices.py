@@ -46,11 +46,15 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
+def memory_budget(device: Any) -> float:
+    """The bytes of working memory that a batch may take."""
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    return _ACCELERATOR_SHARE * limit if limit and device.platform != "cpu" else _CPU_BATCH_BYTES
+
+
 def batch_size(bytes_each: float, device: Any = None) -> int:
     """How many items of this working size one device should hold at once: a power of two."""
-    device = device or jax.local_devices()[0]
-    limit = (device.memory_stats() or {}).get("bytes_limit")
-    budget = _ACCELERATOR_SHARE * limit if limit and device.platform != "cpu" else _CPU_BATCH_BYTES
+    budget = memory_budget(device or jax.local_devices()[0])
     return 1 << max(int(budget / bytes_each), 1).bit_length() - 1
 
 
@@ -60,7 +64,7 @@ def sharded(
     plan: Any,
     batch: int,
     devices: tuple[Any, ...],
-) -> Any:
+) -> Compiled:
     """`function(plan, shared, index)` compiled for a vector of indices split over the devices."""
 
     @with_exact_products
@@ -77,7 +81,8 @@ def sharded(
         )
 
     # Fits, which have a plan to follow, gain from the older code generator. Simulation loses.
-    options = compiler_options(older_generator=is_dataclass(plan)) or None
+    on_cpu = devices[0].platform == "cpu"
+    options = compiler_options(older_generator=is_dataclass(plan)) if on_cpu else None
     if len(devices) == 1:
         return Compiled(jax.jit(on_one_device, compiler_options=options))
     mesh = Mesh(np.array(devices), ("items",))
@@ -123,6 +128,8 @@ def map_indices(
     """
     devices = tuple(jax.devices())
     compiled = sharded(function, plan, batch, devices)
+    if memory_budget(jax.local_devices()[0]) > _CPU_BATCH_BYTES:
+        batches = 1  # One batch is work enough for a call to an accelerator.
     size = batch * batches * len(devices)
 
     def placed(tree: Any, spec: PartitionSpec) -> Any:

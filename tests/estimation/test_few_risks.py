@@ -157,18 +157,21 @@ def test_empirical_margins_ignore_any_increasing_map():
         result.godambe()
 
 
-@pytest.mark.parametrize("copula", ["gaussian", "clayton"])
-def test_data_of_a_similar_size_do_not_recompile(copula):
-    cb.fit(trio_claims(), copula=copula)
-    compiled = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, _, **__: compiled.append(event)
-    )
-    busier = trio_claims(seed=5, rows=3900, p=TRIO["p"] * 1.6)
-    cb.fit(busier.set_axis(["x", "y", "z"], axis=1), copula=copula)
-    assert not compiled
-    jax.jit(lambda x: x + 1)(1.0)
-    assert compiled  # The listener does hear a compilation.
+@pytest.mark.parametrize("copula", ["gaussian", "student_t"])
+@pytest.mark.parametrize("table", ["plain", "gaps", "exposure", "busy"])
+def test_the_nodes_for_three_risks_give_the_likelihood_of_the_rows(copula, table):
+    """`log_prob` takes the rows one by one, and is itself checked against SciPy."""
+    rng = np.random.default_rng(0)
+    p = np.array([0.99, 0.9, 0.02]) if table == "busy" else TRIO["p"]
+    options = {}
+    if table == "exposure":
+        options = {"exposure": rng.uniform(0.3, 3.0, 1500)}
+        p = 1 - (1 - p) ** options["exposure"][:, None]
+    claims = trio_claims(rows=1500, p=p, df=4.0)
+    if table == "gaps":
+        claims = claims.mask(rng.random(claims.shape) < 0.1)
+    fit = cb.fit(claims, copula, **options)
+    assert_allclose(fit.log_likelihood, fit.log_prob(claims, **options).sum(), atol=1e-3)
 
 
 def changed(column, values):

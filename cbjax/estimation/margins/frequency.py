@@ -92,10 +92,11 @@ def _fit_one_risk(
     first = _Newton(start, jnp.ones_like(start), jnp.ones((), dtype), jnp.array(0))
     last = lax.while_loop(unfinished, newton_step, first)
 
+    least_offset = jnp.min(offset, where=observed, initial=0.0)
     values = last.coefficients[1:]
     intercept = last.coefficients[0] - values @ centred.means
     return Regression(
-        intercept=jnp.where(certain, CERTAIN - offset.min(), intercept),
+        intercept=jnp.where(certain, CERTAIN - least_offset, intercept),
         values=values,
         variances=last.variances[1:],
         converged=certain | (last.change <= 100 * tolerance),

@@ -1,0 +1,109 @@
+"""What is compiled, and how often. Nothing here is timed."""
+
+import os
+import re
+import subprocess
+import sys
+import threading
+from collections import Counter
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from support import dated, persistent_claims, trio_claims
+
+import cbjax as cb
+from cbjax.runtime.compiling import program
+
+pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
+SELECT = """
+import cbjax as cb
+from support import dated, persistent_claims
+assert cb.select(dated(persistent_claims())).options["persistence"]
+"""
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs that compile, on any thread, from the cache on disk or not."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_a_program_compiles_once_whichever_threads_ask_and_however_early(compiled):
+    @program()
+    def doubled(x):
+        return 2 * x
+
+    def call():
+        with jax.enable_x64(True):
+            doubled.ahead(np.ones(3))
+            doubled(np.ones(3))
+
+    threads = [threading.Thread(target=call) for _ in range(4)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert compiled.count("jit(doubled)") == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"copula": "student_t"},
+        {"copula": "clayton"},
+        {"method": "pairwise", "persistence": True},
+    ],
+    ids=str,
+)
+def test_other_row_counts_compile_nothing_new(compiled, options):
+    """Neither the number of rows matters, nor how many of them have each active set."""
+    cb.fit(trio_claims(), **options)
+    compiled.clear()
+    others = trio_claims(1, rows=2000, p=np.array([0.2, 0.5, 0.3]))
+    cb.fit(others.set_axis(["x", "y", "z"], axis=1), **options)
+    cb.fit(trio_claims(2, rows=700), **options)
+    assert compiled == []
+
+
+def test_other_row_counts_compile_no_new_interval_or_scenario(compiled):
+    def session(claims):
+        fit = cb.fit(dated(claims), occurrence="trend", persistence=True)
+        fit.godambe()
+        fit.bootstrap(4)
+        fit.risk(30, 2000, 0.9)
+
+    session(persistent_claims())
+    compiled.clear()
+    session(persistent_claims(1, rows=3500))
+    assert compiled == []
+
+
+def test_select_compiles_each_program_once(tmp_path):
+    tests = Path(__file__).parents[1]
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(tests), str(tests.parent / "bench")]),
+        "JAX_DUMP_IR_TO": str(tmp_path),
+        "JAX_INCLUDE_DEBUG_INFO_IN_DUMPS": "false",
+    }
+    subprocess.run([sys.executable, "-c", SELECT], env=environment, check=True)
+    programs = [path.read_text() for path in tmp_path.glob("*_compile.mlir")]
+    names = {text: re.search(r"module @jit_(\w+)", text)[1] for text in programs}
+    assert [names[text] for text, count in Counter(programs).items() if count > 1] == []
+    # Every refit of every candidate shares one likelihood, by pairs or in full.
+    counts = Counter(names.values())
+    assert [counts[name] for name in ("of", "_peak", "_surface", "_descent")] == [1, 1, 1, 1]
+    # The refits have from 2,009 to 4,018 rows, and none of those numbers reaches an argument.
+    signatures = "".join(re.search(r"@main\(.*", text)[0] for text in programs)
+    lengths = set(map(int, re.findall(r"(\d+)x", signatures)))
+    assert {length for length in lengths if 2009 <= length <= 4096} - {2048} == {4096}
