@@ -156,7 +156,10 @@ def main(names):
         memory = compiled.memory_analysis().temp_size_in_bytes / 2**30
         cells = [name, f"{batch:,}", f"{memory:.1f}", text.count(" fusion("), loops]
         cells.append(text.count(" while(") - len(loops))
-        print("| " + " | ".join(map(str, cells)) + f" | {time.perf_counter() - started:.0f} s", flush=True)
+        print(
+            "| " + " | ".join(map(str, cells)) + f" | {time.perf_counter() - started:.0f} s",
+            flush=True,
+        )
         failures += [f"{name}: {fault}." for fault in faults(compiled, lowered, smaller)]
     if failures:
         sys.exit("\n".join(failures))

@@ -10,6 +10,8 @@ from released import interface, second_release
 from support import trio_claims, trio_fit
 
 import cbjax as cb
+from cbjax.estimation.dependence.pairwise import estimator
+from cbjax.estimation.dependence.pairwise.likelihood import NodeCounts
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORDS = {
@@ -54,9 +56,11 @@ def test_flags_and_json_keys_are_kept(tmp_path):
                 assert set(released) <= set(today[command])
 
 
-def assert_as_released(today, record):
+def assert_as_released(today, record, name=None):
     # A replica's fit stops within 1e-5 of its peak, and the stochastic route samples in float32.
     loose = {"bootstrap": 1e-4, "stochastic": 1e-4, "diagnose": 1e-3}
+    if name == "terms":  # The release's own rho[A,C] was 1e-5 from its peak. See the test below.
+        loose |= {"params": 2e-5, "godambe": 2e-5}
     for call, values in today.items():
         assert list(values) == list(record[call])
         rtol = loose.get(call, 1e-6)
@@ -69,7 +73,14 @@ def test_seeded_calls_change_by_rounding_only():
 
 @pytest.mark.parametrize("name", RECORDS["0a8ad93"]["seeded"])
 def test_seeded_calls_with_options_change_by_rounding_only(name):
-    assert_as_released(second_release.seeded(name), RECORDS["0a8ad93"]["seeded"][name])
+    assert_as_released(second_release.seeded(name), RECORDS["0a8ad93"]["seeded"][name], name)
+
+
+def test_where_an_estimate_has_moved_it_is_nearer_its_peak(monkeypatch):
+    claims, inputs, options = second_release.cases()["terms"]
+    today = second_release.fitted("terms").params
+    monkeypatch.setattr(estimator, "_SHARED_NODES", NodeCounts(exact=64, below=24, above=12))
+    assert_allclose(today, cb.fit(claims, **inputs, **options).params, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", RECORDS["0a8ad93"]["seeded"])
@@ -79,7 +90,7 @@ def test_a_released_fit_forecasts_as_it_did_and_takes_its_claims_back(name):
     claims, inputs, _ = second_release.cases()[name]
     errors = cb.load(path, claims, **inputs).godambe().std_errors
     today |= second_release.labelled({"godambe": errors})
-    assert_as_released(today, RECORDS["0a8ad93"]["seeded"][name])
+    assert_as_released(today, RECORDS["0a8ad93"]["seeded"][name], name)
 
 
 @pytest.mark.parametrize("saved", [False, True])
