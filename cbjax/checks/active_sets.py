@@ -117,7 +117,9 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
     plan = bootstrap.prepare(estimate, estimate.unshrunk("A diagnosis"), key, np.dtype(float))
 
     def for_each_replica(function: Callable[..., Array], settings: object) -> np.ndarray:
-        chunks = map_indices(function, settings, plan.shared, range(replicas), plan.batch)
+        chunks = map_indices(
+            function, settings, plan.shared, range(replicas), plan.batch, plan.batches
+        )
         return np.concatenate(list(chunks))
 
     # The refits take longest to compile, so the rest is done meanwhile.

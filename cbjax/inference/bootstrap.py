@@ -36,6 +36,8 @@ _TOO_FEW_CLAIMS = 1
 _NO_CONVERGENCE = 2
 _CAUSES = {_TOO_FEW_CLAIMS: "too few claims", _NO_CONVERGENCE: "no convergence"}
 _PURPOSE = "The bootstrap"
+_WORK_A_CALL = 2**21  # Cells, for the quickest estimators
+_MOST_A_CALL = 32
 
 
 class Shared(NamedTuple):
@@ -56,6 +58,7 @@ class Plan(NamedTuple):
     refitter: Refitter
     shared: Shared
     batch: int  # How many replicas a device should take at once
+    batches: int  # If that is one, how many a call should take in turn
 
 
 def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
@@ -64,7 +67,7 @@ def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
     claims, conditions = shared.source(key)
     priors = shared.priors.with_means_drawn(key)
     model, settled = refit_margins(shared.model, priors, claims, conditions, shared.duration)
-    enough = (claims > 0).sum(1).min() >= LEAST_CLAIMS
+    enough = (claims > 0).sum(1, dtype=claims.dtype).min() >= LEAST_CLAIMS
     cells = model.cells(claims, conditions, in_sample=True)
     # A hopeless replica gets harmless numbers, so that it does not hold up its batch.
     cells = cells._replace(
@@ -110,7 +113,12 @@ def prepare(
     priors = cast(estimate.margin_priors(_PURPOSE), dtype)
     duration = cast(estimate.calendar.duration_array, dtype)
     shared = Shared(key, source, model, priors, serial, duration, cast(guide, dtype))
-    return Plan(refitter, shared, batch_size(300.0 * cost * max(data.values.size, 512)))
+    work = cost * max(data.values.size, 512)
+    # Each call has a price, so quick replicas go several to a call. Slow ones go singly, so that a
+    # checkpoint keeps up.
+    batch = batch_size(300.0 * work)
+    batches = int(np.clip(_WORK_A_CALL // (work * cost), 1, _MOST_A_CALL))
+    return Plan(refitter, shared, batch, batches if batch == 1 else 1)
 
 
 def _identity(estimate: Estimate, unshrunk: Unshrunk, shared: Shared, dtype: np.dtype) -> str:
@@ -149,8 +157,7 @@ def bootstrap(
     unshrunk = estimate.unshrunk(_PURPOSE)
     plan = prepare(estimate, unshrunk, key, dtype, cluster)
     batch = chunk_size or min(plan.batch, 1 << (replicas - 1).bit_length())
-    # Quick replicas go several to a call; slow ones singly, so that a checkpoint keeps up.
-    batches = 8 if estimate.model.dim <= 3 and batch == 1 else 1
+    batches = plan.batches if batch == 1 else 1
 
     width = len(estimate.params) + 1
     store = None

@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from cbjax.numerics.derivatives import elementwise
 from cbjax.numerics.pytree import Array
 
 LOG_2 = math.log(2)
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1 / 2) as a float64
+_LEAST_VECTOR = 4096
 
 
 def horner(coefficients: Array | Sequence[Array | float], x: Array) -> Array:
@@ -21,10 +24,34 @@ def horner(coefficients: Array | Sequence[Array | float], x: Array) -> Array:
     return total
 
 
+def vector_log(x: Array) -> Array:
+    """log(x) for a positive, finite x. It cannot be differentiated.
+
+    On a CPU, XLA calls the C library for each float64 logarithm, which keeps the whole fused loop
+    from being vectorised. This is plain arithmetic: x = 2^e m, and log m = 2 atanh((m-1)/(m+1)).
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    # Choose e so that m lies between sqrt(1 / 2) and sqrt(2).
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = ratio * horner([2 / (2 * k + 1) for k in range(10)], ratio * ratio)
+    return exponent.astype(jnp.int32).astype(x.dtype) * LOG_2 + series
+
+
+def log_of_share(x: Array) -> Array:
+    """log(x) for x from 0 to 1, inside a primitive. Only a long array repays `vector_log`."""
+    if x.size < _LEAST_VECTOR:
+        return jnp.log(x)
+    return jnp.where(x > 0, vector_log(x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
 def log_with_excess(x: Array, excess: Array) -> Array:
-    """log(x), given `excess` = x - 1 too, which near 1 the caller knows more exactly."""
+    """`log_of_share`, given `excess` = x - 1 too, which near 1 the caller knows more exactly."""
     rounding = excess - (x - 1)
-    return jnp.log(x) + jnp.where(x > 0.5, rounding, 0.0)
+    return log_of_share(x) + jnp.where(x > 0.5, rounding, 0.0)
 
 
 @elementwise(lambda value, x: [-jnp.exp(x - value)])

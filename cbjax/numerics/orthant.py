@@ -17,7 +17,7 @@ from jax import lax
 
 from cbjax.numerics import normal
 from cbjax.numerics.derivatives import elementwise
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, stored
 from cbjax.numerics.quadrature import (
     DEPTH,
     concave_window,
@@ -29,6 +29,11 @@ from cbjax.numerics.quadrature import (
 
 _LOG_2PI = math.log(2 * math.pi)
 _HARD_BATCH = 4
+# Within these limits, Sheppard's integral has a relative error under 1e-9 in float64.
+_SHEPPARD_NODES = 20
+_MILD_CORRELATION = 0.93
+_MILD_LIMIT = -4.0
+_LEAST_TABLE = 2048  # For a smaller one, a second rule takes longer to compile than it saves.
 # For each of three variables, the other two.
 # They are 32 bits wide, so that they are the same arrays to JAX in either precision.
 NEXT = np.array([1, 2, 0], np.int32)
@@ -113,6 +118,47 @@ def log_cdf2(h: Array, k: Array, rho: Array) -> Array:
     signed_ratio = jnp.where(rho < 0, -ratio, ratio)
     from_zero = jnp.maximum(log_independent, log_change) + jnp.log1p(signed_ratio)
     return jnp.minimum(jnp.where(from_minus_one, log_change, from_zero), 0.0)
+
+
+@elementwise(lambda value, _, *point: [jnp.zeros_like(value), *_bivariate_slopes(value, *point)])
+def _known_log_cdf2(value: Array, h: Array, k: Array, rho: Array) -> Array:
+    """`log_cdf2(h, k, rho)`, with its derivatives, where its `value` is at hand."""
+    return value
+
+
+def _sheppard_integral(h: Array, k: Array, rho: Array) -> Array:
+    """What rho adds to P(X <= h, Y <= k): Plackett's integral again, in the angle asin(rho)."""
+    half_squares = (h * h + k * k)[None] / 2
+    product = (h * k)[None]
+
+    def density(angle: Array) -> Array:
+        # These depend on rho alone, and must not be worked out again for every h and k.
+        sine = stored(jnp.sin(angle))
+        weight = stored(1 / (1 - sine * sine))
+        return jnp.exp(weight * (sine * product - half_squares))
+
+    return integral(density, 0.0, jnp.arcsin(rho), _SHEPPARD_NODES) / math.tau
+
+
+def _table_values(h: Array, k: Array, rho: Array) -> Array:
+    independent = normal.cdf(h) * normal.cdf(k)
+    chances = independent + _sheppard_integral(h, k, rho)
+    least_share = jnp.finfo(chances.dtype).eps ** 0.3  # Below it, too many digits have cancelled.
+    is_mild = jnp.abs(rho).max() < _MILD_CORRELATION
+    is_mild &= jnp.minimum(h.min(), k.min()) > _MILD_LIMIT
+    is_mild &= (chances > least_share * independent).all()
+    return lax.cond(is_mild, lambda: jnp.log(chances).clip(max=0), lambda: log_cdf2(h, k, rho))
+
+
+def log_cdf2_table(h: Array, k: Array, rho: Array) -> Array:
+    """`log_cdf2` for arrays of one rank that broadcast to a table.
+
+    A large table with few values of rho takes a much faster rule, if none of it is remote.
+    """
+    size = math.prod(jnp.broadcast_shapes(h.shape, k.shape, rho.shape))
+    if size < max(_LEAST_TABLE, 4 * rho.size):
+        return log_cdf2(h, k, rho)
+    return _known_log_cdf2(_table_values(*lax.stop_gradient((h, k, rho))), h, k, rho)
 
 
 def _quadrant_distance(h: Array, k: Array, rho: Array) -> Array:

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from cbjax.errors import DataError
 from cbjax.numerics import gamma, normal
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
-from cbjax.numerics.logspace import LOG_2, horner
+from cbjax.numerics.logspace import horner, vector_log
 from cbjax.numerics.pytree import Array, stored
 
 # A whole number, or a JAX key.
@@ -24,7 +24,6 @@ Key: TypeAlias = int | np.integer | Array
 
 # Threefry's rotations, for its odd and even groups of four rounds
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1 / 2) as a float64
 # The gamma table covers normal draws up to this size, in equal segments.
 _NORMAL_REACH = 8.0
 _GAMMA_SEGMENTS = 128
@@ -74,23 +73,6 @@ def _real(word: Array, dtype: DTypeLike) -> Array:
     return word.astype(jnp.int32).astype(dtype)
 
 
-def _log_uniform(x: Array) -> Array:
-    """log(x) for a positive x.
-
-    On a CPU, XLA calls the C library for each float64 logarithm, which keeps the whole fused loop
-    from being vectorised. This is plain arithmetic: x = 2^e m, and log m = 2 atanh((m-1)/(m+1)).
-    """
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    # Choose e so that m lies between sqrt(1 / 2) and sqrt(2).
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = ratio * horner([2 / (2 * k + 1) for k in range(10)], ratio * ratio)
-    return _real(exponent, x.dtype) * LOG_2 + series
-
-
 def _exponential(coarse: Array, fine: Array, dtype: DTypeLike) -> Array:
     """-log U, for a uniform U made of 32 `coarse` bits and 8 `fine` ones.
 
@@ -119,7 +101,7 @@ def normals(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     high, low = threefry(key, (count + 1) // 2)
     fraction = (_real(low & 0x1FF, dtype) + 0.5) / 512
     uniform = (_real(high >> 1, dtype) + fraction) / 2.0**31
-    radius = jnp.sqrt(jnp.maximum(-2 * _log_uniform(uniform), 0.0))
+    radius = jnp.sqrt(jnp.maximum(-2 * vector_log(uniform), 0.0))
     radius = jnp.where(high & 1 == 0, radius, -radius)
     angle = (_real(low >> 9, dtype) + 0.5 - 2**22) * (math.pi / 2**23)  # In (-pi / 2, pi / 2)
 

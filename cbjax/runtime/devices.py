@@ -22,6 +22,7 @@ from cbjax.runtime.compiling import (
     Result,
     compiler_options,
     in_float64,
+    padded,
     with_exact_products,
 )
 
@@ -29,6 +30,7 @@ Item = TypeVar("Item")
 # On a CPU a batch should stay near the cache, and a chunk be short enough for Ctrl-C to be heard.
 _CPU_BATCH_BYTES = 2**22
 _ACCELERATOR_SHARE = 0.25
+_SPARE = 2**32 - 1  # An index that only fills out a call
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -58,6 +60,21 @@ def batch_size(bytes_each: float, device: Any = None) -> int:
     return 1 << max(int(budget / bytes_each), 1).bit_length() - 1
 
 
+def _in_turn(function: Callable[[Array], Any], indices: Array) -> Any:
+    """`lax.map`, which skips the indices that are `_SPARE`."""
+    if len(indices) == 1:
+        return jax.lax.map(function, indices)
+    traced_once = jax.jit(function)
+    shapes = traced_once.eval_shape(indices[0])
+
+    def skip(_: Array) -> Any:
+        return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
+
+    return jax.lax.map(
+        lambda index: jax.lax.cond(index == np.uint32(_SPARE), skip, traced_once, index), indices
+    )
+
+
 @lru_cache(maxsize=32)
 def sharded(
     function: Callable[..., Any],
@@ -73,7 +90,7 @@ def sharded(
             return function(plan, shared, index)
 
         if batch == 1:
-            return jax.lax.map(one, indices)
+            return _in_turn(one, indices)
         return (
             jax.vmap(one)(indices)
             if len(indices) == batch
@@ -121,7 +138,7 @@ def map_indices(
     batches: int = 1,
     out: np.ndarray | None = None,
 ) -> Iterator[Any]:
-    """Yield NumPy results in order, a chunk of `batch * batches` indices a device at a time.
+    """Yield NumPy results in order, up to `batch * batches` indices a device at a time.
 
     `plan` is hashable and static. Every host of a distributed run gets every result. With `out`,
     the workers also copy their results into it.
@@ -131,25 +148,34 @@ def map_indices(
     if memory_budget(jax.local_devices()[0]) > _CPU_BATCH_BYTES:
         batches = 1  # One batch is work enough for a call to an accelerator.
     size = batch * batches * len(devices)
+    step = size
+    if batch == 1 and len(devices) == 1:  # Spare places cost nothing, so every thread gets a share.
+        step = int(np.clip(len(indices) // (2 * _workers()), 1, size))
 
     def placed(tree: Any, spec: PartitionSpec) -> Any:
         # A lone call moves its own arguments, and sooner.
-        is_lone_call = len(devices) == 1 and len(indices) <= size
+        is_lone_call = len(devices) == 1 and len(indices) <= step
         return tree if is_lone_call else in_float64(_on_devices)(tree, devices, spec)
 
     shared = placed(shared, PartitionSpec())
 
     @in_float64
     def run(start: int) -> Any:
-        chunk = np.asarray(indices[start : start + size], np.uint32)
-        results = compiled((shared, placed(np.resize(chunk, size), PartitionSpec("items"))))
+        chunk = np.asarray(indices[start : start + step], np.uint32)
+        filled = padded(chunk, size, _SPARE if batch == 1 else None)
+        results = compiled((shared, placed(filled, PartitionSpec("items"))))
         results = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chunk)], results)
         if out is not None:
             out[start : start + len(chunk)] = results
         return results
 
-    starts = range(0, len(indices), size)
+    starts = range(0, len(indices), step)
     yield from map(run, starts) if len(starts) == 1 else overlapped(run, starts)
+
+
+def _workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 16)
 
 
 def overlapped(
@@ -164,8 +190,7 @@ def overlapped(
     if not alone:
         yield from map(function, items)
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, 16)
+    workers = _workers()
     pool = ThreadPoolExecutor(workers)
     waiting = deque[Future[Result]]()
     try:

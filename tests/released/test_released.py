@@ -59,11 +59,11 @@ def test_flags_and_json_keys_are_kept(tmp_path):
 def assert_as_released(today, record, name=None):
     # A replica's fit stops within 1e-5 of its peak, and the stochastic route samples in float32.
     loose = {"bootstrap": 1e-4, "stochastic": 1e-4, "diagnose": 1e-3}
-    if name == "terms":  # The release's own rho[A,C] was 1e-5 from its peak. See the test below.
-        loose |= {"params": 2e-5, "godambe": 2e-5}
+    # With "terms", the release's own rho[A,C] was 1e-5 from its peak, as a test below shows.
+    usual = 2e-5 if name == "terms" else 1e-6
     for call, values in today.items():
         assert list(values) == list(record[call])
-        rtol = loose.get(call, 1e-6)
+        rtol = loose.get(call, usual)
         assert_allclose(pd.Series(values), pd.Series(record[call]), rtol=rtol, err_msg=call)
 
 

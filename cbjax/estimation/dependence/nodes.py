@@ -92,7 +92,7 @@ def node_weights(position: Array, counted: Array, groups: Array, count: int) -> 
         return _Recurrence(polynomials.following, after), moments
 
     lowest = _Recurrence(counted.astype(position.dtype), position)
-    _, moments = lax.scan(next_degree, lowest, None, length=count)
+    _, moments = lax.scan(next_degree, lowest, None, length=count, unroll=2)
     return _on_nodes(moments)
 
 

@@ -79,7 +79,7 @@ class GaussianCopula(EllipticalCopula):
 
     def log_cdf2(self, first: Array, second: Array, rho: Array) -> Array:
         """The bivariate normal log cdf."""
-        return orthant.log_cdf2(first, second, rho)
+        return orthant.log_cdf2_table(first, second, rho)
 
     def log_scales(self, log_point: Array, distance: Array, count: Array) -> tuple[Array, Array]:
         """Every scale and weight is 1."""

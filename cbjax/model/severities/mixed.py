@@ -24,7 +24,13 @@ def columns_by_family(families: Sequence[Family]) -> dict[Family, tuple[int, ...
 
 def of_columns(tree: Tree, columns: Sequence[int] | np.ndarray) -> Tree:
     """Some risks' part of a pytree whose leaves have the risks along their first axis."""
-    return jax.tree.map(lambda leaf: leaf[np.array(columns)], tree)
+
+    def part(leaf: Array) -> Array:
+        # Left whole, a table shares what is computed from it with the rest of the program.
+        is_whole = np.array_equal(columns, np.arange(len(leaf)))
+        return leaf if is_whole else leaf[np.array(columns)]
+
+    return jax.tree.map(part, tree)
 
 
 def in_column_order(parts: Sequence[Tree], columns: Iterable[Sequence[int]]) -> Tree:

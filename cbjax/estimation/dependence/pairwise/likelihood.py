@@ -108,7 +108,9 @@ def log_neither(
     """
     first_side = sides[:, None, None]
     second_side = sides[None, :, None]
-    signed_rho = first_side * second_side * rho[None, None]
+    signed_rho = rho[None, None]
+    if (sides < 0).any():
+        signed_rho = first_side * second_side * signed_rho
     return copula.log_cdf2(first_side * first[:, None], second_side * second[None], signed_rho)
 
 
