@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from pathlib import Path
 
 from run import hardware, ratio, seconds
@@ -30,13 +31,21 @@ def wait(job, source):
     return float(subprocess.check_output(line, env=environment))
 
 
+def best_waits(job, sources):
+    """The best of three turns each, or of as many as start within two minutes."""
+    deadline = time.monotonic() + 120
+    turns = []
+    while len(turns) < 3 and time.monotonic() < deadline:
+        turns.append([wait(job, source) for source in sources])
+    return [min(times) for times in zip(*turns, strict=True)]
+
+
 def main(commit, *jobs):
     print(f"| Job | Now | At `{commit}` | Ratio |\n|" + " --- |" * 4)
     with tempfile.TemporaryDirectory() as earlier:
         unpack(commit, earlier)
         for job in jobs or JOBS:
-            now = wait(job, BENCH.parent)
-            then = wait(job, earlier)
+            now, then = best_waits(job, [BENCH.parent, earlier])
             description, _ = JOBS[job]
             cells = [description, seconds(now), seconds(then), ratio(now, then)]
             print("| " + " | ".join(cells) + " |", flush=True)

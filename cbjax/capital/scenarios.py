@@ -65,10 +65,7 @@ def totals(
     count = len(indices)
     batch = batch_size(_BYTES_A_CELL * min(cells, BLOCK_CELLS))
     batch = min(batch, 1 << (count - 1).bit_length())
-    batches = 1
-    if cells <= BLOCK_CELLS:  # A quick job is one call, and a long one takes several at once.
-        needed = 1 << ((count - 1) // batch).bit_length()
-        batches = min(needed, _BATCHES_A_CALL)
+    batches = _BATCHES_A_CALL if cells <= BLOCK_CELLS else 1
     dtype = process.sampler.log_p.dtype
     shared = ScenarioInputs(process, jax.tree.map(lambda x: np.asarray(x, dtype), cover), key)
     return map_indices(scenario, horizon, shared, indices, batch, batches)

@@ -41,17 +41,19 @@ def vector_log(x: Array) -> Array:
     return exponent.astype(jnp.int32).astype(x.dtype) * LOG_2 + series
 
 
-def log_of_share(x: Array) -> Array:
-    """log(x) for x from 0 to 1, inside a primitive. Only a long array repays `vector_log`."""
+@elementwise(lambda _, x: [1 / x])
+def quick_log(x: Array) -> Array:
+    """log(x), by `vector_log` if the array is long enough to repay compiling that."""
     if x.size < _LEAST_VECTOR:
         return jnp.log(x)
-    return jnp.where(x > 0, vector_log(x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+    at_the_ends = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), vector_log(x), at_the_ends)
 
 
 def log_with_excess(x: Array, excess: Array) -> Array:
-    """`log_of_share`, given `excess` = x - 1 too, which near 1 the caller knows more exactly."""
+    """log(x), given `excess` = x - 1 too, which near 1 the caller knows more exactly."""
     rounding = excess - (x - 1)
-    return log_of_share(x) + jnp.where(x > 0.5, rounding, 0.0)
+    return quick_log(x) + jnp.where(x > 0.5, rounding, 0.0)
 
 
 @elementwise(lambda value, x: [-jnp.exp(x - value)])

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 
 from cbjax.numerics.derivatives import elementwise
-from cbjax.numerics.logspace import LOG_2, horner, log_of_share, log_with_excess
+from cbjax.numerics.logspace import LOG_2, horner, log_with_excess, quick_log
 from cbjax.numerics.pytree import Array
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -74,7 +74,7 @@ def log_cdf(x: Array) -> Array:
 def score(log_tail: Array) -> Array:
     """The z with log P(Z > z) = log_tail."""
     is_positive = log_tail < -LOG_2
-    log_smaller_tail = jnp.where(is_positive, log_tail, log_of_share(-jnp.expm1(log_tail)))
+    log_smaller_tail = jnp.where(is_positive, log_tail, quick_log(-jnp.expm1(log_tail)))
 
     # Hastings's rational approximation to |z| is within 5e-4.
     root = jnp.sqrt(-2 * log_smaller_tail)
@@ -84,7 +84,7 @@ def score(log_tail: Array) -> Array:
 
     # A third-order Taylor step of the inverse function makes it exact.
     scaled = _scaled_tail(guess)
-    reached = log_of_share(scaled) - guess * guess / 2
+    reached = quick_log(scaled) - guess * guess / 2
     hazard = math.exp(-LOG_ROOT_2PI) / scaled
     newton_step = (log_smaller_tail - reached) / hazard
     log_hazard_slope = hazard - guess

@@ -12,6 +12,11 @@ from jax import lax
 from cbjax.numerics.pytree import Array
 
 
+def _loops_are_cheap() -> bool:
+    # `lax.platform_dependent` would trace both forms, and the tree takes half a second.
+    return jax.default_backend() == "cpu"
+
+
 def _autoregression_in_order(start: Array, factors: Array, shocks: Array) -> Array:
     def step(value: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         factor, shock = inputs
@@ -32,9 +37,8 @@ def _autoregression_in_parallel(start: Array, factors: Array, shocks: Array) -> 
 
 def autoregression(start: Array, factors: Array, shocks: Array) -> Array:
     """x[t] = factors[t] x[t - 1] + shocks[t], elementwise, with time along the first axis."""
-    return lax.platform_dependent(
-        start, factors, shocks, cpu=_autoregression_in_order, default=_autoregression_in_parallel
-    )
+    form = _autoregression_in_order if _loops_are_cheap() else _autoregression_in_parallel
+    return form(start, factors, shocks)
 
 
 class TwoStates(NamedTuple):
@@ -113,6 +117,5 @@ def _innovations_in_parallel(system: TwoStates, start: Array) -> Innovation:
 
 def innovations(system: TwoStates, start: Array) -> Innovation:
     """Every row's `Innovation`, from the state's covariance `start` (2, 2) before the first."""
-    return lax.platform_dependent(
-        system, start, cpu=_innovations_in_order, default=_innovations_in_parallel
-    )
+    form = _innovations_in_order if _loops_are_cheap() else _innovations_in_parallel
+    return form(system, start)

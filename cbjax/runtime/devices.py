@@ -8,10 +8,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import is_dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -60,19 +61,24 @@ def batch_size(bytes_each: float, device: Any = None) -> int:
     return 1 << max(int(budget / bytes_each), 1).bit_length() - 1
 
 
-def _in_turn(function: Callable[[Array], Any], indices: Array) -> Any:
-    """`lax.map`, which skips the indices that are `_SPARE`."""
-    if len(indices) == 1:
-        return jax.lax.map(function, indices)
-    traced_once = jax.jit(function)
-    shapes = traced_once.eval_shape(indices[0])
+def _in_turn(function: Callable[[Array], Any], indices: Array, batch: int) -> Any:
+    """Map over the indices a batch at a time, and skip the batches that are spare."""
+    if len(indices) == batch:
+        return jax.vmap(function)(indices) if batch > 1 else jax.lax.map(function, indices)
+    of_batch = jax.jit(jax.vmap(function) if batch > 1 else function)
+    batches = indices.reshape(-1, batch) if batch > 1 else indices
+    shapes = of_batch.eval_shape(batches[0])
 
     def skip(_: Array) -> Any:
-        return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
+        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
 
-    return jax.lax.map(
-        lambda index: jax.lax.cond(index == np.uint32(_SPARE), skip, traced_once, index), indices
-    )
+    def next_batch(some: Array) -> Any:
+        return jax.lax.cond(some.ravel()[0] == np.uint32(_SPARE), skip, of_batch, some)
+
+    results = jax.lax.map(next_batch, batches)
+    if batch == 1:
+        return results
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
 
 
 @lru_cache(maxsize=32)
@@ -86,16 +92,7 @@ def sharded(
 
     @with_exact_products
     def on_one_device(shared: Any, indices: Array) -> Any:
-        def one(index: Array) -> Any:
-            return function(plan, shared, index)
-
-        if batch == 1:
-            return _in_turn(one, indices)
-        return (
-            jax.vmap(one)(indices)
-            if len(indices) == batch
-            else jax.lax.map(one, indices, batch_size=batch)
-        )
+        return _in_turn(partial(function, plan, shared), indices, batch)
 
     # Fits, which have a plan to follow, gain from the older code generator. Simulation loses.
     on_cpu = devices[0].platform == "cpu"
@@ -149,7 +146,7 @@ def map_indices(
         batches = 1  # One batch is work enough for a call to an accelerator.
     size = batch * batches * len(devices)
     step = size
-    if batch == 1 and len(devices) == 1:  # Spare places cost nothing, so every thread gets a share.
+    if batch == 1 and len(devices) == 1:  # These are slow, so every thread gets a share.
         step = int(np.clip(len(indices) // (2 * _workers()), 1, size))
 
     def placed(tree: Any, spec: PartitionSpec) -> Any:
@@ -162,7 +159,7 @@ def map_indices(
     @in_float64
     def run(start: int) -> Any:
         chunk = np.asarray(indices[start : start + step], np.uint32)
-        filled = padded(chunk, size, _SPARE if batch == 1 else None)
+        filled = padded(padded(chunk, -(-len(chunk) // batch) * batch), size, _SPARE)
         results = compiled((shared, placed(filled, PartitionSpec("items"))))
         results = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chunk)], results)
         if out is not None:

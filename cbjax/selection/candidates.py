@@ -157,6 +157,11 @@ class Candidates:
                 -_CLEARLY_WORSE if dropped else _CLEARLY_WORSE,
             )
 
+    def likely_margins(self) -> dict[str, Any]:
+        """The options of the margins that are sure to be tried, and may well be kept."""
+        changes = [*self._terms("occurrence", ("trend",)), *self._severities()]
+        return {name: value for change in changes for name, value in change.options.items()}
+
     def __iter__(self) -> Iterator[Change]:
         yield from self._terms("occurrence", ("weekday", "season"))
         yield from self._persistence()

@@ -1,6 +1,8 @@
 """`select`: choose a model a step at a time, by how it would have forecast the rows given."""
 
 import contextlib
+from collections.abc import Iterator
+from concurrent.futures import wait
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
@@ -20,7 +22,7 @@ from cbjax.hints import Claims, Key
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.copulas.event import PREFIX
 from cbjax.numerics.random import as_key
-from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.compiling import in_background, in_float64, is_small
 from cbjax.runtime.progress import progress_bar
 from cbjax.selection.candidates import Candidates, Change
 
@@ -126,6 +128,18 @@ def _with_implied(options: Options) -> Options:
     return implied | options
 
 
+@contextlib.contextmanager
+def _rehearsing(table: pd.DataFrame, options: Options) -> Iterator[None]:
+    """Fit these options on a thread meanwhile, so that their code is compiled when it is wanted.
+
+    That pays only with a few risks, whose fit takes far less time than compiling it.
+    """
+    is_quick = table.shape[1] <= 3 and is_small(table.to_numpy()) and "optimizer" not in options
+    started = [in_background(_fitted, table, options)] if is_quick else []
+    yield
+    wait(started)  # Its findings and errors come again in any trial that they concern.
+
+
 class _Search(NamedTuple):
     table: pd.DataFrame  # One row for each candidate
     trials: dict[str, Trial]
@@ -140,7 +154,10 @@ def _search(
     start_label = "the paper's model" if options.keys() == {"key"} else "the model as given"
     trials = {start_label: first}
     rows = {start_label: first.row(first, True, "The starting point.")}
-    with progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar:
+    with (
+        _rehearsing(table, options | candidates.likely_margins()),
+        progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar,
+    ):
         for change in candidates:
             bar.set_postfix_str(change.label)
             try:

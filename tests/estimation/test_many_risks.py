@@ -7,6 +7,7 @@ from studies import held_out_gain
 from support import trio_claims, trio_fit
 
 import cbjax as cb
+from cbjax.estimation.dependence.pairwise import estimator
 from cbjax.estimation.dependence.pairwise.estimator import Pairwise
 
 UPPER = np.triu_indices(100, 1)
@@ -105,6 +106,13 @@ def test_stochastic_student_t_agrees_with_quadrature():
     claims = trio_claims(df=5.0)[["A", "B"]]
     sampled = cb.fit(claims, "student_t", integration="stochastic")
     assert_allclose(sampled.params, cb.fit(claims, "student_t").params, rtol=0.01)
+
+
+def test_replicas_need_no_more_nodes_than_they_take(monkeypatch):
+    fit = cb.fit(portfolio(12, shape="toeplitz")[0])
+    replicas = fit.bootstrap(3).replicas
+    monkeypatch.setattr(estimator, "_REPLICA_NODES", (128,))
+    assert 0 < np.abs(replicas - fit.bootstrap(3).replicas).max().max() < 1e-5
 
 
 def test_the_full_likelihood_climbs_df_from_a_poor_start(monkeypatch):

@@ -8,6 +8,7 @@ from support import central_differences, quick
 from cbjax.numerics import gamma, logspace, normal, orthant, student_t
 
 FUNCTIONS = {
+    "log": (logspace.quick_log, [1e-30, 0.7, 1.0, 3e8]),
     "log1mexp": (logspace.log1mexp, [-20.0, -0.7, -0.01]),
     "normal cdf": (normal.log_cdf, [-40.0, -2.0, 0.0, 5.0]),
     "inverse Mills ratio": (normal.inverse_mills, [-12.0, -2.0, 0.0, 3.0]),

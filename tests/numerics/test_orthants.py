@@ -33,6 +33,28 @@ def test_bivariate_has_relative_accuracy(h, k, rho):
     assert abs(orthant.log_cdf2(h, k, rho) - expected) < 1e-9
 
 
+@pytest.mark.parametrize(
+    ("least", "rho"),
+    [
+        (-3.9, (0.0, 0.92)),
+        (-0.3, (-0.92, 0.0)),
+        (-3.9, (-0.92, 0.0)),
+        (-9, (0.0, 0.9)),
+        (-1, (0, 0.999)),
+    ],
+)
+def test_a_table_of_bivariates_is_as_accurate_whichever_rule_it_takes(least, rho):
+    h = np.linspace(least, 6, 16)[:, None, None]
+    k = h.reshape(1, -1, 1)
+    rho = np.linspace(*rho, 9)[None, None]
+
+    def with_slopes(function):
+        return quick(lambda *point: jax.jvp(function, point, (1 + 0 * h, 2 + 0 * k, 1 + 0 * rho)))
+
+    found = with_slopes(orthant.log_cdf2_table)(h, k, rho)
+    assert_allclose(found, with_slopes(orthant.log_cdf2)(h, k, rho), rtol=1e-8, atol=1e-9)
+
+
 @given(st.tuples(bounds, bounds, bounds), st.tuples(*[st.floats(-0.995, 0.995)] * 3))
 def test_trivariate_has_relative_accuracy(upper, loadings):
     expected = log_one_factor(upper, loadings)

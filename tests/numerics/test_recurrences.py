@@ -11,14 +11,10 @@ from cbjax.numerics import recurrences
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.fixture(params=["cpu", "default"])
+@pytest.fixture(params=["cpu", "gpu"])
 def compile_branch(request, monkeypatch):
-    """Compiles a function with one platform's branches, whatever the platform is."""
-
-    def take(*arguments, **branches):
-        return branches[request.param](*arguments)
-
-    monkeypatch.setattr(jax.lax, "platform_dependent", take)
+    """Compiles a function in one platform's form, whatever the platform is."""
+    monkeypatch.setattr(jax, "default_backend", lambda: request.param)
     return lambda function: quick(lambda *arguments: function(*arguments))
 
 

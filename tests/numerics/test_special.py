@@ -13,6 +13,13 @@ pytestmark = pytest.mark.usefixtures("x64")
 BOTH_TAILS = special.log_ndtr(np.linspace(-9, 9, 73))
 
 
+def test_the_logarithm_of_a_long_array_matches_numpy_to_the_last_digits():
+    x = np.append(np.exp(np.linspace(-700, 700, 5001)), 1 + np.linspace(-1e-9, 1e-9, 99))
+    assert_allclose(logspace.quick_log(x), np.log(x), rtol=1e-15)
+    ends = logspace.quick_log(np.resize([0, np.inf, -1, np.nan], 5000))
+    assert_array_equal(ends[:4], [-np.inf, np.inf, np.nan, np.nan])
+
+
 def test_one_minus_an_exponential_keeps_its_digits_at_both_ends():
     x = -np.logspace(-30, 2.5, 300)
     with mp.workdps(200):
@@ -31,6 +38,7 @@ def test_normal_functions_against_mpmath(dtype, rtol, reach):
     assert_allclose(normal.cdf(x), np.array(below, float), rtol=rtol)
     assert_allclose(normal.log_cdf(x), logs, rtol=rtol)
     assert_allclose(normal.inverse_mills(x), ratios, rtol=rtol)
+    assert_allclose(normal.log_cdf(np.tile(x, 20))[: len(x)], logs, rtol=rtol)  # A long array
     assert normal.log_cdf(x).dtype == dtype
 
 
@@ -41,8 +49,9 @@ def test_normal_functions_at_the_infinities():
     assert_array_equal(normal.score(np.array([0, -np.inf])), ends)
 
 
-def test_normal_tail_and_its_inverse():
-    z = np.linspace(-37, 200, 3000)
+@pytest.mark.parametrize("count", [3000, 5000])
+def test_normal_tail_and_its_inverse(count):
+    z = np.linspace(-37, 200, count)
     assert_allclose(normal.log_cdf(-z), special.log_ndtr(-z), rtol=1e-12)
     assert_allclose(normal.score(special.log_ndtr(-z)), z, atol=1e-12)
 

@@ -5,13 +5,14 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import gpu
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from support import dated, persistent_claims
 
 import cbjax as cb
-from cbjax.runtime.devices import batch_size
+from cbjax.runtime.devices import batch_size, map_indices
 
 JOB = """
 import sys, jax, numpy as np
@@ -71,11 +72,30 @@ def test_several_devices_or_hosts_give_the_same_replicas_and_scenarios(tmp_path,
         assert_allclose(np.load(tmp_path / f"{host}.npy"), figures(), rtol=1e-9)
 
 
+def squared(plan, shared, index):
+    return shared * index**2
+
+
+@pytest.mark.parametrize(("batch", "batches"), [(1, 1), (1, 8), (4, 1), (4, 4)])
+@pytest.mark.parametrize("count", [1, 5, 37])
+def test_spare_places_in_a_call_leave_no_trace(batch, batches, count):
+    indices = range(3, 3 + count)
+    found = np.concatenate(list(map_indices(squared, None, np.ones(1), indices, batch, batches)))
+    assert list(found[:, 0]) == [index**2 for index in indices]
+
+
+def test_the_gpu_check_notices_a_difference():
+    reference = np.random.default_rng(0).normal(size=(100, 2)) * [1e-3, 1e3]
+    assert gpu.difference(reference * (1 + 1e-9), reference) < gpu.TOLERANCE
+    for wrong in (reference + np.array([1e-5, 0]), reference[:-1], reference * np.nan):
+        assert gpu.difference(wrong, reference) > gpu.TOLERANCE
+
+
 def test_chunks_follow_the_devices_memory():
-    def gpu(gigabytes):
+    def device(gigabytes):
         return SimpleNamespace(
             platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30}
         )
 
-    assert [batch_size(2**20, gpu(size)) for size in (4, 16)] == [1024, 4096]
-    assert batch_size(2**40, gpu(4)) == 1
+    assert [batch_size(2**20, device(size)) for size in (4, 16)] == [1024, 4096]
+    assert batch_size(2**40, device(4)) == 1

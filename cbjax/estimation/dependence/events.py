@@ -171,7 +171,8 @@ class _QuietRowRefitter:
         return _search_for_event(cells, unfitted, fit_within)
 
     def for_replicas(self, problem: Problem, copula: Any, pilot: Callable[[], Cells]) -> ReplicaFit:
-        pairs, _, guide = self.pairs.for_replicas(problem, copula.inner, pilot)
+        within = problem.with_cells(within_events(problem.cells, copula.event))
+        pairs, _, guide = self.pairs.for_replicas(within, copula.inner, pilot)
         # The search calls LAPACK, so its replicas go one at a time.
         return ReplicaFit(_QuietRowRefitter(pairs), 1e4, guide)
 

@@ -1,5 +1,7 @@
 """The chance of a claim: a binomial regression with the complementary log-log link."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ from jax import lax
 
 from cbjax.estimation.margins.priors import CoefficientPrior
 from cbjax.estimation.margins.regression import Regression, centred_terms
-from cbjax.model.base import LEAST_LOG
+from cbjax.model.base import LEAST_LOG, ClaimsModel
 from cbjax.model.effects import Conditions
 from cbjax.numerics.derivatives import slope_and_curvature
 from cbjax.numerics.elimination import solve_positive
@@ -104,7 +106,7 @@ def _fit_one_risk(
 
 
 @program()
-def fit_occurrence(
+def _fit_occurrence(
     claims: Array, conditions: Conditions, log_thinning: Array | None, prior: CoefficientPrior
 ) -> Regression:
     """Every risk's coefficients, from claims (d, rows)."""
@@ -115,6 +117,20 @@ def fit_occurrence(
     if offsets is None:
         offsets = jnp.zeros((len(claims), 1), claims.dtype)
     return lax.map(lambda own: _fit_one_risk(design, *own), (claims, offsets, prior, log_thinning))
+
+
+_log_thinning = program(brief=True)(ClaimsModel.log_thinning)
+
+
+def occurrence_fit(
+    model: ClaimsModel, claims: Array, conditions: Conditions
+) -> Callable[[CoefficientPrior], Regression]:
+    """The regression under any prior. The model's severities say how many claims floors hide."""
+    log_thinning = None
+    if conditions.base_floor is not None:
+        log_thinning = _log_thinning(model, conditions)
+    rate_conditions = conditions._replace(size=None, steps=None)
+    return partial(_fit_occurrence, claims, rate_conditions, log_thinning)
 
 
 def counted_frequency(claims: Array, duration: Array | None) -> tuple[Array, Array]:

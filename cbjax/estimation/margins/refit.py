@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 
-from cbjax.estimation.margins.frequency import counted_frequency, fit_occurrence
+from cbjax.estimation.margins.frequency import counted_frequency, occurrence_fit
 from cbjax.estimation.margins.priors import MarginPriors
 from cbjax.estimation.margins.severity import families_of, fit_severities, fit_size
 from cbjax.model.base import ClaimsModel
@@ -12,7 +12,6 @@ from cbjax.model.effects import Conditions
 from cbjax.model.parameters import with_effects
 from cbjax.model.severities import Sample
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program
 
 Model = TypeVar("Model", bound=ClaimsModel)
 
@@ -25,7 +24,6 @@ def threshold_factors(fitted: ClaimsModel, moved: ClaimsModel, conditions: Condi
     return jnp.exp(change @ conditions.size.mean(1))
 
 
-@program()
 def refit_margins(
     model: Model,
     priors: MarginPriors,
@@ -33,7 +31,10 @@ def refit_margins(
     conditions: Conditions,
     duration: Array | None,
 ) -> tuple[Model, Array]:
-    """The margins of `model` for other claims (d, rows), and whether they all converged."""
+    """The margins of `model` for other claims (d, rows), and whether they all converged.
+
+    Outside a trace, it runs the programs that the fit itself compiled.
+    """
     families = families_of(model)
     sample = Sample(claims, conditions.censored(claims), conditions.floor)
     refitted = model
@@ -59,8 +60,8 @@ def refit_margins(
         # A compiler may divide by multiplying, which would leave n / n short of 1.
         frequency = jnp.where(counts == time, 1.0, counts / time)
         return refitted.replace(**{model.frequency_name: frequency}), converged
-    log_thinning = refitted.log_thinning(conditions)
-    occurrence = fit_occurrence(claims, conditions, log_thinning, priors.occurrence)
+    assert priors.occurrence is not None
+    occurrence = occurrence_fit(refitted, claims, conditions)(priors.occurrence)
     effects = refitted.effects.replace(
         intercept=occurrence.intercept,
         occurrence=refitted.effects.occurrence.replace(values=occurrence.values),

@@ -17,7 +17,7 @@ from cbjax.model.severities.spliced import TailPrior
 from cbjax.numerics.elimination import eliminate, solve_positive
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program
+from cbjax.runtime.compiling import is_small, program
 
 Families = tuple[type[Severity], ...]
 _MOST_BATCHED_SEARCHES = 4
@@ -85,11 +85,18 @@ def fit_size(
     return in_column_order(parts, grouped.values())
 
 
-@program(static=1)
 def fit_severities(
     families: Families, sample: Sample, tail: TailPrior | None
 ) -> tuple[Severity, Array]:
     """Every risk's severity by maximum likelihood, and which of them converged."""
+    brief = sample.is_plain and set(families) == {LogNormal} and is_small(sample.claims)
+    return _fit_severities(families, sample, tail, brief=brief)
+
+
+@program(static=1)
+def _fit_severities(
+    families: Families, sample: Sample, tail: TailPrior | None
+) -> tuple[Severity, Array]:
     grouped = columns_by_family(families)
     laws = []
     converged = []

@@ -12,7 +12,7 @@ from cbjax.data.formulas import Design
 from cbjax.data.observations import Observations
 from cbjax.errors import DataError, Finding, listing
 from cbjax.estimation.margins import tails
-from cbjax.estimation.margins.frequency import counted_frequency, fit_occurrence
+from cbjax.estimation.margins.frequency import counted_frequency, occurrence_fit
 from cbjax.estimation.margins.priors import CoefficientPrior, MarginPriors
 from cbjax.estimation.margins.regression import Regression, stabilised
 from cbjax.estimation.margins.severity import Families, bic, fit_severities, fit_size
@@ -24,12 +24,9 @@ from cbjax.model.parameters import with_effects
 from cbjax.model.severities import LogNormal, Sample, Severity, Spliced
 from cbjax.model.severities.base import FAMILIES
 from cbjax.model.severities.spliced import TailPrior
-from cbjax.runtime.compiling import is_small, program
 
 AUTOMATIC = ("lognormal", "gamma", "weibull", "gpd", "loglogistic", "burr")
 _MOST_LOG_SCALE = 300
-
-_log_thinning = program(brief=True)(ClaimsModel.log_thinning)
 
 
 class FarOriginError(DataError):
@@ -131,8 +128,7 @@ class _Stage:
         if spliced.any():
             thresholds = self.specification.tail_from
             tail, counts = tails.tail_prior(sample, spliced, thresholds, list(self.names))
-        brief = sample.is_plain and set(families) == {LogNormal} and is_small(sample.claims)
-        severity, converged = jax.device_get(fit_severities(families, sample, tail, brief=brief))
+        severity, converged = jax.device_get(fit_severities(families, sample, tail))
         if tail is not None and tail.shape_precision.any():
             source = "a usual shape"
             if spliced.sum() > 1:
@@ -154,11 +150,7 @@ class _Stage:
         """The model with its regression of the claim rate, given its severities and size terms."""
         blank = self._coefficients(self.encoder.designs.occurrence)
         effects = Effects(np.zeros(len(self.names)), blank, size)
-        log_thinning = None
-        if self.conditions.base_floor is not None:
-            log_thinning = _log_thinning(model.replace(effects=effects), self.conditions)
-        rate_conditions = self.conditions._replace(size=None, steps=None)
-        fit = partial(fit_occurrence, self.claims, rate_conditions, log_thinning)
+        fit = occurrence_fit(model.replace(effects=effects), self.claims, self.conditions)
         regression, coefficients, prior = self.regress("occurrence", fit)
         return with_effects(model, Effects(regression.intercept, coefficients, size), np), prior
 

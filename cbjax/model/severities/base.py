@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
+from cbjax.numerics.logspace import quick_log
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array, Numbers, Pytree
 from cbjax.numerics.ranges import Range, checked
@@ -21,7 +22,7 @@ Result = TypeVar("Result")
 def log_moments(claims: Array) -> tuple[Array, Array]:
     """Mean and standard deviation (divisor n) of the logs of the positive claims."""
     active = claims > 0
-    logs = jnp.log(jnp.where(active, claims, 1.0))
+    logs = quick_log(jnp.where(active, claims, 1.0))
     count = active.sum(dtype=claims.dtype)
     centre = logs.sum() / count
     return centre, jnp.sqrt(jnp.where(active, (logs - centre) ** 2, 0.0).sum() / count)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from cbjax.model.severities.base import Sample, Severity, log_moments
 from cbjax.numerics import gamma, normal
-from cbjax.numerics.logspace import expm1_ratio, log1p_ratio, log_expm1
+from cbjax.numerics.logspace import expm1_ratio, log1p_ratio, log_expm1, quick_log
 from cbjax.numerics.pytree import Array, Numbers, as_floats
 from cbjax.numerics.ranges import Above, Range
 
@@ -16,7 +16,7 @@ _LOGISTIC_SPREAD = math.pi / math.sqrt(3)  # The standard deviation of the logis
 
 
 def _log(x: Numbers) -> Array:
-    return jnp.log(as_floats(x))
+    return quick_log(as_floats(x))
 
 
 class LogNormal(Severity):

@@ -131,7 +131,7 @@ def _equations(
     dim = len(cells.active)
     distinct = np.flatnonzero(cells.distinct)
     most_bounded = max(dim - 1, int(cells.bounded.sum(0)[distinct].max()))
-    brief = dim <= 3 and most_bounded < 3 and len(distinct) < _MOST_BRIEF_ROWS
+    brief = dim <= 3 and len(distinct) < _MOST_BRIEF_ROWS
     size = _chunk_rows(dim, sampled=bool(points))
     # This compiles while the quiet rows' program is traced.
     like_a_chunk = (cells.take(np.resize(distinct, size)), np.ones(size))

@@ -52,6 +52,7 @@ _REPAIRED = Finding(
 )
 _MOST_NODE_ROWS = 8192
 _EXACT_NODES = (16, 32, 64, 128)
+_REPLICA_NODES = (10, 12, 16, 24, 32, 48, 64, 128)  # Many replicas repay a closer count.
 _BOUND_NODES = (4, 6, 8, 12, 16, 24)
 # A few risks take these many nodes at least, which costs little, so that their fits share code.
 _FEW_RISKS = 4
@@ -92,7 +93,9 @@ def _enough(widths: np.ndarray, variances: np.ndarray, sizes: tuple[int, ...]) -
     return next((size for size in sizes if size >= needed), sizes[-1])
 
 
-def _node_counts(problem: Problem, corr: Array) -> NodeCounts:
+def _node_counts(
+    problem: Problem, corr: Array, exact_sizes: tuple[int, ...] = _EXACT_NODES
+) -> NodeCounts:
     """As many as the scores' spread and the strongest correlations call for."""
     cells = problem.cells
     variances = 2 * (1 - np.abs(corr - np.eye(len(corr))).max(1))
@@ -103,7 +106,7 @@ def _node_counts(problem: Problem, corr: Array) -> NodeCounts:
 
     below = 1 if cells.zeros_share_bounds else max(for_bounds(cells.below), _BOUND_NODES[0])
     above = 0 if cells.above is None else for_bounds(cells.above)
-    return NodeCounts(_enough(problem.widths(cells.active), variances, _EXACT_NODES), below, above)
+    return NodeCounts(_enough(problem.widths(cells.active), variances, exact_sizes), below, above)
 
 
 @cache
@@ -308,6 +311,9 @@ class Pairwise:
 
     def for_replicas(self, problem: Problem, copula: Any, pilot: Callable[[], Cells]) -> ReplicaFit:
         nodes = self.nodes
+        if problem.dim > _FEW_RISKS and copula.quadratic:
+            needed = _node_counts(problem, copula.corr, _REPLICA_NODES).exact
+            nodes = nodes._replace(exact=min(needed, nodes.exact))
         if nodes.above == 1:  # The data's few censored claims may happen to share their limits.
             cells = pilot()
             censored = zip(cells.log_tail, cells.claimed & ~cells.active, strict=True)

@@ -85,7 +85,8 @@ def program_of(job, fit, horizon):
     def intercept(function, plan, batch, _):
         def call(arguments):
             jitted = sharded(function, plan, batch, (h100(),)).jitted
-            raise Intercepted(batch, lower(jitted, arguments))
+            with patch.object(jax, "default_backend", return_value="gpu"):
+                raise Intercepted(batch, lower(jitted, arguments))
 
         return call
 
