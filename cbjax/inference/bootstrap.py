@@ -72,7 +72,7 @@ def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
     # A hopeless replica gets harmless numbers, so that it does not hold up its batch.
     cells = cells._replace(
         log_tail=jnp.where(enough, cells.log_tail, -1.0),
-        zero_tail=jnp.where(enough, cells.zero_tail, -1.0),
+        zero_tail=jnp.where(enough, cells.zero_bounds, -1.0),
         duration=shared.duration,
     )
     dependence = refitter.refit(cells, shared.model.copula, shared.guide)
