@@ -11,7 +11,7 @@ from cbjax.model.base import ClaimsModel
 from cbjax.model.effects import Conditions
 from cbjax.model.parameters import with_effects
 from cbjax.model.severities import Sample
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, namespace
 
 Model = TypeVar("Model", bound=ClaimsModel)
 
@@ -38,14 +38,15 @@ def refit_margins(
     families = families_of(model)
     sample = Sample(claims, conditions.censored(claims), conditions.floor)
     refitted = model
-    converged = jnp.array(True)
+    xp = namespace(claims)  # On the host, even a small operation of JAX's would be compiled.
+    converged: Array = xp.array(True)
     tail = priors.tail
     if conditions.size is not None:
         assert model.effects is not None
         size = fit_size(families, sample, conditions.size, priors.size)
         effects = model.effects.replace(size=model.effects.size.replace(values=size.values))
         refitted = model.replace(effects=effects)
-        converged &= size.converged.all()
+        converged &= xp.asarray(size.converged).all()
         sample = sample.deflated(refitted.log_scale(conditions))
         if tail is not None:
             factors = threshold_factors(model, refitted, conditions)
@@ -53,12 +54,12 @@ def refit_margins(
 
     severity, settled = fit_severities(families, sample, tail)
     refitted = refitted.replace(severity=severity)
-    converged &= settled.all()
+    converged &= xp.asarray(settled).all()
 
     if refitted.effects is None:
         counts, time = counted_frequency(claims, duration)
         # A compiler may divide by multiplying, which would leave n / n short of 1.
-        frequency = jnp.where(counts == time, 1.0, counts / time)
+        frequency = xp.where(counts == time, 1.0, counts / time)
         return refitted.replace(**{model.frequency_name: frequency}), converged
     assert priors.occurrence is not None
     occurrence = occurrence_fit(refitted, claims, conditions)(priors.occurrence)
@@ -66,4 +67,4 @@ def refit_margins(
         intercept=occurrence.intercept,
         occurrence=refitted.effects.occurrence.replace(values=occurrence.values),
     )
-    return with_effects(refitted, effects), converged & occurrence.converged.all()
+    return with_effects(refitted, effects, xp), converged & xp.asarray(occurrence.converged).all()

@@ -61,7 +61,7 @@ _DRAFT_NODES = 6
 # The longest last Newton step, of which the error is about the square
 _TOLERANCE = 1e-4
 _REPLICA_TOLERANCE = 3e-3
-_FOLD_TOLERANCE = 1e-2  # Folds only choose among a few amounts of shrinkage.
+_ROUGH_TOLERANCE = 1e-2  # For a draft, and for folds, which only choose an amount of shrinkage
 # With fewer co-events than this, the sandwich may not undercut the model's own variance.
 _FEW_CO_EVENTS = 5
 
@@ -200,10 +200,12 @@ class Pairwise:
         start = to_numpy(start)
         return self._fitted(cells, self._tables(cells, start), start, _TOLERANCE)
 
-    def _gaussian_on(self, problem: Problem, nodes: NodeCounts, start: Any) -> "_Gaussian":
+    def _gaussian_on(
+        self, problem: Problem, nodes: NodeCounts, start: Any, tolerance: float
+    ) -> "_Gaussian":
         settled = Pairwise(self.optimizer, nodes=nodes)
         tables = settled._tables(problem.cells, start)
-        return _Gaussian(settled, settled._fitted(problem.cells, tables, start, _TOLERANCE), tables)
+        return _Gaussian(settled, settled._fitted(problem.cells, tables, start, tolerance), tables)
 
     def gaussian(self, problem: Problem) -> tuple["_Gaussian", "_Gaussian"]:
         """The raw Gaussian estimates, which every family starts from, and a draft of them.
@@ -216,11 +218,12 @@ class Pairwise:
         fewer = nodes.below
         if problem.dim > _FEW_RISKS and nodes.below > _DRAFT_NODES:
             fewer = max(nodes.below // 2, _DRAFT_NODES)
-        draft = self._gaussian_on(problem, nodes._replace(below=fewer), start)
+        tolerance = _TOLERANCE if fewer == nodes.below else _ROUGH_TOLERANCE
+        draft = self._gaussian_on(problem, nodes._replace(below=fewer), start, tolerance)
         needed = NodeCounts(*map(max, nodes, _node_counts(problem, draft.raw.copula.corr)))
         if needed == draft.estimator.nodes:
             return draft, draft
-        final = self._gaussian_on(problem, needed, draft.raw.copula)
+        final = self._gaussian_on(problem, needed, draft.raw.copula, _TOLERANCE)
         is_close = needed.exact == nodes.exact and needed.below <= 2 * fewer
         return final, draft if is_close else final
 
@@ -255,7 +258,7 @@ class Pairwise:
             # The other rows' weights are the whole table's less the fold's own.
             own = self._tables(fold, gaussian.copula, tables.spans).weights
             rest = tables._replace(weights=jax.tree.map(np.subtract, tables.weights, own))
-            trained.append(RawPairs.of(self._fitted(fold, rest, gaussian.copula, _FOLD_TOLERANCE)))
+            trained.append(RawPairs.of(self._fitted(fold, rest, gaussian.copula, _ROUGH_TOLERANCE)))
         return cross_validate(whole, trained, amount)
 
     def _shrunk(self, problem: Problem) -> _Shrunk:
