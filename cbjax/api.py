@@ -10,6 +10,7 @@ from cbjax.errors import CbjaxWarning, DataError
 from cbjax.fits.fit import Fit
 from cbjax.fits.fitting import fit, load
 from cbjax.inference.intervals import Bootstrap, Godambe
+from cbjax.io.ledger import Ledger, read_ledger
 from cbjax.io.reading import aggregate_claims, read_claims
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.copulas import (
@@ -63,6 +64,7 @@ __all__ = [
     "GumbelCopula",
     "IndependenceCopula",
     "Layer",
+    "Ledger",
     "LogLogistic",
     "LogNormal",
     "Range",
@@ -81,6 +83,7 @@ __all__ = [
     "levy",
     "load",
     "read_claims",
+    "read_ledger",
     "report",
     "select",
     "stream",

@@ -12,7 +12,14 @@ READING: dict[str, dict[str, Any]] = {
     "date": {"metavar": "COLUMN", "help": "the column of dates, or YEAR,MONTH,DAY"},
     "columns": {"metavar": "A,B", "help": "the risks to keep"},
     "risk": {"metavar": "COLUMN", "help": "the column of risks, in a file with a row a claim"},
-    "amount": {"metavar": "COLUMN", "help": "the column of amounts, in such a file"},
+    "amount": {"metavar": "COLUMN", "help": "the column of amounts, in such a file; A,B adds two"},
+    "claim": {"metavar": "COLUMN", "help": "the claim numbers: a claim's rows are netted"},
+    "valued": {"metavar": "COLUMN", "help": "the valuation dates: a claim's latest row counts"},
+    "where": {
+        "metavar": "COLUMN=VALUE",
+        "action": "append",
+        "help": "read only these rows; repeat it for more values or columns",
+    },
     "freq": {"help": "sum by D, W, M, Q or Y, or as in Y-JUN; by default, as the dates run"},
     "start": {"metavar": "DATE", "help": "the first day covered"},
     "end": {"metavar": "DATE", "help": "the last day covered"},
@@ -98,24 +105,45 @@ def layer(text: str) -> dict[str, Any]:
     return settings
 
 
+def condition(text: str) -> tuple[str, str]:
+    """COLUMN=VALUE."""
+    column, value = text.split("=", 1)
+    return column, value
+
+
 def shrinkage(text: str) -> str | float:
     return text if text == "auto" else float(text)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="claims: CSV, TSV, Excel, Parquet, .rda or .rds")
+    parser.add_argument(
+        "file",
+        nargs="+",
+        help="claims: CSV, TSV, Excel, Parquet, .rda or .rds; several are read as one",
+    )
     group = parser.add_argument_group(
         "reading the file (what is left out is decided from the file)"
     )
+    types = {"columns": names, "where": condition}
     for name, settings in READING.items():
-        extra: dict[str, Any] = {"type": names} if name == "columns" else {}
+        extra: dict[str, Any] = {"type": types[name]} if name in types else {}
         group.add_argument("--" + name.replace("_", "-"), **settings, **extra)
+    group.add_argument(
+        "--sheets", dest="sheet", type=names, metavar="A,B", help="several sheets, read as one"
+    )
     group.add_argument(
         "--no-date",
         dest="date",
         action="store_const",
         const=False,
         help="rows are records, such as policy-years",
+    )
+    group.add_argument(
+        "--no-risk",
+        dest="risk",
+        action="store_const",
+        const=False,
+        help="no column names the risks",
     )
 
 

@@ -47,7 +47,7 @@ def _options(loaded: cb.Fit, arguments: Namespace, *amounts: str) -> dict[str, A
 
 def simulate(arguments: Namespace) -> None:
     """`cbjax simulate`."""
-    check_outputs(arguments.fit, (arguments.out, None))
+    check_outputs([arguments.fit], (arguments.out, None))
     check_simulation_path(arguments.out)
     loaded = _load(arguments.fit)
     rows = _rows(loaded, arguments.rows, arguments.periods)

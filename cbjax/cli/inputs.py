@@ -16,8 +16,8 @@ from cbjax.errors import DataError, warn
 from cbjax.io.dates import parse_dates
 from cbjax.io.formats.sources import read_table
 from cbjax.io.numbers import with_numbers
-from cbjax.io.reading import read_file
 from cbjax.io.roles import date_columns
+from cbjax.io.steps import read_files
 
 
 class Job(NamedTuple):
@@ -121,9 +121,19 @@ def _is_shared(column: pd.Series) -> bool:
     return bool((column.groupby(level="risk").nunique() > 1).any())
 
 
+def _by_column(conditions: list[tuple[str, str]]) -> dict[str, list[str]]:
+    """The values of repeated --where flags."""
+    values: dict[str, list[str]] = {}
+    for column, value in conditions:
+        values.setdefault(column, []).append(value)
+    return values
+
+
 def read_job(arguments: Namespace) -> Job:
     """Read the file, with the columns that the formulas and the other flags name."""
     reading = {name: value for name in READING if (value := getattr(arguments, name)) is not None}
+    if "where" in reading:
+        reading["where"] = _by_column(reading["where"])
     options = {
         name: value for name in MODEL if (value := getattr(arguments, name, None)) is not None
     }
@@ -133,10 +143,10 @@ def read_job(arguments: Namespace) -> Job:
     named = {option: options[option] for option in AMOUNTS if columns_named(options.get(option))}
     cluster = getattr(arguments, "cluster", None)
     needed = {name for value in [cluster, *named.values()] for name in columns_named(value)}
-    claims, beside = read_file(arguments.file, in_formulas | needed, **reading)
+    _, claims, beside = read_files(arguments.file, in_formulas | needed, **reading)
     if absent := sorted(needed - set(beside.columns)):
         raise DataError(
-            f"{arguments.file} has no column {absent[0]!r}. Write its name as the file does."
+            f"{arguments.file[0]} has no column {absent[0]!r}. Write its name as the file does."
         )
 
     steps = None

@@ -55,10 +55,11 @@ def show(summary: Summary) -> None:
     print(summary.for_command_line())
 
 
-def check_outputs(source: str, *outputs: tuple[str | None, Output | None]) -> None:
+def check_outputs(sources: Sequence[str], *outputs: tuple[str | None, Output | None]) -> None:
     """Fail before the work and not after it, and never write over the input."""
     paths = [check_writable(path) for path, _ in outputs if path]
-    if len({Path(source).expanduser().resolve(), *paths}) <= len(paths):
+    inputs = {Path(source).expanduser().resolve() for source in sources}
+    if len({*inputs, *paths}) < len(inputs) + len(paths):
         raise DataError(
             "An output has the same path as the input, or as another output. Rename it."
         )

@@ -15,8 +15,8 @@ from cbjax.hints import Claims
 LEAST_CLAIMS = 3
 MOST_CELLS = 200_000_000
 _LEDGER_ADVICE = (
-    "If this is a ledger with a row a claim, sum it into periods first with "
-    "cb.aggregate_claims(frame, date=..., risk=..., amount=...) or cb.read_claims(path). "
+    "If each row is a claim, make a cb.Ledger(frame, date=..., risk=..., amount=...) and take its "
+    "totals(), or use cb.aggregate_claims or cb.read_claims. "
     "Otherwise drop the column, or make it the index."
 )
 
@@ -37,6 +37,8 @@ def _as_frame(claims: Any) -> pd.DataFrame:
         )
     if isinstance(claims, pd.DataFrame):
         return claims
+    if hasattr(claims, "totals") and hasattr(claims, "claims"):
+        raise DataError("This takes a table of periods by risks. Give it ledger.totals().")
     try:
         if isinstance(claims, pd.Series | dict | np.ma.MaskedArray):
             return pd.DataFrame(claims)

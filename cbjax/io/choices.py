@@ -1,10 +1,11 @@
 """What a user may say about how to read a table, checked."""
 
 import datetime
+import os
 import zoneinfo
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -19,6 +20,50 @@ ZeroOrMissing = Literal["zero", "missing"] | None
 Negatives = Literal["error", "net", "ignore"]
 DecimalMark = Literal[".", ","] | None
 BadRowRule = Literal["error", "drop"]
+RiskColumn = str | Literal[False] | None
+AmountColumns = str | Sequence[str] | None
+Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+Sheets = str | Sequence[str] | None
+
+
+class RowOptions(TypedDict, total=False):
+    """The options of `aggregate_claims` that `Ledger` does not spell out."""
+
+    claim: str | None
+    valued: str | None
+    where: Mapping[str, object] | None
+    columns: Iterable[str] | None
+    absent: ZeroOrMissing
+    blanks: ZeroOrMissing
+    negatives: Negatives
+    min_claims: int | None
+    decimal: DecimalMark
+    dayfirst: bool | None
+    date_format: str | None
+    timezone: str | None
+    bad_rows: BadRowRule
+
+
+class FileOptions(RowOptions, total=False):
+    """Those of `read_claims`."""
+
+    date: DateColumns
+    risk: RiskColumn
+    amount: AmountColumns
+    freq: str | None
+    start: Bound
+    end: Bound
+    sep: str | None
+    encoding: str | None
+    sheet: Sheets
+    skip_rows: int | None
+
+
+def _each_once(option: str, given: str | Iterable[str], what: str) -> list[str]:
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not listed or len(set(map(fold, listed))) < len(listed):
+        raise DataError(f"{option} must name each {what} once. Correct it, or leave it out.")
+    return listed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +72,11 @@ class Choices:
 
     date: DateColumns = None
     columns: Iterable[str] | None = None
-    risk: str | None = None
-    amount: str | None = None
+    risk: RiskColumn = None
+    amount: AmountColumns = None
+    claim: str | None = None
+    valued: str | None = None
+    where: Mapping[str, object] | None = None
     freq: str | None = None
     start: Bound = None
     end: Bound = None
@@ -46,10 +94,13 @@ class Choices:
         if self.freq is not None:
             period_named(self.freq)
         if self.columns is not None:
-            columns = [self.columns] if isinstance(self.columns, str) else list(self.columns)
-            if not columns or len(set(map(fold, columns))) < len(columns):
-                raise DataError("columns must name each risk once. Correct it, or leave it out.")
-            object.__setattr__(self, "columns", columns)
+            object.__setattr__(self, "columns", _each_once("columns", self.columns, "risk"))
+        if self.amount is not None:
+            object.__setattr__(self, "amount", _each_once("amount", self.amount, "column"))
+        if self.valued is not None and self.claim is None:
+            raise DataError("valued needs claim= (--claim), to tell whose snapshots the rows are.")
+        if self.where is not None and not isinstance(self.where, Mapping):
+            raise DataError("where must map columns to values, as in {'Status': ['Open', 'Shut']}.")
         check_choice("bad_rows", self.bad_rows, ("error", "drop"))
         check_choice("absent", self.absent, (None, "zero", "missing"))
         check_choice("blanks", self.blanks, (None, "zero", "missing"))
@@ -65,9 +116,14 @@ class Choices:
         """The period that `freq` asks for."""
         return None if self.freq is None else period_named(self.freq)
 
+    def filters_by(self, column: object) -> bool:
+        """Whether `where` names this column."""
+        return squeeze(column) in map(squeeze, self.where or ())
+
     def is_text(self, column: str) -> bool:
         """Whether a column may hold dates or labels, which must never be read through a number."""
         named = [*(self.date if isinstance(self.date, list | tuple) else [self.date]), self.risk]
+        named += [self.claim, self.valued, *(self.where or ())]
         if squeeze(column) in [squeeze(name) for name in named if isinstance(name, str)]:
             return True
         return self.date is None and (names.suggests_dates(column) or names.is_date_part(column))

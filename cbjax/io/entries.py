@@ -1,6 +1,7 @@
 """The dates, risks and amounts of a file's rows, before any are summed."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ class Entries(NamedTuple):
         risks: Each entry's position in `names`, or None if each risk has a column.
         names: The names of the risks.
         row_numbers: Each entry's row in the file, as a user would count it.
+        claim_numbers: Each entry's claim, as text, if the user named their column.
+        valued: The day on which each entry's amount was stated, if the rows are snapshots.
     """
 
     days: np.ndarray
@@ -23,14 +26,28 @@ class Entries(NamedTuple):
     risks: np.ndarray | None
     names: list[str]
     row_numbers: pd.Index
+    claim_numbers: np.ndarray | None = None
+    valued: np.ndarray | None = None
+
+    def _by_entry(self) -> dict[str, Any]:
+        """The fields that have a value for each entry."""
+        fields = self._asdict().items()
+        return {name: value for name, value in fields if name != "names" and value is not None}
+
+    @staticmethod
+    def joined(parts: Sequence["Entries"]) -> "Entries":
+        """Entries of the same risks, one lot after another."""
+        fields: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in parts[0]._by_entry()
+        }
+        fields["row_numbers"] = pd.Index(fields["row_numbers"])
+        return parts[0]._replace(**fields)
 
     def where(self, keep: np.ndarray) -> "Entries":
         if keep.all():
             return self
-        risks = None if self.risks is None else self.risks[keep]
-        return Entries(
-            self.days[keep], self.amounts[keep], risks, self.names, self.row_numbers[keep]
-        )
+        return self._replace(**{name: value[keep] for name, value in self._by_entry().items()})
 
     @property
     def without_claim(self) -> np.ndarray:

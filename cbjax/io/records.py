@@ -1,6 +1,6 @@
 """From a raw table to its individual claims, each with a date, a risk and an amount to trust.
 
-Nothing is summed here. That is the job of `periods`.
+Nothing is summed here. `settling` joins the rows of each claim, and `periods` sums the claims.
 """
 
 import re
@@ -13,17 +13,17 @@ import pandas as pd
 from cbjax.errors import DataError, listing
 from cbjax.io import aggregates, signs
 from cbjax.io.choices import Choices
+from cbjax.io.claims import claim_numbers
 from cbjax.io.columns import find, risk_labels
-from cbjax.io.dates import Dates, as_day, join_dates, parse_dates
+from cbjax.io.dates import Dates, join_dates, parse_dates
 from cbjax.io.entries import Entries
 from cbjax.io.formats.headers import has_dates_across, is_units, tidy, with_names
-from cbjax.io.multiples import note_multiples
 from cbjax.io.names import names_claim_numbers
 from cbjax.io.numbers import BLANKS, parse_amounts
+from cbjax.io.overlaps import check_no_triangle, kinds_as_risks
 from cbjax.io.roles import Roles, assign_roles, date_columns
 from cbjax.io.rows import BadRows, without_clutter, without_merged_repeats, without_sum_row
 from cbjax.io.spacing import DAY
-from cbjax.io.strays import strays
 
 
 class Records(NamedTuple):
@@ -31,26 +31,30 @@ class Records(NamedTuple):
 
     Attributes:
         entries: The date, risk, amount and row number of each.
+        columns: The columns that the amounts came from.
         others: The file's other columns as written, indexed by row number. Take the entries' rows
             with `others.loc[entries.row_numbers]`.
         dated: Whether there are dates. If not, the entries' days mean nothing.
         unit: What each date names, such as "Q" for 2020Q1, or None for a day.
+        bad_rows: The rows that were dropped.
         start: The first day covered, if the user gave it.
         end: The last day covered, if the user gave it.
-        bad_rows: The rows that were dropped.
     """
 
     entries: Entries
+    columns: list[str]
     others: pd.DataFrame
     dated: bool
     unit: str | None
-    start: np.datetime64 | None
-    end: np.datetime64 | None
     bad_rows: BadRows
+    start: np.datetime64 | None = None
+    end: np.datetime64 | None = None
 
     @property
     def has_claim_numbers(self) -> bool:
         """Whether nearly every row has one, and so is a claim even if its amount is 0."""
+        if self.entries.claim_numbers is not None:
+            return True
         for name in filter(names_claim_numbers, self.others.columns):
             numbers = self.others[name].iloc[:2000]
             # "Claim number" may also be a count, which takes few values.
@@ -88,58 +92,14 @@ def _dates(
     return join_dates({part: table[name] for part, name in columns.items()})
 
 
-def _if_no_risk(columns: Collection[str]) -> str:
+def if_no_risk(columns: Collection[str]) -> str:
     """A further remedy for a bad amount, where other columns could hold the risks."""
     if len(columns) <= 1:
         return ""
     return " If the column is no risk, name the risks with columns= (--columns)."
 
 
-def _settle_amounts(
-    entries: Entries, columns: list[str], choices: Choices, notes: list[str]
-) -> None:
-    """Apply the rules for negative and blank amounts, in place."""
-    values = entries.amounts
-    negative = values < 0
-    blank = np.isnan(values)
-    if negative.sum() > max((values > 0).sum(), 2) and np.nansum(values) < 0:
-        raise DataError(
-            f"Most amounts are negative ({negative.sum():,} of them), as if payments were booked "
-            "as outgoings. Reverse the signs, so that claims are positive."
-        )
-    if negative.any() and choices.negatives == "error":
-        row, column = np.argwhere(negative)[0]
-        no_risk = _if_no_risk(columns)
-        raise DataError(
-            f"Row {entries.row_numbers[row]} has the negative amount {values[row, column]:g} in "
-            f"{columns[column]!r} ({negative.sum():,} in all).{no_risk} For recoveries, use "
-            "negatives='net' to set them against the period's claims, or negatives='ignore' "
-            "(--negatives)."
-        )
-    if choices.negatives == "ignore" and negative.any():
-        notes.append(
-            f"Left out {negative.sum():,} negative amounts, which add up to "
-            f"{values[negative].sum():,.10g}."
-        )
-        values[negative] = 0.0
-    if choices.blanks == "zero":
-        values[blank] = 0.0
-    elif choices.blanks is None and blank.any():
-        # A row of a ledger is a claim, so its blank amount is unknown rather than nil.
-        doubtful = blank.any(0) & ~(values == 0).any(0) & (entries.risks is None)
-        if doubtful.any():
-            raise DataError(
-                f"There are blanks and no zeros in {listing(np.array(columns)[doubtful])}, "
-                "so a blank may mean no claim. Say which with blanks='zero' or blanks='missing' "
-                "(--blanks)."
-            )
-        notes.append(
-            f"{blank.sum():,} blank amounts leave their periods missing. Override with "
-            "blanks='zero' (--blanks)."
-        )
-
-
-def _long_entries(entries: Entries, column: pd.Series, choices: Choices, bad: BadRows) -> Entries:
+def _long_entries(entries: Entries, column: pd.Series, bad: BadRows) -> Entries:
     risks, names = risk_labels(column)
     entries = entries._replace(risks=risks, names=names)
     unlabelled = (risks < 0) & (np.nan_to_num(entries.amounts[:, 0]) != 0)
@@ -150,45 +110,52 @@ def _long_entries(entries: Entries, column: pd.Series, choices: Choices, bad: Ba
         lambda number: f"Row {number} has an amount but no {column.name!r}. Fill it in.",
     )
     assert entries.risks is not None
-    risks = entries.risks
-    if choices.columns is not None:
-        known = pd.DataFrame(columns=names)
-        wanted = [names.index(find(known, name, "columns")) for name in choices.columns]
-        risks = pd.Index(wanted).get_indexer(pd.Index(risks))
-        names = [tidy(name) for name in choices.columns]
-    return entries._replace(risks=risks, names=names).where(risks >= 0)
+    return entries.where(entries.risks >= 0)
 
 
-def _within_span(
-    entries: Entries,
-    start: np.datetime64 | None,
-    end: np.datetime64 | None,
-    bad: BadRows,
-    notes: list[str],
-) -> Entries:
-    if start is not None and end is not None and start > end:
-        raise DataError(f"start, {start}, is after end, {end}. Swap them.")
-    inside = np.ones(len(entries.days), bool)
-    inside &= True if start is None else entries.days >= start
-    inside &= True if end is None else entries.days <= end
-    if not inside.any():
+def _added(entries: Entries, choices: Choices) -> Entries:
+    """Each row's amounts as one."""
+    signs.check_not_debit_and_credit(entries.names)
+    amounts = entries.amounts
+    blank = np.isnan(amounts)
+    in_part = blank.any(1) & ~blank.all(1)
+    if choices.blanks is None and in_part.any():
+        row = in_part.argmax()
         raise DataError(
-            f"No row lies between start and end: the dates run from {entries.days.min()} to "
-            f"{entries.days.max()}."
+            f"Row {entries.row_numbers[row]} has no {entries.names[blank[row].argmax()]!r} to add "
+            "to its other amounts. Say whether a blank is nothing or unknown, with blanks='zero' "
+            "or blanks='missing' (--blanks)."
         )
-    if not inside.all():
-        notes.append(f"Left out {(~inside).sum():,} rows dated outside start and end.")
-    kept = entries.where(inside)
+    if choices.blanks == "zero":
+        amounts = np.where(blank, 0.0, amounts)
+    sums = amounts.sum(1, keepdims=True)
+    sums[np.abs(sums) <= 1e-13 * np.abs(amounts).sum(1, keepdims=True)] = 0.0
+    return entries._replace(amounts=sums, names=[" + ".join(entries.names)])
+
+
+def _with_claim_numbers(entries: Entries, column: pd.Series, bad: BadRows) -> Entries:
+    numbers = claim_numbers(column.loc[entries.row_numbers])
+    entries = entries._replace(claim_numbers=numbers)
+    blank = pd.Series(numbers).str.lower().isin(["", *BLANKS]).to_numpy()
+    is_nothing = blank & entries.without_claim
 
     def message(number: Hashable) -> str:
-        day = kept.days[kept.row_numbers.get_loc(number)]
-        return (
-            f"Row {number} is dated {day}, which stands apart from "
-            "the other rows, as a slip or a placeholder does. Correct it, or set the span with "
-            "start= and end= (--start, --end)."
-        )
+        return f"Row {number} has an amount but no {column.name!r}. Fill it in."
 
-    return bad.without(kept, strays(kept.days, start is None, end is None), "a stray date", message)
+    return bad.without(entries.where(~is_nothing), blank[~is_nothing], "no claim number", message)
+
+
+def _with_valuations(
+    entries: Entries, column: pd.Series, choices: Choices, bad: BadRows, notes: list[str]
+) -> Entries:
+    cells = column.loc[entries.row_numbers]
+    days = parse_dates(cells, choices.dayfirst, choices.date_format, choices.timezone, notes).days
+
+    def message(number: Hashable) -> str:
+        cell = tidy(column.loc[number])
+        return f"Row {number} has {cell!r} in {column.name!r}, which is not a date. Correct it."
+
+    return bad.without(entries._replace(valued=days), np.isnat(days), "no valuation date", message)
 
 
 def _without_units(entries: Entries, table: pd.DataFrame, bad: BadRows) -> Entries:
@@ -247,7 +214,7 @@ def _with_amounts(entries: Entries, table: pd.DataFrame, bad: BadRows) -> Entrie
                 f"{start}. M may be a thousand or a million, and B differs by country too. Write "
                 "such amounts in full, or with k, mn or bn."
             )
-        no_risk = _if_no_risk(entries.names)
+        no_risk = if_no_risk(entries.names)
         return (
             f"{start}, which is not an amount in plain figures. Correct it, leave it blank if "
             f"unknown, or check decimal= (--decimal).{no_risk}"
@@ -256,19 +223,6 @@ def _with_amounts(entries: Entries, table: pd.DataFrame, bad: BadRows) -> Entrie
     # The row is a claim, of whatever amount, so to drop it would understate the total.
     unreadable = np.isinf(entries.amounts).any(1)
     return bad.without(entries, unreadable, "an unreadable amount", message, suggest_drop=False)
-
-
-def _wide_entries(entries: Entries, choices: Choices, notes: list[str]) -> Entries:
-    if choices.columns is not None:
-        entries = entries._replace(names=[tidy(name) for name in choices.columns])
-    else:
-        signs.check_not_debit_and_credit(entries.names)
-        risks = aggregates.true_risks(entries.amounts, entries.names, False, notes)
-        if len(risks) < len(entries.names):
-            names = [entries.names[place] for place in risks]
-            entries = entries._replace(amounts=entries.amounts[:, risks], names=names)
-    note_multiples(entries, notes)
-    return entries
 
 
 def _claim_rows(
@@ -292,12 +246,14 @@ def _claim_rows(
         entries = entries._replace(amounts=amounts).where(kept)
         table = table[kept]
         others = others[kept]
-    amounts = signs.with_signs(entries.amounts, others, choices.negatives, notes)
+    negatives = choices.negatives if choices.claim is None else "net"
+    amounts = signs.with_signs(entries.amounts, others, negatives, notes)
     entries = entries._replace(amounts=amounts)
     kept = without_sum_row(entries, days is not None, notes)
     if days is not None:
         kept &= ~aggregates.subtotal_rows(others, amounts, notes)
-    aggregates.note_repeats(table, notes)
+    if choices.claim is None:
+        aggregates.note_repeats(table, notes)
     return entries.where(kept)
 
 
@@ -318,20 +274,24 @@ def records_of(
     notes: list[str],
     filled_elsewhere: Collection[Hashable] = (),
 ) -> Records:
-    """The individual claims of a raw table. Each assumption is added to `notes`.
+    """The rows of a raw table that hold claims. Each assumption is added to `notes`.
 
     `filled_elsewhere` are the rows that have a value in some column that was set aside.
     """
     merged = table.attrs.pop("merged", {})
+    check_no_triangle(table, choices)
     table = _upright(table, choices, notes)
-    parts = date_columns(table, choices.date, notes)
+    claim = None if choices.claim is None else find(table, choices.claim, "claim")
+    valued = None if choices.valued is None else find(table, choices.valued, "valued")
+    keys = [name for name in (claim, valued) if name is not None]
+    parts = date_columns(table.drop(columns=keys), choices.date, notes)
     dates = list(parts.values())
     days, unit = _dates(table, parts, choices, notes) if parts else (None, None)
     table, days = without_clutter(table, dates[0] if dates else None, days, notes, filled_elsewhere)
-    roles = assign_roles(table.drop(columns=dates), days, choices, notes)
+    roles = assign_roles(table.drop(columns=[*dates, *keys]), days, choices, notes)
     if days is None:
         _check_needs_no_dates(table, roles, choices)
-    others = table.drop(columns=[*dates, *roles.amounts, *filter(None, [roles.risk])])
+    others = table.drop(columns=[*dates, *keys, *roles.amounts, *filter(None, [roles.risk])])
     aggregates.check_one_unit(others, roles.amounts)
 
     bad = BadRows(table, choices.bad_rows == "drop")
@@ -339,17 +299,17 @@ def records_of(
     entries = _without_units(entries, table, bad)
     entries = _with_dates(entries, table[dates], bad)
     entries = _with_amounts(entries, table, bad)
-    if roles.risk is None:
-        entries = _wide_entries(entries, choices, notes)
-    else:
+    if roles.are_added:
+        entries = _added(entries, choices)
+    columns = entries.names
+    if claim is not None:
+        entries = _with_claim_numbers(entries, table[claim], bad)
+    if valued is not None:
+        entries = _with_valuations(entries, table[valued], choices, bad, notes)
+    if roles.risk is not None:
         labels = table[roles.risk]
+        notes += kinds_as_risks(labels, choices)
         if len(entries.row_numbers) < len(table):
             labels = labels.loc[entries.row_numbers]
-        entries = _long_entries(entries, labels, choices, bad)
-
-    start = as_day("start", choices.start)
-    end = as_day("end", choices.end, last=True)
-    if days is not None:
-        entries = _within_span(entries, start, end, bad, notes)
-    _settle_amounts(entries, roles.amounts if roles.risk else entries.names, choices, notes)
-    return Records(entries, others, days is not None, unit, start, end, bad)
+        entries = _long_entries(entries, labels, bad)
+    return Records(entries, columns, others, days is not None, unit, bad)

@@ -19,10 +19,11 @@ _PARTS_OF_A_YEAR = {"month", "quarter", "week"}
 
 
 class Roles(NamedTuple):
-    """The column that names each row's risk, if there is one, and the columns of amounts."""
+    """Which columns hold what."""
 
-    risk: str | None
+    risk: str | None  # The one that names each row's risk, if there is one
     amounts: list[str]
+    are_added: bool = False  # Whether the amounts are parts of one cost, as paid and reserved are
 
 
 def _holds_dates(column: pd.Series) -> bool:
@@ -108,7 +109,8 @@ def date_columns(
     if len(whole or groups) > 1:
         options = whole or [",".join(_chosen_parts(group).values()) for group in groups]
         raise DataError(
-            f"The columns {listing(options)} all hold dates. Choose one with date= (--date)."
+            f"The columns {listing(options)} all hold dates. Choose one with date= (--date). If "
+            "the rows are snapshots of each claim, give claim= and valued= too."
         )
     if whole or not groups:
         return {"date": whole[0]} if whole else {}
@@ -239,17 +241,29 @@ def _candidates(table: pd.DataFrame, taken: list[str | None], notes: list[str]) 
     return [name for name in others if name not in empty and not holds_signs(table[name])]
 
 
-def _ledger_roles(labels: list[str], amounts: list[str], notes: list[str]) -> Roles:
-    if len(labels) > 1 or len(amounts) > 1:
+def _ledger_roles(labels: list[str], amounts: list[str], added: bool, notes: list[str]) -> Roles:
+    if len(labels) > 1 or (len(amounts) > 1 and not added):
         raise DataError(
             f"This looks like a row a claim. Choose the risk from {listing(labels)} and the "
-            f"amount from {listing(amounts)} with risk= and amount= (--risk, --amount). For a "
-            "column a risk, use columns= (--columns)."
+            f"amount from {listing(amounts)} with risk= and amount= (--risk, --amount). Amounts "
+            "in a list are added. For a column a risk, use columns= (--columns). If a claim has "
+            "several rows, net them with claim=, or choose a kind with where=."
         )
     notes.append(
-        f"Read as a row a claim, with the risk in {labels[0]!r} and the amount in {amounts[0]!r}."
+        f"Read as a row a claim, with the risk in {labels[0]!r} and the amount in "
+        f"{listing(amounts)}."
     )
-    return Roles(labels[0], amounts)
+    return Roles(labels[0], amounts, added)
+
+
+def _named_amounts(table: pd.DataFrame, given: list[str]) -> list[str]:
+    """As on the command line, "Paid,Reserve" is two columns unless one has that name."""
+    if len(given) == 1 and squeeze(given[0]) not in map(squeeze, table.columns):
+        given = str(given[0]).split(",")
+    columns = [find(table, name, "amount") for name in given]
+    if len(set(columns)) < len(columns):
+        raise DataError("amount must name each column once. Correct it, or leave it out.")
+    return columns
 
 
 def assign_roles(
@@ -259,38 +273,41 @@ def assign_roles(
 
     `table` lacks the columns of dates, from which `days` were read.
     """
-    risk = None if choices.risk is None else find(table, choices.risk, "risk")
-    amount = None if choices.amount is None else find(table, choices.amount, "amount")
-    if risk is not None and amount is not None:
-        return Roles(risk, [amount])
-    if choices.columns is not None and risk is None and amount is None:
+    is_named = choices.risk is not None and choices.risk is not False
+    risk = find(table, choices.risk, "risk") if is_named else None
+    given = _named_amounts(table, list(choices.amount or ()))
+    added = len(given) > 1
+    if choices.risk is not None and given:
+        return Roles(risk, given, added)
+    if choices.columns is not None and risk is None and not given:
         return Roles(None, [find(table, name, "columns") for name in choices.columns])
 
-    others = _candidates(table, [risk, amount], notes)
+    others = _candidates(table, [risk, *given], notes)
     numeric = [name for name in others if is_numeric(table[name])]
     coded = [name for name in numeric if days is not None and _holds_risk_codes(table[name])]
     summable = [name for name in numeric if not _is_identifier(table[name])]
     amounts = [name for name in summable if name not in coded] or summable
-    if amount is not None:
-        amounts = [amount]
+    amounts = given or amounts
     if not amounts:
         raise DataError(
             f"None of {listing(table.columns)} holds amounts. Check sep= (--sep), or name them "
             "with columns= (--columns)."
         )
     if risk is not None:
-        return _ledger_roles([risk], amounts, notes)
+        return _ledger_roles([risk], amounts, added, notes)
     if days is not None:
         worded = [name for name in others if name not in numeric and _holds_labels(table[name])]
         labels = worded or [name for name in coded if name not in amounts]
         named = [name for name in amounts if names.suggests_amounts(name)]
         has_measures = any(map(names.names_a_measure, amounts))
-        if labels and (len(amounts) == 1 or len(named) == 1 or has_measures):
-            return _ledger_roles(labels, amounts, notes)
-        _check_no_codes(table, amounts, pd.Index(days.view(np.int64)).has_duplicates)
+        is_one_cost = added or len(amounts) == 1 or len(named) == 1 or has_measures
+        if labels and is_one_cost and choices.risk is not False:
+            return _ledger_roles(labels, amounts, added, notes)
+        if not given:
+            _check_no_codes(table, amounts, pd.Index(days.view(np.int64)).has_duplicates)
     if left_out := [name for name in others if name and name not in amounts]:
         notes.append(
             f"Left out {listing(left_out)}: identifiers, dates or text. Choose with columns= "
             "(--columns)."
         )
-    return Roles(None, amounts)
+    return Roles(None, amounts, added)

@@ -48,7 +48,8 @@ def _choose(
         unseen = [name for name in wide if name in hidden]
         remark = f" (hidden: {listing(unseen)})" if unseen else ""
         raise DataError(
-            f"The file holds the tables {listing(wide)}{remark}. Choose one with sheet= (--sheet)."
+            f"The file holds the tables {listing(wide)}{remark}. Choose one, or a list of them, "
+            "with sheet= (--sheet)."
         )
     return next(iter(wide))
 

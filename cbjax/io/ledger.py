@@ -1,0 +1,148 @@
+"""`Ledger` and `read_ledger`: claims one at a time, with the periods that they cover."""
+
+from functools import cached_property
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from cbjax.errors import DataError
+from cbjax.io.choices import (
+    AmountColumns,
+    Bound,
+    Choices,
+    DateColumns,
+    FileOptions,
+    Paths,
+    RiskColumn,
+    RowOptions,
+)
+from cbjax.io.steps import Reading, read_files, read_frame
+
+
+class Ledger:
+    """Claims one at a time, from a DataFrame. For a file, use `read_ledger`.
+
+    Args:
+        frame: One row per claim, or several with `claim`. Its dates may be its index.
+        date: The column of dates, or a list of their parts such as ["year", "month", "day"].
+        risk: The column that names each claim's risk. Without it, the `amount` is of one risk.
+        amount: The column of amounts. A list of columns, such as ["Paid", "Reserve"], is added.
+            Without it, the columns' roles are decided from the data.
+        start: The first day covered, such as "1980-01-01", or a year or month that starts on it.
+        end: The last day covered, or a year or month that ends on it.
+        freq: The period of the totals: "D", "W", "M", "Q" or "Y". By default it is the period that
+            the dates keep to.
+        **options: Any other options of `aggregate_claims`, such as `claim`, `valued` and `where`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import cbjax as cb
+        >>> payments = pd.DataFrame(
+        ...     {
+        ...         "number": ["A1", "A2", "A1"],
+        ...         "day": ["2024-01-30", "2024-01-31", "2024-01-30"],
+        ...         "paid": [1250.0, 80.0, -250.0],
+        ...     }
+        ... )
+        >>> ledger = cb.Ledger(payments, date="day", amount="paid", claim="number")
+        >>> ledger.claims["amount"].tolist()
+        [1000.0, 80.0]
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        date: DateColumns = None,
+        risk: RiskColumn = None,
+        amount: AmountColumns = None,
+        start: Bound = None,
+        end: Bound = None,
+        freq: str | None = None,
+        **options: Unpack[RowOptions],
+    ) -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError("Ledger takes a DataFrame. For a file, use cb.read_ledger.")
+        if risk is None and amount is not None:
+            risk = False
+        choices = Choices(
+            date=date, risk=risk, amount=amount, start=start, end=end, freq=freq, **options
+        )
+        self._reading = read_frame(frame, choices)
+
+    @property
+    def claims(self) -> pd.DataFrame:
+        """One row per claim, in order of date, with the columns `date`, `risk` and `amount`.
+
+        The index is each claim's row in the source. With `claim`, a column of that name has the
+        claim numbers. A claim that was closed without payment has the amount 0.
+        """
+        return self._claims.copy()
+
+    @cached_property
+    def _claims(self) -> pd.DataFrame:
+        records, totals, _ = self._reading
+        entries = records.entries
+        if entries.risks is None and len(entries.names) > 1:  # A 0 there is no claim.
+            rows, risks = np.nonzero(entries.amounts != 0)
+            amounts = entries.amounts[rows, risks]
+        else:
+            rows = np.arange(len(entries.days))
+            risks = 0 * rows if entries.risks is None else entries.risks
+            amounts = entries.amounts[:, 0]
+        days = entries.days[rows].astype("datetime64[s]")
+        places = totals.columns.get_indexer(pd.Index(entries.names))[risks]
+        columns = {
+            "date": days if records.dated else pd.NaT,
+            "risk": pd.Categorical.from_codes(places, totals.columns),
+            "amount": amounts,
+        }
+        if entries.claim_numbers is not None:
+            columns["claim"] = entries.claim_numbers[rows]
+        claims = pd.DataFrame(columns, entries.row_numbers[rows].rename("row"))
+        return claims[places >= 0].sort_values("date", kind="stable")
+
+    def totals(self) -> pd.DataFrame:
+        """Sum the claims by period and risk.
+
+        Returns:
+            The table that `fit` takes, with one row per period and one column per risk. Its
+            `attrs["notes"]` lists what was assumed in reading.
+        """
+        return self._reading.totals.copy()
+
+    def __repr__(self) -> str:
+        periods, risks = self._reading.totals.shape
+        return f"<Ledger: {len(self._claims):,} claims, {risks:,} risks, {periods:,} periods>"
+
+
+def _ledger_of(reading: Reading) -> Ledger:
+    ledger = object.__new__(Ledger)
+    ledger._reading = reading
+    return ledger
+
+
+def read_ledger(path: Paths, **options: Unpack[FileOptions]) -> Ledger:
+    r"""Read a file of claims, and keep each claim. `read_claims` gives this ledger's totals.
+
+    Args:
+        path: A CSV or TSV file, which may be compressed, or an Excel, Parquet, .rda or .rds file.
+            A list of files is read as one.
+        **options: Those of `read_claims`, such as `date`, `risk`, `amount`, `claim`, `valued`,
+            `where` and `sheet`. Whatever is not given is decided from the file.
+
+    Returns:
+        A `Ledger`. Each assumption is a `CbjaxWarning`.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import cbjax as cb
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "claims.csv")
+        ...     _ = path.write_text("Date,Line,Paid\n2024-01-30,Fire,90\n2024-01-30,Fire,10\n")
+        ...     ledger = cb.read_ledger(path, risk="Line", amount="Paid")
+        >>> ledger.claims["amount"].tolist(), ledger.totals()["Fire"].tolist()
+        ([90.0, 10.0], [100.0])
+    """
+    return _ledger_of(read_files(path, **options))
