@@ -145,7 +145,7 @@ def main(names):
     fitted = cache(lambda fit, rows: fit(rows))
     failures = []
     print(
-        "| Job | Batch | Working memory, GiB | Kernels | Steps of its fixed loops | Open-ended loops |"
+        "| Job | Batch | Working memory, GiB | Kernels | Steps of its loops | Open-ended loops |"
     )
     for name in names or JOBS:
         job = JOBS[name]
