@@ -144,9 +144,7 @@ def main(names):
     check_the_checks()
     fitted = cache(lambda fit, rows: fit(rows))
     failures = []
-    print(
-        "| Job | Batch | Working memory, GiB | Kernels | Steps of its loops | Open-ended loops |"
-    )
+    print("| Job | Batch | Working memory, GiB | Kernels | Steps of its loops | Open-ended loops |")
     for name in names or JOBS:
         job = JOBS[name]
         started = time.perf_counter()

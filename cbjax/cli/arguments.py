@@ -3,6 +3,7 @@
 import argparse
 import csv
 import re
+import sys
 from typing import Any, NoReturn
 
 from cbjax import __version__
@@ -47,6 +48,16 @@ _SEVERITIES = "lognormal, gamma, weibull, gpd, loglogistic, burr, spliced, empir
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cbjax: error: {message}. See {self.prog} --help.\n")
+
+
+class _Last(argparse.Action):
+    """Stores a value, and says so if it replaces another, since --where would have added it."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            advice = "For several, write --amount A,B or --sheets A,B."
+            print(f"note: Only the last {flag} counts. {advice}", file=sys.stderr)
+        setattr(namespace, self.dest, values)
 
 
 def names(text: str) -> list[str]:
@@ -127,6 +138,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     types = {"columns": names, "where": condition}
     for name, settings in READING.items():
         extra: dict[str, Any] = {"type": types[name]} if name in types else {}
+        if name in ("amount", "sheet"):
+            extra["action"] = _Last
         group.add_argument("--" + name.replace("_", "-"), **settings, **extra)
     group.add_argument(
         "--sheets", dest="sheet", type=names, metavar="A,B", help="several sheets, read as one"

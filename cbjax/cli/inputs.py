@@ -14,6 +14,7 @@ from cbjax.data.inputs import AMOUNTS, columns_named
 from cbjax.data.periodicity import calendar_of
 from cbjax.errors import DataError, warn
 from cbjax.io.dates import parse_dates
+from cbjax.io.formats.headers import squeeze
 from cbjax.io.formats.sources import read_table
 from cbjax.io.numbers import with_numbers
 from cbjax.io.roles import date_columns
@@ -125,6 +126,7 @@ def _by_column(conditions: list[tuple[str, str]]) -> dict[str, list[str]]:
     """The values of repeated --where flags."""
     values: dict[str, list[str]] = {}
     for column, value in conditions:
+        column = next((known for known in values if squeeze(known) == squeeze(column)), column)
         values.setdefault(column, []).append(value)
     return values
 

@@ -172,7 +172,7 @@ def with_enough_claims(table: pd.DataFrame, min_claims: int) -> pd.DataFrame:
     """The risks with at least so many claims. A warning names the others."""
     keep = (table.to_numpy() > 0).sum(0) >= min_claims
     if not keep.any():
-        raise DataError(f"No risk has {min_claims} claims. Lower min_claims.")
+        raise DataError(f"No risk has {min_claims} claims in different periods. Lower min_claims.")
     if not keep.all():
         few = table.columns[~keep]
         warn(f"Left out {listing(few, len(few))}: fewer than {min_claims} periods with a claim.")

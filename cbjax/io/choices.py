@@ -97,6 +97,13 @@ class Choices:
             object.__setattr__(self, "columns", _each_once("columns", self.columns, "risk"))
         if self.amount is not None:
             object.__setattr__(self, "amount", _each_once("amount", self.amount, "column"))
+        for option in ("risk", "claim", "valued"):
+            if isinstance(getattr(self, option), list | tuple):
+                raise DataError(f"{option} names one column. Join several into one first.")
+        if isinstance(self.date, str) and squeeze(self.date) == squeeze(self.valued):
+            raise DataError(
+                "date and valued name one column. Give the loss date as date= (--date)."
+            )
         if self.valued is not None and self.claim is None:
             raise DataError("valued needs claim= (--claim), to tell whose snapshots the rows are.")
         if self.where is not None and not isinstance(self.where, Mapping):

@@ -35,6 +35,26 @@ def _repeats(entries: Entries, keys: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([keys, pd.DataFrame(entries.amounts)], axis=1)
 
 
+def _note_superseded(
+    entries: Entries, keys: pd.DataFrame, is_latest: np.ndarray, notes: list[str]
+) -> None:
+    """Earlier rows that may have been other parts of their claims, and not earlier values."""
+    is_kept = pd.Series(is_latest).groupby([keys["claim"], keys["risk"]]).transform("any")
+    if (moved := ~is_kept.to_numpy()).any():
+        notes.append(
+            f"Some claims have changed their risk, such as {_example(entries, moved)}. Each counts "
+            "under its latest risk alone."
+        )
+    distinct = ~_repeats(entries, keys).duplicated().to_numpy()
+    in_parts = np.zeros(len(keys), bool)
+    in_parts[distinct] = keys[distinct].duplicated(keep=False)
+    if (in_parts := in_parts & ~is_latest).any():
+        notes.append(
+            f"An earlier valuation has several amounts for {_example(entries, in_parts)}, and the "
+            "latest replaces them all. If they are of different covers, give risk= (--risk)."
+        )
+
+
 def latest_snapshots(entries: Entries, notes: list[str]) -> Entries:
     """Each claim as it was last valued."""
     assert entries.valued is not None
@@ -44,6 +64,7 @@ def latest_snapshots(entries: Entries, notes: list[str]) -> Entries:
     has_parts = risks_at_once.groupby(keys["claim"]).transform("max") > 1
     parts = [keys["claim"], keys["risk"].where(has_parts, -1)]
     is_latest = (keys["valued"] == keys["valued"].groupby(parts).transform("max")).to_numpy()
+    _note_superseded(entries, keys, is_latest, notes)
     entries = entries.where(is_latest)
     keys = keys[is_latest].reset_index(drop=True)
 
@@ -58,8 +79,9 @@ def latest_snapshots(entries: Entries, notes: list[str]) -> Entries:
     if conflicts.any():
         raise DataError(
             f"One valuation date has different amounts for {_example(entries, conflicts)}. "
-            "If they are of different kinds, such as paid and reserved, choose with where= "
-            "(--where). If the rows are movements and not snapshots, leave out valued= (--valued)."
+            "If they are of different covers, name their column with risk= (--risk). If they are "
+            "of different kinds, such as paid and reserved, choose with where= (--where). If the "
+            "rows are movements and not snapshots, leave out valued= (--valued)."
         )
     return entries
 

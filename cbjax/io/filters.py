@@ -1,6 +1,8 @@
 """The option `where`: which of a file's rows to read."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,11 @@ from cbjax.errors import DataError, listing
 from cbjax.io.choices import Choices
 from cbjax.io.claims import claim_numbers
 from cbjax.io.columns import find
-from cbjax.io.dates import parse_dates
+from cbjax.io.dates import as_day, parse_dates
 from cbjax.io.formats.headers import fold, squeeze
 from cbjax.io.parts import speaking_of
+
+_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def _comparable(value: object) -> str:
@@ -27,43 +31,69 @@ def _as_list(wanted: object) -> list[object]:
     )
 
 
-def _distinct(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Each row's place in the list of the column's comparable values, of which a blank is last."""
-    codes, values = pd.factorize(column)
-    return codes, [*map(_comparable, values), ""]
+class _Condition(NamedTuple):
+    """One column's wanted values, in the form that its cells are compared in."""
+
+    column: str
+    values: list[str]
+    on_days: bool  # Files write dates in many ways, so those are compared as days.
+
+    @classmethod
+    def of(cls, column: str, wanted: object, choices: Choices) -> "_Condition":
+        values = _as_list(wanted)
+        are_days = all(_DAY.fullmatch(_comparable(value)) for value in values)
+        if are_days or squeeze(column) == squeeze(choices.valued):
+            return cls(column, [str(as_day("where", value)) for value in values], True)
+        return cls(column, list(map(_comparable, values)), False)
+
+    def cells(self, table: pd.DataFrame, choices: Choices) -> tuple[np.ndarray, list[str]]:
+        """Each row's place in a list of the column's comparable values."""
+        column = table[find(table, self.column, "where")]
+        if self.on_days:
+            days, codes = np.unique(_days(column, choices), return_inverse=True)
+            return codes, list(map(str, days))
+        codes, values = pd.factorize(column)
+        return codes, [*map(_comparable, values), ""]  # A blank has the code -1.
 
 
-def _check_values_occur(tables: Sequence[pd.DataFrame], where: Mapping[str, object]) -> None:
+def _days(column: pd.Series, choices: Choices) -> np.ndarray:
+    return parse_dates(column, choices.dayfirst, choices.date_format, choices.timezone, []).days
+
+
+def _check_values_occur(
+    tables: Sequence[pd.DataFrame], condition: _Condition, choices: Choices
+) -> None:
     """A misspelt value would leave out its rows without a word."""
-    for name, wanted in where.items():
-        columns = [table[find(table, name, "where")] for table in tables]
-        present = {value for column in columns for value in _distinct(column)[1]}
-        absent = [value for value in _as_list(wanted) if _comparable(value) not in present]
-        if absent or not _as_list(wanted):
-            written = pd.concat([column.dropna().astype(str) for column in columns]).unique()
-            raise DataError(
-                f"where asks for {listing(absent) or 'no value'} in {name!r}, which holds "
-                f"{listing(written)}. Use one or more of those."
-            )
+    present = {value for table in tables for value in condition.cells(table, choices)[1]}
+    absent = [value for value in condition.values if value not in present]
+    if absent or not condition.values:
+        columns = [table[find(table, condition.column, "where")] for table in tables]
+        written = pd.concat([column.dropna().astype(str) for column in columns]).unique()
+        raise DataError(
+            f"where asks for {listing(absent) or 'no value'} in {condition.column!r}, which holds "
+            f"{listing(sorted(present) if condition.on_days else written)}. Choose from those."
+        )
 
 
-def _meets(table: pd.DataFrame, where: Mapping[str, object]) -> np.ndarray:
-    """Which rows have one of the wanted values in every column of `where`."""
+def _conditions(choices: Choices) -> list[_Condition]:
+    return [_Condition.of(name, wanted, choices) for name, wanted in (choices.where or {}).items()]
+
+
+def _meets(table: pd.DataFrame, conditions: list[_Condition], choices: Choices) -> np.ndarray:
+    """Which rows meet every one of the conditions."""
     meets = np.ones(len(table), bool)
-    for name, wanted in where.items():
-        codes, values = _distinct(table[find(table, name, "where")])
-        meets &= np.isin(values, list(map(_comparable, _as_list(wanted))))[codes]
+    for condition in conditions:
+        codes, values = condition.cells(table, choices)
+        meets &= np.isin(values, condition.values)[codes]
     return meets
 
 
 def _snapshots(table: pd.DataFrame, choices: Choices) -> pd.DataFrame:
     """Each row's claim and valuation date. The date is blank if `where` itself rules it out."""
-    conditions = (choices.where or {}).items()
-    on_dates = {k: v for k, v in conditions if squeeze(k) == squeeze(choices.valued)}
-    cells = table[find(table, choices.valued, "valued")]
-    days = parse_dates(cells, choices.dayfirst, choices.date_format, choices.timezone, []).days
+    on_dates = [c for c in _conditions(choices) if squeeze(c.column) == squeeze(choices.valued)]
+    days = pd.Series(_days(table[find(table, choices.valued, "valued")], choices))
     claims = claim_numbers(table[find(table, choices.claim, "claim")])
-    return pd.DataFrame({"claim": claims, "valued": pd.Series(days).where(_meets(table, on_dates))})
+    return pd.DataFrame({"claim": claims, "valued": days.where(_meets(table, on_dates, choices))})
 
 
 def _still_meet(snapshots: pd.DataFrame, meets: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -91,10 +121,11 @@ def filtered(
     snapshots = []
     for label, table in tables.items():
         with speaking_of(label, notes):
-            masks.append(_meets(table, choices.where))
+            masks.append(_meets(table, _conditions(choices), choices))
             if choices.valued is not None:
                 snapshots.append(_snapshots(table, choices))
-    _check_values_occur(list(tables.values()), choices.where)
+    for condition in _conditions(choices):
+        _check_values_occur(list(tables.values()), condition, choices)
     wanted = np.concatenate(masks)
     if snapshots:
         wanted = _still_meet(pd.concat(snapshots, ignore_index=True), wanted, notes)

@@ -1,6 +1,7 @@
 """Amounts as people write them. The decimal mark is settled once for the file, or asked for."""
 
 import re
+from collections.abc import Iterable
 from numbers import Number
 from typing import NamedTuple
 
@@ -198,6 +199,20 @@ def _as_floats(spellings: _Spellings, decimal: str, multipliers: dict[str, float
     return np.where(spellings.codes < 0, spellings.known, numbers[spellings.codes])
 
 
+def _check_one_currency(columns: Iterable[_Spellings]) -> None:
+    currencies = set[str]().union(*(spellings.currencies for spellings in columns))
+    if len({re.sub(r"\W+$", "", sign.lower()) or sign for sign in currencies}) > 1:
+        raise DataError(
+            f"The amounts are in several currencies, {listing(sorted(currencies))}. Convert them "
+            "to one."
+        )
+
+
+def check_one_currency(columns: Iterable[pd.Series]) -> None:
+    """Refuse columns of amounts whose cells have different signs of currency."""
+    _check_one_currency(_spellings(each) for each in columns if each.dtype.kind not in "iuf")
+
+
 def parse_amounts(
     table: pd.DataFrame, decimal: str | None, separator: str | None, notes: list[str]
 ) -> np.ndarray:
@@ -205,12 +220,7 @@ def parse_amounts(
     table = pd.DataFrame({name: as_numbers(column) for name, column in table.items()}, copy=False)
     plain = [name for name in table if table[name].dtype.kind in "iuf"]
     texts = {str(name): _spellings(table[name]) for name in table if name not in plain}
-    currencies = set().union(*(spellings.currencies for spellings in texts.values()))
-    if len({re.sub(r"\W+$", "", sign.lower()) or sign for sign in currencies}) > 1:
-        raise DataError(
-            f"The amounts are in several currencies, {listing(sorted(currencies))}. Convert them "
-            "to one."
-        )
+    _check_one_currency(texts.values())
     decimal = decimal or _decimal_mark(table, texts, separator)
     suffixes = set[str]().union(*(each.suffixes.unique() for each in texts.values()))
     multipliers = _multipliers(suffixes, notes)

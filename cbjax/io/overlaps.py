@@ -34,6 +34,8 @@ _KINDS = {
     "recovered": r"recover(y|ies|ed)|salvage|subrogation|regress|recours",
     "incurred": r"(total )?incurred",
 }
+_BARE_NAMES = ("claim", "ref", "reference")
+_POLICY = re.compile(r"(id ?)?pol(icy|ice)?( ?(id|no|nr|num|number|ref))?")
 _TRIANGLE = (
     "This is a development triangle: {}. Its cells are totals by origin and age, so their sum "
     "would count each payment several times. Give the claims, or a total for each period."
@@ -83,14 +85,39 @@ def _holds_counts(column: pd.Series) -> bool:
 
 
 def _claim_column(others: pd.DataFrame) -> str | None:
-    named = [name for name in others if names.names_claim_numbers(name) or fold(name) == "claim"]
+    named = [
+        name for name in others if names.names_claim_numbers(name) or fold(name) in _BARE_NAMES
+    ]
     return next((str(name) for name in named if not _holds_counts(others[name])), None)
 
 
-def _repeated_claims(entries: Entries, numbers: np.ndarray) -> np.ndarray:
-    """Which entries share their claim number and risk with another."""
-    keys = pd.DataFrame({"claim": numbers, "risk": 0 if entries.risks is None else entries.risks})
-    return (keys.duplicated(keep=False) & (keys["claim"] != "")).to_numpy()
+def _claim_keys(entries: Entries, numbers: np.ndarray) -> np.ndarray:
+    """One whole number for each claim and risk. Each row without a claim number has its own."""
+    codes, _ = pd.factorize(pd.Series(numbers).mask(pd.Series(numbers) == ""))
+    keys = codes * len(entries.names) + (0 if entries.risks is None else entries.risks)
+    return np.where(codes < 0, -1 - np.arange(len(codes)), keys)
+
+
+def _differing_policy(others: pd.DataFrame, keys: np.ndarray) -> str | None:
+    """A column of policies in which most of the rows that share a claim number differ."""
+    for name in others:
+        is_policy = _POLICY.fullmatch(names.words(name))
+        if is_policy and (others[name].groupby(keys).nunique() > 1).mean() > 0.5:
+            return str(name)
+    return None
+
+
+def _could_date_snapshots(column: pd.Series, keys: np.ndarray) -> bool:
+    """Whether it has a few values, none twice for a claim, that look like dates or periods."""
+    if len(keys) < 20 or not 1 < sample(column).nunique() <= min(len(keys) / 5, 250):
+        return False
+    are_dates = (
+        sample(column).astype(str).str.contains(r"\d{4}|\d\d?[-./]\d\d?[-./]\d|Q[1-4]").all()
+    )
+    return (
+        bool(are_dates)
+        and not pd.DataFrame({"key": keys, "at": column.to_numpy()}).duplicated().any()
+    )
 
 
 def _mixes_kinds(column: pd.Series) -> bool:
@@ -101,11 +128,15 @@ def _mixes_kinds(column: pd.Series) -> bool:
     return len(kinds) > 1 and len(labels) <= 12
 
 
-def _valuation_notes(others: pd.DataFrame, choices: Choices) -> list[str]:
+def _valuation_notes(others: pd.DataFrame, keys: np.ndarray | None, choices: Choices) -> list[str]:
+    """`keys` give the rows' claims, if those are known."""
     for name in others:
+        if choices.valued is not None or choices.filters_by(name):
+            continue
         word = names.words(name)
-        is_valuation = _VALUATION.fullmatch(word) or _DEVELOPMENT.fullmatch(word)
-        if is_valuation and not choices.filters_by(name) and others[name].nunique() > 1:
+        is_named = _VALUATION.fullmatch(word) or _DEVELOPMENT.fullmatch(word)
+        is_alike = keys is not None and _could_date_snapshots(others[name], keys)
+        if (is_named or is_alike) and others[name].nunique() > 1:
             return [
                 f"Rows with different values of {name!r} are added up. If they are snapshots, that "
                 "counts each claim several times: give claim= and valued= (--claim, --valued), or "
@@ -114,27 +145,45 @@ def _valuation_notes(others: pd.DataFrame, choices: Choices) -> list[str]:
     return []
 
 
+def _repeat_notes(
+    others: pd.DataFrame, keys: np.ndarray, column: str | None, choices: Choices
+) -> list[str]:
+    """Of rows that share their claim, whose numbers are in `column` unless the user named one."""
+    policy = _differing_policy(others, keys)
+    if column is None:
+        notes = []
+        if policy is not None:
+            notes.append(
+                f"Most rows that share their {choices.claim!r} differ in {policy!r}, so they may "
+                "be different claims. If they are, leave out claim= (--claim)."
+            )
+        return notes + _valuation_notes(others, keys, choices)
+    examples = listing(map(tidy, others[column].drop_duplicates()[:4]), 3)
+    fact = f"{len(keys):,} rows share their {column!r} with another, as {examples} do."
+    if policy is not None:
+        return [
+            f"{fact} They differ in {policy!r}, so each counts as a claim, and needs no claim=."
+        ]
+    remedy = (
+        f"Each row counts as a claim. To net a claim's rows, give claim={column!r} (--claim), and "
+        "valued= (--valued) too if they are snapshots."
+    )
+    return [f"{fact} {remedy}", *_valuation_notes(others, keys, choices)]
+
+
 def overlap_notes(entries: Entries, others: pd.DataFrame, choices: Choices) -> list[str]:
     """`others` are the columns beside the entries' dates and amounts, row for row."""
-    notes = []
-    may_repeat = True
-    column = None if choices.claim is not None else _claim_column(others)
+    numbers = entries.claim_numbers
+    column = _claim_column(others) if numbers is None else None
     if column is not None:
         cells = others[column]
         numbers = cells.to_numpy() if cells.dtype in (np.int64, np.int32) else claim_numbers(cells)
-        repeated = _repeated_claims(entries, numbers)
-        may_repeat = bool(repeated.any())
-        if may_repeat:
-            examples = listing(map(tidy, others[column][repeated].drop_duplicates()[:4]), 3)
-            notes.append(
-                f"{repeated.sum():,} rows share their {column!r} with another, as {examples} do. "
-                f"Each row counts as a claim. To net a claim's rows, give claim={column!r} "
-                "(--claim), and valued= (--valued) too if they are snapshots."
-            )
-    elif entries.claim_numbers is not None:
-        may_repeat = bool(_repeated_claims(entries, entries.claim_numbers).any())
-    if may_repeat and choices.valued is None:
-        notes += _valuation_notes(others, choices)
+    if numbers is None:
+        notes = _valuation_notes(others, None, choices)
+    else:
+        keys = _claim_keys(entries, numbers)
+        shared = pd.Series(keys).duplicated(keep=False).to_numpy()
+        notes = _repeat_notes(others[shared], keys[shared], column, choices) if shared.any() else []
     for name in others:
         if not choices.filters_by(name) and _mixes_kinds(others[name]):
             kinds = listing(others[name].dropna().unique(), 6)

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError, listing
+from cbjax.io.aggregates import check_one_unit
 from cbjax.io.choices import Paths, Sheets
 from cbjax.io.columns import risk_labels
 from cbjax.io.entries import Entries
 from cbjax.io.formats.headers import fold
+from cbjax.io.numbers import check_one_currency
 from cbjax.io.records import Records
 from cbjax.io.rows import BadRows
 
@@ -95,7 +97,7 @@ def _in_common(parts: Sequence[Records], labels: Sequence[str]) -> list[Entries]
             raise DataError(
                 f"{label} is not laid out as {labels[0]} is: it has {listing(part.columns)} by "
                 f"{_rows_in_words(part)}, and not {listing(parts[0].columns)} by "
-                f"{_rows_in_words(parts[0])}. Give them the same columns, or name those to read."
+                f"{_rows_in_words(parts[0])}. Lay them out alike, or read them one at a time."
             )
     if first.risks is None:
         return [_columns_in_order(each, first.names) for each in entries]
@@ -118,13 +120,36 @@ def _columns_in_order(entries: Entries, names: list[str]) -> Entries:
     return entries._replace(amounts=entries.amounts[:, order], names=names)
 
 
-def joined(parts: Sequence[Records], labels: Sequence[str]) -> Records:
+def _note_shared_rows(entries: Sequence[Entries], labels: Sequence[str], notes: list[str]) -> None:
+    """Where extracts overlap, most of their rows on the days that they share are the same."""
+    earlier_rows = np.zeros(0, np.uint64)
+    earlier_days = entries[0].days[:0]
+    for part, label in zip(entries, labels, strict=True):
+        part = part.where(~part.without_claim)
+        cells = pd.DataFrame(part.amounts).assign(
+            day=part.days, risk=part.risks, claim=part.claim_numbers, valued=part.valued
+        )
+        rows = pd.util.hash_pandas_object(cells, index=False).to_numpy()
+        shared = np.isin(rows, earlier_rows)
+        if 2 * shared.sum() > np.isin(part.days, earlier_days).sum():
+            notes.append(
+                f"{shared.sum():,} of the rows in {label}, from row {part.row_numbers[shared][0]} "
+                "on, are in an earlier file or sheet too. Remove any copies where they overlap."
+            )
+        earlier_rows = np.append(earlier_rows, rows)
+        earlier_days = np.union1d(earlier_days, part.days)
+
+
+def joined(parts: Sequence[Records], labels: Sequence[str], notes: list[str]) -> Records:
     """The records of all the parts, each of which was read by its own conventions."""
     if not labels[0]:
         return parts[0]
+    alike = _in_common(parts, labels)
+    check_one_currency(part.bad_rows.table[name] for part in parts for name in part.columns)
+    _note_shared_rows(alike, labels, notes)
     entries = [
         each._replace(row_numbers=row_labels(each.row_numbers, label))
-        for each, label in zip(_in_common(parts, labels), labels, strict=True)
+        for each, label in zip(alike, labels, strict=True)
     ]
     bad = BadRows(stacked([part.bad_rows.table for part in parts], labels), parts[0].bad_rows.drop)
     for part, label in zip(parts, labels, strict=True):
@@ -132,4 +157,5 @@ def joined(parts: Sequence[Records], labels: Sequence[str]) -> Records:
         bad.amount += part.bad_rows.amount
         bad.unreadable += part.bad_rows.unreadable
     others = stacked([part.others for part in parts], labels)
+    check_one_unit(others, parts[0].columns)
     return parts[0]._replace(entries=Entries.joined(entries), others=others, bad_rows=bad)

@@ -301,7 +301,6 @@ def records_of(
     entries = _with_amounts(entries, table, bad)
     if roles.are_added:
         entries = _added(entries, choices)
-    columns = entries.names
     if claim is not None:
         entries = _with_claim_numbers(entries, table[claim], bad)
     if valued is not None:
@@ -312,4 +311,4 @@ def records_of(
         if len(entries.row_numbers) < len(table):
             labels = labels.loc[entries.row_numbers]
         entries = _long_entries(entries, labels, bad)
-    return Records(entries, columns, others, days is not None, unit, bad)
+    return Records(entries, roles.amounts, others, days is not None, unit, bad)

@@ -141,6 +141,8 @@ def settled(records: Records, choices: Choices, notes: list[str]) -> Records:
         if len(entries.row_numbers) < len(others):
             others = others.loc[entries.row_numbers]
         notes += overlap_notes(entries, others, choices)
+    if choices.valued is not None and records.bad_rows.dropped:
+        notes.append("Where a dropped row was a claim's latest, its earlier valuation now counts.")
     # A claim's risk and date are settled first, since they decide whether it is wanted.
     entries = _by_claim(entries, choices, notes)
     if entries.risks is None:
@@ -151,6 +153,6 @@ def settled(records: Records, choices: Choices, notes: list[str]) -> Records:
     end = as_day("end", choices.end, last=True)
     if records.dated:
         entries = _within_span(entries, start, end, records.bad_rows, notes)
-    columns = entries.names if entries.risks is None else records.columns
+    columns = entries.names if entries.risks is None else [" + ".join(records.columns)]
     _settle_amounts(entries, columns, choices, notes)
     return records._replace(entries=entries, start=start, end=end)

@@ -80,7 +80,7 @@ def _read(
         asides[label] = table[aside]
         with speaking_of(label, notes):
             parts.append(records_of(table.drop(columns=aside), choices, notes, filled))
-    records = settled(joined(parts, list(tables)), choices, notes)
+    records = settled(joined(parts, list(tables), notes), choices, notes)
     sums = _totals(records, choices, notes)
     if not any(columns.shape[1] for columns in asides.values()):
         return Reading(records, sums.table, pd.DataFrame())

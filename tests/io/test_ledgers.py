@@ -230,10 +230,11 @@ def test_rows_that_do_not_overlap_get_no_such_warning(write, text, options):
         ("Year,12,24,36 | 2020,5,8,9 | 2021,6,7, | 2022,4,,", {}, "development triangle"),
         ("Origin,2020,2021,2022 | 2020,5,8,9 | 2021,,6,7 | 2022,,,4", {}, "development triangle"),
         (SNAPSHOTS, NAMED | {"valued": "As at"}, "valued needs claim"),
-        (SNAPSHOTS, NAMED | {"where": {"State": "Opne"}}, "'Opne' in 'State', which holds 'Open'"),
+        (SNAPSHOTS, NAMED | {"where": {"State": "Opne"}}, "'opne' in 'State', which holds 'Open'"),
         (SNAPSHOTS, NAMED | {"where": {"Status": "Open"}}, "where names 'Status'"),
         (SNAPSHOTS, NAMED | {"where": {"State": "Denied", "Cover": "Water"}}, "No row meets"),
         (SNAPSHOTS, NAMED | {"where": "State=Open"}, "must map"),
+        (SNAPSHOTS, NAMED | {"claim": ["Claim ref", "Cover"]}, "claim names one column"),
         (SNAPSHOTS, NAMED | {"amount": ["Cost", "cost"]}, "each column once"),
         (SNAPSHOTS + " | A,2022-05-13,2022-12-31,Fire,Open,91", VALUED, "claim 'A' in rows 2, 11"),
         (SNAPSHOTS + " | A,2022-05-13,,Fire,Open,91", VALUED, "Row 11 has '' in 'As at'"),
@@ -264,6 +265,54 @@ def test_a_fault_names_its_file_and_no_file_counts_twice(write):
     other = write("Day,Fire,Wind | 2022-05-17,1,0 | 2022-05-18,0,2", "other.csv")
     with pytest.raises(cb.DataError, match=r"other\.csv is not laid out as wide\.csv"):
         cb.read_ledger([wide, other])
+
+
+@pytest.mark.parametrize(("first", "second"), [("5,EUR", "7,USD"), ("€5,", "$7,")])
+def test_files_in_different_currencies_are_not_added(write, first, second):
+    paths = [
+        write(f"Day,Cover,Cost,Ccy | 2022-05-1{k},Fire,{cells}", f"{k}.csv")
+        for k, cells in enumerate([first, second])
+    ]
+    with pytest.raises(cb.DataError, match="currenc"):
+        cb.read_ledger(paths, **NAMED)
+
+
+def test_extracts_that_overlap_get_a_warning_and_others_do_not(write):
+    claims = transactions()[0].drop(columns="Claim ref")
+    early = write(claims[claims["Day"] < "2021-06-01"].to_csv(index=False), "early.csv")
+    late = write(claims[claims["Day"] >= "2021-05-01"].to_csv(index=False), "late.csv")
+    shared = claims["Day"].between("2021-05-01", "2021-05-31").sum()
+    assert f"{shared} of the rows in late.csv" in notes(cb.read_ledger([early, late], **NAMED))
+    halves = [write(claims[k::2].to_csv(index=False), f"{k}.csv") for k in (0, 1)]
+    assert "they overlap" not in notes(cb.read_ledger(halves, **NAMED))
+
+
+def test_snapshots_are_noticed_under_any_name_and_chosen_by_day(write):
+    claims, _ = transactions()
+    june, december = (claims.assign(Run=day) for day in ("2022-06-30", "31/12/2022"))
+    paths = [write(rows.to_csv(index=False), f"{k}.csv") for k, rows in enumerate([june, december])]
+    assert "'Run' are added up" in notes(cb.read_ledger(paths, **NUMBERED))
+    last = cb.read_ledger(paths, **NUMBERED, valued="Run", where={"Run": "2022-12-31"})
+    assert_allclose(last.claims["amount"].sum(), claims["Cost"].sum())
+
+
+def test_claim_numbers_that_recur_under_other_policies_are_not_to_be_netted(real_data):
+    path = real_data("fremotor_claims_long.csv")
+    assert "needs no claim=" in notes(cb.read_ledger(path))
+    assert "leave out claim=" in notes(cb.read_ledger(path, claim="IDclaim"))
+
+
+def test_a_snapshot_that_may_hide_another_cover_gets_a_warning(write):
+    assert "changed their risk, such as claim 'B'" in notes(
+        cb.read_ledger(write(SNAPSHOTS), **VALUED)
+    )
+    pooled = cb.read_ledger(write(SNAPSHOTS), **VALUED | {"risk": False})
+    assert "several amounts for claim 'C'" in notes(pooled)
+
+
+def test_a_repeated_flag_says_that_it_replaces_the_first(capsys):
+    assert build_parser().parse_args(["fit", "f", "--amount", "A", "--amount", "B"]).amount == "B"
+    assert "Only the last --amount" in capsys.readouterr().err
 
 
 def test_claims_that_are_passed_as_a_table_are_refused():

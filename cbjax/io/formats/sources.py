@@ -38,7 +38,10 @@ def _choose(
 ) -> str:
     if sheet is not None:
         if sheet not in tables:
-            raise DataError(f"There is no sheet {sheet!r}. Choose from {listing(tables)}.")
+            raise DataError(
+                f"There is no sheet {sheet!r}. Choose from {listing(tables)}, "
+                "or give a list (--sheets)."
+            )
         return sheet
     filled = {name: table for name, table in tables.items() if table.notna().any(axis=None)}
     wide = {name: table for name, table in filled.items() if min(table.shape) > 1} or filled
@@ -49,7 +52,7 @@ def _choose(
         remark = f" (hidden: {listing(unseen)})" if unseen else ""
         raise DataError(
             f"The file holds the tables {listing(wide)}{remark}. Choose one, or a list of them, "
-            "with sheet= (--sheet)."
+            "with sheet= (--sheet, --sheets)."
         )
     return next(iter(wide))
 
