@@ -75,10 +75,6 @@ def _check_values_occur(
         )
 
 
-def _conditions(choices: Choices) -> list[_Condition]:
-    return [_Condition.of(name, wanted, choices) for name, wanted in (choices.where or {}).items()]
-
-
 def _meets(table: pd.DataFrame, conditions: list[_Condition], choices: Choices) -> np.ndarray:
     """Which rows meet every one of the conditions."""
     meets = np.ones(len(table), bool)
@@ -88,9 +84,9 @@ def _meets(table: pd.DataFrame, conditions: list[_Condition], choices: Choices) 
     return meets
 
 
-def _snapshots(table: pd.DataFrame, choices: Choices) -> pd.DataFrame:
+def _snapshots(table: pd.DataFrame, conditions: list[_Condition], choices: Choices) -> pd.DataFrame:
     """Each row's claim and valuation date. The date is blank if `where` itself rules it out."""
-    on_dates = [c for c in _conditions(choices) if squeeze(c.column) == squeeze(choices.valued)]
+    on_dates = [c for c in conditions if squeeze(c.column) == squeeze(choices.valued)]
     days = pd.Series(_days(table[find(table, choices.valued, "valued")], choices))
     claims = claim_numbers(table[find(table, choices.claim, "claim")])
     return pd.DataFrame({"claim": claims, "valued": days.where(_meets(table, on_dates, choices))})
@@ -117,14 +113,15 @@ def filtered(
     """The wanted rows of raw tables, by their labels. A table that has none is left out."""
     if not choices.where:
         return tables
+    conditions = [_Condition.of(name, wanted, choices) for name, wanted in choices.where.items()]
     masks = []
     snapshots = []
     for label, table in tables.items():
         with speaking_of(label, notes):
-            masks.append(_meets(table, _conditions(choices), choices))
+            masks.append(_meets(table, conditions, choices))
             if choices.valued is not None:
-                snapshots.append(_snapshots(table, choices))
-    for condition in _conditions(choices):
+                snapshots.append(_snapshots(table, conditions, choices))
+    for condition in conditions:
         _check_values_occur(list(tables.values()), condition, choices)
     wanted = np.concatenate(masks)
     if snapshots:
