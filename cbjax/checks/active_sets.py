@@ -14,8 +14,8 @@ from cbjax.estimation.estimate import Estimate
 from cbjax.inference import bootstrap
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import in_background, program
-from cbjax.runtime.devices import map_indices
+from cbjax.runtime.compiling import program
+from cbjax.runtime.devices import map_indices, meanwhile
 
 MOST_LISTED = 5
 _LEAST_EXPECTED = 5  # In each cell of a chi-square test
@@ -123,7 +123,7 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
         return np.concatenate(list(chunks))
 
     # The refits take longest to compile, so the rest is done meanwhile.
-    refits = in_background(for_each_replica, bootstrap.replica, plan.refitter)
+    refits = meanwhile(for_each_replica, bootstrap.replica, plan.refitter)
     counts = for_each_replica(_replica_counts, None)
     dim = estimate.model.dim
     chances = np.asarray(_chances(estimate.bare_model, all_sets(dim), brief=dim <= 3))

@@ -25,7 +25,8 @@ from cbjax.inference.tables import TableSource, table_source
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
-from cbjax.runtime.compiling import in_background, padded, program
+from cbjax.runtime.compiling import padded, program
+from cbjax.runtime.devices import meanwhile
 from cbjax.runtime.display import Section, Summarised, Summary, bulleted
 
 _PURPOSE = "A diagnosis"
@@ -161,7 +162,7 @@ def diagnose(estimate: Estimate, replicas: int, key: Key, refit_sets: bool = Tru
     )
     by_replicas = None
     if lists_sets and refit_sets and _is_plain(estimate):
-        by_replicas = in_background(active_sets.by_set, estimate, replicas, replica_key)
+        by_replicas = meanwhile(active_sets.by_set, estimate, replicas, replica_key)
     simulated = _Simulated.of(estimate, replicas, table_key, lists_sets and by_replicas is None)
     expected = JointCounts(*map(np.array, zip(*simulated.joint, strict=True)))
     fitted_moments = 2 if estimate.search.ranges else 1

@@ -6,7 +6,7 @@ A result depends on its index alone, so neither the devices nor the chunk size c
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import is_dataclass
 from functools import lru_cache, partial
 from typing import Any, TypeVar
@@ -22,6 +22,7 @@ from cbjax.runtime.compiling import (
     Compiled,
     Result,
     compiler_options,
+    in_background,
     in_float64,
     padded,
     with_exact_products,
@@ -168,6 +169,17 @@ def map_indices(
 
     starts = range(0, len(indices), step)
     yield from map(run, starts) if len(starts) == 1 else overlapped(run, starts)
+
+
+def meanwhile(function: Callable[..., Result], *args: Any) -> Future[Result]:
+    """`in_background`, for a call that uses every device.
+
+    With several, every host must start the same programs in the same order, so it runs at once.
+    """
+    started = in_background(function, *args)
+    if jax.device_count() > 1:
+        wait([started])
+    return started
 
 
 def _workers() -> int:

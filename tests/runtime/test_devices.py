@@ -2,17 +2,19 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 
 import gpu
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from support import dated, persistent_claims
 
 import cbjax as cb
-from cbjax.runtime.devices import batch_size, map_indices
+from cbjax.runtime.devices import batch_size, map_indices, meanwhile
 
 JOB = """
 import sys, jax, numpy as np
@@ -82,6 +84,15 @@ def test_spare_places_in_a_call_leave_no_trace(batch, batches, count):
     indices = range(3, 3 + count)
     found = np.concatenate(list(map_indices(squared, None, np.ones(1), indices, batch, batches)))
     assert list(found[:, 0]) == [index**2 for index in indices]
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_work_on_several_devices_is_never_left_running_on_a_thread(monkeypatch, devices):
+    monkeypatch.setattr(jax, "device_count", lambda: devices)
+    released = threading.Event()
+    started = meanwhile(released.wait, 60 if devices == 1 else 0.2)
+    assert started.done() == (devices > 1)
+    released.set()
 
 
 def test_the_gpu_check_notices_a_difference():
