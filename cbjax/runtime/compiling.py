@@ -30,7 +30,8 @@ _BRIEF_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 _MOST_BRIEF_CELLS = 2**14
-_CHOOSING = threading.Lock()
+# Held around a cache of programs, which would make one for each thread that misses it at once.
+CHOOSING = threading.Lock()
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -140,7 +141,7 @@ class Program:
     def _chosen(self, arguments: tuple[Any, ...], brief: bool | None) -> Compiled:
         traced = is_traced(arguments[self.static :])
         brief = self.brief if brief is None else brief
-        with _CHOOSING:
+        with CHOOSING:
             return self._compiled(traced, brief, *arguments[: self.static])
 
     def __call__(self, *arguments: Any, brief: bool | None = None) -> Any:

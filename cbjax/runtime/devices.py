@@ -19,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cbjax.errors import check_choice
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import (
+    CHOOSING,
     Compiled,
     Result,
     compiler_options,
@@ -142,7 +143,8 @@ def map_indices(
     the workers also copy their results into it.
     """
     devices = tuple(jax.devices())
-    compiled = sharded(function, plan, batch, devices)
+    with CHOOSING:
+        compiled = sharded(function, plan, batch, devices)
     if memory_budget(jax.local_devices()[0]) > _CPU_BATCH_BYTES:
         batches = 1  # One batch is work enough for a call to an accelerator.
     size = batch * batches * len(devices)

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import threading
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import pytest
 from support import dated, persistent_claims, trio_claims
 
 import cbjax as cb
+from cbjax.runtime import devices
 from cbjax.runtime.compiling import program
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
@@ -54,6 +56,25 @@ def test_a_program_compiles_once_whichever_threads_ask_and_however_early(compile
     for thread in threads:
         thread.join()
     assert compiled.count("jit(doubled)") == 1
+
+
+def test_a_mapped_function_compiles_once_though_threads_meet_it_together(compiled, monkeypatch):
+    def slow_options(**_):
+        time.sleep(0.05)  # Every thread arrives before the first has made the program.
+
+    def doubled(plan, shared, index):
+        return 2 * index
+
+    def call():
+        list(devices.map_indices(doubled, None, (), range(2), 2))
+
+    monkeypatch.setattr(devices, "compiler_options", slow_options)
+    threads = [threading.Thread(target=call) for _ in range(4)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert compiled.count("jit(on_one_device)") == 1
 
 
 @pytest.mark.parametrize(
