@@ -1,6 +1,7 @@
 """What the discrete and continuous-time models share: each risk's frequency and severity."""
 
 from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -16,12 +17,12 @@ from cbjax.model.severities import Mixed, Sample, Severity
 from cbjax.numerics import qmc
 from cbjax.numerics.logspace import log_exponential_cdf, log_minus_log1mexp
 from cbjax.numerics.pytree import Array, Numbers, Pytree, as_parameter, cast, is_traced
-from cbjax.numerics.ranges import Range
+from cbjax.numerics.ranges import LogRate, Range
 from cbjax.runtime.compiling import program
 
 # Log rates and log probabilities stop here, so that gradients stay finite.
 LEAST_LOG = -600.0
-_NEVER = -1e30  # The log-probability of a claim where a risk is not covered
+NEVER = -1e30  # The log-probability of a claim where a risk is not covered
 
 
 class CellLaws(NamedTuple):
@@ -50,7 +51,7 @@ class CellLaws(NamedTuple):
 class ClaimsModel(Pytree):
     """Risks that each have claims at some frequency, joined by a copula."""
 
-    static = ("names",)
+    static: ClassVar[tuple[str, ...]] = ("names",)
     # The attribute that holds the frequencies, and the range that they live in.
     frequency_name: ClassVar[str]
     frequency_range: ClassVar[Range]
@@ -61,6 +62,7 @@ class ClaimsModel(Pytree):
     effects: Effects | None = None
     floor: Array | None = None  # (d,): the floor at which the frequencies hold
     persistence: Persistence | None = None
+    shock: Array | None = None  # See `Collective`.
 
     def _assemble(
         self,
@@ -98,6 +100,19 @@ class ClaimsModel(Pytree):
     def dim(self) -> int:
         """The number of risks, d."""
         return self.frequency.shape[-1]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """Each column's risk. In a model of a table, the columns are the risks."""
+        return np.arange(self.dim)
+
+    def with_effects(self, effects: Effects, xp: ModuleType = jnp) -> Self:
+        """The model with these effects, and with the claim probabilities of their intercepts."""
+        return self.replace(effects=effects, p=LogRate().shown(effects.intercept, xp))
+
+    def is_rescaled(self) -> np.ndarray:
+        """Which columns' amounts grow with their claim rate."""
+        return np.zeros(self.dim, bool)
 
     def _certain(self) -> Array:
         """Which risks have a claim in every row."""
@@ -177,7 +192,7 @@ class ClaimsModel(Pytree):
             # Once a claim is certain, a still lower floor has no more claims to let through.
             log_recorded = self._log_passing(floor, conditions) - (log_frequency - log_p)
         if conditions.log_exposure is not None:
-            log_p = jnp.where(conditions.log_exposure == -jnp.inf, _NEVER, log_p)
+            log_p = jnp.where(conditions.log_exposure == -jnp.inf, NEVER, log_p)
         log_scale = self.log_scale(conditions)
         return CellLaws(
             log_p=log_p,
@@ -275,7 +290,9 @@ class ClaimsModel(Pytree):
             )
 
 
-_cell_laws = program(brief=True)(ClaimsModel.cell_laws)
+@program(brief=True)
+def _cell_laws(model: ClaimsModel, conditions: Conditions) -> CellLaws:
+    return model.cell_laws(conditions)
 
 
 def cell_laws(model: ClaimsModel, conditions: Conditions) -> CellLaws:

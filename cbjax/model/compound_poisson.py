@@ -171,7 +171,16 @@ class Events(Pytree):
 
     def log_tails(self, key: Array) -> tuple[Array, Array]:
         """Each place's log tail integrals, and which cells are claims of an event that is kept."""
-        count_key, risk_key, size_key, rest_key = jax.random.split(key, 4)
+        log_tail, claimed = self.candidates(key)
+        return log_tail, claimed & (jnp.arange(self.capacity) < self.count(key))[None]
+
+    def count(self, key: Array) -> Array:
+        """How many `candidates` the stretch has."""
+        return jax.random.poisson(jax.random.split(key, 4)[0], self.expected)
+
+    def candidates(self, key: Array) -> tuple[Array, Array]:
+        """`log_tails`, with every place filled."""
+        _, risk_key, size_key, rest_key = jax.random.split(key, 4)
         model = self.model
         shape = (self.capacity,)
         log_rates = jnp.log(model.rate)
@@ -183,8 +192,7 @@ class Events(Pytree):
         log_tail = stored(log_tail)
         claimed = jnp.less(log_tail, log_rates[:, None])
         first = ~(claimed & (index < risk[None])).any(0)
-        happened = jnp.arange(self.capacity) < jax.random.poisson(count_key, self.expected)
-        return log_tail, claimed & (first & happened)[None]
+        return log_tail, claimed & first[None]
 
     def __call__(self, key: Array) -> Array:
         """One stretch's amounts, shape (d, capacity)."""

@@ -1,5 +1,6 @@
 """What makes one row differ from another, and how a model's margins respond to it."""
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -34,6 +35,11 @@ class Conditions(NamedTuple):
     def are_neutral(self) -> bool:
         """Whether every cell simply has its risk's frequency and severity."""
         return not self.move_frequencies and self.floor is None and self.limit is None
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """Each cell's, or 1."""
+        return np.exp(0.0 if self.log_exposure is None else self.log_exposure)
 
     def take(self, rows: Array) -> "Conditions":
         """Some of the rows. Indices beyond the last mean the last."""
@@ -74,6 +80,14 @@ class Coefficients(Pytree):
         self.values = values
         self.terms = terms
         self.unused = unused
+
+    @classmethod
+    def zeros(
+        cls, terms: tuple[str, ...], unused: Iterable[tuple[int, int]], owners: Sequence[int]
+    ) -> "Coefficients":
+        """For columns that are of these risks. `unused` has pairs of a risk and a term."""
+        pairs = [(k, term) for risk, term in unused for k, o in enumerate(owners) if o == risk]
+        return cls(np.zeros((len(owners), len(terms))), terms, tuple(pairs))
 
     @property
     def used(self) -> np.ndarray:

@@ -11,13 +11,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from cbjax.model.base import ClaimsModel
+from cbjax.model.collective import Collective
 from cbjax.model.copulas import Copula
 from cbjax.model.effects import Coefficients, Effects
 from cbjax.model.persistence import COMPONENTS, Persistence
 from cbjax.model.severities import Mixed
 from cbjax.numerics.correlation import Correlation, Factors
-from cbjax.numerics.pytree import Array
-from cbjax.numerics.ranges import PROBABILITY, Closed, LogRate, Range
+from cbjax.numerics.pytree import Array, namespace
+from cbjax.numerics.ranges import PROBABILITY, Closed, FromZero, LogMean, LogRate, Range
 
 PARTS = ("occurrence", "size")
 Model = TypeVar("Model", bound=ClaimsModel)
@@ -30,17 +31,24 @@ class Block(NamedTuple):
     range: Range
     values: Array
     # For margins: each value's risk, and its place among that risk's own parameters. These run
-    # frequency, occurrence terms, size terms, severity.
+    # frequency, occurrence terms, size terms, severity and any dispersion.
     columns: np.ndarray | None = None
     places: np.ndarray | int = 0
     terms: Sequence[str] = ()
 
 
-def _frequency_block(model: ClaimsModel) -> Block:
-    risks = np.arange(model.dim)
-    if model.effects is None:
-        return Block(model.frequency_name, model.frequency_range, model.frequency, risks)
-    return Block(model.frequency_name, LogRate(), model.effects.intercept, risks)
+def _frequency_blocks(model: ClaimsModel) -> Iterator[Block]:
+    columns = np.arange(model.dim)
+    if isinstance(model, Collective):
+        intercept = model.effects.intercept
+        large = model.parts.large
+        yield Block("rate", LogMean(), intercept[:large], columns[:large])
+        yield Block("dispersion", FromZero(), model.dispersion, columns[:large], places=-1)
+        yield Block("p", LogRate(), intercept[large:], columns[large:])
+    elif model.effects is None:
+        yield Block(model.frequency_name, model.frequency_range, model.frequency, columns)
+    else:
+        yield Block(model.frequency_name, LogRate(), model.effects.intercept, columns)
 
 
 def _severity_blocks(model: ClaimsModel) -> Iterator[Block]:
@@ -66,13 +74,15 @@ def _coefficient_blocks(effects: Effects) -> Iterator[Block]:
 
 def blocks(model: ClaimsModel) -> Iterator[Block]:
     """The parameters in their order: frequency, severity, coefficients, copula and persistence."""
-    yield _frequency_block(model)
+    yield from _frequency_blocks(model)
     yield from _severity_blocks(model)
     if model.effects is not None:
         yield from _coefficient_blocks(model.effects)
     for name, kind in model.copula.ranges(model.dim).items():
         group = "rho" if isinstance(kind, Correlation) else name
         yield Block(group, kind, kind.entries(getattr(model.copula, name)))
+    if model.shock is not None:
+        yield Block("shock", FromZero(), model.shock.reshape(1))
     if model.persistence is not None:
         for prefix, persistence in model.persistence.parts.items():
             yield Block(prefix + "weight", Closed(0.0, 1.0), persistence.weight, terms=COMPONENTS)
@@ -90,11 +100,6 @@ def spans(model: ClaimsModel) -> Iterator[tuple[Block, slice]]:
 def to_vector(model: ClaimsModel, xp: ModuleType = np) -> np.ndarray:
     """The parameters as the model holds them. `Range.shown` gives them as users see them."""
     return xp.concatenate([block.values for block in blocks(model)])
-
-
-def with_effects(model: Model, effects: Effects, xp: ModuleType = jnp) -> Model:
-    """The model with these effects, and with the claim probabilities of their intercepts."""
-    return model.replace(effects=effects, p=LogRate().shown(effects.intercept, xp))
 
 
 def _next_coefficients(like: Coefficients, pieces: Iterator[Array]) -> Coefficients:
@@ -115,23 +120,29 @@ def from_vector(model: Model, vector: Array) -> Model:
     """`model` with the values in `vector`: the inverse of `to_vector`."""
     pieces = (vector[span] for _, span in spans(model))  # Taken in the order of `blocks`
     frequency = next(pieces)
+    changed: Any
+    if isinstance(model, Collective):
+        changed = model.replace(dispersion=next(pieces))
+        frequency = namespace(vector).concatenate([frequency, next(pieces)])
+    else:
+        changed = model.replace(**{model.frequency_name: frequency})
     severities = []
     their_risks = []
     for columns, severity in model.severity.groups(model.dim):
         severities.append(severity.replace(**{name: next(pieces) for name in severity.ranges}))
         their_risks.append(tuple(columns.tolist()))
-    changed = model.replace(
-        severity=Mixed.of(severities, their_risks), **{model.frequency_name: frequency}
-    )
+    changed = changed.replace(severity=Mixed.of(severities, their_risks))
     if model.effects is not None:
         occurrence = _next_coefficients(model.effects.occurrence, pieces)
         size = _next_coefficients(model.effects.size, pieces)
-        changed = with_effects(changed, Effects(frequency, occurrence, size))
+        changed = changed.with_effects(Effects(frequency, occurrence, size))
     dependence = {
         name: kind.from_entries(next(pieces), getattr(model.copula, name))
         for name, kind in model.copula.ranges(model.dim).items()
     }
     changed = changed.replace(copula=model.copula.replace(**dependence))
+    if model.shock is not None:
+        changed = changed.replace(shock=next(pieces)[0])
     if model.persistence is not None:
         changed = changed.replace(persistence=_next_persistence(model.persistence, pieces))
     return changed

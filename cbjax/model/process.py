@@ -1,5 +1,6 @@
 """Simulating rows in order: each under its own law, and going on from the ones before."""
 
+from functools import singledispatch
 from typing import NamedTuple, Self
 
 import jax
@@ -119,7 +120,22 @@ class Process(Pytree):
 
     @property
     def dim(self) -> int:
+        """The number of the copula's columns."""
         return len(self.sampler.log_p)
+
+    @property
+    def risks(self) -> int:
+        """The number of risks whose claims a block gives."""
+        return self.dim
+
+    @property
+    def work(self) -> float:
+        """What a row takes to draw, in cells."""
+        return self.dim
+
+    def for_blocks(self, rows: int) -> Self:
+        """The process, readied for blocks of so many rows. What it draws is the same."""
+        return self
 
     def begin(self, key: Array) -> Path | None:
         """Where one simulated history starts."""
@@ -161,15 +177,22 @@ class VaryingProcess(Process):
             laws=CellLaws(*(np.broadcast_to(x, shape) for x in laws)), series=series
         )
 
+    def depths(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
+        """How far each cell's log tail lies below its own log p. Without a claim, 0 or less."""
+        log_p = take_rows(self.laws.log_p, rows)
+        path, latent = self.series.draw(in_rows(self.copula, log_p), self.sampler, path, key, rows)
+        below_largest = self.sampler.log_p[:, None] - _log_p_given_event(self.copula, log_p)
+        return path, self.sampler.claims(latent) - below_largest.clip(0)
+
     def block(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
-        laws = self.laws.take(rows)
-        path, latent = self.series.draw(
-            in_rows(self.copula, laws.log_p), self.sampler, path, key, rows
-        )
-        below_largest = self.sampler.log_p[:, None] - _log_p_given_event(self.copula, laws.log_p)
-        depth = self.sampler.claims(latent) - below_largest.clip(0)
-        draws = self.amounts.claims(depth - laws.log_recorded)
-        return path, jnp.where(depth > 0, laws.as_recorded(draws), 0.0)
+        path, depth = self.depths(path, key, rows)
+        return path, claims_at_depth(self.amounts, self.laws.take(rows), depth)
+
+
+def claims_at_depth(amounts: Sampler, laws: CellLaws, depth: Array) -> Array:
+    """The cells' claims (d, rows), from a sampler that `amounts_sampler` made."""
+    draws = amounts.claims(depth - laws.log_recorded)
+    return jnp.where(depth > 0, laws.as_recorded(draws), 0.0)
 
 
 @program(brief=True)
@@ -185,6 +208,23 @@ def claims_at(severity: Severity, laws: CellLaws, log_level: Array) -> Array:
     return jnp.where(log_level < 0, laws.as_recorded(draws), 0.0)
 
 
+def depth_sampler(model: ClaimsModel, laws: CellLaws, tabulate: bool, dtype: np.dtype) -> Sampler:
+    """The sampler of a `VaryingProcess` whose cells have these laws."""
+    _check_range(laws, dtype)
+    log_p = np.asarray(_log_p_given_event(model.copula, laws.log_p))
+    largest = np.exp(log_p.max(1)).clip(1e-12, 1)
+    ones = np.ones(model.dim)
+    standard_exponential = Weibull(ones, ones)  # Its quantile is minus the log tail: the depth.
+    in_events = with_event_chance(model.copula, np.ones(()))
+    return make_sampler(largest, standard_exponential, in_events, tabulate, dtype)
+
+
+def amounts_sampler(severity: Severity, dim: int, tabulate: bool, dtype: np.dtype) -> Sampler:
+    """One that turns minus a log survival into a draw from the severity."""
+    return make_sampler(np.ones(dim), severity, IndependenceCopula(), tabulate, dtype)
+
+
+@singledispatch
 def make_process(
     model: ClaimsModel,
     conditions: Conditions,
@@ -200,14 +240,8 @@ def make_process(
         return cast(Process(sampler, series), dtype)
 
     laws = cell_laws(model, conditions)
-    _check_range(laws, dtype)
-    log_p = np.asarray(_log_p_given_event(model.copula, laws.log_p))
-    largest = np.exp(log_p.max(1)).clip(1e-12, 1)
-    ones = np.ones(model.dim)
-    standard_exponential = Weibull(ones, ones)  # Its quantile is minus the log tail: the depth.
-    in_events = with_event_chance(model.copula, np.ones(()))
-    depths = make_sampler(largest, standard_exponential, in_events, tabulate, dtype)
-    amounts = make_sampler(ones, model.severity, IndependenceCopula(), tabulate, dtype)
+    depths = depth_sampler(model, laws, tabulate, dtype)
+    amounts = amounts_sampler(model.severity, model.dim, tabulate, dtype)
     return cast(VaryingProcess(depths, series, amounts, model.copula, laws), dtype)
 
 

@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 
 from cbjax.model.copulas import Copula
 from cbjax.model.severities import Severity
+from cbjax.model.severities.mixed import at_risks
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
 from cbjax.numerics.pytree import Array, Pytree, cast, is_traced
 from cbjax.runtime.compiling import program
@@ -48,8 +49,8 @@ def _excess_at(positions: np.ndarray) -> np.ndarray:
     return 2.0 ** (octave + _LOW) * (1 + (part + positions[:, None]) / (1 << _SEGMENT_BITS))
 
 
-def _look_up(table: Array, excess: Array) -> Array:
-    """Log claims from a table of shape (order, d, segments), for excesses of shape (d, rows)."""
+def _look_up(table: Array, excess: Array, risk: Array | None = None) -> Array:
+    """Log claims from a table (order, d, segments), for excesses (d, rows) or each of a `risk`."""
     excess = jnp.clip(excess, 2.0**_LOW, 0.99 * 2.0**_HIGH)
     # The exponent and the first bits of the mantissa number the segment.
     layout = jnp.finfo(excess.dtype)
@@ -59,7 +60,8 @@ def _look_up(table: Array, excess: Array) -> Array:
     end = lax.bitcast_convert_type((leading_bits + 1) << shift, excess.dtype)
     first_segment_bits = (layout.maxexp - 1 + _LOW) << _SEGMENT_BITS
     segment = leading_bits.astype(jnp.int32) - first_segment_bits
-    risk = lax.broadcasted_iota(jnp.int32, excess.shape, 0)
+    if risk is None:
+        risk = lax.broadcasted_iota(jnp.int32, excess.shape, 0)
     position = (excess - start) / (end - start)
     return table_lookup(table.reshape(len(table), -1), segment + _SEGMENTS * risk, position)
 
@@ -72,6 +74,12 @@ def claims_from_tails(severity: Severity, log_frequency: Array, log_tail: Array)
     amounts = severity.by_risk(lambda law, row: law.inverse_survival(row), valid_level)
     # A claim too small for the float type is still a claim.
     return jnp.where(active, jnp.maximum(amounts, jnp.finfo(amounts.dtype).tiny), 0.0)
+
+
+def quantiles_of(severity: Severity, dim: int, risks: Array, log_level: Array) -> Array:
+    """The claims at a vector of log survivals, each under the severity of the risk beside it."""
+    below_zero = jnp.minimum(log_level, -jnp.finfo(log_level.dtype).eps)
+    return at_risks(severity, dim, lambda law, x: law.inverse_survival(x), risks, below_zero)
 
 
 def block_rows(dim: int) -> int:
@@ -115,6 +123,14 @@ class Sampler(Pytree):
         if self.accurate is None:
             return self.table_claims(latent)
         return lax.cond(self.accurate, self.table_claims, self.exact_claims, latent)
+
+    def claims_of(self, risks: Array, latent: Array) -> Array:
+        """`claims`, for a vector of latent values that are each of the risk beside it."""
+        if self.table is not None and self.accurate is None:
+            excess = (latent - self.thresholds[risks]) * self.stretch[risks]
+            return jnp.exp(_look_up(self.table, excess, risks))
+        log_level = self.copula.from_latent(latent[None])[0] - self.log_p[risks]
+        return quantiles_of(self.severity, len(self.log_p), risks, log_level)
 
     def block(self, key: Array, rows: int) -> Array:
         """Claims of shape (d, rows), drawn in one piece."""

@@ -27,6 +27,8 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The gamma table covers normal draws up to this size, in equal segments.
 _NORMAL_REACH = 8.0
 _GAMMA_SEGMENTS = 128
+_POISSON_PIECE = 32
+_TERMS_A_PASS = 4
 
 
 def as_key(key: object) -> Array:
@@ -45,16 +47,17 @@ def as_key(key: object) -> Array:
     return reduce(jax.random.fold_in, list(words), as_key(0))
 
 
-def threefry(key: Array, count: int) -> tuple[Array, Array]:
-    """The high and low words of `jax.random.bits(key, (count,), uint64)`.
+def threefry_at(key: Array, major: Array, minor: Array) -> tuple[Array, Array]:
+    """Two random words for each pair of 32-bit counters.
 
     On a CPU, JAX runs the 20 rounds as a loop over whole arrays. Unrolled, they fuse into one
     vectorised pass that is several times faster.
     """
     first, second = jax.random.key_data(key)[:2]
     schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
-    high = jnp.full(count, first)
-    low = jnp.arange(count, dtype=jnp.uint32) + second
+    high, low = jnp.broadcast_arrays(
+        major.astype(jnp.uint32) + first, minor.astype(jnp.uint32) + second
+    )
     for group in range(1, 6):
         for rotation in _ROTATIONS[1 - group % 2]:
             high += low
@@ -68,9 +71,20 @@ def threefry(key: Array, count: int) -> tuple[Array, Array]:
     return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
 
 
+def threefry(key: Array, count: int) -> tuple[Array, Array]:
+    """The high and low words of `jax.random.bits(key, (count,), uint64)`."""
+    return threefry_at(key, jnp.zeros((), jnp.uint32), jnp.arange(count, dtype=jnp.uint32))
+
+
 def _real(word: Array, dtype: DTypeLike) -> Array:
     """A word below 2^31 as a float. Signed conversion is the one that CPUs vectorise."""
     return word.astype(jnp.int32).astype(dtype)
+
+
+def uniform_from(word: Array, dtype: DTypeLike) -> Array:
+    """A uniform draw from a random word. It is never 0 or 1."""
+    bits = 31 if dtype == jnp.float64 else 23
+    return (_real(word >> (32 - bits), dtype) + 0.5) / 2.0**bits
 
 
 def _exponential(coarse: Array, fine: Array, dtype: DTypeLike) -> Array:
@@ -121,11 +135,63 @@ def log_gamma_table(shape: Array) -> Array:
     return table_coefficients(gamma.log_quantile(shape, normal.log_cdf(-z)))
 
 
-def log_gamma_from_normal(table: Array, z: Array) -> Array:
-    """The log of the gamma draw at the same quantile as each normal draw z, from the table."""
+def log_gamma_from_normal(table: Array, z: Array, which: Array | int = 0) -> Array:
+    """The log of the gamma draw at the same quantile as each normal draw z, from the table.
+
+    Several tables may lie end to end, and `which` then picks one for each draw.
+    """
     position = (z / _NORMAL_REACH + 1) * (_GAMMA_SEGMENTS / 2)
     segment = jnp.clip(position.astype(jnp.int32), 0, _GAMMA_SEGMENTS - 1)
-    return table_lookup(table, segment, position - segment.astype(z.dtype))
+    return table_lookup(
+        table, segment + which * _GAMMA_SEGMENTS, position - segment.astype(z.dtype)
+    )
+
+
+class _Inversion(NamedTuple):
+    """A search for the count at which a Poisson distribution function passes a uniform draw."""
+
+    counts: Array
+    left: Array  # The draw, less the probabilities so far
+    mass: Array  # The probability of the count that has been reached
+    reached: Array
+
+
+def _small_poisson(mean: Array, uniform: Array) -> Array:
+    def is_short(search: _Inversion) -> Array:
+        # Rounding can leave a little of the draw when no probability is left.
+        return (search.left > 0) & ((search.mass > 1e-12) | (search.reached < mean))
+
+    def advance(search: _Inversion) -> _Inversion:
+        for _ in range(_TERMS_A_PASS):
+            reached = search.reached + 1
+            mass = search.mass * mean / reached
+            search = _Inversion(search.counts + is_short(search), search.left - mass, mass, reached)
+        return search
+
+    none = jnp.exp(-mean)
+    first = _Inversion(jnp.zeros(mean.shape, jnp.int32), uniform - none, none, 0 * mean[0])
+    return lax.while_loop(lambda search: is_short(search).any(), advance, first).counts
+
+
+def poisson_at(key: Array, places: Array, mean: Array) -> Array:
+    """A Poisson draw for each entry of `mean`, which depends on the key and its place alone.
+
+    It inverts the distribution function, so it never falls as the mean grows. A large mean is cut
+    into pieces, since exp(-mean) would underflow.
+    """
+
+    def add_piece(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, counts = state
+        piece = (mean - number * _POISSON_PIECE).clip(0, _POISSON_PIECE)
+        word, _ = threefry_at(key, places, number)
+        return number + 1, counts + _small_poisson(piece, uniform_from(word, mean.dtype))
+
+    def has_more(state: tuple[Array, Array]) -> Array:
+        return state[0] * _POISSON_PIECE < mean.max()
+
+    first: tuple[Array, Array] = (jnp.zeros((), jnp.int32), jnp.zeros(mean.shape, jnp.int32))
+    _, counts = lax.while_loop(has_more, add_piece, first)
+    return counts
 
 
 def from_log_density(

@@ -340,4 +340,34 @@ class LogRate(Range):
         return np.exp(np.minimum(value, 6.5) - np.exp(np.minimum(value, 6.5)))
 
 
+@dataclass(frozen=True)
+class LogMean(Range):
+    """The log of a mean count, shown as that mean."""
+
+    def shown(self, value: Array, xp: ModuleType = np) -> Array:
+        """The exponential, short of overflow."""
+        return xp.exp(xp.minimum(value, 700))
+
+    def shown_slope(self, value: Array) -> Array:
+        """The same, which is its own derivative."""
+        return self.shown(value)
+
+
+@dataclass(frozen=True)
+class FromZero(Range):
+    """[0, infinity), for a variance whose estimate may well be 0."""
+
+    def link(self, value: Array, xp: ModuleType = jnp) -> Array:
+        """log(1 + value), which is the value itself near 0."""
+        return xp.log1p(value)
+
+    def unlink(self, linked: Array, xp: ModuleType = jnp) -> Array:
+        """The inverse of `link`."""
+        return xp.expm1(linked)
+
+    def clip(self, linked: Array) -> Array:
+        """Nothing below 0."""
+        return np.maximum(linked, 0.0)
+
+
 PROBABILITY = Between(0.0, 1.0)

@@ -77,10 +77,11 @@ class Severity(Pytree):
     parametric: ClassVar[bool] = True
     # False where the density jumps, so that no optimiser can move the claims across it.
     smooth: ClassVar[bool] = True
+    _is_a_choice: ClassVar[bool] = True  # Whether users can ask for it by name
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "name" in vars(cls):
+        if "name" in vars(cls) and cls._is_a_choice:
             FAMILIES[cls.name] = cls
 
     def __init__(self, *args: Numbers, **kwargs: Numbers) -> None:

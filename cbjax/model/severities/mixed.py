@@ -1,7 +1,7 @@
 """Severities that differ from risk to risk."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 
 from cbjax.errors import DataError
 from cbjax.model.severities.base import Result, Severity
-from cbjax.numerics.pytree import Array, Numbers, Tree
+from cbjax.numerics.pytree import Array, Numbers, Tree, namespace
 
 Family = TypeVar("Family")
 
@@ -38,7 +38,52 @@ def in_column_order(parts: Sequence[Tree], columns: Iterable[Sequence[int]]) -> 
     if len(parts) == 1:
         return parts[0]
     order = np.argsort(np.concatenate(list(columns)))
-    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[order], *parts)
+    xp = namespace(parts)
+    return jax.tree.map(lambda *pieces: xp.concatenate(pieces)[order], *parts)
+
+
+def of_risks(severity: Severity, dim: int, risks: Sequence[int]) -> Severity:
+    """The severity of some of its `dim` risks, which are given in increasing order."""
+    parts = []
+    their_places = []
+    for columns, part in severity.groups(dim):
+        if len(kept := np.flatnonzero(np.isin(columns, risks))):
+            parts.append(of_columns(part, kept))
+            their_places.append(tuple(np.searchsorted(risks, columns[kept]).tolist()))
+    return Mixed.of(parts, their_places)
+
+
+def joined(severities: Sequence[Severity], risks: Sequence[Sequence[int]]) -> Severity:
+    """The inverse of `of_risks`: one severity, from those of sets of its risks."""
+    pieces = [
+        (np.array(own)[columns], part)
+        for severity, own in zip(severities, risks, strict=True)
+        for columns, part in severity.groups(len(own))
+    ]
+    pieces.sort(key=lambda piece: piece[0][0])
+    parts = []
+    their_risks = []
+    for members in columns_by_family([type(part) for _, part in pieces]).values():
+        columns, laws = zip(*(pieces[member] for member in members), strict=True)
+        parts.append(in_column_order(laws, columns))
+        their_risks.append(tuple(np.sort(np.concatenate(columns)).tolist()))
+    return Mixed.of(parts, their_risks)
+
+
+def at_risks(
+    severity: Severity, dim: int, function: Callable[..., Any], risks: Array, values: Array
+) -> Array:
+    """function(law, value) for a vector of values, each under the law of its own risk."""
+    result: Array = jnp.zeros_like(values)
+    for columns, part in severity.groups(dim):
+        places = np.full(dim, -1)
+        places[columns] = np.arange(len(columns))
+        place = jnp.asarray(places)[risks]
+        own = jax.tree.map(lambda leaf, place=place: jnp.asarray(leaf)[place.clip(0)], part)
+        # Another family's value may be out of this one's range, and would spoil the gradient.
+        found = own.by_risk(function, jnp.where(place >= 0, values, jnp.sign(values) * 1e-9))
+        result = jnp.where(place >= 0, found, result)
+    return result
 
 
 class Mixed(Severity):

@@ -8,28 +8,16 @@ import jax.numpy as jnp
 from cbjax.errors import DataError
 from cbjax.model.severities.base import Sample, Severity, log_moments
 from cbjax.model.severities.families import LogNormal
+from cbjax.model.severities.pareto_tail import ParetoTail, TailPrior
 from cbjax.numerics import normal
 from cbjax.numerics.blocks import Members
-from cbjax.numerics.logspace import expm1_ratio, log1mexp, log1p_ratio
+from cbjax.numerics.logspace import log1mexp
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array, Numbers, Wrapper, as_floats, is_traced
-from cbjax.numerics.ranges import PROBABILITY, Above, Range, checked
+from cbjax.numerics.ranges import PROBABILITY, Range, checked
 
-_TAIL: dict[str, Range] = {
-    "tail_share": PROBABILITY,
-    "tail_shape": Above(-1.0, most=100),
-    "tail_scale": Above(),
-}
+_TAIL: dict[str, Range] = {"tail_share": PROBABILITY, **ParetoTail.ranges}
 _FIXED = ("threshold", "lower", "least_scale")
-
-
-class TailPrior(NamedTuple):
-    """What a fit holds fixed for one risk, and a normal prior on its tail's shape."""
-
-    threshold: Array
-    least_scale: Array
-    shape_mean: Array
-    shape_precision: Array
 
 
 class _Body(NamedTuple):
@@ -37,13 +25,6 @@ class _Body(NamedTuple):
 
     log_survival_at_lower: Array
     log_mass: Array  # Between `lower` and the threshold
-
-
-class _Excess(NamedTuple):
-    """The tail's law at some excess over the threshold."""
-
-    log_survival: Array  # Given that the claim is in the tail
-    relative_scale: Array  # The local scale, which is 1 / hazard, over tail_scale
 
 
 class Spliced(Wrapper, Severity):
@@ -135,23 +116,14 @@ class Spliced(Wrapper, Severity):
         log_mass = at_lower + log1mexp(at_threshold - at_lower)
         return _Body(jnp.logaddexp(at_threshold, log_mass), log_mass)
 
-    def _excess(self, x: Array) -> _Excess:
-        """In units of tail_scale, the excess is a Pareto part and then an exponential part."""
-        excess = jnp.maximum(x - self.threshold, 0.0) / self.tail_scale
-        least = jnp.maximum(self.least_scale, 1e-12)
-        # The Pareto part ends where the relative scale, 1 + shape * excess, has fallen to `least`.
-        is_past_bend = self.tail_shape * excess < least - 1
-        bend = (least - 1) / jnp.where(is_past_bend, self.tail_shape, -1.0)
-        pareto_part = jnp.where(is_past_bend, bend, excess)
-        growth = self.tail_shape * pareto_part
-        log_survival = -pareto_part * log1p_ratio(growth) - (excess - pareto_part) / least
-        has_ended = is_past_bend & (self.least_scale == 0)
-        return _Excess(jnp.where(has_ended, -jnp.inf, log_survival), 1 + growth)
+    @property
+    def _tail(self) -> ParetoTail:
+        fields = {name: getattr(self, name) for name in (*ParetoTail.ranges, "least_scale")}
+        return ParetoTail.unchecked(**fields)
 
     def _log_tail_density(self, x: Array) -> Array:
-        excess = self._excess(x)
-        local_scale = self.tail_scale * excess.relative_scale
-        return jnp.log(self.tail_share) + excess.log_survival - jnp.log(local_scale)
+        excess = jnp.maximum(x - self.threshold, 0.0)
+        return jnp.log(self.tail_share) + self._tail.log_density(excess)
 
     def log_density(self, x: Numbers) -> Array:
         """Give the log density, which jumps at the threshold.
@@ -184,7 +156,8 @@ class Spliced(Wrapper, Severity):
         # P(X <= x | body) = (S(lower) - S(x)) / mass, for the body's own survival S.
         body_cdf = -jnp.expm1(at_x - at_lower) * jnp.exp(at_lower - log_mass)
         in_body = jnp.log1p(-(1 - self.tail_share) * body_cdf)
-        in_tail = jnp.log(self.tail_share) + self._excess(x).log_survival
+        excess = jnp.maximum(x - self.threshold, 0.0)
+        in_tail = jnp.log(self.tail_share) + self._tail.log_survival(excess)
         return jnp.where(x > self.threshold, in_tail, in_body)
 
     def _body_quantile(self, log_tail: Array) -> Array:
@@ -194,16 +167,6 @@ class Spliced(Wrapper, Severity):
         share = body_cdf * jnp.exp(log_mass - at_lower)
         share = jnp.minimum(share, 1 - jnp.finfo(body_cdf.dtype).eps)
         return self.body.inverse_survival(at_lower + jnp.log1p(-share))
-
-    def _excess_quantile(self, hazard: Array) -> Array:
-        """The excess in units of tail_scale, at this cumulative hazard beyond the threshold."""
-        least = jnp.maximum(self.least_scale, 1e-30)
-        # The relative scale is exp(shape * hazard), until it has fallen to `least`.
-        is_past_bend = self.tail_shape * hazard < jnp.log(least)
-        bend = jnp.log(least) / jnp.where(is_past_bend, self.tail_shape, -1.0)
-        pareto_hazard = jnp.where(is_past_bend, bend, hazard)
-        pareto_part = pareto_hazard * expm1_ratio(self.tail_shape * pareto_hazard)
-        return pareto_part + least * (hazard - pareto_hazard)
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
         """Give the quantiles, from the body or the tail as the probability requires.
@@ -217,7 +180,7 @@ class Spliced(Wrapper, Severity):
         """
         log_tail = as_floats(log_tail)
         hazard = jnp.maximum(self.kink() - log_tail, 0.0)
-        in_tail = self.threshold + self.tail_scale * self._excess_quantile(hazard)
+        in_tail = self.threshold + self._tail.inverse_survival(-hazard)
         return jnp.where(hazard > 0, in_tail, self._body_quantile(log_tail))
 
     @classmethod
@@ -278,7 +241,7 @@ class Spliced(Wrapper, Severity):
 
         def objective(free: Array) -> Array:
             law = start.constrained(origin + steps * free)
-            shape_penalty = prior.shape_precision * (law.tail_shape - prior.shape_mean) ** 2 / 2
+            shape_penalty = prior.penalty(law.tail_shape)
             # A body that is a power law would send mu and sigma off to infinity together.
             runaway_penalty = jnp.maximum(jnp.log(law.sigma / spread) - 2, 0.0) ** 2
             return (log_likelihood(law) + unit - shape_penalty - runaway_penalty) / count

@@ -1,0 +1,47 @@
+"""Negative binomial counts with mean m and variance m + c m^2, smooth through the Poisson law.
+
+Such a count is Poisson given a gamma factor on its mean. The claims beyond an amount x then have
+the same law with the mean m S(x), so the largest claim exceeds x with the chance that that count is
+not 0.
+"""
+
+import jax.numpy as jnp
+
+from cbjax.numerics.logspace import expm1_ratio, log1mexp, log1p_ratio, log_exponential_cdf
+from cbjax.numerics.pytree import Array
+
+MOST_LOG_MEAN = 30.0
+
+
+def log_chance_of_any(log_mean: Array, dispersion: Array) -> Array:
+    """log(1 - (1 + c m)^(-1 / c))."""
+    mean = jnp.exp(jnp.minimum(log_mean, MOST_LOG_MEAN))
+    return log_exponential_cdf(log_mean + jnp.log(log1p_ratio(dispersion * mean)))
+
+
+def mean_at(log_chance: Array, dispersion: Array) -> Array:
+    """The inverse of `log_chance_of_any`, as the mean itself."""
+    hazard = -log1mexp(jnp.minimum(log_chance, -jnp.finfo(log_chance.dtype).tiny))
+    return hazard * expm1_ratio(dispersion * hazard)
+
+
+def log_count_terms(counts: Array, log_mean: Array, dispersion: Array) -> Array:
+    """The log-probability of each count, less the `log_rank_terms` of its claims."""
+    mean = jnp.exp(jnp.minimum(log_mean, MOST_LOG_MEAN))
+    growth = dispersion * mean
+    return counts * (log_mean - jnp.log1p(growth)) - mean * log1p_ratio(growth)
+
+
+def log_rank_terms(ranks: Array, dispersion: Array) -> Array:
+    """The gamma functions of a count's probability, as a product over its claims from rank 0."""
+    return jnp.log1p(ranks * dispersion) - jnp.log1p(ranks)
+
+
+def further_rate(beyond: Array, dispersion: Array) -> Array:
+    """The mean of the gamma factor, given that the largest claim has the mean `beyond` above it."""
+    return (1 + dispersion) / (1 + dispersion * beyond)
+
+
+def further_variance(dispersion: Array) -> Array:
+    """The variance of that factor over its squared mean, whatever the largest claim."""
+    return dispersion / (1 + dispersion)

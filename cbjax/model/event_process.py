@@ -1,0 +1,51 @@
+"""The events of a stretch of continuous time, a piece at a time, for scenarios."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cbjax.model.compound_poisson import CompoundPoisson, Events
+from cbjax.model.process import IndependentRows, Process, amounts_sampler
+from cbjax.model.sampling import BLOCK_CELLS
+from cbjax.numerics.pytree import Array, cast
+from cbjax.runtime.compiling import bucket
+
+Carry = TypeVar("Carry")
+_PIECES = 6  # In a usual stretch. The last is partly spare.
+
+
+class EventProcess(Process):
+    """Its sampler gives the amounts, and `events` says which risks each event hits."""
+
+    events: Events
+
+    @classmethod
+    def of(cls, model: CompoundPoisson, duration: float, dtype: np.dtype) -> "EventProcess":
+        expected = duration * float(np.sum(model.rate))
+        piece = bucket(int(min(expected / _PIECES, BLOCK_CELLS / model.dim**2)), 16)
+        return cls.unchecked(
+            sampler=cast(amounts_sampler(model.severity, model.dim, True, dtype), dtype),
+            series=IndependentRows(),
+            events=Events.of(model, duration, dtype).replace(capacity=piece),
+        )
+
+    @property
+    def work(self) -> float:
+        return self.events.capacity * self.dim
+
+    def fold(self, key: Array, step: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
+        """Pass the events' amounts (d, places) through `step`. A spare place has zeros."""
+        events = self.events
+        count = events.count(key)
+
+        def piece(number: Array, carry: Carry) -> Carry:
+            log_tail, claimed = events.candidates(jax.random.fold_in(key, number + 2**16))
+            happened = number * events.capacity + jnp.arange(events.capacity) < count
+            amounts = self.sampler.claims(jnp.log(events.model.rate)[:, None] - log_tail)
+            return step(carry, jnp.where(claimed & happened[None], amounts, 0.0))
+
+        return lax.fori_loop(0, -(-count // events.capacity), piece, carry)

@@ -1,0 +1,61 @@
+"""Lists of uneven length in arrays of fixed shape: whose item each place holds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from cbjax.numerics.pytree import Array
+
+_WORD = 32
+
+
+class Runs(NamedTuple):
+    """Runs of items that are laid end to end, each with one owner."""
+
+    lengths: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, lengths: Array) -> "Runs":
+        return cls(lengths, jnp.cumsum(lengths, dtype=jnp.int32))
+
+    @property
+    def total(self) -> Array:
+        return self.ends[-1]
+
+    def at(self, places: Array) -> tuple[Array, Array]:
+        """Each place's owner, and its rank in the run. Beyond the total, the last owner's."""
+        owner = jnp.searchsorted(self.ends, places, side="right", method="scan_unrolled")
+        owner = jnp.minimum(owner, len(self.ends) - 1)
+        return owner, places - (self.ends - self.lengths)[owner]
+
+
+class Marked(NamedTuple):
+    """The true entries of a long mask. Packed into words, they are counted 32 at a time."""
+
+    words: Array
+    runs: Runs
+
+    @classmethod
+    def of(cls, mask: Array) -> "Marked":
+        bits = jnp.pad(mask, (0, -len(mask) % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
+        words = (bits << jnp.arange(_WORD, dtype=jnp.uint32)[None]).sum(1, dtype=jnp.uint32)
+        return cls(words, Runs.of(lax.population_count(words).astype(jnp.int32)))
+
+    @property
+    def total(self) -> Array:
+        return self.runs.total
+
+    def positions(self, numbers: Array) -> Array:
+        """Where the true entries with these numbers stand. Beyond the total, at 0."""
+        owner, rank = self.runs.at(numbers)
+        word = self.words[owner]
+        position = owner * _WORD
+        for half in (16, 8, 4, 2, 1):
+            in_low_half = lax.population_count(word & (2**half - 1)).astype(jnp.int32)
+            is_high = rank >= in_low_half
+            rank = jnp.where(is_high, rank - in_low_half, rank)
+            word = jnp.where(is_high, word >> half, word)
+            position = jnp.where(is_high, position + half, position)
+        return jnp.where(numbers < self.total, position, 0)
