@@ -20,6 +20,7 @@ from cbjax.data.amounts import (
     narrowed,
 )
 from cbjax.data.calendar import Calendar
+from cbjax.data.claim_list import Source
 from cbjax.data.formulas import Design, variables
 from cbjax.data.inputs import (
     AMOUNTS,
@@ -33,6 +34,7 @@ from cbjax.data.inputs import (
     without_rows,
 )
 from cbjax.data.observations import Observations
+from cbjax.data.tables import SUMMED, aligned
 from cbjax.errors import DataError, Finding, listing
 from cbjax.model.effects import Conditions
 
@@ -69,6 +71,7 @@ class RowEncoder:
         exposure: the fitted exposure. Without one it is 1.
         carried: for limits and for floors, the risks whose amounts were stated beside claims
             alone, and so are carried over the rows between.
+        summed: whether the cells are known to add up several claims.
     """
 
     names: tuple[Hashable, ...]
@@ -79,6 +82,7 @@ class RowEncoder:
     floors: FittedFloors
     exposure: FittedExposure
     carried: dict[str, np.ndarray] = field(default_factory=dict)
+    summed: bool = False
 
     @classmethod
     def learn(
@@ -125,6 +129,7 @@ class RowEncoder:
             floors=floors,
             exposure=FittedExposure.learn(exposure, latest),
             carried=carried,
+            summed=bool(claims.attrs.get(SUMMED)),
         )
 
     @property
@@ -170,6 +175,20 @@ class RowEncoder:
         """Whether the size terms read the column that holds the exposure."""
         named = set(columns_named(self.standing.exposure))
         return bool(named & self._covariates_read(self.designs.size))
+
+    @property
+    def unit(self) -> str:
+        """What one amount of the model is of: a "period", a "claim" or an "event"."""
+        return "period" if self.calendar.duration is None else "event"
+
+    @property
+    def small_up_to(self) -> np.ndarray:
+        """For each risk, the amount up to which such amounts are known by their totals alone."""
+        return np.zeros(len(self.names))
+
+    def aligned(self, claims: object, stated: Inputs) -> Source:
+        """Claims that a user gave, with the fitted risks in their order."""
+        return aligned(claims, self.names)
 
     def amounts_given(self) -> list[str]:
         """Which of exposure, limits and floors the fit had."""
@@ -224,10 +243,9 @@ class RowEncoder:
         }
         return amounts | filled
 
-    def observe(
-        self, claims: pd.DataFrame, stated: Inputs, own: Inputs = NO_INPUTS
-    ) -> Observations:
+    def observe(self, claims: Source, stated: Inputs, own: Inputs = NO_INPUTS) -> Observations:
         """Claims with their conditions. `stated` and `own` are as for `conditions`."""
+        assert isinstance(claims, pd.DataFrame)
         conditions = self.conditions(claims.index, stated, own, claims.to_numpy().T)
         return Observations.checked(claims, own._replace(**stated.given()), conditions)
 

@@ -1,10 +1,12 @@
 """A table of claims with the conditions of its rows, checked against each other."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cbjax.data.claim_list import Source
 from cbjax.data.inputs import Inputs, refuse_first
 from cbjax.model.effects import Conditions
 from cbjax.runtime.compiling import bucket, padded
@@ -65,6 +67,20 @@ class Observations:
         return Observations(self.claims.iloc[rows], Inputs(), self.values[:, rows], conditions)
 
     @property
+    def source(self) -> Source:
+        """The claims, in the form that they can be fitted in again."""
+        return self.claims
+
+    @property
+    def amounts(self) -> list[np.ndarray]:
+        """For each risk, the single amounts that are not at a limit. Some may be 0 or NaN."""
+        return list(self.exact)
+
+    def singles(self) -> list[np.ndarray | None]:
+        """What tells these claims from any others with the same totals."""
+        return []
+
+    @property
     def exact(self) -> np.ndarray:
         """The values, with NaN in place of a claim that is at its limit."""
         censored = self.conditions.censored(self.values)
@@ -77,8 +93,12 @@ class Observations:
         least = max(self.least_width, 4096 if len(self.values) <= 4 else 256)
         return bucket(max(len(self.claims), least))
 
-    def arrays(self, width: int | None = None) -> tuple[np.ndarray, Conditions]:
-        """Claims and conditions, filled out with rows in which nothing is observed."""
+    def arrays(self, width: int | None = None) -> tuple[Any, Conditions]:
+        """The claims as the model takes them, which for a table are its `totals`."""
+        return self.totals(width)
+
+    def totals(self, width: int | None = None) -> tuple[np.ndarray, Conditions]:
+        """`values` and conditions, filled out with rows in which nothing is observed."""
         width = width or self.width
         parts = [
             part if part is None or part.shape[-1] == 1 else padded(part, width)

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError, listing, warn
-from cbjax.hints import Claims
 
 LEAST_CLAIMS = 3
+SUMMED = "summed"  # The key of a table's `attrs` that says that some cell adds up several claims
 MOST_CELLS = 200_000_000
 _LEDGER_ADVICE = (
-    "If each row is a claim, make a cb.Ledger(frame, date=..., risk=..., amount=...) and take its "
-    "totals(), or use cb.aggregate_claims or cb.read_claims. "
+    "If each row is a claim, make a cb.Ledger(frame, date=..., risk=..., amount=...) and fit that, "
+    "or sum the claims by period with cb.aggregate_claims or cb.read_claims. "
     "Otherwise drop the column, or make it the index."
 )
 
@@ -33,7 +33,8 @@ def _as_frame(claims: Any) -> pd.DataFrame:
     _check_cells(getattr(claims, "shape", ()))  # Before anything is copied
     if isinstance(claims, str | PathLike):
         raise DataError(
-            "claims must be a table, not a path. Read it first with cb.read_claims(path)."
+            "claims must be a table, not a path. Read it first with cb.read_ledger(path) or "
+            "cb.read_claims(path)."
         )
     if isinstance(claims, pd.DataFrame):
         return claims
@@ -85,7 +86,7 @@ def _numbers(name: Hashable, column: pd.Series) -> np.ndarray:
     return column.to_numpy(np.float64, na_value=np.nan)
 
 
-def as_table(claims: Claims) -> pd.DataFrame:
+def as_table(claims: object) -> pd.DataFrame:
     """A float64 copy of the claims, each of them 0 or more and finite, or NaN."""
     frame = _as_frame(claims)
     _check_cells(frame.shape)
@@ -111,10 +112,12 @@ def as_table(claims: Claims) -> pd.DataFrame:
             f"Column {names[column]!r} holds {values[row, column]:g} in row {frame.index[row]}. "
             f"{remedy}"
         )
-    return pd.DataFrame(values, index=frame.index, columns=names, copy=False)
+    table = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
+    table.attrs = {SUMMED: True} if frame.attrs.get(SUMMED) else {}
+    return table
 
 
-def aligned(claims: Claims, names: Sequence[Hashable]) -> pd.DataFrame:
+def aligned(claims: Any, names: Sequence[Hashable]) -> pd.DataFrame:
     """Claims with exactly these columns: by name for a DataFrame, else by position."""
     if isinstance(claims, pd.DataFrame):
         found = {str(name): position for position, name in enumerate(claims.columns)}
@@ -122,7 +125,7 @@ def aligned(claims: Claims, names: Sequence[Hashable]) -> pd.DataFrame:
         if absent:
             raise DataError(f"The claims lack {listing(absent)}. Add them, as NaN if unobserved.")
         claims = claims.iloc[:, [found[str(name)] for name in names]]
-    elif np.asarray(claims, object).ndim == 1 and len(names) > 1:
+    elif not hasattr(claims, "totals") and np.asarray(claims, object).ndim == 1 and len(names) > 1:
         claims = np.asarray(claims)[None]
     table = as_table(claims)
     if table.shape[1] != len(names):

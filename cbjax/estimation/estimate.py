@@ -16,17 +16,18 @@ from cbjax.errors import DataError
 from cbjax.estimation.dependence.choice import interval_estimator
 from cbjax.estimation.dependence.problem import Problem, cells_of
 from cbjax.estimation.dependence.protocol import Solution, Unshrunk
+from cbjax.estimation.first_stage import FirstStage, first_stage
 from cbjax.estimation.margins.priors import MarginPriors
 from cbjax.estimation.margins.severity import families_of
-from cbjax.estimation.margins.stage import fit_margins
 from cbjax.estimation.persistence.stage import IndependentPeriods, persistence_stage
 from cbjax.estimation.scoring import log_likelihood
 from cbjax.estimation.specification import Specification
 from cbjax.model.base import ClaimsModel, cell_laws
+from cbjax.model.collective import Collective
 from cbjax.model.effects import Conditions
 from cbjax.model.parameters import Search, labels, spans, to_vector
 from cbjax.model.persistence import State
-from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.compiling import in_float64, program
 
 
 def parameter_index(model: ClaimsModel) -> pd.Index:
@@ -44,8 +45,13 @@ def shown_slopes(model: ClaimsModel) -> np.ndarray:
     return np.concatenate([block.range.shown_slope(block.values) for block, _ in spans(model)])
 
 
+_typical_totals = program(brief=True)(Collective.typical_totals)
+
+
 def claim_weights(model: ClaimsModel, conditions: Conditions) -> np.ndarray:
-    """Each cell's claim probability times its size factor, to which its mean is proportional."""
+    """For each risk and row, a figure to which the mean total is about proportional."""
+    if isinstance(model, Collective):
+        return np.asarray(_typical_totals(model.margins_alone(), conditions._replace(steps=None)))
     if conditions.are_neutral and model.effects is None:
         return np.asarray(model.frequency)[:, None]
     laws = cell_laws(model, conditions)
@@ -108,6 +114,15 @@ class Estimate:
         return pd.Index(list(self.encoder.names))
 
     @property
+    def parts(self) -> pd.Index:
+        """The copula's columns: the risks, or for a ledger their large and their small claims."""
+        return pd.Index(list(self.model.names or ()))
+
+    @property
+    def first_stage(self) -> FirstStage:
+        return first_stage(type(self.model))
+
+    @property
     def calendar(self) -> Calendar:
         return self.encoder.calendar
 
@@ -151,7 +166,7 @@ class Estimate:
         if self.model.effects is None and all(f.smooth for f in families_of(self.model)):
             return MarginPriors()
         data = self.observations(purpose)
-        return fit_margins(type(self.model), self.specification, data, self.encoder).priors
+        return self.first_stage.fit(type(self.model), self.specification, data, self.encoder).priors
 
     @cached_property
     def params(self) -> pd.Series:
@@ -203,7 +218,7 @@ class Estimate:
     def experience(self) -> Experience | None:
         if self.data is None:
             return self.recorded.experience
-        _, conditions = self.data.arrays()
+        _, conditions = self.data.totals()
         weights = claim_weights(self.model, conditions)[:, : len(self.data.claims)]
         weights = np.where(np.isnan(self.data.values), 0.0, weights)
         values = np.nan_to_num(self.data.values)

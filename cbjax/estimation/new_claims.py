@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cbjax.data.claim_list import table_of
 from cbjax.data.inputs import Inputs
 from cbjax.data.observations import Observations
 from cbjax.data.periodicity import calendar_of
-from cbjax.data.tables import aligned
 from cbjax.errors import DataError
 from cbjax.estimation.estimate import Estimate
-from cbjax.hints import Claims
 from cbjax.numerics.pytree import Array
 
 
@@ -41,6 +40,8 @@ def digests(estimate: Estimate) -> tuple[str | None, dict[str, str]]:
     had = {name: of_inputs[name] for name in estimate.data.inputs.given()}
     if estimate.encoder.has_terms:
         had["terms"] = terms
+    if singles := estimate.data.singles():
+        had["single claims"] = digest(*singles)
     return digest(estimate.data.claims.to_numpy()), had
 
 
@@ -58,14 +59,15 @@ def _agree(fitted: np.ndarray, table: pd.DataFrame) -> bool:
 
 
 def observed_again(
-    estimate: Estimate, claims: Claims, stated: Inputs, purpose: str
+    estimate: Estimate, claims: object, stated: Inputs, purpose: str
 ) -> Observations:
     """Claims with their conditions. What is not `stated` is the fit's own, where that applies.
 
     Covariates may also be further columns of the claims.
     """
     encoder = estimate.encoder
-    table = aligned(claims, encoder.names)
+    source = encoder.aligned(claims, stated)
+    table = table_of(source)
     for option in ("covariates", "floors"):
         if option in stated.given() and option not in encoder.given and not stated.columns_named():
             raise DataError(
@@ -78,15 +80,15 @@ def observed_again(
     if lacking := encoder.lacking(stated, own):
         option = lacking[0]
         raise DataError(f"The fit had {option} for each row, so {purpose} needs {option}= too.")
-    return encoder.observe(table, stated, own)
+    return encoder.observe(source, stated, own)
 
 
-def with_claims(estimate: Estimate, claims: Claims | None, stated: Inputs) -> Estimate:
+def with_claims(estimate: Estimate, claims: object, stated: Inputs) -> Estimate:
     """The estimate with its data back, once they prove to be the ones it was fitted to."""
     if claims is None and not stated.given():
         return estimate
     if claims is None:
-        claims = estimate.observations("Checking these inputs").claims
+        claims = estimate.observations("Checking these inputs").source
     data = observed_again(estimate, claims, stated, "this")
     encoder = estimate.encoder
     if not encoder.calendar.dated and encoder.calendar.duration is None:

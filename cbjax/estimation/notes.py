@@ -34,9 +34,9 @@ def out_of_proportion(message: str) -> Finding:
 def pile_notes(data: Observations) -> Iterator[Finding]:
     """Claims that pile up at one large amount, where no limit explains it."""
     piles = []
-    for name, claims in zip(data.claims.columns, data.exact, strict=True):
+    for name, claims in zip(data.claims.columns, data.amounts, strict=True):
         amount, count = tails.pile_at_top(claims)
-        if not count and data.conditions.limit is None:
+        if not count and "limits" not in data.inputs.given():
             amount, count, p_value = tails.pile(claims)
             count *= p_value < 1e-5
         if count:

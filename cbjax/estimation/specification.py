@@ -27,6 +27,14 @@ MOST_FOR_STUDENT_PAIRS = 500
 MOST_FOR_QUADRATURE = 10
 # Above this an elliptical copula is fitted pair by pair, unless the full likelihood is asked for.
 _MOST_FOR_FULL_BY_DEFAULT = 3
+UNSTATED = ""  # A ledger's severity, until the fit knows whether it is of claims or of totals
+
+
+class _Default(str):
+    """An argument's default, which can be told from the same text if a user gives it."""
+
+
+USUAL_SEVERITY = _Default("lognormal")
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,8 @@ class Specification:
         pool: the terms whose coefficients are pooled over the risks.
         min_claims: if set, risks with fewer claims are left out.
         seed: the random key, as one 64-bit number.
+        large_from: for a ledger, where each risk's large claims begin, or None for the default
+            rule. Empty for a table.
     """
 
     family: type[Copula]
@@ -71,6 +81,7 @@ class Specification:
     pool: tuple[str, ...] = ()
     min_claims: int | None = None
     seed: int = 0
+    large_from: tuple[float | None, ...] = ()
 
     @property
     def elliptical(self) -> bool:
@@ -96,9 +107,8 @@ class Specification:
         zero = 0 * corr[0, 0]  # Gives df the matrix's precision and kind of array.
         return copula.replace(df=self.df + zero)
 
-    def options(self, names: Sequence[Hashable]) -> dict[str, Any]:
-        """The arguments of `cb.fit` that give this specification."""
-        dim = len(names)
+    def options(self, names: Sequence[Hashable], dim: int) -> dict[str, Any]:
+        """The arguments of `cb.fit` that give this specification, for a copula of `dim` columns."""
         always = {
             "copula": self.copula,
             "severity": _as_option(self.severity, names),
@@ -116,6 +126,7 @@ class Specification:
             "df": self.df,
             "min_claims": self.min_claims,
             "tail_from": _as_option(self.tail_from, names),
+            "large_from": _as_option(self.large_from, names),
             "occurrence": _as_option(self.occurrence, names),
             "size": _as_option(self.size, names),
         }
@@ -139,8 +150,9 @@ def _as_option(values: Sequence[str | float | None], names: Sequence[Hashable]) 
     if not values:
         return None
     if len(set(values)) == 1:
-        return values[0] or None
-    return {name: value for name, value in zip(names, values, strict=True) if value}
+        return None if values[0] == "" else values[0]
+    pairs = zip(names, values, strict=True)
+    return {name: value for name, value in pairs if value not in ("", None)}
 
 
 def checked_df(df: float | None, family: type[Copula], dim: int) -> float | None:
@@ -162,14 +174,16 @@ def _name_of(choice: object) -> Any:
     return getattr(choice, "name", choice) if isinstance(choice, type) else choice
 
 
-def severities_by_risk(severity: Any, names: Sequence[Hashable]) -> tuple[str, ...]:
+def severities_by_risk(
+    severity: Any, names: Sequence[Hashable], unstated: str = "lognormal"
+) -> tuple[str, ...]:
     """The name of each risk's severity, from one law, a list of them, or a mapping by risk."""
     if hasattr(severity, "items"):
         if unknown := [name for name in severity.keys() if name not in names]:  # noqa: SIM118
             raise DataError(
                 f"severity names {listing(unknown)}, but the risks are {listing(names)}."
             )
-        choices = [severity.get(name, "lognormal") for name in names]
+        choices = [severity.get(name, USUAL_SEVERITY) for name in names]
     elif isinstance(severity, list | tuple):
         if len(severity) != len(names):
             raise DataError(
@@ -180,8 +194,28 @@ def severities_by_risk(severity: Any, names: Sequence[Hashable]) -> tuple[str, .
         choices = [severity] * len(names)
     choices = [_name_of(choice) for choice in choices]
     for choice in choices:
-        check_choice("severity", choice, [*SEVERITIES, "auto"])
-    return tuple(choices)
+        if not isinstance(choice, _Default):
+            check_choice("severity", choice, [*SEVERITIES, "auto"])
+    return tuple(unstated if isinstance(choice, _Default) else choice for choice in choices)
+
+
+def thresholds_of_claims(large_from: Any, names: Sequence[Hashable]) -> tuple[float | None, ...]:
+    """The option `large_from` for each risk, with None for the default rule."""
+    given = dict.fromkeys(map(str, names), large_from)
+    if hasattr(large_from, "items"):
+        given = {str(name): value for name, value in large_from.items()}
+    if unknown := [name for name in given if name not in map(str, names)]:
+        raise DataError(f"large_from names {listing(unknown)}, but the risks are {listing(names)}.")
+    for value in given.values():
+        is_amount = (
+            isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < np.inf
+        )
+        if value is not None and not is_amount:
+            raise DataError(
+                f"large_from must be an amount of 0 or more, or a mapping by risk, not {value!r}."
+            )
+    stated = (given.get(str(name)) for name in names)
+    return tuple(None if value is None else float(value) for value in stated)
 
 
 def _thresholds(
@@ -229,14 +263,23 @@ def _pooled_terms(pool: object, formulas: Sequence[str]) -> tuple[str, ...]:
     return tuple(wanted)
 
 
-def specify(names: Sequence[Hashable], options: Mapping[str, Any]) -> Specification:
-    """Check the arguments of `cb.fit`, given by name in `options`, for risks of these `names`."""
-    dim = len(names)
+def specify(
+    names: Sequence[Hashable],
+    options: Mapping[str, Any],
+    dim: int,
+    large_from: tuple[float | None, ...] = (),
+) -> Specification:
+    """Check the arguments of `cb.fit`, given by name in `options`, for risks of these `names`.
+
+    The copula has `dim` columns, and a ledger comes with its checked `large_from`.
+    """
     specification = _dependence(dim, options)
     specification = _with_persistence(
         specification, dim, options["persistence"], options["common_memory"]
     )
-    severity = severities_by_risk(options["severity"], names)
+    severity = severities_by_risk(
+        options["severity"], names, UNSTATED if large_from else "lognormal"
+    )
     occurrence = formulas_by_risk("occurrence", options["occurrence"], names)
     size = formulas_by_risk("size", options["size"], names)
     key_words = jax.random.key_data(as_key(options["key"]))
@@ -250,6 +293,7 @@ def specify(names: Sequence[Hashable], options: Mapping[str, Any]) -> Specificat
         pool=_pooled_terms(options["pool"], occurrence + size),
         min_claims=options["min_claims"],
         seed=high << 32 | low,
+        large_from=large_from,
     )
 
 

@@ -1,13 +1,14 @@
 """The fit by stages: the margins, then the copula, then any persistence."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
 from cbjax.data.calendar import Calendar
+from cbjax.data.claim_list import ClaimList, Source, table_of
 from cbjax.data.encoding import RowEncoder
 from cbjax.data.inputs import NO_INPUTS, Inputs
 from cbjax.data.observations import Observations
@@ -18,12 +19,17 @@ from cbjax.estimation import notes
 from cbjax.estimation.dependence.choice import choose_estimator
 from cbjax.estimation.dependence.problem import Problem, cells_of
 from cbjax.estimation.estimate import Estimate, parameter_index
-from cbjax.estimation.margins.severity import families_of
-from cbjax.estimation.margins.stage import FarOriginError, Margins, fit_margins
+from cbjax.estimation.first_stage import first_stage
+from cbjax.estimation.ledgers.encoder import LedgerEncoder, of_periods
+from cbjax.estimation.ledgers.split import split_notes, split_of
+from cbjax.estimation.margins.stage import FarOriginError, Margins
 from cbjax.estimation.persistence.stage import persistence_stage
 from cbjax.estimation.specification import Specification
 from cbjax.model.base import ClaimsModel
 from cbjax.model.cells import Cells
+from cbjax.model.collective import Collective
+from cbjax.model.comb_bernoulli import CombBernoulli
+from cbjax.model.compound_poisson import CompoundPoisson
 from cbjax.model.parameters import to_vector
 
 
@@ -31,13 +37,14 @@ def _first_stage(
     kind: type[ClaimsModel], specification: Specification, data: Observations, encoder: RowEncoder
 ) -> tuple[Margins, Observations, RowEncoder]:
     """If claims would overflow where every size term is 0, as in the year 0, the origin moves."""
+    fit_margins = first_stage(kind).fit
     try:
         return fit_margins(kind, specification, data, encoder), data, encoder
     except FarOriginError:
         encoder = encoder.with_size_centred(data)
         if not any(encoder.designs.size.origins):
             raise
-    size = encoder.observe(data.claims, data.inputs).conditions.size
+    size = encoder.observe(data.source, data.inputs).conditions.size
     data = replace(data, conditions=data.conditions._replace(size=size))
     margins = fit_margins(kind, specification, data, encoder)
     design = encoder.designs.size
@@ -63,8 +70,8 @@ def _check_finite(model: ClaimsModel) -> None:
 def _check_censoring(cells: Cells, data: Observations, specification: Specification) -> None:
     if cells.above is None:
         return
-    exact = pd.DataFrame(data.exact.T)
-    if (too_few := exact.where(exact > 0).nunique().to_numpy() < 2).any():
+    distinct = [len(np.unique(amounts[amounts > 0])) for amounts in data.amounts]
+    if (too_few := np.array(distinct) < 2).any():
         raise DataError(
             f"Nearly every claim of {listing(data.claims.columns[too_few])} is at its limit, so no "
             "severity can be fitted. Leave the risk out, or check limits=."
@@ -87,9 +94,33 @@ def _usable(copula: Any, specification: Specification) -> Any:
     return copula.replace(corr=copula.corr - shortfall * (copula.corr - np.eye(len(copula.corr))))
 
 
+class _Setting(NamedTuple):
+    """What follows from the kind of claims."""
+
+    kind: type[ClaimsModel]
+    encoder: RowEncoder
+    names: tuple[Hashable, ...]  # Of the copula's columns
+    notes: list[Finding]
+
+
+def _setting(
+    source: Source, specification: Specification, inputs: Inputs, calendar: Calendar
+) -> _Setting:
+    formulas = (specification.occurrence, specification.size)
+    if not isinstance(source, ClaimList):
+        encoder = RowEncoder.learn(source, inputs, *formulas, calendar)
+        kind = CombBernoulli if calendar.duration is None else CompoundPoisson
+        return _Setting(kind, encoder, encoder.names, [])
+    of_rows = RowEncoder.learn(source.table, of_periods(inputs), *formulas, calendar)
+    check_fittable(source.table)
+    split = split_of(source, specification.large_from)
+    encoder = LedgerEncoder.around(of_rows, split, inputs)
+    found = list(split_notes(source, split))
+    return _Setting(Collective, encoder, split.parts.names(encoder.names), found)
+
+
 def estimate(
-    kind: type[ClaimsModel],
-    table: pd.DataFrame,
+    source: Source,
     specification: Specification,
     inputs: Inputs = NO_INPUTS,
     progress: bool | None = None,
@@ -99,25 +130,22 @@ def estimate(
     """Fit every stage. What a user should know is warned about, and kept as notes.
 
     Args:
-        kind: the model, in discrete or in continuous time.
-        table: the checked claims.
+        source: the checked claims: a table of periods or of events, or a ledger's.
         specification: what was asked for.
         inputs: what goes with the claims.
         progress: whether a long stage shows a progress bar.
         calendar: by default, the one that the table's index keeps.
         least_width: the rows to pad to, so that fits to parts of a table share compiled code.
     """
-    calendar = calendar or calendar_of(table.index)
-    encoder = RowEncoder.learn(
-        table, inputs, specification.occurrence, specification.size, calendar
-    )
+    calendar = calendar or calendar_of(table_of(source).index)
+    kind, encoder, names, of_split = _setting(source, specification, inputs, calendar)
     serial = persistence_stage(specification.persistence, specification.common_memory)
-    data = replace(encoder.observe(table, inputs), least_width=least_width)
+    data = replace(encoder.observe(source, inputs), least_width=least_width)
     check_fittable(data.claims)
     data = serial.with_steps(data, calendar)
 
     margins, data, encoder = _first_stage(kind, specification, data, encoder)
-    model = margins.model.replace(names=encoder.names)
+    model = margins.model.replace(names=names)
     _check_finite(model)
     cells = cells_of(model, *data.arrays())._replace(duration=calendar.duration_array)
     _check_censoring(cells, data, specification)
@@ -130,6 +158,7 @@ def estimate(
 
     findings = (
         *notes.edge_notes(model, specification),
+        *of_split,
         *margins.notes,
         *notes.solution_notes(specification, solution),
         *notes.pile_notes(data),
@@ -143,7 +172,7 @@ def estimate(
         route="margins alone" if model.dim == 1 else solution.route + factors,
         notes=findings,
     )
-    severity = tuple(family.name for family in families_of(model))
+    severity = first_stage(kind).severity_names(model)
     specification = replace(specification, severity=severity, optimizer=None)
     rows = int((data.values >= 0).any(0).sum())
     return Estimate(model, specification, solution, rows, encoder, data, margins.priors)

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from jax.experimental import multihost_utils
 
-from cbjax.data.tables import LEAST_CLAIMS
 from cbjax.errors import DataError, check_count, warn
 from cbjax.estimation.dependence.protocol import Refitter, Unshrunk
 from cbjax.estimation.estimate import Estimate
+from cbjax.estimation.first_stage import first_stage
 from cbjax.estimation.margins.priors import MarginPriors
-from cbjax.estimation.margins.refit import refit_margins
 from cbjax.estimation.margins.severity import families_of
 from cbjax.estimation.persistence.stage import SerialFit
 from cbjax.hints import Clusters, FilePath, Key, Precision
 from cbjax.inference.godambe import without_co_event
 from cbjax.inference.intervals import Bootstrap, Draws
-from cbjax.inference.tables import TableSource, table_source
+from cbjax.inference.sources import table_source
+from cbjax.inference.tables import TableSource
 from cbjax.model.base import ClaimsModel
 from cbjax.model.cells import Cells
 from cbjax.model.parameters import to_vector
@@ -66,8 +66,9 @@ def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
     key = jax.random.fold_in(shared.key, index)
     claims, conditions = shared.source(key)
     priors = shared.priors.with_means_drawn(key)
-    model, settled = refit_margins(shared.model, priors, claims, conditions, shared.duration)
-    enough = (claims > 0).sum(1, dtype=claims.dtype).min() >= LEAST_CLAIMS
+    margins = first_stage(type(shared.model))
+    model, settled = margins.refit(shared.model, priors, claims, conditions, shared.duration)
+    enough = margins.has_enough(claims)
     cells = model.cells(claims, conditions, in_sample=True)
     # A hopeless replica gets harmless numbers, so that it does not hold up its batch.
     cells = cells._replace(
@@ -113,7 +114,7 @@ def prepare(
     priors = cast(estimate.margin_priors(_PURPOSE), dtype)
     duration = cast(estimate.calendar.duration_array, dtype)
     shared = Shared(key, source, model, priors, serial, duration, cast(guide, dtype))
-    work = cost * max(data.values.size, 512)
+    work = cost * max(len(data.claims) * estimate.model.dim, 512)
     # Each call has a price, so quick replicas go several to a call. Slow ones go singly, so that a
     # checkpoint keeps up.
     batch = batch_size(300.0 * work)

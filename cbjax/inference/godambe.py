@@ -9,7 +9,7 @@ from cbjax.errors import DataError, Finding
 from cbjax.estimation.dependence.choice import pair_estimator
 from cbjax.estimation.dependence.protocol import Influence, Unshrunk, no_sandwich
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins.influence import MarginInfluence, margin_influence
+from cbjax.estimation.margins.influence import MarginInfluence
 from cbjax.estimation.margins.severity import families_of
 from cbjax.hints import Clusters
 from cbjax.inference.groups import choose_groups
@@ -32,9 +32,12 @@ def without_co_event(model: ClaimsModel, unshrunk: Unshrunk) -> np.ndarray:
 def _margins_lack_a_sandwich(estimate: Estimate) -> Finding | None:
     if not estimate.parametric:
         return no_sandwich("Godambe's sandwich needs parametric severities, not ranks.")
-    if any(estimate.specification.size) and not all(f.smooth for f in families_of(estimate.model)):
+    model = estimate.model
+    jumps = np.array([not family.smooth for family in families_of(model)])
+    if (jumps & model.is_rescaled()).any() or (jumps.any() and any(estimate.specification.size)):
+        cause = "Size terms" if any(estimate.specification.size) else "Terms or exposure"
         return no_sandwich(
-            "Size terms move claims across a spliced severity's threshold, where its density "
+            f"{cause} move claims across a spliced severity's threshold, where its density "
             "jumps, so there is no Hessian for the sandwich."
         )
     return None
@@ -44,7 +47,7 @@ def _margins(estimate: Estimate) -> MarginInfluence:
     claims, conditions = estimate.observations(_PURPOSE).arrays()
     priors = estimate.margin_priors(_PURPOSE)
     duration = estimate.calendar.duration_array
-    return margin_influence(estimate.model, priors, claims, conditions, duration)
+    return estimate.first_stage.influence(estimate.model, priors, claims, conditions, duration)
 
 
 class _Stacked(NamedTuple):
@@ -67,6 +70,9 @@ def _stacked(model: ClaimsModel, margins: MarginInfluence, dependence: Influence
             influences.append(margins.influence[block.columns, block.places])
             places.append(np.arange(span.start, span.stop))
             known_variance[span] = margins.added_variance[block.columns, block.places]
+        elif block.group == "shock" and margins.shock is not None:
+            influences.append(margins.shock[None])
+            places.append(np.arange(span.start, span.stop))
         elif block.group in varied:
             on_link_scale, remaining = np.split(remaining, [len(block.values)])
             influences.append(on_link_scale * slopes[span, None])
@@ -109,7 +115,7 @@ def godambe(
 
 def pairwise_table(estimate: Estimate) -> pd.DataFrame:
     """The raw estimate of each pair, its standard error and its count of co-events."""
-    names = estimate.names
+    names = estimate.parts
     if len(names) < 2:
         raise DataError("A single risk has no pairs. Fit two or more.")
     problem = estimate.problem("The table of pairs")

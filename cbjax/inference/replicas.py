@@ -21,7 +21,7 @@ def replica_models(
     draws = draws_of(bootstrap) if isinstance(bootstrap, Bootstrap) else None
     if draws is None or not np.array_equal(to_vector(draws.fitted), to_vector(fitted)):
         raise DataError("bootstrap must be True, or a result of this fit's own fit.bootstrap().")
-    _, conditions = draws.data.arrays()
+    _, conditions = draws.data.totals()
     models = []
     for vector in draws.values.to_numpy()[:most]:
         model = to_numpy(from_vector(fitted, vector))

@@ -1,18 +1,13 @@
-"""Where a bootstrap's tables come from."""
+"""Where the replicas of a table come from."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.row_groups import RowGroups
-from cbjax.hints import Clusters
-from cbjax.inference.groups import cluster_groups
-from cbjax.model.compound_poisson import CompoundPoisson, Events
+from cbjax.model.compound_poisson import Events
 from cbjax.model.effects import NO_CONDITIONS, Conditions
-from cbjax.model.process import Process, make_process
-from cbjax.numerics.pytree import Array, Pytree, cast
-from cbjax.runtime.compiling import bucket
+from cbjax.model.process import Process
+from cbjax.numerics.pytree import Array, Pytree
 
 
 class TableSource(Pytree):
@@ -61,7 +56,8 @@ class ResampledClusters(TableSource):
     def width(self) -> int:
         return self.claims.shape[1]
 
-    def __call__(self, key: Array) -> tuple[Array, Conditions]:
+    def rows(self, key: Array) -> tuple[Array, Array]:
+        """The data's row for each place of the new table, and which places are in use."""
         order, starts, stops, _ = self.clusters
         chosen = jax.random.randint(key, starts.shape, 0, len(starts))
         ends = (stops - starts)[chosen].cumsum()  # Where each chosen cluster ends in the new table
@@ -69,8 +65,11 @@ class ResampledClusters(TableSource):
         cluster = jnp.searchsorted(ends, places, side="right").clip(max=len(ends) - 1)
         from_its_end = ends[cluster] - places
         rows = order[(stops[chosen][cluster] - from_its_end).clip(0, len(order) - 1)]
-        claims = jnp.where((places < ends[-1])[None], self.claims[:, rows], jnp.nan)
-        return claims, self.conditions.take(rows)
+        return rows, places < ends[-1]
+
+    def __call__(self, key: Array) -> tuple[Array, Conditions]:
+        rows, in_use = self.rows(key)
+        return jnp.where(in_use[None], self.claims[:, rows], jnp.nan), self.conditions.take(rows)
 
     def identity(self) -> list[Array]:
         return [self.clusters.order, self.clusters.stops]
@@ -88,23 +87,3 @@ class SimulatedEvents(TableSource):
 
     def __call__(self, key: Array) -> tuple[Array, Conditions]:
         return self.events(key), NO_CONDITIONS
-
-
-def table_source(
-    estimate: Estimate, dtype: np.dtype, cluster: Clusters | None = None
-) -> TableSource:
-    """Tables from the fitted model; or, with `cluster`, from the data themselves."""
-    data = estimate.observations("The bootstrap")
-    if cluster is not None:
-        clusters = cluster_groups(cluster, data)
-        sizes = clusters.stops - clusters.starts
-        # Room for six standard deviations more rows than the data have.
-        spare = int(6 * np.std(sizes) * len(sizes) ** 0.5)
-        width = -(-(len(data.claims) + spare) // 256) * 256
-        return cast(ResampledClusters(*data.arrays(width), clusters), dtype)
-    if isinstance(estimate.model, CompoundPoisson):
-        assert estimate.calendar.duration is not None
-        return SimulatedEvents(Events.of(estimate.model, estimate.calendar.duration, dtype))
-    claims, conditions = data.arrays(bucket(len(data.claims), 256))
-    process = make_process(estimate.model, conditions, dtype=dtype)
-    return SimulatedPeriods(process, ~np.isnan(claims), cast(conditions, dtype))

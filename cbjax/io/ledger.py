@@ -1,12 +1,14 @@
 """`Ledger` and `read_ledger`: claims one at a time, with the periods that they cover."""
 
 from functools import cached_property
-from typing import Unpack
+from typing import TypeAlias, Unpack
 
-import numpy as np
 import pandas as pd
 
+from cbjax.data.claim_list import ClaimList, Source
+from cbjax.data.tables import as_table
 from cbjax.errors import DataError
+from cbjax.hints import Claims
 from cbjax.io.choices import (
     AmountColumns,
     Bound,
@@ -17,6 +19,7 @@ from cbjax.io.choices import (
     RiskColumn,
     RowOptions,
 )
+from cbjax.io.listing import Places, claim_list
 from cbjax.io.steps import Reading, read_files, read_frame
 
 
@@ -81,43 +84,52 @@ class Ledger:
         return self._claims.copy()
 
     @cached_property
+    def _places(self) -> Places:
+        return Places.of(self._reading)
+
+    @cached_property
     def _claims(self) -> pd.DataFrame:
-        records, totals, _ = self._reading
+        records = self._reading.records
+        rows, risks, amounts = self._places
         entries = records.entries
-        if entries.risks is None and len(entries.names) > 1:  # A 0 there is no claim.
-            rows, risks = np.nonzero(entries.amounts != 0)
-            amounts = entries.amounts[rows, risks]
-        else:
-            rows = np.arange(len(entries.days))
-            risks = 0 * rows if entries.risks is None else entries.risks
-            amounts = entries.amounts[:, 0]
-        days = entries.days[rows].astype("datetime64[s]")
-        places = totals.columns.get_indexer(pd.Index(entries.names))[risks]
         columns = {
-            "date": days if records.dated else pd.NaT,
-            "risk": pd.Categorical.from_codes(places, totals.columns),
+            "date": entries.days[rows].astype("datetime64[s]") if records.dated else pd.NaT,
+            "risk": pd.Categorical.from_codes(risks, self._reading.totals.columns),
             "amount": amounts,
         }
         if entries.claim_numbers is not None:
             columns["claim"] = entries.claim_numbers[rows]
-        claims = pd.DataFrame(columns, entries.row_numbers[rows].rename("row"))
-        return claims[places >= 0].sort_values("date", kind="stable")
+        return pd.DataFrame(columns, entries.row_numbers[rows].rename("row"))
 
     def totals(self) -> pd.DataFrame:
         """Sum the claims by period and risk.
 
         Returns:
-            The table that `fit` takes, with one row per period and one column per risk. Its
+            A table that `fit` takes too, with one row per period and one column per risk. Its
             `attrs["notes"]` lists what was assumed in reading.
         """
         return self._reading.totals.copy()
 
     def __repr__(self) -> str:
         periods, risks = self._reading.totals.shape
-        return f"<Ledger: {len(self._claims):,} claims, {risks:,} risks, {periods:,} periods>"
+        return (
+            f"<Ledger: {len(self._places.amounts):,} claims, {risks:,} risks, {periods:,} periods>"
+        )
 
 
-def _ledger_of(reading: Reading) -> Ledger:
+# A table of periods by risks, or single claims.
+Fittable: TypeAlias = Claims | Ledger | ClaimList
+
+
+def as_source(claims: object, limits: object = None, floors: object = None) -> Source:
+    """What a user gave as claims, checked. A ledger's take their own `limits` and `floors`."""
+    if isinstance(claims, Ledger):
+        return claim_list(claims._reading, claims._places, limits, floors)
+    return claims if isinstance(claims, ClaimList) else as_table(claims)
+
+
+def ledger_of(reading: Reading) -> Ledger:
+    """The ledger of what was read."""
     ledger = object.__new__(Ledger)
     ledger._reading = reading
     return ledger
@@ -145,4 +157,4 @@ def read_ledger(path: Paths, **options: Unpack[FileOptions]) -> Ledger:
         >>> ledger.claims["amount"].tolist(), ledger.totals()["Fire"].tolist()
         ([90.0, 10.0], [100.0])
     """
-    return _ledger_of(read_files(path, **options))
+    return ledger_of(read_files(path, **options))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.data.tables import with_enough_claims
+from cbjax.data.tables import SUMMED, with_enough_claims
 from cbjax.errors import check_count, warn
 from cbjax.io import aggregates
 from cbjax.io.choices import Choices, Paths, Sheets
@@ -32,11 +32,15 @@ class Reading(NamedTuple):
         totals: the table of periods by risks.
         beside: any columns that were set aside, with one row for each of the records' entries. The
             index gives its period, its day and, in a file with one row per claim, its risk.
+        periods: for each entry, the label of its row of the totals.
+        decimal: the decimal mark, if the user gave it.
     """
 
     records: Records
     totals: pd.DataFrame
     beside: pd.DataFrame
+    periods: np.ndarray
+    decimal: str | None
 
 
 def read_frame(frame: pd.DataFrame, choices: Choices) -> Reading:
@@ -75,16 +79,17 @@ def _read(
     parts = []
     asides = {}
     for label, table in tables.items():
-        aside = [name for name in table.columns if name in beside]
-        filled = table[aside].dropna(how="all").index if aside else ()
-        asides[label] = table[aside]
+        named = [name for name in table.columns if name in beside]
+        filled = table[named].dropna(how="all").index if named else ()
+        asides[label] = table[named]
         with speaking_of(label, notes):
-            parts.append(records_of(table.drop(columns=aside), choices, notes, filled))
+            parts.append(records_of(table.drop(columns=named), choices, notes, filled))
     records = settled(joined(parts, list(tables), notes), choices, notes)
     sums = _totals(records, choices, notes)
-    if not any(columns.shape[1] for columns in asides.values()):
-        return Reading(records, sums.table, pd.DataFrame())
-    return Reading(records, sums.table, _beside(asides, records.entries, sums.labels, choices))
+    aside = pd.DataFrame()
+    if any(columns.shape[1] for columns in asides.values()):
+        aside = _beside(asides, records.entries, sums.labels, choices)
+    return Reading(records, sums.table, aside, sums.labels, choices.decimal)
 
 
 def _beside(
@@ -118,6 +123,7 @@ def _totals(records: Records, choices: Choices, notes: list[str]) -> Sums:
             notes.append("There are no dates, so each row is taken as one period.")
         claims = pd.DataFrame(entries.amounts, columns=entries.names)
         labels = np.arange(len(claims))
+    summed = claims.to_numpy()
     if entries.risks is not None and choices.columns is None:
         risks = aggregates.true_risks(claims.to_numpy(), entries.names, True, notes)
         claims = claims.iloc[:, risks]
@@ -129,6 +135,8 @@ def _totals(records: Records, choices: Choices, notes: list[str]) -> Sums:
     if choices.min_claims is not None:
         claims = with_enough_claims(claims, check_count("min_claims", choices.min_claims, 0))
     claims.attrs = {"notes": notes}
+    if np.count_nonzero(entries.amounts > 0) > np.count_nonzero(summed > 0):
+        claims.attrs[SUMMED] = True
     if records.bad_rows.drop:
         claims.attrs["dropped"] = records.bad_rows.dropped
     return Sums(claims, labels)

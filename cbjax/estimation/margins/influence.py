@@ -28,8 +28,10 @@ class MarginInfluence(NamedTuple):
 
     influence: Array  # (d, parameters, rows)
     tail_slopes: Array  # (d, parameters, rows): derivatives of each cell's log tail
+    zero_slopes: Array  # (d, parameters): those of a risk's bound for a zero, if its rows share one
     added_variance: Array  # (d, parameters): what the rows' influence leaves out, as of a prior
     cells: Cells
+    shock: Array | None = None  # (rows,): the influence on a ledger's shared shock
 
 
 class _Derivatives(NamedTuple):
@@ -150,11 +152,14 @@ def _by_parameter(design: Array, values: Array) -> np.ndarray:
 def _inverse_information(
     rows: _Derivatives, design: Array, precision: np.ndarray, used: np.ndarray
 ) -> np.ndarray:
-    """With zeros for the parameters that are not `used`, or that the rows say nothing of."""
     of_terms = design @ _by_parameter(design, rows.hessians[0]).T
     others = rows.hessians[1:] if len(design) else rows.hessians
     hessian = np.vstack([of_terms, *(_by_parameter(design, each).sum(1) for each in others)])
-    information = np.diag(precision) - hessian
+    return inverse_of(np.diag(precision) - hessian, used)
+
+
+def inverse_of(information: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """With zeros for the parameters that are not `used`, or that the rows say nothing of."""
     used = used & (np.diag(information) > 1e-12)
     block = np.ix_(used, used)
     scale = np.diag(information)[used] ** -0.5
@@ -269,4 +274,6 @@ def margin_influence(
         influence[risk] = np.vstack([rate.influence, size.influence])
         tail_slopes[risk] = np.vstack([rate.tail_slopes, size.tail_slopes])
         added_variance[risk] = np.append(rate.added_variance, size.added_variance)
-    return MarginInfluence(influence, tail_slopes, added_variance, cells)
+    # A shared bound moves only with its risk's first parameter, the frequency.
+    zero_slopes = tail_slopes[:, :, 0] * (np.arange(count) == 0)[None]
+    return MarginInfluence(influence, tail_slopes, zero_slopes, added_variance, cells)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cbjax.model.severities.spliced import TailPrior
+from cbjax.model.severities.pareto_tail import TailPrior
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import normals
 

@@ -9,7 +9,6 @@ from cbjax.estimation.margins.priors import MarginPriors
 from cbjax.estimation.margins.severity import families_of, fit_severities, fit_size
 from cbjax.model.base import ClaimsModel
 from cbjax.model.effects import Conditions
-from cbjax.model.parameters import with_effects
 from cbjax.model.severities import Sample
 from cbjax.numerics.pytree import Array, namespace
 
@@ -67,4 +66,4 @@ def refit_margins(
         intercept=occurrence.intercept,
         occurrence=refitted.effects.occurrence.replace(values=occurrence.values),
     )
-    return with_effects(refitted, effects, xp), converged & xp.asarray(occurrence.converged).all()
+    return refitted.with_effects(effects, xp), converged & xp.asarray(occurrence.converged).all()

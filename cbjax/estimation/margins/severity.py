@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from cbjax.model.base import ClaimsModel
 from cbjax.model.severities import LogNormal, Mixed, Sample, Severity
 from cbjax.model.severities.base import log_moments
 from cbjax.model.severities.mixed import columns_by_family, in_column_order, of_columns
-from cbjax.model.severities.spliced import TailPrior
+from cbjax.model.severities.pareto_tail import ParetoTail, TailPrior
 from cbjax.numerics.elimination import eliminate, solve_positive
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array
@@ -34,9 +35,16 @@ def _has_closed_form(family: type[Severity], sample: Sample) -> bool:
 
 
 def _fit_size_of_one_risk(
-    family: type[Severity], design: Array, sample: Sample, prior: CoefficientPrior
+    family: type[Severity],
+    design: Array,
+    sample: Sample,
+    prior: CoefficientPrior,
+    rows: Array | None,
+    tail: TailPrior | None,
 ) -> Regression:
     """Least squares on the log claims, and from there the family's own maximum likelihood."""
+    design = design if rows is None else design[:, rows]
+    tail = tail if family is ParetoTail else None
     dtype = design.dtype
     claimed = sample.claims > 0
     count = claimed.sum(dtype=dtype)
@@ -52,6 +60,7 @@ def _fit_size_of_one_risk(
         return least_squares
 
     start = family.initial(*log_moments(sample.deflated(values @ terms).claims))
+    start = start if tail is None else start.replace(least_scale=tail.least_scale)
     law_start = start.unconstrained()
     # In these coordinates the likelihood is about equally curved in every direction.
     root, _ = eliminate(count * covariance, values, jnp.ones(len(values), bool))
@@ -61,7 +70,9 @@ def _fit_size_of_one_risk(
         law_free, term_free = jnp.split(free, [len(law_start)])
         coefficients = values + root @ term_free
         log_scale = jnp.where(claimed, coefficients @ terms, 0.0)
-        likelihood = start.constrained(law_free).log_likelihood(sample.deflated(log_scale)).sum()
+        law: Any = start.constrained(law_free)
+        likelihood = law.log_likelihood(sample.deflated(log_scale)).sum()
+        likelihood -= 0.0 if tail is None else tail.penalty(law.tail_shape)
         # Adding the mean log claim takes the currency unit out of the objective.
         jacobian = exact @ (log_mean - log_scale)
         penalty = precision @ (coefficients - prior.mean) ** 2 / 2
@@ -69,19 +80,30 @@ def _fit_size_of_one_risk(
 
     optimum = maximise(objective, jnp.pad(law_start, (0, len(values))))
     values += root @ optimum.point[len(law_start) :]
-    return least_squares._replace(values=values * prior.used, converged=optimum.converged)
+    # Where a light tail bends, the peak is a ridge. Within a standard error will do.
+    arrived = optimum.converged | (optimum.steepness < (0.0 if tail is None else count**-0.5))
+    return least_squares._replace(values=values * prior.used, converged=arrived)
 
 
 @program(static=1)
 def fit_size(
-    families: Sequence[type[Severity]], sample: Sample, design: Array, prior: CoefficientPrior
+    families: Sequence[type[Severity]],
+    sample: Sample,
+    design: Array,
+    prior: CoefficientPrior,
+    rows: Array | None = None,
+    tail: TailPrior | None = None,
 ) -> Regression:
-    """Every risk's coefficients. A family whose density jumps takes the lognormal regression's."""
+    """Every risk's coefficients. A family whose density jumps takes the lognormal regression's.
+
+    Claims that are listed one by one come with their `rows`, and with the prior of their `tail`.
+    """
     grouped = columns_by_family([family if family.smooth else LogNormal for family in families])
     parts = []
     for family, columns in grouped.items():
         fit = partial(_fit_size_of_one_risk, family, design)
-        parts.append(lax.map(lambda own, fit=fit: fit(*own), of_columns((sample, prior), columns)))
+        own = of_columns((sample, prior, rows, tail), columns)
+        parts.append(lax.map(lambda one, fit=fit: fit(*one), own))
     return in_column_order(parts, grouped.values())
 
 

@@ -20,10 +20,10 @@ from cbjax.estimation.specification import Specification
 from cbjax.model.base import ClaimsModel
 from cbjax.model.copulas import IndependenceCopula
 from cbjax.model.effects import Coefficients, Effects
-from cbjax.model.parameters import with_effects
 from cbjax.model.severities import LogNormal, Sample, Severity, Spliced
 from cbjax.model.severities.base import FAMILIES
-from cbjax.model.severities.spliced import TailPrior
+from cbjax.model.severities.pareto_tail import TailPrior
+from cbjax.numerics.pytree import Array
 
 AUTOMATIC = ("lognormal", "gamma", "weibull", "gpd", "loglogistic", "burr")
 _MOST_LOG_SCALE = 300
@@ -79,7 +79,7 @@ class _Stage:
         if labels := [
             f"{part}[{self.names[risk]},{design.columns[term]}]" for risk, term in places
         ]:
-            self.notes.append(_unidentified(labels))
+            self.notes.append(unidentified(labels))
         self.converged &= found.regression.converged
         return found.regression, blank.replace(values=found.regression.values), found.prior
 
@@ -96,11 +96,7 @@ class _Stage:
         log_scale = size(self.conditions.size)
         if log_scale is None:
             return sample
-        if not np.abs(log_scale).max() < _MOST_LOG_SCALE:
-            raise FarOriginError(
-                "With every size term at 0, claims would be too large or small to represent. "
-                "Centre large covariates, as in I(Year - 2000)."
-            )
+        check_representable(log_scale)
         factor = np.exp(-log_scale)
         floor = None if sample.floor is None else sample.floor * factor
         return Sample(sample.claims * factor, sample.censored, floor)
@@ -113,11 +109,10 @@ class _Stage:
         notes = list(self.notes)
         size, _ = self.size((LogNormal,) * len(choices))
         self.notes = notes  # The chosen families' own regression will say the same.
-        sample = self.deflated(_without_ties(self.sample, range(len(choices))), size)
-        best = np.argmin([bic(FAMILIES[name], sample) for name in AUTOMATIC], axis=0)
+        sample = self.deflated(without_ties(self.sample, range(len(choices))), size)
         return tuple(
-            FAMILIES[AUTOMATIC[place] if choice == "auto" else choice]
-            for choice, place in zip(choices, best, strict=True)
+            best if choice == "auto" else FAMILIES[choice]
+            for choice, best in zip(choices, best_families(sample), strict=True)
         )
 
     def severities(self, families: Families, sample: Sample) -> tuple[Severity, TailPrior | None]:
@@ -130,17 +125,10 @@ class _Stage:
             tail, counts = tails.tail_prior(sample, spliced, thresholds, list(self.names))
         severity, converged = jax.device_get(fit_severities(families, sample, tail))
         if tail is not None and tail.shape_precision.any():
-            source = "a usual shape"
             if spliced.sum() > 1:
-                source = "the other risks' shapes"
-                tail = tails.borrowed(tail, _tail_shapes(severity, len(families)), counts)
+                tail = tails.borrowed(tail, tail_shapes(severity, len(families)), counts)
                 severity, converged = jax.device_get(fit_severities(families, sample, tail))
-            message = (
-                f"{listing(self.names[tail.shape_precision > 0])} had fewer than "
-                f"{tails.ENOUGH_IN_TAIL} claims in the tail, so each borrows strength from "
-                f"{source}."
-            )
-            self.notes.append(Finding("thin tail", message))
+            self.notes.append(thin_tails(self.names, tail, spliced.sum() > 1))
         self.converged &= converged
         return severity, tail
 
@@ -152,7 +140,7 @@ class _Stage:
         effects = Effects(np.zeros(len(self.names)), blank, size)
         fit = occurrence_fit(model.replace(effects=effects), self.claims, self.conditions)
         regression, coefficients, prior = self.regress("occurrence", fit)
-        return with_effects(model, Effects(regression.intercept, coefficients, size), np), prior
+        return model.with_effects(Effects(regression.intercept, coefficients, size), np), prior
 
 
 def fit_margins(
@@ -164,9 +152,7 @@ def fit_margins(
     """
     stage = _Stage(specification, data, encoder)
     families = stage.families()
-    # Two parameters cannot make a spike, and a spliced law's threshold lies between amounts.
-    flexible = [risk for risk, f in enumerate(families) if f.smooth and len(f.ranges) > 2]
-    stage.sample = _without_ties(stage.sample, flexible)
+    stage.sample = without_ties(stage.sample, flexible(families))
     size, size_prior = stage.size(families)
     severity, tail = stage.severities(families, stage.deflated(stage.sample, size))
 
@@ -179,15 +165,36 @@ def fit_margins(
     if data.conditions.floor is not None:
         model = model.replace(floor=encoder.floors.of_model)
 
-    if not stage.converged.all():
-        message = f"The margin of {listing(stage.names[~stage.converged])} did not converge."
-        remedy = "Try another severity, or fewer terms."
-        stage.notes.append(Finding("no convergence", message, remedy))
+    stage.notes += convergence_notes(stage.names, stage.converged)
     priors = MarginPriors(occurrence_prior, size_prior, tail)
     return Margins(model, bool(stage.converged.all()), priors, stage.notes)
 
 
-def _without_ties(sample: Sample, risks: Sequence[int]) -> Sample:
+def check_representable(log_scale: Array) -> None:
+    """Refuse size terms that put the severity's scale beyond what floats can hold."""
+    if not np.abs(log_scale).max() < _MOST_LOG_SCALE:
+        raise FarOriginError(
+            "With every size term at 0, claims would be too large or small to represent. "
+            "Centre large covariates, as in I(Year - 2000)."
+        )
+
+
+def best_families(sample: Sample) -> Families:
+    """Each risk's family with the least BIC."""
+    best = np.argmin([bic(FAMILIES[name], sample) for name in AUTOMATIC], axis=0)
+    return tuple(FAMILIES[AUTOMATIC[place]] for place in best)
+
+
+def flexible(families: Families) -> list[int]:
+    """The risks whose laws could put a spike on a rounded amount.
+
+    Two parameters cannot, and a spliced law's threshold lies between amounts.
+    """
+    return [risk for risk, f in enumerate(families) if f.smooth and len(f.ranges) > 2]
+
+
+def without_ties(sample: Sample, risks: Sequence[int]) -> Sample:
+    """The sample, with the rounded amounts of these risks spread out."""
     if not risks:
         return sample
     claims = np.array(sample.claims)
@@ -210,7 +217,8 @@ def _check_ranks_apply(families: Families, sample: Sample, names: np.ndarray) ->
             )
 
 
-def _unidentified(labels: list[str]) -> Finding:
+def unidentified(labels: list[str]) -> Finding:
+    """The note on coefficients that a prior holds."""
     return Finding(
         "unidentified",
         f"The data do not identify {listing(labels, 6)}: a level has no claim, a term separates "
@@ -220,8 +228,26 @@ def _unidentified(labels: list[str]) -> Finding:
     )
 
 
-def _tail_shapes(severity: Severity, dim: int) -> np.ndarray:
+def thin_tails(names: np.ndarray, tail: TailPrior, has_others: bool) -> Finding:
+    """The note on the tails that lean on a prior."""
+    source = "the other risks' shapes" if has_others else "a usual shape"
+    message = (
+        f"{listing(names[tail.shape_precision > 0])} had fewer than {tails.ENOUGH_IN_TAIL} claims "
+        f"in the tail, so each borrows strength from {source}."
+    )
+    return Finding("thin tail", message)
+
+
+def convergence_notes(names: np.ndarray, converged: np.ndarray) -> list[Finding]:
+    """The note on any margins that did not converge."""
+    message = f"The margin of {listing(names[~converged])} did not converge."
+    remedy = "Try another severity, or fewer terms."
+    return [] if converged.all() else [Finding("no convergence", message, remedy)]
+
+
+def tail_shapes(severity: Severity, dim: int) -> np.ndarray:
+    """Each risk's, or 0 where its law has none."""
     shapes = np.zeros(dim)
     for columns, part in severity.groups(dim):
-        shapes[columns] = part.tail_shape if isinstance(part, Spliced) else 0.0
+        shapes[columns] = getattr(part, "tail_shape", 0.0)
     return shapes

@@ -8,7 +8,7 @@ from scipy import special
 
 from cbjax.errors import DataError
 from cbjax.model.severities import Sample
-from cbjax.model.severities.spliced import TailPrior
+from cbjax.model.severities.pareto_tail import TailPrior
 from cbjax.numerics.pytree import Array
 
 # With fewer claims in its tail, a risk's shape leans on the others', give or take _SHAPE_SPREAD.
@@ -59,13 +59,11 @@ def tail_prior(
     `given` holds each risk's own threshold or None, or is empty.
     """
     thresholds = np.ones(len(names))
-    least_scales = np.zeros(len(names))
     counts = np.zeros(len(names))
     for risk in np.flatnonzero(spliced).tolist():
         claims = sample.claims[risk][sample.exact[risk]]
         stated = given[risk] if given else None
         thresholds[risk] = default_threshold(claims) if stated is None else stated
-        least_scales[risk] = _LEAST_SCALE if stated is None else 0.0
         body = claims[claims <= thresholds[risk]]
         counts[risk] = (claims > thresholds[risk]).sum()
         if not counts[risk] or not len(body) or not np.ptp(body):
@@ -75,14 +73,20 @@ def tail_prior(
                 f"{len(body)} below. A spliced severity needs one above, and two distinct ones "
                 f"below. {remedy}."
             )
-    few_in_tail = spliced & (counts < ENOUGH_IN_TAIL)
-    prior = TailPrior(
+    is_stated = np.array([threshold is not None for threshold in given or [None] * len(names)])
+    return usual_prior(thresholds, is_stated, spliced, counts), counts
+
+
+def usual_prior(
+    thresholds: np.ndarray, is_stated: np.ndarray, has_tail: np.ndarray, counts: Array
+) -> TailPrior:
+    """For tails with these thresholds, which the user may have stated, and `counts` of claims."""
+    return TailPrior(
         threshold=thresholds,
-        least_scale=least_scales,
-        shape_mean=np.full(len(names), _USUAL_SHAPE),
-        shape_precision=few_in_tail / _USUAL_SPREAD**2,
+        least_scale=np.where(has_tail & ~is_stated, _LEAST_SCALE, 0.0),
+        shape_mean=np.full(len(thresholds), _USUAL_SHAPE),
+        shape_precision=(has_tail & (counts < ENOUGH_IN_TAIL)) / _USUAL_SPREAD**2,
     )
-    return prior, counts
 
 
 def borrowed(prior: TailPrior, shapes: np.ndarray, counts: np.ndarray) -> TailPrior:

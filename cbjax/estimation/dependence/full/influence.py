@@ -111,9 +111,7 @@ def _quiet_equations(search: Search, copula: Copula, margins: MarginInfluence) -
     likely = copula.quiet_is_likely(cells.log_thresholds)
     found = _quiet_derivatives(search, likely, copula, cells.log_thresholds, brief=dim <= 3)
     found = jax.device_get(found)
-    # A shared threshold moves only with its risk's first parameter, the frequency.
-    threshold_slopes = margins.tail_slopes[None, :, 0, 0]
-    cross[:, :, 0] = quiet_time * found.cross * threshold_slopes
+    cross += quiet_time * found.cross[:, :, None] * margins.zero_slopes[None]
     return _Equations(quiet_time * found.hessian, cross, np.outer(found.scores, cells.alike))
 
 
