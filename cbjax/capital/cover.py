@@ -1,62 +1,129 @@
-"""What is paid on simulated claims: deductibles and limits, and any layers of reinsurance."""
+"""What is paid on claims: deductibles and limits, and then any towers of reinsurance.
 
-from collections.abc import Hashable, Sequence
+The same code serves simulated claims under JAX, and observed ones under NumPy.
+"""
+
+from collections.abc import Callable
 from numbers import Real
 from types import ModuleType
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from cbjax.capital.layers import Layer, Tower, recoveries
-from cbjax.errors import DataError, listing
+from cbjax.capital.layers import Per
+from cbjax.capital.towers import Passed, Tower
+from cbjax.data.encoding import RowEncoder
+from cbjax.errors import DataError, Finding, listing
 from cbjax.hints import Amounts
 from cbjax.numerics.pytree import Array
 
+# For each tower, its layers' losses: (layers,) so far, or (layers, amounts) on some amounts.
+ByTower = tuple[Array, ...]
+
 
 class Cover(NamedTuple):
-    """min(max(claim - deductible, 0), limit) is paid for each risk and period, then in total."""
+    """min(max(amount - deductible, 0), limit) is paid on each amount, and then on the total.
+
+    An amount is a claim for a ledger, and otherwise a risk's part of a period or of an event.
+    """
 
     deductible: Array  # (d,)
     limit: Array  # (d,)
+    of_small: Array  # (d,): 1 where small claims are paid in full, and 0 where not at all
     total_deductible: Array
     total_limit: Array
-    tower: Tower | None = None
+    towers: tuple[Tower, ...] = ()
 
     def payments(self, claims: Array) -> Array:
         """What each risk pays on claims (d, rows)."""
         return (claims - self.deductible[:, None]).clip(0, self.limit[:, None])
 
-    def per_period(self, claims: Array, xp: ModuleType = jnp) -> Array:
-        """Each risk's payments, and below them each layer's loss: (d + layers, rows)."""
-        paid = self.payments(claims)
-        return paid if self.tower is None else xp.concatenate([paid, self.tower.per_period(paid)])
+    def payments_of(self, risks: Array, claims: Array) -> Array:
+        """What is paid on a vector of claims, each of the risk beside it."""
+        return (claims - self.deductible[risks]).clip(0, self.limit[risks])
 
     @property
     def is_gross(self) -> bool:
         """Whether each risk pays its claims in full."""
         return not self.deductible.any() and bool(np.isinf(self.limit).all())
 
+    def has(self, per: Per) -> bool:
+        """Whether some layer applies to such amounts."""
+        return any(tower.per == per for tower in self.towers)
+
     def on_total(self, total: Array) -> Array:
         """What is paid on a total over the horizon."""
         return (total - self.total_deductible).clip(0, self.total_limit)
 
-    def net_total(
-        self, by_risk: np.ndarray, by_layer: np.ndarray, layers: Sequence[Layer]
-    ) -> np.ndarray:
-        """The total less the recoveries, from sums (scenarios, d) and (scenarios, layers)."""
-        ceded = sum(recoveries(*each) for each in zip(layers, by_layer.T, strict=True))
-        return np.asarray(self.on_total(by_risk.sum(1) - ceded))
+    def no_losses(self, xp: ModuleType) -> ByTower:
+        """Where the layers start."""
+        return tuple(xp.zeros_like(tower.limits[:, 0]) for tower in self.towers)
+
+    def _through(
+        self, per: Per, amounts: Array, so_far: ByTower, step: Callable[..., Passed]
+    ) -> tuple[Array, ByTower]:
+        losses = []
+        for tower, own in zip(self.towers, so_far, strict=True):
+            passed = step(tower, amounts, own) if tower.per == per else None
+            amounts = amounts if passed is None else passed.net
+            losses.append(own[:, None][:, :0] if passed is None else passed.losses)
+        return amounts, tuple(losses)
+
+    def through_claims(
+        self, paid: Array, risks: Array, so_far: ByTower, xp: ModuleType
+    ) -> tuple[Array, ByTower]:
+        """What the layers per claim leave of these payments, and their losses on each."""
+        return self._through("claim", paid, so_far, lambda t, x, s: t.on_claims(x, risks, s, xp))
+
+    def through_small_claims(self, paid: Array, so_far: ByTower) -> tuple[Array, ByTower]:
+        """The same for payments (d, rows) on totals of small claims."""
+        return self._through("claim", paid, so_far, lambda tower, x, _: tower.on_small_claims(x))
+
+    def through_sums(
+        self, per: Per, paid: Array, so_far: ByTower, xp: ModuleType
+    ) -> tuple[Array, ByTower]:
+        """The same for the layers per period, or per horizon."""
+        return self._through(per, paid, so_far, lambda tower, x, own: tower.on_sums(x, own, xp))
+
+
+def added(so_far: ByTower, losses: ByTower) -> ByTower:
+    """The layers' losses so far, after those on some more amounts."""
+    return tuple(own + new.sum(1) for own, new in zip(so_far, losses, strict=True))
+
+
+def among_small_claims(
+    what: str, attachment: Array, limit: Array, small_up_to: np.ndarray, encoder: RowEncoder
+) -> np.ndarray:
+    """The risks whose small claims lie wholly within these terms. Any partly so are refused."""
+    top = small_up_to * (1 - 1e-12)
+    is_within = (attachment == 0) & (limit >= top)
+    cuts_them = ~is_within & (attachment < top)
+    if cuts_them.any():
+        risk = int(np.argmax(np.where(cuts_them, encoder.small_up_to, -1.0)))
+        # Earlier treaties may have left a share of each claim, and the remedy is in gross terms.
+        lowest = (attachment[risk] or limit[risk]) * encoder.small_up_to[risk] / small_up_to[risk]
+        risks = listing(np.array(encoder.names)[cuts_them])
+        message = (
+            f"{what} falls among the small claims of {risks}, which are modelled only as a "
+            f"period's total. For {encoder.names[risk]!r} they reach "
+            f"{encoder.small_up_to[risk]:,.6g}."
+        )
+        remedies = (
+            f"Fit with {name}{lowest:.10g} or less." for name in ("large_from=", "--large-from ")
+        )
+        raise DataError(Finding("among small claims", message, *remedies))
+    return is_within & (small_up_to > 0)
 
 
 def checked_cover(
-    names: Sequence[Hashable],
+    encoder: RowEncoder,
     deductible: Amounts | None = None,
     limit: Amounts | None = None,
     total_deductible: float | None = None,
     total_limit: float | None = None,
 ) -> Cover:
     """From the arguments of `Fit.risk`."""
+    names = encoder.names
 
     def amount(option: str, value: object, default: float) -> np.ndarray:
         if value is not None and not (isinstance(value, Real) and float(value) >= 0):
@@ -72,9 +139,14 @@ def checked_cover(
             )
         return np.array([amount(option, values.get(name), default) for name in names])
 
+    deductibles = by_risk("deductible", deductible, 0.0)
+    limits = by_risk("limit", limit, np.inf)
+    small_up_to = encoder.small_up_to * (limits > 0)
+    what = "The deductible or limit"
     return Cover(
-        by_risk("deductible", deductible, 0.0),
-        by_risk("limit", limit, np.inf),
+        deductibles,
+        limits,
+        1.0 * among_small_claims(what, deductibles, limits, small_up_to, encoder),
         amount("total_deductible", total_deductible, 0.0),
         amount("total_limit", total_limit, np.inf),
     )

@@ -1,20 +1,18 @@
 """Simulated totals held against the claims that were seen."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from cbjax.capital.burning_cost import observed_sums
 from cbjax.capital.cover import Cover
 from cbjax.capital.future import Future
-from cbjax.capital.layers import Layer
-from cbjax.data.calendar import Calendar
+from cbjax.capital.programme import Programme
 from cbjax.errors import Finding
 from cbjax.runtime.display import number, percent
 
-# A ledger starts at its first claim, so its first year may lack a few quiet days.
-_DAYS_IN_A_WHOLE_YEAR = 360
 _UNLIKELY = 1e-3
 
 
@@ -28,33 +26,10 @@ def _out_of_line(message: str) -> Finding:
     )
 
 
-def _stretches(calendar: Calendar, index: pd.Index, length: int) -> tuple[np.ndarray, int]:
-    """The label of each row's stretch, and how many rows make a stretch whole."""
-    dates = calendar.dates(index)
-    if dates is not None and calendar.even and calendar.year == 365 and length in (365, 366):
-        return dates.year.to_numpy(), _DAYS_IN_A_WHOLE_YEAR
-    firsts = index[::length].to_flat_index()
-    labels = firsts.map(str) if isinstance(index, pd.MultiIndex) else firsts.astype(str)
-    if not labels.is_unique:
-        labels = pd.Index([f"{label} (row {k * length:,})" for k, label in enumerate(labels)])
-    return labels.to_numpy()[np.arange(len(index)) // length], length
-
-
-def observed_totals(future: Future, cover: Cover, layers: Sequence[Layer]) -> pd.Series:
-    """Totals of the complete stretches of as many rows; of calendar years, for a year of days.
-
-    There are none where rows differ by more than their dates, since no stretch is then comparable.
-    """
-    data = future.estimate.data
-    if data is None or len(data.claims) < len(future) or not future.is_like_the_past:
-        return pd.Series([], dtype=float, name="observed")
-    labels, least_rows = _stretches(future.estimate.calendar, data.claims.index, len(future))
-    stretches = pd.DataFrame(cover.per_period(data.values, np).T).groupby(labels, sort=False)
-    rows = stretches.size()
-    whole = (stretches.count().min(axis=1) == rows) & (rows >= least_rows)
-    sums = stretches.sum()[whole]
-    by_risk, by_layer = np.hsplit(sums.to_numpy(), [len(data.values)])
-    return pd.Series(cover.net_total(by_risk, by_layer, layers), sums.index, name="observed")
+def observed_totals(future: Future, programme: Programme) -> pd.Series:
+    """The net totals of the data's own stretches."""
+    labels, by_risk, by_layer = observed_sums(future, programme)
+    return pd.Series(programme.net_total(by_risk, by_layer), labels, float, name="observed")
 
 
 def mean_out_of_line(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.capital.history import History, history_of
+from cbjax.capital.history import History, Past, history_of
 from cbjax.data.inputs import Inputs, covariate_frame, without_rows
 from cbjax.data.observations import Observations
 from cbjax.data.tables import MOST_CELLS
@@ -19,9 +19,11 @@ from cbjax.errors import DataError, Finding, check_count, listing, quietly, warn
 from cbjax.estimation.dependence.problem import cells_of
 from cbjax.estimation.estimate import Estimate, claim_weights
 from cbjax.estimation.notes import out_of_proportion
-from cbjax.hints import CellValues, Past, Precision, Rows
+from cbjax.hints import CellValues, Precision, Rows
+from cbjax.model.base import ClaimsModel
 from cbjax.model.effects import Conditions
 from cbjax.model.process import Process, VaryingProcess, latent_series, make_process
+from cbjax.numerics.pytree import Array
 
 _MOST_OUT_OF_PROPORTION = 0.1
 # Floors that change in more than this share of the rows have no current level to go on from.
@@ -65,6 +67,11 @@ class Future:
         return len(self.index)
 
     @property
+    def length(self) -> float:
+        """Their number. In continuous time it is a duration."""
+        return len(self)
+
+    @property
     def span(self) -> str:
         """Their length in words, such as "365 days"."""
         return self.estimate.calendar.describe(len(self))
@@ -72,7 +79,7 @@ class Future:
     @property
     def covered(self) -> np.ndarray:
         """Which risks have exposure in some row, shape (d,)."""
-        return np.asarray(self.conditions.covered(self.estimate.model.dim).any(1))
+        return np.asarray(self.conditions.covered(len(self.estimate.names)).any(1))
 
     @property
     def has_fitted_floors(self) -> bool:
@@ -100,6 +107,37 @@ class Future:
             return self.prepared
         model = self.estimate.bare_model
         return make_process(model, self.conditions, self.history.state, tabulate, dtype)
+
+    def process_under(self, model: ClaimsModel, fitted: Observations, dtype: Precision) -> Process:
+        """The same under other parameters, which read their own state from the `fitted` claims."""
+        state = self.history.state_under(self.estimate, model, fitted)
+        return make_process(model, self.conditions, state, dtype=dtype)
+
+    def dates(self) -> pd.Index:
+        """The rows' dates, if the fit has any, even where a count stands for them."""
+        calendar = self.estimate.calendar
+        if isinstance(self.index, pd.RangeIndex) and calendar.dated and calendar.even:
+            return calendar.following(self.history.end, np.arange(len(self)))
+        return self.index.to_flat_index()
+
+    def ground_up_notes(self, limit: Array) -> Iterator[Finding]:
+        """That the limits of the data do not apply, if no other `limit` (d,) does."""
+        if self.estimate.encoder.has_limits and np.isinf(limit).all():
+            yield Finding(
+                "ground-up",
+                "Claims are ground-up, before the policy limits of the data.",
+                "Cap them with limit=.",
+                "Cap them with --limit.",
+            )
+
+    def rows_over(self, observed: int) -> float:
+        """These rows as a multiple of so many fitted ones; NaN if the two are not alike."""
+        return len(self) / observed if observed and self.is_like_the_past else np.nan
+
+    def exposure_over(self, fitted: Observations) -> np.ndarray:
+        """For each risk, these rows' exposure as a multiple of that of the observed cells."""
+        ahead = np.broadcast_to(self.conditions.exposure, (len(fitted.values), len(self)))
+        return ahead.sum(1) / ((fitted.values >= 0) * fitted.conditions.exposure).sum(1)
 
 
 def _rows(estimate: Estimate, horizon: Horizon, history: History) -> pd.DataFrame:
@@ -208,7 +246,7 @@ def future_by_windows(
     A window's inputs, and which of its cells will be observed, count as known.
     """
     later = estimate.serial.with_steps(later, estimate.calendar, 0.0)
-    claims, conditions = later.arrays()
+    claims, conditions = later.totals()
     conditions = conditions.covering(~np.isnan(claims))
     model = estimate.bare_model
     cells = cells_of(model, *later.arrays(), in_sample=False)

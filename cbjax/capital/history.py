@@ -1,19 +1,24 @@
 """The claims that a forecast follows on from, and the latent state that they leave."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from cbjax.data.claim_list import Source, part_of, table_of
 from cbjax.data.inputs import Inputs, by_cell, columns_named, covariate_frame, without_rows
 from cbjax.data.observations import Observations
 from cbjax.data.tables import aligned
 from cbjax.errors import DataError, Finding, warn
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.new_claims import are_the_fitted_claims
-from cbjax.hints import CellValues, Claims, Past
+from cbjax.hints import CellValues
+from cbjax.io.ledger import Fittable, Ledger
 from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import State
+
+# Newer claims to follow on from, or False for the long-run law.
+Past: TypeAlias = Fittable | bool | None
 
 
 class History(NamedTuple):
@@ -68,9 +73,14 @@ def _end_of(estimate: Estimate, index: pd.Index) -> float:
 
 def history_of(estimate: Estimate, past: Past, exposure: CellValues | None) -> History:
     """From the argument `history`. `exposure` is that of the forecast."""
+    names = estimate.encoder.names
     if past is None or isinstance(past, bool | np.bool_):
         return History.fitted(estimate) if past is None or past else History()
-    table = aligned(past, estimate.encoder.names)
+    if estimate.serial.independent:  # Then only its dates matter, and its totals have those.
+        source: Source = aligned(past.totals() if isinstance(past, Ledger) else past, names)
+    else:
+        source = estimate.encoder.aligned(past, Inputs())
+    table = table_of(source)
     mismatch = estimate.calendar.mismatch(table.index)
     if mismatch is not None:
         raise DataError(mismatch)
@@ -87,20 +97,21 @@ def history_of(estimate: Estimate, past: Past, exposure: CellValues | None) -> H
     history = History.fitted(estimate)
     if overlap and not are_the_fitted_claims(estimate, table.iloc[:overlap]):
         # Claims that overlap the fitted ones are a history of their own.
-        earlier = _observed(estimate, past, table, slice(overlap), exposure)
+        earlier = _observed(estimate, past, source, slice(overlap), exposure)
         history = History().then(estimate, earlier)
     if overlap < len(table):
-        later = _observed(estimate, past, table, slice(overlap, None), exposure)
+        later = _observed(estimate, past, source, slice(overlap, None), exposure)
         history = history.then(estimate, later)
     return history
 
 
 def _observed(
-    estimate: Estimate, past: Claims, table: pd.DataFrame, rows: slice, exposure: CellValues | None
+    estimate: Estimate, past: object, source: Source, rows: slice, exposure: CellValues | None
 ) -> Observations:
     """Some rows of a history with their own inputs, which are never those of the forecast."""
     encoder = estimate.encoder
-    table = table.iloc[rows]
+    source = part_of(source, rows)
+    table = table_of(source)
     frame = past.iloc[rows] if isinstance(past, pd.DataFrame) else table
     is_dated = estimate.calendar.dates(table.index) is not None
     positions = encoder.fitted_positions(estimate.data, table.index) if is_dated else None
@@ -111,7 +122,7 @@ def _observed(
         own = own._replace(exposure=_last_exposure(estimate, exposure))
     if "floors" in encoder.lacking(Inputs(), own) and encoder.floors.vary:
         warn(Finding("floors", "The history is taken to have the floors of the last fitted row."))
-    return encoder.observe(table, Inputs(), own)
+    return encoder.observe(source, Inputs(), own)
 
 
 def _speaks_of(exposure: Any, frame: pd.DataFrame, is_dated: bool, estimate: Estimate) -> bool:

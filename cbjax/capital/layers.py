@@ -1,138 +1,148 @@
-"""Excess-of-loss reinsurance on each period's sum of claims."""
+"""`Layer`: a treaty's terms, and what they make of its losses over a horizon."""
 
-import itertools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import DataError, check_count, listing
-from cbjax.numerics.pytree import Array
+from cbjax.errors import DataError, check_choice, check_count
+
+Per = Literal["claim", "period", "horizon"]
+BASES: tuple[Per, ...] = ("claim", "period", "horizon")  # From the finest
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0
 
 
 @dataclass(frozen=True)
 class Layer:
-    """A layer of excess-of-loss reinsurance, on each period's sum of claims.
+    """A treaty: a share of what lies between an attachment and that plus a limit.
+
+    A quota share is `Layer(0, float("inf"), share=0.3)`, and a stop loss has `per="horizon"`.
 
     Args:
-        attachment: the amount of a period's sum above which the layer pays.
-        limit: the most that it pays in a period. It may be infinite.
+        attachment: the amount above which the layer pays.
+        limit: the most that it pays on one amount, before its share. It may be infinite.
         reinstatements: with n of them, it pays at most n + 1 limits over the horizon. By default
             the cover is restored without end.
-        reinstatement_rate: the cost of restoring a whole limit, as a multiple of the premium. By
-            default 1 if there is a number of reinstatements, and otherwise 0.
+        reinstatement_rate: the cost of restoring a whole limit, as a multiple of the premium; or a
+            list, with one for each reinstatement. By default 1 if there is a number of
+            reinstatements, and otherwise 0.
         risks: the risks that it covers. By default, all of them.
         aggregate_deductible: how much of the layer's losses over the horizon is retained first.
+        per: the amounts that it applies to: each "claim", each "period"'s sum over its risks, or
+            their total over the "horizon". By default it is each claim for a fit to a ledger, each
+            period for a table, and each event's sum for `cb.levy`.
+        share: the part of the layer that is ceded, above 0 and up to 1. The other terms are those
+            of the whole layer.
 
     Examples:
         >>> import cbjax as cb
         >>> print(cb.Layer(attachment=20, limit=30, reinstatements=2))
         30 xs 20
+        >>> print(cb.Layer(20, 30, reinstatement_rate=[1.0, 0.5], per="claim", share=0.6))
+        60% of 30 xs 20 per claim
     """
 
     attachment: float
     limit: float
     reinstatements: int | None = None
-    reinstatement_rate: float | None = None
+    reinstatement_rate: float | Sequence[float] | None = None
     risks: Sequence[Hashable] | None = None
     _: KW_ONLY
     aggregate_deductible: float = 0.0
+    per: Per | None = None
+    share: float = 1.0
 
     def __post_init__(self) -> None:
-        if self.reinstatement_rate is None:
-            object.__setattr__(self, "reinstatement_rate", float(self.reinstatements is not None))
-        for name in ("attachment", "limit", "reinstatement_rate", "aggregate_deductible"):
-            value = getattr(self, name)
-            valid = isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0
-            if not valid or (value == 0 if name == "limit" else math.isinf(value)):
-                least = "above 0" if name == "limit" else "finite, and 0 or more"
-                raise DataError(
-                    f"A layer's {name} must be a number that is {least}, not {value!r}."
-                )
         if self.reinstatements is not None:
             check_count("reinstatements", self.reinstatements, 0)
+        amounts = [(name, getattr(self, name)) for name in ("attachment", "aggregate_deductible")]
+        for name, value in [*amounts, *(("reinstatement_rate", x) for x in self._settled_rates())]:
+            if not _is_number(value) or math.isinf(value):
+                raise DataError(
+                    f"A layer's {name} must be a number that is finite, and 0 or more, not "
+                    f"{value!r}."
+                )
+        if not _is_number(self.limit) or self.limit == 0:
+            raise DataError(
+                f"A layer's limit must be a number that is above 0, not {self.limit!r}."
+            )
+        if not _is_number(self.share) or not 0 < self.share <= 1:
+            raise DataError(
+                f"A layer's share must be above 0 and at most 1, as in 0.6, not {self.share!r}."
+            )
+        check_choice("per", self.per, (None, *BASES))
         if self.risks is not None:
             risks = (self.risks,) if isinstance(self.risks, str | int) else tuple(self.risks)
             object.__setattr__(self, "risks", risks)
 
+    def _settled_rates(self) -> Sequence[Any]:
+        """Fill in the rate or the number of reinstatements, where the other implies it."""
+        rate: object = self.reinstatement_rate
+        if not isinstance(rate, list | tuple | np.ndarray | pd.Series):
+            rate = float(self.reinstatements is not None) if rate is None else rate
+            object.__setattr__(self, "reinstatement_rate", rate)
+            return [rate]
+        rates = tuple(rate)
+        if self.reinstatements not in (None, len(rates)):
+            raise DataError(
+                f"reinstatement_rate lists {len(rates)} rates, but there are {self.reinstatements} "
+                "reinstatements. Give one for each, or one number for all."
+            )
+        object.__setattr__(self, "reinstatements", len(rates))
+        object.__setattr__(self, "reinstatement_rate", rates)
+        return rates
+
     def __str__(self) -> str:
+        share = "" if self.share == 1 else f"{100 * self.share:.6g}% of "
+        text = f"{share}{self.limit:,.10g} xs {self.attachment:,.10g}"
+        if share and is_proportional(self):
+            text = f"{100 * self.share:.6g}% quota share"
+        per = "" if self.per is None else f" per {self.per}"
         risks = "" if self.risks is None else " on " + "+".join(map(str, self.risks))
-        return f"{self.limit:,.10g} xs {self.attachment:,.10g}{risks}"
-
-
-def _limits(layer: Layer, count: float) -> float:
-    return count * layer.limit if count else 0.0
-
-
-def most_restored(layer: Layer) -> float:
-    """The most cover that its reinstatements can restore."""
-    return math.inf if layer.reinstatements is None else _limits(layer, layer.reinstatements)
+        return text + per + risks
 
 
 def most_paid(layer: Layer) -> float:
-    """The most that it can pay over the horizon."""
-    return math.inf if layer.reinstatements is None else _limits(layer, layer.reinstatements + 1)
+    """The most that the whole layer can pay over the horizon."""
+    return math.inf if layer.reinstatements is None else (layer.reinstatements + 1) * layer.limit
+
+
+def has_aggregate_terms(layer: Layer) -> bool:
+    """Whether what it pays on one amount depends on those before."""
+    return layer.aggregate_deductible > 0 or math.isfinite(most_paid(layer))
+
+
+def is_proportional(layer: Layer) -> bool:
+    """Whether it takes the same share of every amount, and so of any sum of them."""
+    return layer.attachment == 0 and math.isinf(layer.limit) and not has_aggregate_terms(layer)
 
 
 def recoveries(layer: Layer, losses: np.ndarray) -> np.ndarray:
-    """What it pays, given its periods' losses summed over the horizon."""
-    return (losses - layer.aggregate_deductible).clip(0, most_paid(layer))
+    """What it pays, given the whole layer's losses summed over the horizon."""
+    return layer.share * (losses - layer.aggregate_deductible).clip(0, most_paid(layer))
 
 
-class Tower(NamedTuple):
-    """Several layers as arrays, so that one pass over the scenarios serves them all."""
-
-    attachments: Array
-    limits: Array
-    members: Array  # (layers, d)
-
-    @property
-    def ceded_without_limit(self) -> np.ndarray:
-        """Which risks some layer covers however large their claims, shape (d,)."""
-        return np.asarray(self.members[np.isinf(self.limits)].sum(0) > 0)
-
-    def per_period(self, claims: Array) -> Array:
-        """Each layer's loss (layers, rows), for claims (d, rows) from NumPy or JAX."""
-        return (self.members @ claims - self.attachments[:, None]).clip(0, self.limits[:, None])
+def reinstatement_premiums(layer: Layer, losses: np.ndarray) -> np.ndarray:
+    """What restoring its cover costs, as a multiple of the premium."""
+    if math.isinf(layer.limit):
+        return np.zeros_like(losses)
+    used = (losses - layer.aggregate_deductible).clip(0) / layer.limit
+    rate = layer.reinstatement_rate or 0.0
+    if isinstance(rate, Sequence):
+        return np.interp(used, np.arange(len(rate) + 1), np.cumsum([0.0, *rate]))
+    return rate * used.clip(max=math.inf if layer.reinstatements is None else layer.reinstatements)
 
 
-def checked_layers(
-    option: str, layers: Sequence[Layer] | Layer, names: pd.Index
-) -> tuple[list[Layer], Tower]:
-    """The layers that the argument `option` gave, as a list and as arrays."""
-    layers = [layers] if isinstance(layers, Layer) else layers
-    if not isinstance(layers, list | tuple) or not all(isinstance(x, Layer) for x in layers):
-        raise DataError(f"{option} must be a list of layers, as in [cb.Layer(20, 30)].")
-    known = [str(name) for name in names]
-    members = np.ones((len(layers), len(names)))
-    for row, layer in zip(members, layers, strict=True):
-        if layer.risks is not None:
-            risks = [str(risk) for risk in layer.risks]
-            if not risks or not set(risks) <= set(known):
-                raise DataError(
-                    f"A layer covers {listing(risks) or 'no risk'}, but the risks are "
-                    f"{listing(names)}."
-                )
-            row[:] = np.isin(known, risks)
-    attachments = np.array([layer.attachment for layer in layers], float)
-    limits = np.array([layer.limit for layer in layers], float)
-    return list(layers), Tower(attachments, limits, members)
-
-
-def check_apart(layers: Sequence[Layer], tower: Tower) -> None:
-    """No loss may be recovered twice."""
-    for (first, mine), (second, theirs) in itertools.combinations(
-        zip(layers, tower.members, strict=True), 2
-    ):
-        low, high = sorted((first, second), key=lambda layer: layer.attachment)
-        top = low.attachment + low.limit
-        stacked = (mine == theirs).all() and top <= high.attachment * (1 + 1e-12)
-        if mine @ theirs and not stacked:
-            raise DataError(
-                f"The layers {first} and {second} overlap, so a loss could be recovered twice. "
-                "Layers in net_of must cover different risks, or lie one above the other."
-            )
+def labels_of(layers: Sequence[Layer]) -> pd.Index:
+    """Their names, with a number after any that repeats."""
+    labels = pd.Series([str(layer) for layer in layers], dtype=str)
+    repeats = labels.groupby(labels).cumcount()
+    numbered = labels + " (" + (repeats + 1).astype(str) + ")"
+    return pd.Index(labels.where(repeats == 0, numbered), name="layer")

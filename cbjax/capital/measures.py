@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cbjax.errors import DataError, check_count, check_level
 from cbjax.numerics.pytree import Array
@@ -30,6 +32,26 @@ def value_at_risk(values: Array, level: float) -> float:
     """The least value whose distribution function reaches the level."""
     rank = max(math.ceil(level * len(values) - 1e-9) - 1, 0)
     return float(np.partition(values, rank)[rank])
+
+
+def exceedance(
+    totals: np.ndarray, largest: np.ndarray | None, return_periods: float | Sequence[float]
+) -> pd.DataFrame:
+    """`Risk.exceedance`. A largest amount of NaN is smaller than any that is known."""
+    periods = np.ravel(np.array(return_periods, object)).tolist()
+    if not periods or not all(isinstance(x, Real) and 1 < float(x) < math.inf for x in periods):
+        raise DataError(f"return_periods must be numbers above 1, such as 200, not {periods}.")
+    if len(totals) < LEAST_IN_TAIL * max(periods):
+        raise DataError(
+            f"{len(totals):,} scenarios are too few for a return period of {max(periods):,}. Use "
+            f"at least {math.ceil(LEAST_IN_TAIL * max(periods)):,}."
+        )
+    known = (
+        np.full(len(totals), -np.inf) if largest is None else np.nan_to_num(largest, nan=-np.inf)
+    )
+    rows = [[value_at_risk(x, 1 - 1 / period) for x in (totals, known)] for period in periods]
+    table = pd.DataFrame(rows, pd.Index(periods, name="return period"), ["aggregate", "occurrence"])
+    return table.replace(-np.inf, np.nan)
 
 
 def tail_weights(values: Array, level: float) -> Array:

@@ -1,17 +1,19 @@
 """The prices of layers of reinsurance, from one pass over the scenarios."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
+from cbjax.capital.burning_cost import burning_cost_notes, burning_costs
 from cbjax.capital.cover import Cover
 from cbjax.capital.experience import mean_out_of_line
 from cbjax.capital.future import Future
-from cbjax.capital.layers import Layer, checked_layers, most_paid, most_restored, recoveries
+from cbjax.capital.layers import Layer, most_paid, recoveries, reinstatement_premiums
 from cbjax.capital.measures import LEAST_IN_TAIL
-from cbjax.capital.totals import Run, simulated_totals
+from cbjax.capital.programme import Treaties, checked_programme
+from cbjax.capital.totals import Run, layer_tail_indices, simulated_totals
 from cbjax.errors import DataError, Finding, listing, warn
 
 
@@ -23,8 +25,8 @@ def _price(
 ) -> dict[str, float]:
     """From the layer's losses in each scenario. `tail_index` is that of what it pays."""
     paid = recoveries(layer, losses)
-    limits_restored = np.minimum(paid, most_restored(layer)).mean() / layer.limit
-    exhausted = losses - layer.aggregate_deductible >= most_paid(layer) * (1 - 1e-6)
+    most = min(most_paid(layer), layer.limit if layer.per == "horizon" else math.inf)
+    exhausted = losses - layer.aggregate_deductible >= most * (1 - 1e-6)
     expected_loss = paid.mean() if tail_index > 1 else math.inf
     return {
         "expected_loss": expected_loss,
@@ -32,45 +34,52 @@ def _price(
         "std": paid.std(ddof=1) if tail_index > 2 else math.inf,
         "p_attach": np.mean(paid > 0),
         "p_exhaust": exhausted.mean(),
-        "premium": expected_loss / (1 + (layer.reinstatement_rate or 0.0) * limits_restored),
+        "premium": expected_loss / (1 + reinstatement_premiums(layer, losses).mean()),
     }
 
 
-def _labels(layers: Sequence[Layer]) -> pd.Index:
-    labels = pd.Series([str(layer) for layer in layers])
-    repeats = labels.groupby(labels).cumcount()
-    numbered = labels + " (" + (repeats + 1).astype(str) + ")"
-    return pd.Index(labels.where(repeats == 0, numbered), name="layer")
-
-
-def price(future: Future, layers: Sequence[Layer] | Layer, cover: Cover, run: Run) -> pd.DataFrame:
-    """`Fit.price`. The result's `attrs` hold its `notes`, and its `span` in words."""
-    layers, tower = checked_layers("layers", layers, future.estimate.names)
-    if not layers:
-        raise DataError("layers is empty. Give at least one, as in [cb.Layer(20, 30)].")
-    found = simulated_totals(future, cover._replace(tower=tower), run)
-    heaviest = np.where(tower.members > 0, found.tail_index[None], np.inf).min(1)
-    tail_indices = np.where(np.isinf(tower.limits), heaviest, np.inf)
-    rows = [
-        _price(layer, losses, index, found.error)
-        for layer, losses, index in zip(layers, found.by_layer.T, tail_indices, strict=True)
-    ]
-    table = pd.DataFrame(rows, _labels(layers))
-
-    gross = found.by_risk.sum(1)
-    warnings = list(mean_out_of_line(future, cover, gross, gross, pd.Series([], dtype=float)))
+def _doubts(table: pd.DataFrame, tail_indices: np.ndarray, scenarios: int) -> Iterator[Finding]:
     if (heavy := tail_indices <= 2).any():
         message = (
             f"{listing(table.index[heavy])} has no limit, and its loss has no finite variance. So "
             "its price is infinite, or converges slowly and tends to be low."
         )
-        warnings.append(Finding("infinite moment", message, "Give it a limit."))
-    if (rare := table["p_attach"] * len(gross) < LEAST_IN_TAIL).any():
+        yield Finding("infinite moment", message, "Give it a limit.")
+    if (rare := table["p_attach"] * scenarios < LEAST_IN_TAIL).any():
         message = (
             f"Hardly any scenario reaches {listing(table.index[rare])}, so its price is noise."
         )
-        warnings.append(Finding("rare layer", message, "Use more."))
+        yield Finding("rare layer", message, "Use more.")
+
+
+def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFrame:
+    """`Fit.price`. The result's `attrs` hold its `notes`, and its `span` in words."""
+    encoder = future.estimate.encoder
+    programme = checked_programme("layers", layers, cover, encoder, last_inures=False)
+    if not programme.placed:
+        raise DataError("layers is empty. Give at least one, as in [cb.Layer(20, 30)].")
+    least = programme.least_attachments()
+    found = simulated_totals(future, programme.cover, run, least)
+    tail_indices = layer_tail_indices(programme, found)
+    by_layer = zip(programme.layers, programme.losses(found.by_layer), tail_indices, strict=True)
+    table = pd.DataFrame([_price(*each, found.error) for each in by_layer], programme.labels)
+    table["burning_cost"] = burning_costs(future, programme)
+    if any(layer.per is None for layer in programme.layers):
+        table.columns.name = f"per {encoder.unit}"  # What a layer is per, if its name does not say
+
+    warnings = list(programme.summed_warnings(encoder))
+    if least is None:  # Otherwise not every claim was drawn.
+        gross = found.by_risk.sum(1)
+        warnings += mean_out_of_line(future, cover, gross, gross, pd.Series([], dtype=float))
+    warnings += _doubts(table, tail_indices, len(found.by_risk))
     for finding in warnings:
         warn(finding)
-    table.attrs = {"notes": [*warnings, *future.notes], "span": future.span}
+    notes = [
+        *warnings,
+        *programme.basis_notes(encoder),
+        *burning_cost_notes(future, table["burning_cost"]),
+        *future.notes,
+        *future.ground_up_notes(cover.limit),
+    ]
+    table.attrs = {"notes": notes, "span": future.span}
     return table

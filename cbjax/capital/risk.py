@@ -1,7 +1,7 @@
 """`Risk`: the distribution of the total over a horizon, and each risk's share of its tail."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,17 @@ import pandas as pd
 from cbjax.capital.cover import Cover
 from cbjax.capital.experience import mean_out_of_line, observed_totals, range_out_of_line
 from cbjax.capital.future import Future
-from cbjax.capital.layers import Layer, check_apart, checked_layers
-from cbjax.capital.measures import checked_levels, tail_figures, tail_weights, value_at_risk
-from cbjax.capital.totals import Run, Totals, simulated_totals
+from cbjax.capital.measures import (
+    checked_levels,
+    exceedance,
+    tail_figures,
+    tail_weights,
+    value_at_risk,
+)
+from cbjax.capital.programme import Programme, Treaties, checked_programme
+from cbjax.capital.totals import Run, Totals, layer_tail_indices, simulated_totals
 from cbjax.errors import DataError, Finding, listing, quietly, warn
+from cbjax.numerics.pytree import Array
 from cbjax.runtime.display import Section, Summarised, Summary, noted, number, percent
 
 _MOST_RISKS_SHOWN = 12
@@ -26,7 +33,7 @@ class Risk(Summarised):
     """The total of the claims over a horizon. `Fit.risk` makes one, and it prints as a table.
 
     Attributes:
-        horizon: the number of rows in the total.
+        horizon: the number of rows in the total, or in continuous time its duration.
         mean: the mean total.
         mean_error: its Monte Carlo standard error.
         var: the value at risk, by level.
@@ -41,9 +48,14 @@ class Risk(Summarised):
         notes: what was assumed, and any reasons to doubt the figures.
         alternatives: for a fit from `cb.select`, the median and VaR under the runners-up.
         span: the horizon in words, such as "365 days".
+        programme: with `net_of`, the mean, VaR and shortfall of the gross total, of each treaty's
+            recoveries, and of the net total.
+        gross: every scenario's total before any treaty, and before the total's own terms.
+        recoveries: one row for each scenario, and one column for each treaty.
+        largest: every scenario's largest claim; or largest period or event, if those are fitted.
     """
 
-    horizon: int
+    horizon: float
     mean: float
     mean_error: float
     var: pd.Series
@@ -58,6 +70,33 @@ class Risk(Summarised):
     notes: list[str]
     alternatives: pd.DataFrame | None = None
     span: str = "the horizon"
+    programme: pd.DataFrame | None = None
+    gross: np.ndarray | None = None
+    recoveries: pd.DataFrame | None = None
+    largest: np.ndarray | None = None
+
+    def exceedance(
+        self, return_periods: float | Sequence[float] = (2, 5, 10, 25, 50, 100, 200)
+    ) -> pd.DataFrame:
+        """The losses that are exceeded once in so many horizons, on average.
+
+        Both are net of any treaties; an occurrence, of those that apply to it alone.
+
+        Args:
+            return_periods: each above 1, and counted in horizons. For a horizon of a year they are
+                years.
+
+        Returns:
+            One row for each return period. `aggregate` is the total over the horizon (AEP), and
+            `occurrence` its largest claim (OEP); or for a table, its largest period. That is NaN
+            where it may be a small claim, since those are not drawn one by one.
+
+        Examples:
+            >>> table = fit.risk(scenarios=20_000).exceedance([10, 200])
+            >>> bool((table["occurrence"] < table["aggregate"]).all())
+            True
+        """
+        return exceedance(self.totals, self.largest, return_periods)
 
     def summary(self) -> Summary:
         """The figures on one screen.
@@ -77,6 +116,8 @@ class Risk(Summarised):
             (f"Mean {number(self.mean)} ± {number(self.mean_error)}", table.rename(index=percent)),
             (caption, by_risk),
         ]
+        if self.programme is not None:
+            sections.append(("Gross, each treaty's recoveries, and net", self.programme))
         if self.alternatives is not None:
             caption = "Under the models that came closest to being chosen"
             sections.append((caption, self.alternatives))
@@ -114,39 +155,55 @@ def _moment_warnings(net_index: np.ndarray, names: pd.Index) -> Iterator[Finding
         )
 
 
-def _assumptions(
-    future: Future, cover: Cover, layers: Sequence[Layer], found: Totals
-) -> Iterator[Finding]:
+def _assumptions(future: Future, programme: Programme, found: Totals) -> Iterator[Finding]:
     yield from future.notes
     if found.replicas > 1:
         message = f"Includes parameter uncertainty, from {found.replicas:,} bootstrap replicas."
         yield Finding("parameter uncertainty", message)
-    if layers:
+    if layers := programme.layers:
         yield Finding(
             "net",
             f"The total is net of recoveries from {listing(layers)}, without their premiums. The "
             "figures for each risk on its own are gross of them.",
         )
-    if future.estimate.encoder.has_limits and np.isinf(cover.limit).all():
-        yield Finding(
-            "ground-up",
-            "Claims are ground-up, before the policy limits of the data.",
-            "Cap them with limit=.",
-            "Cap them with --limit.",
-        )
+    yield from programme.basis_notes(future.estimate.encoder)
+    yield from future.ground_up_notes(programme.cover.limit)
 
 
-def _standalone(found: Totals, cover: Cover, levels: list[float], names: pd.Index) -> pd.DataFrame:
+def _figures(
+    columns: Iterable[Array], tail_indices: Iterable[float], levels: list[float]
+) -> pd.DataFrame:
+    """The mean, VaR and shortfall of each column of scenarios."""
     rows = []
-    for column, index in zip(found.by_risk.T, found.tail_index, strict=True):
-        paid = cover.on_total(column)
+    for values, index in zip(columns, tail_indices, strict=True):
         unbounded = np.inf if index <= 1 else 0.0
-        row = {"mean": paid.mean() + unbounded}
+        row = {"mean": values.mean() + unbounded}
         for level in levels:
-            row[f"VaR {percent(level)}"] = value_at_risk(paid, level)
-            row[f"ES {percent(level)}"] = tail_weights(paid, level) @ paid + unbounded
+            row[f"VaR {percent(level)}"] = value_at_risk(values, level)
+            row[f"ES {percent(level)}"] = tail_weights(values, level) @ values + unbounded
         rows.append(row)
-    return pd.DataFrame(rows, names)
+    return pd.DataFrame(rows)
+
+
+def _treaties(
+    found: Totals, programme: Programme, net: np.ndarray, net_index: np.ndarray, levels: list[float]
+) -> dict[str, Any]:
+    """The fields of `Risk` that follow the total from gross to net."""
+    gross = found.by_risk.sum(1)
+    recovered = programme.recoveries(found.by_layer)
+    table = None
+    if programme.placed:
+        indices = [found.tail_index.min(), *layer_tail_indices(programme, found), net_index.min()]
+        table = _figures([gross, *recovered, net], indices, levels)
+        table.index = pd.Index(["gross", *programme.labels, "net"])
+    # Below the largest small claim, one of those may have been larger.
+    is_known = found.largest >= programme.small_up_to.max()
+    return {
+        "programme": table,
+        "gross": gross,
+        "recoveries": pd.DataFrame(recovered.T, columns=programme.labels),
+        "largest": np.where(is_known, found.largest, np.nan),
+    }
 
 
 def _measures(
@@ -165,12 +222,12 @@ def _measures(
     by_level[["es", "es_error"]] += unbounded.sum()
     apart = np.array([standalone[f"ES {percent(level)}"].sum() for level in levels])
     by_level["diversification"] = np.where(np.isfinite(apart), apart, np.nan) - by_level["es"]
-    # A scenario's net total is shared among the risks in proportion to their payments.
-    gross = found.by_risk.sum(1)
-    retained = total / np.where(gross > 0, gross, 1.0)
+    # A scenario's net total is shared among the risks in proportion to what they retain of their
+    # claims.
+    before_sums = found.retained.sum(1)
+    share = total / np.where(before_sums > 0, before_sums, 1.0)
     allocation = {
-        level: (tail_weights(total, level) * retained) @ found.by_risk + unbounded
-        for level in levels
+        level: (tail_weights(total, level) * share) @ found.retained + unbounded for level in levels
     }
     return {
         "mean": float(total.mean() + unbounded.sum()),
@@ -209,27 +266,28 @@ def risk(
     future: Future,
     levels: float | Sequence[float],
     cover: Cover,
-    net_of: Sequence[Layer] | Layer | None,
+    net_of: Treaties | None,
     run: Run,
     runners_up: Mapping[str, Callable[[], Future]],
 ) -> Risk:
     """`Fit.risk`. Each of `runners_up` gives the same rows under another fit."""
     names = future.estimate.names
     levels = checked_levels(levels, run.scenarios)
-    layers, tower = checked_layers("net_of", [] if net_of is None else net_of, names)
-    check_apart(layers, tower)
-    cover = cover._replace(tower=tower if layers else None)
+    encoder = future.estimate.encoder
+    programme = checked_programme("net_of", net_of, cover, encoder, last_inures=True)
+    cover = programme.cover
 
     found = simulated_totals(future, cover, run)
-    total = cover.net_total(found.by_risk, found.by_layer, layers)
-    # An unlimited layer takes the whole tail of each risk that it covers.
-    net_index = np.where(tower.ceded_without_limit, np.inf, found.tail_index)
-    measures = _measures(found, total, net_index, _standalone(found, cover, levels, names), levels)
-    observed = observed_totals(future, cover, layers)
+    total = programme.net_total(found.by_risk, found.by_layer)
+    net_index = np.where(programme.left_in_the_tail(), found.tail_index, np.inf)
+    standalone = _figures(map(cover.on_total, found.by_risk.T), found.tail_index, levels)
+    measures = _measures(found, total, net_index, standalone.set_axis(names), levels)
+    observed = observed_totals(future, programme)
 
     warnings = list(mean_out_of_line(future, cover, found.by_risk.sum(1), total, observed))
     warnings = warnings or list(range_out_of_line(future, total, observed, measures["var"]))
     warnings += _moment_warnings(net_index, names)
+    warnings += programme.summed_warnings(encoder)
     if found.replicas > 1 and not future.estimate.parametric:
         message = "The parameter uncertainty leaves out that of the empirical severities."
         warnings.append(Finding("parameter uncertainty", message))
@@ -241,15 +299,16 @@ def risk(
 
     def net_totals(other: Future) -> np.ndarray:
         theirs = simulated_totals(other, cover, smaller_run)
-        return cover.net_total(theirs.by_risk, theirs.by_layer, layers)
+        return programme.net_total(theirs.by_risk, theirs.by_layer)
 
     alternatives, left_out = _alternatives(runners_up, net_totals, measures["var"])
     return Risk(
-        horizon=len(future),
+        horizon=future.length,
         observed=observed,
         totals=total,
-        notes=[*warnings, *left_out, *_assumptions(future, cover, layers, found)],
+        notes=[*warnings, *left_out, *_assumptions(future, programme, found)],
         alternatives=alternatives,
         span=future.span,
         **measures,
+        **_treaties(found, programme, total, net_index, levels),
     )

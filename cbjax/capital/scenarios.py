@@ -1,42 +1,160 @@
-"""One scenario as compiled code: each risk's payments, summed over the horizon."""
+"""One scenario as compiled code: what is paid and recovered, summed over the horizon."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from functools import singledispatch
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cbjax.capital.cover import Cover
+from cbjax.capital.cover import ByTower, Cover, added
+from cbjax.model.collective import CollectiveProcess
+from cbjax.model.collective.further import Drawn
+from cbjax.model.event_process import EventProcess
 from cbjax.model.persistence import Path
 from cbjax.model.process import Process
 from cbjax.model.sampling import BLOCK_CELLS
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.devices import batch_size, map_indices
 
-# From a path, a key and the numbers of some rows, to the path after them and values (k, rows).
-DrawBlock = Callable[[Path | None, Array, Array], tuple[Path | None, Array]]
+Carry = TypeVar("Carry")
 _BYTES_A_CELL = 96.0
 _BATCHES_A_CALL = 16
 
 
-def sum_over_horizon(horizon: int, process: Process, key: Array, draw: DrawBlock) -> Array:
-    """The values that `draw` gives, summed over the rows. Long horizons go in blocks."""
+class Rows(NamedTuple):
+    """One block of a horizon."""
+
+    key: Array
+    numbers: Array
+    in_horizon: Array | None  # Which of them count, if the last block runs past the end
+
+    def only(self, values: Array) -> Array:
+        """Values (k, rows), with 0 or False past the end."""
+        if self.in_horizon is None:
+            return values
+        return jnp.where(self.in_horizon[None], values, jnp.zeros_like(values))
+
+
+def blocks_of(horizon: int, process: Process) -> tuple[int, int]:
+    """How many blocks a horizon takes, and the rows in each."""
     blocks = -(-horizon * process.dim // BLOCK_CELLS)
-    block_rows = -(-horizon // blocks)
+    return blocks, -(-horizon // blocks)
+
+
+def over_horizon(
+    horizon: int,
+    process: Process,
+    key: Array,
+    step: Callable[[Path | None, Rows, Carry], tuple[Path | None, Carry]],
+    carry: Carry,
+) -> Carry:
+    """Take `step` on each block of the rows in turn."""
+    blocks, block_rows = blocks_of(horizon, process)
     path = process.begin(key)
     if blocks == 1:
-        _, values = draw(path, key, jnp.arange(block_rows))
-        return values.sum(1)
+        return step(path, Rows(key, jnp.arange(block_rows), None), carry)[1]
 
-    def one_block(path: Path | None, index: Array) -> tuple[Path | None, Array]:
-        rows = index * block_rows + jnp.arange(block_rows)
-        path, values = draw(path, jax.random.fold_in(key, index), rows)
-        return path, jnp.where((rows < horizon)[None], values, 0.0).sum(1)
+    def one_block(state: tuple[Path | None, Carry], index: Array) -> tuple[object, None]:
+        numbers = index * block_rows + jnp.arange(block_rows)
+        rows = Rows(jax.random.fold_in(key, index), numbers, numbers < horizon)
+        return step(state[0], rows, state[1]), None
 
-    _, sums = lax.scan(jax.checkpoint(one_block), path, jnp.arange(blocks))
-    return sums.sum(0)
+    (_, carry), _ = lax.scan(jax.checkpoint(one_block), (path, carry), jnp.arange(blocks))
+    return carry
+
+
+class Tally(NamedTuple):
+    """Sums over a horizon, so far."""
+
+    paid: Array  # (d,): before any reinsurance
+    retained: Array  # (d,): after the layers per claim
+    net: Array  # (d,): after those per period too
+    losses: ByTower
+    largest: Array  # The largest claim, or else period or event, after the layers that are per that
+
+    @classmethod
+    def empty(cls, cover: Cover, xp: ModuleType) -> "Tally":
+        nothing = xp.zeros_like(cover.limit)
+        return cls(nothing, nothing, nothing, cover.no_losses(xp), nothing[0])
+
+    def after_periods(self, cover: Cover, paid: Array, xp: ModuleType) -> "Tally":
+        """With some more periods' or events' payments, (d, rows)."""
+        net, losses = cover.through_sums("period", paid, self.losses, xp)
+        by_risk = self.paid + paid.sum(1)
+        largest = xp.maximum(self.largest, net.sum(0).max())
+        return Tally(by_risk, by_risk, self.net + net.sum(1), added(self.losses, losses), largest)
+
+    def layer_losses(self, cover: Cover, xp: ModuleType) -> Array:
+        """Every layer's at the end, with those of the layers on the whole horizon."""
+        _, losses = cover.through_sums("horizon", self.net[:, None], self.losses, xp)
+        return xp.concatenate([self.paid[:0], *added(self.losses, losses)])
+
+
+@singledispatch
+def _tally(process: Process, horizon: int, cover: Cover, key: Array) -> Tally:
+    def step(path: Path | None, rows: Rows, tally: Tally) -> tuple[Path | None, Tally]:
+        path, claims = process.block(path, rows.key, rows.numbers)
+        return path, tally.after_periods(cover, rows.only(cover.payments(claims)), jnp)
+
+    return over_horizon(horizon, process, key, step, Tally.empty(cover, jnp))
+
+
+@_tally.register
+def _(process: EventProcess, horizon: int, cover: Cover, key: Array) -> Tally:
+    def step(tally: Tally, events: Array) -> Tally:
+        return tally.after_periods(cover, cover.payments(events), jnp)
+
+    return process.fold(key, step, Tally.empty(cover, jnp))
+
+
+@_tally.register
+def _(process: CollectiveProcess, horizon: int, cover: Cover, key: Array) -> Tally:
+    def by_risk(risks: Array, values: Array) -> Array:
+        if process.risks <= 4:  # Then sums are quicker than a scatter.
+            return jnp.where(
+                risks[None] == jnp.arange(process.risks)[:, None], values[None], 0
+            ).sum(1)
+        return jax.ops.segment_sum(values, risks, process.risks)
+
+    def add_claims(
+        state: tuple[Tally, Array | None], drawn: Drawn, excesses: Array
+    ) -> tuple[Tally, Array | None]:
+        tally, by_period = state
+        risks, amounts = process.claims(drawn, excesses)
+        paid = cover.payments_of(risks, amounts)
+        net, losses = cover.through_claims(paid, risks, tally.losses, jnp)
+        tally = tally._replace(
+            paid=tally.paid + by_risk(risks, paid),
+            retained=tally.retained + by_risk(risks, net),
+            losses=added(tally.losses, losses),
+            largest=jnp.maximum(tally.largest, net.max()),
+        )
+        if by_period is not None:
+            by_period = jnp.asarray(by_period).at[risks, drawn.rows].add(net)
+        return tally, by_period
+
+    def step(path: Path | None, rows: Rows, tally: Tally) -> tuple[Path | None, Tally]:
+        path, periods = process.periods(path, rows.key, rows.numbers)
+        periods = periods._replace(wanted=rows.only(periods.wanted))
+        paid = rows.only(periods.small) * cover.of_small[:, None]
+        retained, losses = cover.through_small_claims(paid, tally.losses)
+        tally = tally._replace(
+            paid=tally.paid + paid.sum(1),
+            retained=tally.retained + retained.sum(1),
+            losses=added(tally.losses, losses),
+        )
+        start = (tally, retained if cover.has("period") else None)
+        tally, by_period = process.fold(periods, add_claims, start)
+        if by_period is None:
+            return path, tally._replace(net=tally.retained)
+        net, losses = cover.through_sums("period", by_period, tally.losses, jnp)
+        return path, tally._replace(net=tally.net + net.sum(1), losses=added(tally.losses, losses))
+
+    return over_horizon(horizon, process, key, step, Tally.empty(cover, jnp))
 
 
 class ScenarioInputs(NamedTuple):
@@ -47,25 +165,43 @@ class ScenarioInputs(NamedTuple):
     key: Array
 
 
-def scenario(horizon: int, shared: ScenarioInputs, index: Array) -> Array:
-    """Scenario `index`: each risk's payments, and then each layer's loss."""
+class Sums(NamedTuple):
+    """What a scenario gives. For several, each array has a first axis for them."""
 
-    def draw(path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
-        path, claims = shared.process.block(path, key, rows)
-        return path, shared.cover.per_period(claims)
+    by_risk: Array  # Each risk's payments
+    retained: Array | None  # The same after any layers per claim
+    by_layer: Array  # Each whole layer's losses, before its aggregate terms
+    largest: Array
 
-    return sum_over_horizon(horizon, shared.process, jax.random.fold_in(shared.key, index), draw)
+
+def scenario(horizon: int, shared: ScenarioInputs, index: Array) -> Sums:
+    """Scenario `index`."""
+    process, cover, key = shared
+    tally = _tally(process, horizon, cover, jax.random.fold_in(key, index))
+    retained = tally.retained if cover.has("claim") else None
+    return Sums(tally.paid, retained, tally.layer_losses(cover, jnp), tally.largest)
+
+
+class Batching(NamedTuple):
+    """A process that is readied for a horizon, and how many of its scenarios go together."""
+
+    process: Process
+    batch: int
+    batches: int
+
+    @classmethod
+    def of(cls, process: Process, horizon: int, count: int) -> "Batching":
+        blocks, block_rows = blocks_of(horizon, process)
+        batch = batch_size(_BYTES_A_CELL * min(horizon * process.work, BLOCK_CELLS))
+        batch = min(batch, 1 << (count - 1).bit_length())
+        return cls(process.for_blocks(block_rows), batch, _BATCHES_A_CALL if blocks == 1 else 1)
 
 
 def totals(
     process: Process, horizon: int, cover: Cover, key: Array, indices: Sequence[int]
-) -> Iterator[np.ndarray]:
-    """Chunks of shape (scenarios, d + layers). Scenario i depends only on the key and i."""
-    cells = horizon * process.dim
-    count = len(indices)
-    batch = batch_size(_BYTES_A_CELL * min(cells, BLOCK_CELLS))
-    batch = min(batch, 1 << (count - 1).bit_length())
-    batches = _BATCHES_A_CALL if cells <= BLOCK_CELLS else 1
+) -> Iterator[Sums]:
+    """Chunks of scenarios. Scenario i depends only on the key and i."""
+    process, batch, batches = Batching.of(process, horizon, len(indices))
     dtype = process.sampler.log_p.dtype
     shared = ScenarioInputs(process, jax.tree.map(lambda x: np.asarray(x, dtype), cover), key)
     return map_indices(scenario, horizon, shared, indices, batch, batches)

@@ -14,6 +14,7 @@ from cbjax.capital.stress import stressed
 from cbjax.errors import DataError, check_count
 from cbjax.estimation.estimate import Estimate
 from cbjax.hints import Key, Precision
+from cbjax.model.collective import Collective
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.effects import NO_CONDITIONS
 from cbjax.model.persistence import Path
@@ -80,6 +81,7 @@ class _Simulation:
     def blocks(self, process: Process, rows: int, out: np.ndarray | None) -> Iterator[np.ndarray]:
         """Chunks of shape (blocks, block_rows, d), which are also copied into any `out`."""
         count = block_rows(process.dim)
+        process = process.for_blocks(count)
         blocks = range(self.blocks_done, self.blocks_done + -(-rows // count))
         self.blocks_done = blocks.stop
         if process.series.in_order:
@@ -90,7 +92,7 @@ class _Simulation:
                 filled += len(chunk)
                 yield chunk
             return
-        batch = min(batch_size(128.0 * count * process.dim), 1 << len(blocks).bit_length() - 1)
+        batch = min(batch_size(128.0 * count * process.work), 1 << len(blocks).bit_length() - 1)
         batches = _BLOCKS_A_CHUNK if len(blocks) >= _BLOCKS_A_CHUNK * batch else 1
         shared = (process, self.key, np.uint32(blocks.start))
         yield from map_indices(block, None, shared, blocks, batch, batches, out)
@@ -98,17 +100,17 @@ class _Simulation:
     def chunks(self, process: Process, rows: int) -> Iterator[np.ndarray]:
         """The next `rows` rows, in arrays of shape (some rows, d)."""
         for blocks in self.blocks(process, rows, None):
-            chunk = blocks.reshape(-1, process.dim)[:rows].copy()
+            chunk = blocks.reshape(-1, process.risks)[:rows].copy()
             rows -= len(chunk)
             yield chunk
 
     def whole(self, process: Process, rows: int) -> np.ndarray:
         """The next `rows` rows, in one array."""
         count = block_rows(process.dim)
-        claims = np.empty((-(-rows // count), count, process.dim), process.sampler.log_p.dtype)
+        claims = np.empty((-(-rows // count), count, process.risks), process.sampler.log_p.dtype)
         for _ in self.blocks(process, rows, claims):
             pass
-        return claims.reshape(-1, process.dim)[:rows]
+        return claims.reshape(-1, process.risks)[:rows]
 
 
 def _stretches(
@@ -116,7 +118,7 @@ def _stretches(
 ) -> Iterator[tuple[pd.Index, Process]]:
     """The labels and the process of each stretch of the rows."""
     futures = future_in_stretches(
-        estimate, horizon, _BLOCKS_A_STRETCH * block_rows(len(estimate.names))
+        estimate, horizon, _BLOCKS_A_STRETCH * block_rows(estimate.model.dim)
     )
     rows_so_far = 0
     # The caller's precision holds between the stretches, so each step switches float64 on.
@@ -188,6 +190,8 @@ def stream(
         >>> sum(len(chunk) for chunk in cb.stream(model, 1000))
         1000
     """
+    if isinstance(model, Collective):
+        raise DataError("This model is of a ledger's claims. Use fit.stream.")
     if model.effects is not None and (model.effects.occurrence.terms or model.effects.size.terms):
         raise DataError(
             "This model has terms, so its rows need dates or covariates. Use fit.stream."

@@ -78,6 +78,11 @@ def _stated_amounts(future: Future, given: Mapping[Any, float]) -> np.ndarray:
 
 def stressed(future: Future, key: Array, given: Mapping[Any, float], dtype: np.dtype) -> np.ndarray:
     """The claims (rows, d) of the future rows, each drawn on its own under the `given` amounts."""
+    if future.estimate.encoder.unit == "claim":
+        raise DataError(
+            "given fixes a risk's total in a period, which for a ledger could be any number of "
+            "claims. Fit ledger.totals() for that, or filter the rows of fit.simulate."
+        )
     if future.history.state is not None:
         raise DataError(
             "given draws each row on its own, from one period's law, so it cannot follow on from "

@@ -10,13 +10,15 @@ import numpy as np
 from cbjax.capital import scenarios
 from cbjax.capital.cover import Cover
 from cbjax.capital.future import Future
+from cbjax.capital.programme import Programme
 from cbjax.errors import DataError, check_count
 from cbjax.hints import Precision
 from cbjax.inference.bootstrap import bootstrap as run_bootstrap
 from cbjax.inference.intervals import Bootstrap
 from cbjax.inference.replicas import replica_models
 from cbjax.model.base import ClaimsModel
-from cbjax.model.process import Process, make_process
+from cbjax.model.collective import Collective, CollectiveProcess
+from cbjax.model.process import Process
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.progress import progress_bar
 
@@ -38,7 +40,9 @@ class Totals(NamedTuple):
     """The scenarios' sums over the horizon."""
 
     by_risk: np.ndarray  # (scenarios, d)
+    retained: np.ndarray  # The same, after any layers per claim
     by_layer: np.ndarray  # (scenarios, layers): before aggregate deductibles and caps
+    largest: np.ndarray  # (scenarios,): the largest claim, period or event
     tail_index: np.ndarray  # (d,): the order from which a risk's payments have infinite moments
     replicas: int  # How many sets of parameters share the scenarios; 1 for the fitted one
 
@@ -54,8 +58,20 @@ class Totals(NamedTuple):
 def tail_index(models: list[ClaimsModel], future: Future, cover: Cover) -> np.ndarray:
     """For each risk, the order from which the moments of its payments are infinite."""
     index = np.min([np.broadcast_to(m.severity.tail_index(), m.dim) for m in models], axis=0)
+    by_risk = np.full(len(cover.limit), np.inf)
+    np.minimum.at(by_risk, models[0].owners, index)
     bounded = np.isfinite(cover.limit) | np.isfinite(cover.total_limit) | ~future.covered
-    return np.where(bounded, np.inf, index)
+    return np.where(bounded, np.inf, by_risk)
+
+
+def layer_tail_indices(programme: Programme, found: Totals) -> np.ndarray:
+    """The same for what each layer pays."""
+    indices = np.full(len(programme.placed), np.inf)
+    for place, one in enumerate(programme.placed):
+        reaches_it = one.members & programme.left_in_the_tail(before=one.stage)
+        if np.isinf(one.layer.limit):
+            indices[place] = found.tail_index.min(where=reaches_it, initial=np.inf)
+    return indices
 
 
 def _edges(scenarios: int, models: int) -> np.ndarray:
@@ -74,31 +90,39 @@ def _processes(future: Future, run: Run) -> tuple[list[ClaimsModel], Iterator[Pr
         key = jax.random.fold_in(run.key, 2**32 - 1)
         bootstrap = run_bootstrap(estimate, count, key, progress=run.progress)
     models, fitted_claims = replica_models(bootstrap, estimate, run.scenarios)
-
-    def process(model: ClaimsModel) -> Process:
-        state = future.history.state_under(estimate, model, fitted_claims)
-        return make_process(model, future.conditions, state, dtype=run.dtype)
-
-    return models, map(process, models)
+    return models, (future.process_under(model, fitted_claims, run.dtype) for model in models)
 
 
-def simulated_totals(future: Future, cover: Cover, run: Run) -> Totals:
-    """Each risk's payments and each layer's losses over the future rows, in every scenario."""
+def simulated_totals(
+    future: Future, cover: Cover, run: Run, above: np.ndarray | None = None
+) -> Totals:
+    """Each risk's payments and each layer's losses over the future rows, in every scenario.
+
+    With `above`, an amount for each risk, a ledger's claims up to that may be left out.
+    """
     count = check_count("scenarios", run.scenarios, 2)
-    dim = future.estimate.model.dim
+    dim = len(future.estimate.names)
     if count * dim > _MOST_CELLS:
         raise DataError(f"scenarios times risks may be up to {_MOST_CELLS:,}. Use fewer scenarios.")
     models, processes = _processes(future, run._replace(scenarios=count))
-    layers = 0 if cover.tower is None else len(cover.tower.limits)
-    sums = np.empty((count, dim + layers), order="F")
+    by_risk = np.empty((count, dim), order="F")
+    retained = np.empty_like(by_risk) if cover.has("claim") else by_risk
+    by_layer = np.empty((count, sum(len(tower.limits) for tower in cover.towers)), order="F")
+    sums = scenarios.Sums(by_risk, retained, by_layer, np.empty(count))
     edges = _edges(count, len(models))
     filled = 0
     with progress_bar(run.progress, desc="Scenarios", total=count, unit_scale=True) as bar:
-        for process, stop in zip(processes, edges[1:], strict=True):
-            for chunk in scenarios.totals(
-                process, len(future), cover, run.key, range(filled, stop)
-            ):
-                sums[filled : filled + len(chunk)] = chunk
-                filled += len(chunk)
-                bar.update(len(chunk))
-    return Totals(sums[:, :dim], sums[:, dim:], tail_index(models, future, cover), len(models))
+        for model, process, stop in zip(models, processes, edges[1:], strict=True):
+            if above is not None:
+                assert isinstance(process, CollectiveProcess) and isinstance(model, Collective)
+                process = process.above(model, above)
+            indices = range(filled, stop)
+            for chunk in scenarios.totals(process, len(future), cover, run.key, indices):
+                size = len(chunk.largest)
+                for whole, part in zip(sums, chunk, strict=True):
+                    if whole is not None and part is not None:
+                        np.asarray(whole)[filled : filled + size] = part
+                filled += size
+                bar.update(size)
+    index = tail_index(models, future, cover)
+    return Totals(by_risk, retained, by_layer, np.asarray(sums.largest), index, len(models))

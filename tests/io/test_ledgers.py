@@ -320,4 +320,4 @@ def test_claims_that_are_passed_as_a_table_are_refused():
     with pytest.raises(cb.DataError, match=r"cb\.Ledger"):
         cb.fit(claims)
     with pytest.raises(cb.DataError, match=r"totals\(\)"):
-        cb.fit(cb.Ledger(claims, **NAMED))
+        cb.levy.fit(cb.Ledger(claims, **NAMED), 365)

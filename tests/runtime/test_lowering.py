@@ -10,7 +10,7 @@ from support import dated, persistent_claims, trio_claims
 import cbjax as cb
 from cbjax.capital import scenarios, simulation
 from cbjax.capital.cover import checked_cover
-from cbjax.capital.layers import checked_layers
+from cbjax.capital.programme import checked_programme
 from cbjax.estimation.dependence.full.stochastic import Stochastic
 from cbjax.estimation.dependence.pairwise.influence import pair_variances
 from cbjax.estimation.dependence.protocol import CorrelationPrior
@@ -52,8 +52,8 @@ def hot_paths(estimate):
     plan = bootstrap.prepare(estimate, unshrunk, key, single)
     yield mapped(bootstrap.replica, plan.refitter, plan.shared)
     process = make_process(estimate.model, arrays[1], estimate.state, dtype=single)
-    tower = checked_layers("", [cb.Layer(1, 2)], estimate.model.names)[1]
-    cover = checked_cover(estimate.model.names)._replace(tower=tower)
+    encoder = estimate.encoder
+    cover = checked_programme("", cb.Layer(1, 2), checked_cover(encoder), encoder, True).cover
     yield mapped(
         scenarios.scenario,
         365,
