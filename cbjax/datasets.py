@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import platformdirs
 
+from cbjax.data.tables import SUMMED
 from cbjax.errors import DataError
 from cbjax.io.formats.sources import read_table
 from cbjax.io.reading import aggregate_claims
@@ -102,6 +103,8 @@ def danish_fire(download: bool = True) -> pd.DataFrame:
         DataError: If the file cannot be found or downloaded.
     """
     events = danish_fire_events(download)
-    return aggregate_claims(
+    table = aggregate_claims(
         events, columns=_RISKS, start="1980-01-01", end="1990-12-31", absent="zero"
     )
+    del table.attrs[SUMMED]  # The paper's data are these daily totals.
+    return table

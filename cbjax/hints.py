@@ -46,7 +46,5 @@ Formula: TypeAlias = str | ByRisk[str]
 Clusters: TypeAlias = str | pd.Series | pd.Index | np.ndarray | Sequence[Hashable]
 # A count of the periods that follow the history, their dates, or their covariates.
 Rows: TypeAlias = int | np.integer | pd.Index | pd.DataFrame
-# Newer claims to follow on from, or False for the long-run law.
-Past: TypeAlias = Claims | bool | None
 # A date, a row's position, or a share of the rows.
 FirstWindow: TypeAlias = str | date | np.datetime64 | float

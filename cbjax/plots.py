@@ -1,13 +1,14 @@
 """Plots, by matplotlib. Each draws on the axes or figure given, or new ones, and returns axes."""
 
 from cbjax.views.margin_plots import effects, mean_excess, qq, threshold_stability
-from cbjax.views.plots import active_sets, claims, correlation, fan, intervals, tail
+from cbjax.views.plots import active_sets, claims, correlation, exceedance, fan, intervals, tail
 
 __all__ = [
     "active_sets",
     "claims",
     "correlation",
     "effects",
+    "exceedance",
     "fan",
     "intervals",
     "mean_excess",

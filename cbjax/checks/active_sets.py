@@ -77,7 +77,7 @@ def _tabled(
     estimate: Estimate, observed: Array, expected: Array
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The table of counts by set, and the matrix that pools its rarest sets."""
-    labels = [set_label(list(estimate.names), mask) for mask in all_sets(estimate.model.dim)]
+    labels = [set_label(list(estimate.names), mask) for mask in all_sets(len(estimate.names))]
     table = pd.DataFrame(
         {"observed": observed, "expected": expected}, pd.Index(labels, name="active")
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,16 +13,19 @@ from cbjax.capital.simulation import stream
 from cbjax.checks import active_sets
 from cbjax.checks.check import ALARM, CLEAR, Check
 from cbjax.checks.joint import JointCounts, pair_checks, pair_table, set_check
+from cbjax.checks.ledgers import clustering, count_variances, totals_of
 from cbjax.checks.residuals import residuals_of
 from cbjax.checks.severities import anderson_darling, severity_check, severity_table
 from cbjax.checks.stationarity import error_inflation, time_checks
 from cbjax.errors import Finding, check_count
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins.refit import refit_margins
 from cbjax.estimation.margins.severity import families_of
 from cbjax.estimation.scoring import quiet_period
 from cbjax.hints import Key
-from cbjax.inference.tables import TableSource, table_source
+from cbjax.inference.sources import table_source
+from cbjax.inference.tables import TableSource
+from cbjax.model.collective import Collective
+from cbjax.model.collective.claims import LedgerClaims
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
@@ -48,6 +52,8 @@ class Diagnostics(Summarised):
         severities: each risk's Anderson-Darling statistic and its p-value.
         checks: a p-value for each check.
         findings: what the p-values below 0.001 mean, and what to do about them.
+        clustering: for a ledger, the observed and expected variance of a period's number of large
+            claims, with the range that nine simulated ledgers in ten fall in.
     """
 
     active_sets: pd.DataFrame
@@ -55,6 +61,7 @@ class Diagnostics(Summarised):
     severities: pd.DataFrame
     checks: pd.Series
     findings: list[str]
+    clustering: pd.DataFrame | None = None
 
     @property
     def p_value(self) -> float:
@@ -70,37 +77,52 @@ class Diagnostics(Summarised):
         sections: list[Section] = [("Periods by active set", self.active_sets)]
         if len(self.active_sets) > 32:
             sections = [("Periods by active set (the first 16)", self.active_sets.head(16))]
+        if self.clustering is not None:
+            sections.append(("A period's number of large claims", self.clustering))
         sections.append(("Checks", self.checks.map("{:.3g}".format).to_frame()))
         sections.append(bulleted(self.findings or ["No check finds a misfit."]))
         return Summary.of("Diagnostics", sections)
 
 
 @program()
-def _draw(source: TableSource, key: Array, index: Array) -> Array:
+def _draw(source: TableSource, key: Array, index: Array) -> Any:
     claims, _ = source(jax.random.fold_in(key, index))
     return claims
 
 
 def _is_plain(estimate: Estimate) -> bool:
-    """Whether the rows are independent, and all have one law."""
-    return estimate.serial.independent and estimate.observations(_PURPOSE).conditions.are_neutral
+    """Whether each cell is one amount, and the rows are independent and all have one law."""
+    is_alike = estimate.observations(_PURPOSE).conditions.are_neutral
+    return is_alike and estimate.serial.independent and estimate.encoder.unit != "claim"
 
 
-def _simulated_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np.ndarray]:
-    """Tables (rows, d) like the data's, under the same conditions."""
+def _plain_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np.ndarray]:
     values = estimate.observations(_PURPOSE).values.T
-    if not _is_plain(estimate):
-        source = table_source(estimate, np.dtype(float))
-        for index in range(count):
-            yield np.asarray(_draw(source, key, index)).T[: len(values)]
-        return
     assert isinstance(estimate.model, CombBernoulli)
     spare = np.zeros((0, values.shape[1]))
     for chunk in stream(estimate.model, count * len(values), key):
         spare = np.concatenate([spare, chunk])
         while len(spare) >= len(values):
-            yield np.where(np.isnan(values), np.nan, spare[: len(values)])
+            yield np.where(np.isnan(values), np.nan, spare[: len(values)]).T
             spare = spare[len(values) :]
+
+
+def _simulated_claims(
+    estimate: Estimate, count: int, key: Array
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Totals (d, rows) like the data's, each with its claims in the form of the data's `arrays`."""
+    data = estimate.observations(_PURPOSE)
+    rows = len(data.claims)
+    if _is_plain(estimate):
+        yield from ((x, padded(x, data.width, np.nan)) for x in _plain_tables(estimate, count, key))
+        return
+    source = table_source(estimate, np.dtype(float))
+    for index in range(count):
+        claims = jax.device_get(_draw(source, key, index))
+        if not isinstance(estimate.model, Collective):
+            yield claims[:, :rows], padded(claims, data.width, np.nan)
+        elif not np.isinf(claims.counts).any():  # Otherwise they did not all find a place.
+            yield totals_of(estimate.model, claims)[:, :rows], claims.padded(data.width)
 
 
 @dataclass
@@ -111,6 +133,7 @@ class _Simulated:
     set_counts: list[Array] = field(default_factory=list)
     anderson_darling: list[np.ndarray] = field(default_factory=list)
     time_checks: list[list[Check]] = field(default_factory=list)
+    count_variances: list[np.ndarray] = field(default_factory=list)
 
     @classmethod
     def of(cls, estimate: Estimate, replicas: int, key: Array, count_sets: bool) -> "_Simulated":
@@ -122,16 +145,17 @@ class _Simulated:
         refits = _SEVERITY_STATISTICS / min(map(families.count, set(families)))
         count = int(np.clip(_MOST_CELLS_SIMULATED / data.values.size, _LEAST_TABLES, replicas))
         found = cls()
-        for number, table in enumerate(_simulated_tables(estimate, count, key)):
-            found.joint.append(JointCounts.of(table))
+        for number, (totals, claims) in enumerate(_simulated_claims(estimate, count, key)):
+            found.joint.append(JointCounts.of(totals.T))
             if count_sets:
-                found.set_counts.append(active_sets.count_sets(table.T))
+                found.set_counts.append(active_sets.count_sets(totals))
+            if isinstance(claims, LedgerClaims):
+                found.count_variances.append(count_variances(claims))
             if number < refits:
-                claims = padded(table.T, data.width, np.nan)
-                refitted, _ = refit_margins(margins, priors, claims, conditions, None)
+                refitted, _ = estimate.first_stage.refit(margins, priors, claims, conditions, None)
                 found.anderson_darling.append(anderson_darling(refitted, claims, conditions))
             if number < _LEAST_TABLES and not estimate.serial.independent:
-                found.time_checks.append(list(time_checks(residuals_of(estimate, table.T))))
+                found.time_checks.append(list(time_checks(residuals_of(estimate, claims))))
         return found
 
 
@@ -158,7 +182,7 @@ def diagnose(estimate: Estimate, replicas: int, key: Key, refit_sets: bool = Tru
     table_key, replica_key = jax.random.split(as_key(key))
     complete_rows = (data.values >= 0).all(0).sum()
     lists_sets = (
-        estimate.model.dim <= active_sets.MOST_LISTED and complete_rows >= _LEAST_COMPLETE_ROWS
+        len(estimate.names) <= active_sets.MOST_LISTED and complete_rows >= _LEAST_COMPLETE_ROWS
     )
     by_replicas = None
     if lists_sets and refit_sets and _is_plain(estimate):
@@ -187,22 +211,30 @@ def diagnose(estimate: Estimate, replicas: int, key: Key, refit_sets: bool = Tru
     families = families_of(estimate.model)
     statistic = anderson_darling(estimate.model, *data.arrays())
     refitted = np.array(simulated.anderson_darling)
-    severities = severity_table(families, estimate.names, statistic, refitted)
+    severities = severity_table(families, estimate.parts, statistic, refitted)
     checks = [of_sets, *of_pairs, severity_check(severities, families), *in_time]
+    clusters = None
+    if isinstance(estimate.model, Collective) and estimate.model.parts.large:
+        claims, _ = data.arrays()
+        clusters, check = clustering(count_variances(claims), np.array(simulated.count_variances))
+        checks.append(check)
     return Diagnostics(
         active_sets=sets,
         pairs=pair_table(seen, expected, estimate.names),
         severities=severities,
         checks=pd.Series({check.name: check.p_value for check in checks}, name="p_value"),
         findings=[check.finding for check in checks if check.p_value < ALARM],
+        clustering=clusters,
     )
 
 
 def _quiet_misfit(estimate: Estimate, values: np.ndarray) -> Iterator[str]:
     complete = int((values >= 0).all(0).sum())
     quiet = int((values == 0).all(0).sum())
-    p = estimate.model.frequency
-    if not complete or not estimate.encoder.rows_are_alike or (p == 1).any():
+    if not complete or not estimate.encoder.rows_are_alike:
+        return
+    p = np.asarray(estimate.model.frequency)
+    if (p == 1).any():
         return
     log_chance, _ = quiet_period(estimate.model.copula, np.log(p), shifts=2)
     chance = np.exp(log_chance)

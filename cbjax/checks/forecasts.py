@@ -6,18 +6,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
 from cbjax.capital.cover import checked_cover
 from cbjax.capital.future import Future, future_by_windows
 from cbjax.capital.totals import Run, simulated_totals
 from cbjax.checks.windows import Windows
+from cbjax.data.claim_list import Source, part_of, table_of
 from cbjax.data.inputs import Inputs, rows_of
 from cbjax.data.periodicity import calendar_of
 from cbjax.errors import DataError, Finding
 from cbjax.estimation.specification import Specification
 from cbjax.estimation.stages import estimate
-from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.devices import overlapped
 
@@ -56,7 +55,7 @@ def _one_window(first: int, claims: np.ndarray, by_risk: np.ndarray, key: Array)
 
 
 def forecast(
-    table: pd.DataFrame,
+    source: Source,
     specification: Specification,
     inputs: Inputs,
     windows: Windows,
@@ -68,8 +67,8 @@ def forecast(
 
     Also gives the notes of the fits.
     """
+    table = table_of(source)
     names = list(table.columns)
-    gross = checked_cover(names)
     whole_calendar = calendar_of(table.index)
     notes: list[Finding] = []
 
@@ -78,8 +77,7 @@ def forecast(
             before = slice(firsts[0])
             during = slice(firsts[0], firsts[-1] + windows.length)
             fitted = estimate(
-                CombBernoulli,
-                table.iloc[before],
+                part_of(source, before),
                 specification,
                 rows_of(inputs, table.index, names, before),
                 progress=False,
@@ -88,7 +86,7 @@ def forecast(
             )
             notes.extend(fitted.solution.notes)
             later = fitted.encoder.observe(
-                table.iloc[during], rows_of(inputs, table.index, names, during)
+                part_of(source, during), rows_of(inputs, table.index, names, during)
             )
             later = replace(later, least_width=len(table))
             futures = future_by_windows(fitted, later, windows.length)
@@ -100,7 +98,12 @@ def forecast(
         if np.isnan(claims).all():
             return None
         run = Run(scenarios, jax.random.fold_in(key, first), progress=False)
-        return _one_window(first, claims, simulated_totals(future, gross, run).by_risk, key)
+        return _one_window(
+            first,
+            claims,
+            simulated_totals(future, checked_cover(future.estimate.encoder), run).by_risk,
+            key,
+        )
 
     found = []
     # Later windows are fitted and filtered while the earlier ones compile and run.

@@ -11,17 +11,18 @@ from cbjax.estimation.margins.severity import Families
 from cbjax.model.base import ClaimsModel
 from cbjax.model.effects import Conditions
 from cbjax.model.severities import Spliced
+from cbjax.model.severities.pareto_tail import ParetoTail
 
 
-def anderson_darling(model: ClaimsModel, claims: np.ndarray, conditions: Conditions) -> np.ndarray:
-    """Each risk's statistic, from claims (d, rows). It is NaN for fewer than three claims.
+def anderson_darling(model: ClaimsModel, claims: object, conditions: Conditions) -> np.ndarray:
+    """Each column's statistic. It is NaN for fewer than three claims.
 
     With F the fitted distribution function at the n ordered claims, it is
     -n - sum of (2 i - 1) (log F[i] + log(1 - F[n + 1 - i])) / n.
     """
-    statistics = np.full(len(claims), np.nan)
+    statistics = np.full(model.dim, np.nan)
     for risk, levels in enumerate(log_levels(model, claims, conditions)):
-        log_survival = -np.sort(-levels[claims[risk] > 0]).clip(1e-300, 700)
+        log_survival = -np.sort(-levels).clip(1e-300, 700)
         terms = np.log(-np.expm1(log_survival)) + log_survival[::-1]
         if (count := len(terms)) > 2:
             statistics[risk] = -count - (2 * np.arange(count) + 1) @ terms / count
@@ -40,6 +41,8 @@ def severity_table(
     for family in {family for family in families if family.parametric}:
         members = np.array([each is family for each in families])
         logs = np.log(refitted[:, members])
+        if np.isfinite(logs).sum() < 2:  # Its risks have hardly any claims.
+            continue
         z = (np.log(statistic[members]) - np.nanmean(logs)) / np.nanstd(logs)
         table.loc[members, "p_value"] = special.ndtr(-z)
     return table.set_axis(names)
@@ -52,6 +55,10 @@ def severity_check(severities: pd.DataFrame, families: Families) -> Check:
     cures = ("severity='spliced' or 'auto'", "--severity spliced or auto")
     if all(families[risk] is Spliced for risk in np.flatnonzero(poor)):
         cures = ("floors= if small claims go unrecorded", "--floors if small claims go unrecorded")
+    if poor.any() and all(families[risk] is ParetoTail for risk in np.flatnonzero(poor)):
+        cures = ("a higher large_from", "a higher --large-from")
     message = f"The severity does not fit the amounts of {listing(severities.index[poor], 5)}."
     remedies = (f"Try {cure}, and see the Q-Q plots." for cure in cures)
-    return Check(smallest(p_values), Finding("severities", message, *remedies))
+    return Check(
+        smallest(np.nan_to_num(p_values, nan=1.0)), Finding("severities", message, *remedies)
+    )

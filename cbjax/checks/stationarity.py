@@ -1,6 +1,6 @@
 """Whether periods look independent and alike, apart from what a fit's terms explain."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +22,15 @@ class Residuals(NamedTuple):
 
     counts: pd.DataFrame
     sizes: pd.DataFrame
-    exact: pd.DataFrame  # The claims that are not at a limit
+    exact: Mapping[Hashable, np.ndarray]  # Each risk's amounts that are not at a limit
     are_plain: bool = True  # Whether a count takes only two values
 
     @classmethod
     def of(cls, claims: pd.DataFrame) -> "Residuals":
         """Of claims whose rows all have one law."""
         counts = (claims > 0).astype(float).where(claims.notna())
-        return cls(counts, claims.where(claims > 0).rank(pct=True), claims)
+        exact = {name: column.to_numpy() for name, column in claims.items()}
+        return cls(counts, claims.where(claims > 0).rank(pct=True), exact)
 
 
 def _standardised(values: pd.DataFrame) -> np.ndarray:
@@ -115,12 +116,13 @@ def _serial(overall: pd.DataFrame) -> Check:
     return Check(smallest(special.chdtrc(max(len(lags), 1), statistic)), finding)
 
 
-def _piles(claims: pd.DataFrame) -> Check:
-    amounts, counts, p_values = np.array([pile(column) for column in claims.to_numpy().T]).T
+def _piles(claims: Mapping[Hashable, np.ndarray]) -> Check:
+    claims = claims or {"": np.zeros(0)}
+    amounts, counts, p_values = np.array([pile(column) for column in claims.values()]).T
     worst = int(np.argmin(p_values))
     finding = Finding(
         "piled amounts",
-        f"{counts[worst]:.0f} claims of {claims.columns[worst]!r} are piled at {amounts[worst]:g}, "
+        f"{counts[worst]:.0f} claims of {list(claims)[worst]!r} are piled at {amounts[worst]:g}, "
         "which looks like a limit.",
         "Give it with limits=.",
         "Give it with --limits.",

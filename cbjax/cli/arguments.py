@@ -98,14 +98,22 @@ def amounts_or_columns(text: str) -> Any:
     return one(values) if isinstance(values, str) else {risk: one(v) for risk, v in values.items()}
 
 
+def rates(text: str) -> float | list[float]:
+    """One rate, or RATE+RATE with one for each reinstatement."""
+    return [float(part) for part in text.split("+")] if "+" in text else float(text)
+
+
 def layer(text: str) -> dict[str, Any]:
-    """LIMITxsATTACHMENT, then any of ,reinstatements=N ,rate=R ,deductible=X ,risks=A+B."""
+    """LIMITxsATTACHMENT, and then any settings, each as ,NAME=VALUE."""
     first, *rest = names(text) or [""]
     limit, attachment = re.split(r"(?i)\s*xs\s*", first)
     settings: dict[str, Any] = {"attachment": float(attachment), "limit": float(limit)}
     readers: dict[str, tuple[str, Any]] = {
         "reinstatements": ("reinstatements", int),
-        "rate": ("reinstatement_rate", float),
+        "rate": ("reinstatement_rate", rates),
+        "per": ("per", str),
+        "share": ("share", float),
+        "stage": ("stage", int),
         "deductible": ("aggregate_deductible", float),
         "risks": ("risks", lambda value: value.split("+")),
     }
@@ -126,12 +134,13 @@ def shrinkage(text: str) -> str | float:
     return text if text == "auto" else float(text)
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file",
-        nargs="+",
-        help="claims: CSV, TSV, Excel, Parquet, .rda or .rds; several are read as one",
-    )
+def _add_reading(parser: argparse.ArgumentParser, optional: bool = False) -> None:
+    formats = "CSV, TSV, Excel, Parquet, .rda or .rds; several are read as one"
+    if optional:
+        purpose = "the fitted claims again, for the burning cost"
+        parser.add_argument("--claims", dest="file", nargs="+", help=f"{purpose}: {formats}")
+    else:
+        parser.add_argument("file", nargs="+", help=f"claims: {formats}")
     group = parser.add_argument_group(
         "reading the file (what is left out is decided from the file)"
     )
@@ -163,6 +172,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 _EACH = "a number, a column of the file, or RISK=either,..."
 # Options of `cb.fit`, under the same names: those of the margins, and then the others.
 MARGINS: dict[str, dict[str, Any]] = {
+    "large_from": {
+        "type": amounts,
+        "metavar": "X",
+        "help": "with --per-claim, where large claims begin; or RISK=X,...",
+    },
     "tail_from": {
         "type": amounts,
         "metavar": "X",
@@ -197,6 +211,9 @@ MODEL: dict[str, dict[str, Any]] = {
 
 def _add_options(parser: argparse.ArgumentParser, options: dict[str, dict[str, Any]]) -> None:
     group = parser.add_argument_group("the model")
+    group.add_argument(
+        "--per-claim", action="store_true", help="model each large claim, and not period totals"
+    )
     for name, settings in options.items():
         group.add_argument("--" + name.replace("_", "-"), **settings)
 
@@ -259,11 +276,19 @@ def _add_horizon(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, help="the number of periods; by default a year")
     add("--scenarios", type=int, default=100_000)
     for term in ("deductible", "limit"):
-        add(f"--{term}", type=amounts, metavar="X", help="for each risk and period; or RISK=X,...")
+        add(
+            f"--{term}",
+            type=amounts,
+            metavar="X",
+            help="for each risk and period, or claim; or RISK=X,...",
+        )
 
 
 def _add_risk(parser: argparse.ArgumentParser) -> None:
     _add_horizon(parser)
+    parser.add_argument(
+        "--return-periods", type=numbers, metavar="T,T", help="add AEP and OEP losses at these"
+    )
     parser.add_argument("--levels", type=numbers, default=[0.99, 0.995], metavar="L,L")
     for term in ("deductible", "limit"):
         parser.add_argument(
@@ -293,9 +318,19 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("demo", "fit the Danish fire claims, or a simulated twin; uses no network")
     _add_fit(command("fit", "fit a file of claims", "seed", "json"))
-    simulate = command("simulate", "simulate periods from a saved fit", "seed")
+    simulate = command("simulate", "simulate periods, or claims, from a saved fit", "seed")
     _add_rows(simulate)
     simulate.add_argument("--periods", type=int)
+    simulate.add_argument(
+        "--scenarios",
+        type=int,
+        help="write a year-loss table: the large claims of so many horizons",
+    )
+    simulate.add_argument(
+        "--small",
+        action="store_true",
+        help="add each period's totals of small claims to that table",
+    )
     simulate.add_argument("--out", required=True, metavar="FILE", help="ending in .csv or .parquet")
     _add_risk(command("risk", "VaR and expected shortfall from a saved fit", "seed", "json"))
     _add_model(command("backtest", "test a model's forecasts on a file of claims", "key", "json"))
@@ -307,17 +342,17 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         required=True,
         help=(
-            "LIMITxsATTACHMENT, such as 30xs20, then any of ,reinstatements=2 ,rate=1 "
-            ",deductible=10 ,risks=A+B"
+            "LIMITxsATTACHMENT, such as 30xs20 or infxs0, then any of ,reinstatements=2 ,rate=1 or "
+            ",rate=1+0.5 ,deductible=10 ,risks=A+B ,per=claim ,share=0.6 ,stage=2. A layer applies "
+            "to what those of lower stages leave"
         ),
     )
+    _add_reading(price, optional=True)
     compare = command("compare", "rank copulas and severities on a file of claims", "json")
     compare.add_argument(
         "--copulas", type=names, default=names(_COPULAS), metavar="A,B", help=_COPULAS
     )
-    compare.add_argument(
-        "--severities", type=names, default=["lognormal"], metavar="A,B", help=_SEVERITIES
-    )
+    compare.add_argument("--severities", type=names, metavar="A,B", help=_SEVERITIES)
     compare.add_argument("--criterion", choices=["aic", "bic", "held_out"], default="aic")
     _add_options(compare, MARGINS)
     _add_reading(compare)

@@ -11,6 +11,7 @@ from cbjax.cli.inputs import Job, read_job
 from cbjax.cli.output import check_outputs, print_json, show
 from cbjax.errors import DataError, check_count, check_level, warn
 from cbjax.estimation.dependence.protocol import NO_SANDWICH
+from cbjax.estimation.specification import USUAL_SEVERITY
 from cbjax.fits.fit import with_columns_named
 from cbjax.fits.result import estimate_of, findings_of
 from cbjax.fits.saving.document import SAVED_FIT
@@ -34,6 +35,8 @@ def _fit_document(
         "notes": findings_of(result),
         "selection": result.selection,
     }
+    if result.large_from is not None:
+        document["large_from"] = result.large_from
     for name in ("log_likelihood", "aic", "bic"):
         document[name] = getattr(result, name) if estimate_of(result).likelihood_is_cheap else None
     labels = result.params.index
@@ -82,7 +85,7 @@ def _window(arguments: Namespace, job: Job) -> int:
 
 def _backtest(arguments: Namespace, job: Job) -> cb.Backtest:
     return cb.backtest(
-        job.claims, _window(arguments, job), auto=arguments.auto, key=arguments.seed, **job.options
+        job.source, _window(arguments, job), auto=arguments.auto, key=arguments.seed, **job.options
     )
 
 
@@ -133,9 +136,9 @@ def fit(arguments: Namespace) -> int:
         raise DataError("--window applies with --auto or --report. Leave it out.")
     job = read_job(arguments)
     if arguments.auto:
-        result = cb.select(job.claims, _window(arguments, job), key=arguments.seed, **job.options)
+        result = cb.select(job.source, _window(arguments, job), key=arguments.seed, **job.options)
     else:
-        result = cb.fit(job.claims, key=arguments.seed, **job.options)
+        result = cb.fit(job.source, key=arguments.seed, **job.options)
     if arguments.save:
         with_columns_named(result, job.named).save(arguments.save)
     errors = _intervals(result, arguments, job.cluster)
@@ -197,8 +200,9 @@ def demo(_: Namespace) -> None:
 def compare(arguments: Namespace) -> None:
     """`cbjax compare`."""
     job = read_job(arguments)
+    severities = arguments.severities or USUAL_SEVERITY
     ranking = cb.compare(
-        job.claims, arguments.copulas, arguments.severities, arguments.criterion, **job.options
+        job.source, arguments.copulas, severities, arguments.criterion, **job.options
     )
     if arguments.json:
         print_json({"criterion": arguments.criterion, "ranking": ranking})

@@ -5,11 +5,23 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import cbjax as cb
-from cbjax.cli.inputs import read_rows
-from cbjax.cli.output import check_outputs, check_simulation_path, print_json, show, write_claims
-from cbjax.errors import DataError, warn
+from cbjax.capital.future import Horizon
+from cbjax.capital.year_losses import year_losses
+from cbjax.cli.arguments import READING
+from cbjax.cli.inputs import read_for, read_rows
+from cbjax.cli.output import (
+    check_outputs,
+    check_simulation_path,
+    print_json,
+    show,
+    write_claims,
+    write_year_losses,
+)
+from cbjax.data.inputs import Inputs
+from cbjax.errors import DataError, check_count, quietly, warn
 from cbjax.fits.result import estimate_of
 from cbjax.hints import Rows
 from cbjax.runtime.display import Summary, noted
@@ -45,14 +57,60 @@ def _options(loaded: cb.Fit, arguments: Namespace, *amounts: str) -> dict[str, A
     return options
 
 
+def _simulate_claims(loaded: cb.Fit, rows: Rows | None, arguments: Namespace) -> None:
+    count = check_count("--scenarios", arguments.scenarios)
+    options = _options(loaded, arguments)
+    horizon = Horizon(rows, options["exposure"], options["floors"], options["history"], "--periods")
+    losses = year_losses(
+        estimate_of(loaded), horizon, arguments.seed, arguments.dtype, arguments.small
+    )
+
+    def with_progress() -> Iterator[pd.DataFrame]:
+        with progress_bar(None, total=count, unit=" scenarios", unit_scale=True) as bar:
+            for stop, table in losses.tables(count):
+                yield table
+                bar.update(stop - bar.n)
+
+    write_year_losses(arguments.out, with_progress())
+
+
+def _programme(settings: list[dict[str, Any]]) -> list[list[cb.Layer]]:
+    """The layers of repeated flags, by their stages."""
+    stages: dict[int, list[cb.Layer]] = {}
+    for each in settings:
+        terms = {name: value for name, value in each.items() if name != "stage"}
+        stages.setdefault(each.get("stage", 1), []).append(cb.Layer(**terms))
+    return [stages[stage] for stage in sorted(stages)]
+
+
+def _with_claims(loaded: cb.Fit, arguments: Namespace) -> cb.Fit:
+    """The fit with the claims of --claims, which are read for the columns that it named."""
+    if arguments.file is None:
+        if stated := [name for name in READING if getattr(arguments, name) is not None]:
+            raise DataError(f"--{stated[0].replace('_', '-')} applies with --claims. Add that.")
+        return loaded
+    with quietly():
+        options = loaded.options
+    job = read_for(arguments, options, per_claim=loaded.large_from is not None)
+    inputs = {name: job.options.get(name) for name in Inputs._fields}
+    attached = cb.load(arguments.fit, job.source, **inputs)
+    assert isinstance(attached, cb.Fit)
+    return attached
+
+
 def simulate(arguments: Namespace) -> None:
     """`cbjax simulate`."""
     check_outputs([arguments.fit], (arguments.out, None))
     check_simulation_path(arguments.out)
     loaded = _load(arguments.fit)
     rows = _rows(loaded, arguments.rows, arguments.periods)
+    if arguments.scenarios is not None:
+        _simulate_claims(loaded, rows, arguments)
+        return
+    if arguments.small:
+        raise DataError("--small applies to a year-loss table. Add --scenarios.")
     if rows is None:
-        raise DataError("Say what to simulate, with --periods or --rows.")
+        raise DataError("Say what to simulate, with --periods, --rows or --scenarios.")
     chunks = loaded.stream(rows, arguments.seed, **_options(loaded, arguments))
 
     def with_progress() -> Iterator[np.ndarray]:
@@ -67,8 +125,8 @@ def simulate(arguments: Namespace) -> None:
 
 def price(arguments: Namespace) -> None:
     """`cbjax price`."""
-    loaded = _load(arguments.fit)
-    layers = [cb.Layer(**settings) for settings in arguments.layer]
+    loaded = _with_claims(_load(arguments.fit), arguments)
+    layers = _programme(arguments.layer)
     rows = _rows(loaded, arguments.rows, arguments.horizon)
     options = _options(loaded, arguments, "deductible", "limit")
     table = loaded.price(layers, rows, arguments.scenarios, arguments.seed, **options)
@@ -82,16 +140,21 @@ def price(arguments: Namespace) -> None:
 def risk(arguments: Namespace) -> None:
     """`cbjax risk`."""
     loaded = _load(arguments.fit)
-    layers = [cb.Layer(**settings) for settings in arguments.net_of or ()]
+    layers = _programme(arguments.net_of or [])
     rows = _rows(loaded, arguments.rows, arguments.horizon)
     options = _options(loaded, arguments, "deductible", "limit", "total_deductible", "total_limit")
     result = loaded.risk(
         rows, arguments.scenarios, arguments.levels, arguments.seed, net_of=layers, **options
     )
+    periods = arguments.return_periods
+    exceedance = None if periods is None else result.exceedance(periods)
     if not arguments.json:
         show(result.summary())
+        if exceedance is not None:
+            print()
+            show(Summary.of("Exceedance", [("Losses by return period, in horizons", exceedance)]))
         return
-    figures = {
-        name: value for name, value in vars(result).items() if name not in ("totals", "observed")
-    }
+    by_scenario = ("totals", "observed", "gross", "recoveries", "largest")
+    figures = {name: value for name, value in vars(result).items() if name not in by_scenario}
+    figures["exceedance"] = exceedance
     print_json({"params": loaded.params, **figures})

@@ -16,6 +16,7 @@ from cbjax.errors import DataError, warn
 from cbjax.io.dates import parse_dates
 from cbjax.io.formats.headers import squeeze
 from cbjax.io.formats.sources import read_table
+from cbjax.io.ledger import Fittable, ledger_of
 from cbjax.io.numbers import with_numbers
 from cbjax.io.roles import date_columns
 from cbjax.io.steps import read_files
@@ -26,6 +27,7 @@ class Job(NamedTuple):
 
     Attributes:
         claims: one row per period and one column per risk.
+        source: what is fitted: those totals, or the ledger.
         options: those of `cb.fit`, with the values of any columns that the flags named.
         cluster: a label for each row, if one was asked for.
         named: the exposure, limits and floors as the flags named them, where a column of that
@@ -33,6 +35,7 @@ class Job(NamedTuple):
     """
 
     claims: pd.DataFrame
+    source: Fittable
     options: dict[str, Any]
     cluster: pd.Series | None
     named: dict[str, Any]
@@ -132,20 +135,29 @@ def _by_column(conditions: list[tuple[str, str]]) -> dict[str, list[str]]:
 
 
 def read_job(arguments: Namespace) -> Job:
-    """Read the file, with the columns that the formulas and the other flags name."""
-    reading = {name: value for name in READING if (value := getattr(arguments, name)) is not None}
-    if "where" in reading:
-        reading["where"] = _by_column(reading["where"])
+    """Read the file for the model that the flags ask for."""
     options = {
         name: value for name in MODEL if (value := getattr(arguments, name, None)) is not None
     }
-    in_formulas = {
-        name for part in ("occurrence", "size") for name in variables(options.get(part, ""))
-    }
+    return read_for(arguments, options, arguments.per_claim)
+
+
+def read_for(arguments: Namespace, options: dict[str, Any], per_claim: bool) -> Job:
+    """Read the file, with the columns that the formulas and the other options name."""
+    reading = {name: value for name in READING if (value := getattr(arguments, name)) is not None}
+    if "where" in reading:
+        reading["where"] = _by_column(reading["where"])
+    formulas = [options.get(part, "") for part in ("occurrence", "size")]
+    texts = [x for each in formulas for x in (each.values() if isinstance(each, dict) else [each])]
+    in_formulas = {name for text in texts for name in variables(text)}
     named = {option: options[option] for option in AMOUNTS if columns_named(options.get(option))}
     cluster = getattr(arguments, "cluster", None)
     needed = {name for value in [cluster, *named.values()] for name in columns_named(value)}
-    _, claims, beside = read_files(arguments.file, in_formulas | needed, **reading)
+    found = read_files(arguments.file, in_formulas | needed, **reading)
+    claims = found.totals
+    beside = found.beside
+    if per_claim:  # The ledger reads each claim's own limit and floor.
+        named = {option: value for option, value in named.items() if option == "exposure"}
     if absent := sorted(needed - set(beside.columns)):
         raise DataError(
             f"{arguments.file[0]} has no column {absent[0]!r}. Write its name as the file does."
@@ -165,7 +177,8 @@ def read_job(arguments: Namespace) -> Job:
             options[option] = _amount(option, value, beside, claims, steps)
         if is_summed:
             del named[option]
-    return Job(claims, options, _by_period(beside[cluster], claims) if cluster else None, named)
+    clusters = _by_period(beside[cluster], claims) if cluster else None
+    return Job(claims, ledger_of(found) if per_claim else claims, options, clusters, named)
 
 
 def read_rows(path: str, dated: bool) -> pd.DataFrame:

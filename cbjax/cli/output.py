@@ -2,12 +2,13 @@
 
 import csv
 import io
+import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from cbjax.cli.receipts import SIMULATION, keep_receipt
 from cbjax.errors import DataError, Finding
 from cbjax.runtime.display import Summary
 from cbjax.runtime.files import Output, check_writable, replacing
+
+if TYPE_CHECKING:
+    import pyarrow
 
 
 def _plain(value: Any) -> Any:
@@ -40,14 +44,18 @@ def print_json(document: dict[str, Any]) -> None:
     print(json.dumps(_plain(document), indent=1, allow_nan=False))
 
 
-def _csv_header(names: Sequence[str]) -> bytes:
-    # A leading apostrophe keeps a spreadsheet from running a name as a formula.
+def _as_text(name: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    return re.sub(r"^(?=\s*[=+\-@]|[\t\r])", "'", name)
+
+
+def _csv_header(names: Sequence[str], is_ascii: bool) -> bytes:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(
-        re.sub(r"^(?=\s*[=+\-@]|[\t\r])", "'", name) for name in names
-    )
+    csv.writer(text, lineterminator="\n").writerow(map(_as_text, names))
     # Excel reads UTF-8 only after a byte-order mark.
-    return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+    return text.getvalue().encode(
+        "ascii" if is_ascii and text.getvalue().isascii() else "utf-8-sig"
+    )
 
 
 def show(summary: Summary) -> None:
@@ -75,22 +83,50 @@ def check_simulation_path(path: str) -> None:
     check_writable(path, SIMULATION)
 
 
-def write_claims(path: str, names: Sequence[str], chunks: Iterable[np.ndarray], dtype: str) -> None:
-    """Stream simulated rows to a file, which takes its name only once it is complete."""
-    import pyarrow
+def _is_csv(path: str) -> bool:
+    return Path(path).suffix.lower() == ".csv"
+
+
+def _write(path: str, tables: Iterator["pyarrow.Table"], is_ascii: bool = True) -> None:
+    """Stream tables to a file, which takes its name only once it is complete."""
     import pyarrow.csv
     import pyarrow.parquet
 
-    schema = pyarrow.schema([(name, dtype) for name in names])
+    first = next(tables)
     with replacing(path, SIMULATION) as partial, partial.open("wb") as file:
-        if Path(path).suffix.lower() == ".csv":
-            file.write(_csv_header(names))
-            writer = pyarrow.csv.CSVWriter(
-                file, schema, write_options=pyarrow.csv.WriteOptions(include_header=False)
-            )
+        if _is_csv(path):
+            file.write(_csv_header(first.schema.names, is_ascii))
+            options = pyarrow.csv.WriteOptions(include_header=False)
+            writer = pyarrow.csv.CSVWriter(file, first.schema, write_options=options)
         else:
-            writer = pyarrow.parquet.ParquetWriter(file, schema)
+            writer = pyarrow.parquet.ParquetWriter(file, first.schema)
         with writer:
-            for chunk in chunks:
-                writer.write_table(pyarrow.table(list(chunk.T), schema=schema))
+            for table in itertools.chain([first], tables):
+                writer.write_table(table)
     keep_receipt(Path(path))
+
+
+def write_claims(path: str, names: Sequence[str], chunks: Iterable[np.ndarray], dtype: str) -> None:
+    """Write simulated periods, which come as arrays (rows, risks)."""
+    import pyarrow
+
+    schema = pyarrow.schema([(name, dtype) for name in names])
+    _write(path, (pyarrow.table(list(chunk.T), schema=schema) for chunk in chunks))
+
+
+def write_year_losses(path: str, tables: Iterator[pd.DataFrame]) -> None:
+    """Write a year-loss table, which comes in parts."""
+    import pyarrow
+
+    first = next(tables)
+    names = [str(name) for name in first["risk"].cat.categories]
+    risks = pyarrow.array(list(map(_as_text, names)) if _is_csv(path) else names)
+
+    def converted(table: pd.DataFrame) -> pyarrow.Table:
+        columns = {name: pyarrow.array(table[name]) for name in table if name != "risk"}
+        columns["risk"] = risks.take(table["risk"].cat.codes.to_numpy())
+        if pyarrow.types.is_timestamp(columns["date"].type):
+            columns["date"] = columns["date"].cast(pyarrow.date32())
+        return pyarrow.table({name: columns[name] for name in table})
+
+    _write(path, map(converted, itertools.chain([first], tables)), "".join(names).isascii())

@@ -12,13 +12,14 @@ from cbjax.checks.diagnostics import Diagnostics, clear_misfits, diagnose
 from cbjax.data.inputs import Inputs
 from cbjax.errors import Finding, listing, warn
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins.severity import families_of
+from cbjax.estimation.ledgers.encoder import LedgerEncoder
 from cbjax.estimation.new_claims import observed_again, with_claims
 from cbjax.estimation.scoring import row_log_likelihoods
 from cbjax.fits.forecasting import Forecaster
 from cbjax.fits.saving.estimates import describe, restore
-from cbjax.hints import CellValues, Claims, Covariates, Key, Optimizer
+from cbjax.hints import CellValues, Covariates, Key, Optimizer
 from cbjax.inference.godambe import pairwise_table
+from cbjax.io.ledger import Fittable
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import Section
@@ -92,7 +93,8 @@ class Fit(Forecaster):
         if lacking := estimate.encoder.lacking(Inputs(), estimate.inputs):
             message = f"These options lack the {listing(lacking)} that the fit had for each row."
             warn(Finding("options", message, "Add them, or give them to cb.load with the claims."))
-        options = estimate.specification.options(estimate.encoder.names) | estimate.inputs.given()
+        options = estimate.specification.options(estimate.encoder.names, estimate.model.dim)
+        options |= estimate.inputs.given()
         return options if self._optimizer is None else options | {"optimizer": self._optimizer}
 
     @property
@@ -103,8 +105,18 @@ class Fit(Forecaster):
     @property
     def severities(self) -> pd.Series:
         """The name of each risk's severity family."""
-        families = [family.name for family in families_of(self.model)]
+        families = self._estimate.first_stage.severity_names(self.model)
         return pd.Series(families, self._estimate.names, name="severity")
+
+    @property
+    def large_from(self) -> pd.Series | None:
+        """For a fit to a ledger, the amount above which each risk's claims are large."""
+        encoder = self._estimate.encoder
+        if not isinstance(encoder, LedgerEncoder):
+            return None
+        return pd.Series(
+            encoder.split.thresholds, self._estimate.names, name="large_from", copy=True
+        )
 
     @property
     def monte_carlo_error(self) -> float:
@@ -116,9 +128,10 @@ class Fit(Forecaster):
     def correlation(self) -> pd.DataFrame:
         """The copula's matrix, always valid; for a copula without one, its normal scores'.
 
-        For an event copula it is that of the periods with an event.
+        For an event copula it is that of the periods with an event. For a ledger, a risk's name
+        stands for its large claims, and its small claims have a row of their own.
         """
-        names = self._estimate.names
+        names = self._estimate.parts
         return pd.DataFrame(np.array(self.model.copula.correlation(len(names))), names, names)
 
     @cached_property
@@ -130,7 +143,7 @@ class Fit(Forecaster):
     @in_float64
     def log_prob(
         self,
-        claims: Claims,
+        claims: Fittable,
         *,
         covariates: Covariates | None = None,
         exposure: CellValues | None = None,
@@ -143,14 +156,15 @@ class Fit(Forecaster):
         the fit's own, if that holds for these rows.
 
         Args:
-            claims: one row per period and one column per risk. NaN is integrated out.
+            claims: one row per period and one column per risk. NaN is integrated out. A fit to a
+                ledger takes a `Ledger`.
             covariates: of these rows, unless they are further columns of `claims`.
             exposure: of these rows, in the forms that `cb.fit` takes.
             limits: likewise, their limits.
             floors: likewise, their floors.
 
         Returns:
-            One value for each row of `claims`.
+            One value for each period of `claims`.
         """
         inputs = Inputs(covariates, exposure, limits, floors)
         data = observed_again(self._estimate, claims, inputs, "log_prob")
@@ -160,7 +174,7 @@ class Fit(Forecaster):
     @in_float64
     def diagnose(
         self,
-        claims: Claims | None = None,
+        claims: Fittable | None = None,
         *,
         replicas: int = 400,
         key: Key = 0,

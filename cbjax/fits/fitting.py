@@ -5,13 +5,14 @@ from typing import Literal
 
 from cbjax.data.inputs import Inputs
 from cbjax.estimation.new_claims import with_claims
-from cbjax.estimation.stages import estimate
+from cbjax.estimation.specification import USUAL_SEVERITY
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.levy_fit import LevyFit
 from cbjax.fits.request import Integration, Method, Request, Severities
 from cbjax.fits.saving.document import read_document
 from cbjax.fits.saving.estimates import restore
-from cbjax.hints import Amounts, CellValues, Claims, Covariates, FilePath, Formula, Key, Optimizer
+from cbjax.hints import Amounts, CellValues, Covariates, FilePath, Formula, Key, Optimizer
+from cbjax.io.ledger import Fittable
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.copulas import Copula
 from cbjax.runtime.compiling import in_float64
@@ -19,14 +20,15 @@ from cbjax.runtime.compiling import in_float64
 
 @in_float64
 def fit(
-    claims: Claims,
+    claims: Fittable,
     copula: str | type[Copula] = "gaussian",
-    severity: Severities = "lognormal",
+    severity: Severities = USUAL_SEVERITY,
     method: Method = "auto",
     factors: int | None = None,
     shrinkage: float | Literal["auto"] = "auto",
     optimizer: Optimizer | None = None,
     *,
+    large_from: Amounts | None = None,
     tail_from: Amounts | None = None,
     limits: CellValues | None = None,
     floors: CellValues | None = None,
@@ -45,23 +47,31 @@ def fit(
 ) -> Fit:
     """Fit the Comb-Bernoulli model in two stages: each risk's margin, and then the copula.
 
-    With no options it is the paper's model. `cb.select` chooses the options from the data.
+    For a table with no options it is the paper's model. For a `Ledger`, each risk's large claims
+    are modelled one by one, with negative binomial counts and generalised Pareto excesses, and its
+    smaller claims as a period's total. `cb.select` chooses the options from the data.
 
     `exposure`, `limits` and `floors` each take a number, a Series by row, the name of a covariate,
-    a mapping of those by risk, or a DataFrame shaped like the claims.
+    a mapping of those by risk, or a DataFrame shaped like the claims. A ledger's limits and floors
+    are each claim's own: a number, the name of one of its columns, or a mapping of those by risk.
 
     Args:
-        claims: one row per period and one column per risk. 0 is no claim, and NaN is not observed.
+        claims: a `Ledger`; or a table with one row per period and one column per risk, in which 0
+            is no claim and NaN is not observed.
         copula: gaussian, student_t, clayton, survival_clayton, gumbel, frank or independence.
             With "event_" before it, claims come only in the periods that have an event.
         severity: lognormal, gamma, weibull, gpd, loglogistic, burr, spliced, empirical, or auto to
-            choose by BIC. A mapping sets it by risk, and the risks left out are lognormal.
+            choose by BIC. A mapping sets it by risk, and the risks left out are lognormal. For a
+            ledger it is the law of the small claims' totals, which is gamma unless you give it;
+            or, where `large_from` is 0, that of every claim.
         method: the "full" likelihood, or that of each pair. "auto" is "pairwise" for more than
             three risks under a Gaussian or Student-t copula.
         factors: restricts the correlation matrix to this many common factors.
         shrinkage: how far the correlations are shrunk, from 0, which is the paper's estimator, to
             1. "auto" chooses it by cross-validation.
         optimizer: any optax optimiser, in place of L-BFGS.
+        large_from: for a ledger, the amount above which a claim is large, for all the risks or by
+            risk. By default the largest n^(2/3) of a risk's n claims are. 0 makes every claim so.
         tail_from: where a spliced severity's tail begins, for all the risks or by risk. By default
             it comes from the data.
         limits: policy limits. A claim at its limit was at least that large. NaN is no limit.
@@ -97,15 +107,13 @@ def fit(
         0.5
     """
     options = {name: value for name, value in locals().items() if name != "claims"}
-    request = Request.of(claims, options)
-    fitted = estimate(CombBernoulli, request.table, request.specification, request.inputs, progress)
-    return Fit(fitted, optimizer=optimizer)
+    return Fit(Request.of(claims, options).fitted(progress), optimizer=optimizer)
 
 
 @in_float64
 def load(
     path: FilePath,
-    claims: Claims | None = None,
+    claims: Fittable | None = None,
     *,
     covariates: Covariates | None = None,
     exposure: CellValues | None = None,

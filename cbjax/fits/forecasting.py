@@ -8,15 +8,18 @@ import pandas as pd
 from cbjax.capital import simulation
 from cbjax.capital.cover import checked_cover
 from cbjax.capital.future import Horizon, future_of
-from cbjax.capital.layers import Layer
+from cbjax.capital.history import Past
 from cbjax.capital.prediction import Prediction, predict
 from cbjax.capital.pricing import price
+from cbjax.capital.programme import Treaties
 from cbjax.capital.risk import Risk, risk
 from cbjax.capital.sensitivities import sensitivities
 from cbjax.capital.totals import Run
+from cbjax.capital.year_losses import MOST_ROWS, year_losses
+from cbjax.errors import DataError, check_count
 from cbjax.estimation.estimate import Estimate
 from cbjax.fits.result import Result
-from cbjax.hints import Amounts, ByRisk, CellValues, Key, Past, Precision, Rows
+from cbjax.hints import Amounts, ByRisk, CellValues, Key, Precision, Rows
 from cbjax.inference.intervals import Bootstrap
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
@@ -120,6 +123,52 @@ class Forecaster(Result):
         return simulation.stream_fit(self._estimate, horizon, key, dtype)
 
     @in_float64
+    def simulate_claims(
+        self,
+        periods: Rows | None = None,
+        scenarios: int = 1,
+        key: Key = 0,
+        *,
+        small: bool = False,
+        dtype: Precision = "float64",
+        exposure: CellValues | None = None,
+        history: Past = None,
+    ) -> pd.DataFrame:
+        """Simulate a year-loss table, for a fit to a ledger.
+
+        Under the same key, these are the scenarios of `risk` and `price`.
+
+        Args:
+            periods: a count of the periods after the history, their dates, or a DataFrame of
+                their covariates. By default a year.
+            scenarios: how many times those periods are drawn.
+            key: a whole number or a JAX key.
+            small: adds a row for each period's total of a risk's small claims, and the column
+                `large` to tell the two kinds of row apart.
+            dtype: "float64", or "float32" for speed.
+            exposure: of these periods, as for `simulate`.
+            history: newer claims to follow on from, or False for the long-run law.
+
+        Returns:
+            One row per large claim, in order, with its `scenario` from 0, the `date` on which its
+            period starts, its `risk` and its `amount`.
+
+        Examples:
+            >>> fires = cb.Ledger(cb.datasets.danish_fire_events(), columns=["Building"])
+            >>> list(cb.fit(fires, large_from=5).simulate_claims(365, scenarios=10))
+            ['scenario', 'date', 'risk', 'amount']
+        """
+        count = check_count("scenarios", scenarios)
+        horizon = Horizon(periods, exposure, None, history, option="periods")
+        losses = year_losses(self._estimate, horizon, key, dtype, small)
+        if (rows := count * losses.rows_a_scenario) > MOST_ROWS:
+            raise DataError(
+                f"About {rows:,.0f} claims are too many to hold at once. Use fewer scenarios, or "
+                "cbjax simulate --scenarios, which writes them to a file."
+            )
+        return pd.concat([table for _, table in losses.tables(count)], ignore_index=True)
+
+    @in_float64
     def risk(
         self,
         horizon: Rows | None = None,
@@ -131,7 +180,7 @@ class Forecaster(Result):
         limit: Amounts | None = None,
         total_deductible: float | None = None,
         total_limit: float | None = None,
-        net_of: Sequence[Layer] | Layer | None = None,
+        net_of: Treaties | None = None,
         bootstrap: Bootstrap | int | None = None,
         exposure: CellValues | None = None,
         floors: CellValues | None = None,
@@ -141,8 +190,9 @@ class Forecaster(Result):
     ) -> Risk:
         """Simulate the total of the claims over a horizon, for its VaR and expected shortfall.
 
-        Each risk pays min(max(claim - deductible, 0), limit) in each period. The layers in
-        `net_of` recover from those payments, and the total's deductible and limit come last.
+        Each risk pays min(max(claim - deductible, 0), limit) in each period, or for a ledger on
+        each claim. The treaties in `net_of` recover from those payments, and the total's deductible
+        and limit come last.
 
         Args:
             horizon: a count of the periods after the history, their dates, or a DataFrame of
@@ -150,11 +200,13 @@ class Forecaster(Result):
             scenarios: how many totals to simulate.
             levels: the probabilities at which VaR and expected shortfall are wanted.
             key: a whole number or a JAX key. The same key gives the same scenarios.
-            deductible: for each risk and period; one amount, or a mapping by risk.
-            limit: the most that a risk pays in a period; one amount, or a mapping by risk.
+            deductible: for each risk and period, or for each claim of a ledger; one amount, or a
+                mapping by risk.
+            limit: the most that is paid on each of those, likewise.
             total_deductible: on the total over the horizon.
             total_limit: the most that is paid over the horizon.
-            net_of: layers of reinsurance whose recoveries are taken off the total.
+            net_of: layers of reinsurance whose recoveries are taken off the total. In a list of
+                lists, each list applies to what the ones before it leave.
             bootstrap: shares the scenarios among bootstrap replicas of the parameters, so that
                 they include the estimation error. True for 200 replicas, another number, or a
                 result of `fit.bootstrap()`.
@@ -176,8 +228,8 @@ class Forecaster(Result):
             >>> bool(risk.mean < risk.var[0.995] < risk.es[0.995])
             True
         """
-        names = self._estimate.encoder.names
-        cover = checked_cover(names, deductible, limit, total_deductible, total_limit)
+        encoder = self._estimate.encoder
+        cover = checked_cover(encoder, deductible, limit, total_deductible, total_limit)
         rows = Horizon(horizon, exposure, floors, history)
         others = {
             label: partial(future_of, other, rows) for label, other in self._runners_up().items()
@@ -188,7 +240,7 @@ class Forecaster(Result):
     @in_float64
     def price(
         self,
-        layers: Sequence[Layer] | Layer,
+        layers: Treaties,
         horizon: Rows | None = None,
         scenarios: int = 100_000,
         key: Key = 0,
@@ -205,13 +257,14 @@ class Forecaster(Result):
         """Price layers of reinsurance by simulation.
 
         Args:
-            layers: the layers, which are all priced on the same scenarios.
+            layers: the layers, which are all priced on the same scenarios, each on its own. In a
+                list of lists, each list applies to what the ones before it leave.
             horizon: a count of the periods after the history, their dates, or a DataFrame of
                 their covariates. By default a year.
             scenarios: how many horizons to simulate.
             key: a whole number or a JAX key.
-            deductible: for each risk and period, before the layers; one amount, or a mapping.
-            limit: the most that a risk pays in a period, before the layers.
+            deductible: before the layers, as for `risk`.
+            limit: before the layers, as for `risk`.
             bootstrap: includes the estimation error, as for `risk`.
             exposure: of the horizon's rows, as for `risk`.
             floors: in place of the fit's own, as for `risk`.
@@ -223,14 +276,15 @@ class Forecaster(Result):
             One row per layer. `expected_loss`, `mc_error` and `std` are of what it pays.
             `p_attach` and `p_exhaust` are the chances that it pays anything, and all that it can.
             `premium` is the up-front amount whose expected total, with the reinstatement premiums,
-            is the expected loss. `attrs["notes"]` says what was assumed.
+            is the expected loss. `burning_cost` is what it paid on the fitted claims, on average
+            over such a horizon. `attrs["notes"]` says what each applies to, and what was assumed.
 
         Examples:
             >>> layer = cb.Layer(attachment=20, limit=30, reinstatements=2)
             >>> list(fit.price(layer, scenarios=20_000).index)
             ['30 xs 20']
         """
-        cover = checked_cover(self._estimate.encoder.names, deductible, limit)
+        cover = checked_cover(self._estimate.encoder, deductible, limit)
         future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
         run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
         return price(future, layers, cover, run)
@@ -261,8 +315,9 @@ class Forecaster(Result):
             scenarios: how many totals to simulate. Those in the tail are differentiated.
             level: the level of the expected shortfall.
             key: a whole number or a JAX key.
-            deductible: for each risk and period; one amount, or a mapping by risk.
-            limit: the most that a risk pays in a period; one amount, or a mapping by risk.
+            deductible: for each risk and period, or for each claim of a ledger; one amount, or a
+                mapping by risk.
+            limit: the most that is paid on each of those, likewise.
             total_deductible: on the total over the horizon.
             total_limit: the most that is paid over the horizon.
             exposure: of the horizon's rows, as for `risk`.
@@ -272,7 +327,7 @@ class Forecaster(Result):
         Returns:
             One row per parameter, with its `derivative` and that figure's `mc_error`.
         """
-        names = self._estimate.encoder.names
-        cover = checked_cover(names, deductible, limit, total_deductible, total_limit)
+        encoder = self._estimate.encoder
+        cover = checked_cover(encoder, deductible, limit, total_deductible, total_limit)
         future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
         return sensitivities(future, level, cover, Run(scenarios, as_key(key)))

@@ -1,9 +1,16 @@
 """The two-stage fit of the continuous-time model."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import pandas as pd
 
+from cbjax.capital.continuous import Stretch
+from cbjax.capital.cover import checked_cover
+from cbjax.capital.pricing import price
+from cbjax.capital.programme import Treaties
+from cbjax.capital.risk import Risk, risk
+from cbjax.capital.totals import Run
 from cbjax.data.calendar import ContinuousTime
 from cbjax.data.tables import as_table
 from cbjax.errors import DataError, check_choice
@@ -11,10 +18,13 @@ from cbjax.estimation.specification import Specification, check_size, checked_df
 from cbjax.estimation.stages import estimate
 from cbjax.fits.request import Severities
 from cbjax.fits.result import Result
-from cbjax.hints import Claims, Key
+from cbjax.hints import Amounts, Claims, Key, Precision
+from cbjax.inference.intervals import Bootstrap
 from cbjax.model.compound_poisson import NO_GAUSSIAN, CompoundPoisson, checked_duration
 from cbjax.model.copulas.levy import FAMILIES
+from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.devices import float_type
 
 MOST_FOR_STUDENT = 30
 
@@ -44,6 +54,81 @@ class LevyFit(Result):
         times, amounts = self.model.sample(key, duration)
         return pd.DataFrame(amounts, pd.Index(times, name="time"), self._estimate.names)
 
+    @in_float64
+    def risk(
+        self,
+        horizon: float,
+        scenarios: int = 100_000,
+        levels: float | Sequence[float] = (0.99, 0.995),
+        key: Key = 0,
+        *,
+        deductible: Amounts | None = None,
+        limit: Amounts | None = None,
+        total_deductible: float | None = None,
+        total_limit: float | None = None,
+        net_of: Treaties | None = None,
+        bootstrap: Bootstrap | int | None = None,
+        dtype: Precision = "float64",
+        progress: bool | None = None,
+    ) -> Risk:
+        """Simulate the total of the claims in a stretch of time, for its VaR and shortfall.
+
+        Args:
+            horizon: the length of the stretch, in the unit of the fitted duration.
+            scenarios: how many totals to simulate.
+            levels: the probabilities at which VaR and expected shortfall are wanted.
+            key: a whole number or a JAX key.
+            deductible: for each risk and event; one amount, or a mapping by risk.
+            limit: the most that a risk pays in an event, likewise.
+            total_deductible: on the total over the horizon.
+            total_limit: the most that is paid over the horizon.
+            net_of: treaties, as for `Fit.risk`. A layer covers each event's sum over its risks.
+            bootstrap: includes the estimation error, as for `Fit.risk`.
+            dtype: "float64", or "float32" for speed.
+            progress: whether to show a progress bar. By default, only in a terminal or notebook.
+
+        Returns:
+            A `Risk`, in which an occurrence is an event.
+        """
+        encoder = self._estimate.encoder
+        cover = checked_cover(encoder, deductible, limit, total_deductible, total_limit)
+        run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
+        return risk(Stretch.of(self._estimate, horizon), levels, cover, net_of, run, {})
+
+    @in_float64
+    def price(
+        self,
+        layers: Treaties,
+        horizon: float,
+        scenarios: int = 100_000,
+        key: Key = 0,
+        *,
+        deductible: Amounts | None = None,
+        limit: Amounts | None = None,
+        bootstrap: Bootstrap | int | None = None,
+        dtype: Precision = "float64",
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Price layers of reinsurance, each on every event's sum over its risks.
+
+        Args:
+            layers: the layers, as for `Fit.price`.
+            horizon: the length of the cover, in the unit of the fitted duration.
+            scenarios: how many horizons to simulate.
+            key: a whole number or a JAX key.
+            deductible: for each risk and event, before the layers.
+            limit: the most that a risk pays in an event, before the layers.
+            bootstrap: includes the estimation error, as for `Fit.risk`.
+            dtype: "float64", or "float32" for speed.
+            progress: whether to show a progress bar. By default, only in a terminal or notebook.
+
+        Returns:
+            One row per layer, as `Fit.price` gives.
+        """
+        cover = checked_cover(self._estimate.encoder, deductible, limit)
+        run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
+        return price(Stretch.of(self._estimate, horizon), layers, cover, run)
+
 
 @in_float64
 def fit(
@@ -64,7 +149,7 @@ def fit(
         df: fixes the degrees of freedom of the Student-t Lévy copula.
 
     Returns:
-        A `LevyFit`, with estimates, intervals and simulation.
+        A `LevyFit`, with estimates, intervals, simulation, capital and prices.
 
     Examples:
         >>> import cbjax as cb
@@ -100,4 +185,4 @@ def fit(
             f"The Student-t Lévy copula fits up to {MOST_FOR_STUDENT} risks, not {dim}. Use "
             "'clayton'."
         )
-    return LevyFit(estimate(CompoundPoisson, table, specification, calendar=ContinuousTime(span)))
+    return LevyFit(estimate(table, specification, calendar=ContinuousTime(span)))

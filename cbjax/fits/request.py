@@ -6,11 +6,22 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
 import pandas as pd
 
+from cbjax.data.claim_list import ClaimList, Source, part_of, table_of
 from cbjax.data.inputs import Inputs
-from cbjax.data.tables import as_table, with_enough_claims
-from cbjax.errors import DataError, check_count, listing
-from cbjax.estimation.specification import Specification, check_size, specify
-from cbjax.hints import Amounts, ByRisk, CellValues, Claims, Covariates, Formula, Optimizer
+from cbjax.data.tables import with_enough_claims
+from cbjax.errors import DataError, Finding, check_count, listing
+from cbjax.estimation.estimate import Estimate
+from cbjax.estimation.ledgers.split import split_of
+from cbjax.estimation.specification import (
+    USUAL_SEVERITY,
+    Specification,
+    check_size,
+    specify,
+    thresholds_of_claims,
+)
+from cbjax.estimation.stages import estimate
+from cbjax.hints import Amounts, ByRisk, CellValues, Covariates, Formula, Optimizer
+from cbjax.io.ledger import Fittable, as_source
 from cbjax.model.copulas import Copula
 from cbjax.model.severities import Severity
 
@@ -29,6 +40,7 @@ class SharedOptions(TypedDict, total=False):
     factors: int | None
     shrinkage: float | Literal["auto"]
     optimizer: Optimizer | None
+    large_from: Amounts | None
     tail_from: Amounts | None
     limits: CellValues | None
     floors: CellValues | None
@@ -54,7 +66,7 @@ class FitOptions(SharedOptions, total=False):
 # The other options are None by default.
 _DEFAULTS: dict[str, Any] = dict.fromkeys([*FitOptions.__annotations__, "progress"]) | {
     "copula": "gaussian",
-    "severity": "lognormal",
+    "severity": USUAL_SEVERITY,
     "method": "auto",
     "shrinkage": "auto",
     "integration": "auto",
@@ -65,31 +77,49 @@ _DEFAULTS: dict[str, Any] = dict.fromkeys([*FitOptions.__annotations__, "progres
 
 
 class Request(NamedTuple):
-    """A table and the arguments of `cb.fit`, checked."""
+    """Claims and the arguments of `cb.fit`, checked."""
 
-    table: pd.DataFrame
+    source: Source
     specification: Specification
     inputs: Inputs
     options: dict[str, Any]
 
     @classmethod
-    def of(cls, claims: Claims, options: Mapping[str, Any]) -> "Request":
+    def of(cls, claims: Fittable, options: Mapping[str, Any]) -> "Request":
         """The options that are left out take their defaults, and `min_claims` is applied."""
         if unknown := [name for name in options if name not in _DEFAULTS]:
             raise DataError(
                 f"There is no option {listing(unknown)}. Those of cb.fit are "
                 f"{listing(_DEFAULTS, 30)}."
             )
-        table = as_table(claims)
         options = _DEFAULTS | dict(options)
+        source = as_source(claims, options["limits"], options["floors"])
         if options["min_claims"] is not None:
             options["min_claims"] = check_count("min_claims", options["min_claims"], 0)
-            kept = with_enough_claims(table, options["min_claims"])
-            options = for_risks(options, table.columns, kept.columns)
-            table = kept
-        check_size(*table.shape)
+            kept = with_enough_claims(table_of(source), options["min_claims"]).columns
+            options = for_risks(options, table_of(source).columns, kept)
+            source = part_of(source, risks=kept)
+        rows, dim = table_of(source).shape
+        names = list(table_of(source).columns)
+        check_size(rows, dim)
+        large_from: tuple[float | None, ...] = ()
+        if isinstance(source, ClaimList):
+            large_from = thresholds_of_claims(options["large_from"], names)
+            dim = len(split_of(source, large_from).parts.owners)
+        elif options["large_from"] is not None:
+            message = "large_from applies to single claims, and not to a table of their totals."
+            raise DataError(Finding("options", message, "Fit a cb.Ledger.", "Add --per-claim."))
         inputs = Inputs(*(options[name] for name in Inputs._fields))
-        return cls(table, specify(list(table.columns), options), inputs, options)
+        return cls(source, specify(names, options, dim, large_from), inputs, options)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The totals by period and risk."""
+        return table_of(self.source)
+
+    def fitted(self, progress: bool | None) -> Estimate:
+        """Run the fit."""
+        return estimate(self.source, self.specification, self.inputs, progress)
 
 
 def for_risks(options: Mapping[str, Any], names: pd.Index, kept: pd.Index) -> dict[str, Any]:

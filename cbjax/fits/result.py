@@ -15,7 +15,6 @@ from cbjax.fits.saving.estimates import describe
 from cbjax.hints import (
     Adjustment,
     CellValues,
-    Claims,
     Clusters,
     Covariates,
     FilePath,
@@ -25,6 +24,7 @@ from cbjax.hints import (
 from cbjax.inference.bootstrap import bootstrap
 from cbjax.inference.godambe import godambe
 from cbjax.inference.intervals import Bootstrap, Errors, Godambe
+from cbjax.io.ledger import Fittable
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import Section, Summarised, Summary, noted
 
@@ -81,7 +81,7 @@ class Result(Summarised):
     @in_float64
     def godambe(
         self,
-        claims: Claims | None = None,
+        claims: Fittable | None = None,
         *,
         cluster: Clusters | None = None,
         lags: int | Literal["auto"] | None = None,
@@ -123,7 +123,7 @@ class Result(Summarised):
         replicas: int = 1000,
         key: Key = 0,
         *,
-        claims: Claims | None = None,
+        claims: Fittable | None = None,
         chunk_size: int | None = None,
         dtype: Precision = "float64",
         checkpoint: FilePath | None = None,

@@ -11,6 +11,7 @@ from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.margins.severity import families_of
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
+from cbjax.model.collective import Collective
 from cbjax.model.parameters import PARTS, spans
 from cbjax.model.severities import Spliced
 from cbjax.runtime.display import Section, column_format
@@ -32,10 +33,15 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
     if estimate.specification.elliptical:
         method += f" Shrinkage: {solution.shrinkage}."
     lines = [
-        f"{estimate.calendar.describe(estimate.rows)}, {model.dim} risks. "
+        f"{estimate.calendar.describe(estimate.rows)}, {len(estimate.names)} risks. "
         f"Copula: {model.copula.name}. Severity: {severities}.",
         method,
     ]
+    if isinstance(model, Collective):
+        lines.append(
+            "Large claims are modelled one by one, with a rate for each period. Small claims are "
+            "modelled as a period's total."
+        )
     if had := estimate.encoder.amounts_given():
         lines.append(f"With {' and '.join(had)}.")
     if not estimate.encoder.rows_are_alike:
@@ -89,26 +95,30 @@ def _by_risk(caption: str, table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
 
 def _margins(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterator[Section]:
     model = estimate.model
-    names = estimate.names
+    names = estimate.parts
     by_risk = pd.DataFrame(index=names)
     params = []
     for block, span in spans(model):
-        if block.columns is not None and block.group not in PARTS:
+        if block.columns is not None and len(block.columns) and block.group not in PARTS:
             params.append(estimate.params.iloc[span])
             by_risk.loc[names[block.columns], block.group] = params[-1].to_numpy()
     thresholds = pd.DataFrame(index=names)
+    if isinstance(model, Collective):
+        thresholds["large_from"] = pd.Series(model.threshold, names[: model.parts.large])
     for columns, part in model.severity.groups(model.dim):
         if isinstance(part, Spliced):
             thresholds.loc[names[columns], "tail_from"] = part.threshold
     if errors and len(names) <= _MOST_ROWS and sum(map(len, params)) <= 3 * _MOST_ROWS:
         yield _with_intervals("Margins", pd.concat(params), errors, level, None)
         if thresholds.size:
-            yield "Thresholds of the tails", thresholds.T
+            yield "Thresholds of the tails", thresholds.dropna(how="all").T
         return
     families = [family.name for family in families_of(model)]
     if len(set(families)) > 1:
         by_risk.insert(0, "severity", families)
-    yield _by_risk("Margins", by_risk.join(thresholds))
+    yield _by_risk(
+        "Margins", by_risk.join(thresholds).iloc[np.argsort(model.owners, kind="stable")]
+    )
 
 
 def _terms(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterator[Section]:
@@ -123,9 +133,9 @@ def _terms(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterat
         if errors and len(values) <= 10 * _MOST_ROWS:
             yield _with_intervals(captions[block.group], values, errors, level, None)
             continue
-        long = pd.Series(values.to_numpy(), [estimate.names[block.columns], list(block.terms)])
+        long = pd.Series(values.to_numpy(), [estimate.parts[block.columns], list(block.terms)])
         wide = long.unstack().reindex(
-            index=estimate.names, columns=list(dict.fromkeys(block.terms))
+            index=estimate.parts, columns=list(dict.fromkeys(block.terms))
         )
         caption, table = _by_risk(captions[block.group], wide)
         yield caption, table.T

@@ -80,7 +80,7 @@ def _in_turn(function: Callable[[Array], Any], indices: Array, batch: int) -> An
     results = jax.lax.map(next_batch, batches)
     if batch == 1:
         return results
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+    return jax.tree.map(lambda leaf: leaf.reshape(len(indices), *leaf.shape[2:]), results)
 
 
 @lru_cache(maxsize=32)

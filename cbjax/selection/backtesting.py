@@ -5,11 +5,13 @@ from typing import Any, Unpack
 from cbjax.checks.backtest import Backtest, judged
 from cbjax.checks.forecasts import forecast
 from cbjax.checks.windows import windows_of, with_history
+from cbjax.data.claim_list import part_of, table_of
 from cbjax.data.inputs import Inputs, rows_of
-from cbjax.data.tables import LEAST_CLAIMS, as_table
+from cbjax.data.tables import LEAST_CLAIMS
 from cbjax.errors import check_choice, check_count, listing, quietly, warn
 from cbjax.fits.request import FitOptions, Request, for_risks
-from cbjax.hints import Claims, FirstWindow, Key
+from cbjax.hints import FirstWindow, Key
+from cbjax.io.ledger import Fittable, as_source
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.progress import progress_bar
@@ -20,7 +22,7 @@ _MOST_NOTES_OF_FITS = 3
 
 @in_float64
 def backtest(
-    claims: Claims,
+    claims: Fittable,
     window: int = 30,
     *,
     auto: bool = False,
@@ -36,7 +38,7 @@ def backtest(
     A window's covariates, exposure, limits and missing cells count as known.
 
     Args:
-        claims: one row per period and one column per risk, the oldest row first.
+        claims: a `Ledger`; or a table of periods by risks, with the oldest row first.
         window: the number of rows in each total.
         auto: lets `cb.select` choose the model, from the rows before the first window.
         start: the first window's date, row number or share of the rows. By default, halfway.
@@ -56,7 +58,8 @@ def backtest(
         67
     """
     check_choice("auto", auto, (False, True))
-    table = as_table(claims)
+    source = as_source(claims, options.get("limits"), options.get("floors"))
+    table = table_of(source)
     scenarios = check_count("scenarios", scenarios, 1000)
     windows = windows_of(table, window, start, refits)
     given: dict[str, Any] = dict(options)
@@ -69,18 +72,19 @@ def backtest(
         notes.append(f"Left out {gone}: fewer than {least} claims before the first window.")
         warn(notes[-1])
     given = for_risks(given, table.columns, kept)
-    table = table[kept]
-    inputs = Request.of(table, given).inputs
+    source = part_of(source, risks=kept)
+    table = table_of(source)
+    inputs = Request.of(source, given).inputs
     with quietly():  # The fits' warnings become the result's notes.
         if auto:
             before = slice(windows.first_row)
             earlier = given | rows_of(inputs, table.index, list(kept), before).given()
-            chosen = select(table.iloc[before], window, key=key, progress=progress, **earlier)
+            chosen = select(part_of(source, before), window, key=key, progress=progress, **earlier)
             given = chosen.options | inputs.given()
-        specification = Request.of(table, {"key": key} | given).specification
+        specification = Request.of(source, {"key": key} | given).specification
         with progress_bar(progress, desc="Backtest", total=windows.total, unit=" windows") as bar:
             found, of_fits = forecast(
-                table, specification, inputs, windows, scenarios, as_key(key), bar.update
+                source, specification, inputs, windows, scenarios, as_key(key), bar.update
             )
     shown = {name: value for name, value in given.items() if name not in Inputs._fields}
     return judged(found, table, windows.length, shown, [*notes, *of_fits[:_MOST_NOTES_OF_FITS]])

@@ -130,6 +130,9 @@ class Candidates:
 
     def _severities(self) -> Iterator[Change]:
         claims = self.first.observations("Selection").claims
+        if self.first.encoder.unit == "claim":
+            yield from self._severities_of_a_ledger()
+            return
         enough = claims.columns[claims.where(claims > 0).nunique() >= _LEAST_FOR_A_TAIL]
         if "severity" not in self.given and len(enough):
             severity = (
@@ -137,6 +140,16 @@ class Candidates:
             )
             sign = "a misfit of the lognormal" if "severities" in self.misfits else ""
             yield Change("severity: spliced", {"severity": severity}, sign)
+
+    def _severities_of_a_ledger(self) -> Iterator[Change]:
+        """Large claims have a Pareto tail already, unless every claim was to be large."""
+        if "severity" not in self.given:
+            sign = "a misfit of the severity" if "severities" in self.misfits else ""
+            thresholds = self.first.specification.large_from
+            severity = "spliced" if set(thresholds) == {0.0} else "lognormal"
+            # The mean of a gamma law is that of the totals, so another has to earn its place.
+            needed = _CLEARLY_WORSE if severity == "spliced" else 1.0
+            yield Change(f"severity: {severity}", {"severity": severity}, sign, needed)
 
     def _copulas(self) -> Iterator[Change]:
         if "copula" in self.given or self.first.model.dim == 1:

@@ -1,4 +1,4 @@
-"""Ranking copulas and severities on one table of claims."""
+"""Ranking copulas and severities on the same claims."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -7,15 +7,17 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
+from cbjax.data.claim_list import Source, part_of, table_of
 from cbjax.data.inputs import Inputs, rows_of
 from cbjax.data.tables import check_fittable
 from cbjax.errors import DataError, Finding, check_choice, quietly, warn
-from cbjax.estimation.specification import copula_names
+from cbjax.estimation.specification import USUAL_SEVERITY, copula_names
 from cbjax.fits.fit import Fit
 from cbjax.fits.fitting import fit
 from cbjax.fits.request import Request, SharedOptions
 from cbjax.fits.result import estimate_of
-from cbjax.hints import Claims, Key
+from cbjax.hints import Key
+from cbjax.io.ledger import Fittable
 from cbjax.model.severities.base import FAMILIES as SEVERITIES
 
 ALL_COPULAS = (
@@ -39,16 +41,17 @@ class CompareOptions(SharedOptions, total=False):
 def _names(option: str, values: str | Sequence[str], known: Sequence[str]) -> list[str]:
     names = [values] if isinstance(values, str) else list(dict.fromkeys(values))
     for name in names or [""]:
-        check_choice(option, name, known)
+        check_choice(option, str(name) if name is USUAL_SEVERITY else name, known)
     return names
 
 
-def _row(result: Fit, table: pd.DataFrame, inputs: Inputs, held_out: np.ndarray) -> dict[str, Any]:
+def _row(result: Fit, source: Source, inputs: Inputs, held_out: np.ndarray) -> dict[str, Any]:
     """A model's figures: on the rows that are `held_out`, if any are."""
     row: dict[str, Any] = {"parameters": estimate_of(result).parameter_count}
     if held_out.any():
+        table = table_of(source)
         own = rows_of(inputs, table.index, list(table.columns), held_out).given()
-        row["held_out"] = result.log_prob(table[held_out], **own).mean()
+        row["held_out"] = result.log_prob(part_of(source, held_out), **own).mean()
     else:
         figures = ("log_likelihood", "log_likelihood_error", "aic", "bic")
         row |= {name: getattr(result, name) for name in figures}
@@ -56,9 +59,9 @@ def _row(result: Fit, table: pd.DataFrame, inputs: Inputs, held_out: np.ndarray)
 
 
 def compare(
-    claims: Claims,
+    claims: Fittable,
     copulas: str | Sequence[str] = ALL_COPULAS,
-    severities: str | Sequence[str] = "lognormal",
+    severities: str | Sequence[str] = USUAL_SEVERITY,
     criterion: Literal["aic", "bic", "held_out"] = "aic",
     **options: Unpack[CompareOptions],
 ) -> pd.DataFrame:
@@ -67,7 +70,7 @@ def compare(
     Every figure comes from the full likelihood, however the model was fitted.
 
     Args:
-        claims: one row per period and one column per risk.
+        claims: a `Ledger`, or a table of periods by risks.
         copulas: the names of the copulas to try. By default, all but the event forms.
         severities: the names of the severities to try, each for all the risks.
         criterion: "aic", "bic", or "held_out": the mean log-likelihood of every fifth row, which
@@ -108,10 +111,12 @@ def compare(
     for copula, severity in product(copulas, severities):
         model: dict[str, Any] = {"copula": copula, "severity": severity}
         with quietly():  # The warnings go in the table, beside their model.
-            result = fit(table[~held_out], **given | model)
+            result = fit(part_of(request.source, ~held_out), **given | model)
         any_shrunk |= estimate_of(result).solution.shrinkage != "none"
         label = copula if len(severities) == 1 else f"{copula} / {severity}"
-        rows[label] = model | _row(result, table, request.inputs, held_out)
+        if severity is USUAL_SEVERITY:  # For a ledger, that is not the lognormal.
+            model["severity"] = ", ".join(result.severities.unique())
+        rows[label] = model | _row(result, request.source, request.inputs, held_out)
 
     ranking = pd.DataFrame.from_dict(rows, orient="index")
     ranking = ranking.sort_values(criterion, ascending=criterion != "held_out", kind="stable")

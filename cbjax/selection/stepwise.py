@@ -12,14 +12,13 @@ import pandas as pd
 from cbjax.checks.backtest import FEW_WINDOWS, Backtest, judged
 from cbjax.checks.forecasts import forecast
 from cbjax.checks.windows import Windows, windows_of, with_history
-from cbjax.data.tables import as_table
+from cbjax.data.claim_list import Source, part_of, table_of
 from cbjax.errors import DataError, Finding, as_finding, check_count, quietly, warn
 from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.stages import estimate
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.request import FitOptions, Request, for_risks
-from cbjax.hints import Claims, Key
-from cbjax.model.comb_bernoulli import CombBernoulli
+from cbjax.hints import Key
+from cbjax.io.ledger import Fittable, as_source
 from cbjax.model.copulas.event import PREFIX
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_background, in_float64, is_small
@@ -69,13 +68,15 @@ def _by_pairs(options: Options) -> Options:
     return options | {"method": "pairwise"} if has_pairs and not is_stated else options
 
 
-def _trial(table: pd.DataFrame, options: Options, windows: Windows) -> Trial:
+def _trial(source: Source, options: Options, windows: Windows) -> Trial:
+    table = table_of(source)
     kept = with_history(table, windows, _LEAST_CLAIMS)
-    request = Request.of(table[kept], _by_pairs(for_risks(options, table.columns, kept)))
+    own = _by_pairs(for_risks(options, table.columns, kept))
+    request = Request.of(part_of(source, risks=kept), own)
     # Every candidate meets the same random numbers, so that their differences are their own.
     key = as_key(options["key"])
     found, _ = forecast(
-        request.table, request.specification, request.inputs, windows, _SCENARIOS, key
+        request.source, request.specification, request.inputs, windows, _SCENARIOS, key
     )
     of_total, of_risks = np.hsplit(found.pinball().mean(2), [1])
     losses = np.column_stack([of_total, np.nansum(of_risks, axis=1)])
@@ -110,9 +111,8 @@ def _judge(change: Change, scores: np.ndarray, best: np.ndarray) -> tuple[bool, 
     return False, f"Nothing in the data calls for it, and {how}. The simpler model stays."
 
 
-def _fitted(table: pd.DataFrame, options: Options) -> Estimate:
-    request = Request.of(table, options)
-    return estimate(CombBernoulli, table, request.specification, request.inputs, progress=False)
+def _fitted(source: Source, options: Options) -> Estimate:
+    return Request.of(source, options).fitted(progress=False)
 
 
 def _with_implied(options: Options) -> Options:
@@ -129,13 +129,14 @@ def _with_implied(options: Options) -> Options:
 
 
 @contextlib.contextmanager
-def _rehearsing(table: pd.DataFrame, options: Options) -> Iterator[None]:
+def _rehearsing(source: Source, options: Options) -> Iterator[None]:
     """Fit these options on a thread meanwhile, so that their code is compiled when it is wanted.
 
     That pays only with a few risks, whose fit takes far less time than compiling it.
     """
+    table = table_of(source)
     is_quick = table.shape[1] <= 3 and is_small(table.to_numpy()) and "optimizer" not in options
-    started = [in_background(_fitted, table, options)] if is_quick else []
+    started = [in_background(_fitted, source, options)] if is_quick else []
     yield
     wait(started)  # Its findings and errors come again in any trial that they concern.
 
@@ -146,22 +147,21 @@ class _Search(NamedTuple):
     best: Trial
 
 
-def _search(
-    table: pd.DataFrame, options: Options, windows: Windows, progress: bool | None
-) -> _Search:
-    first = best = _trial(table, options, windows)
-    candidates = Candidates(lambda some: _fitted(table, _by_pairs(some)), options, first.test)
-    start_label = "the paper's model" if options.keys() == {"key"} else "the model as given"
+def _search(source: Source, options: Options, windows: Windows, progress: bool | None) -> _Search:
+    first = best = _trial(source, options, windows)
+    candidates = Candidates(lambda some: _fitted(source, _by_pairs(some)), options, first.test)
+    plainest = "the paper's model" if isinstance(source, pd.DataFrame) else "the plain model"
+    start_label = plainest if options.keys() == {"key"} else "the model as given"
     trials = {start_label: first}
     rows = {start_label: first.row(first, True, "The starting point.")}
     with (
-        _rehearsing(table, options | candidates.likely_margins()),
+        _rehearsing(source, options | candidates.likely_margins()),
         progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar,
     ):
         for change in candidates:
             bar.set_postfix_str(change.label)
             try:
-                trial = _trial(table, best.options | change.options, windows)
+                trial = _trial(source, best.options | change.options, windows)
             except DataError as error:
                 reason = f"It could not be fitted. {error}"
                 rows[change.label] = {"kept": False, "passes": False, "reason": reason}
@@ -178,14 +178,14 @@ def _search(
     return _Search(account, trials, best)
 
 
-def _runners_up(table: pd.DataFrame, search: _Search) -> dict[str, Estimate]:
+def _runners_up(source: Source, search: _Search) -> dict[str, Estimate]:
     """The next best candidates that can be fitted to all the rows."""
     scores = search.table["score"][~search.table["chosen"]].dropna()
     found: dict[str, Estimate] = {}
     for label in scores.sort_values(kind="stable").index:
         if len(found) < _RUNNERS_UP:
             with contextlib.suppress(DataError):
-                found[label] = _fitted(table, _by_pairs(search.trials[label].options))
+                found[label] = _fitted(source, _by_pairs(search.trials[label].options))
     return found
 
 
@@ -200,7 +200,7 @@ def _warnings(search: _Search) -> list[Finding]:
 
 @in_float64
 def select(
-    claims: Claims,
+    claims: Fittable,
     window: int = 30,
     *,
     key: Key = 0,
@@ -214,7 +214,7 @@ def select(
     unless it forecasts clearly worse. Any other must forecast clearly better.
 
     Args:
-        claims: one row per period and one column per risk, the oldest row first.
+        claims: a `Ledger`; or a table of periods by risks, with the oldest row first.
         window: the number of rows in each total that is forecast.
         key: a whole number or a JAX key, which seeds the forecasts.
         progress: whether to show a progress bar. By default, only in a terminal or notebook.
@@ -231,16 +231,18 @@ def select(
         'spliced'
     """
     given: Options = _with_implied(dict(options)) | {"key": key}
-    table = Request.of(claims, given).table
+    whole = as_source(claims, given.get("limits"), given.get("floors"))
+    source = Request.of(whole, given).source
+    table = table_of(source)
     min_claims = given.pop("min_claims", None)
-    given = for_risks(given, as_table(claims).columns, table.columns)
+    given = for_risks(given, table_of(whole).columns, table.columns)
     start = max(len(table) // 2, len(table) - _MOST_WINDOWS * check_count("window", window))
     windows = windows_of(table, window, start, _REFITS)
     with quietly():
-        search = _search(table, given, windows, progress)
-        runners_up = _runners_up(table, search)
+        search = _search(source, given, windows, progress)
+        runners_up = _runners_up(source, search)
 
-    chosen = _fitted(table, search.best.options)
+    chosen = _fitted(source, search.best.options)
     warnings = _warnings(search)
     for finding in warnings:
         warn(finding)

@@ -13,12 +13,14 @@ from scipy import stats
 
 from cbjax.checks.residuals import log_levels
 from cbjax.data import formulas
+from cbjax.data.claim_list import ClaimList
 from cbjax.data.inputs import covariate_frame
-from cbjax.data.tables import as_table
 from cbjax.errors import DataError, listing
+from cbjax.estimation.margins.severity import families_of
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
-from cbjax.hints import Claims
+from cbjax.io.ledger import Fittable, as_source
+from cbjax.model.collective import Collective
 from cbjax.model.effects import Conditions
 from cbjax.model.parameters import PARTS
 from cbjax.model.severities import Spliced
@@ -59,9 +61,10 @@ def _quantiles_by_risk(fit: Fit) -> list[_Quantiles]:
     def quantiles(log_tails: np.ndarray) -> np.ndarray:
         return np.asarray(severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails))
 
-    if not conditions.are_neutral:
-        levels = log_levels(estimate.model, claims, conditions)
-        claims = np.where(claims > 0, quantiles(levels), 0.0)
+    if not conditions.are_neutral or isinstance(fit.model, Collective):
+        by_part = log_levels(estimate.model, claims, conditions)
+        levels = pd.DataFrame(dict(enumerate(map(pd.Series, by_part)))).to_numpy().T
+        claims = np.where(np.isnan(levels), 0.0, quantiles(np.nan_to_num(levels, nan=-1.0)))
     counts = (claims > 0).sum(1)
     descending = -np.sort(-np.nan_to_num(claims))
     tails = (np.arange(counts.max()) + 0.5) / counts[:, None]
@@ -80,6 +83,7 @@ def qq(
     """Plot each risk's claims against the quantiles of its fitted severity.
 
     With terms, floors or limits, each claim is shown as the severity's quantile at its own level.
+    For a ledger, a risk's name stands for the excesses of its large claims.
 
     Args:
         fit: a fit that has its claims.
@@ -89,7 +93,8 @@ def qq(
     Returns:
         An array of axes, one for each risk drawn.
     """
-    names = list(estimate_of(fit).names)
+    names = list(estimate_of(fit).parts)
+    families = families_of(fit.model)
     by_risk = _quantiles_by_risk(fit)
     worst_first = np.argsort([-points.misfit for points in by_risk])
     chosen = _chosen(names, risks) if risks else sorted(worst_first[:_MOST_PANELS])
@@ -99,7 +104,7 @@ def qq(
         ax.loglog(points.fitted, points.observed, ".", color=BLUE, markersize=3)
         ends = points.observed[[0, -1]]
         ax.plot(ends, ends, color=GREY, linewidth=0.8)
-        title(ax, f"{text(names[risk])} ({fit.severities.iloc[risk]})")
+        title(ax, f"{text(names[risk])} ({families[risk].name})")
         ax.minorticks_off()
     figure.supxlabel("Fitted quantile", fontsize=10)
     figure.supylabel("Claim", fontsize=10)
@@ -125,12 +130,23 @@ def _none_marked(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(False, table.index, table.columns)
 
 
-def _amounts(source: Claims | Fit) -> _Amounts:
-    """The claims of a table or a fit. A fit's claims have its size terms divided out."""
+def _of_ledger(listed: ClaimList, thresholds: dict[Hashable, float]) -> _Amounts:
+    by_risk = dict(zip(listed.table.columns, listed.by_risk, strict=True))
+    claims = pd.DataFrame({name: pd.Series(own.amounts) for name, own in by_risk.items()})
+    censored = pd.DataFrame({name: pd.Series(1 * own.censored) for name, own in by_risk.items()})
+    return _Amounts(claims, censored > 0, thresholds)
+
+
+def _amounts(source: Fittable | Fit) -> _Amounts:
+    """The claims of a table, a ledger or a fit. A table's fit has its size terms divided out."""
     if not isinstance(source, Fit):
-        table = as_table(source)
+        table = as_source(source)
+        if isinstance(table, ClaimList):
+            return _of_ledger(table, {})
         return _Amounts(table, _none_marked(table), {})
     data = estimate_of(source).observations("This plot")
+    if isinstance(data.source, ClaimList) and source.large_from is not None:
+        return _of_ledger(data.source, source.large_from.to_dict())
     names = data.claims.columns
     model = source.model
     sample = jax.device_get(model.sample_of(data.values, data.conditions))
@@ -173,7 +189,7 @@ def _draw_measure(ax: Axes, claims: np.ndarray, censored: np.ndarray, measure: _
 
 
 def _over_thresholds(
-    source: Claims | Fit,
+    source: Fittable | Fit,
     risks: Sequence[Hashable] | None,
     figure: Figure | None,
     name: str,
@@ -215,13 +231,13 @@ def _tail_shape(excesses: np.ndarray, censored: np.ndarray) -> _Measured:
 
 @in_float64
 def mean_excess(
-    claims: Claims | Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
+    claims: Fittable | Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
 ) -> np.ndarray:
     """Plot the mean excess over each threshold. It is a straight line where a Pareto tail holds.
 
     Args:
-        claims: a table of claims, or a fit. A fit's claims have its size terms divided out, and a
-            dashed line marks where a spliced severity's tail begins.
+        claims: a table of claims, a ledger, or a fit. A fit to a table has its size terms divided
+            out. A dashed line marks where a fit's tail begins.
         risks: the names of the risks to draw. By default, the first 12.
         figure: the figure to draw on. By default, a new one.
 
@@ -233,13 +249,13 @@ def mean_excess(
 
 @in_float64
 def threshold_stability(
-    claims: Claims | Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
+    claims: Fittable | Fit, risks: Sequence[Hashable] | None = None, figure: Figure | None = None
 ) -> np.ndarray:
     """Plot the generalised Pareto shape above each threshold. It is level where such a tail holds.
 
     Args:
-        claims: a table of claims, or a fit. A fit's claims have its size terms divided out, and a
-            dashed line marks where a spliced severity's tail begins.
+        claims: a table of claims, a ledger, or a fit. A fit to a table has its size terms divided
+            out. A dashed line marks where a fit's tail begins.
         risks: the names of the risks to draw. By default, the first 12.
         figure: the figure to draw on. By default, a new one.
 
@@ -333,7 +349,7 @@ def effects(
         An array of axes, one for each term.
     """
     estimate = estimate_of(fit)
-    names = list(estimate.names)
+    names = list(estimate.parts)
     chosen = _chosen(names, names if risks is None else risks)
     data = estimate.observations("A plot of effects")
     terms = list(_terms(fit, data.conditions, chosen))

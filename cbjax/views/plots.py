@@ -8,14 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from scipy.cluster import hierarchy
 
+from cbjax.capital.measures import LEAST_IN_TAIL
 from cbjax.capital.risk import Risk
 from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import Diagnostics
+from cbjax.data.claim_list import table_of
 from cbjax.data.dates import dates_of
-from cbjax.data.tables import as_table
 from cbjax.fits.fit import Fit
-from cbjax.hints import Adjustment, Claims
+from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
+from cbjax.io.ledger import Fittable, as_source
 from cbjax.runtime.display import number, percent
 from cbjax.views.canvas import BLUE, ORANGE, axes, fonts, label, text
 
@@ -25,6 +27,7 @@ _MOST_NUMBERED_RISKS = 10  # Whose correlations are written in their cells
 _MOST_OPTIMALLY_ORDERED = 200  # The best order of more risks is slow to find.
 _MOST_LISTED_INTERVALS = 30
 _TAIL_POINTS = 600
+_RETURN_PERIODS = 80
 _LEAST_TAIL_RANK = 5  # The few largest simulated totals are too noisy to draw.
 _MOST_LINEAR_RATIO = 12  # Of the largest total to the typical one, on a linear axis
 
@@ -65,20 +68,20 @@ def _claim_shades(ax: Axes, table: pd.DataFrame, time: np.ndarray | pd.Index) ->
     ax.invert_yaxis()
 
 
-def claims(table: Claims, ax: Axes | None = None) -> Axes:
+def claims(table: Fittable, ax: Axes | None = None) -> Axes:
     """Plot the claims over time.
 
     Up to six risks have a dot for each claim. With more, each risk is a row shaded by its mean
     claim.
 
     Args:
-        table: the claims, with one row per period and one column per risk.
+        table: the claims, with one row per period and one column per risk. A ledger is summed.
         ax: the axes to draw on. By default, those of a new figure.
 
     Returns:
         The axes.
     """
-    frame = as_table(table)
+    frame = table_of(as_source(table))
     dates = dates_of(frame.index)
     time = np.arange(len(frame)) if dates is None else dates
     if len(frame.columns) <= _MOST_DOTTED_RISKS:
@@ -249,6 +252,30 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
             caption = f"{name} {percent(level)}: {number(value)}"
             ax.axvline(value, color=ORANGE, linestyle=style, label=caption)
     ax.set(xlabel=f"Total over {risk.span}", ylabel="Chance of exceeding it")
+    ax.legend(frameon=False)
+    return ax
+
+
+def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
+    """Plot the aggregate (AEP) and the occurrence (OEP) loss against the return period.
+
+    Args:
+        risk: the result of `Fit.risk`.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax = axes(ax)
+    longest = max(len(risk.totals) // LEAST_IN_TAIL, 1.2)
+    table = risk.exceedance(np.geomspace(1.1, longest, _RETURN_PERIODS).clip(max=longest).tolist())
+    ax.plot(table.index, table["aggregate"], color=BLUE, label="Aggregate (AEP)")
+    ax.plot(table.index, table["occurrence"], color=ORANGE, label="Occurrence (OEP)")
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.yaxis.set_major_formatter(lambda value, _: number(value))
+    ax.set(xlabel=f"Return period, in horizons of {risk.span}", ylabel="Loss")
+    ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
     return ax
 

@@ -20,6 +20,8 @@ from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import Diagnostics
 from cbjax.checks.windows import usual_window
 from cbjax.errors import DataError, as_finding, check_count, quietly
+from cbjax.estimation.estimate import Estimate
+from cbjax.estimation.ledgers.encoder import LedgerObservations
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
 from cbjax.hints import FilePath
@@ -29,6 +31,7 @@ from cbjax.runtime.files import Output, check_writable, head_of, replacing
 from cbjax.selection.backtesting import backtest as run_backtest
 
 _REPLICAS = 200
+_CELLS_A_CLAIM = 10
 # Findings of these kinds stand beside the headline figure.
 _HEADLINE_KINDS = ("out of line", "infinite moment", "exposure out of proportion")
 
@@ -83,6 +86,13 @@ def default_errors(fit: Fit, seed: int) -> Errors:
         return fit.bootstrap(_REPLICAS, seed)
 
 
+def _work(estimate: Estimate) -> float:
+    """What a simulated row costs, in cells. A large claim takes as long as several."""
+    data = estimate.observations("A report")
+    large = sum(len(own.rows) for own in data.large) if isinstance(data, LedgerObservations) else 0
+    return estimate.model.dim + _CELLS_A_CLAIM * large / len(data.claims)
+
+
 def default_risk(
     fit: Fit, count: int | None, seed: int, errors: Sequence[Errors], dtype: str = "float64"
 ) -> Risk:
@@ -97,7 +107,7 @@ def default_risk(
     replicas = next((each for each in errors if isinstance(each, Bootstrap)), None)
     found = fit.risk(
         horizon.rows,
-        int(np.clip(4e9 / (rows * fit.model.dim), 4000, 100_000)),
+        int(np.clip(4e9 / (rows * _work(estimate)), 4000, 100_000)),
         key=seed,
         dtype=dtype,
         exposure=horizon.exposure,
@@ -111,12 +121,12 @@ def default_risk(
 def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
     """Of the fit's own options, or the reason why there is none."""
     estimate = estimate_of(fit)
-    claims = estimate.observations("A report").claims
+    data = estimate.observations("A report")
     if estimate.encoder.of_records:
         return "The rows are records without dates, so there is no backtest."
     options: dict[str, Any] = fit.options | {"key": seed}
     try:
-        return run_backtest(claims, usual_window(len(claims)), **options)
+        return run_backtest(data.source, usual_window(len(data.claims)), **options)
     except DataError as error:
         return f"No backtest could be run. {error}"
 
@@ -130,7 +140,9 @@ def _pictures(
     claims = estimate.observations("A report").claims
     dim = fit.model.dim
     pictures = {
-        "claims": _picture(lambda ax: plots.claims(claims, ax), 9, 3.6 if dim <= 6 else 8),
+        "claims": _picture(
+            lambda ax: plots.claims(claims, ax), 9, 3.6 if claims.shape[1] <= 6 else 8
+        ),
         "correlation": _picture(
             lambda ax: plots.correlation(fit, ax), *((5.5, 4) if dim <= 12 else (9.5, 8.5))
         ),
@@ -140,6 +152,7 @@ def _pictures(
             lambda figure: margin_plots.qq(fit, figure=figure), 9, 3 * min(-(-dim // 4), 3), True
         ),
         "tail": _picture(lambda ax: plots.tail(risk, ax), 7, 3.8),
+        "exceedance": _picture(lambda ax: plots.exceedance(risk, ax), 7, 3.8),
     }
     if isinstance(test, Backtest):
         pictures["fan"] = _picture(lambda ax: plots.fan(test, ax), 9, 3.8)

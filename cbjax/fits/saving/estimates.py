@@ -12,7 +12,9 @@ from cbjax.data.inputs import Inputs, columns_named
 from cbjax.errors import DataError, Finding, as_finding, warn
 from cbjax.estimation.dependence.protocol import Solution
 from cbjax.estimation.estimate import Estimate, Experience, Recorded
-from cbjax.estimation.margins.severity import families_of
+from cbjax.estimation.first_stage import first_stage
+from cbjax.estimation.ledgers.encoder import LedgerEncoder
+from cbjax.estimation.ledgers.split import Split
 from cbjax.estimation.new_claims import digests
 from cbjax.estimation.specification import Specification
 from cbjax.fits.saving.models import (
@@ -25,6 +27,7 @@ from cbjax.fits.saving.models import (
     model_to_json,
 )
 from cbjax.model.base import ClaimsModel
+from cbjax.model.collective import Collective
 from cbjax.model.copulas.event import without_events
 from cbjax.model.persistence import State
 
@@ -42,7 +45,12 @@ def _without_nan(value: Any) -> Any:
 
 
 def _encoder_to_json(encoder: RowEncoder) -> Json:
+    of_ledger = {}
+    if isinstance(encoder, LedgerEncoder):
+        of_ledger = {"risks": list(encoder.names), "large_from": encoder.split.thresholds.tolist()}
     return {
+        **of_ledger,
+        "summed": encoder.summed,
         **encoder.calendar.to_json(),
         "inputs": _without_nan(encoder.standing.given()),
         "floors": _without_nan(vars(encoder.floors)),
@@ -102,13 +110,13 @@ def _migrated(record: Json, model: ClaimsModel) -> Json:
     }
 
 
-def _encoder_from_json(record: Json, saved_model: Json) -> RowEncoder:
+def _encoder_from_json(record: Json, saved_model: Json, model: ClaimsModel) -> RowEncoder:
     standing = {k: np.nan if v is None else v for k, v in record.get("inputs", {}).items()}
     floors = record["floors"]
     exposure = record["exposure"]
     last_exposure = None if exposure["last"] is None else np.array(exposure["last"], float)
-    return RowEncoder(
-        names=tuple(saved_model["names"]),
+    encoder = RowEncoder(
+        names=tuple(record.get("risks") or saved_model["names"]),
         calendar=calendar_from_json(record),
         designs=designs_from_json(saved_model),
         given=frozenset(record.get("input_digests") or ()) & frozenset(Inputs._fields),
@@ -118,7 +126,11 @@ def _encoder_from_json(record: Json, saved_model: Json) -> RowEncoder:
         ),
         exposure=FittedExposure(np.array(exposure["usual"], float), last_exposure),
         carried={option: np.array(risks, bool) for option, risks in record["carried"].items()},
+        summed=record.get("summed", False),
     )
+    if not isinstance(model, Collective):
+        return encoder
+    return LedgerEncoder(**vars(encoder), split=Split(model.parts, np.array(record["large_from"])))
 
 
 def _restore(document: Json) -> Estimate:
@@ -126,7 +138,7 @@ def _restore(document: Json) -> Estimate:
     model = model_from_json(saved)
     record = _migrated(document["fit"], model)
     options = {name: as_tuples(value) for name, value in document["options"].items()}
-    options["severity"] = tuple(family.name for family in families_of(model))
+    options["severity"] = first_stage(type(model)).severity_names(model)
     experience = record.get("experience")
     recorded = Recorded(
         likelihood=as_tuples(record["log_likelihood"]),
@@ -142,7 +154,7 @@ def _restore(document: Json) -> Estimate:
         specification=Specification(type(without_events(model.copula)), **options),
         solution=Solution(model.copula, notes=notes, **{name: record[name] for name in _SOLUTION}),
         rows=record["rows"],
-        encoder=_encoder_from_json(record, saved),
+        encoder=_encoder_from_json(record, saved, model),
         recorded=recorded,
     )
 

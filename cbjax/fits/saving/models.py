@@ -1,5 +1,6 @@
 """A model's parameters to JSON, and back."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -9,18 +10,21 @@ from cbjax.data.encoding import Designs
 from cbjax.data.formulas import Design
 from cbjax.errors import DataError
 from cbjax.model.base import ClaimsModel
+from cbjax.model.collective.model import Collective, Parts
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.compound_poisson import CompoundPoisson
 from cbjax.model.copulas import EventCopula
 from cbjax.model.copulas.base import FAMILIES as COPULAS
 from cbjax.model.copulas.levy import FAMILIES as LEVY_COPULAS
-from cbjax.model.effects import Coefficients, Effects
+from cbjax.model.effects import Coefficients, Conditions, Effects
 from cbjax.model.persistence import Persistence
 from cbjax.model.severities import Mixed
 from cbjax.model.severities.base import FAMILIES as SEVERITIES
+from cbjax.model.severities.pareto_tail import ParetoTail
 from cbjax.numerics.pytree import Pytree
 
 Json = dict[str, Any]
+_OF_A_LEDGER = ("dispersion", "threshold", "own_floors", "shock")
 
 
 def as_lists(arrays: Json) -> Json:
@@ -60,6 +64,29 @@ def _law_from_json(entry: Json, families: Json) -> Any:
     )
 
 
+def _or_none(convert: Callable[[Any], Any], arrays: Json) -> Json:
+    return {name: None if value is None else convert(value) for name, value in arrays.items()}
+
+
+def _ledger_to_json(model: Collective) -> Json:
+    arrays = {name: getattr(model, name) for name in _OF_A_LEDGER}
+    return {
+        "parts": model.parts._asdict(),
+        "usual": _or_none(lambda x: np.asarray(x).tolist(), model.usual._asdict()),
+        **_or_none(lambda x: np.asarray(x).tolist(), arrays),
+    }
+
+
+def _ledger_from_json(saved: Json) -> Json:
+    """The attributes of a `Collective` that no other model has."""
+    arrays = {name: saved[name] for name in _OF_A_LEDGER}
+    return {
+        "parts": Parts(tuple(saved["parts"]["owners"]), saved["parts"]["large"]),
+        "usual": Conditions(**_or_none(lambda x: np.array(x, float), saved["usual"])),
+        **_or_none(lambda x: np.array(x, float), arrays),
+    }
+
+
 def model_to_json(model: ClaimsModel, designs: Designs) -> Json:
     """The model, with the designs of its terms."""
     saved: Json = {
@@ -76,6 +103,8 @@ def model_to_json(model: ClaimsModel, designs: Designs) -> Json:
         for part, design in designs._asdict().items():
             values = getattr(model.effects, part).values.tolist()
             saved[part] = {"values": values, "design": asdict(design)}
+    if isinstance(model, Collective):
+        saved["ledger"] = _ledger_to_json(model)
     if model.floor is not None:
         saved["floor"] = model.floor.tolist()
     if model.persistence is not None:
@@ -98,14 +127,18 @@ def designs_from_json(saved: Json) -> Designs:
 def model_from_json(saved: Json) -> ClaimsModel:
     """The inverse of `model_to_json`."""
     kind: Any = CompoundPoisson if "rate" in saved else CombBernoulli
-    laws = [_law_from_json(part, SEVERITIES) for part in saved["severities"]]
+    families = SEVERITIES | {ParetoTail.name: ParetoTail}
+    laws = [_law_from_json(part, families) for part in saved["severities"]]
     severity = Mixed.of(laws, [tuple(part["risks"]) for part in saved["severities"]])
     copula = _law_from_json(saved["copula"], LEVY_COPULAS if "rate" in saved else COPULAS)
     frequency = np.array(saved[kind.frequency_name], float)
     extras: Json = {}
     if "intercept" in saved:
+        owners = saved["ledger"]["parts"]["owners"] if "ledger" in saved else range(len(frequency))
         terms = [
-            Coefficients(np.array(saved[part]["values"], float), design.columns, design.unused)
+            Coefficients.zeros(design.columns, design.unused, owners).replace(
+                values=np.array(saved[part]["values"], float)
+            )
             for part, design in designs_from_json(saved)._asdict().items()
         ]
         extras["effects"] = Effects(np.array(saved["intercept"], float), *terms)
@@ -117,4 +150,9 @@ def model_from_json(saved: Json) -> ClaimsModel:
     if "persistence" in saved:
         own, *common = (Persistence(**as_arrays(part)) for part in saved["persistence"])
         extras["persistence"] = own.replace(common=common[0]) if common else own
+    if "ledger" in saved:
+        del extras["p"]
+        extras |= _ledger_from_json(saved["ledger"])
+        names = tuple(saved["names"])
+        return Collective.unchecked(severity=severity, copula=copula, names=names, **extras)
     return kind(frequency, severity, copula, saved["names"]).replace(**extras)
