@@ -12,7 +12,9 @@ from scipy import signal, special
 import cbjax as cb
 
 ROWS, AHEAD, RISKS, LIMIT = 1500, 20, ["A", "B"], 9.0
+LARGE_FROM = {"ledger": 2.5, "every claim": 0.0}
 OPTIONS = {
+    "source": ("table", "ledger", "every claim"),
     "copula": ("gaussian", "student_t", "archimedean", "event"),
     "severity": ("lognormal", "other smooth", "spliced", "empirical"),
     "terms": ("none", "of dates", "of covariates"),
@@ -36,9 +38,15 @@ REFUSALS = [
         for copula in ("archimedean", "event")
         for kind in ("own", "common")
     ),
-    ({"severity": "empirical", "limits": "constant"}, "rests on ranks"),
-    ({"severity": "empirical", "floors": "by row"}, "rests on ranks"),
-    ({"severity": "empirical", "floors": "constant", "terms": "of covariates"}, "rests on ranks"),
+    *(
+        ({"severity": "empirical", "source": "table", **levels}, "rests on ranks")
+        for levels in (
+            {"limits": "constant"},
+            {"floors": "by row"},
+            {"floors": "constant", "terms": "of covariates"},
+        )
+    ),
+    ({"source": "every claim", "severity": "empirical"}, "rests on ranks"),
     ({"terms": "of dates", "calendar": "undated"}, "needs dates"),
 ]
 PLAIN = {option: values[0] for option, values in OPTIONS.items()}
@@ -58,8 +66,9 @@ def accepted():
 
 def covering_set(seed=0):
     """Few combinations in which every pair meets that may, each adding as many as it can."""
-    candidates = [(levels, pairs_of(levels)) for levels in accepted()]
-    candidates = [candidates[k] for k in np.random.default_rng(seed).permutation(len(candidates))]
+    everything = list(accepted())
+    some = np.random.default_rng(seed).permutation(len(everything))[:5000]
+    candidates = [(everything[k], pairs_of(everything[k])) for k in some]
     unmet, cases = set().union(*(pairs for _, pairs in candidates)), []
     while unmet:
         levels, pairs = max(candidates, key=lambda each: len(each[1] & unmet))
@@ -122,9 +131,12 @@ class Case:
             return np.where(happens, 0.3 + 0.7 * special.ndtr(latent), 0.0)
         return special.ndtr(latent)
 
-    @cached_property
-    def claims(self):
-        rng, rows = np.random.default_rng([2, self.number]), self.past
+    @property
+    def is_ledger(self):
+        return self.levels["source"] != "table"
+
+    def _log_rates_and_sizes(self):
+        rows = self.past
         log_rate, mu = np.log([[0.4, 0.25]]), np.array([[0.5, 0.2]])
         if self.levels["terms"] == "of covariates":
             log_rate, mu = log_rate + 0.2 * rows[["x"]].values, mu + 0.3 * rows[["x"]].values
@@ -132,14 +144,48 @@ class Case:
             log_rate = log_rate + 0.3 * np.cos(rows.index.day_of_year.values[:, None] / 58.13)
         if self.has("exposure"):
             log_rate = log_rate + np.log(rows[["cover"]].values)
-        claims = claims_from(self._uniforms(rng), -np.expm1(-np.exp(log_rate)), mu, 0.8)
+        return log_rate, mu
+
+    def _as_recorded(self, claims, rows):
         floor = {"none": 0.0, "constant": 0.5, "by row": rows[["floor"]].values}
         claims = np.where(claims >= floor[self.levels["floors"]], claims, 0.0)
-        if self.has("limits"):
-            claims = claims.clip(max=LIMIT)
+        return claims.clip(max=LIMIT) if self.has("limits") else claims
+
+    @cached_property
+    def frame(self):
+        """A row for each period; for a ledger, as many as its claims need. Each has its covariates."""
+        rng, rows = np.random.default_rng([2, self.number]), self.past
+        log_rate, mu = self._log_rates_and_sizes()
+        uniforms, ranks = self._uniforms(rng), np.zeros(ROWS)
+        claims = claims_from(uniforms, -np.expm1(-np.exp(log_rate)), mu, 0.8)
+        if self.is_ledger and self.levels["calendar"] != "undated":
+            counts = rng.poisson(np.exp(log_rate) * special.gammaincinv(2, uniforms))
+            periods = np.repeat(np.arange(ROWS), counts.max(1).clip(1))
+            ranks = np.arange(len(periods)) - np.searchsorted(periods, periods)
+            sizes = rng.lognormal(np.broadcast_to(mu, counts.shape)[periods], 0.8)
+            claims, rows = sizes * (ranks[:, None] < counts[periods]), rows.iloc[periods]
+        claims = self._as_recorded(claims, rows)
         if self.has("missing"):
-            claims[rng.random(claims.shape) < 0.1] = np.nan
-        return pd.DataFrame(claims, rows.index, RISKS)
+            claims[(rng.random(claims.shape) < 0.1) & (ranks[:, None] == 0)] = np.nan
+        return rows.assign(**dict(zip(RISKS, claims.T, strict=True)))
+
+    def source_from(self, frame, risks=RISKS, **options):
+        """What is fitted, from a frame like this case's own."""
+        if not self.is_ledger:
+            return frame[risks]
+        if self.levels["calendar"] == "undated":
+            return cb.Ledger(frame, date=False, columns=risks, blanks="missing", **options)
+        dated = frame.rename_axis("date").reset_index()
+        return cb.Ledger(dated, columns=risks, blanks="missing", absent="missing", **options)
+
+    @cached_property
+    def source(self):
+        return self.source_from(self.frame)
+
+    @cached_property
+    def claims(self):
+        """The totals by period."""
+        return self.source.totals() if self.is_ledger else self.source
 
     @cached_property
     def flags(self):
@@ -149,6 +195,7 @@ class Case:
             "of covariates": {"occurrence": "x", "size": "x"},
         }
         options = {
+            "large_from": LARGE_FROM.get(self.levels["source"]),
             "copula": self.family("copula"),
             "severity": self.family("severity"),
             **terms.get(self.levels["terms"], {}),
@@ -162,9 +209,9 @@ class Case:
 
     @property
     def options(self):
-        reads = {"x", "cover", "floor"} & set(self.flags.values())
+        reads = {"x", "cover", None if self.is_ledger else "floor"} & set(self.flags.values())
         return self.flags | ({"covariates": self.past} if reads else {})
 
     @cached_property
     def fit(self):
-        return cb.fit(self.claims, **self.options)
+        return cb.fit(self.source, **self.options)

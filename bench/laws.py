@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from combinations import LIMIT, RISKS, covering_set
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_raises_regex
 
 import cbjax as cb
 from cbjax.cli import run
@@ -59,10 +59,23 @@ def the_means_agree(case):
 
     # A fit's totals are closer to its own data's than one table of the true model would be. That
     # must hold among the rows with high floors and with low ones, and likewise for each covariate.
-    as_seen = np.where(
-        case.claims.notna(), tables.clip(max=LIMIT if case.has("limits") else None), 0
-    )
-    for name, column in case.past.items():
+    if case.is_ledger and case.has("limits"):
+        claims = case.fit.simulate_claims(case.past, TABLES, small=True, history=False)
+        claims["amount"] = claims["amount"].mask(
+            claims["large"], claims["amount"].clip(upper=LIMIT)
+        )
+        tables = np.zeros_like(tables)
+        cells = (
+            claims["scenario"],
+            case.past.index.get_indexer(claims["date"]),
+            claims["risk"].cat.codes,
+        )
+        np.add.at(tables, cells, claims["amount"])
+    elif case.has("limits"):
+        tables = tables.clip(max=LIMIT)
+    as_seen = np.where(case.claims.notna(), tables, 0)
+    # A ledger's floors are its claims' own, and so are not known for a row.
+    for name, column in case.past.drop(columns=["floor"] * case.is_ledger).items():
         for half in (column > column.median(), column <= column.median()):
             totals = as_seen[:, half].sum((1, 2))
             assert_close(totals.mean(), case.claims[half].sum().sum(), totals.std(), name)
@@ -71,7 +84,7 @@ def the_means_agree(case):
 def the_fitted_claims_as_history_change_nothing(case):
     for exposure in (None, 2.0):
         default = case.fit.risk(case.ahead, 2000, exposure=exposure)
-        stated = case.fit.risk(case.ahead, 2000, exposure=exposure, history=case.claims)
+        stated = case.fit.risk(case.ahead, 2000, exposure=exposure, history=case.source)
         assert_allclose(stated.totals, default.totals, rtol=1e-9)
 
 
@@ -87,8 +100,11 @@ def a_row_changes_no_other(case):
 
 def totals_follow_exposure_and_floors(case):
     rising = [{"exposure": exposure} for exposure in (0.0, 0.5, 1.0, 3.0, 50.0)]
+    if case.is_ledger:
+        one, three = (case.fit.predict(case.ahead, exposure=x).mean for x in (1.0, 3.0))
+        assert_allclose(three, 3 * one, rtol=1e-9)
     by_floor = [{"floors": floor} for floor in (6.0, 2.0, 0.5, 0.1, 0.0)]
-    for settings in (rising, by_floor) if case.has("floors") else (rising,):
+    for settings in (rising, by_floor) if case.has("floors") and not case.is_ledger else (rising,):
         means = [case.fit.predict(case.ahead, **each).mean.to_numpy() for each in settings]
         assert (np.diff(means, axis=0) >= -1e-6 * means[-1]).all(), settings
         assert means[0].sum() < 0.8 * means[-1].sum(), settings
@@ -106,7 +122,8 @@ def with_parameters(fit, vector):
 
 
 def sensitivities_agree_with_finite_differences(case):
-    settings = {"horizon": case.ahead, "scenarios": 40_000, "deductible": 0.3, "limit": 12.0}
+    settings = {"horizon": case.ahead, "scenarios": 40_000, "limit": 12.0}
+    settings["deductible"] = 0.0 if case.levels["source"] == "ledger" else 0.3
     table = case.fit.sensitivities(level=0.9, **settings).mul(shown_slopes(case.fit.model), axis=0)
     vector = to_vector(case.fit.model)
     for place, (label, (derivative, error)) in enumerate(table.iterrows()):
@@ -130,6 +147,10 @@ def sensitivities_agree_with_finite_differences(case):
 
 def given_agrees_with_filtered_draws(case):
     """Both give the number of rows in which A has a claim and B has none."""
+    if case.is_ledger:
+        with assert_raises_regex(cb.DataError, "any number of claims"):
+            case.fit.simulate(case.past, given={"B": 0.0}, history=False)
+        return
     exposure = 3.0  # This takes some claim probabilities above that of an event.
     tables = simulated_tables(case, exposure=exposure)
     filtered = ((tables[..., 0] > 0) & (tables[..., 1] == 0)).sum(1)
@@ -144,7 +165,8 @@ def assert_same_model(case, other, ahead, unit=1.0):
     ours, theirs = case.fit.predict(case.ahead), other.predict(ahead)
     assert_allclose(theirs.probability[RISKS], ours.probability, rtol=1e-3)
     assert_allclose(theirs.mean[RISKS] / unit, ours.mean, rtol=1e-3)
-    assert_allclose(other.correlation, case.fit.correlation, atol=1e-3)
+    parts = case.fit.correlation.index
+    assert_allclose(other.correlation.loc[parts, parts], case.fit.correlation, atol=1e-3)
     first, second = case.fit.risk(case.ahead, 20_000), other.risk(ahead, 20_000)
     assert_close(second.mean / unit, first.mean, 2**0.5 * first.mean_error, "the mean")
     assert second.span == first.span
@@ -156,11 +178,25 @@ def results_follow_units_and_order(case):
     options |= {name: unit * value for name, value in options.items() if isinstance(value, float)}
     if "covariates" in options:
         options["covariates"] = covariates[: len(case.claims)]
-    other = cb.fit(unit * case.claims[RISKS[::-1]], **options)
+    frame = case.frame.assign(**unit * case.frame[[*RISKS, "floor"]])
+    other = cb.fit(case.source_from(frame, RISKS[::-1]), **options)
     assert_same_model(case, other, covariates[len(case.claims) :], unit)
 
 
+def results_follow_how_a_ledger_is_written(case):
+    """Each claim in two payments, among rows of another kind, in any order."""
+    if not case.is_ledger or case.levels["calendar"] == "undated":
+        return
+    claims = case.frame.assign(number=np.arange(len(case.frame)), kind="paid")
+    parts = [claims.assign(**share * claims[RISKS]) for share in (0.25, 0.75)]
+    frame = pd.concat([*parts, claims.assign(kind="reserved")]).sample(frac=1, random_state=0)
+    ledger = case.source_from(frame, claim="number", where={"kind": "paid"})
+    assert_allclose(cb.fit(ledger, **case.options).params, case.fit.params, rtol=1e-4, atol=1e-6)
+
+
 def results_follow_how_dates_are_stored(case):
+    if case.is_ledger:  # The reader gives its dates one form.
+        return
     ways = [
         lambda dates: dates.strftime("%Y-%m-%d"),
         lambda dates: pd.Index(dates.date, dtype="date32[pyarrow]"),
@@ -194,7 +230,7 @@ def command(*arguments):
 
 def every_door_gives_the_same(case):
     expected = case.fit.risk(case.ahead, 2000)
-    assert cb.fit(case.claims, **case.fit.options).params.equals(case.fit.params)
+    assert cb.fit(case.source, **case.fit.options).params.equals(case.fit.params)
     with tempfile.TemporaryDirectory() as folder:
         saved, claims, rows = (
             Path(folder) / name for name in ("fit.json", "claims.csv", "rows.csv")
@@ -203,13 +239,18 @@ def every_door_gives_the_same(case):
         loaded = cb.load(saved)
         assert loaded.params.equals(case.fit.params)
         assert_allclose(loaded.risk(case.ahead, 2000).totals, expected.totals, rtol=1e-12)
-        with_claims = cb.load(saved, case.claims.join(case.past))
-        assert_allclose(with_claims.log_prob(case.claims), case.fit.log_prob(case.claims))
+        if case.is_ledger:
+            with_claims = cb.load(saved, case.source, covariates=case.options.get("covariates"))
+        else:
+            with_claims = cb.load(saved, case.frame)
+        assert_allclose(with_claims.log_prob(case.source), case.fit.log_prob(case.source))
 
         dated = case.levels["calendar"] != "undated"
-        case.claims.join(case.past).rename_axis("date").to_csv(claims, index=dated)
+        case.frame.rename_axis("date").to_csv(claims, index=dated)
         case.ahead.rename_axis("date").to_csv(rows, index=dated)
         flags = ["--columns", "A,B", "--blanks", "missing", *([] if dated else ["--no-date"])]
+        if case.is_ledger:
+            flags += ["--per-claim", *(["--absent", "missing"] if dated else [])]
         for name, value in case.flags.items():
             flags += ["--" + name.replace("_", "-"), *([] if value is True else [value])]
         params = command("fit", claims, "--save", saved, *flags)["params"]
@@ -227,6 +268,7 @@ LAWS = [
     given_agrees_with_filtered_draws,
     results_follow_units_and_order,
     results_follow_how_dates_are_stored,
+    results_follow_how_a_ledger_is_written,
     every_door_gives_the_same,
 ]
 

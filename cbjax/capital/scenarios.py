@@ -13,6 +13,7 @@ from jax import lax
 from cbjax.capital.cover import ByTower, Cover, added
 from cbjax.model.collective import CollectiveProcess
 from cbjax.model.collective.further import Drawn
+from cbjax.model.collective.pooled import PooledClaims
 from cbjax.model.event_process import EventProcess
 from cbjax.model.persistence import Path
 from cbjax.model.process import Process
@@ -23,6 +24,7 @@ from cbjax.runtime.devices import batch_size, map_indices
 Carry = TypeVar("Carry")
 _BYTES_A_CELL = 96.0
 _BATCHES_A_CALL = 16
+_MOST_SUMMED_APART = 4  # For so few risks, sums are quicker than a scatter.
 
 
 class Rows(NamedTuple):
@@ -111,28 +113,41 @@ def _(process: EventProcess, horizon: int, cover: Cover, key: Array) -> Tally:
     return process.fold(key, step, Tally.empty(cover, jnp))
 
 
+def _sums_by_risk(risks: Array, values: Array, count: int) -> Array:
+    if count > _MOST_SUMMED_APART:
+        return jax.ops.segment_sum(values, risks, count)
+    return jnp.where(risks[None] == jnp.arange(count)[:, None], values[None], 0).sum(1)
+
+
+def _after_claims(tally: Tally, cover: Cover, risks: Array, amounts: Array) -> tuple[Tally, Array]:
+    """The tally with some more claims, and what the layers per claim leave of each."""
+    paid = cover.payments_of(risks, amounts)
+    net, losses = cover.through_claims(paid, risks, tally.losses, jnp)
+    tally = tally._replace(
+        paid=tally.paid + _sums_by_risk(risks, paid, len(tally.paid)),
+        retained=tally.retained + _sums_by_risk(risks, net, len(tally.paid)),
+        losses=added(tally.losses, losses),
+        largest=jnp.maximum(tally.largest, net.max()),
+    )
+    return tally, net
+
+
+@_tally.register
+def _(process: PooledClaims, horizon: int, cover: Cover, key: Array) -> Tally:
+    def step(tally: Tally, risks: Array, amounts: Array) -> Tally:
+        return _after_claims(tally, cover, risks, amounts)[0]
+
+    return process.fold(key, step, Tally.empty(cover, jnp))
+
+
 @_tally.register
 def _(process: CollectiveProcess, horizon: int, cover: Cover, key: Array) -> Tally:
-    def by_risk(risks: Array, values: Array) -> Array:
-        if process.risks <= 4:  # Then sums are quicker than a scatter.
-            return jnp.where(
-                risks[None] == jnp.arange(process.risks)[:, None], values[None], 0
-            ).sum(1)
-        return jax.ops.segment_sum(values, risks, process.risks)
-
     def add_claims(
         state: tuple[Tally, Array | None], drawn: Drawn, excesses: Array
     ) -> tuple[Tally, Array | None]:
         tally, by_period = state
         risks, amounts = process.claims(drawn, excesses)
-        paid = cover.payments_of(risks, amounts)
-        net, losses = cover.through_claims(paid, risks, tally.losses, jnp)
-        tally = tally._replace(
-            paid=tally.paid + by_risk(risks, paid),
-            retained=tally.retained + by_risk(risks, net),
-            losses=added(tally.losses, losses),
-            largest=jnp.maximum(tally.largest, net.max()),
-        )
+        tally, net = _after_claims(tally, cover, risks, amounts)
         if by_period is not None:
             by_period = jnp.asarray(by_period).at[risks, drawn.rows].add(net)
         return tally, by_period
@@ -192,7 +207,7 @@ class Batching(NamedTuple):
     @classmethod
     def of(cls, process: Process, horizon: int, count: int) -> "Batching":
         blocks, block_rows = blocks_of(horizon, process)
-        batch = batch_size(_BYTES_A_CELL * min(horizon * process.work, BLOCK_CELLS))
+        batch = batch_size(_BYTES_A_CELL * min(process.cells(horizon), BLOCK_CELLS))
         batch = min(batch, 1 << (count - 1).bit_length())
         return cls(process.for_blocks(block_rows), batch, _BATCHES_A_CALL if blocks == 1 else 1)
 

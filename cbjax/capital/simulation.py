@@ -92,7 +92,7 @@ class _Simulation:
                 filled += len(chunk)
                 yield chunk
             return
-        batch = min(batch_size(128.0 * count * process.work), 1 << len(blocks).bit_length() - 1)
+        batch = min(batch_size(128.0 * process.cells(count)), 1 << len(blocks).bit_length() - 1)
         batches = _BLOCKS_A_CHUNK if len(blocks) >= _BLOCKS_A_CHUNK * batch else 1
         shared = (process, self.key, np.uint32(blocks.start))
         yield from map_indices(block, None, shared, blocks, batch, batches, out)

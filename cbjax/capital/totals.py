@@ -1,7 +1,6 @@
 """Simulated totals over a horizon, under the fitted parameters or under a bootstrap's."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from cbjax.capital import scenarios
 from cbjax.capital.cover import Cover
 from cbjax.capital.future import Future
 from cbjax.capital.programme import Programme
+from cbjax.data.observations import Observations
 from cbjax.errors import DataError, check_count
 from cbjax.hints import Precision
 from cbjax.inference.bootstrap import bootstrap as run_bootstrap
@@ -18,6 +18,7 @@ from cbjax.inference.intervals import Bootstrap
 from cbjax.inference.replicas import replica_models
 from cbjax.model.base import ClaimsModel
 from cbjax.model.collective import Collective, CollectiveProcess
+from cbjax.model.collective.pooled import PooledClaims
 from cbjax.model.process import Process
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.progress import progress_bar
@@ -79,18 +80,39 @@ def _edges(scenarios: int, models: int) -> np.ndarray:
     return np.linspace(0, scenarios, models + 1).astype(int)
 
 
-def _processes(future: Future, run: Run) -> tuple[list[ClaimsModel], Iterator[Process]]:
-    """The models that share the scenarios, and their processes one at a time."""
+def _models(future: Future, run: Run) -> tuple[list[ClaimsModel], Observations | None]:
+    """Those that share the scenarios; and for a bootstrap's, the claims that they follow."""
     estimate = future.estimate
     bootstrap = run.bootstrap
     if bootstrap is None or bootstrap is False:
-        return [estimate.bare_model], iter([future.process(run.dtype)])
+        return [estimate.bare_model], None
     if isinstance(bootstrap, int):
         count = _DEFAULT_REPLICAS if bootstrap is True else bootstrap
         key = jax.random.fold_in(run.key, 2**32 - 1)
         bootstrap = run_bootstrap(estimate, count, key, progress=run.progress)
-    models, fitted_claims = replica_models(bootstrap, estimate, run.scenarios)
-    return models, (future.process_under(model, fitted_claims, run.dtype) for model in models)
+    return replica_models(bootstrap, estimate, run.scenarios)
+
+
+def _process(
+    future: Future,
+    model: ClaimsModel,
+    fitted: Observations | None,
+    dtype: Precision,
+    above: np.ndarray | None,
+) -> Process:
+    def whole() -> Process:
+        if fitted is None:
+            return future.process(dtype)
+        return future.process_under(model, fitted, dtype)
+
+    if above is None:
+        return whole()
+    assert isinstance(model, Collective)
+    if pooled := PooledClaims.of(model, future.conditions, len(future), above, np.dtype(dtype)):
+        return pooled
+    process = whole()
+    assert isinstance(process, CollectiveProcess)
+    return process.above(model, above)
 
 
 def simulated_totals(
@@ -104,7 +126,7 @@ def simulated_totals(
     dim = len(future.estimate.names)
     if count * dim > _MOST_CELLS:
         raise DataError(f"scenarios times risks may be up to {_MOST_CELLS:,}. Use fewer scenarios.")
-    models, processes = _processes(future, run._replace(scenarios=count))
+    models, fitted = _models(future, run._replace(scenarios=count))
     by_risk = np.empty((count, dim), order="F")
     retained = np.empty_like(by_risk) if cover.has("claim") else by_risk
     by_layer = np.empty((count, sum(len(tower.limits) for tower in cover.towers)), order="F")
@@ -112,10 +134,8 @@ def simulated_totals(
     edges = _edges(count, len(models))
     filled = 0
     with progress_bar(run.progress, desc="Scenarios", total=count, unit_scale=True) as bar:
-        for model, process, stop in zip(models, processes, edges[1:], strict=True):
-            if above is not None:
-                assert isinstance(process, CollectiveProcess) and isinstance(model, Collective)
-                process = process.above(model, above)
+        for model, stop in zip(models, edges[1:], strict=True):
+            process = _process(future, model, fitted, run.dtype, above)
             indices = range(filled, stop)
             for chunk in scenarios.totals(process, len(future), cover, run.key, indices):
                 size = len(chunk.largest)

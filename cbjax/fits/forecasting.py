@@ -136,7 +136,7 @@ class Forecaster(Result):
     ) -> pd.DataFrame:
         """Simulate a year-loss table, for a fit to a ledger.
 
-        Under the same key, these are the scenarios of `risk` and `price`.
+        Under the same key, these are the scenarios of `risk`.
 
         Args:
             periods: a count of the periods after the history, their dates, or a DataFrame of

@@ -33,8 +33,7 @@ class EventProcess(Process):
             events=Events.of(model, duration, dtype).replace(capacity=piece),
         )
 
-    @property
-    def work(self) -> float:
+    def cells(self, rows: int) -> float:
         return self.events.capacity * self.dim
 
     def fold(self, key: Array, step: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:

@@ -128,10 +128,9 @@ class Process(Pytree):
         """The number of risks whose claims a block gives."""
         return self.dim
 
-    @property
-    def work(self) -> float:
-        """What a row takes to draw, in cells."""
-        return self.dim
+    def cells(self, rows: int) -> float:
+        """The memory that so many rows take to draw, in cells."""
+        return rows * self.dim
 
     def for_blocks(self, rows: int) -> Self:
         """The process, readied for blocks of so many rows. What it draws is the same."""

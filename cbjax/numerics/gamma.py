@@ -14,7 +14,7 @@ from cbjax.numerics import normal
 from cbjax.numerics.derivatives import elementwise, slope_of
 from cbjax.numerics.logspace import LOG_2, horner, log1mexp
 from cbjax.numerics.pytree import Array
-from cbjax.numerics.quadrature import DEPTH, gauss_legendre, leading
+from cbjax.numerics.quadrature import DEPTH, gauss_legendre
 
 _SERIES_BELOW = 1.5
 # Stirling's series for the error, in odd powers of 1 / a
@@ -62,8 +62,12 @@ class LogTails(NamedTuple):
 
 def _series(a: Array, x: Array) -> Array:
     """P(X <= x) over the density of log X, as (1 + x / (a+1) + x^2 / ((a+1)(a+2)) + ...) / a."""
-    ratios = x[None] / (a[None] + leading(range(1, 23), x))
-    return (1 + jnp.cumprod(ratios, axis=0).sum(0)) / a
+
+    def one_more(total: Array, k: Array) -> tuple[Array, None]:
+        return 1 + total * x / (a + k), None
+
+    total, _ = lax.scan(one_more, jnp.ones_like(x), jnp.arange(22, 0, -1, dtype=x.dtype))
+    return total / a
 
 
 def _tail_integral(a: Array, x: Array, upward: Array) -> Array:

@@ -105,14 +105,12 @@ def exponentials(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return _exponential(high, low & 0xFF, dtype).reshape(shape)
 
 
-def normals(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Standard normal draws, by Box and Muller.
+def _box_muller(high: Array, low: Array, count: int, dtype: DTypeLike) -> Array:
+    """One or two standard normal draws from each pair of words: shape (count, pairs).
 
     With radius = sqrt(-2 log U), both radius cos(angle) and radius sin(angle) are normal. Of each
     64 random bits, 40 give U, 23 give an angle within a half-turn, and one gives the sign.
     """
-    count = math.prod(shape)
-    high, low = threefry(key, (count + 1) // 2)
     fraction = (_real(low & 0x1FF, dtype) + 0.5) / 512
     uniform = (_real(high >> 1, dtype) + fraction) / 2.0**31
     radius = jnp.sqrt(jnp.maximum(-2 * vector_log(uniform), 0.0))
@@ -120,12 +118,24 @@ def normals(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     angle = (_real(low >> 9, dtype) + 0.5 - 2**22) * (math.pi / 2**23)  # In (-pi / 2, pi / 2)
 
     # The sine is cos(angle - pi / 2). Broadcasting is vectorised on a CPU; concatenating is not.
-    quarter_turns = lax.broadcasted_iota(dtype, (2, 1), 0)
-    angles = angle[None] - quarter_turns * (math.pi / 2)  # (2, pairs)
+    quarter_turns = lax.broadcasted_iota(dtype, (count, 1), 0)
+    angles = angle[None] - quarter_turns * (math.pi / 2)
     terms = 14 if dtype == jnp.float64 else 9
     taylor_series = [1 / math.factorial(2 * k) for k in range(terms)]
     cosines = horner(taylor_series, -angles * angles)
-    return stored(radius[None] * cosines).ravel()[:count].reshape(shape)
+    return stored(radius[None] * cosines)
+
+
+def normals(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Standard normal draws, by Box and Muller."""
+    count = math.prod(shape)
+    high, low = threefry(key, (count + 1) // 2)
+    return _box_muller(high, low, 2, dtype).ravel()[:count].reshape(shape)
+
+
+def normals_at(key: Array, major: Array, minor: Array, dtype: DTypeLike) -> Array:
+    """A standard normal draw for each of a vector of pairs of counters."""
+    return _box_muller(*threefry_at(key, major, minor), 1, dtype)[0]
 
 
 def log_gamma_table(shape: Array) -> Array:

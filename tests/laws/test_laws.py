@@ -18,7 +18,10 @@ def fullest(**levels):
     return max(matching, key=lambda case: sum(map(case.has, OPTIONS)))
 
 
-@pytest.mark.parametrize("case", [fullest(copula="gaussian"), fullest(copula="event")], ids=str)
+SAMPLE = [fullest(source="table", copula="event"), fullest(source="ledger", copula="gaussian")]
+
+
+@pytest.mark.parametrize("case", SAMPLE, ids=str)
 def test_the_laws_hold(case):
     for law in LAWS:  # One test for them all, so that one worker compiles the case.
         law(case)
@@ -37,4 +40,4 @@ def test_every_two_options_meet_or_are_refused():
 def test_a_refusal_gives_its_reason(levels, reason):
     case = Case(PLAIN | levels)
     with pytest.raises(cb.DataError, match=reason):
-        cb.fit(case.claims, **case.options)
+        cb.fit(case.source, **case.options)

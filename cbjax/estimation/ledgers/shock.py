@@ -41,13 +41,13 @@ class ShockMoments(NamedTuple):
         return (self.products - self.estimate * self.expected) / self.expected.sum()
 
 
-@program(brief=True)
+@program()
 def shock_moments(model: Collective, claims: LedgerClaims, conditions: Conditions) -> ShockMoments:
     """Those of some claims, under the model's margins."""
-    large = model.parts.large
+    model, claims = model.large_alone(claims)
     dispersion = model.dispersion[:, None]
-    mean = jnp.exp(jnp.minimum(model.log_rate(conditions)[:large], MOST_LOG_MEAN))
-    beyond = mean * jnp.exp(model.largest(claims, conditions).log_level[:large])
+    mean = jnp.exp(jnp.minimum(model.log_rate(conditions), MOST_LOG_MEAN))
+    beyond = mean * jnp.exp(model.largest(claims, conditions).log_level)
     further = further_rate(beyond, dispersion) * (mean - beyond)
     variance = further_variance(dispersion)
     # Each surprise is weighted by its loading on the shock, over its own variance.

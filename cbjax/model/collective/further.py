@@ -14,15 +14,16 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
 
 from cbjax.model.collective.counts import MOST_LOG_MEAN, further_rate, further_variance, mean_at
 from cbjax.model.collective.model import MARKS
+from cbjax.numerics.logspace import vector_log
 from cbjax.numerics.pytree import Array, stored
 from cbjax.numerics.ragged import Marked, Runs
 from cbjax.numerics.random import (
     log_gamma_from_normal,
     log_gamma_table,
+    normals_at,
     poisson_at,
     threefry_at,
     uniform_from,
@@ -33,7 +34,8 @@ _LEAST_VARIANCE = 1e-7
 # Second counters of the random words. A Poisson draw takes those from 0 up.
 _OF_THE_CELL = 2**30
 _OF_THE_ROW = 2**30 + 1
-_OF_THE_FIRST_CLAIM = 2**30 + 2
+_OF_THE_ORDER = 2**30 + 2
+_OF_THE_FIRST_CLAIM = 2**30 + 3
 _STREAM = 2**31 + 7
 
 
@@ -69,8 +71,8 @@ class Factors(NamedTuple):
         """That of the further claims, in cells whose largest has this `beyond`."""
 
         def log_factor(table: Array, counter: Array, stream: int) -> Array:
-            word, _ = threefry_at(key, counter, jnp.uint32(stream))
-            return log_gamma_from_normal(table, ndtri(uniform_from(word, beyond.dtype)), parts)
+            z = normals_at(key, counter, jnp.uint32(stream), beyond.dtype)
+            return log_gamma_from_normal(table, z, parts)
 
         log_rate = log_factor(self.own, rows * len(self.dispersion) + parts, _OF_THE_CELL)
         if self.shared is not None:
@@ -89,7 +91,8 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, depth: Array, log_p: Array, log_mean: Array, key: Array) -> "Block":
         """`key` is the one that drew the depths."""
-        return cls(depth, log_p, log_mean, jax.random.fold_in(key, _STREAM))
+        words = jnp.stack(threefry_at(key, jnp.uint32(1), jnp.uint32(_STREAM)))
+        return cls(depth, log_p, log_mean, jax.random.wrap_key_data(words, impl="threefry2x32"))
 
     def mean(self, parts: Array, rows: Array) -> Array:
         return at_cells(jnp.exp(jnp.minimum(self.log_mean, MOST_LOG_MEAN)), parts, rows)
@@ -134,7 +137,7 @@ def _struck(factors: Factors, block: Block, cells: Array, is_real: Array) -> _St
     beyond = stored(factors.largest(parts, block.log_tail(parts, rows), mean))
     rate = stored(factors.rate(block.key, parts, rows, beyond))
     further = poisson_at(block.key, cells, jnp.where(is_real, rate * (mean - beyond), 0.0))
-    _, word = threefry_at(block.key, cells, jnp.uint32(_OF_THE_CELL))
+    word, _ = threefry_at(block.key, cells, jnp.uint32(_OF_THE_ORDER))
     rank = (uniform_from(word, mean.dtype) * (further + 1)).astype(jnp.int32)
     counts = jnp.where(is_real, further + 1, 0)
     return _Struck(parts, rows, mean, beyond, rate, counts, jnp.minimum(rank, further))
@@ -150,7 +153,8 @@ def _claims(struck: _Struck, runs: Runs, block: Block, places: Array) -> Drawn:
     word, mark_word = threefry_at(block.key, cells, number + _OF_THE_FIRST_CLAIM)
     gap = jnp.where(is_largest, 0.0, uniform_from(word, own.mean.dtype) * (own.mean - own.beyond))
     is_claim = places < runs.total
-    log_level = jnp.where(is_claim, jnp.log((own.beyond + gap) / own.mean), -1.0)
+    level = stored(jnp.where(is_claim, (own.beyond + gap) / own.mean, 0.5))
+    log_level = stored(vector_log(jnp.maximum(level, jnp.finfo(level.dtype).tiny)))
     mark = (mark_word % MARKS).astype(jnp.int32)
     return Drawn(is_claim, own.parts, own.rows, ranks, log_level, gap * own.rate, mark)
 

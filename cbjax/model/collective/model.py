@@ -15,7 +15,7 @@ from cbjax.model.collective.counts import log_chance_of_any, log_count_terms, lo
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.effects import NO_CONDITIONS, Conditions, Effects
 from cbjax.model.severities import Sample, Severity
-from cbjax.model.severities.mixed import in_column_order, of_risks
+from cbjax.model.severities.mixed import in_column_order, of_columns, of_risks
 from cbjax.numerics import qmc
 from cbjax.numerics.logspace import LOG_2, log_exponential_cdf
 from cbjax.numerics.pytree import Array
@@ -251,6 +251,16 @@ class Collective(CombBernoulli):
             return Largest(least, None)
         least_censored = self._by_cell(claims, conditions, of_censored, "min")
         return Largest(least, (least < 0) & (least_censored <= least * (1 - 1e-6)))
+
+    def large_alone(self, claims: LedgerClaims) -> tuple[Self, LedgerClaims]:
+        """The margins and the claims, without the small parts."""
+        large = tuple(range(self.parts.large))
+        model = self.margins_alone().replace(
+            parts=Parts(self.parts.owners[: len(large)], len(large)),
+            severity=self.severity_of(large),
+            effects=of_columns(self.effects, large),
+        )
+        return model, claims.replace(totals=claims.totals[:0])
 
     def cells(  # type: ignore[override]
         self, claims: LedgerClaims, conditions: Conditions = NO_CONDITIONS, in_sample: bool = False

@@ -115,9 +115,8 @@ class CollectiveProcess(VaryingProcess):
     def risks(self) -> int:
         return self.parts.risks
 
-    @property
-    def work(self) -> float:
-        return self.dim + float(np.asarray(self.density)[1])
+    def cells(self, rows: int) -> float:
+        return rows * (self.dim + float(np.asarray(self.density)[1]))
 
     def for_blocks(self, rows: int) -> Self:
         """Most blocks of so many rows then take one piece."""
@@ -137,8 +136,9 @@ class CollectiveProcess(VaryingProcess):
         """
         log_p = np.asarray(self.laws.log_p)[: self.parts.large]
         log_mean = np.asarray(self.log_mean)
-        arrays = cast((log_mean, self.laws.log_scale, amounts), np.float64)
-        log_tail = np.fmin(_log_tails_above(model.margins_alone(), *arrays), log_p)
+        log_level = log_levels_above(model, np.asarray(self.laws.log_scale, float), amounts)
+        log_tail = _log_chance_of_any(log_mean + log_level, model.dispersion[:, None])
+        log_tail = np.minimum(log_tail, log_p)
         # The slack is for the error of the tables.
         least_depth = np.maximum(log_p - log_tail - 0.01, 0.0).astype(log_p.dtype)
         density = _density(np.exp(log_tail), log_mean, log_p)
@@ -195,8 +195,7 @@ class CollectiveProcess(VaryingProcess):
 
 
 @program(brief=True)
-def _log_tails_above(model: Collective, log_mean: Array, log_scale: Array, amounts: Array) -> Array:
-    """For each large part's cells, the greatest log tail at which a claim can pass the amount."""
+def _log_levels_above(model: Collective, log_scale: Array, amounts: Array) -> Array:
     large = model.parts.large
     severity = model.severity_of(tuple(range(large)))
 
@@ -207,15 +206,33 @@ def _log_tails_above(model: Collective, log_mean: Array, log_scale: Array, amoun
     log_level = log_passing(amounts[model.parts.of_large] - model.threshold)
     if model.own_floors is not None:
         log_level = jnp.minimum(log_level - log_passing(model.own_floors.max(1)), 0.0)
-    return log_chance_of_any(log_mean + log_level, model.dispersion[:, None])
+    return log_level
 
 
+def log_levels_above(model: Collective, log_scale: Array, amounts: Array) -> np.ndarray:
+    """For each large part's cells, the greatest log survival of a claim above its risk's amount."""
+    return np.fmin(_log_levels_above(model.margins_alone(), log_scale, amounts), 0.0)
+
+
+_log_chance_of_any = program(brief=True)(log_chance_of_any)
 _factors = program(brief=True)(Factors.of)
 
 
 @program(brief=True)
 def _log_means(model: Collective, conditions: Conditions) -> Array:
     return model.log_rate(conditions)[: model.parts.large]
+
+
+def log_means(model: Collective, conditions: Conditions) -> np.ndarray:
+    """Of the large parts' counts, which must be few enough to draw."""
+    rates_alone = model.margins_alone().replace(severity=None)
+    log_mean = np.asarray(_log_means(rates_alone, conditions._replace(steps=None)))
+    if log_mean.max(initial=0.0) > math.log(_MOST_CLAIMS_A_CELL):
+        raise DataError(
+            f"A risk would have over {_MOST_CLAIMS_A_CELL:,.0f} large claims in one period. Check "
+            "the exposure and the covariates of these rows, or raise large_from."
+        )
+    return log_mean
 
 
 @make_process.register
@@ -229,13 +246,7 @@ def _(
     dtype = np.dtype(dtype)
     large = model.parts.large
     laws = cell_laws(model, conditions)
-    rates_alone = model.margins_alone().replace(severity=None)
-    log_mean = np.asarray(_log_means(rates_alone, conditions._replace(steps=None)))
-    if log_mean.max(initial=0.0) > math.log(_MOST_CLAIMS_A_CELL):
-        raise DataError(
-            f"A risk would have over {_MOST_CLAIMS_A_CELL:,.0f} large claims in one period. Check "
-            "the exposure and the covariates of these rows, or raise large_from."
-        )
+    log_mean = log_means(model, conditions)
 
     def amounts(parts: tuple[int, ...]) -> Sampler | None:
         if not parts:

@@ -1,5 +1,6 @@
 """The estimator that maximises every pair's own likelihood at once, and then shrinks the matrix."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -54,6 +55,9 @@ _MOST_NODE_ROWS = 8192
 _EXACT_NODES = (16, 32, 64, 128)
 _REPLICA_NODES = (10, 12, 16, 24, 32, 48, 64, 128)  # Many replicas repay a closer count.
 _BOUND_NODES = (4, 6, 8, 12, 16, 24)
+# A ledger has up to twice as many columns as risks. With so many pairs, two folds choose as well.
+_MOST_FOR_ALL_FOLDS = 100
+_FEWER_FOLDS = 2
 # A few risks take these many nodes at least, which costs little, so that their fits share code.
 _FEW_RISKS = 4
 _SHARED_NODES = NodeCounts(exact=32, below=8, above=0)
@@ -254,7 +258,8 @@ class Pairwise:
         if problem.specification.factors or amount == 0 or (amount is None and whole.plentiful()):
             return Shrinkage(0.0)
         trained = []
-        for fold in _each_fold(problem):
+        is_wide = bool(problem.specification.large_from) and problem.dim > _MOST_FOR_ALL_FOLDS
+        for fold in itertools.islice(_each_fold(problem), _FEWER_FOLDS if is_wide else FOLDS):
             # The other rows' weights are the whole table's less the fold's own.
             own = self._tables(fold, gaussian.copula, tables.spans).weights
             rest = tables._replace(weights=jax.tree.map(np.subtract, tables.weights, own))

@@ -136,7 +136,7 @@ def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float |
     its jackknife pseudo-values. The loss is linear in them, so it does not matter that they are
     noisy, or not positive definite.
     """
-    held_out = [part.corr + len(trained) * (whole.corr - part.corr) for part in trained]
+    held_out = [part.corr + FOLDS * (whole.corr - part.corr) for part in trained]
 
     @cache
     def target(choice: Shrinkage, fold: int) -> np.ndarray:
