@@ -153,7 +153,7 @@ class Case:
 
     @cached_property
     def frame(self):
-        """A row for each period; for a ledger, as many as its claims need. Each has its covariates."""
+        """A row for each period, with its covariates; for a ledger, as many as its claims need."""
         rng, rows = np.random.default_rng([2, self.number]), self.past
         log_rate, mu = self._log_rates_and_sizes()
         uniforms, ranks = self._uniforms(rng), np.zeros(ROWS)

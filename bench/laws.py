@@ -161,26 +161,29 @@ def given_agrees_with_filtered_draws(case):
     assert_close(by_row.sum(1).mean(), filtered.mean(), error, "A without B")
 
 
-def assert_same_model(case, other, ahead, unit=1.0):
-    ours, theirs = case.fit.predict(case.ahead), other.predict(ahead)
+def assert_same_model(case, fit, other, ahead, unit=1.0):
+    ours, theirs = fit.predict(case.ahead), other.predict(ahead)
     assert_allclose(theirs.probability[RISKS], ours.probability, rtol=1e-3)
     assert_allclose(theirs.mean[RISKS] / unit, ours.mean, rtol=1e-3)
     parts = case.fit.correlation.index
-    assert_allclose(other.correlation.loc[parts, parts], case.fit.correlation, atol=1e-3)
-    first, second = case.fit.risk(case.ahead, 20_000), other.risk(ahead, 20_000)
+    assert_allclose(other.correlation.loc[parts, parts], fit.correlation, atol=1e-3)
+    first, second = fit.risk(case.ahead, 20_000), other.risk(ahead, 20_000)
     assert_close(second.mean / unit, first.mean, 2**0.5 * first.mean_error, "the mean")
     assert second.span == first.span
 
 
 def results_follow_units_and_order(case):
-    unit, options = 1000.0, case.options
+    unit, options, fit = 1000.0, case.options, case.fit
+    if "sparse inverse" in estimate_of(fit).solution.shrinkage:  # That target tries some orders.
+        options["shrinkage"] = 0
+        fit = cb.fit(case.source, **options)
     covariates = case.covariates.assign(floor=unit * case.covariates["floor"])
     options |= {name: unit * value for name, value in options.items() if isinstance(value, float)}
     if "covariates" in options:
         options["covariates"] = covariates[: len(case.claims)]
     frame = case.frame.assign(**unit * case.frame[[*RISKS, "floor"]])
     other = cb.fit(case.source_from(frame, RISKS[::-1]), **options)
-    assert_same_model(case, other, covariates[len(case.claims) :], unit)
+    assert_same_model(case, fit, other, covariates[len(case.claims) :], unit)
 
 
 def results_follow_how_a_ledger_is_written(case):

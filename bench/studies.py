@@ -5,6 +5,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import ledger_studies
 import numpy as np
 import option_studies
 import pandas as pd
@@ -162,6 +163,10 @@ if __name__ == "__main__":
             option_studies.backtest_size,
             option_studies.backtests,
             option_studies.wide_backtests,
+            ledger_studies.ledger_coverage,
+            ledger_studies.burning_costs,
+            ledger_studies.ledger_backtests,
+            ledger_studies.clustering,
         )
     }
     for name in sys.argv[1].split(",") if sys.argv[1:] else studies:

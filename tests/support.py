@@ -6,6 +6,7 @@ from functools import cache, partial
 import jax
 import numpy as np
 import pandas as pd
+from ledgers import THRESHOLD, as_ledger, simulated_frame
 from portfolios import algorithm_1, persistent
 
 import cbjax as cb
@@ -105,3 +106,20 @@ def pair_claims(rows=1500, index=None, p=(0.35, 0.25), seed=0, rho=0.5, memory=(
     corr, rng = np.array([[1, rho], [rho, 1]]), np.random.default_rng(seed)
     claims = persistent(rng, len(index), np.asarray(p), 0.0, 1.0, corr, memory)
     return pd.DataFrame(claims, index, ["A", "B"])
+
+
+@cache
+def pair_ledger():
+    """Two risks with large and small claims, under `ledgers.TRUTH`."""
+    return as_ledger(simulated_frame(0))
+
+
+@cache
+def ledger_fit():
+    return cb.fit(pair_ledger(), large_from=THRESHOLD)
+
+
+def with_model(fit, **changes):
+    """The fit with some attributes of its model changed, and without its claims."""
+    estimate = estimate_of(fit)
+    return cb.Fit(replace(estimate, model=estimate.model.replace(**changes), data=None))

@@ -8,7 +8,7 @@ import numpy as np
 from cbjax.data.claim_list import ClaimList, SingleClaims
 from cbjax.data.tables import LEAST_CLAIMS
 from cbjax.errors import DataError, Finding, listing
-from cbjax.estimation.margins.tails import default_threshold
+from cbjax.estimation.margins.tails import default_threshold, rough_shape
 from cbjax.model.collective.model import Parts
 
 # With fewer claims than this, a risk's claims all count one by one, unless the user says otherwise.
@@ -52,10 +52,16 @@ def _hidden_share(claims: SingleClaims, threshold: float) -> float:
 
 
 def _usual_threshold(claims: SingleClaims) -> float:
-    """That of a spliced tail, lowered until limits hide hardly any claim above it."""
-    threshold = default_threshold(claims.amounts[~claims.censored])
+    """That of a spliced tail, or a higher one; lowered until limits hide hardly any large claim."""
+    exact = claims.amounts[~claims.censored]
+    threshold = default_threshold(exact)
     if len(claims.amounts) < LEAST_TO_SPLIT or np.isnan(threshold):
         return 0.0
+    excesses = exact[exact > threshold] - threshold
+    shape = rough_shape(excesses)
+    # A mean that may be infinite most often says that the tail has not yet begun.
+    if shape + (1 + shape) / len(excesses) ** 0.5 > 1:
+        threshold = default_threshold(exact, power=1 / 2)
     while _hidden_share(claims, threshold) > _MOST_HIDDEN:
         limit = claims.amounts[claims.censored & (claims.amounts <= threshold)].max()
         threshold = (limit + claims.amounts[claims.amounts < limit].max(initial=0.0)) / 2

@@ -36,19 +36,26 @@ class Pile(NamedTuple):
     p_value: float
 
 
-def default_threshold(claims: Array) -> float:
-    """Leaves the largest n^(2/3) of n claims in the tail, and at most a third of them.
+def default_threshold(claims: Array, power: float = 2 / 3) -> float:
+    """Leaves the largest n^power of n claims in the tail, and at most a third of them.
 
     It lies midway between two distinct amounts, so that ties stay on one side.
     """
     amounts, counts = np.unique(claims, return_counts=True)
     if len(amounts) < 3:
         return np.nan
-    wanted = min(len(claims) ** (2 / 3), len(claims) / 3)
+    wanted = min(len(claims) ** power, len(claims) / 3)
     # The body keeps two distinct amounts, and the tail one.
     in_tail = len(claims) - np.cumsum(counts)[1:-1]
     last_in_body = 1 + np.argmin(np.abs(in_tail - wanted))
     return float(amounts[last_in_body : last_in_body + 2].mean())
+
+
+def rough_shape(excesses: np.ndarray) -> float:
+    """The generalised Pareto shape by maximum likelihood, on a grid of shape / scale above 0."""
+    ratios = np.geomspace(1e-3, 1e3, 121) / np.median(excesses)
+    shapes = np.log1p(ratios[:, None] * excesses[None]).mean(1)
+    return float(shapes[np.argmax(np.log(ratios / shapes) - shapes)])
 
 
 def tail_prior(

@@ -58,7 +58,9 @@ class ParetoTail(Severity):
         bend = (least - 1) / jnp.where(is_past_bend, self.tail_shape, -1.0)
         pareto_part = jnp.where(is_past_bend, bend, excess)
         growth = self.tail_shape * pareto_part
-        log_survival = -pareto_part * log1p_ratio(growth) - (excess - pareto_part) / least
+        # Short of the bend this is 0, but a gradient would add and take off 1 / least.
+        exponential_part = jnp.where(is_past_bend, excess - bend, 0.0)
+        log_survival = -pareto_part * log1p_ratio(growth) - exponential_part / least
         has_ended = is_past_bend & (self.least_scale == 0)
         return _Excess(jnp.where(has_ended, -jnp.inf, log_survival), 1 + growth)
 
