@@ -63,7 +63,9 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
     tail_indices = layer_tail_indices(programme, found)
     by_layer = zip(programme.layers, programme.losses(found.by_layer), tail_indices, strict=True)
     table = pd.DataFrame([_price(*each, found.error) for each in by_layer], programme.labels)
-    table["burning_cost"] = burning_costs(future, programme)
+    costs = pd.Series(burning_costs(future, programme), table.index)
+    if future.estimate.data is not None:
+        table["burning_cost"] = costs
     if any(layer.per is None for layer in programme.layers):
         table.columns.name = f"per {encoder.unit}"  # What a layer is per, if its name does not say
 
@@ -76,10 +78,10 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
         warn(finding)
     notes = [
         *warnings,
-        *programme.basis_notes(encoder),
-        *burning_cost_notes(future, table["burning_cost"]),
         *future.notes,
         *future.ground_up_notes(cover.limit),
+        *programme.basis_notes(encoder),
+        *burning_cost_notes(future, costs),
     ]
     table.attrs = {"notes": notes, "span": future.span}
     return table

@@ -166,8 +166,8 @@ def _assumptions(future: Future, programme: Programme, found: Totals) -> Iterato
             f"The total is net of recoveries from {listing(layers)}, without their premiums. The "
             "figures for each risk on its own are gross of them.",
         )
-    yield from programme.basis_notes(future.estimate.encoder)
     yield from future.ground_up_notes(programme.cover.limit)
+    yield from programme.basis_notes(future.estimate.encoder)
 
 
 def _figures(

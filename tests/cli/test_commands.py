@@ -203,7 +203,7 @@ def test_backtest_and_price(capsys):
     trio_fit().save("fit.json")
     found = printed(capsys, "price fit.json --layer 30xs20,reinstatements=2 --horizon 30")
     expected = trio_fit().price(cb.Layer(20, 30, 2), 30)
-    assert found["layers"] == expected.to_dict("index")
+    assert found["layers"] == expected.drop(columns="burning_cost").to_dict("index")
 
 
 def test_from_a_ledger_to_a_validators_report(tmp_path, capsys):
