@@ -1,7 +1,16 @@
 """Plots, by matplotlib. Each draws on the axes or figure given, or new ones, and returns axes."""
 
 from cbjax.views.margin_plots import effects, mean_excess, qq, threshold_stability
-from cbjax.views.plots import active_sets, claims, correlation, exceedance, fan, intervals, tail
+from cbjax.views.plots import (
+    active_sets,
+    claims,
+    correlation,
+    exceedance,
+    fan,
+    intervals,
+    reporting,
+    tail,
+)
 
 __all__ = [
     "active_sets",
@@ -13,6 +22,7 @@ __all__ = [
     "intervals",
     "mean_excess",
     "qq",
+    "reporting",
     "tail",
     "threshold_stability",
 ]

@@ -11,9 +11,10 @@ from cbjax.capital.future import Future
 from cbjax.capital.programme import Programme
 from cbjax.capital.scenarios import Tally
 from cbjax.data.calendar import Calendar
-from cbjax.data.claim_list import ClaimList, SingleClaims
+from cbjax.data.claim_list import ClaimList
 from cbjax.data.observations import Observations
 from cbjax.errors import Finding, listing
+from cbjax.estimation.ledgers.encoder import LedgerObservations
 
 # A ledger starts at its first claim, so its first year may lack a few quiet days.
 _DAYS_IN_A_WHOLE_YEAR = 360
@@ -23,17 +24,15 @@ class _Seen(NamedTuple):
     """Some observed rows, under a cover."""
 
     paid: np.ndarray  # (d,)
-    on_claims: ByTower  # The layers' losses on each of the `claims`
+    on_claims: ByTower  # The layers' losses on each claim
     on_periods: ByTower  # Those on each row
     by_layer: np.ndarray
-    claims: SingleClaims | None
 
 
 def _seen(data: Observations, cover: Cover, rows: slice) -> _Seen:
     by_period = np.nan_to_num(data.values[:, rows])
     tally = Tally.empty(cover, np)
     on_claims: ByTower = ()
-    claims = None
     if isinstance(data.source, ClaimList):
         claims = data.source.claims
         claims = claims.where(slice(*np.searchsorted(claims.rows, [rows.start, rows.stop])))
@@ -48,7 +47,7 @@ def _seen(data: Observations, cover: Cover, rows: slice) -> _Seen:
         paid = by_period.sum(1)
     _, on_periods = cover.through_sums("period", by_period, tally.losses, np)
     by_layer = tally.after_periods(cover, by_period, np).layer_losses(cover, np)
-    return _Seen(paid, on_claims, on_periods, np.asarray(by_layer), claims)
+    return _Seen(paid, on_claims, on_periods, np.asarray(by_layer))
 
 
 def _stretches(calendar: Calendar, index: pd.Index, length: int) -> tuple[np.ndarray, int]:
@@ -89,7 +88,7 @@ def observed_sums(future: Future, programme: Programme) -> Observed:
         sizes = np.bincount(codes)
         starts = sizes.cumsum() - sizes
         is_whole = (sizes >= least_rows) & ~np.add.reduceat(
-            np.isnan(data.values).any(0), starts, dtype=bool
+            ~data.complete.all(0), starts, dtype=bool
         )
         labels = labels[is_whole]
         for start, size in zip(starts[is_whole], sizes[is_whole], strict=True):
@@ -126,10 +125,11 @@ def burning_costs(future: Future, programme: Programme) -> np.ndarray:
     for place in np.flatnonzero(is_additive):
         one = programme.placed[place]
         if one.per == "claim":
-            assert seen.claims is not None
-            cost = on_claims[place] @ future.exposure_over(data)[seen.claims.risks]
+            assert isinstance(data, LedgerObservations)
+            weights = future.exposure[data.listed.claims.risks] / data.exposure_of_claims()
+            cost = on_claims[place] @ weights
         else:
-            complete = (data.values[one.members] >= 0).all(0)
+            complete = data.complete[one.members].all(0)
             cost = on_periods[place][complete].sum() * future.rows_over(int(complete.sum()))
         costs[place] = one.layer.share * cost
     return costs

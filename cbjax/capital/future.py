@@ -4,8 +4,8 @@ Predictions, simulations, capital figures, prices, sensitivities, backtests and 
 start from a `Future`.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from cbjax.data.tables import MOST_CELLS
 from cbjax.errors import DataError, Finding, check_count, listing, quietly, warn
 from cbjax.estimation.dependence.problem import cells_of
 from cbjax.estimation.estimate import Estimate, claim_weights
+from cbjax.estimation.falls import LATE_REPORTING
 from cbjax.estimation.notes import out_of_proportion
 from cbjax.hints import CellValues, Precision, Rows
 from cbjax.model.base import ClaimsModel
@@ -134,10 +135,11 @@ class Future:
         """These rows as a multiple of so many fitted ones; NaN if the two are not alike."""
         return len(self) / observed if observed and self.is_like_the_past else np.nan
 
-    def exposure_over(self, fitted: Observations) -> np.ndarray:
-        """For each risk, these rows' exposure as a multiple of that of the observed cells."""
-        ahead = np.broadcast_to(self.conditions.exposure, (len(fitted.values), len(self)))
-        return ahead.sum(1) / ((fitted.values >= 0) * fitted.conditions.exposure).sum(1)
+    @property
+    def exposure(self) -> np.ndarray:
+        """Each risk's, summed over the rows."""
+        shape = (len(self.estimate.names), len(self))
+        return np.broadcast_to(self.conditions.exposure, shape).sum(1)
 
 
 def _rows(estimate: Estimate, horizon: Horizon, history: History) -> pd.DataFrame:
@@ -202,6 +204,8 @@ def _future(
         steps = estimate.serial.steps(estimate.calendar, rows.index, after)
         conditions = conditions._replace(steps=steps)
     warnings += encoder.extrapolated_floors(conditions)
+    if horizon.history is None or isinstance(horizon.history, bool):
+        warnings += [note for note in estimate.solution.notes if note.kind == LATE_REPORTING]
     warnings += _exposure_warnings(estimate, conditions)
     for finding in warnings:
         warn(finding)
@@ -239,12 +243,17 @@ def future_in_stretches(estimate: Estimate, horizon: Horizon, length: int) -> It
 
 
 def future_by_windows(
-    estimate: Estimate, later: Observations, length: int
+    estimate: Estimate,
+    later: Observations,
+    length: int,
+    known_before: Callable[[int], Observations],
 ) -> Iterator[tuple[Future, np.ndarray]]:
     """Each window of `later` as it looked beforehand, with the claims (d, length) that then came.
 
-    A window's inputs, and which of its cells will be observed, count as known.
+    A window's inputs, and which of its cells will be observed, count as known. Where claims are
+    reported late, `known_before` gives all that was known before one of the rows of `later`.
     """
+    later = replace(later, conditions=later.conditions._replace(log_reported=None))
     later = estimate.serial.with_steps(later, estimate.calendar, 0.0)
     claims, conditions = later.totals()
     conditions = conditions.covering(~np.isnan(claims))
@@ -256,6 +265,8 @@ def future_by_windows(
     whole = Future(estimate, later.claims.index, conditions, history).process()
     assert isinstance(whole, VaryingProcess)
     for start in range(0, len(later.claims) - length + 1, length):
+        if start and not estimate.encoder.is_complete and not estimate.serial.independent:
+            history = History().then(estimate, known_before(start))
         rows = start + np.arange(length)
         window = conditions.take(rows)
         series = latent_series(model, window.steps, history.state)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,12 @@ from cbjax.capital.cover import checked_cover
 from cbjax.capital.future import Future, future_by_windows
 from cbjax.capital.totals import Run, simulated_totals
 from cbjax.checks.windows import Windows
-from cbjax.data.claim_list import Source, part_of, table_of
+from cbjax.data.claim_list import Source, known_before, part_of, table_of
 from cbjax.data.inputs import Inputs, rows_of
+from cbjax.data.observations import Observations
 from cbjax.data.periodicity import calendar_of
 from cbjax.errors import DataError, Finding
+from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.specification import Specification
 from cbjax.estimation.stages import estimate
 from cbjax.numerics.pytree import Array
@@ -72,12 +75,17 @@ def forecast(
     whole_calendar = calendar_of(table.index)
     notes: list[Finding] = []
 
+    def known(fitted: Estimate, first: int, further: int) -> Observations:
+        own = rows_of(inputs, table.index, names, slice(first + further))
+        data = fitted.encoder.observe(known_before(source, first + further), own)
+        return replace(data, least_width=len(table))
+
     def each_window() -> Iterator[tuple[int, Future, np.ndarray]]:
         for firsts in windows.groups:
             before = slice(firsts[0])
             during = slice(firsts[0], firsts[-1] + windows.length)
             fitted = estimate(
-                part_of(source, before),
+                known_before(source, firsts[0]),
                 specification,
                 rows_of(inputs, table.index, names, before),
                 progress=False,
@@ -89,9 +97,12 @@ def forecast(
                 part_of(source, during), rows_of(inputs, table.index, names, during)
             )
             later = replace(later, least_width=len(table))
-            futures = future_by_windows(fitted, later, windows.length)
+            futures = future_by_windows(
+                fitted, later, windows.length, partial(known, fitted, firsts[0])
+            )
             for first, (future, claims) in zip(firsts, futures, strict=True):
-                yield first, future, claims
+                is_complete = windows.complete[first : first + windows.length].all()
+                yield first, future, claims if is_complete else np.nan * claims
 
     def simulated(window: tuple[int, Future, np.ndarray]) -> Forecasts | None:
         first, future, claims = window

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.data.claim_list import Source, known_before, table_of
 from cbjax.data.periodicity import calendar_of
 from cbjax.data.tables import LEAST_CLAIMS
 from cbjax.errors import DataError, check_count
+from cbjax.estimation.ledgers.split import COMPLETE
+from cbjax.estimation.ledgers.unreported import complete_periods
 from cbjax.hints import FirstWindow
 
 
@@ -16,6 +19,7 @@ class Windows(NamedTuple):
 
     groups: list[np.ndarray]
     length: int
+    complete: np.ndarray  # The rows whose claims are all in. No other is scored.
 
     @property
     def first_row(self) -> int:
@@ -57,12 +61,22 @@ def _check_order(index: pd.Index, dates: pd.DatetimeIndex | None) -> None:
         )
 
 
-def windows_of(table: pd.DataFrame, window: int, start: FirstWindow | None, refits: int) -> Windows:
-    """From the arguments of `cb.backtest`."""
+def windows_of(
+    source: Source, window: int, start: FirstWindow | None, refits: int, most: int | None = None
+) -> Windows:
+    """From the arguments of `cb.backtest`. With `most`, they are the latest of the second half."""
+    complete = complete_periods(source)
+    if not complete.any():
+        raise DataError(
+            f"No period has {COMPLETE:.0%} of its claims reported, so no forecast can be scored."
+        )
+    table = table_of(source).iloc[: np.flatnonzero(complete)[-1] + 1]
     window = check_count("window", window)
     refits = check_count("refits", refits)
     dates = calendar_of(table.index).dates(table.index)
     _check_order(table.index, dates)
+    if most is not None:
+        start = max(len(table) // 2, len(table) - most * window)
     first = _first_row(len(table), dates, start, window)
     firsts = np.arange(first, len(table) - window + 1, window)
     if not first or not len(firsts):
@@ -70,16 +84,16 @@ def windows_of(table: pd.DataFrame, window: int, start: FirstWindow | None, refi
             f"{len(table):,} rows leave no window of {window:,} with a history before it. Use a "
             "shorter window."
         )
-    return Windows(np.array_split(firsts, min(refits, len(firsts))), window)
+    return Windows(np.array_split(firsts, min(refits, len(firsts))), window, complete)
 
 
-def with_history(table: pd.DataFrame, windows: Windows, least: int = LEAST_CLAIMS) -> pd.Index:
+def with_history(source: Source, windows: Windows, least: int = LEAST_CLAIMS) -> pd.Index:
     """The risks that have enough distinct claims before the first window."""
-    earlier = table.iloc[: windows.first_row]
+    earlier = table_of(known_before(source, windows.first_row))
     enough = ((earlier > 0).sum() >= least) & (earlier.where(earlier > 0).nunique() >= LEAST_CLAIMS)
     if not enough.any():
         raise DataError(f"No risk has {least} claims before the first window. Give more history.")
-    return table.columns[enough]
+    return earlier.columns[enough]
 
 
 def usual_window(rows: int) -> int:

@@ -16,6 +16,11 @@ READING: dict[str, dict[str, Any]] = {
     "amount": {"metavar": "COLUMN", "help": "the column of amounts, in such a file; A,B adds two"},
     "claim": {"metavar": "COLUMN", "help": "the claim numbers: a claim's rows are netted"},
     "valued": {"metavar": "COLUMN", "help": "the valuation dates: a claim's latest row counts"},
+    "reported": {
+        "metavar": "COLUMN",
+        "help": "the report dates: allows for claims not yet in, and implies --per-claim",
+    },
+    "as_at": {"metavar": "DATE", "help": "the last day whose reports are in; by default the last"},
     "where": {
         "metavar": "COLUMN=VALUE",
         "action": "append",
@@ -150,6 +155,12 @@ def _add_reading(parser: argparse.ArgumentParser, optional: bool = False) -> Non
         if name in ("amount", "sheet"):
             extra["action"] = _Last
         group.add_argument("--" + name.replace("_", "-"), **settings, **extra)
+    group.add_argument(
+        "--inflation",
+        type=amounts,
+        metavar="RATE",
+        help="a yearly rate, such as 0.04, that brings claims to the last date; or RISK=RATE,...",
+    )
     group.add_argument(
         "--sheets", dest="sheet", type=names, metavar="A,B", help="several sheets, read as one"
     )

@@ -36,7 +36,7 @@ def _fit_document(
         "selection": result.selection,
     }
     if result.large_from is not None:
-        document["large_from"] = result.large_from
+        document |= {"large_from": result.large_from, "unreported": result.unreported}
     for name in ("log_likelihood", "aic", "bic"):
         document[name] = getattr(result, name) if estimate_of(result).likelihood_is_cheap else None
     labels = result.params.index

@@ -16,6 +16,7 @@ from cbjax.errors import DataError, warn
 from cbjax.io.dates import parse_dates
 from cbjax.io.formats.headers import squeeze
 from cbjax.io.formats.sources import read_table
+from cbjax.io.inflation import indexed
 from cbjax.io.ledger import Fittable, ledger_of
 from cbjax.io.numbers import with_numbers
 from cbjax.io.roles import date_columns
@@ -139,7 +140,7 @@ def read_job(arguments: Namespace) -> Job:
     options = {
         name: value for name in MODEL if (value := getattr(arguments, name, None)) is not None
     }
-    return read_for(arguments, options, arguments.per_claim)
+    return read_for(arguments, options, arguments.per_claim or arguments.reported is not None)
 
 
 def read_for(arguments: Namespace, options: dict[str, Any], per_claim: bool) -> Job:
@@ -154,6 +155,12 @@ def read_for(arguments: Namespace, options: dict[str, Any], per_claim: bool) -> 
     cluster = getattr(arguments, "cluster", None)
     needed = {name for value in [cluster, *named.values()] for name in columns_named(value)}
     found = read_files(arguments.file, in_formulas | needed, **reading)
+    if arguments.inflation is not None:
+        if not per_claim and options.keys() & {"limits", "floors"}:
+            raise DataError(
+                "With --inflation, limits and floors move with each claim. Add --per-claim."
+            )
+        found = indexed(found, arguments.inflation)
     claims = found.totals
     beside = found.beside
     if per_claim:  # The ledger reads each claim's own limit and floor.

@@ -8,6 +8,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from cbjax.data.reporting import Reporting
+
 
 class SingleClaims(NamedTuple):
     """Arrays with an entry for each claim, in order of period."""
@@ -17,6 +19,7 @@ class SingleClaims(NamedTuple):
     amounts: np.ndarray
     limits: np.ndarray | None = None  # inf for none
     floors: np.ndarray | None = None  # 0 for none
+    reported: np.ndarray | None = None  # In the ticks of `Reporting`
 
     def where(self, kept: np.ndarray | slice) -> "SingleClaims":
         """Those in a mask, or at some positions."""
@@ -34,6 +37,7 @@ class ClaimList:
 
     table: pd.DataFrame
     claims: SingleClaims
+    reporting: Reporting | None = None
 
     @cached_property
     def by_risk(self) -> list[SingleClaims]:
@@ -75,4 +79,19 @@ def part_of(
         rows=_new_places(np.arange(len(whole))[rows], len(whole))[source.claims.rows],
         risks=_new_places(columns, whole.shape[1])[source.claims.risks],
     )
-    return ClaimList(table, claims.where((claims.rows >= 0) & (claims.risks >= 0)))
+    return ClaimList(
+        table, claims.where((claims.rows >= 0) & (claims.risks >= 0)), source.reporting
+    )
+
+
+def known_before(source: Source, row: int) -> Source:
+    """The periods before one, with the claims that had been reported by then."""
+    earlier = part_of(source, slice(row))
+    if not isinstance(earlier, ClaimList) or earlier.reporting is None:
+        return earlier
+    time = int(earlier.reporting.moments.loc[[table_of(source).index[row]]].min()) - 1
+    claims = earlier.claims.where(np.less_equal(earlier.claims.reported, time))  # type: ignore[arg-type]
+    table = earlier.table
+    sums = np.bincount(claims.rows * table.shape[1] + claims.risks, claims.amounts, table.size)
+    table = table.where(table.isna(), sums.reshape(table.shape))
+    return ClaimList(table, claims, earlier.reporting.known_at(time))

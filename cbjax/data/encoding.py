@@ -154,7 +154,8 @@ class RowEncoder:
     @property
     def rows_are_alike(self) -> bool:
         """Whether every fitted row has the same law, if its limits are set aside."""
-        return not (self.has_terms or "exposure" in self.given or self.floors.vary)
+        differ = self.has_terms or "exposure" in self.given or self.floors.vary
+        return self.is_complete and not differ
 
     @property
     def rows_are_comparable(self) -> bool:
@@ -180,6 +181,11 @@ class RowEncoder:
     def unit(self) -> str:
         """What one amount of the model is of: a "period", a "claim" or an "event"."""
         return "period" if self.calendar.duration is None else "event"
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the fit took every claim of its periods to be in."""
+        return True
 
     @property
     def small_up_to(self) -> np.ndarray:

@@ -76,6 +76,11 @@ class Observations:
         """For each risk, the single amounts that are not at a limit. Some may be 0 or NaN."""
         return list(self.exact)
 
+    @property
+    def complete(self) -> np.ndarray:
+        """Which cells (d, rows) are observed, with all their claims in."""
+        return self.values >= 0
+
     def singles(self) -> list[np.ndarray | None]:
         """What tells these claims from any others with the same totals."""
         return []

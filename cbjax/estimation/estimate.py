@@ -17,6 +17,8 @@ from cbjax.estimation.dependence.choice import interval_estimator
 from cbjax.estimation.dependence.problem import Problem, cells_of
 from cbjax.estimation.dependence.protocol import Solution, Unshrunk
 from cbjax.estimation.first_stage import FirstStage, first_stage
+from cbjax.estimation.ledgers.encoder import LedgerObservations
+from cbjax.estimation.ledgers.unreported import Unreported
 from cbjax.estimation.margins.priors import MarginPriors
 from cbjax.estimation.margins.severity import families_of
 from cbjax.estimation.persistence.stage import IndependentPeriods, persistence_stage
@@ -77,6 +79,7 @@ class Recorded(NamedTuple):
     input_digests: dict[str, str] | None = None
     state: State | None = None
     experience: Experience | None = None
+    unreported: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -212,6 +215,13 @@ class Estimate:
         if self.data is None or self.recorded.state is not None:
             return self.recorded.state
         return self.serial.state_after(self.bare_model, None, self.data, in_sample=True)
+
+    @cached_property
+    def unreported(self) -> pd.DataFrame | None:
+        """The claims still to come, if the ledger had report dates."""
+        if isinstance(self.data, LedgerObservations) and self.data.delays is not None:
+            return Unreported(self.data).by_risk()
+        return self.recorded.unreported
 
     @cached_property
     @in_float64

@@ -19,9 +19,11 @@ from cbjax.estimation import notes
 from cbjax.estimation.dependence.choice import choose_estimator
 from cbjax.estimation.dependence.problem import Problem, cells_of
 from cbjax.estimation.estimate import Estimate, parameter_index
+from cbjax.estimation.falls import fall_notes
 from cbjax.estimation.first_stage import first_stage
-from cbjax.estimation.ledgers.encoder import LedgerEncoder, of_periods
+from cbjax.estimation.ledgers.encoder import LedgerEncoder, LedgerObservations, of_periods
 from cbjax.estimation.ledgers.split import split_notes, split_of
+from cbjax.estimation.ledgers.unreported import delay_notes
 from cbjax.estimation.margins.stage import FarOriginError, Margins
 from cbjax.estimation.persistence.stage import persistence_stage
 from cbjax.estimation.specification import Specification
@@ -114,7 +116,7 @@ def _setting(
     of_rows = RowEncoder.learn(source.table, of_periods(inputs), *formulas, calendar)
     check_fittable(source.table)
     split = split_of(source, specification.large_from)
-    encoder = LedgerEncoder.around(of_rows, split, inputs)
+    encoder = LedgerEncoder.around(of_rows, split, inputs, source.reporting is not None)
     found = list(split_notes(source, split))
     return _Setting(Collective, encoder, split.parts.names(encoder.names), found)
 
@@ -163,6 +165,8 @@ def estimate(
         *notes.solution_notes(specification, solution),
         *notes.pile_notes(data),
         *notes.condition_notes(data, encoder),
+        *fall_notes(data, calendar),
+        *(delay_notes(data) if isinstance(data, LedgerObservations) else ()),
     )
     for finding in findings:
         warn(finding)

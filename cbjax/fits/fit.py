@@ -17,6 +17,7 @@ from cbjax.estimation.new_claims import observed_again, with_claims
 from cbjax.estimation.scoring import row_log_likelihoods
 from cbjax.fits.forecasting import Forecaster
 from cbjax.fits.saving.estimates import describe, restore
+from cbjax.fits.summary import by_risk
 from cbjax.hints import CellValues, Covariates, Key, Optimizer
 from cbjax.inference.godambe import pairwise_table
 from cbjax.io.ledger import Fittable
@@ -117,6 +118,16 @@ class Fit(Forecaster):
         return pd.Series(
             encoder.split.thresholds, self._estimate.names, name="large_from", copy=True
         )
+
+    @property
+    def unreported(self) -> pd.DataFrame | None:
+        """For a ledger with report dates, the claims that have occurred and are not yet in.
+
+        Each risk has the expected `count` and `amount`, each with the `_lower` and `_upper` ends of
+        a 90% range.
+        """
+        table = self._estimate.unreported
+        return None if table is None else table.copy()
 
     @property
     def monte_carlo_error(self) -> float:
@@ -221,12 +232,17 @@ class Fit(Forecaster):
         return [*findings, *self._misfits]
 
     def _further_sections(self) -> list[Section]:
+        sections: list[Section] = []
+        if (unreported := self.unreported) is not None:
+            caption = "Claims that have occurred and are not yet in, with 90% ranges"
+            sections.append(by_risk(caption, unreported, "fit.unreported"))
         if self._selection is None:
-            return []
+            return sections
         changes = self._selection.table.iloc[1:]
         kept = ", ".join(changes.index[changes["kept"]]) or "no change"
         return [
-            (f"Chosen from {len(changes) + 1} candidates by their forecasts. Kept: {kept}.", None)
+            *sections,
+            (f"Chosen from {len(changes) + 1} candidates by their forecasts. Kept: {kept}.", None),
         ]
 
     def _document(self) -> dict[str, Any]:

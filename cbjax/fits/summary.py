@@ -42,6 +42,11 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
             "Large claims are modelled one by one, with a rate for each period. Small claims are "
             "modelled as a period's total."
         )
+    if not estimate.encoder.is_complete:
+        lines.append(
+            "Each period's share of claims reported so far is allowed for. Intervals take those "
+            "shares as known, and so leave out the uncertainty of the delays."
+        )
     if had := estimate.encoder.amounts_given():
         lines.append(f"With {' and '.join(had)}.")
     if not estimate.encoder.rows_are_alike:
@@ -84,24 +89,26 @@ def _with_intervals(
     return caption, table
 
 
-def _by_risk(caption: str, table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+def by_risk(
+    caption: str, table: pd.DataFrame, source: str = "fit.params"
+) -> tuple[str, pd.DataFrame]:
     """A table with a row for each risk, or its range if the risks are many."""
     if len(table) <= _MOST_ROWS:
         return caption, table
     message = f"{caption}, over the risks."
-    pointer = Finding("caption", message, "All are in fit.params.", "--json lists them all.")
+    pointer = Finding("caption", message, f"All are in {source}.", "--json lists them all.")
     return pointer, table.describe().loc[["min", "50%", "max"]]
 
 
 def _margins(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterator[Section]:
     model = estimate.model
     names = estimate.parts
-    by_risk = pd.DataFrame(index=names)
+    values = pd.DataFrame(index=names)
     params = []
     for block, span in spans(model):
         if block.columns is not None and len(block.columns) and block.group not in PARTS:
             params.append(estimate.params.iloc[span])
-            by_risk.loc[names[block.columns], block.group] = params[-1].to_numpy()
+            values.loc[names[block.columns], block.group] = params[-1].to_numpy()
     thresholds = pd.DataFrame(index=names)
     if isinstance(model, Collective):
         thresholds["large_from"] = pd.Series(model.threshold, names[: model.parts.large])
@@ -115,10 +122,8 @@ def _margins(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iter
         return
     families = [family.name for family in families_of(model)]
     if len(set(families)) > 1:
-        by_risk.insert(0, "severity", families)
-    yield _by_risk(
-        "Margins", by_risk.join(thresholds).iloc[np.argsort(model.owners, kind="stable")]
-    )
+        values.insert(0, "severity", families)
+    yield by_risk("Margins", values.join(thresholds).iloc[np.argsort(model.owners, kind="stable")])
 
 
 def _terms(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterator[Section]:
@@ -137,7 +142,7 @@ def _terms(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterat
         wide = long.unstack().reindex(
             index=estimate.parts, columns=list(dict.fromkeys(block.terms))
         )
-        caption, table = _by_risk(captions[block.group], wide)
+        caption, table = by_risk(captions[block.group], wide)
         yield caption, table.T
 
 

@@ -16,7 +16,7 @@ from cbjax.estimation.margins.priors import MarginPriors
 from cbjax.estimation.margins.severity import families_of
 from cbjax.estimation.persistence.stage import SerialFit
 from cbjax.hints import Clusters, FilePath, Key, Precision
-from cbjax.inference.godambe import without_co_event
+from cbjax.inference.godambe import warn_of_delays, without_co_event
 from cbjax.inference.intervals import Bootstrap, Draws
 from cbjax.inference.sources import table_source
 from cbjax.inference.tables import TableSource
@@ -155,6 +155,7 @@ def bootstrap(
     key = as_key(key)
     dtype = float_type(dtype)
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
+    warn_of_delays(estimate)
     unshrunk = estimate.unshrunk(_PURPOSE)
     plan = prepare(estimate, unshrunk, key, dtype, cluster)
     batch = chunk_size or min(plan.batch, 1 << (replicas - 1).bit_length())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import DataError, Finding
+from cbjax.errors import DataError, Finding, warn
 from cbjax.estimation.dependence.choice import pair_estimator
 from cbjax.estimation.dependence.protocol import Influence, Unshrunk, no_sandwich
 from cbjax.estimation.estimate import Estimate
@@ -27,6 +27,13 @@ def without_co_event(model: ClaimsModel, unshrunk: Unshrunk) -> np.ndarray:
         if block.group == "rho" and unshrunk.pairs is not None:
             mask[span] = unshrunk.pairs.co_events == 0
     return mask
+
+
+def warn_of_delays(estimate: Estimate) -> None:
+    """Say what the intervals of a ledger with report dates leave out."""
+    if not estimate.encoder.is_complete:
+        message = "These intervals leave out the uncertainty of the reporting delays."
+        warn(Finding("delays taken as known", message))
 
 
 def _margins_lack_a_sandwich(estimate: Estimate) -> Finding | None:
@@ -88,6 +95,7 @@ def godambe(
     """`Fit.godambe`."""
     if reason := _margins_lack_a_sandwich(estimate):
         raise DataError(reason)
+    warn_of_delays(estimate)
     groups = choose_groups(estimate, cluster, lags)
     unshrunk = estimate.unshrunk(_PURPOSE)
     if unshrunk.no_sandwich:

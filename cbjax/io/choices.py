@@ -31,6 +31,8 @@ class RowOptions(TypedDict, total=False):
 
     claim: str | None
     valued: str | None
+    reported: str | None
+    as_at: Bound
     where: Mapping[str, object] | None
     columns: Iterable[str] | None
     absent: ZeroOrMissing
@@ -76,6 +78,8 @@ class Choices:
     amount: AmountColumns = None
     claim: str | None = None
     valued: str | None = None
+    reported: str | None = None
+    as_at: Bound = None
     where: Mapping[str, object] | None = None
     freq: str | None = None
     start: Bound = None
@@ -97,7 +101,7 @@ class Choices:
             object.__setattr__(self, "columns", _each_once("columns", self.columns, "risk"))
         if self.amount is not None:
             object.__setattr__(self, "amount", _each_once("amount", self.amount, "column"))
-        for option in ("risk", "claim", "valued"):
+        for option in ("risk", "claim", "valued", "reported"):
             if isinstance(getattr(self, option), list | tuple):
                 raise DataError(f"{option} names one column. Join several into one first.")
         if isinstance(self.date, str) and squeeze(self.date) == squeeze(self.valued):
@@ -106,6 +110,12 @@ class Choices:
             )
         if self.valued is not None and self.claim is None:
             raise DataError("valued needs claim= (--claim), to tell whose snapshots the rows are.")
+        if isinstance(self.date, str) and squeeze(self.date) == squeeze(self.reported):
+            raise DataError(
+                "date and reported name one column. Give the loss date as date= (--date)."
+            )
+        if self.as_at is not None and self.reported is None:
+            raise DataError("as_at needs reported= (--reported). To cut the claims off, use end=.")
         if self.where is not None and not isinstance(self.where, Mapping):
             raise DataError("where must map columns to values, as in {'Status': ['Open', 'Shut']}.")
         check_choice("bad_rows", self.bad_rows, ("error", "drop"))
@@ -130,7 +140,7 @@ class Choices:
     def is_text(self, column: str) -> bool:
         """Whether a column may hold dates or labels, which must never be read through a number."""
         named = [*(self.date if isinstance(self.date, list | tuple) else [self.date]), self.risk]
-        named += [self.claim, self.valued, *(self.where or ())]
+        named += [self.claim, self.valued, self.reported, *(self.where or ())]
         if squeeze(column) in [squeeze(name) for name in named if isinstance(name, str)]:
             return True
         return self.date is None and (names.suggests_dates(column) or names.is_date_part(column))

@@ -30,6 +30,18 @@ def _example(entries: Entries, rows: np.ndarray) -> str:
     return f"claim {number!r} in row{'s' * (len(places) > 1)} {shown}"
 
 
+def first_reported(entries: Entries) -> Entries:
+    """Every row with the date on which its claim was first reported under its risk."""
+    if entries.reported is None:
+        return entries
+    keys = _keys(entries)
+    days = pd.Series(entries.reported.view(np.int64))
+    first = days.groupby([keys["claim"], keys["risk"]]).transform("min").to_numpy()
+    first = first.view(entries.reported.dtype)
+    # A later snapshot may have moved the claim to after its first report.
+    return entries._replace(reported=np.maximum(first, entries.days))
+
+
 def _repeats(entries: Entries, keys: pd.DataFrame) -> pd.DataFrame:
     """The keys beside each row's amounts, for telling which rows say the same."""
     return pd.concat([keys, pd.DataFrame(entries.amounts)], axis=1)

@@ -19,6 +19,7 @@ class Entries(NamedTuple):
         row_numbers: Each entry's row in the file, as a user would count it.
         claim_numbers: Each entry's claim, as text, if the user named their column.
         valued: The day on which each entry's amount was stated, if the rows are snapshots.
+        reported: The day on which each became known, if the user named that column.
     """
 
     days: np.ndarray
@@ -28,6 +29,7 @@ class Entries(NamedTuple):
     row_numbers: pd.Index
     claim_numbers: np.ndarray | None = None
     valued: np.ndarray | None = None
+    reported: np.ndarray | None = None
 
     def _by_entry(self) -> dict[str, Any]:
         """The fields that have a value for each entry."""

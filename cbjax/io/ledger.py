@@ -19,6 +19,7 @@ from cbjax.io.choices import (
     RiskColumn,
     RowOptions,
 )
+from cbjax.io.inflation import Inflation, indexed
 from cbjax.io.listing import Places, claim_list
 from cbjax.io.steps import Reading, read_files, read_frame
 
@@ -36,7 +37,7 @@ class Ledger:
         end: The last day covered, or a year or month that ends on it.
         freq: The period of the totals: "D", "W", "M", "Q" or "Y". By default it is the period that
             the dates keep to.
-        **options: Any other options of `aggregate_claims`, such as `claim`, `valued` and `where`.
+        **options: Any other options of `aggregate_claims`, such as `claim`, `where` and `reported`.
 
     Examples:
         >>> import pandas as pd
@@ -79,7 +80,7 @@ class Ledger:
         """One row per claim, in order of date, with the columns `date`, `risk` and `amount`.
 
         The index is each claim's row in the source. With `claim`, a column of that name has the
-        claim numbers. A claim that was closed without payment has the amount 0.
+        claim numbers, and likewise with `reported`. A claim that was closed without payment has the amount 0.
         """
         return self._claims.copy()
 
@@ -99,6 +100,8 @@ class Ledger:
         }
         if entries.claim_numbers is not None:
             columns["claim"] = entries.claim_numbers[rows]
+        if entries.reported is not None:
+            columns["reported"] = entries.reported[rows].astype("datetime64[s]")
         return pd.DataFrame(columns, entries.row_numbers[rows].rename("row"))
 
     def totals(self) -> pd.DataFrame:
@@ -109,6 +112,23 @@ class Ledger:
             `attrs["notes"]` lists what was assumed in reading.
         """
         return self._reading.totals.copy()
+
+    def indexed(self, inflation: Inflation) -> "Ledger":
+        """Bring every claim to the money of the ledger's last date.
+
+        Thresholds and treaties are then in that money. Limits and floors move with their claims.
+
+        Args:
+            inflation: A yearly rate, such as 0.04. Or a price index: a Series by date, period or
+                year, in which each value holds until the next. Or a mapping of either by risk.
+
+        Returns:
+            A new `Ledger`.
+
+        Raises:
+            DataError: If a price index does not cover a claim's date, or the ledger's last.
+        """
+        return ledger_of(indexed(self._reading, inflation))
 
     def __repr__(self) -> str:
         periods, risks = self._reading.totals.shape
@@ -142,7 +162,7 @@ def read_ledger(path: Paths, **options: Unpack[FileOptions]) -> Ledger:
         path: A CSV or TSV file, which may be compressed, or an Excel, Parquet, .rda or .rds file.
             A list of files is read as one.
         **options: Those of `read_claims`, such as `date`, `risk`, `amount`, `claim`, `valued`,
-            `where` and `sheet`. Whatever is not given is decided from the file.
+            `where`, `reported`, `as_at` and `sheet`. Whatever is not given is decided from the file.
 
     Returns:
         A `Ledger`. Each assumption is a `CbjaxWarning`.

@@ -8,10 +8,12 @@ import pandas as pd
 
 from cbjax.data.claim_list import ClaimList, SingleClaims
 from cbjax.data.inputs import as_mapping, without_rows
+from cbjax.data.reporting import Reporting
 from cbjax.data.tables import as_table
 from cbjax.errors import DataError, listing, warn
 from cbjax.io.formats.headers import squeeze
 from cbjax.io.numbers import with_numbers
+from cbjax.io.reports import Clock
 from cbjax.io.steps import Reading
 
 
@@ -85,6 +87,9 @@ def _for_each_claim(
     for name in {one for one in stated if isinstance(one, str)}:
         reads_it = np.array([one == name for one in stated])[places.risks]
         values[reads_it] = _column(option, name, reading)[places.entries[reads_it]]
+    if reading.factors is not None:
+        columns = pd.Index(reading.records.entries.names).get_indexer(reading.totals.columns)
+        values *= reading.factors[places.entries, columns[places.risks] % reading.factors.shape[1]]
     return np.where(np.isnan(values), nothing, values)
 
 
@@ -140,4 +145,19 @@ def claim_list(reading: Reading, places: Places, limits: object, floors: object)
         _for_each_claim("limits", limits, np.inf, reading, places),
         _for_each_claim("floors", floors, 0.0, reading, places),
     )
-    return ClaimList(table, _checked(claims, reading.records.entries.row_numbers[places.entries]))
+    entries = reading.records.entries
+    claims = _checked(claims, entries.row_numbers[places.entries])
+    if entries.reported is None or reading.records.as_at is None:
+        return ClaimList(table, claims)
+    days = entries.days[places.entries]
+    clock = Clock(days, entries.reported[places.entries])
+    reporting = Reporting(
+        occurred=clock.ticks(days),
+        reported=clock.ticks(entries.reported[places.entries]),
+        risks=pd.Categorical.from_codes(claims.risks, table.columns),
+        amounts=claims.amounts,
+        as_at=int(clock.ticks(reading.records.as_at)),
+        per_year=clock.per_year,
+        moments=clock.moments(table.index, days, claims.rows),
+    )
+    return ClaimList(table, claims._replace(reported=reporting.reported), reporting)

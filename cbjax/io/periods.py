@@ -153,7 +153,7 @@ def _ledger_notes(records: Records, layout: _Layout, absent: str | None) -> list
     name = layout.period.name
     starts_late = records.start is not None and records.start != layout.edges[0]
     ends_early = records.end is not None and records.end != layout.edges[-1] - 1
-    if starts_late or ends_early:
+    if starts_late or (ends_early and records.end != records.as_at):
         notes.append(
             f"start or end cuts the first or last of the {name} short. Its sums are partial."
         )
@@ -184,7 +184,7 @@ def _ledger_notes(records: Records, layout: _Layout, absent: str | None) -> list
 def _is_panel(records: Records, distinct: np.ndarray, spacing: Period, choices: Choices) -> bool:
     if choices.absent is not None:
         return choices.absent == "missing"
-    if records.has_claim_numbers:
+    if records.has_claim_numbers or records.as_at is not None:
         return False
     if choices.freq is None:
         coverage.check_not_policies(records.entries, distinct, spacing)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from cbjax.errors import DataError
+from cbjax.errors import DataError, warn
 from cbjax.io.choices import (
     AmountColumns,
     BadRowRule,
@@ -18,7 +18,16 @@ from cbjax.io.choices import (
     Sheets,
     ZeroOrMissing,
 )
-from cbjax.io.steps import read_files, read_frame
+from cbjax.io.steps import Reading, read_files, read_frame
+
+
+def _totals(reading: Reading) -> pd.DataFrame:
+    if reading.records.as_at is not None:
+        warn(
+            "These totals are of the claims reported so far. To allow for the others, fit the "
+            "ledger itself, from cb.read_ledger or cb.Ledger."
+        )
+    return reading.totals
 
 
 def read_claims(
@@ -33,6 +42,8 @@ def read_claims(
     amount: AmountColumns = None,
     claim: str | None = None,
     valued: str | None = None,
+    reported: str | None = None,
+    as_at: Bound = None,
     where: Mapping[str, object] | None = None,
     columns: Iterable[str] | None = None,
     freq: str | None = None,
@@ -69,6 +80,9 @@ def read_claims(
         claim: The column of claim numbers. A claim's rows are then netted, at its first date.
         valued: With `claim`, the column of valuation dates. The rows are then snapshots, and each
             claim's latest counts.
+        reported: The column of the dates on which the claims were reported, or settled. A fit to
+            the `Ledger` then allows for the claims that are not yet in.
+        as_at: With `reported`, the last day whose reports are in. By default, that of the last.
         where: The rows to read, as a value or a list of values by column, such as
             {"Status": ["Open", "Closed"]}.
         columns: The risks to keep, in order: columns of amounts, or labels in the `risk` column.
@@ -120,6 +134,8 @@ def read_claims(
         amount=amount,
         claim=claim,
         valued=valued,
+        reported=reported,
+        as_at=as_at,
         where=where,
         columns=columns,
         freq=freq,
@@ -135,7 +151,7 @@ def read_claims(
         timezone=timezone,
         bad_rows=bad_rows,
     )
-    return reading.totals
+    return _totals(reading)
 
 
 def aggregate_claims(
@@ -146,6 +162,8 @@ def aggregate_claims(
     amount: AmountColumns = None,
     claim: str | None = None,
     valued: str | None = None,
+    reported: str | None = None,
+    as_at: Bound = None,
     where: Mapping[str, object] | None = None,
     columns: Iterable[str] | None = None,
     freq: str | None = None,
@@ -176,6 +194,9 @@ def aggregate_claims(
         claim: The column of claim numbers. A claim's rows are then netted, at its first date.
         valued: With `claim`, the column of valuation dates. The rows are then snapshots, and each
             claim's latest counts.
+        reported: The column of the dates on which the claims were reported, or settled. A fit to
+            the `Ledger` then allows for the claims that are not yet in.
+        as_at: With `reported`, the last day whose reports are in. By default, that of the last.
         where: The rows to read, as a value or a list of values by column, such as
             {"Status": ["Open", "Closed"]}.
         columns: The risks to keep, in order: columns of amounts, or labels in the `risk` column.
@@ -228,6 +249,8 @@ def aggregate_claims(
         amount=amount,
         claim=claim,
         valued=valued,
+        reported=reported,
+        as_at=as_at,
         where=where,
         columns=columns,
         freq=freq,
@@ -243,4 +266,4 @@ def aggregate_claims(
         timezone=timezone,
         bad_rows=bad_rows,
     )
-    return read_frame(frame, choices).totals
+    return _totals(read_frame(frame, choices))

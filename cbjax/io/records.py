@@ -21,6 +21,7 @@ from cbjax.io.formats.headers import has_dates_across, is_units, tidy, with_name
 from cbjax.io.names import names_claim_numbers
 from cbjax.io.numbers import BLANKS, parse_amounts
 from cbjax.io.overlaps import check_no_triangle, kinds_as_risks
+from cbjax.io.reports import with_reports
 from cbjax.io.roles import Roles, assign_roles, date_columns
 from cbjax.io.rows import BadRows, without_clutter, without_merged_repeats, without_sum_row
 from cbjax.io.spacing import DAY
@@ -38,7 +39,8 @@ class Records(NamedTuple):
         unit: What each date names, such as "Q" for 2020Q1, or None for a day.
         bad_rows: The rows that were dropped.
         start: The first day covered, if the user gave it.
-        end: The last day covered, if the user gave it.
+        end: The last day covered, if the user gave it or `as_at` implies it.
+        as_at: The last day whose reports are in, if there are report dates.
     """
 
     entries: Entries
@@ -49,6 +51,7 @@ class Records(NamedTuple):
     bad_rows: BadRows
     start: np.datetime64 | None = None
     end: np.datetime64 | None = None
+    as_at: np.datetime64 | None = None
 
     @property
     def has_claim_numbers(self) -> bool:
@@ -258,7 +261,8 @@ def _claim_rows(
 
 
 def _check_needs_no_dates(table: pd.DataFrame, roles: Roles, choices: Choices) -> None:
-    if roles.risk or choices.start or choices.end or choices.period not in (None, DAY):
+    asks_for_dates = choices.start or choices.end or choices.reported
+    if roles.risk or asks_for_dates or choices.period not in (None, DAY):
         cause = f"none were found among {listing(table.columns)}"
         if choices.date is False:
             cause = "date=False"
@@ -283,7 +287,8 @@ def records_of(
     table = _upright(table, choices, notes)
     claim = None if choices.claim is None else find(table, choices.claim, "claim")
     valued = None if choices.valued is None else find(table, choices.valued, "valued")
-    keys = [name for name in (claim, valued) if name is not None]
+    reported = None if choices.reported is None else find(table, choices.reported, "reported")
+    keys = list(dict.fromkeys(name for name in (claim, valued, reported) if name is not None))
     parts = date_columns(table.drop(columns=keys), choices.date, notes)
     dates = list(parts.values())
     days, unit = _dates(table, parts, choices, notes) if parts else (None, None)
@@ -305,6 +310,8 @@ def records_of(
         entries = _with_claim_numbers(entries, table[claim], bad)
     if valued is not None:
         entries = _with_valuations(entries, table[valued], choices, bad, notes)
+    if reported is not None:
+        entries = with_reports(entries, table[reported], choices, bad, notes)
     if roles.risk is not None:
         labels = table[roles.risk]
         notes += kinds_as_risks(labels, choices)

@@ -8,7 +8,7 @@ import pandas as pd
 from cbjax.errors import DataError, listing
 from cbjax.io import aggregates, signs
 from cbjax.io.choices import Choices
-from cbjax.io.claims import latest_snapshots, netted
+from cbjax.io.claims import first_reported, latest_snapshots, netted
 from cbjax.io.columns import find
 from cbjax.io.dates import as_day
 from cbjax.io.entries import Entries
@@ -16,6 +16,7 @@ from cbjax.io.formats.headers import tidy
 from cbjax.io.multiples import note_multiples
 from cbjax.io.overlaps import overlap_notes
 from cbjax.io.records import Records, if_no_risk
+from cbjax.io.reports import last_day_covered, last_known_day
 from cbjax.io.rows import BadRows
 from cbjax.io.strays import strays
 
@@ -50,6 +51,7 @@ def _by_claim(entries: Entries, choices: Choices, notes: list[str]) -> Entries:
         entries = entries._replace(
             amounts=np.where(np.isnan(entries.amounts), 0.0, entries.amounts)
         )
+    entries = first_reported(entries)
     return (netted if choices.valued is None else latest_snapshots)(entries, notes)
 
 
@@ -143,6 +145,7 @@ def settled(records: Records, choices: Choices, notes: list[str]) -> Records:
         notes += overlap_notes(entries, others, choices)
     if choices.valued is not None and records.bad_rows.dropped:
         notes.append("Where a dropped row was a claim's latest, its earlier valuation now counts.")
+    as_at = last_known_day(entries, choices)
     # A claim's risk and date are settled first, since they decide whether it is wanted.
     entries = _by_claim(entries, choices, notes)
     if entries.risks is None:
@@ -153,6 +156,8 @@ def settled(records: Records, choices: Choices, notes: list[str]) -> Records:
     end = as_day("end", choices.end, last=True)
     if records.dated:
         entries = _within_span(entries, start, end, records.bad_rows, notes)
+    if as_at is not None:
+        end = last_day_covered(entries, end, as_at, notes)
     columns = entries.names if entries.risks is None else [" + ".join(records.columns)]
     _settle_amounts(entries, columns, choices, notes)
-    return records._replace(entries=entries, start=start, end=end)
+    return records._replace(entries=entries, start=start, end=end, as_at=as_at)

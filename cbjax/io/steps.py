@@ -34,6 +34,7 @@ class Reading(NamedTuple):
             index gives its period, its day and, in a file with one row per claim, its risk.
         periods: for each entry, the label of its row of the totals.
         decimal: the decimal mark, if the user gave it.
+        factors: what inflation has multiplied each of the entries' amounts by, if it has.
     """
 
     records: Records
@@ -41,6 +42,7 @@ class Reading(NamedTuple):
     beside: pd.DataFrame
     periods: np.ndarray
     decimal: str | None
+    factors: np.ndarray | None = None
 
 
 def read_frame(frame: pd.DataFrame, choices: Choices) -> Reading:

@@ -24,11 +24,12 @@ class Conditions(NamedTuple):
     steps: Array | None = None  # (rows,): the periods since the row before
     # (d, rows): the floor at which the frequencies hold, if it is not the cell's own.
     base_floor: Array | None = None
+    log_reported: Array | None = None  # (parts, rows): the share of a ledger's claims that is in
 
     @property
     def move_frequencies(self) -> bool:
         """Whether a risk's share of rows with a claim no longer estimates its frequency."""
-        parts = (self.occurrence, self.size, self.log_exposure, self.base_floor)
+        parts = (self.occurrence, self.size, self.log_exposure, self.base_floor, self.log_reported)
         return any(part is not None for part in parts)
 
     @property

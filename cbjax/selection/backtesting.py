@@ -5,7 +5,7 @@ from typing import Any, Unpack
 from cbjax.checks.backtest import Backtest, judged
 from cbjax.checks.forecasts import forecast
 from cbjax.checks.windows import windows_of, with_history
-from cbjax.data.claim_list import part_of, table_of
+from cbjax.data.claim_list import known_before, part_of, table_of
 from cbjax.data.inputs import Inputs, rows_of
 from cbjax.data.tables import LEAST_CLAIMS
 from cbjax.errors import check_choice, check_count, listing, quietly, warn
@@ -35,7 +35,8 @@ def backtest(
 ) -> Backtest:
     """Forecast the total of each window of rows from earlier rows alone, and test the forecasts.
 
-    A window's covariates, exposure, limits and missing cells count as known.
+    A window's covariates, exposure, limits and missing cells count as known. Of a ledger with
+    report dates, a forecast uses only the claims that had been reported by its date.
 
     Args:
         claims: a `Ledger`; or a table of periods by risks, with the oldest row first.
@@ -61,12 +62,17 @@ def backtest(
     source = as_source(claims, options.get("limits"), options.get("floors"))
     table = table_of(source)
     scenarios = check_count("scenarios", scenarios, 1000)
-    windows = windows_of(table, window, start, refits)
+    windows = windows_of(source, window, start, refits)
     given: dict[str, Any] = dict(options)
     notes = []
+    if not windows.complete.all():
+        notes.append(
+            "Each forecast uses only the claims reported by its date. No window is scored that has "
+            f"one of the {(~windows.complete).sum():,} periods whose claims are not all in."
+        )
     # Later rows must not decide which risks are in.
     least = max(check_count("min_claims", given.pop("min_claims", None) or 0, 0), LEAST_CLAIMS)
-    kept = with_history(table, windows, least)
+    kept = with_history(source, windows, least)
     if len(kept) < table.shape[1]:
         gone = listing(table.columns.difference(kept, sort=False))
         notes.append(f"Left out {gone}: fewer than {least} claims before the first window.")
@@ -79,7 +85,13 @@ def backtest(
         if auto:
             before = slice(windows.first_row)
             earlier = given | rows_of(inputs, table.index, list(kept), before).given()
-            chosen = select(part_of(source, before), window, key=key, progress=progress, **earlier)
+            chosen = select(
+                known_before(source, windows.first_row),
+                window,
+                key=key,
+                progress=progress,
+                **earlier,
+            )
             given = chosen.options | inputs.given()
         specification = Request.of(source, {"key": key} | given).specification
         with progress_bar(progress, desc="Backtest", total=windows.total, unit=" windows") as bar:

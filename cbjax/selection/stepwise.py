@@ -13,7 +13,7 @@ from cbjax.checks.backtest import FEW_WINDOWS, Backtest, judged
 from cbjax.checks.forecasts import forecast
 from cbjax.checks.windows import Windows, windows_of, with_history
 from cbjax.data.claim_list import Source, part_of, table_of
-from cbjax.errors import DataError, Finding, as_finding, check_count, quietly, warn
+from cbjax.errors import DataError, Finding, as_finding, quietly, warn
 from cbjax.estimation.estimate import Estimate
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.request import FitOptions, Request, for_risks
@@ -70,7 +70,7 @@ def _by_pairs(options: Options) -> Options:
 
 def _trial(source: Source, options: Options, windows: Windows) -> Trial:
     table = table_of(source)
-    kept = with_history(table, windows, _LEAST_CLAIMS)
+    kept = with_history(source, windows, _LEAST_CLAIMS)
     own = _by_pairs(for_risks(options, table.columns, kept))
     request = Request.of(part_of(source, risks=kept), own)
     # Every candidate meets the same random numbers, so that their differences are their own.
@@ -236,8 +236,7 @@ def select(
     table = table_of(source)
     min_claims = given.pop("min_claims", None)
     given = for_risks(given, table_of(whole).columns, table.columns)
-    start = max(len(table) // 2, len(table) - _MOST_WINDOWS * check_count("window", window))
-    windows = windows_of(table, window, start, _REFITS)
+    windows = windows_of(source, window, None, _REFITS, _MOST_WINDOWS)
     with quietly():
         search = _search(source, given, windows, progress)
         runners_up = _runners_up(source, search)

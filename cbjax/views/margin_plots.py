@@ -34,7 +34,7 @@ _LEAST_ABOVE = 10  # Exact claims above the highest threshold
 _Z_95 = 1.96
 
 
-def _chosen(names: Sequence[Hashable], risks: Sequence[Hashable] | int) -> list[int]:
+def chosen_risks(names: Sequence[Hashable], risks: Sequence[Hashable] | int) -> list[int]:
     """The columns of these risks, or of this one."""
     wanted = [risks] if isinstance(risks, str | int) else list(risks)
     if unknown := [name for name in wanted if name not in names]:
@@ -97,7 +97,7 @@ def qq(
     families = families_of(fit.model)
     by_risk = _quantiles_by_risk(fit)
     worst_first = np.argsort([-points.misfit for points in by_risk])
-    chosen = _chosen(names, risks) if risks else sorted(worst_first[:_MOST_PANELS])
+    chosen = chosen_risks(names, risks) if risks else sorted(worst_first[:_MOST_PANELS])
     figure, axes = panels(figure, len(chosen))
     for ax, risk in zip(axes, chosen, strict=True):
         points = by_risk[risk]
@@ -197,7 +197,7 @@ def _over_thresholds(
 ) -> np.ndarray:
     amounts = _amounts(source)
     names = list(amounts.claims.columns)
-    chosen = _chosen(names, names[:_MOST_PANELS] if risks is None else risks)
+    chosen = chosen_risks(names, names[:_MOST_PANELS] if risks is None else risks)
     figure, axes = panels(figure, len(chosen))
     for ax, column in zip(axes, chosen, strict=True):
         risk = names[column]
@@ -350,7 +350,7 @@ def effects(
     """
     estimate = estimate_of(fit)
     names = list(estimate.parts)
-    chosen = _chosen(names, names if risks is None else risks)
+    chosen = chosen_risks(names, names if risks is None else risks)
     data = estimate.observations("A plot of effects")
     terms = list(_terms(fit, data.conditions, chosen))
     if not terms:

@@ -1,6 +1,6 @@
 """Plots, by matplotlib. Each draws on the axes given, or on new ones, and returns them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,22 @@ from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import Diagnostics
 from cbjax.data.claim_list import table_of
 from cbjax.data.dates import dates_of
+from cbjax.errors import DataError
+from cbjax.estimation.ledgers.encoder import LedgerObservations
+from cbjax.estimation.ledgers.unreported import Unreported
 from cbjax.fits.fit import Fit
+from cbjax.fits.result import estimate_of
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
 from cbjax.io.ledger import Fittable, as_source
 from cbjax.runtime.display import number, percent
 from cbjax.views.canvas import BLUE, ORANGE, axes, fonts, label, text
+from cbjax.views.margin_plots import chosen_risks
 
 _MOST_DOTTED_RISKS = 6
 _MOST_TIME_BINS = 300
+_LEAST_BARS = 24
+_MOST_BARS = 80
 _MOST_NUMBERED_RISKS = 10  # Whose correlations are written in their cells
 _MOST_OPTIMALLY_ORDERED = 200  # The best order of more risks is slow to find.
 _MOST_LISTED_INTERVALS = 30
@@ -91,6 +98,52 @@ def claims(table: Fittable, ax: Axes | None = None) -> Axes:
         ax = axes(ax, width=9, height=8)
         _claim_shades(ax, frame, time)
     ax.set_xlabel("Period" if dates is None else "Date")
+    return ax
+
+
+def reporting(fit: Fit, risks: Sequence[Hashable] | None = None, ax: Axes | None = None) -> Axes:
+    """Plot the number of claims that are reported so far, and the number expected in the end.
+
+    It shows the periods that are still filling up, and twice as many before them.
+
+    Args:
+        fit: a fit to a ledger with report dates, which has its claims.
+        risks: the names of the risks to sum. By default, all.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    data = estimate_of(fit).observations("This plot")
+    if not isinstance(data, LedgerObservations) or data.delays is None:
+        raise DataError("This fit has no report dates. Fit a cb.Ledger that has reported=.")
+    names = list(data.claims.columns)
+    chosen = chosen_risks(names, names if risks is None else risks)
+    by_risk = Unreported(data).by_period()
+    table = pd.DataFrame(
+        {name: by_risk[name].iloc[:, chosen].sum(axis=1) for name in ("reported", "expected")}
+    )
+    to_come = (table["expected"] - table["reported"]).to_numpy()[::-1].cumsum()
+    shown = min(max(3 * np.searchsorted(to_come, 0.95 * to_come[-1]), _LEAST_BARS), len(table))
+    step = -(-shown // _MOST_BARS)
+    table = table.iloc[len(table) - shown // step * step :]
+    sums = table.groupby(table.index[::step].repeat(step)).sum()
+    sums.loc[estimate_of(fit).calendar.following(0, np.arange(1))[0]] = sums.iloc[-1]  # Its end
+    ax = axes(ax, width=9)
+    ax.fill_between(sums.index, sums["reported"], step="post", color=BLUE, label="Reported so far")
+    ax.fill_between(
+        sums.index,
+        sums["reported"],
+        sums["expected"],
+        step="post",
+        color=ORANGE,
+        label="Expected still to come",
+    )
+    ax.set(
+        xlabel="Date of the claim", ylabel=f"Claims in {estimate_of(fit).calendar.describe(step)}"
+    )
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 
 

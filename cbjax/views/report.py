@@ -21,6 +21,7 @@ from cbjax.checks.diagnostics import Diagnostics
 from cbjax.checks.windows import usual_window
 from cbjax.errors import DataError, as_finding, check_count, quietly
 from cbjax.estimation.estimate import Estimate
+from cbjax.estimation.falls import LATE_REPORTING
 from cbjax.estimation.ledgers.encoder import LedgerObservations
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
@@ -33,7 +34,7 @@ from cbjax.selection.backtesting import backtest as run_backtest
 _REPLICAS = 200
 _CELLS_A_CLAIM = 10
 # Findings of these kinds stand beside the headline figure.
-_HEADLINE_KINDS = ("out of line", "infinite moment", "exposure out of proportion")
+_HEADLINE_KINDS = ("out of line", "infinite moment", "exposure out of proportion", LATE_REPORTING)
 
 
 def _is_report(path: Path) -> bool:
@@ -154,6 +155,8 @@ def _pictures(
         "tail": _picture(lambda ax: plots.tail(risk, ax), 7, 3.8),
         "exceedance": _picture(lambda ax: plots.exceedance(risk, ax), 7, 3.8),
     }
+    if fit.unreported is not None:
+        pictures["reporting"] = _picture(lambda ax: plots.reporting(fit, ax=ax), 9, 3.6)
     if isinstance(test, Backtest):
         pictures["fan"] = _picture(lambda ax: plots.fan(test, ax), 9, 3.8)
     if terms := sum(len(set(design.owners)) for design in estimate.encoder.designs):

@@ -12,7 +12,8 @@ from cbjax.data.encoding import Defaults, RowEncoder
 from cbjax.data.inputs import NO_INPUTS, Inputs
 from cbjax.data.observations import Observations
 from cbjax.errors import DataError, Finding, listing
-from cbjax.estimation.ledgers.split import Split
+from cbjax.estimation.ledgers.delays import Delays
+from cbjax.estimation.ledgers.split import COMPLETE, Split
 from cbjax.io.ledger import Ledger, as_source
 from cbjax.model.collective.claims import LedgerClaims, Listed, grouped
 from cbjax.model.collective.model import MARKS
@@ -20,6 +21,11 @@ from cbjax.model.effects import Conditions
 from cbjax.model.severities import Sample
 
 _OF_CLAIMS = ("limits", "floors")
+# A total of small claims is not used if under this share is in, where the period usually has
+# several claims and now has not many.
+_MOSTLY_IN = 0.6
+_SEVERAL = 2
+_MANY = 20
 
 
 def of_periods(inputs: Inputs) -> Inputs:
@@ -54,6 +60,38 @@ class LedgerObservations(Observations):
 
     listed: ClaimList
     split: Split
+    delays: Delays | None = None
+
+    @property
+    def complete(self) -> np.ndarray:
+        if self.conditions.log_reported is None:
+            return super().complete
+        lacking = self.split.parts.membership @ (self.conditions.log_reported < np.log(COMPLETE))
+        return super().complete & ~lacking
+
+    def exposure_of_claims(self) -> np.ndarray:
+        """For each claim, the exposure on which its like were reported."""
+        exposure = (self.values >= 0) * self.conditions.exposure
+        claims = self.listed.claims
+        of_risks = exposure.sum(1)[claims.risks]
+        if self.conditions.log_reported is None:
+            return of_risks
+        of_parts = exposure[list(self.split.parts.owners)] * np.exp(self.conditions.log_reported)
+        parts = self.split.parts_of(claims.risks, claims.amounts)
+        return np.where(parts >= 0, of_parts.sum(1)[parts], of_risks)
+
+    def _too_thin(self) -> np.ndarray:
+        """The totals (small parts, rows) that have too few of their claims to stand for them.
+
+        Where a period has several claims, a few of them sum to a far more variable total.
+        """
+        parts = self.split.parts
+        if self.conditions.log_reported is None:
+            return np.zeros((len(parts.small), 1), bool)
+        shares = np.exp(self.conditions.log_reported[parts.large :])
+        counts = np.array([len(self.listed.by_risk[risk].rows) for risk in parts.of_small])
+        usual = (counts / shares.sum(1))[:, None]
+        return (shares < _MOSTLY_IN) & (usual > _SEVERAL) & (usual * shares < _MANY)
 
     @property
     def source(self) -> Source:
@@ -81,7 +119,7 @@ class LedgerObservations(Observations):
         for risk in self.split.parts.of_large:
             threshold = self.split.thresholds[risk]
             claims = self.listed.by_risk[risk]
-            rows, risks, amounts, limits, floors = claims.where(claims.amounts > threshold)
+            rows, risks, amounts, limits, floors, _ = claims.where(claims.amounts > threshold)
             limits = None if limits is None else limits - threshold
             floors = None if floors is None else np.maximum(floors - threshold, 0.0)
             found.append(SingleClaims(rows, risks, amounts - threshold, limits, floors))
@@ -115,6 +153,7 @@ class LedgerObservations(Observations):
             totals.append(np.bincount(claims.rows, claims.amounts * is_small, rows))
         unobserved = np.isnan(self.values)[list(parts.owners)]
         sizes = np.where(unobserved, np.nan, np.array(counts + totals, float))
+        sizes[parts.large :] = np.where(self._too_thin(), np.nan, sizes[parts.large :])
         groups, widths = grouped(sizes[: parts.large])
         lists = tuple(
             _listed([self.large[part] for part in group], width)
@@ -133,16 +172,23 @@ class LedgerEncoder(RowEncoder):
     """The encoder of a fit to a ledger. Limits and floors go with its claims, and not its rows."""
 
     split: Split = field(kw_only=True)
+    has_reports: bool = False
 
     @classmethod
-    def around(cls, encoder: RowEncoder, split: Split, inputs: Inputs) -> "LedgerEncoder":
+    def around(
+        cls, encoder: RowEncoder, split: Split, inputs: Inputs, has_reports: bool
+    ) -> "LedgerEncoder":
         """From the encoder of the rows alone, and all the `inputs` of the fit."""
         of_claims = {name: value for name, value in inputs.given().items() if name in _OF_CLAIMS}
         fields: dict[str, Any] = vars(encoder) | {
             "given": encoder.given | set(of_claims),
             "standing": encoder.standing._replace(**of_claims),
         }
-        return cls(**fields, split=split)
+        return cls(**fields, split=split, has_reports=has_reports)
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.has_reports
 
     @property
     def unit(self) -> str:
@@ -185,7 +231,19 @@ class LedgerEncoder(RowEncoder):
     def observe(self, claims: Source, stated: Inputs, own: Inputs = NO_INPUTS) -> Observations:
         assert isinstance(claims, ClaimList)
         totals = super().observe(claims.table, stated, own)
-        return LedgerObservations(**vars(totals), listed=claims, split=self.split)
+        delays = None
+        if (reporting := claims.reporting) is not None:
+            risks = claims.table.columns.get_indexer(reporting.risks.categories)[
+                reporting.risks.codes
+            ]
+            owners = np.array(self.split.parts.owners)
+            is_large = 1 * (np.arange(len(owners)) < self.split.parts.large)
+            groups = self.split.parts_of(risks, reporting.amounts)
+            delays = Delays(reporting, groups, (is_large, owners))
+            shares = reporting.by_period(delays.shares()[0], claims.table.index)
+            conditions = totals.conditions._replace(log_reported=np.log(shares))
+            totals = replace(totals, conditions=conditions)
+        return LedgerObservations(**vars(totals), listed=claims, split=self.split, delays=delays)
 
     def standing_for(self, columns: pd.Index) -> Inputs:
         """Limits and floors name columns of a ledger, so they hold whatever the covariates are."""

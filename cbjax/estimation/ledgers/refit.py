@@ -30,10 +30,10 @@ class Steps:
         self.large = tuple(range(model.parts.large))
         self.small = model.parts.small
         self.panels = [*claims.groups, *([self.small] if self.small else [])]
-        self._log_exposure = model.by_part(conditions).log_exposure
+        self._by_part = model.by_part(self.conditions)
 
     def _conditions(self, parts: tuple[int, ...]) -> Conditions:
-        return self.conditions._replace(log_exposure=of_columns(self._log_exposure, parts))
+        return self._by_part._replace(log_exposure=of_columns(self._by_part.log_exposure, parts))
 
     def counts(self, prior: CoefficientPrior) -> tuple[Regression, Array]:
         """The large parts' occurrence terms, and their dispersions."""

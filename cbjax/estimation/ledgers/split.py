@@ -19,6 +19,7 @@ _MOST_HIDDEN = 0.02
 _MOST_LEFT_OUT = 0.05
 # A floor that changes from one claim to the next less often than this is one for all the policies.
 _FEW_CHANGES = 0.02
+COMPLETE = 0.97  # The share of its claims with which a period counts as fully reported
 
 
 class Split(NamedTuple):
@@ -32,6 +33,13 @@ class Split(NamedTuple):
         """For each risk, the amount up to which claims are known by their totals alone."""
         has_small = np.isin(np.arange(len(self.thresholds)), self.parts.of_small)
         return np.where(has_small, self.thresholds, 0.0)
+
+    def parts_of(self, risks: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """Each claim's part, or -1. One of a risk without large claims is small, whatever its size."""
+        by_kind = np.full((2, len(self.thresholds) + 1), -1)  # The last column is for no risk.
+        by_kind[:, self.parts.of_small] = self.parts.small
+        by_kind[1, self.parts.of_large] = np.arange(self.parts.large)
+        return by_kind[1 * (amounts > self.thresholds[risks]), risks]
 
 
 def _can_be_fitted(small: SingleClaims) -> bool:

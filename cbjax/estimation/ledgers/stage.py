@@ -34,7 +34,7 @@ _USUAL_FOR_TOTALS = "gamma"
 def _usual_row(data: Observations, encoder: RowEncoder) -> Conditions:
     """The mean occurrence terms, and the usual exposure."""
     design = data.conditions.occurrence
-    has_exposure = data.conditions.log_exposure is not None
+    has_exposure = data.conditions.log_exposure is not None or not encoder.is_complete
     return Conditions(
         occurrence=None if design is None else design.mean(1, keepdims=True),
         log_exposure=np.log(encoder.exposure.usual)[:, None] if has_exposure else None,

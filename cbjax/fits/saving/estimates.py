@@ -4,6 +4,7 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cbjax.data.amounts import FittedExposure, FittedFloors
 from cbjax.data.calendar import calendar_from_json
@@ -78,6 +79,8 @@ def describe(estimate: Estimate) -> Json:
         "experience": estimate.experience and as_lists(estimate.experience._asdict()),
         **_encoder_to_json(estimate.encoder),
     }
+    if estimate.unreported is not None:
+        record["unreported"] = estimate.unreported.to_dict("split")
     options = {name: getattr(estimate.specification, name) for name in _OPTIONS}
     return {"model": model, "options": options, "fit": record}
 
@@ -130,7 +133,8 @@ def _encoder_from_json(record: Json, saved_model: Json, model: ClaimsModel) -> R
     )
     if not isinstance(model, Collective):
         return encoder
-    return LedgerEncoder(**vars(encoder), split=Split(model.parts, np.array(record["large_from"])))
+    split = Split(model.parts, np.array(record["large_from"]))
+    return LedgerEncoder(**vars(encoder), split=split, has_reports="unreported" in record)
 
 
 def _restore(document: Json) -> Estimate:
@@ -145,6 +149,7 @@ def _restore(document: Json) -> Estimate:
         digest=record["claims_digest"],
         input_digests=record.get("input_digests"),
         state=State(**as_arrays(saved["state"])) if "state" in saved else None,
+        unreported=pd.DataFrame(**record["unreported"]) if "unreported" in record else None,
         experience=experience
         and Experience(np.array(experience["mean"]), np.array(experience["error"])),
     )

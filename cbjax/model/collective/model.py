@@ -146,10 +146,12 @@ class Collective(CombBernoulli):
         return of_risks(self.severity, self.dim, parts)
 
     def by_part(self, conditions: Conditions) -> Conditions:
-        """The conditions, with an exposure for each part in place of each risk."""
-        if conditions.log_exposure is None:
-            return conditions
-        return conditions._replace(log_exposure=conditions.log_exposure[self.owners])
+        """The conditions with an exposure for each part, of which its share reported is a factor."""
+        exposure = conditions.log_exposure
+        exposure = None if exposure is None else exposure[self.owners]
+        if conditions.log_reported is not None:
+            exposure = conditions.log_reported[: self.dim] + (0.0 if exposure is None else exposure)
+        return conditions._replace(log_exposure=exposure, log_reported=None)
 
     def log_rate(self, conditions: Conditions) -> Array:
         """The log of each cell's mean count: of claims, or of batches of small claims."""

@@ -1,0 +1,81 @@
+"""Whether claims fall away at the very end, as they do while the latest are not yet reported.
+
+The fall from one stretch to the next is judged against all the earlier ones, so that neither a
+drifting level nor a season that has come before is taken for it.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cbjax.data.calendar import Calendar, Dated
+from cbjax.data.claim_list import ClaimList
+from cbjax.data.observations import Observations
+from cbjax.errors import Finding
+
+LATE_REPORTING = "late reporting"
+_DAYS = (7, 14, 30, 60, 120, 240, 480)  # The lengths of the last stretch that are tried
+_BEFORE = 3  # The stretch that it is held against is this many times as long.
+_LEAST_STRETCHES = 8
+_MOST_LEFT = 0.75  # Of the level before
+_CLEAR = 3.0  # Standard deviations of the earlier changes
+
+
+def _activity(data: Observations) -> np.ndarray:
+    """How busy each period is: its number of claims, or what a table shows of that."""
+    if isinstance(data.source, ClaimList):
+        claims = data.source.claims
+        dim, rows = data.values.shape
+        values = np.bincount(claims.risks * rows + claims.rows, minlength=dim * rows).reshape(
+            dim, -1
+        )
+    else:
+        # Capped at the median claim, and then in its units, no total counts for much alone.
+        medians = np.nanmedian(np.where(data.values > 0, data.values, np.nan), axis=1)[:, None]
+        values = np.sqrt(np.minimum(np.nan_to_num(data.values) / medians, 4.0))
+    exposure = (data.values >= 0) * data.conditions.exposure
+    usual = (values.sum(1) / exposure.sum(1)) @ exposure
+    return np.array([values.sum(0), usual])
+
+
+def _change(activity: np.ndarray, length: int) -> tuple[float, float]:
+    """The share of the level before that the last rows have, and the z-score of that change."""
+    sums = np.pad(activity.cumsum(1), ((0, 0), (1, 0)))
+    ends = np.arange((_BEFORE + 1) * length, sums.shape[1])
+    last = sums[:, ends] - sums[:, ends - length]
+    before = sums[:, ends - length] - sums[:, ends - (_BEFORE + 1) * length]
+    expected = before[0] * last[1] / np.maximum(before[1], 1e-300)
+    # On the scale of roots a count's noise is the same at any level.
+    changes = np.sqrt(last[0]) - np.sqrt(expected)
+    earlier = changes[:-length]
+    spread = max(earlier.std() * (1 + 2 * length / len(earlier)), 0.5)
+    z = (changes[-1] - min(earlier.mean(), 0.0)) / spread
+    is_new = changes[-1] < earlier[: max(len(earlier) - length, 1)].min()
+    return last[0, -1] / max(expected[-1], 1e-300), z if is_new else 0.0
+
+
+def fall_notes(data: Observations, calendar: Calendar) -> Iterator[Finding]:
+    """The warning, for dated claims that have no report dates."""
+    dates = calendar.dates(data.claims.index)
+    if not isinstance(calendar, Dated) or dates is None or not dates.is_unique:
+        return
+    if data.conditions.log_reported is not None:
+        return
+    activity = _activity(data)[:, dates.argsort()]
+    lengths = {max(round(days / calendar.days), 1) for days in _DAYS}
+    found = [
+        (*_change(activity, length), length)
+        for length in lengths
+        if (_BEFORE + 1 + _LEAST_STRETCHES) * length <= len(dates)
+    ]
+    falls = [each for each in found if each[0] < _MOST_LEFT and each[1] < -_CLEAR]
+    if falls:
+        left, _, length = min(falls, key=lambda each: each[1])
+        yield Finding(
+            LATE_REPORTING,
+            f"Claims fall away at the very end: the last {calendar.describe(length)} have about "
+            f"{left:.0%} of the level before. Late reporting is a likely cause, and would make "
+            "forecasts too low, above all with persistence or a trend.",
+            "Fit a cb.Ledger that has reported=, or read only the complete periods with end=.",
+            "Give the report dates with --reported, or read only the complete periods with --end.",
+        )
