@@ -123,7 +123,7 @@ def checked_cover(
     total_limit: float | None = None,
 ) -> Cover:
     """From the arguments of `Fit.risk`."""
-    names = encoder.names
+    names = [str(name) for name in encoder.names]
 
     def amount(option: str, value: object, default: float) -> np.ndarray:
         if value is not None and not (isinstance(value, Real) and float(value) >= 0):
@@ -131,7 +131,9 @@ def checked_cover(
         return np.asarray(default if value is None else value, np.float64)
 
     def by_risk(option: str, value: object, default: float) -> np.ndarray:
-        values = dict(value.items()) if hasattr(value, "items") else dict.fromkeys(names, value)
+        values = dict.fromkeys(names, value)
+        if hasattr(value, "items"):
+            values = {str(name): one for name, one in value.items()}
         if unknown := [name for name in values if name not in names]:
             raise DataError(
                 f"{option} names the unknown risk {listing(unknown)}. The risks are "

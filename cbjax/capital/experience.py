@@ -14,6 +14,7 @@ from cbjax.errors import Finding
 from cbjax.runtime.display import number, percent
 
 _UNLIKELY = 1e-3
+_LEAST_WITH_CLAIMS = 100
 
 
 def _out_of_line(message: str) -> Finding:
@@ -49,7 +50,9 @@ def mean_out_of_line(
     else:
         return
     factor = 4 if future.may_leave_the_past else 1.5
-    is_clear = seen > 0 and abs(simulated - seen) > 4 * error
+    # The mean of scenarios that hardly ever have a claim is mostly noise.
+    is_known = np.count_nonzero(gross) >= _LEAST_WITH_CLAIMS or simulated < seen / 10
+    is_clear = is_known and seen > 0 and abs(simulated - seen) > 4 * error
     if is_clear and not 1 / factor < simulated / seen < factor:
         yield _out_of_line(
             f"claims: they average {simulated / seen:,.3g} times as much, {number(simulated)} "

@@ -194,7 +194,8 @@ def _future(
         raise DataError(mismatch)
     if mismatch is not None:  # Predictions for scattered single periods are fair to ask for.
         warnings.append(mismatch)
-    if horizon.rows is None and (gaps := estimate.calendar.gaps(estimate.rows)):
+    present = estimate.rows if estimate.data is None else len(estimate.data.claims)
+    if horizon.rows is None and (gaps := estimate.calendar.gaps(present)):
         warnings.append(gaps)
     conditions = encoder.conditions(rows.index, stated, own)
     if in_order and not isinstance(rows.index, pd.RangeIndex):

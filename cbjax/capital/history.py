@@ -83,7 +83,7 @@ def history_of(estimate: Estimate, past: Past, exposure: CellValues | None) -> H
     table = table_of(source)
     mismatch = estimate.calendar.mismatch(table.index)
     if mismatch is not None:
-        raise DataError(mismatch)
+        raise DataError(f"{mismatch.message} Give the history in the fit's own periods.")
     if estimate.serial.independent:
         return History(end=_end_of(estimate, table.index))
     estimate.calendar.steps(table.index)  # Refuses rows that are out of order.

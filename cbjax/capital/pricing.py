@@ -15,6 +15,9 @@ from cbjax.capital.measures import LEAST_IN_TAIL
 from cbjax.capital.programme import Treaties, checked_programme
 from cbjax.capital.totals import Run, layer_tail_indices, simulated_totals
 from cbjax.errors import DataError, Finding, listing, warn
+from cbjax.runtime.display import number
+
+_FAR = 1.3
 
 
 def _price(
@@ -49,7 +52,27 @@ def _doubts(table: pd.DataFrame, tail_indices: np.ndarray, scenarios: int) -> It
         message = (
             f"Hardly any scenario reaches {listing(table.index[rare])}, so its price is noise."
         )
-        yield Finding("rare layer", message, "Use more.")
+        yield Finding("rare layer", message, "Use more, unless its risks have no claim so large.")
+
+
+def _far_from_burning(future: Future, table: pd.DataFrame, costs: pd.Series) -> Iterator[Finding]:
+    """Prices that the fitted claims contradict, beyond what the model's own spread allows."""
+    estimate = future.estimate
+    if estimate.data is None or future.may_leave_the_past or estimate.encoder.has_terms:
+        return
+    errors = table["std"] * future.rows_over(estimate.rows) ** 0.5
+    prices = table["expected_loss"]
+    is_far = ((prices - costs).abs() > 3 * errors) & ~costs.between(prices / _FAR, prices * _FAR)
+    if (is_far := is_far & (errors > 0)).any():
+        label = is_far.idxmax()
+        yield Finding(
+            "far from the burning cost",
+            f"The expected loss of {listing(table.index[is_far])} is far from what the fitted "
+            f"claims cost: {number(prices[label])} against {number(costs[label])}. The fitted tail "
+            "may not hold at that level.",
+            "See cb.plots.qq, and try another threshold or severity.",
+            "Try another threshold or severity.",
+        )
 
 
 def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFrame:
@@ -74,6 +97,7 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
         gross = found.by_risk.sum(1)
         warnings += mean_out_of_line(future, cover, gross, gross, pd.Series([], dtype=float))
     warnings += _doubts(table, tail_indices, len(found.by_risk))
+    warnings += _far_from_burning(future, table, costs)
     for finding in warnings:
         warn(finding)
     notes = [

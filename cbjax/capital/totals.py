@@ -105,9 +105,8 @@ def _process(
             return future.process(dtype)
         return future.process_under(model, fitted, dtype)
 
-    if above is None:
+    if above is None or not isinstance(model, Collective) or not model.parts.large:
         return whole()
-    assert isinstance(model, Collective)
     if pooled := PooledClaims.of(model, future.conditions, len(future), above, np.dtype(dtype)):
         return pooled
     process = whole()

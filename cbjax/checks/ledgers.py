@@ -109,6 +109,8 @@ def surprises(
 def count_variances(claims: LedgerClaims) -> np.ndarray:
     """Of a period's number of large claims: summed over the risks on their own, and together."""
     seen = ~np.isnan(claims.counts).all(0)
+    if not seen.any():
+        return np.zeros(2)
     counts = np.nan_to_num(claims.counts[:, seen])
     return np.array([counts.var(1).sum(), counts.sum(0).var()])
 

@@ -17,7 +17,7 @@ def check_amounts(
 ) -> None:
     """Refuse the first exposure, limit or floor that cannot be right."""
     if (exposure := amounts.get("exposure")) is not None:
-        message = "The exposure of {} is {}. It must be finite and not negative; 0 is not covered."
+        message = "The exposure of {} is {}. Give every risk a finite one, with 0 for not covered."
         refuse_first(~np.isfinite(exposure) | (exposure < 0), index, names, message, exposure)
     if (limit := amounts.get("limits")) is not None:
         message = "The limit of {} is {}. Limits must be positive; use NaN or inf for no limit."

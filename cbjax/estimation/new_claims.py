@@ -10,7 +10,7 @@ from cbjax.data.claim_list import table_of
 from cbjax.data.inputs import Inputs
 from cbjax.data.observations import Observations
 from cbjax.data.periodicity import calendar_of
-from cbjax.errors import DataError
+from cbjax.errors import DataError, Finding
 from cbjax.estimation.estimate import Estimate
 from cbjax.numerics.pytree import Array
 
@@ -103,7 +103,11 @@ def with_claims(estimate: Estimate, claims: object, stated: Inputs) -> Estimate:
     if differing or old_claims != new_claims:
         what = differing[0].replace("terms", "dates or covariates") if differing else "claims"
         raise DataError(
-            f"These are not the {what} that the model was fitted to. Read them with the same "
-            "options as then; to score other data, use fit.log_prob."
+            Finding(
+                "other claims",
+                f"These are not the {what} that the model was fitted to.",
+                "Read them with the same options as then; to score other data, use fit.log_prob.",
+                "Read them with the same flags as then.",
+            )
         )
     return attached

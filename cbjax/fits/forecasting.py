@@ -44,6 +44,7 @@ class Forecaster(Result):
             exposure: in the forms that `cb.fit` takes. By default, the column that the fit named
                 if the rows have it, and otherwise 1.
             floors: in place of the fit's own. A risk that a mapping leaves out keeps its floor.
+                A fit to a ledger refuses it.
 
         Returns:
             A `Prediction`, whose `probability` and `mean` each have one row per input row and one
@@ -80,6 +81,7 @@ class Forecaster(Result):
             exposure: of these periods, in the forms that `cb.fit` takes. By default, the column
                 that the fit named if the rows have it, and otherwise 1.
             floors: in place of the fit's own. A risk that a mapping leaves out keeps its floor.
+                A fit to a ledger refuses it.
             history: newer claims to follow on from, or False for the long-run law. By default,
                 the fitted claims.
 
@@ -213,6 +215,7 @@ class Forecaster(Result):
             exposure: of the horizon's rows, in the forms that `cb.fit` takes. By default, the
                 column that the fit named if the rows have it, and otherwise 1.
             floors: in place of the fit's own. A risk that a mapping leaves out keeps its floor.
+                A fit to a ledger refuses it.
             history: newer claims to follow on from, or False for the long-run law. By default,
                 the fitted claims.
             dtype: "float64", or "float32" for speed.

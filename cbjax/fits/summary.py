@@ -32,8 +32,9 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
     )
     if estimate.specification.elliptical:
         method += f" Shrinkage: {solution.shrinkage}."
+    risks = "1 risk" if len(estimate.names) == 1 else f"{len(estimate.names)} risks"
     lines = [
-        f"{estimate.calendar.describe(estimate.rows)}, {len(estimate.names)} risks. "
+        f"{estimate.calendar.describe(estimate.rows)}, {risks}. "
         f"Copula: {model.copula.name}. Severity: {severities}.",
         method,
     ]
@@ -103,7 +104,7 @@ def _margins(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iter
             params.append(estimate.params.iloc[span])
             by_risk.loc[names[block.columns], block.group] = params[-1].to_numpy()
     thresholds = pd.DataFrame(index=names)
-    if isinstance(model, Collective):
+    if isinstance(model, Collective) and model.parts.large:
         thresholds["large_from"] = pd.Series(model.threshold, names[: model.parts.large])
     for columns, part in model.severity.groups(model.dim):
         if isinstance(part, Spliced):

@@ -366,8 +366,8 @@ class FromZero(Range):
         return xp.expm1(linked)
 
     def clip(self, linked: Array) -> Array:
-        """Nothing below 0."""
-        return np.maximum(linked, 0.0)
+        """Nothing below 0. A limit beyond a billion says only that there is none."""
+        return np.where(linked > 21, np.inf, np.maximum(linked, 0.0))
 
 
 PROBABILITY = Between(0.0, 1.0)

@@ -14,6 +14,7 @@ from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import Diagnostics
 from cbjax.data.claim_list import table_of
 from cbjax.data.dates import dates_of
+from cbjax.errors import DataError
 from cbjax.fits.fit import Fit
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
@@ -225,6 +226,11 @@ def intervals(
     return ax
 
 
+def _check_is_risk(risk: object) -> None:
+    if not isinstance(risk, Risk):
+        raise DataError(f"This plot takes the result of fit.risk(), not a {type(risk).__name__}.")
+
+
 def tail(risk: Risk, ax: Axes | None = None) -> Axes:
     """Plot the chance of exceeding each total, beside any observed totals.
 
@@ -237,6 +243,7 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
+    _check_is_risk(risk)
     ax = axes(ax)
     simulated = np.sort(risk.totals)[::-1]
     ranks = np.unique(np.geomspace(_LEAST_TAIL_RANK, len(simulated), _TAIL_POINTS).astype(int))
@@ -266,6 +273,7 @@ def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
+    _check_is_risk(risk)
     ax = axes(ax)
     longest = max(len(risk.totals) // LEAST_IN_TAIL, 1.2)
     table = risk.exceedance(np.geomspace(1.1, longest, _RETURN_PERIODS).clip(max=longest).tolist())

@@ -1,5 +1,7 @@
 """A ledger's simulated claims, and treaties on them against plain NumPy and published values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy import stats
 from support import assert_frequencies, ledger_fit, pair_ledger, trio_fit, with_model
 
 import cbjax as cb
+from cbjax.fits.result import estimate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 DAYS, SCENARIOS = 60, 3000
@@ -203,3 +206,20 @@ def test_the_event_model_prices_each_events_sum():
     price = fit.price(cb.Layer(4, 6), 30, 20_000).iloc[0]
     assert_allclose(price["burning_cost"], (events.sum(1) - 4).clip(0, 6).sum() / 100, rtol=1e-6)
     assert_allclose(price["expected_loss"], (sums - 4).clip(0, 6).sum() / 10_000, rtol=0.04)
+
+
+def test_a_price_far_from_the_burning_cost_is_flagged():
+    with pytest.warns(cb.CbjaxWarning, match="far from what the fitted claims cost"):
+        estimate = estimate_of(ledger_fit())
+        rarer = estimate.model.effects.replace(intercept=estimate.model.effects.intercept - 0.7)
+        fit = cb.Fit(replace(estimate, model=estimate.model.replace(effects=rarer)))
+        fit.price(PROGRAMME[1], DAYS, SCENARIOS)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_ledger_without_large_claims_recovers_nothing_per_claim():
+    frame = simulated_frame(0).replace({"risk": {"A": 10, "B": 20}})
+    fit = cb.fit(as_ledger(frame), large_from=1e6)
+    assert "No claim of '10', '20' is above its threshold" in fit.notes[0]
+    price = fit.price(cb.Layer(1e6, 50), DAYS, SCENARIOS, limit={10: 2e6})
+    assert price["expected_loss"].item() == 0

@@ -33,7 +33,8 @@ class ShockMoments(NamedTuple):
     @property
     def is_clear(self) -> bool:
         """Without a shock, the variance of the products' sum is twice the sum expected."""
-        return bool(self.products.sum() > _CLEAR * (2 * self.expected.sum()) ** 0.5 > 1e-3)
+        error = max(2 * float(self.expected.sum()), 0.0) ** 0.5  # Rounding may leave it below 0.
+        return bool(self.products.sum() > _CLEAR * error > 1e-3)
 
     @property
     def influence(self) -> Array:
