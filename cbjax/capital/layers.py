@@ -1,6 +1,7 @@
 """`Layer`: a treaty's terms, and what they make of its losses over a horizon."""
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
@@ -142,7 +143,9 @@ def reinstatement_premiums(layer: Layer, losses: np.ndarray) -> np.ndarray:
 
 def labels_of(layers: Sequence[Layer]) -> pd.Index:
     """Their names, with a number after any that repeats."""
-    labels = pd.Series([str(layer) for layer in layers], dtype=str)
-    repeats = labels.groupby(labels).cumcount()
-    numbered = labels + " (" + (repeats + 1).astype(str) + ")"
-    return pd.Index(labels.where(repeats == 0, numbered), name="layer")
+    seen = Counter[str]()
+    labels = []
+    for label in map(str, layers):
+        seen[label] += 1
+        labels.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
+    return pd.Index(labels, name="layer")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -59,7 +60,7 @@ class Programme:
     def layers(self) -> list[Layer]:
         return [each.layer for each in self.placed]
 
-    @property
+    @cached_property
     def labels(self) -> pd.Index:
         return labels_of(self.layers)
 

@@ -58,9 +58,10 @@ class Totals(NamedTuple):
 
 def tail_index(models: list[ClaimsModel], future: Future, cover: Cover) -> np.ndarray:
     """For each risk, the order from which the moments of its payments are infinite."""
-    index = np.min([np.broadcast_to(m.severity.tail_index(), m.dim) for m in models], axis=0)
     by_risk = np.full(len(cover.limit), np.inf)
-    np.minimum.at(by_risk, models[0].owners, index)
+    for model in models:
+        for columns, law in model.severity.groups(model.dim):
+            np.minimum.at(by_risk, model.owners[columns], np.asarray(law.tail_index()))
     bounded = np.isfinite(cover.limit) | np.isfinite(cover.total_limit) | ~future.covered
     return np.where(bounded, np.inf, by_risk)
 

@@ -66,7 +66,8 @@ def _series(a: Array, x: Array) -> Array:
     def one_more(total: Array, k: Array) -> tuple[Array, None]:
         return 1 + total * x / (a + k), None
 
-    total, _ = lax.scan(one_more, jnp.ones_like(x), jnp.arange(22, 0, -1, dtype=x.dtype))
+    ones: Array = jnp.ones_like(x)
+    total, _ = lax.scan(one_more, ones, jnp.arange(22, 0, -1, dtype=x.dtype))
     return total / a
 
 

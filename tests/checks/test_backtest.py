@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import dated, persistent_claims, trio_claims
+from support import dated, ledger_fit, pair_ledger, persistent_claims, trio_claims
 
 import cbjax as cb
 from cbjax.checks.backtest import christoffersen, kupiec
@@ -61,3 +61,17 @@ def test_the_tests_reject_at_their_stated_rate():
 def test_bad_input(claims, options, message):
     with pytest.raises(cb.DataError, match=message):
         cb.backtest(claims, **options)
+
+
+@pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
+def test_a_ledgers_report_has_its_backtest_and_diagnostics_by_risk(tmp_path):
+    test = cb.backtest(pair_ledger(), 60, large_from=10, refits=1)
+    assert list(test.tests.index) == ["total", "A", "B"]
+    assert test.passed
+    totals = pair_ledger().totals().sum(axis=1).rolling(60).sum().shift(-59)
+    assert np.allclose(test.windows["observed"], totals[test.windows.index])
+    risk = ledger_fit().risk(60, 3000)
+    cb.report(ledger_fit(), tmp_path / "report.html", risk=risk, backtest=test)
+    page = (tmp_path / "report.html").read_text()
+    assert "No check finds a misfit." in page
+    assert "all risks together" in page

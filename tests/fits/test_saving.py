@@ -115,3 +115,12 @@ def test_a_checkpoint_of_format_version_1_opens(tmp_path):
     path = tmp_path / "run"
     path.write_bytes((FIXTURES / "checkpoint-v1.bin").read_bytes())
     assert_array_equal(Checkpoint(path, "fixture", 2).resume(), [[0.5, 0], [0.25, 2]])
+
+
+def test_a_ledgers_file_of_format_version_3_opens():
+    loaded = cb.load(FIXTURES / "ledger-v3.json")
+    params = loaded.params
+    large = 10 + params["tail_scale[A]"] / (1 - params["tail_shape[A]"])
+    small = params[["p[A (small)]", "shape[A (small)]", "scale[A (small)]"]].prod()
+    assert_allclose(params["rate[A]"], 0.259, rtol=1e-9)
+    assert_allclose(loaded.predict(1).mean["A"], params["rate[A]"] * large + small, rtol=1e-5)

@@ -79,7 +79,7 @@ class PooledClaims(Process):
             large=LargeAmounts.of(model),
             distribution=distribution,
             log_level=np.asarray(log_level),
-            piece=min(bucket(int(expected + 4 * expected**0.5), 16), _LARGEST_PIECE),
+            piece=min(16 * int((expected + 3.5 * expected**0.5) / 16 + 1), _LARGEST_PIECE),
             risk=model.parts.owners[0],
         )
         return cast(pooled, dtype)
