@@ -47,7 +47,8 @@ def _prices_on(days: np.ndarray, prices: pd.Series, rows: pd.Index) -> np.ndarra
         whose = f"of the claim in row {rows[place]}" if place < len(rows) else "the ledger's last"
         raise DataError(
             f"The price index has no positive value for {days[place]}, the date {whose}. It runs "
-            f"from {starts[0]} to {np.datetime64(end, 'D') - 1}. Extend it, or narrow start= and end=."
+            f"from {starts[0]} to {np.datetime64(end, 'D') - 1}. "
+            "Extend it, or narrow start= and end=."
         )
     return values
 

@@ -80,7 +80,8 @@ class Ledger:
         """One row per claim, in order of date, with the columns `date`, `risk` and `amount`.
 
         The index is each claim's row in the source. With `claim`, a column of that name has the
-        claim numbers, and likewise with `reported`. A claim that was closed without payment has the amount 0.
+        claim numbers, and likewise with `reported`. A claim that was
+        closed without payment has the amount 0.
         """
         return self._claims.copy()
 
@@ -162,7 +163,8 @@ def read_ledger(path: Paths, **options: Unpack[FileOptions]) -> Ledger:
         path: A CSV or TSV file, which may be compressed, or an Excel, Parquet, .rda or .rds file.
             A list of files is read as one.
         **options: Those of `read_claims`, such as `date`, `risk`, `amount`, `claim`, `valued`,
-            `where`, `reported`, `as_at` and `sheet`. Whatever is not given is decided from the file.
+            `where`, `reported`, `as_at` and `sheet`.
+            Whatever is not given is decided from the file.
 
     Returns:
         A `Ledger`. Each assumption is a `CbjaxWarning`.

@@ -98,10 +98,11 @@ class Clock:
         self.per_year = 12.0 if self.unit == "M" else 365.25
 
     def ticks(self, days: np.ndarray | np.datetime64) -> np.ndarray:
+        """Dates as whole numbers."""
         return np.asarray(days).astype(f"M8[{self.unit}]").astype(np.int64)
 
     def moments(self, index: pd.Index, days: np.ndarray, rows: np.ndarray) -> pd.Series:
-        """The times at which a claim can occur in each period. The claims have `days` and `rows`."""
+        """The times at which a claim can occur in each period, from the claims' days and rows."""
         starts = self.ticks(index.to_numpy())
         if (self.ticks(days) == starts[rows]).all():  # A date then stands for its whole period.
             return pd.Series(starts, index)

@@ -278,6 +278,11 @@ def intervals(
     return ax
 
 
+def _check_is_risk(risk: object) -> None:
+    if not isinstance(risk, Risk):
+        raise DataError(f"This plot takes the result of fit.risk(), not a {type(risk).__name__}.")
+
+
 def tail(risk: Risk, ax: Axes | None = None) -> Axes:
     """Plot the chance of exceeding each total, beside any observed totals.
 
@@ -290,6 +295,7 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
+    _check_is_risk(risk)
     ax = axes(ax)
     simulated = np.sort(risk.totals)[::-1]
     ranks = np.unique(np.geomspace(_LEAST_TAIL_RANK, len(simulated), _TAIL_POINTS).astype(int))
@@ -319,6 +325,7 @@ def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
+    _check_is_risk(risk)
     ax = axes(ax)
     longest = max(len(risk.totals) // LEAST_IN_TAIL, 1.2)
     table = risk.exceedance(np.geomspace(1.1, longest, _RETURN_PERIODS).clip(max=longest).tolist())

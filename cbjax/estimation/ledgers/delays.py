@@ -1,7 +1,7 @@
 """The law of the delay from a claim to its report, when only the shorter ones can have been seen.
 
-It is the product-limit estimate in reverse time. The hazard at a delay k is the share, of the claims
-that are old enough and took at most k, that took just k. Those are all in, so nothing is biased.
+It is the product-limit estimate in reverse time. The hazard at a delay k is the share that took
+just k, of the claims that are that old and took at most k. Those are all in, so it has no bias.
 """
 
 from collections.abc import Iterator
@@ -12,10 +12,10 @@ import numpy as np
 
 from cbjax.data.reporting import Reporting
 
-_HALF_LIVES = (np.inf, 4.0, 2.0, 1.0, 0.5, 0.25)  # In years; of a claim's weight, by its age
+_HALF_LIVES = (np.inf, 4.0, 2.0, 1.0, 0.5)  # In years; of a claim's weight, by its age
 _COHORTS_A_YEAR = 4
 _COHORTS_SCORED = 12
-# A shorter memory must forecast this much better, in log-likelihood.
+# A shorter memory must forecast this much better, in log-likelihood over its dispersion.
 _CLEARLY_BETTER = 3.0
 # A difference between groups is shrunk to nothing up to this squared z-score; or for one range of
 # delays, of which there are many, up to the second.
@@ -108,13 +108,19 @@ class Delays:
             return np.inf
         seen, expected, _ = np.swapaxes(by_range, 0, 1)
         gaps = np.arange(count)[:, None] - np.arange(min(count, _COHORTS_SCORED))[None]
+        scored = slice(gaps.shape[1])
         scores = []
+        dispersions = []
         for half_life in _HALF_LIVES:
-            weights = (gaps > 0) * 0.5 ** (gaps.clip(0) / (_COHORTS_A_YEAR * half_life))
+            # The quarter just before shares this one's days of reporting, and would flatter it.
+            weights = (gaps > 1) * 0.5 ** (gaps.clip(0) / (_COHORTS_A_YEAR * half_life))
             ratios = (seen @ weights + 1) / (expected @ weights + 1)
-            scored = slice(ratios.shape[1])
-            scores.append((seen[:, scored] * np.log(ratios) - expected[:, scored] * ratios).sum())
-        return _HALF_LIVES[int(np.argmax(np.array(scores) > max(scores) - _CLEARLY_BETTER))]
+            means = expected[:, scored] * ratios
+            scores.append((seen[:, scored] * np.log(ratios) - means).sum())
+            squares = (seen[:, scored] - means) ** 2 / (means + 1)
+            dispersions.append(squares.sum() / max((means > 1).sum(), 1))
+        slack = _CLEARLY_BETTER * max(min(dispersions), 1.0)
+        return _HALF_LIVES[int(np.argmax(np.array(scores) > max(scores) - slack))]
 
     def _hazards(self, half_life: float, multipliers: np.ndarray | float = 1.0) -> np.ndarray:
         """Of all the claims together, at each delay from 0."""
@@ -156,7 +162,7 @@ class Delays:
 
     @cached_property
     def _ratios(self) -> np.ndarray:
-        """Each group's hazards over those of all, as far as the data show them: (groups, ranges)."""
+        """Each group's hazards over those of all, as far as the data show: (groups, ranges)."""
         count = len(self.kinds[0])
         overall = np.append(0.0, np.cumsum(self._hazards(self.half_life)))
         weights, _ = self._weights(self.half_life)

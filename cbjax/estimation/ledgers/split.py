@@ -35,7 +35,7 @@ class Split(NamedTuple):
         return np.where(has_small, self.thresholds, 0.0)
 
     def parts_of(self, risks: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """Each claim's part, or -1. One of a risk without large claims is small, whatever its size."""
+        """Each claim's part, or -1. Where a risk has no large part, every claim is small."""
         by_kind = np.full((2, len(self.thresholds) + 1), -1)  # The last column is for no risk.
         by_kind[:, self.parts.of_small] = self.parts.small
         by_kind[1, self.parts.of_large] = np.arange(self.parts.large)

@@ -146,7 +146,7 @@ class Collective(CombBernoulli):
         return of_risks(self.severity, self.dim, parts)
 
     def by_part(self, conditions: Conditions) -> Conditions:
-        """The conditions with an exposure for each part, of which its share reported is a factor."""
+        """The conditions with an exposure for each part, times its share reported so far."""
         exposure = conditions.log_exposure
         exposure = None if exposure is None else exposure[self.owners]
         if conditions.log_reported is not None:
