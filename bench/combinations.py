@@ -23,6 +23,7 @@ OPTIONS = {
     "limits": ("none", "constant"),
     "persistence": ("none", "own", "common"),
     "missing": ("none", "some"),
+    "reports": ("none", "late"),
     "calendar": ("days", "business days", "months", "undated"),
 }
 # Families that share their code take turns.
@@ -48,6 +49,8 @@ REFUSALS = [
     ),
     ({"source": "every claim", "severity": "empirical"}, "rests on ranks"),
     ({"terms": "of dates", "calendar": "undated"}, "needs dates"),
+    ({"source": "ledger", "reports": "late", "calendar": "undated"}, "needs dates"),
+    ({"source": "every claim", "reports": "late", "calendar": "undated"}, "needs dates"),
 ]
 PLAIN = {option: values[0] for option, values in OPTIONS.items()}
 
@@ -60,7 +63,10 @@ def accepted():
     """Every combination that is not refused."""
     for values in itertools.product(*OPTIONS.values()):
         levels = dict(zip(OPTIONS, values, strict=True))
-        if not any(refused.items() <= levels.items() for refused, _ in REFUSALS):
+        has_no_place = levels["reports"] == "late" and levels["source"] == "table"
+        if not has_no_place and not any(
+            refused.items() <= levels.items() for refused, _ in REFUSALS
+        ):
             yield levels
 
 
@@ -167,16 +173,27 @@ class Case:
         claims = self._as_recorded(claims, rows)
         if self.has("missing"):
             claims[(rng.random(claims.shape) < 0.1) & (ranks[:, None] == 0)] = np.nan
-        return rows.assign(**dict(zip(RISKS, claims.T, strict=True)))
+        frame = rows.assign(**dict(zip(RISKS, claims.T, strict=True)))
+        return self._with_reports(frame, rng) if self.has("reports") else frame
+
+    def _with_reports(self, frame, rng):
+        """A claim takes three periods on average, and one that is not yet in shows as 0."""
+        dates = self.covariates.index
+        places = dates.get_indexer(frame.index) + rng.geometric(0.25, len(frame)) - 1
+        frame.loc[places >= ROWS, RISKS] = 0.0
+        return frame.assign(known=dates[places.clip(max=ROWS - 1)])
 
     def source_from(self, frame, risks=RISKS, **options):
         """What is fitted, from a frame like this case's own."""
         if not self.is_ledger:
             return frame[risks]
+        options |= {"reported": "known"} if self.has("reports") else {}
         if self.levels["calendar"] == "undated":
             return cb.Ledger(frame, date=False, columns=risks, blanks="missing", **options)
         dated = frame.rename_axis("date").reset_index()
-        return cb.Ledger(dated, columns=risks, blanks="missing", absent="missing", **options)
+        return cb.Ledger(
+            dated, date="date", columns=risks, blanks="missing", absent="missing", **options
+        )
 
     @cached_property
     def source(self):

@@ -253,7 +253,8 @@ def every_door_gives_the_same(case):
         case.ahead.rename_axis("date").to_csv(rows, index=dated)
         flags = ["--columns", "A,B", "--blanks", "missing", *([] if dated else ["--no-date"])]
         if case.is_ledger:
-            flags += ["--per-claim", *(["--absent", "missing"] if dated else [])]
+            flags += ["--per-claim", *(["--absent", "missing", "--date", "date"] if dated else [])]
+            flags += ["--reported", "known"] if case.has("reports") else []
         for name, value in case.flags.items():
             flags += ["--" + name.replace("_", "-"), *([] if value is True else [value])]
         params = command("fit", claims, "--save", saved, *flags)["params"]

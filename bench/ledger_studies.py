@@ -4,7 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from ledgers import REAL, THRESHOLD, as_ledger, real, simulated_frame, true_values
+from ledgers import (
+    AIRPORT_DATES,
+    REAL,
+    THRESHOLD,
+    as_ledger,
+    known_on,
+    real,
+    simulated_frame,
+    true_values,
+)
 from measures import covers
 
 import cbjax as cb
@@ -87,4 +96,49 @@ def clustering():
                 **found.clustering.loc["all risks together"],
                 "p-value": found.checks["clustering"],
             }
+    return pd.DataFrame(rows).T
+
+
+def _medians(known, claims, date, risk, horizon, start):
+    """The median forecast from what was known, from it without report dates, and from everything."""
+    reading = {"date": date, "risk": risk, "amount": "paid", "start": start}
+    end = str(known.claims["reported"].max().date())
+    without = known.claims.rename(columns={"date": date, "risk": risk or "risk", "amount": "paid"})
+    ledgers = {
+        "known": known,
+        "without reported=": cb.Ledger(without, **reading, end=end),
+        "complete": cb.Ledger(claims, **reading, end=end),
+    }
+    fits = {name: cb.fit(each, persistence=True) for name, each in ledgers.items()}
+    row = {name: np.median(fit.risk(horizon, 4000).totals) for name, fit in fits.items()}
+    return row | {"ratio": row["known"] / row["complete"]}, fits["known"].unreported.sum()
+
+
+def late_airport_claims():
+    """The next 90 days, from three years as they were known; and the claims then still to come."""
+    rows = {}
+    for day in AIRPORT_DATES:
+        start = str((pd.Timestamp(day) - pd.DateOffset(years=3, days=-1)).date())
+        known, claims = known_on(day, risk="site", start=start)
+        row, unreported = _medians(known, claims, "incident", "site", 90, start)
+        ahead = (claims["incident"] - pd.Timestamp(day)).dt.days.between(1, 90)
+        late = claims["incident"].between(start, day) & (claims["received"] > day)
+        rows[day] = row | {
+            "paid": claims["paid"][ahead].sum(),
+            "unreported": unreported["count"],
+            "from": unreported["count_lower"],
+            "to": unreported["count_upper"],
+            "came": late.sum(),
+        }
+    return pd.DataFrame(rows).T
+
+
+def late_injuries():
+    """The next year's injuries. The file itself ends early in 1999, so it is not complete either."""
+    rows = {}
+    for day in ("1996-12-31", "1998-12-31"):
+        known, claims = known_on(day, "ausinjury_settled.csv", "accident", "settled")
+        row, unreported = _medians(known, claims, "accident", None, 12, None)
+        late = (claims["accident"] <= day) & (claims["settled"] > day)
+        rows[day] = row | {"unreported": unreported["count"], "came by 1999": late.sum()}
     return pd.DataFrame(rows).T

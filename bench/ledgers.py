@@ -119,3 +119,24 @@ def wide_frame(claims, risks=100, days=4018):
             "amount": rng.lognormal(7, 1.5, claims),
         }
     )
+
+
+AIRPORT_DATES = ("2006-06-30", "2006-12-31", "2007-06-30", "2007-12-31", "2008-06-30")
+
+
+def known_on(day, file="tsa_claims_reported.csv", date="incident", reported="received", **options):
+    """A real ledger as it stood on a day, and all its claims."""
+    claims = pd.read_csv(path(file), parse_dates=[date, reported])
+    reading = {"date": date, "amount": "paid", "reported": reported, "as_at": day} | options
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cb.CbjaxWarning)
+        return cb.Ledger(claims, bad_rows="drop", **reading), claims
+
+
+def with_delays(frame, seed=0, small=20.0, large=60.0, days=2000):
+    """The claims with geometric delays of these means, split into those in by the end and not."""
+    means = np.where(frame["amount"] > THRESHOLD, large, small)
+    delays = np.random.default_rng(seed).geometric(1 / (1 + means)) - 1
+    frame = frame.assign(known=frame["day"] + pd.to_timedelta(delays, "D"))
+    is_in = frame["known"] < np.datetime64("2010-01-01") + days
+    return frame[is_in], frame[~is_in]

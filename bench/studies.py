@@ -167,6 +167,8 @@ if __name__ == "__main__":
             ledger_studies.burning_costs,
             ledger_studies.ledger_backtests,
             ledger_studies.clustering,
+            ledger_studies.late_airport_claims,
+            ledger_studies.late_injuries,
         )
     }
     for name in sys.argv[1].split(",") if sys.argv[1:] else studies:

@@ -18,7 +18,7 @@ def fullest(**levels):
     return max(matching, key=lambda case: sum(map(case.has, OPTIONS)))
 
 
-SAMPLE = [fullest(source="table", copula="event"), fullest(source="ledger", copula="gaussian")]
+SAMPLE = [fullest(source="table", copula="event"), fullest(source="ledger", reports="late")]
 
 
 @pytest.mark.parametrize("case", SAMPLE, ids=str)
@@ -30,6 +30,8 @@ def test_the_laws_hold(case):
 def test_every_two_options_meet_or_are_refused():
     met = set().union(*(pairs_of(case.levels) for case in CASES))
     refused = [levels for levels, _ in REFUSALS]
+    # A table has no report dates, and either kind of ledger refuses them without dates.
+    refused += [{"source": "table", "reports": "late"}, {"reports": "late", "calendar": "undated"}]
     for first, second in itertools.combinations(OPTIONS, 2):
         for values in itertools.product(OPTIONS[first], OPTIONS[second]):
             pair = tuple(zip((first, second), values, strict=True))

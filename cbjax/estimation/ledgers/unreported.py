@@ -13,10 +13,12 @@ from cbjax.estimation.ledgers.delays import Delays
 from cbjax.estimation.ledgers.encoder import LedgerObservations
 from cbjax.estimation.ledgers.split import COMPLETE
 
-# A period's level is taken from those around it, as far as it takes to find about so many claims.
+# A period's level is taken from those around it, as far as it takes to find about so many claims,
+# and at least as far as the mean delay.
 _CLAIMS_FOR_A_LEVEL = 100
 _DRAWS = 200
 _BLOCKS_A_YEAR = 12
+_EARLIER_DATES = 8
 _RANGE = (0.05, 0.95)
 # Reports still come in at the longest delays, if over this share take over half of those.
 _MOST_SLOW = 0.05
@@ -66,11 +68,12 @@ class _Part(NamedTuple):
         This is the generalised Cape Cod method.
         """
         weighted = self.exposure * shares
-        kept = np.exp(-2 * self.counts.sum() / shares.sum() / _CLAIMS_FOR_A_LEVEL)
-        seen = _smoothed(self.counts, max(kept, 0.5)) + 1e-12
-        level = seen / (
-            _smoothed(weighted, max(kept, 0.5)) + 1e-12 * weighted.sum() / self.counts.sum()
-        )
+        # The youngest periods say little, and magnify any change in the pace of reporting.
+        mean_delay = later.sum()
+        reach = max(_CLAIMS_FOR_A_LEVEL / 2 * shares.sum() / self.counts.sum(), mean_delay, 1.0)
+        overall = self.counts.sum() / weighted.sum()
+        seen = _smoothed(self.counts, np.exp(-1 / reach)) + 1e-9
+        level = seen / (_smoothed(weighted, np.exp(-1 / reach)) + 1e-9 / overall)
         expected = level * self.exposure * later
         return expected, float(expected @ (1 / seen.clip(1)) / max(expected.sum(), 1e-300))
 
@@ -108,14 +111,43 @@ class Unreported:
         }
         return pd.concat(tables, axis=1)
 
-    def _drawn(self, rng: np.random.Generator) -> np.ndarray:
+    def _log_error_at(self, time: int) -> float:
+        """How far a forecast made at an earlier time was from the reports that have come since."""
+        now = self.delays.reporting
+        then = Delays.pooled(now.known_at(time))
+        index = self.data.claims.index
+        shares, later = then.shares()
+        ages = now.as_at - now.moments.to_numpy()
+        since = later - (1 - then.distributions()[:, ages.clip(0, then.longest)])
+        claims = self.data.listed.claims
+        is_known = np.less_equal(claims.reported, time)  # type: ignore[arg-type]
+        counts = np.bincount(claims.rows[is_known], minlength=len(index)).astype(float)
+        whole = _Part(counts, np.sum([part.exposure for part in self.parts], axis=0), counts)
+        by_period = (now.by_period(each.clip(0), index)[0] for each in (shares, since))
+        expected = whole.to_come(*by_period)[0].sum() + 1
+        came = np.sum((now.occurred <= time) & (now.reported > time)) + 1
+        # Chance alone explains some of the gap, and the draws have that already.
+        return max(np.log(came / expected) ** 2 - 1 / expected, 0.0) ** 0.5
+
+    def _drift(self) -> float:
+        """The usual log error of earlier forecasts, which changes in practice cause."""
+        reporting = self.delays.reporting
+        step = max(self.delays.delays.mean(), reporting.per_year / 6)
+        times = reporting.as_at - (step * np.arange(1, _EARLIER_DATES + 1)).astype(int)
+        has_enough = [np.mean(reporting.reported <= time) > 0.3 for time in times]
+        errors = [self._log_error_at(time) for time in times[has_enough]]
+        return float(np.sqrt(np.mean(np.square(errors)))) if errors else 0.0
+
+    def _drawn(self, rng: np.random.Generator, drift: float) -> np.ndarray:
         """Counts and amounts (2, parts), under delays from reweighted months of claims."""
         reporting = self.delays.reporting
         months = (self.delays.ages * _BLOCKS_A_YEAR / reporting.per_year).astype(int)
         weights = rng.exponential(size=months.max() + 1)[months]
+        change = np.exp(drift * rng.standard_t(_EARLIER_DATES))
         drawn = []
         for part, (expected, error) in zip(self.parts, self._to_come(weights), strict=True):
-            count = rng.poisson(expected.sum() * rng.gamma(1 / max(error, 1e-9), max(error, 1e-9)))
+            level = rng.gamma(1 / max(error, 1e-9), max(error, 1e-9))
+            count = rng.poisson(min(expected.sum() * level * change, 1e15))
             # Beyond a thousand claims, each draw stands for several, with their spread scaled down.
             sizes = rng.choice(part.amounts, min(count, 1000)) - part.amounts.mean()
             spread = sizes.sum() * np.sqrt(count / max(len(sizes), 1))
@@ -128,7 +160,8 @@ class Unreported:
         counts = np.array([expected.sum() for expected, _ in self._to_come()])
         means = np.array([counts, counts * [part.amounts.mean() for part in self.parts]])
         rng = np.random.default_rng(0)
-        draws = np.array([self._drawn(rng) for _ in range(_DRAWS)]) @ membership.T
+        drift = self._drift()
+        draws = np.array([self._drawn(rng, drift) for _ in range(_DRAWS)]) @ membership.T
         lower, upper = np.quantile(draws, _RANGE, axis=0)
         columns = {}
         for place, name in enumerate(("count", "amount")):
