@@ -100,7 +100,7 @@ def clustering():
 
 
 def _medians(known, claims, date, risk, horizon, start):
-    """The median forecast from what was known, from it without report dates, and from everything."""
+    """Median forecasts: from what was known, from that without its report dates, and from all."""
     reading = {"date": date, "risk": risk, "amount": "paid", "start": start}
     end = str(known.claims["reported"].max().date())
     without = known.claims.rename(columns={"date": date, "risk": risk or "risk", "amount": "paid"})
@@ -134,7 +134,7 @@ def late_airport_claims():
 
 
 def late_injuries():
-    """The next year's injuries. The file itself ends early in 1999, so it is not complete either."""
+    """The next year's injuries. The file ends early in 1999, so it is not complete either."""
     rows = {}
     for day in ("1996-12-31", "1998-12-31"):
         known, claims = known_on(day, "ausinjury_settled.csv", "accident", "settled")

@@ -43,10 +43,13 @@ def with_reports(
         return f"{written(number)}, which is after as_at, {as_at}. Correct one of them."
 
     entries = bad.without(entries, np.isnat(days), "no report date", missing)
+    assert entries.reported is not None
     early = entries.reported < entries.days
     entries = bad.without(entries, early, "a report before the claim", too_early)
     if (as_at := as_day("as_at", choices.as_at, last=True)) is not None:
-        entries = bad.without(entries, entries.reported > as_at, "a report after as_at", too_late)
+        entries = bad.without(
+            entries, np.greater(entries.reported, as_at), "a report after as_at", too_late
+        )
     if re.search(r"(?i)settl|clos|paid|pay|final", str(column.name)):
         notes.append(
             f"{column.name!r} stands for the report date. That assumes that every claim will be "

@@ -175,7 +175,7 @@ def test_indexing_moves_claims_with_their_limits():
     assert_allclose(ledger.indexed({"A": prices, "B": 0}).claims["amount"], [150, 50, 240, 80])
     with pytest.raises(cb.DataError, match="2020-01-01, the date of the claim in row 0"):
         ledger.indexed(prices[1:])
-    with pytest.raises(cb.DataError, match="such as 0.04"):
+    with pytest.raises(cb.DataError, match=r"such as 0\.04"):
         ledger.indexed(4)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

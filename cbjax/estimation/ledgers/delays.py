@@ -179,7 +179,7 @@ class Delays:
         for labels, clear in steps:
             sums = (seen, expected * ratios, variance * ratios)
             observed, mean, spread = (np.bincount(labels.ravel(), x.ravel()) for x in sums)
-            trust = (1 - clear * spread / ((observed - mean) ** 2 + 1e-300)).clip(0)
+            trust = (1 - clear * spread / ((observed - mean) ** 2 + 1e-300)).clip(0) * (mean > 0)
             ratios *= (1 + trust * (observed / (mean + 1e-300) - 1))[labels].clip(0.05, 20)
         return ratios
 
