@@ -18,6 +18,8 @@ from cbjax.data.observations import Observations
 from cbjax.data.periodicity import calendar_of
 from cbjax.errors import DataError, Finding
 from cbjax.estimation.estimate import Estimate
+from cbjax.estimation.falls import LATE_REPORTING
+from cbjax.estimation.ledgers.unreported import LONG_DELAYS
 from cbjax.estimation.specification import Specification
 from cbjax.estimation.stages import estimate
 from cbjax.numerics.pytree import Array
@@ -25,6 +27,7 @@ from cbjax.runtime.devices import overlapped
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 _WINDOWS_AHEAD = 64
+_OF_ITS_END = (LATE_REPORTING, LONG_DELAYS)  # They would be read as being about all the claims.
 
 
 class Forecasts(NamedTuple):
@@ -92,7 +95,7 @@ def forecast(
                 calendar=whole_calendar.until(table.index[before]),
                 least_width=len(table),
             )
-            notes.extend(fitted.solution.notes)
+            notes.extend(note for note in fitted.solution.notes if note.kind not in _OF_ITS_END)
             later = fitted.encoder.observe(
                 part_of(source, during), rows_of(inputs, table.index, names, during)
             )

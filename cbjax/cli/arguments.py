@@ -92,6 +92,11 @@ def amounts(text: str) -> float | dict[str, float]:
     )
 
 
+def inflation(text: str) -> float | dict[str, float]:
+    """Rates, each as 0.04 or 4%."""
+    return amounts(text.replace("%", "e-2"))
+
+
 def amounts_or_columns(text: str) -> Any:
     def one(value: str) -> float | str:
         try:
@@ -157,7 +162,7 @@ def _add_reading(parser: argparse.ArgumentParser, optional: bool = False) -> Non
         group.add_argument("--" + name.replace("_", "-"), **settings, **extra)
     group.add_argument(
         "--inflation",
-        type=amounts,
+        type=inflation,
         metavar="RATE",
         help="a yearly rate, such as 0.04, that brings claims to the last date; or RISK=RATE,...",
     )

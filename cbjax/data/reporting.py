@@ -20,6 +20,7 @@ class Reporting:
         as_at: the last time whose reports are in.
         per_year: the ticks in a year.
         moments: the times at which a claim can occur, indexed by the labels of their periods.
+        spans: the ticks that each of those stands for, as where claims are dated by their years.
     """
 
     occurred: np.ndarray
@@ -29,6 +30,7 @@ class Reporting:
     as_at: int
     per_year: float
     moments: pd.Series
+    spans: np.ndarray
 
     def known_at(self, time: int) -> "Reporting":
         """As it stood at an earlier time."""

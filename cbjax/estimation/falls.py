@@ -21,8 +21,9 @@ _MOST_LEFT = 0.75  # Of the level before
 _CLEAR = 3.0  # Standard deviations of the earlier changes
 
 
-def _activity(data: Observations) -> np.ndarray:
-    """How busy each period is: its number of claims, or what a table shows of that."""
+def _activity(data: Observations) -> tuple[np.ndarray, float]:
+    """How busy each period is and usually would be, and the least noise in the root of that."""
+    noise = 0.5  # That of a Poisson count
     if isinstance(data.source, ClaimList):
         claims = data.source.claims
         dim, rows = data.values.shape
@@ -30,15 +31,16 @@ def _activity(data: Observations) -> np.ndarray:
             dim, -1
         )
     else:
-        # Capped at the median claim, and then in its units, no total counts for much alone.
+        # In units of the median total, and capped, no total counts for much alone.
+        noise *= np.sqrt(np.mean(data.values == 0)) + 0.01
         medians = np.nanmedian(np.where(data.values > 0, data.values, np.nan), axis=1)[:, None]
-        values = np.sqrt(np.minimum(np.nan_to_num(data.values) / medians, 4.0))
+        values = np.minimum(np.nan_to_num(data.values) / medians, 1.5)
     exposure = (data.values >= 0) * data.conditions.exposure
     usual = (values.sum(1) / exposure.sum(1)) @ exposure
-    return np.array([values.sum(0), usual])
+    return np.array([values.sum(0), usual]), noise
 
 
-def _change(activity: np.ndarray, length: int) -> tuple[float, float]:
+def _change(activity: np.ndarray, length: int, noise: float) -> tuple[float, float]:
     """The share of the level before that the last rows have, and the z-score of that change."""
     sums = np.pad(activity.cumsum(1), ((0, 0), (1, 0)))
     ends = np.arange((_BEFORE + 1) * length, sums.shape[1])
@@ -47,10 +49,10 @@ def _change(activity: np.ndarray, length: int) -> tuple[float, float]:
     expected = before[0] * last[1] / np.maximum(before[1], 1e-300)
     # On the scale of roots a count's noise is the same at any level.
     changes = np.sqrt(last[0]) - np.sqrt(expected)
-    earlier = changes[:-length]
-    spread = max(earlier.std() * (1 + 2 * length / len(earlier)), 0.5)
+    earlier = changes[: -2 * length]  # A fall may have begun before the last stretch.
+    spread = max(earlier.std() * (1 + 2 * length / len(earlier)), noise)
     z = (changes[-1] - min(earlier.mean(), 0.0)) / spread
-    is_new = changes[-1] < earlier[: max(len(earlier) - length, 1)].min()
+    is_new = changes[-1] < earlier.min()
     return last[0, -1] / max(expected[-1], 1e-300), z if is_new else 0.0
 
 
@@ -61,10 +63,11 @@ def fall_notes(data: Observations, calendar: Calendar) -> Iterator[Finding]:
         return
     if data.conditions.log_reported is not None:
         return
-    activity = _activity(data)[:, dates.argsort()]
+    activity, noise = _activity(data)
+    activity = activity[:, dates.argsort()]
     lengths = {max(round(days / calendar.days), 1) for days in _DAYS}
     found = [
-        (*_change(activity, length), length)
+        (*_change(activity, length, noise), length)
         for length in lengths
         if (_BEFORE + 1 + _LEAST_STRETCHES) * length <= len(dates)
     ]

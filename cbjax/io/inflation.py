@@ -16,16 +16,19 @@ from cbjax.io.steps import Reading
 
 # A yearly rate, or a price index by date; or either for each risk.
 Inflation: TypeAlias = float | pd.Series | ByRisk[float | pd.Series]
+_MOST_RATE = 0.5
 
 
 def _starts_of(prices: pd.Series) -> pd.DatetimeIndex:
     """The day from which each value of a price index holds."""
     index = prices.index
-    if index.dtype.kind in "iu" and ((index > 1000) & (index < 3000)).all():
+    if index.astype(str).str.fullmatch(r"[12]\d{3}").all():
         return pd.to_datetime(index.astype(str), format="%Y")
     dates = index.start_time if isinstance(index, pd.PeriodIndex) else dates_of(index)
     if dates is None or not dates.is_unique or len(dates) < 2:
-        raise DataError("A price index needs two or more distinct dates, periods or years.")
+        raise DataError(
+            "A price index needs two or more distinct labels, such as 2024 or '2024-01'."
+        )
     if dates.is_month_end.all():  # Each then stands for the month, quarter or year that it ends.
         months = int(np.diff(np.sort(dates.to_numpy().astype("M8[M]"))).min().astype(int))
         return pd.DatetimeIndex((dates.to_numpy().astype("M8[M]") + 1 - months).astype("M8[s]"))
@@ -35,6 +38,11 @@ def _starts_of(prices: pd.Series) -> pd.DatetimeIndex:
 def _prices_on(days: np.ndarray, prices: pd.Series, rows: pd.Index) -> np.ndarray:
     """The index on each of the days. The last is the ledger's own, and the others are of `rows`."""
     prices = pd.to_numeric(prices, errors="coerce").set_axis(_starts_of(prices)).sort_index()
+    if prices.max() < _MOST_RATE:
+        raise DataError(
+            "These look like rates of inflation, and a Series must be a price index. Give "
+            "(1 + rates).cumprod()."
+        )
     calendar = calendar_of(prices.index)
     starts = prices.index.to_numpy().astype("M8[D]")
     end = starts[-1] + np.diff(starts).max()
@@ -48,7 +56,7 @@ def _prices_on(days: np.ndarray, prices: pd.Series, rows: pd.Index) -> np.ndarra
         raise DataError(
             f"The price index has no positive value for {days[place]}, the date {whose}. It runs "
             f"from {starts[0]} to {np.datetime64(end, 'D') - 1}. "
-            "Extend it, or narrow start= and end=."
+            "Fill it in, or narrow start= and end=."
         )
     return values
 
@@ -64,8 +72,9 @@ def _factors(
         or not isinstance(inflation, Real)
         or not -1 < float(inflation) < 1
     ):
+        given = inflation if isinstance(inflation, Real) else f"a {type(inflation).__name__}"
         raise DataError(
-            f"Inflation must be a yearly rate such as 0.04, or a price index, not {inflation!r}."
+            f"Inflation must be a yearly rate such as 0.04, or a Series of prices, not {given}."
         )
     return (1 + float(inflation)) ** ((last - days).astype(float) / 365.25)
 
@@ -80,7 +89,7 @@ def _by_risk(inflation: Inflation, names: pd.Index) -> dict[str, object]:
     if set(given) != set(map(str, names)):
         raise DataError(
             f"Inflation is given for {listing(given)}, but the risks are {listing(names)}. Give "
-            "each a rate, which may be 0."
+            "each a rate, which may be 0. A price index is a Series."
         )
     return given
 

@@ -151,6 +151,7 @@ def claim_list(reading: Reading, places: Places, limits: object, floors: object)
         return ClaimList(table, claims)
     days = entries.days[places.entries]
     clock = Clock(days, entries.reported[places.entries])
+    moments, spans = clock.moments(table.index, days, claims.rows)
     reporting = Reporting(
         occurred=clock.ticks(days),
         reported=clock.ticks(entries.reported[places.entries]),
@@ -158,6 +159,7 @@ def claim_list(reading: Reading, places: Places, limits: object, floors: object)
         amounts=claims.amounts,
         as_at=int(clock.ticks(reading.records.as_at)),
         per_year=clock.per_year,
-        moments=clock.moments(table.index, days, claims.rows),
+        moments=moments,
+        spans=spans,
     )
     return ClaimList(table, claims._replace(reported=reporting.reported), reporting)

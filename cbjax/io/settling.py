@@ -145,7 +145,7 @@ def settled(records: Records, choices: Choices, notes: list[str]) -> Records:
         notes += overlap_notes(entries, others, choices)
     if choices.valued is not None and records.bad_rows.dropped:
         notes.append("Where a dropped row was a claim's latest, its earlier valuation now counts.")
-    as_at = last_known_day(entries, choices)
+    as_at = last_known_day(entries, choices, notes)
     # A claim's risk and date are settled first, since they decide whether it is wanted.
     entries = _by_claim(entries, choices, notes)
     if entries.risks is None:

@@ -177,6 +177,39 @@ def test_indexing_moves_claims_with_their_limits():
         ledger.indexed(prices[1:])
     with pytest.raises(cb.DataError, match=r"such as 0\.04"):
         ledger.indexed(4)
+    with pytest.raises(cb.DataError, match="look like rates"):
+        ledger.indexed(prices / 5000)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert ledger.totals().sum().sum() == 430
+
+
+def slow_claims(as_at):
+    """Six years of claims with a mean delay of 200 days: those in by a day, and how many not."""
+    rng = np.random.default_rng(5)
+    days = np.datetime64("2015-01-01") + rng.integers(0, 2192, 30_000)
+    known = days + rng.geometric(1 / 200, len(days))
+    frame = pd.DataFrame({"day": days, "known": known, "amount": rng.lognormal(0, 1, len(days))})
+    frame = frame[frame["day"] <= as_at]
+    return frame[frame["known"] <= as_at], (frame["known"] > as_at).sum()
+
+
+def test_dates_that_stand_for_periods():
+    frame, to_come = slow_claims("2020-06-30")
+    roles = {"date": "day", "amount": "amount", "reported": "known", "as_at": "2020-06-30"}
+    by_year = frame.assign(day=frame["day"].dt.year)
+    counts = Unreported(observed(cb.Ledger(by_year, **roles))).by_period().sum()
+    assert_allclose(counts["expected"] - counts["reported"], to_come, rtol=0.1)
+    with pytest.raises(cb.DataError, match="as_at='2019-12-31'"):
+        cb.Ledger(by_year.assign(known=frame["known"].dt.year), **roles)
+    with pytest.raises(cb.DataError, match="stands for a whole month"):
+        cb.Ledger(frame.assign(known=frame["known"].dt.strftime("%Y-%m")), **roles)
+    assert falls(cb.Ledger(frame, date="day", amount="amount", freq="M").totals())
+
+
+def test_a_book_in_run_off_ends_with_its_claims():
+    frame, _ = slow_claims("2020-12-31")
+    roles = {"date": "day", "amount": "amount", "reported": "known", "freq": "M"}
+    assert cb.Ledger(frame[frame["day"] < "2020"], **roles).totals().index[-1].year == 2019
+    with pytest.warns(cb.CbjaxWarning, match="Nothing is reported from 2021-01-01"):
+        cb.Ledger(frame, as_at="2021-06-30", **roles)

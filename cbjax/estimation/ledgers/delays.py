@@ -196,4 +196,5 @@ class Delays:
         ages = self.reporting.as_at - self.reporting.moments.to_numpy()
         so_far = within[:, (ages + 1).clip(0, self.longest + 1)]
         too_early = within[:, (ages - self.window).clip(0, self.longest)]
-        return np.maximum(so_far - too_early, LEAST_SHARE), (1 - so_far) * (ages >= 0)[None]
+        occurred = ((ages + 1) / self.reporting.spans).clip(0, 1)
+        return np.maximum(so_far - too_early, LEAST_SHARE), (occurred[None] - so_far).clip(0)

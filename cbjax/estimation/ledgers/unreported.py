@@ -13,6 +13,7 @@ from cbjax.estimation.ledgers.delays import Delays
 from cbjax.estimation.ledgers.encoder import LedgerObservations
 from cbjax.estimation.ledgers.split import COMPLETE
 
+LONG_DELAYS = "long delays"
 # A period's level is taken from those around it, as far as it takes to find about so many claims,
 # and at least as far as the mean delay.
 _CLAIMS_FOR_A_LEVEL = 100
@@ -41,7 +42,7 @@ def delay_notes(data: LedgerObservations) -> Iterator[Finding]:
     if slow > _MOST_SLOW:
         years = longest / data.delays.reporting.per_year
         yield Finding(
-            "long delays",
+            LONG_DELAYS,
             f"The delays are too long for the ledger to show their end: it covers {years:.3g} "
             f"years, and {slow:.0%} of claims take over half as long. Slower ones are not allowed "
             "for, so the claims still to come, and all forecasts, are too low.",
