@@ -27,9 +27,8 @@ def _activity(data: Observations) -> tuple[np.ndarray, float]:
     if isinstance(data.source, ClaimList):
         claims = data.source.claims
         dim, rows = data.values.shape
-        values = np.bincount(claims.risks * rows + claims.rows, minlength=dim * rows).reshape(
-            dim, -1
-        )
+        cells = claims.risks * rows + claims.rows
+        values = np.bincount(cells, minlength=dim * rows).reshape(dim, rows)
     else:
         # In units of the median total, and capped, no total counts for much alone.
         noise *= np.sqrt(np.mean(data.values == 0)) + 0.01

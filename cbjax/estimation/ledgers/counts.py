@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cbjax.estimation.margins.frequency import design_and_offsets
 from cbjax.estimation.margins.priors import CoefficientPrior
 from cbjax.estimation.margins.regression import Regression, centred_terms
 from cbjax.model.collective.claims import LedgerClaims
@@ -107,12 +108,7 @@ def fit_counts(
 ) -> tuple[Regression, Array]:
     """Every large part's coefficients and dispersion. The exposure is by part."""
     counts = claims.counts
-    design = conditions.occurrence
-    if design is None:
-        design = jnp.zeros((0, counts.shape[1]), counts.dtype)
-    offsets = conditions.log_exposure
-    if offsets is None:
-        offsets = jnp.zeros((len(counts), 1), counts.dtype)
+    design, offsets = design_and_offsets(counts, conditions)
     found = []
     for group, listed in zip(claims.groups, claims.lists, strict=True):
         own = (counts[np.array(group)], listed.ranks, *of_columns((offsets, prior), group))

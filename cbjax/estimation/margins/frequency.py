@@ -105,17 +105,23 @@ def _fit_one_risk(
     )
 
 
-@program()
-def _fit_occurrence(
-    claims: Array, conditions: Conditions, log_thinning: Array | None, prior: CoefficientPrior
-) -> Regression:
-    """Every risk's coefficients, from claims (d, rows)."""
+def design_and_offsets(claims: Array, conditions: Conditions) -> tuple[Array, Array]:
+    """The occurrence terms and log exposures for claims (d, rows): by default, none and zeros."""
     design = conditions.occurrence
     if design is None:
         design = jnp.zeros((0, claims.shape[1]), claims.dtype)
     offsets = conditions.log_exposure
     if offsets is None:
         offsets = jnp.zeros((len(claims), 1), claims.dtype)
+    return design, offsets
+
+
+@program()
+def _fit_occurrence(
+    claims: Array, conditions: Conditions, log_thinning: Array | None, prior: CoefficientPrior
+) -> Regression:
+    """Every risk's coefficients, from claims (d, rows)."""
+    design, offsets = design_and_offsets(claims, conditions)
     return lax.map(lambda own: _fit_one_risk(design, *own), (claims, offsets, prior, log_thinning))
 
 
