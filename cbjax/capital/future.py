@@ -23,6 +23,7 @@ from cbjax.estimation.notes import out_of_proportion
 from cbjax.hints import CellValues, Precision, Rows
 from cbjax.model.base import ClaimsModel
 from cbjax.model.effects import Conditions
+from cbjax.model.levels import LevelLaw
 from cbjax.model.process import Process, VaryingProcess, latent_series, make_process
 from cbjax.numerics.pytree import Array
 
@@ -55,6 +56,7 @@ class Future:
         history: what they follow on from.
         notes: what was assumed of them.
         prepared: their process, if it was built together with that of other rows.
+        levels: how any drifting levels scatter around those in the `conditions`.
     """
 
     estimate: Estimate
@@ -63,6 +65,7 @@ class Future:
     history: History
     notes: tuple[Finding, ...] = ()
     prepared: Process | None = None
+    levels: LevelLaw | None = None
 
     def __len__(self) -> int:
         return len(self.index)
@@ -96,7 +99,8 @@ class Future:
     @property
     def may_leave_the_past(self) -> bool:
         """Whether these claims may rightly differ from the fitted ones, in level or in size."""
-        return self.history.state is not None or self.estimate.encoder.has_limits
+        follows_history = self.history.state is not None or self.levels is not None
+        return follows_history or self.estimate.encoder.has_limits
 
     def expected_weights(self) -> np.ndarray:
         """Each risk's `claim_weights`, summed over the rows."""
@@ -107,12 +111,14 @@ class Future:
         if self.prepared is not None:
             return self.prepared
         model = self.estimate.bare_model
-        return make_process(model, self.conditions, self.history.state, tabulate, dtype)
+        return make_process(
+            model, self.conditions, self.history.state, tabulate, dtype, self.levels
+        )
 
     def process_under(self, model: ClaimsModel, fitted: Observations, dtype: Precision) -> Process:
         """The same under other parameters, which read their own state from the `fitted` claims."""
         state = self.history.state_under(self.estimate, model, fitted)
-        return make_process(model, self.conditions, state, dtype=dtype)
+        return make_process(model, self.conditions, state, True, dtype, self.levels)
 
     def dates(self) -> pd.Index:
         """The rows' dates, if the fit has any, even where a count stands for them."""
@@ -210,7 +216,11 @@ def _future(
     warnings += _exposure_warnings(estimate, conditions)
     for finding in warnings:
         warn(finding)
-    return Future(estimate, rows.index, conditions, history, (*warnings, *notes))
+    levels = history.levels_over(estimate.calendar, rows.index)
+    if levels is not None:
+        conditions = conditions.at_levels(levels.log_mean())
+        levels = levels.relative()
+    return Future(estimate, rows.index, conditions, history, (*warnings, *notes), levels=levels)
 
 
 def future_of(estimate: Estimate, horizon: Horizon, in_order: bool = True) -> Future:
@@ -260,22 +270,22 @@ def future_by_windows(
     conditions = conditions.covering(~np.isnan(claims))
     model = estimate.bare_model
     cells = cells_of(model, *later.arrays(), in_sample=False)
-    positions = estimate.calendar.positions(later.claims.index)
-    ends = np.zeros(len(later.claims)) if positions is None else positions
+    evidence = None if estimate.drift is None else estimate.drift.evidence(model, later)
     history = History.fitted(estimate)
-    whole = Future(estimate, later.claims.index, conditions, history).process()
+    levels = history.levels_over(estimate.calendar, later.claims.index)
+    whole = Future(estimate, later.claims.index, conditions, history, levels=levels).process()
     assert isinstance(whole, VaryingProcess)
     for start in range(0, len(later.claims) - length + 1, length):
-        if start and not estimate.encoder.is_complete and not estimate.serial.independent:
+        if start and not estimate.encoder.is_complete and estimate.follows_history:
             history = History().then(estimate, known_before(start))
         rows = start + np.arange(length)
         window = conditions.take(rows)
-        series = latent_series(model, window.steps, history.state)
-        process = whole.for_rows(rows, series)
         seen = later.take(rows)
+        series = latent_series(model, window.steps, history.state)
+        levels = history.levels_over(estimate.calendar, seen.claims.index)
+        process = whole.for_rows(rows, series).replace(levels=levels)
         yield Future(estimate, seen.claims.index, window, history, prepared=process), seen.values
-        state = estimate.serial.state_after(model, history.state, seen, cells=cells.take(rows))
-        history = History(state, ends[rows[-1]], True, (*history.tables, seen))
+        history = history.then(estimate, seen, cells.take(rows), evidence and evidence.take(rows))
 
 
 def default_horizon(estimate: Estimate, count: int | None) -> tuple[Horizon, list[Finding]]:

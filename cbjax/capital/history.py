@@ -5,16 +5,20 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from cbjax.data.calendar import Calendar
 from cbjax.data.claim_list import Source, part_of, table_of
 from cbjax.data.inputs import Inputs, by_cell, columns_named, covariate_frame, without_rows
 from cbjax.data.observations import Observations
 from cbjax.data.tables import aligned
 from cbjax.errors import DataError, Finding, warn
+from cbjax.estimation.drift import Evidence, years_before
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.new_claims import are_the_fitted_claims
 from cbjax.hints import CellValues
 from cbjax.io.ledger import Fittable, Ledger
 from cbjax.model.base import ClaimsModel
+from cbjax.model.cells import Cells
+from cbjax.model.levels import LevelLaw, Levels
 from cbjax.model.persistence import State
 
 # Newer claims to follow on from, or False for the long-run law.
@@ -29,25 +33,48 @@ class History(NamedTuple):
         end: where it ends, in periods after the last fitted row.
         has_fitted_claims: whether it starts with all the fitted claims.
         tables: the other claims in it, in order.
+        levels: any drifting levels at its end, or None for those of all the fitted rows.
     """
 
     state: State | None = None
     end: float = 0.0
     has_fitted_claims: bool = False
     tables: tuple[Observations, ...] = ()
+    levels: Levels | None = None
 
     @classmethod
     def fitted(cls, estimate: Estimate) -> "History":
         """The fitted claims, and no others."""
-        return cls(estimate.state, 0.0, has_fitted_claims=True)
+        return cls(estimate.state, 0.0, has_fitted_claims=True, levels=estimate.levels)
 
-    def then(self, estimate: Estimate, data: Observations) -> "History":
-        """This history, followed by more claims."""
+    def then(
+        self,
+        estimate: Estimate,
+        data: Observations,
+        cells: Cells | None = None,
+        evidence: Evidence | None = None,
+    ) -> "History":
+        """This history, followed by more claims, whose `cells` and `evidence` may be at hand."""
         is_empty = not self.has_fitted_claims and not self.tables
-        data = estimate.serial.with_steps(data, estimate.calendar, None if is_empty else self.end)
-        state = estimate.serial.state_after(estimate.bare_model, self.state, data)
+        after = None if is_empty else self.end
+        model = estimate.bare_model
+        data = estimate.serial.with_steps(data, estimate.calendar, after)
+        state = estimate.serial.state_after(model, self.state, data, cells=cells)
+        levels = None
+        if (drift := estimate.drift) is not None:
+            years = years_before(estimate.calendar, data.claims.index, after)
+            levels = drift.levels_after(self.levels, evidence or drift.evidence(model, data), years)
         end = _end_of(estimate, data.claims.index)
-        return History(state, end, self.has_fitted_claims, (*self.tables, data))
+        return History(state, end, self.has_fitted_claims, (*self.tables, data), levels)
+
+    def levels_over(self, calendar: Calendar, index: pd.Index) -> LevelLaw | None:
+        """The law of any drifting levels, on average over these rows."""
+        if self.levels is None:
+            return None
+        positions = calendar.positions(index)
+        gap = 0.0 if positions is None else max(positions.min() - self.end - 1, 0.0)
+        periods = len(index) if positions is None else np.ptp(positions) + 1
+        return self.levels.averaged(gap / calendar.year, periods / calendar.year)
 
     def state_under(
         self, estimate: Estimate, model: ClaimsModel, fitted: Observations
@@ -76,7 +103,7 @@ def history_of(estimate: Estimate, past: Past, exposure: CellValues | None) -> H
     names = estimate.encoder.names
     if past is None or isinstance(past, bool | np.bool_):
         return History.fitted(estimate) if past is None or past else History()
-    if estimate.serial.independent:  # Then only its dates matter, and its totals have those.
+    if not estimate.follows_history:  # Then only its dates matter, and its totals have those.
         source: Source = aligned(past.totals() if isinstance(past, Ledger) else past, names)
     else:
         source = estimate.encoder.aligned(past, Inputs())
@@ -84,7 +111,7 @@ def history_of(estimate: Estimate, past: Past, exposure: CellValues | None) -> H
     mismatch = estimate.calendar.mismatch(table.index)
     if mismatch is not None:
         raise DataError(f"{mismatch.message} Give the history in the fit's own periods.")
-    if estimate.serial.independent:
+    if not estimate.follows_history:
         return History(end=_end_of(estimate, table.index))
     estimate.calendar.steps(table.index)  # Refuses rows that are out of order.
 

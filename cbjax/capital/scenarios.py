@@ -192,7 +192,8 @@ class Sums(NamedTuple):
 def scenario(horizon: int, shared: ScenarioInputs, index: Array) -> Sums:
     """Scenario `index`."""
     process, cover, key = shared
-    tally = _tally(process, horizon, cover, jax.random.fold_in(key, index))
+    key = jax.random.fold_in(key, index)
+    tally = _tally(process.in_history(key), horizon, cover, key)
     retained = tally.retained if cover.has("claim") else None
     return Sums(tally.paid, retained, tally.layer_losses(cover, jnp), tally.largest)
 

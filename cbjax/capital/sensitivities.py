@@ -28,6 +28,7 @@ from cbjax.model.collective.further import Block, Drawn, Factors, fold_claims, l
 from cbjax.model.collective.process import LargeAmounts
 from cbjax.model.copulas.event import in_rows
 from cbjax.model.effects import Conditions, take_rows
+from cbjax.model.levels import LevelLaw
 from cbjax.model.parameters import from_vector, to_vector
 from cbjax.model.persistence import Path
 from cbjax.model.process import IndependentRows, Process, claims_at, latent_series
@@ -48,6 +49,7 @@ class _Shared(NamedTuple):
     cover: Cover
     key: Array
     var: Array
+    levels: LevelLaw | None
     ledger: CollectiveProcess | None  # It says which large claims there are.
 
 
@@ -119,6 +121,9 @@ def _paid_on_large(
 
 def _gradient(plan: Plan, shared: _Shared, index: Array) -> Array:
     """The derivative of the total of scenario `index` in every parameter."""
+    key = jax.random.fold_in(shared.key, index)
+    if shared.levels is not None:
+        shared = shared._replace(conditions=shared.conditions.at_levels(shared.levels.draw(key)))
     payers: list[Callable[..., Array]] = [_paid_on_table]
     if isinstance(shared.fitted, Collective):
         payers = [_paid_on_small] if shared.fitted.parts.small else []
@@ -140,7 +145,6 @@ def _gradient(plan: Plan, shared: _Shared, index: Array) -> Array:
             paid = sum(payer(model, shared, laws, log_level, rows) for payer in payers)
             return path, sums + jnp.stack([paid, rows.only(copula.log_weights(latent)[None]).sum()])
 
-        key = jax.random.fold_in(shared.key, index)
         process = Process(sampler, series)
         nothing: Array = jnp.zeros(2)
         paid, log_weight = over_horizon(plan.horizon, process, key, step, nothing)
@@ -188,7 +192,7 @@ def sensitivities(future: Future, level: float, cover: Cover, run: Run) -> pd.Da
     in_tail = np.flatnonzero((weights > 0) & (total > 0))
     series = latent_series(model, future.conditions.steps, future.history.state)
     var = np.asarray(value_at_risk(total, level))
-    shared = _Shared(model, series, future.conditions, cover, run.key, var, None)
+    shared = _Shared(model, series, future.conditions, cover, run.key, var, future.levels, None)
     plan, shared = _with_ledger(future, shared, in_tail)
 
     labels = parameter_index(future.estimate.model)

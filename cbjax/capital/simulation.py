@@ -58,6 +58,11 @@ def _next_blocks(
 _begin = program(brief=True)(Process.begin)
 
 
+@program(brief=True)
+def _in_history(process: Process, key: Array) -> Process:
+    return process.in_history(key)
+
+
 class _Simulation:
     """One history, drawn a stretch of rows at a time. All but the last are whole blocks."""
 
@@ -114,7 +119,7 @@ class _Simulation:
 
 
 def _stretches(
-    estimate: Estimate, horizon: Horizon, dtype: Precision
+    estimate: Estimate, horizon: Horizon, key: Array, dtype: Precision
 ) -> Iterator[tuple[pd.Index, Process]]:
     """The labels and the process of each stretch of the rows."""
     futures = future_in_stretches(
@@ -125,6 +130,8 @@ def _stretches(
     while (future := in_float64(next)(futures, None)) is not None:
         rows_so_far += len(future)
         process = in_float64(future.process)(float_type(dtype), tabulate=rows_so_far >= TABLE_ROWS)
+        if future.levels is not None:
+            process = in_float64(_in_history)(process, key)
         yield future.index, process
 
 
@@ -133,7 +140,7 @@ def stream_fit(
 ) -> Iterator[pd.DataFrame]:
     """`Fit.stream`."""
     simulation = in_float64(_Simulation)(key)
-    for index, process in _stretches(estimate, horizon, dtype):
+    for index, process in _stretches(estimate, horizon, simulation.key, dtype):
         done = 0
         for chunk in simulation.chunks(process, len(index)):
             yield pd.DataFrame(chunk, index[done : done + len(chunk)], estimate.names, copy=False)
@@ -164,7 +171,7 @@ def simulate(
     simulation = _Simulation(key)
     tables = [
         pd.DataFrame(simulation.whole(process, len(index)), index, estimate.names, copy=False)
-        for index, process in _stretches(estimate, horizon, dtype)
+        for index, process in _stretches(estimate, horizon, simulation.key, dtype)
     ]
     return tables[0] if len(tables) == 1 else pd.concat(tables)
 

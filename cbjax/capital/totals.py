@@ -108,7 +108,8 @@ def _process(
 
     if above is None or not isinstance(model, Collective) or not model.parts.large:
         return whole()
-    if pooled := PooledClaims.of(model, future.conditions, len(future), above, np.dtype(dtype)):
+    rows = (future.conditions, len(future))
+    if not future.levels and (pooled := PooledClaims.of(model, *rows, above, np.dtype(dtype))):
         return pooled
     process = whole()
     assert isinstance(process, CollectiveProcess)

@@ -57,6 +57,8 @@ def recorded(
 ) -> tuple[Filling, Array]:
     """The rows, risks and amounts of a scenario's large claims, and its totals of small ones."""
     process, key = shared
+    key = jax.random.fold_in(key, index)
+    process = process.in_history(key)
     dtype = process.sampler.log_p.dtype
 
     def step(
@@ -76,9 +78,7 @@ def recorded(
 
     filling = Filling.empty(plan.capacity, jnp.int32, jnp.int32, dtype)
     small: Array = jnp.zeros((plan.horizon * plan.with_small, process.risks), dtype)
-    return over_horizon(
-        plan.horizon, process, jax.random.fold_in(key, index), step, (filling, small)
-    )
+    return over_horizon(plan.horizon, process, key, step, (filling, small))
 
 
 def _records(

@@ -1,7 +1,7 @@
 """Would the model have held? Forecasts against what happened, with tests and a verdict."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.checks.forecasts import LEVELS, Forecasts
+from cbjax.checks.forecasts import LEVELS, Forecasts, pinball
 from cbjax.data.periodicity import calendar_of
 from cbjax.errors import Finding, listing
 from cbjax.runtime.display import Section, Summarised, Summary, bulleted, noted, number
@@ -71,6 +71,14 @@ def christoffersen(hits: np.ndarray) -> float:
     )
 
 
+def _figures(seen: np.ndarray, quantiles: np.ndarray) -> dict[str, float]:
+    return {
+        "outside": np.mean((seen < quantiles[:, LOWER]) | (seen > quantiles[:, UPPER])),
+        "above": np.mean(seen > quantiles[:, VAR]),
+        "score": pinball(seen, quantiles)[:, [LOWER, UPPER, VAR]].mean(),
+    }
+
+
 def tests_of(forecasts: Forecasts, column: int) -> dict[str, float]:
     """A row of `Backtest.tests`, for the total (column 0) or for a risk."""
     known = ~np.isnan(forecasts.observed[:, column])
@@ -83,9 +91,7 @@ def tests_of(forecasts: Forecasts, column: int) -> dict[str, float]:
     missed = (pit < 0.05) | (pit > 0.95)
     return {
         "windows": len(seen),
-        "outside": np.mean((seen < quantiles[:, LOWER]) | (seen > quantiles[:, UPPER])),
-        "above": np.mean(seen > quantiles[:, VAR]),
-        "score": forecasts.pinball()[known, column][:, [LOWER, UPPER, VAR]].mean(),
+        **_figures(seen, quantiles),
         "kupiec": kupiec(missed, 0.1),
         "kupiec_var": kupiec(pit > 0.99, 0.01),
         "christoffersen": christoffersen(missed),
@@ -131,11 +137,15 @@ class Backtest(Summarised):
             p-values of Kupiec's test of each share and of Christoffersen's test for runs.
         pits: each risk's own `pit` in each window.
         passed: whether no test of the total rejects at 1%.
-        verdict: the outcome in one sentence.
+        verdict: the outcome, and whether the model beat historical simulation.
         findings: what the tests reject, in plain words.
         options: those of the model that was tested.
         notes: what else a reader should know, such as the fits' warnings.
         span: a window's length in words, such as "30 days".
+        benchmarks: `outside`, `above` and `score` for the "model", and for historical simulation
+            from all the earlier rows ("history") and from the last three years ("recent history").
+        chosen: with `auto`, the model that `cb.select` chose from the rows before the first
+            window, in words.
     """
 
     window: int
@@ -148,6 +158,8 @@ class Backtest(Summarised):
     options: dict[str, Any]
     notes: list[str]
     span: str = "each window"
+    benchmarks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    chosen: str | None = None
 
     @property
     def outside(self) -> float:
@@ -164,6 +176,16 @@ class Backtest(Summarised):
         """The totals' mean pinball loss at 5%, 95% and 99%. Lower is better."""
         return float(self.tests["score"].iloc[0])
 
+    @property
+    def what_was_tested(self) -> str:
+        """In a sentence: one model, or with `auto` a way of choosing one."""
+        if self.chosen is None:
+            return "This tests one model, which was fitted again as the history grew."
+        return (
+            "This tests a way of choosing a model, and not any one model. From the rows before the "
+            f"first window, it chose {self.chosen}."
+        )
+
     def summary(self) -> Summary:
         """The verdict and the tests on one screen.
 
@@ -177,8 +199,14 @@ class Backtest(Summarised):
             caption = "The total and the 12 worst risks, with the tests' p-values"
         sections: list[Section] = [
             (f"{self.verdict} Mean pinball loss {number(self.score)}.", None),
+            (
+                "The model, and historical simulation from all rows and from three years",
+                self.benchmarks,
+            ),
             (caption, table.round(dict.fromkeys(table.columns[-3:], 4))),
         ]
+        if self.chosen is not None:
+            sections.insert(1, (self.what_was_tested, None))
         if self.findings:
             sections.append(bulleted(self.findings))
         return Summary.of(f"Backtest of totals over {self.span}", sections + noted(self.notes))
@@ -197,14 +225,31 @@ def _findings(tests: pd.DataFrame, count: int) -> Iterator[str]:
         )
 
 
+def _against_history(scores: pd.Series) -> str:
+    """The verdict's sentence on the benchmarks."""
+    model, history, recent = scores
+    best = min(history, recent)
+    which = "all the earlier rows" if history <= recent else "the last three years"
+    if model < best:
+        return (
+            f" Its loss is {1 - model / best:.1%} below that of historical simulation from {which}."
+        )
+    excess = f": its loss is {model / best - 1:.1%} higher" if best > 0 else ""
+    return f" It does no better than historical simulation from {which}{excess}."
+
+
 def judged(
     forecasts: Forecasts,
     table: pd.DataFrame,
     window: int,
     options: dict[str, Any],
     notes: Sequence[str],
+    rivals: Mapping[str, np.ndarray],
 ) -> Backtest:
-    """The forecasts of windows of `table`, with their tests and a verdict."""
+    """The forecasts of windows of `table`, with their tests and a verdict.
+
+    `rivals` has historical simulation's quantiles of the total, or is empty.
+    """
     labels = table.index[forecasts.firsts]
     count = len(forecasts.firsts)
     quantiles = forecasts.quantiles[:, 0]
@@ -227,6 +272,11 @@ def judged(
         f"The model {outcome} its backtest: over {count} windows, {total['outside']:.0%} of totals "
         f"fell outside the 90% band and {total['above']:.1%} above the 99% point."
     )
+    forecasters = {"model": quantiles, **rivals}
+    rows = {name: _figures(columns["observed"], each) for name, each in forecasters.items()}
+    benchmarks = pd.DataFrame.from_dict(rows, orient="index")
+    if rivals:
+        verdict += _against_history(benchmarks["score"])
     notes = list(notes)
     if _ENOUGH_FOR_BAND <= count < _ENOUGH_FOR_VAR:
         notes.append(
@@ -245,4 +295,5 @@ def judged(
         options,
         notes,
         calendar_of(table.index).describe(window),
+        benchmarks,
     )

@@ -30,6 +30,12 @@ _WINDOWS_AHEAD = 64
 _OF_ITS_END = (LATE_REPORTING, LONG_DELAYS)  # They would be read as being about all the claims.
 
 
+def pinball(observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    """The quantile scores of forecasts that have a last axis for `LEVELS`."""
+    gaps = observed[..., None] - quantiles
+    return np.maximum(LEVELS * gaps, (LEVELS - 1) * gaps)
+
+
 class Forecasts(NamedTuple):
     """Arrays are (windows, 1 + d): the total, then each risk. NaN where nothing was seen."""
 
@@ -41,8 +47,7 @@ class Forecasts(NamedTuple):
 
     def pinball(self) -> np.ndarray:
         """The quantile score of each of the `quantiles`."""
-        gaps = self.observed[..., None] - self.quantiles
-        return np.maximum(LEVELS * gaps, (LEVELS - 1) * gaps)
+        return pinball(self.observed, self.quantiles)
 
 
 def _one_window(first: int, claims: np.ndarray, by_risk: np.ndarray, key: Array) -> Forecasts:

@@ -198,6 +198,10 @@ MARGINS: dict[str, dict[str, Any]] = {
         "metavar": "X",
         "help": "where a spliced tail begins; or RISK=X,...",
     },
+    "tail_prior": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "put a prior on the tails' shapes, which keeps the mean finite; --auto does",
+    },
     "limits": {"type": amounts_or_columns, "metavar": "X", "help": f"policy limits: {_EACH}"},
     "floors": {"type": amounts_or_columns, "metavar": "X", "help": f"reporting floors: {_EACH}"},
     "occurrence": {
@@ -218,6 +222,10 @@ MODEL: dict[str, dict[str, Any]] = {
     **MARGINS,
     "persistence": {**_SWITCH, "help": "give the latent scores a fast and a slow memory"},
     "common_memory": {**_SWITCH, "help": "with --persistence, give their sum a memory of its own"},
+    "drift": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "follow the drifting levels of frequency and size; --auto does",
+    },
     "method": {"choices": ["auto", "full", "pairwise"]},
     "factors": {"type": int, "metavar": "K", "help": "fit a K-factor correlation matrix"},
     "shrinkage": {"type": shrinkage, "help": "auto, or from 0 (none) to 1"},

@@ -94,9 +94,9 @@ class Calendar:
         steps = np.diff(positions, prepend=positions[0] - 1 if after is None else after)
         if (steps <= 0).any():
             raise DataError(
-                f"Persistence needs one row a period, in order, but {index[np.argmax(steps <= 0)]} "
-                "is not later than the row before it. Sort by date and sum repeated ones; to "
-                "forecast, give later dates or history=False."
+                "Persistence and drift need one row a period, in order, but "
+                f"{index[np.argmax(steps <= 0)]} is not later than the row before it. Sort by date "
+                "and sum repeated ones; to forecast, give later dates or history=False."
             )
         return steps
 

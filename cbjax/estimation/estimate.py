@@ -16,6 +16,7 @@ from cbjax.errors import DataError
 from cbjax.estimation.dependence.choice import interval_estimator
 from cbjax.estimation.dependence.problem import Problem, cells_of
 from cbjax.estimation.dependence.protocol import Solution, Unshrunk
+from cbjax.estimation.drift import Drift, years_before
 from cbjax.estimation.first_stage import FirstStage, first_stage
 from cbjax.estimation.ledgers.encoder import LedgerObservations
 from cbjax.estimation.ledgers.unreported import Unreported
@@ -27,6 +28,7 @@ from cbjax.estimation.specification import Specification
 from cbjax.model.base import ClaimsModel, cell_laws
 from cbjax.model.collective import Collective
 from cbjax.model.effects import Conditions
+from cbjax.model.levels import Levels
 from cbjax.model.parameters import Search, labels, spans, to_vector
 from cbjax.model.persistence import State
 from cbjax.runtime.compiling import in_float64, program
@@ -80,6 +82,7 @@ class Recorded(NamedTuple):
     state: State | None = None
     experience: Experience | None = None
     unreported: pd.DataFrame | None = None
+    levels: Levels | None = None
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,8 @@ class Estimate:
         data: the claims. A loaded fit has none until they are given again.
         priors: those of the margins. A loaded fit works them out again from its claims.
         recorded: what a loaded fit holds in place of its claims.
+        prior_share: for each column, the priors' share of what is known of its tail's shape.
+        drift: how claims are read for their levels, if those drift.
     """
 
     model: ClaimsModel
@@ -105,6 +110,8 @@ class Estimate:
     data: Observations | None = None
     priors: MarginPriors | None = None
     recorded: Recorded = Recorded()
+    prior_share: tuple[float, ...] = ()
+    drift: Drift | None = None
 
     @property
     def bare_model(self) -> ClaimsModel:
@@ -132,7 +139,12 @@ class Estimate:
     @property
     def serial(self) -> IndependentPeriods:
         """The stage that owns persistence."""
-        return persistence_stage(self.specification.persistence, self.specification.common_memory)
+        return persistence_stage(self.specification, self.calendar)
+
+    @property
+    def follows_history(self) -> bool:
+        """Whether a forecast depends on the latest claims."""
+        return self.drift is not None or not self.serial.independent
 
     @property
     def search(self) -> Search:
@@ -166,7 +178,10 @@ class Estimate:
     def margin_priors(self, purpose: str) -> MarginPriors:
         if self.priors is not None:
             return self.priors
-        if self.model.effects is None and all(f.smooth for f in families_of(self.model)):
+        has_tails = self.specification.tail_prior or not all(
+            f.smooth for f in families_of(self.model)
+        )
+        if self.model.effects is None and not has_tails:
             return MarginPriors()
         data = self.observations(purpose)
         return self.first_stage.fit(type(self.model), self.specification, data, self.encoder).priors
@@ -215,6 +230,16 @@ class Estimate:
         if self.data is None or self.recorded.state is not None:
             return self.recorded.state
         return self.serial.state_after(self.bare_model, None, self.data, in_sample=True)
+
+    @cached_property
+    @in_float64
+    def levels(self) -> Levels | None:
+        """What the fitted claims say of any drifting levels after their last row."""
+        if self.drift is None or self.data is None or self.recorded.levels is not None:
+            return self.recorded.levels
+        evidence = self.drift.evidence(self.bare_model, self.data)
+        years = years_before(self.calendar, self.data.claims.index)
+        return self.drift.levels_after(None, evidence, years)
 
     @cached_property
     def unreported(self) -> pd.DataFrame | None:

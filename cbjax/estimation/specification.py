@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from cbjax.data.formulas import formulas_by_risk, parsed, term_label
-from cbjax.errors import DataError, check_choice, check_count, listing
+from cbjax.errors import DataError, Finding, check_choice, check_count, listing
 from cbjax.hints import Amounts, Optimizer
 from cbjax.model.copulas import Copula
 from cbjax.model.copulas.base import FAMILIES, scalar
@@ -27,6 +27,7 @@ MOST_FOR_STUDENT_PAIRS = 500
 MOST_FOR_QUADRATURE = 10
 # Above this an elliptical copula is fitted pair by pair, unless the full likelihood is asked for.
 _MOST_FOR_FULL_BY_DEFAULT = 3
+_OTHER_HEAVY_TAILS = ("burr", "loglogistic", "empirical", "auto")
 UNSTATED = ""  # A ledger's severity, until the fit knows whether it is of claims or of totals
 
 
@@ -62,6 +63,8 @@ class Specification:
         seed: the random key, as one 64-bit number.
         large_from: for a ledger, where each risk's large claims begin, or None for the default
             rule. Empty for a table.
+        tail_prior: whether the tails' shapes take the beta prior.
+        drift: whether forecasts follow the drifting levels of the counts and the sizes.
     """
 
     family: type[Copula]
@@ -82,6 +85,8 @@ class Specification:
     min_claims: int | None = None
     seed: int = 0
     large_from: tuple[float | None, ...] = ()
+    tail_prior: bool = False
+    drift: bool = False
 
     @property
     def elliptical(self) -> bool:
@@ -119,6 +124,8 @@ class Specification:
             "method": None if self.method == usual_method else self.method,
             "integration": self._integration(dim),
             "common_memory": self.common_memory or None,
+            "tail_prior": self.tail_prior or None,
+            "drift": self.drift or None,
             "pool": list(self.pool) or None,
             "key": self.seed if self.stochastic else None,
             "factors": self.factors,
@@ -243,6 +250,22 @@ def _checked_threshold(threshold: float | None) -> float | None:
     return float(checked("tail_from", scalar("tail_from", threshold), 0.0))
 
 
+def tail_prior_obstacle(
+    severity: Sequence[str], large_from: Sequence[float | None]
+) -> Finding | None:
+    """Why `tail_prior` cannot go with these severities and a ledger's thresholds, if it cannot."""
+    if unreached := [name for name in dict.fromkeys(severity) if name in _OTHER_HEAVY_TAILS]:
+        message = (
+            f"The tail prior cannot keep the mean of the severity {listing(unreached)} finite."
+        )
+    elif {"spliced", "gpd"} & set(severity) or any(each != 0 for each in large_from):
+        return None
+    else:
+        message = "The tail prior is on a generalised Pareto shape, and these severities have none."
+    remedies = ("Use severity='spliced' or 'gpd'.", "Use --severity spliced or gpd.")
+    return Finding("options", message, *remedies)
+
+
 def _pooled_terms(pool: object, formulas: Sequence[str]) -> tuple[str, ...]:
     if pool is None or pool is False:
         return ()
@@ -282,6 +305,10 @@ def specify(
     )
     occurrence = formulas_by_risk("occurrence", options["occurrence"], names)
     size = formulas_by_risk("size", options["size"], names)
+    check_choice("drift", options["drift"], (False, True))
+    check_choice("tail_prior", options["tail_prior"], (False, True))
+    if options["tail_prior"] and (obstacle := tail_prior_obstacle(severity, large_from)):
+        raise DataError(obstacle)
     key_words = jax.random.key_data(as_key(options["key"]))
     high, low = np.asarray(key_words).tolist()
     return replace(
@@ -294,6 +321,8 @@ def specify(
         min_claims=options["min_claims"],
         seed=high << 32 | low,
         large_from=large_from,
+        tail_prior=options["tail_prior"],
+        drift=options["drift"],
     )
 
 

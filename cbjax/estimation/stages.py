@@ -18,6 +18,7 @@ from cbjax.errors import DataError, Finding, listing, warn
 from cbjax.estimation import notes
 from cbjax.estimation.dependence.choice import choose_estimator
 from cbjax.estimation.dependence.problem import Problem, cells_of
+from cbjax.estimation.drift import Drift, check_can_drift
 from cbjax.estimation.estimate import Estimate, parameter_index
 from cbjax.estimation.falls import fall_notes
 from cbjax.estimation.first_stage import first_stage
@@ -141,7 +142,9 @@ def estimate(
     """
     calendar = calendar or calendar_of(table_of(source).index)
     kind, encoder, names, of_split = _setting(source, specification, inputs, calendar)
-    serial = persistence_stage(specification.persistence, specification.common_memory)
+    serial = persistence_stage(specification, calendar)
+    if specification.drift:
+        check_can_drift(encoder)
     data = replace(encoder.observe(source, inputs), least_width=least_width)
     check_fittable(data.claims)
     data = serial.with_steps(data, calendar)
@@ -179,4 +182,7 @@ def estimate(
     severity = first_stage(kind).severity_names(model)
     specification = replace(specification, severity=severity, optimizer=None)
     rows = int((data.values >= 0).any(0).sum())
-    return Estimate(model, specification, solution, rows, encoder, data, margins.priors)
+    shares = tuple(margins.prior_share.tolist())
+    drift = Drift.fit(model, data, calendar) if specification.drift else None
+    fitted = Estimate(model, specification, solution, rows, encoder, data, margins.priors)
+    return replace(fitted, prior_share=shares, drift=drift)

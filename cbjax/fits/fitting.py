@@ -30,6 +30,7 @@ def fit(
     *,
     large_from: Amounts | None = None,
     tail_from: Amounts | None = None,
+    tail_prior: bool = False,
     limits: CellValues | None = None,
     floors: CellValues | None = None,
     occurrence: Formula | None = None,
@@ -39,6 +40,7 @@ def fit(
     pool: bool | str | Sequence[str] | None = None,
     persistence: bool = False,
     common_memory: bool = False,
+    drift: bool = False,
     df: float | None = None,
     min_claims: int | None = None,
     integration: Integration = "auto",
@@ -74,6 +76,9 @@ def fit(
             risk. By default the largest n^(2/3) of a risk's n claims are. 0 makes every claim so.
         tail_from: where a spliced severity's tail begins, for all the risks or by risk. By default
             it comes from the data.
+        tail_prior: puts a Beta(4, 3) prior from -0.5 to 1 on each generalised Pareto shape, so
+            that a few large claims cannot make the mean infinite. It applies to a ledger's large
+            claims, and to the severities spliced and gpd.
         limits: policy limits. A claim at its limit was at least that large. NaN is no limit.
         floors: reporting floors, below which claims went unrecorded. `p` is then the chance of a
             claim above the lowest floor, and a row with a higher floor has fewer claims.
@@ -86,6 +91,8 @@ def fit(
         persistence: lets one period's claims depend on earlier ones, through a fast and a slow
             autoregression in the latent scores.
         common_memory: with persistence, gives the sum of the scores autoregressions of its own.
+        drift: lets the level of the claim frequency, and that of the claim size, wander over
+            time. Forecasts then start from the latest levels, and allow for their going on moving.
         df: fixes the degrees of freedom of the Student-t copula.
         min_claims: leaves out the risks that have fewer claims than this.
         integration: "quadrature" or "stochastic", to choose the full likelihood's route yourself.

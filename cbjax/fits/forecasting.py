@@ -36,7 +36,9 @@ class Forecaster(Result):
     def predict(
         self, rows: Rows, *, exposure: CellValues | None = None, floors: CellValues | None = None
     ) -> Prediction:
-        """Each risk's probability of a claim, and its mean, by the terms and not the history.
+        """Each risk's probability of a claim, and its mean, by the terms.
+
+        They are at the latest levels, if those drift. Persistence plays no part.
 
         Args:
             rows: a count of the periods after the fitted ones, their dates, or a DataFrame of
@@ -54,7 +56,7 @@ class Forecaster(Result):
             >>> fit.predict(7).mean.shape
             (7, 3)
         """
-        horizon = Horizon(rows, exposure, floors, history=False, option="rows")
+        horizon = Horizon(rows, exposure, floors, option="rows")
         return predict(future_of(self._estimate, horizon, in_order=False))
 
     @in_float64

@@ -42,6 +42,7 @@ class SharedOptions(TypedDict, total=False):
     optimizer: Optimizer | None
     large_from: Amounts | None
     tail_from: Amounts | None
+    tail_prior: bool
     limits: CellValues | None
     floors: CellValues | None
     occurrence: Formula | None
@@ -61,6 +62,7 @@ class FitOptions(SharedOptions, total=False):
     severity: Severities
     persistence: bool
     common_memory: bool
+    drift: bool
 
 
 # The other options are None by default.
@@ -72,6 +74,8 @@ _DEFAULTS: dict[str, Any] = dict.fromkeys([*FitOptions.__annotations__, "progres
     "integration": "auto",
     "persistence": False,
     "common_memory": False,
+    "tail_prior": False,
+    "drift": False,
     "key": 0,
 }
 

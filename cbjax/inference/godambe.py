@@ -11,6 +11,7 @@ from cbjax.estimation.dependence.protocol import Influence, Unshrunk, no_sandwic
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.margins.influence import MarginInfluence
 from cbjax.estimation.margins.severity import families_of
+from cbjax.estimation.row_groups import RowGroups
 from cbjax.hints import Clusters
 from cbjax.inference.groups import choose_groups
 from cbjax.inference.intervals import Godambe, link_slope, on_ranges
@@ -89,13 +90,32 @@ def _stacked(model: ClaimsModel, margins: MarginInfluence, dependence: Influence
     return _Stacked(np.concatenate(places), np.concatenate(influences), known_variance)
 
 
-def godambe(
+class Sandwich(NamedTuple):
+    """The covariance of the parameters as the model holds them."""
+
+    model: ClaimsModel  # With the unshrunk copula
+    unshrunk: Unshrunk
+    variances: np.ndarray
+    stacked: _Stacked
+    groups: RowGroups
+    is_pairwise: bool  # Then the correlations have variances alone.
+
+    def covariance(self, places: np.ndarray) -> np.ndarray:
+        """That of the parameters at these places, which are in order."""
+        covariance = np.zeros((len(places), len(places)))
+        joint = np.isin(places, self.stacked.places)
+        influence = self.stacked.influence[np.isin(self.stacked.places, places)]
+        covariance[np.ix_(joint, joint)] = self.groups.covariance(influence)
+        np.fill_diagonal(covariance, self.variances[places])
+        return covariance
+
+
+def sandwich(
     estimate: Estimate, cluster: Clusters | None = None, lags: int | str | None = None
-) -> Godambe:
-    """`Fit.godambe`."""
+) -> Sandwich:
+    """Raises a finding of the kind `NO_SANDWICH` if this fit has none."""
     if reason := _margins_lack_a_sandwich(estimate):
         raise DataError(reason)
-    warn_of_delays(estimate)
     groups = choose_groups(estimate, cluster, lags)
     unshrunk = estimate.unshrunk(_PURPOSE)
     if unshrunk.no_sandwich:
@@ -112,13 +132,23 @@ def godambe(
     variances[stacked.places] += groups.variances(stacked.influence)
     if not np.isfinite(variances).all():
         raise DataError(no_sandwich("The likelihood is too flat at this fit for the sandwich."))
-    covariance = None
-    if dependence.pair_errors is None:
-        covariance = np.zeros((len(variances), len(variances)))
-        covariance[np.ix_(stacked.places, stacked.places)] = groups.covariance(stacked.influence)
-        np.fill_diagonal(covariance, variances)
-    unbounded = without_co_event(model, unshrunk)
-    return Godambe(model, unshrunk.description, np.sqrt(variances), unbounded, covariance)
+    return Sandwich(model, unshrunk, variances, stacked, groups, dependence.pair_errors is not None)
+
+
+def godambe(
+    estimate: Estimate, cluster: Clusters | None = None, lags: int | str | None = None
+) -> Godambe:
+    """`Fit.godambe`."""
+    found = sandwich(estimate, cluster, lags)
+    warn_of_delays(estimate)
+    return Godambe(
+        found.model,
+        found.unshrunk.description,
+        np.sqrt(found.variances),
+        without_co_event(found.model, found.unshrunk),
+        None if found.is_pairwise else found.covariance(np.arange(len(found.variances))),
+        estimate.specification.tail_prior,
+    )
 
 
 def pairwise_table(estimate: Estimate) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Standard errors and confidence intervals, with one interface for both ways of getting them."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,26 @@ from cbjax.estimation.estimate import parameter_index, shown, shown_slopes
 from cbjax.hints import Adjustment
 from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import spans, to_vector
+from cbjax.model.severities.pareto_tail import PRIOR_SHAPES
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.ranges import Range
 
 
 def on_ranges(
-    model: ClaimsModel, function: Callable[..., Array], *arrays: np.ndarray
+    model: ClaimsModel,
+    function: Callable[..., Array],
+    values: np.ndarray,
+    tail_prior: bool = False,
 ) -> np.ndarray:
-    """Apply function(range, ...) to each block of parameters, along the arrays' last axis."""
-    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        pieces = [function(b.range, *(a[..., span] for a in arrays)) for b, span in spans(model)]
+    """Apply function(range, values) to each block of parameters, along the last axis.
+
+    Under a `tail_prior`, a shape's range is that of the prior.
+    """
+    pieces = []
+    for block, span in spans(model):
+        kind = PRIOR_SHAPES if tail_prior and block.is_tail_shape else block.range
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            pieces.append(function(kind, values[..., span]))
     return np.concatenate(pieces, axis=-1)
 
 
@@ -54,9 +65,15 @@ class Errors:
     """
 
     def __init__(
-        self, model: ClaimsModel, centre: str, std_errors: np.ndarray, unbounded: np.ndarray
+        self,
+        model: ClaimsModel,
+        centre: str,
+        std_errors: np.ndarray,
+        unbounded: np.ndarray,
+        tail_prior: bool = False,
     ) -> None:
         self._model = model
+        self._on_ranges = partial(on_ranges, model, tail_prior=tail_prior)
         self._unbounded = unbounded
         self.centre = centre
         self._values = to_vector(model)
@@ -90,10 +107,10 @@ class Errors:
 
     def _limits(self, tail: float) -> np.ndarray:
         """Lower and upper limits, shape (2, parameters), that each leave out `tail`."""
-        slopes = on_ranges(self._model, link_slope, self._values)
+        slopes = self._on_ranges(link_slope, self._values)
         spread = np.outer([1, -1], self._errors / np.where(slopes > 0, slopes, 1.0))
-        linked = on_ranges(self._model, link, self._values) + special.ndtri(tail) * spread
-        return shown(self._model, on_ranges(self._model, unlink, linked))
+        linked = self._on_ranges(link, self._values) + special.ndtri(tail) * spread
+        return shown(self._model, self._on_ranges(unlink, linked))
 
     def conf_int(
         self,
@@ -153,8 +170,9 @@ class Godambe(Errors):
         std_errors: np.ndarray,
         unbounded: np.ndarray,
         covariance: np.ndarray | None = None,
+        tail_prior: bool = False,
     ) -> None:
-        super().__init__(model, centre, std_errors, unbounded)
+        super().__init__(model, centre, std_errors, unbounded, tail_prior)
         self._covariance = covariance
 
     @property

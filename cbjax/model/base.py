@@ -129,7 +129,8 @@ class ClaimsModel(Pytree):
         return self.persistence.autocorrelation(lags)
 
     def _has_one_rate(self, conditions: Conditions) -> bool:
-        return conditions.log_exposure is None and self.effects is None
+        is_scaled = conditions.log_exposure is not None or conditions.log_levels is not None
+        return not is_scaled and self.effects is None
 
     def is_constant(self, conditions: Conditions) -> bool:
         """Whether each risk's claim probability is its `frequency` in every row."""
@@ -143,11 +144,16 @@ class ClaimsModel(Pytree):
             total = self.effects.intercept[:, None]
             terms = self.effects.occurrence(conditions.occurrence)
             total = total if terms is None else total + terms
+        if conditions.log_levels is not None:
+            total = total + conditions.log_levels[0]
         return total if conditions.log_exposure is None else total + conditions.log_exposure
 
     def log_scale(self, conditions: Conditions) -> Array | None:
-        """The size terms (d, rows), or None if there are none."""
-        return None if self.effects is None else self.effects.size(conditions.size)
+        """The size terms and level (d, rows), or None if there are none."""
+        terms = None if self.effects is None else self.effects.size(conditions.size)
+        if conditions.log_levels is None:
+            return terms
+        return conditions.log_levels[1] + (0.0 if terms is None else terms)
 
     def floors(self, conditions: Conditions) -> Array | None:
         """Each cell's floor: the one stated, or else the model's own."""

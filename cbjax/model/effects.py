@@ -25,12 +25,13 @@ class Conditions(NamedTuple):
     # (d, rows): the floor at which the frequencies hold, if it is not the cell's own.
     base_floor: Array | None = None
     log_reported: Array | None = None  # (parts, rows): the share of a ledger's claims that is in
+    log_levels: Array | None = None  # (2, columns, 1): a drift's factors on frequency and size
 
     @property
     def move_frequencies(self) -> bool:
         """Whether a risk's share of rows with a claim no longer estimates its frequency."""
         parts = (self.occurrence, self.size, self.log_exposure, self.base_floor, self.log_reported)
-        return any(part is not None for part in parts)
+        return any(part is not None for part in (*parts, self.log_levels))
 
     @property
     def are_neutral(self) -> bool:
@@ -53,6 +54,11 @@ class Conditions(NamedTuple):
     def covered(self, dim: int) -> Array:
         """Which cells have exposure, shape (d, rows), or (d, 1) if the rows are alike in that."""
         return np.ones((dim, 1), bool) if self.log_exposure is None else self.log_exposure > -np.inf
+
+    def at_levels(self, log_levels: Array) -> "Conditions":
+        """The same, with further factors (2, columns) on the frequency and the size."""
+        before = 0.0 if self.log_levels is None else self.log_levels
+        return self._replace(log_levels=before + log_levels[..., None])
 
     def covering(self, covered: Array) -> "Conditions":
         """The same, with no exposure outside the mask `covered` (d, rows)."""

@@ -15,7 +15,7 @@ from cbjax.model.collective import Collective
 from cbjax.model.copulas import Copula
 from cbjax.model.effects import Coefficients, Effects
 from cbjax.model.persistence import COMPONENTS, Persistence
-from cbjax.model.severities import Mixed
+from cbjax.model.severities import SHAPE_NAMES, Mixed
 from cbjax.numerics.correlation import Correlation, Factors
 from cbjax.numerics.pytree import Array, namespace
 from cbjax.numerics.ranges import PROBABILITY, Closed, FromZero, LogMean, LogRate, Range
@@ -35,6 +35,7 @@ class Block(NamedTuple):
     columns: np.ndarray | None = None
     places: np.ndarray | int = 0
     terms: Sequence[str] = ()
+    is_tail_shape: bool = False
 
 
 def _frequency_blocks(model: ClaimsModel) -> Iterator[Block]:
@@ -57,7 +58,8 @@ def _severity_blocks(model: ClaimsModel) -> Iterator[Block]:
         first_place += len(model.effects.occurrence.terms) + len(model.effects.size.terms)
     for columns, severity in model.severity.groups(model.dim):
         for place, (name, kind) in enumerate(severity.ranges.items(), start=first_place):
-            yield Block(name, kind, getattr(severity, name), columns, place)
+            is_shape = name == SHAPE_NAMES.get(type(severity))
+            yield Block(name, kind, getattr(severity, name), columns, place, is_tail_shape=is_shape)
 
 
 def _coefficient_blocks(effects: Effects) -> Iterator[Block]:

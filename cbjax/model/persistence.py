@@ -17,7 +17,7 @@ from jax import lax
 
 from cbjax.model.cells import Cells
 from cbjax.numerics import normal
-from cbjax.numerics.pytree import Array, Pytree
+from cbjax.numerics.pytree import Array, Pytree, namespace
 from cbjax.numerics.random import normals
 from cbjax.numerics.recurrences import TwoStates, autoregression, innovations
 
@@ -135,6 +135,11 @@ class Persistence(Pytree):
     def parts(self) -> dict[str, "Persistence"]:
         """Its sets of weights and decays, by the prefix of their labels."""
         return {"": self} if self.common is None else {"": self, "common_": self.common}
+
+    def up_to(self, slowest: float) -> "Persistence":
+        """Without the components whose decay is above this."""
+        weight = namespace(self).where(self.decay > slowest, 0.0, self.weight)
+        return Persistence(weight, self.decay, self.common and self.common.up_to(slowest))
 
     def autocorrelation(self, lags: Array) -> Array:
         """The autocorrelation of the sum of the latent normals, at each of `lags`."""

@@ -15,6 +15,7 @@ from cbjax.model.copulas import Copula, IndependenceCopula
 from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.model.copulas.event import event_chance, in_rows, with_event_chance
 from cbjax.model.effects import Conditions, take_rows
+from cbjax.model.levels import LevelLaw, log_p_at_level
 from cbjax.model.persistence import Path, Persistence, State
 from cbjax.model.sampling import Sampler, claims_from_tails, make_sampler
 from cbjax.model.severities import Severity, Weibull
@@ -136,6 +137,10 @@ class Process(Pytree):
         """The process, readied for blocks of so many rows. What it draws is the same."""
         return self
 
+    def in_history(self, key: Array) -> Self:
+        """The process of one simulated history, whose levels are drawn if they drift."""
+        return self
+
     def begin(self, key: Array) -> Path | None:
         """Where one simulated history starts."""
         return self.series.begin(key, self.sampler)
@@ -152,7 +157,7 @@ class VaryingProcess(Process):
     `sampler` gives a cell's depth: how far its log tail lies below the log of the risk's largest
     claim probability. What is left of that depth below the cell's own probability is a log
     survival, which `amounts` turns into a claim. Both are tables, so rows that differ cost one
-    more look-up.
+    more look-up. Where the levels drift, each history draws its own from `levels`.
     """
 
     def __init__(
@@ -162,11 +167,25 @@ class VaryingProcess(Process):
         amounts: Sampler,
         copula: Copula,
         laws: CellLaws,
+        levels: LevelLaw | None,
     ) -> None:
         super().__init__(sampler, series)
         self.amounts = amounts
         self.copula = copula
         self.laws = laws
+        self.levels = levels
+
+    def in_history(self, key: Array) -> Self:
+        if self.levels is None:
+            return self
+        frequency, size = self.levels.draw(key)[..., None]
+        return self._at_levels(frequency, size).replace(levels=None)
+
+    def _at_levels(self, frequency: Array, size: Array) -> Self:
+        """With these log factors, (d, 1) each."""
+        log_p = log_p_at_level(self.laws.log_p, frequency)
+        log_scale = self.laws.log_scale + size
+        return self.replace(laws=self.laws._replace(log_p=log_p, log_scale=log_scale))
 
     def for_rows(self, rows: np.ndarray, series: IndependentRows) -> Self:
         """The process of some of the rows alone. Every model's has the same shapes."""
@@ -207,12 +226,14 @@ def claims_at(severity: Severity, laws: CellLaws, log_level: Array) -> Array:
     return jnp.where(log_level < 0, laws.as_recorded(draws), 0.0)
 
 
-def depth_sampler(model: ClaimsModel, laws: CellLaws, tabulate: bool, dtype: np.dtype) -> Sampler:
-    """The sampler of a `VaryingProcess` whose cells have these laws."""
+def depth_sampler(
+    model: ClaimsModel, laws: CellLaws, drifts: bool, tabulate: bool, dtype: np.dtype
+) -> Sampler:
+    """The sampler of a `VaryingProcess` whose cells have these laws, or any if it `drifts`."""
     _check_range(laws, dtype)
     log_p = np.asarray(_log_p_given_event(model.copula, laws.log_p))
-    largest = np.exp(log_p.max(1)).clip(1e-12, 1)
     ones = np.ones(model.dim)
+    largest = ones if drifts else np.exp(log_p.max(1)).clip(1e-12, 1)
     standard_exponential = Weibull(ones, ones)  # Its quantile is minus the log tail: the depth.
     in_events = with_event_chance(model.copula, np.ones(()))
     return make_sampler(largest, standard_exponential, in_events, tabulate, dtype)
@@ -230,18 +251,19 @@ def make_process(
     state: State | None = None,
     tabulate: bool = True,
     dtype: DTypeLike = np.float64,
+    levels: LevelLaw | None = None,
 ) -> Process:
     """The process of a model with concrete parameters, for the rows of `conditions`."""
     dtype = np.dtype(dtype)
     series = latent_series(model, conditions.steps, state)
-    if conditions.are_neutral and model.effects is None and model.floor is None:
+    if conditions.are_neutral and model.effects is None and model.floor is None and not levels:
         sampler = make_sampler(model.frequency, model.severity, model.copula, tabulate, dtype)
         return cast(Process(sampler, series), dtype)
 
     laws = cell_laws(model, conditions)
-    depths = depth_sampler(model, laws, tabulate, dtype)
+    depths = depth_sampler(model, laws, levels is not None, tabulate, dtype)
     amounts = amounts_sampler(model.severity, model.dim, tabulate, dtype)
-    return cast(VaryingProcess(depths, series, amounts, model.copula, laws), dtype)
+    return cast(VaryingProcess(depths, series, amounts, model.copula, laws, levels), dtype)
 
 
 def _check_range(laws: CellLaws, dtype: np.dtype) -> None:

@@ -3,6 +3,7 @@
 from typing import Any, Unpack
 
 from cbjax.checks.backtest import Backtest, judged
+from cbjax.checks.benchmarks import historical_simulation
 from cbjax.checks.forecasts import forecast
 from cbjax.checks.windows import windows_of, with_history
 from cbjax.data.claim_list import known_before, part_of, table_of
@@ -99,4 +100,6 @@ def backtest(
                 source, specification, inputs, windows, scenarios, as_key(key), bar.update
             )
     shown = {name: value for name, value in given.items() if name not in Inputs._fields}
-    return judged(found, table, windows.length, shown, [*notes, *of_fits[:_MOST_NOTES_OF_FITS]])
+    notes += of_fits[:_MOST_NOTES_OF_FITS]
+    rivals = historical_simulation(source, inputs, windows, found.firsts)
+    return judged(found, table, windows.length, shown, notes, rivals)

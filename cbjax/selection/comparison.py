@@ -95,10 +95,10 @@ def compare(
             "An empirical severity has no AIC or BIC to set against a family's. Use "
             "criterion='held_out'."
         )
-    if "copula" in given or "severity" in given or given.get("persistence"):
+    if "copula" in given or "severity" in given or given.get("persistence") or given.get("drift"):
         raise DataError(
-            "compare takes copulas= and severities=, and its likelihoods do not see persistence. "
-            "To judge that, use cb.backtest or cb.select."
+            "compare takes copulas= and severities=, and its likelihoods do not see persistence or "
+            "drift. To judge those, use cb.backtest or cb.select."
         )
     request = Request.of(claims, given | {"copula": copulas[0], "severity": severities[0]})
     table = request.table

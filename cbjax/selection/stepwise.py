@@ -80,7 +80,7 @@ def _trial(source: Source, options: Options, windows: Windows) -> Trial:
     )
     of_total, of_risks = np.hsplit(found.pinball().mean(2), [1])
     losses = np.column_stack([of_total, np.nansum(of_risks, axis=1)])
-    return Trial(options, losses, judged(found, request.table, windows.length, options, ()))
+    return Trial(options, losses, judged(found, request.table, windows.length, options, (), {}))
 
 
 def _standard_errors_gained(scores: np.ndarray, best: np.ndarray) -> float:

@@ -87,8 +87,8 @@ def _precisions(model: Collective, priors: MarginPriors) -> np.ndarray:
     of_terms = np.hstack([priors.occurrence.precision, priors.size.precision])
     precision[:, 1 : 1 + of_terms.shape[1]] = of_terms
     for block, _ in spans(model):
-        if block.group == "tail_shape":
-            precision[block.columns, block.places] = priors.tail.shape_precision[block.columns]
+        if block.is_tail_shape:
+            precision[block.columns, block.places] = priors.tail.precision[block.columns]
     return precision
 
 

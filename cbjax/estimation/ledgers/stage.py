@@ -16,6 +16,7 @@ from cbjax.estimation.margins import stage, tails
 from cbjax.estimation.margins.priors import CoefficientPrior, MarginPriors
 from cbjax.estimation.margins.regression import Regression, stabilised
 from cbjax.estimation.margins.severity import Families, families_of
+from cbjax.estimation.margins.shapes import FittedTails, Tails, fit_tails
 from cbjax.estimation.specification import UNSTATED, Specification
 from cbjax.model.base import ClaimsModel
 from cbjax.model.collective import Collective
@@ -24,7 +25,7 @@ from cbjax.model.effects import Coefficients, Conditions, Effects
 from cbjax.model.parameters import PARTS
 from cbjax.model.severities import LogNormal, Sample, Severity, Spliced
 from cbjax.model.severities.base import FAMILIES
-from cbjax.model.severities.mixed import in_column_order, of_columns
+from cbjax.model.severities.mixed import in_column_order
 from cbjax.model.severities.pareto_tail import ParetoTail, TailPrior
 
 # Its fitted mean is that of the totals, and a sum of bounded claims has no heavy tail.
@@ -186,48 +187,42 @@ class _Stage:
             stage.check_representable(terms)
         return jax.device_get(self.steps.samples(model))
 
-    def pareto_prior(self, choices: list[str]) -> TailPrior:
-        """That of the large claims' tails, before any borrow from the others."""
-        is_pareto = np.array(choices) == ParetoTail.name
-        stated = [self.specification.large_from[risk] for risk in self.model.parts.owners]
-        is_stated = np.array([threshold is not None for threshold in stated])
-        return tails.usual_prior(np.ones(len(choices)), is_stated, is_pareto, self.steps.amounts())
+    def _are_stated(self, thresholds: tuple[float | None, ...]) -> np.ndarray:
+        return tails.are_stated(thresholds, self.model.parts.risks)[self.model.owners]
 
-    def _with_spliced(
-        self, families: Families, samples: list[Sample], tail: TailPrior
-    ) -> tuple[TailPrior, np.ndarray]:
-        """The prior with that of any spliced laws, and each part's exact amounts in its tail."""
+    def pareto_tails(self, choices: list[str]) -> Tails:
+        """The large claims' tails, which are known before the other laws are chosen."""
+        return Tails(
+            families=[ParetoTail if name == ParetoTail.name else LogNormal for name in choices],
+            thresholds=np.ones(len(choices)),
+            is_stated=self._are_stated(self.specification.large_from),
+            counts=self.steps.amounts(),
+            tail_prior=self.specification.tail_prior,
+        )
+
+    def severities(self, model: Collective, families: Families, pareto: Tails) -> FittedTails:
+        """The severities, under the priors of their tails."""
         is_spliced = np.array([family is Spliced for family in families])
         given = self.specification.tail_from
-        found = []
-        for parts, sample in zip(self.steps.panels, samples, strict=True):
-            own = [given[self.model.parts.owners[part]] for part in parts] if given else ()
-            names = list(self.names[list(parts)])
-            found.append(tails.tail_prior(sample, is_spliced[list(parts)], own, names))
-        spliced, counts = in_column_order(found, self.steps.panels)
-        tail = TailPrior(*(np.where(is_spliced, *pair) for pair in zip(spliced, tail, strict=True)))
-        is_pareto = np.array([family is ParetoTail for family in families])
-        return tail, np.where(is_pareto, self.steps.amounts(), counts)
-
-    def severities(
-        self, model: Collective, families: Families, tail: TailPrior
-    ) -> tuple[Severity, np.ndarray, TailPrior]:
-        """The severities, which of them converged, and the priors of their tails."""
         samples = []
+        found = []
         for parts, sample in zip(self.steps.panels, self.samples(model), strict=True):
             own = tuple(families[part] for part in parts)
             samples.append(stage.without_ties(sample, stage.flexible(own)))
-        tail, counts = self._with_spliced(families, samples, tail)
-        severity, converged = self.steps.severities(families, samples, tail)
-        if tail.shape_precision.any():
-            shapes = stage.tail_shapes(severity, model.dim)
+            stated = [given[self.model.parts.owners[part]] for part in parts] if given else ()
+            names = list(self.names[list(parts)])
+            found.append(
+                tails.spliced_thresholds(samples[-1], is_spliced[list(parts)], stated, names)
+            )
+        thresholds, counts = in_column_order(found, self.steps.panels)
+        is_stated = np.where(is_spliced, self._are_stated(given), pareto.is_stated)
+        return fit_tails(
+            partial(self.steps.severities, families, samples),
+            Tails(families, thresholds, is_stated, counts, pareto.tail_prior),
+            self.names,
             # The tail of a period's total says nothing of that of a single claim.
-            kinds = [parts for parts in (self.steps.large, self.steps.small) if parts]
-            borrowed = [tails.borrowed(*of_columns((tail, shapes, counts), k)) for k in kinds]
-            tail = in_column_order(borrowed, kinds)
-            severity, converged = self.steps.severities(families, samples, tail)
-            self.notes.append(stage.thin_tails(self.names, tail, (counts > 0).sum() > 1))
-        return severity, np.asarray(converged), tail
+            kinds=[parts for parts in (self.steps.large, self.steps.small) if parts],
+        )
 
 
 def fit_margins(
@@ -238,21 +233,21 @@ def fit_margins(
     steps = _Stage(specification, data, encoder)
     choices = steps.choices()
     steps.note_unused_severities()
-    tail = steps.pareto_prior(choices)
-    families = steps.families(choices, tail)
-    model, converged, priors, unidentified = steps.regressions(families, tail)
-    severity, settled, tail = steps.severities(model, families, tail)
-    model = model.replace(severity=severity)
+    pareto = steps.pareto_tails(choices)
+    families = steps.families(choices, pareto.first_prior())
+    model, converged, priors, unidentified = steps.regressions(families, pareto.first_prior())
+    found = steps.severities(model, families, pareto)
+    converged = converged & found.converged
+    model = model.replace(severity=found.severity)
     if model.parts.large > 1:
         moments = jax.device_get(shock_moments(model.margins_alone(), *data.arrays()))
         if moments.is_clear:
             model = model.replace(shock=np.asarray(moments.estimate))
 
     notes = [stage.unidentified(unidentified)] if unidentified else []
-    notes += steps.notes + stage.convergence_notes(steps.names, converged & settled)
-    return stage.Margins(
-        model, bool((converged & settled).all()), priors._replace(tail=tail), notes
-    )
+    notes += steps.notes + found.notes + stage.convergence_notes(steps.names, converged)
+    priors = priors._replace(tail=found.prior)
+    return stage.Margins(model, bool(converged.all()), priors, found.prior_share, notes)
 
 
 def severity_names(model: Collective) -> tuple[str, ...]:

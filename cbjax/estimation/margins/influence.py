@@ -16,7 +16,7 @@ from cbjax.estimation.margins.priors import CoefficientPrior, MarginPriors
 from cbjax.model.base import LEAST_LOG, ClaimsModel
 from cbjax.model.cells import Cells
 from cbjax.model.effects import Conditions
-from cbjax.model.severities import Sample, Severity, Spliced
+from cbjax.model.severities import SHAPE_NAMES, Sample, Severity, Spliced
 from cbjax.numerics.derivatives import slope_and_curvature, slope_of
 from cbjax.numerics.logspace import log_exponential_cdf
 from cbjax.numerics.pytree import Array
@@ -187,10 +187,11 @@ def _size_estimates(
     used = np.append(terms_used, np.ones(found.units.shape[1], bool))
     is_tail_shape = np.zeros(len(units), bool)
     law = next(part for columns, part in model.severity.groups(model.dim) if risk in columns)
-    if isinstance(law, Spliced) and priors.tail is not None:
-        place = len(design) + list(law.ranges).index("tail_shape")
+    name = SHAPE_NAMES.get(type(law))
+    if name and priors.tail is not None and (isinstance(law, Spliced) or priors.tail.beta[risk]):
+        place = len(design) + list(law.ranges).index(name)
         is_tail_shape[place] = True
-        precision[place] = priors.tail.shape_precision[risk] * units[place] ** 2
+        precision[place] = priors.tail.precision[risk] * units[place] ** 2
 
     inverse = _inverse_information(rows, design, precision, used)
     influence = inverse @ _by_parameter(design, rows.scores)

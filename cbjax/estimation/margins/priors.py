@@ -19,7 +19,7 @@ class CoefficientPrior(NamedTuple):
 
 
 class MarginPriors(NamedTuple):
-    """The priors of the coefficients, and the thresholds and priors of spliced tails."""
+    """The priors of the coefficients, and the thresholds and priors of tails."""
 
     occurrence: CoefficientPrior | None = None
     size: CoefficientPrior | None = None
@@ -28,9 +28,11 @@ class MarginPriors(NamedTuple):
     def with_means_drawn(self, key: Array) -> "MarginPriors":
         """A prior's mean is an estimate too, and would lend every replica its certainty."""
 
+        def draws(like: Array, stream: int) -> Array:
+            return normals(jax.random.fold_in(key, 2**31 + stream), like.shape, like.dtype)
+
         def drawn(mean: Array, precision: Array, stream: int) -> Array:
-            draws = normals(jax.random.fold_in(key, 2**31 + stream), mean.shape, mean.dtype)
-            return mean + jnp.where(precision > 0, draws / jnp.sqrt(precision), 0.0)
+            return mean + jnp.where(precision > 0, draws(mean, stream) / jnp.sqrt(precision), 0.0)
 
         def moved(prior: CoefficientPrior | None, stream: int) -> CoefficientPrior | None:
             if prior is None or not prior.mean.size:
@@ -40,4 +42,5 @@ class MarginPriors(NamedTuple):
         tail = self.tail
         if tail is not None:
             tail = tail._replace(shape_mean=drawn(tail.shape_mean, tail.shape_precision, 3))
+            tail = tail.tilted(draws(tail.fitted, 4))
         return MarginPriors(moved(self.occurrence, 1), moved(self.size, 2), tail)

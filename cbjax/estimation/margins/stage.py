@@ -16,6 +16,7 @@ from cbjax.estimation.margins.frequency import counted_frequency, occurrence_fit
 from cbjax.estimation.margins.priors import CoefficientPrior, MarginPriors
 from cbjax.estimation.margins.regression import Regression, stabilised
 from cbjax.estimation.margins.severity import Families, bic, fit_severities, fit_size
+from cbjax.estimation.margins.shapes import Tails, fit_tails
 from cbjax.estimation.specification import Specification
 from cbjax.model.base import ClaimsModel
 from cbjax.model.copulas import IndependenceCopula
@@ -39,6 +40,7 @@ class Margins(NamedTuple):
     model: ClaimsModel
     converged: bool
     priors: MarginPriors
+    prior_share: np.ndarray  # Of what is known of each column's tail shape
     notes: list[Finding]
 
 
@@ -56,6 +58,7 @@ class _Stage:
         self.sample = Sample(self.claims, censored, self.conditions.floor)
         self.notes: list[Finding] = []
         self.converged = np.ones(len(self.names), bool)
+        self.prior_share = np.zeros(len(self.names))
 
     def _coefficients(self, design: Design) -> Coefficients:
         zeros = np.zeros((len(self.names), len(design.columns)))
@@ -116,21 +119,26 @@ class _Stage:
         )
 
     def severities(self, families: Families, sample: Sample) -> tuple[Severity, TailPrior | None]:
-        """The severities, with the thresholds and priors of any spliced tails."""
+        """The severities, with the thresholds and priors of any tails."""
         _check_ranks_apply(families, sample, self.names)
         spliced = np.array([family is Spliced for family in families])
-        tail = None
-        if spliced.any():
-            thresholds = self.specification.tail_from
-            tail, counts = tails.tail_prior(sample, spliced, thresholds, list(self.names))
-        severity, converged = jax.device_get(fit_severities(families, sample, tail))
-        if tail is not None and tail.shape_precision.any():
-            if spliced.sum() > 1:
-                tail = tails.borrowed(tail, tail_shapes(severity, len(families)), counts)
-                severity, converged = jax.device_get(fit_severities(families, sample, tail))
-            self.notes.append(thin_tails(self.names, tail, spliced.sum() > 1))
-        self.converged &= converged
-        return severity, tail
+        if not spliced.any() and not self.specification.tail_prior:
+            severity, converged = jax.device_get(fit_severities(families, sample, None))
+            self.converged &= converged
+            return severity, None
+        given = self.specification.tail_from
+        thresholds, counts = tails.spliced_thresholds(sample, spliced, given, list(self.names))
+        is_stated = tails.are_stated(given, len(families))
+        found = fit_tails(
+            lambda prior: jax.device_get(fit_severities(families, sample, prior)),
+            Tails(families, thresholds, is_stated, counts, self.specification.tail_prior),
+            self.names,
+            kinds=[tuple(range(len(families)))],
+        )
+        self.notes += found.notes
+        self.converged &= found.converged
+        self.prior_share = found.prior_share
+        return found.severity, found.prior
 
     def occurrence(
         self, model: ClaimsModel, size: Coefficients
@@ -167,7 +175,7 @@ def fit_margins(
 
     stage.notes += convergence_notes(stage.names, stage.converged)
     priors = MarginPriors(occurrence_prior, size_prior, tail)
-    return Margins(model, bool(stage.converged.all()), priors, stage.notes)
+    return Margins(model, bool(stage.converged.all()), priors, stage.prior_share, stage.notes)
 
 
 def check_representable(log_scale: Array) -> None:
@@ -228,26 +236,8 @@ def unidentified(labels: list[str]) -> Finding:
     )
 
 
-def thin_tails(names: np.ndarray, tail: TailPrior, has_others: bool) -> Finding:
-    """The note on the tails that lean on a prior."""
-    source = "the other risks' shapes" if has_others else "a usual shape"
-    message = (
-        f"{listing(names[tail.shape_precision > 0])} had fewer than {tails.ENOUGH_IN_TAIL} claims "
-        f"in the tail, so each borrows strength from {source}."
-    )
-    return Finding("thin tail", message)
-
-
 def convergence_notes(names: np.ndarray, converged: np.ndarray) -> list[Finding]:
     """The note on any margins that did not converge."""
     message = f"The margin of {listing(names[~converged])} did not converge."
     remedy = "Try another severity, or fewer terms."
     return [] if converged.all() else [Finding("no convergence", message, remedy)]
-
-
-def tail_shapes(severity: Severity, dim: int) -> np.ndarray:
-    """Each risk's, or 0 where its law has none."""
-    shapes = np.zeros(dim)
-    for columns, part in severity.groups(dim):
-        shapes[columns] = getattr(part, "tail_shape", 0.0)
-    return shapes

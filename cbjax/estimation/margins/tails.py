@@ -1,4 +1,4 @@
-"""Where a spliced severity's tail begins, what it borrows, and what ties and piles mean."""
+"""Where a spliced severity's tail begins, and what ties and piles mean."""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -8,17 +8,8 @@ from scipy import special
 
 from cbjax.errors import DataError
 from cbjax.model.severities import Sample
-from cbjax.model.severities.pareto_tail import TailPrior
 from cbjax.numerics.pytree import Array
 
-# With fewer claims in its tail, a risk's shape leans on the others', give or take _SHAPE_SPREAD.
-ENOUGH_IN_TAIL = 30
-_SHAPE_SPREAD = 0.15
-# What a tail leans on when no risk has enough: moderately heavy, give or take _USUAL_SPREAD.
-_USUAL_SHAPE = 0.25
-_USUAL_SPREAD = 0.3
-# Under the default rule a light tail's scale falls no further than this, so it has no end.
-_LEAST_SCALE = 0.25
 # A pile has this many times its rival's count. It is tested against having this share of the two.
 _PILE_RATIO = 3
 _PILE_SHARE = 0.3
@@ -58,15 +49,15 @@ def rough_shape(excesses: np.ndarray) -> float:
     return float(shapes[np.argmax(np.log(ratios / shapes) - shapes)])
 
 
-def tail_prior(
+def spliced_thresholds(
     sample: Sample, spliced: np.ndarray, given: Sequence[float | None], names: Sequence[Hashable]
-) -> tuple[TailPrior, np.ndarray]:
-    """Thresholds and priors for the `spliced` risks, and each one's exact claims in its tail.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The thresholds of the `spliced` risks, and each risk's exact claims in its tail.
 
-    `given` holds each risk's own threshold or None, or is empty.
+    Another law is all tail. `given` holds each risk's own threshold or None, or is empty.
     """
     thresholds = np.ones(len(names))
-    counts = np.zeros(len(names))
+    counts = np.array(sample.exact.sum(1), float)
     for risk in np.flatnonzero(spliced).tolist():
         claims = sample.claims[risk][sample.exact[risk]]
         stated = given[risk] if given else None
@@ -80,32 +71,12 @@ def tail_prior(
                 f"{len(body)} below. A spliced severity needs one above, and two distinct ones "
                 f"below. {remedy}."
             )
-    is_stated = np.array([threshold is not None for threshold in given or [None] * len(names)])
-    return usual_prior(thresholds, is_stated, spliced, counts), counts
+    return thresholds, counts
 
 
-def usual_prior(
-    thresholds: np.ndarray, is_stated: np.ndarray, has_tail: np.ndarray, counts: Array
-) -> TailPrior:
-    """For tails with these thresholds, which the user may have stated, and `counts` of claims."""
-    return TailPrior(
-        threshold=thresholds,
-        least_scale=np.where(has_tail & ~is_stated, _LEAST_SCALE, 0.0),
-        shape_mean=np.full(len(thresholds), _USUAL_SHAPE),
-        shape_precision=(has_tail & (counts < ENOUGH_IN_TAIL)) / _USUAL_SPREAD**2,
-    )
-
-
-def borrowed(prior: TailPrior, shapes: np.ndarray, counts: np.ndarray) -> TailPrior:
-    """Give each tail with few claims the others' shape, weighted by their claims in the tail."""
-    others_claims = counts.sum() - counts
-    others_shapes = counts @ shapes - counts * shapes
-    # A claim in a tail carries about a unit of information, and the usual shape counts as more.
-    information = others_claims + 1 / _USUAL_SPREAD**2
-    mean = (others_shapes + _USUAL_SHAPE / _USUAL_SPREAD**2) / information
-    variance = _SHAPE_SPREAD**2 + 1 / information
-    borrows = prior.shape_precision > 0
-    return prior._replace(shape_mean=mean, shape_precision=borrows / variance)
+def are_stated(thresholds: Sequence[float | None], risks: int) -> np.ndarray:
+    """Which risks have one of these thresholds of the user's, which may be empty."""
+    return np.array([threshold is not None for threshold in thresholds or [None] * risks])
 
 
 def _look_rounded(counts: np.ndarray) -> bool:

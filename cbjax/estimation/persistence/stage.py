@@ -11,7 +11,9 @@ from cbjax.data.calendar import Calendar
 from cbjax.data.observations import Observations
 from cbjax.errors import DataError
 from cbjax.estimation.dependence.problem import cells_of
+from cbjax.estimation.drift import LONGEST_MEMORY
 from cbjax.estimation.persistence.moments import fit_persistence
+from cbjax.estimation.specification import Specification
 from cbjax.model.base import ClaimsModel
 from cbjax.model.cells import Cells
 from cbjax.model.parameters import to_vector
@@ -35,12 +37,13 @@ class SerialFit(Pytree):
 
 
 class _MomentFit(SerialFit):
-    static = ("span", "common")
+    static = ("span", "common", "slowest")
 
-    def __init__(self, times: Array, span: int, common: bool) -> None:
+    def __init__(self, times: Array, span: int, common: bool, slowest: float) -> None:
         self.times = times
         self.span = span
         self.common = common
+        self.slowest = slowest
 
     def __call__(self, model: Model, cells: Cells) -> Model:
         brief = is_small(cells.active) and not is_traced(cells)
@@ -48,7 +51,9 @@ class _MomentFit(SerialFit):
             cells = cells._replace(zero_tail=np.broadcast_to(cells.zero_bounds, cells.active.shape))
         arguments = (self.span, self.common, cells, self.times, model.copula)
         fitted = fit_persistence(*arguments, brief=brief)
-        return model.replace(persistence=fitted)
+        return model.replace(
+            persistence=fitted if self.slowest == 1 else fitted.up_to(self.slowest)
+        )
 
 
 @dataclass(frozen=True)
@@ -85,10 +90,14 @@ class IndependentPeriods:
 
 @dataclass(frozen=True)
 class PersistentPeriods(IndependentPeriods):
-    """`common` gives the sum of the risks weights and decays of its own."""
+    """`common` gives the sum of the risks weights and decays of its own.
+
+    A component whose decay is above `slowest` is left to a drift.
+    """
 
     independent: ClassVar[bool] = False
     common: bool = False
+    slowest: float = 1.0
 
     def steps(self, calendar: Calendar, index: pd.Index, after: float | None) -> np.ndarray:
         """The periods before each row, the first counted from the position `after`."""
@@ -108,7 +117,7 @@ class PersistentPeriods(IndependentPeriods):
             )
         times = np.round(np.cumsum(data.steps) - data.steps[0]).astype(np.int32)
         span = bucket(max(int(times[-1]) + 1, width))
-        return _MomentFit(padded(times, width), span, self.common)
+        return _MomentFit(padded(times, width), span, self.common, self.slowest)
 
     def variances(self, model: ClaimsModel, data: Observations, cells: Cells) -> np.ndarray:
         """Of every parameter, from this stage alone.
@@ -159,6 +168,9 @@ def _filter(
     return persistence.filtered(state, cells, steps, copula.corr, copula.attenuation())
 
 
-def persistence_stage(persistence: bool, common_memory: bool) -> IndependentPeriods:
+def persistence_stage(specification: Specification, calendar: Calendar) -> IndependentPeriods:
     """The stage that these options of `cb.fit` ask for."""
-    return PersistentPeriods(common_memory) if persistence else IndependentPeriods()
+    if not specification.persistence:
+        return IndependentPeriods()
+    slowest = np.exp(-1 / (LONGEST_MEMORY * calendar.year)) if specification.drift else 1.0
+    return PersistentPeriods(specification.common_memory, float(slowest))

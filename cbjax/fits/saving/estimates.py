@@ -12,6 +12,7 @@ from cbjax.data.encoding import RowEncoder
 from cbjax.data.inputs import Inputs, columns_named
 from cbjax.errors import DataError, Finding, as_finding, warn
 from cbjax.estimation.dependence.protocol import Solution
+from cbjax.estimation.drift import Drift
 from cbjax.estimation.estimate import Estimate, Experience, Recorded
 from cbjax.estimation.first_stage import first_stage
 from cbjax.estimation.ledgers.encoder import LedgerEncoder
@@ -30,6 +31,7 @@ from cbjax.fits.saving.models import (
 from cbjax.model.base import ClaimsModel
 from cbjax.model.collective import Collective
 from cbjax.model.copulas.event import without_events
+from cbjax.model.levels import Levels
 from cbjax.model.persistence import State
 
 _OPTIONS = [each.name for each in fields(Specification) if each.name not in ("family", "optimizer")]
@@ -65,6 +67,9 @@ def describe(estimate: Estimate) -> Json:
     model = model_to_json(estimate.model, estimate.encoder.designs)
     if estimate.state is not None:
         model["state"] = as_lists(estimate.state._asdict())
+    if estimate.drift is not None and estimate.levels is not None:
+        model["drift"] = as_lists(estimate.drift._asdict())
+        model["levels"] = as_lists(estimate.levels._asdict())
     likelihood = estimate.likelihood if estimate.likelihood_is_cheap else None
     claims_digest, input_digests = digests(estimate)
     notes = [as_finding(note) for note in estimate.solution.notes]
@@ -77,6 +82,7 @@ def describe(estimate: Estimate) -> Json:
         "claims_digest": claims_digest,
         "input_digests": input_digests,
         "experience": estimate.experience and as_lists(estimate.experience._asdict()),
+        "prior_share": estimate.prior_share,
         **_encoder_to_json(estimate.encoder),
     }
     if estimate.unreported is not None:
@@ -149,6 +155,7 @@ def _restore(document: Json) -> Estimate:
         digest=record["claims_digest"],
         input_digests=record.get("input_digests"),
         state=State(**as_arrays(saved["state"])) if "state" in saved else None,
+        levels=Levels(**as_arrays(saved["levels"])) if "levels" in saved else None,
         unreported=pd.DataFrame(**record["unreported"]) if "unreported" in record else None,
         experience=experience
         and Experience(np.array(experience["mean"]), np.array(experience["error"])),
@@ -161,6 +168,8 @@ def _restore(document: Json) -> Estimate:
         rows=record["rows"],
         encoder=_encoder_from_json(record, saved, model),
         recorded=recorded,
+        drift=Drift(**as_arrays(saved["drift"])) if "drift" in saved else None,
+        prior_share=tuple(record.get("prior_share", ())),
     )
 
 

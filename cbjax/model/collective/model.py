@@ -170,7 +170,7 @@ class Collective(CombBernoulli):
         is_small = (np.arange(self.dim) >= self.parts.large)[:, None]
         growth = log_total_per_batch(self.log_rate(conditions))
         growth = jnp.where(is_small, growth - log_total_per_batch(self.log_rate(self.usual)), 0.0)
-        terms = self.effects.size(conditions.size)
+        terms = super().log_scale(conditions)
         return growth if terms is None else growth + terms
 
     def cell_laws(self, conditions: Conditions) -> CellLaws:

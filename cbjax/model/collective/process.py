@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cbjax.errors import DataError
-from cbjax.model.base import CellLaws, cell_laws
+from cbjax.model.base import NEVER, CellLaws, cell_laws
 from cbjax.model.collective.counts import MOST_LOG_MEAN, log_chance_of_any
 from cbjax.model.collective.further import (
     Block,
@@ -23,6 +23,7 @@ from cbjax.model.collective.further import (
 )
 from cbjax.model.collective.model import Collective, Parts
 from cbjax.model.effects import Conditions, take_rows
+from cbjax.model.levels import LevelLaw, log_p_at_level
 from cbjax.model.persistence import Path, State
 from cbjax.model.process import (
     IndependentRows,
@@ -129,11 +130,28 @@ class CollectiveProcess(VaryingProcess):
         log_mean = np.broadcast_to(log_mean, (len(log_mean), len(rows)))
         return super().for_rows(rows, series).replace(log_mean=log_mean)
 
+    def _at_levels(self, frequency: Array, size: Array) -> Self:
+        large = self.parts.large
+        laws = self.laws
+        log_p = log_p_at_level(laws.log_p, frequency)
+        # The mean of a total of small claims follows their frequency, beyond its own chance.
+        growth = jnp.where(laws.log_p > NEVER, frequency - (log_p - laws.log_p), 0.0)
+        log_mean = self.log_mean + frequency[:large]
+        if large:
+            of_large = log_chance_of_any(log_mean, self.factors.dispersion[:, None])
+            of_large = jnp.where(laws.log_p[:large] > NEVER, of_large, NEVER)
+            log_p = jnp.concatenate([of_large, log_p[large:]])
+            growth = jnp.concatenate([jnp.zeros_like(of_large), growth[large:]])
+        laws = laws._replace(log_p=log_p, log_scale=laws.log_scale + size + growth)
+        return self.replace(laws=laws, log_mean=log_mean)
+
     def above(self, model: Collective, amounts: np.ndarray) -> Self:
         """The same scenarios, less their small claims and any cell whose claims are all lower.
 
         `amounts` has an entry for each risk.
         """
+        if self.levels is not None:  # Then any cell may reach any amount.
+            return self.replace(small_amounts=None)
         log_p = np.asarray(self.laws.log_p)[: self.parts.large]
         log_mean = np.asarray(self.log_mean)
         log_level = log_levels_above(model, np.asarray(self.laws.log_scale, float), amounts)
@@ -242,6 +260,7 @@ def _(
     state: State | None = None,
     tabulate: bool = True,
     dtype: DTypeLike = np.float64,
+    levels: LevelLaw | None = None,
 ) -> CollectiveProcess:
     dtype = np.dtype(dtype)
     large = model.parts.large
@@ -254,12 +273,13 @@ def _(
         return amounts_sampler(model.severity_of(parts), len(parts), tabulate, dtype)
 
     process = CollectiveProcess.unchecked(
-        sampler=depth_sampler(model, laws, tabulate, dtype),
+        sampler=depth_sampler(model, laws, levels is not None, tabulate, dtype),
         series=latent_series(model, conditions.steps, state),
         amounts=amounts(tuple(range(large))),
         small_amounts=amounts(model.parts.small),
         copula=model.copula,
         laws=laws,
+        levels=levels,
         large=LargeAmounts.of(model),
         factors=jax.device_get(_factors(model.dispersion, model.shock)) if large else None,
         log_mean=log_mean,

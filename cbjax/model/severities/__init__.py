@@ -11,9 +11,18 @@ from cbjax.model.severities.families import (
     Weibull,
 )
 from cbjax.model.severities.mixed import Mixed
+from cbjax.model.severities.pareto_tail import ParetoTail
 from cbjax.model.severities.spliced import Spliced
 
+# The laws that have a generalised Pareto shape, and its name in each.
+SHAPE_NAMES: dict[type[Severity], str] = {
+    Spliced: "tail_shape",
+    ParetoTail: "tail_shape",
+    GeneralizedPareto: "shape",
+}
+
 __all__ = [
+    "SHAPE_NAMES",
     "Burr",
     "Empirical",
     "Gamma",

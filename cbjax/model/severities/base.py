@@ -11,7 +11,7 @@ import numpy as np
 
 from cbjax.errors import DataError
 from cbjax.numerics.logspace import quick_log
-from cbjax.numerics.optimize import maximise
+from cbjax.numerics.optimize import MOST_EVALUATIONS, Optimum, maximise
 from cbjax.numerics.pytree import Array, Numbers, Pytree
 from cbjax.numerics.ranges import Range, checked
 
@@ -252,17 +252,27 @@ class Severity(Pytree):
         Returns:
             The fitted severity, and whether the search converged.
         """
-        centre, spread = log_moments(sample.claims)
-        start = cls.initial(centre, spread)
+        law, optimum = cls.initial(*log_moments(sample.claims))._most_likely(sample)
+        return law, optimum.converged
+
+    def _most_likely(
+        self,
+        sample: Sample,
+        penalty: Callable[[Self], Array | float] = lambda _: 0.0,
+        most_evaluations: int = MOST_EVALUATIONS,
+    ) -> tuple[Self, Optimum]:
+        """Climb the log-likelihood, less a penalty, from this law."""
+        centre, _ = log_moments(sample.claims)
         count = (sample.claims > 0).sum(dtype=centre.dtype)
         # Adding the centre removes the currency unit from the objective, and so from the search.
         unit = centre * sample.exact.sum(dtype=centre.dtype)
 
-        def mean_log_likelihood(free: Array) -> Array:
-            return (start.constrained(free).log_likelihood(sample).sum() + unit) / count
+        def objective(free: Array) -> Array:
+            law = self.constrained(free)
+            return (law.log_likelihood(sample).sum() + unit - penalty(law)) / count
 
-        optimum = maximise(mean_log_likelihood, start.unconstrained())
-        return start.constrained(optimum.point), optimum.converged
+        optimum = maximise(objective, self.unconstrained(), most_evaluations=most_evaluations)
+        return self.constrained(optimum.point), optimum
 
     def groups(self, dim: int) -> Iterator[tuple[np.ndarray, "Severity"]]:
         """Go through the families in use.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cbjax.model.severities.base import Sample, Severity, log_moments
+from cbjax.model.severities.pareto_tail import TailPrior
 from cbjax.numerics import gamma, normal
 from cbjax.numerics.logspace import expm1_ratio, log1p_ratio, log_expm1, quick_log
 from cbjax.numerics.pytree import Array, Numbers, as_floats
@@ -346,6 +347,15 @@ class GeneralizedPareto(_ShapeAndScale):
             A severity of this family, from which a fit starts.
         """
         return cls.unchecked(shape=jnp.full_like(spread, 0.3), scale=jnp.exp(centre + 0.4))
+
+    @classmethod
+    def fit(cls, sample: Sample, prior: object = None) -> tuple[Self, Array]:
+        """By maximum likelihood, or under a `TailPrior`."""
+        if not isinstance(prior, TailPrior):
+            return super().fit(sample)
+        start = cls.initial(*log_moments(sample.claims))
+        law, optimum = start._most_likely(sample, lambda law: prior.penalty(law.shape))
+        return law, optimum.converged
 
 
 class Burr(_ShapeAndScale):

@@ -6,22 +6,56 @@ import jax.numpy as jnp
 
 from cbjax.model.severities.base import Sample, Severity, log_moments
 from cbjax.numerics.logspace import expm1_ratio, log1p_ratio
-from cbjax.numerics.optimize import maximise
-from cbjax.numerics.pytree import Array, Numbers, as_floats
-from cbjax.numerics.ranges import Above, checked
+from cbjax.numerics.pytree import Array, Numbers, as_floats, namespace
+from cbjax.numerics.ranges import Above, Between, checked
+
+# The prior of `tail_prior=True` is Beta(4, 3) on this range, whose upper end keeps the mean finite.
+PRIOR_SHAPES = Between(-0.5, 1.0)
+_LOWER_POWER = 4 - 1
+_UPPER_POWER = 3 - 1
 
 
 class TailPrior(NamedTuple):
-    """What a fit holds fixed for one risk, and a normal prior on its tail's shape."""
+    """What a fit holds fixed for one risk, and the priors on its tail's shape."""
 
     threshold: Array
     least_scale: Array
-    shape_mean: Array
+    shape_mean: Array  # Of a normal prior
     shape_precision: Array
+    beta: Array  # 1 where the beta prior applies too, and otherwise 0
+    tilt: Array  # A slope that a replica adds to the log density
+    fitted: Array  # The shape at which the fit ended
+
+    def _gaps(self, shape: Array) -> tuple[Array, Array]:
+        """To each end of the beta prior's range."""
+        shape = namespace((shape, self.beta)).where(self.beta > 0, shape, 0.0)
+        return shape - PRIOR_SHAPES.lower, PRIOR_SHAPES.upper - shape
 
     def penalty(self, shape: Array) -> Array:
-        """Minus the log density of the prior, up to a constant."""
-        return self.shape_precision * (shape - self.shape_mean) ** 2 / 2
+        """Minus the log density of the priors, up to a constant. It is NaN out of range."""
+        below, above = self._gaps(shape)
+        of_beta = _LOWER_POWER * jnp.log(below) + _UPPER_POWER * jnp.log(above) + self.tilt * shape
+        return self.shape_precision * (shape - self.shape_mean) ** 2 / 2 - self.beta * of_beta
+
+    @property
+    def _beta_precision(self) -> Array:
+        below, above = self._gaps(self.fitted)
+        return self.beta * (_LOWER_POWER / below**2 + _UPPER_POWER / above**2)
+
+    @property
+    def precision(self) -> Array:
+        """The curvature of the penalty, at the fit."""
+        return self.shape_precision + self._beta_precision
+
+    def tilted(self, draws: Array) -> "TailPrior":
+        """For a replica, from standard normal draws.
+
+        The fit has had the beta prior's pull already. So a replica gets a random one instead, with
+        the variance that makes the replicas scatter as the posterior does.
+        """
+        below, above = self._gaps(self.fitted)
+        pull = _LOWER_POWER / below - _UPPER_POWER / above
+        return self._replace(tilt=draws * self._beta_precision**0.5 - pull)
 
 
 class _Excess(NamedTuple):
@@ -101,16 +135,8 @@ class ParetoTail(Severity):
     def fit(cls, sample: Sample, prior: object = None) -> tuple[Self, Array]:
         """Fit one risk's excesses, under the `TailPrior` that is given."""
         assert isinstance(prior, TailPrior)
-        centre, spread = log_moments(sample.claims)
-        start = cls.initial(centre, spread).replace(least_scale=prior.least_scale)
-        count = (sample.claims > 0).sum(dtype=centre.dtype)
-        unit = centre * sample.exact.sum(dtype=centre.dtype)  # Removes the currency from the sum
-
-        def objective(free: Array) -> Array:
-            law = start.constrained(free)
-            return (law.log_likelihood(sample).sum() + unit - prior.penalty(law.tail_shape)) / count
-
-        optimum = maximise(objective, start.unconstrained(), most_evaluations=100)
+        start = cls.initial(*log_moments(sample.claims)).replace(least_scale=prior.least_scale)
+        law, optimum = start._most_likely(sample, lambda law: prior.penalty(law.tail_shape), 100)
         # Where a light tail bends, the peak is a ridge. Within a standard error will do.
-        arrived = optimum.converged | (optimum.steepness < count**-0.5)
-        return start.constrained(optimum.point), arrived
+        count = (sample.claims > 0).sum(dtype=sample.claims.dtype)
+        return law, optimum.converged | (optimum.steepness < count**-0.5)
