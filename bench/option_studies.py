@@ -1,10 +1,7 @@
 """Studies of limits, tails, terms, memory and selection. studies.py runs them."""
 
-import time
-
 import numpy as np
 import pandas as pd
-import tables
 from measures import by_group, covers, pairs, true_values
 from portfolios import (
     DANISH,
@@ -127,36 +124,3 @@ def backtest_size(runs=200):
         p_values = test.tests.loc["total", ["kupiec", "kupiec_var", "christoffersen"]]
         found.append(pd.concat([p_values < 0.05, pd.Series({"failed": not test.passed})]))
     return by_group(found)
-
-
-def _against_the_paper(named):
-    rows = {}
-    for name, (claims, window) in named.items():
-        start, first_half = time.perf_counter(), claims[: len(claims) // window // 2 * window]
-        options = cb.select(first_half, window).options
-        seconds, test = time.perf_counter() - start, cb.backtest(claims, window, **options)
-        paper = cb.backtest(claims, window)
-        rows[name] = {
-            "windows": len(test.windows),
-            "outside": test.outside,
-            "above": test.above,
-            "paper outside": paper.outside,
-            "paper above": paper.above,
-            "loss ratio": test.score / paper.score,
-            "seconds": seconds,
-            "chosen": str({k: v if np.isscalar(v) else "by risk" for k, v in options.items()}),
-        }
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    shares = table.filter(regex="outside|above")
-    table.loc["Together", shares.columns] = table["windows"] @ shares / table["windows"].sum()
-    return table
-
-
-def backtests():
-    """`select` on each table's first half, backtested on its second, against the paper's model."""
-    return _against_the_paper(tables.five())
-
-
-def wide_backtests():
-    """The same for all the gauges and all the airports."""
-    return _against_the_paper(tables.whole())

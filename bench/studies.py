@@ -5,6 +5,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import forecast_studies
 import ledger_studies
 import numpy as np
 import option_studies
@@ -161,8 +162,10 @@ if __name__ == "__main__":
             option_studies.wide_bootstrap,
             option_studies.student_df,
             option_studies.backtest_size,
-            option_studies.backtests,
-            option_studies.wide_backtests,
+            forecast_studies.development,
+            forecast_studies.held_out,
+            forecast_studies.wide,
+            forecast_studies.var_coverage,
             ledger_studies.ledger_coverage,
             ledger_studies.burning_costs,
             ledger_studies.ledger_backtests,

@@ -1,29 +1,59 @@
-"""Simulated totals held against the claims that were seen."""
+"""Simulated totals held against the claims that were seen.
+
+A warning should not come and go with the seed. So where a run comes anywhere near one, scenarios
+under a fixed key decide it.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from cbjax.capital.burning_cost import observed_sums
-from cbjax.capital.cover import Cover
 from cbjax.capital.future import Future
+from cbjax.capital.measures import tail_weights, value_at_risk
 from cbjax.capital.programme import Programme
-from cbjax.errors import Finding
+from cbjax.capital.totals import Run, Totals, totals_of
+from cbjax.errors import Finding, listing
+from cbjax.estimation.estimate import Estimate
+from cbjax.estimation.margins.shapes import PRIOR_CONFLICT
+from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number, percent
+
+# The kinds of findings
+OUT_OF_LINE = "out of line"
+NEAR_THE_WORST = "near the worst"
+RESTS_ON_THE_PRIOR = "rests on the prior"
 
 _UNLIKELY = 1e-3
 _LEAST_WITH_CLAIMS = 100
+_NEAR = 0.9  # Of the way from the median to the VaR
+_SLACK = 1.4  # How much sooner a run counts as near a warning
 
 
-def _out_of_line(message: str) -> Finding:
+def _remedies(estimate: Estimate) -> tuple[str, str]:
+    """For Python and for the command line. They name nothing that the fit has already."""
+    if estimate.selected:
+        return "", ""
+    specification = estimate.specification
+    changes = []
+    if estimate.encoder.unit != "claim" and not {"spliced", "gpd"} & set(specification.severity):
+        changes.append(("severity='spliced'", "--severity spliced"))
+    if estimate.calendar.duration is None:
+        changes.append(("cb.select", "--auto"))
+    in_python, flags = (" or ".join(change[side] for change in changes) for side in (0, 1))
+    return (f"Try {in_python}.", f"Try {flags}.") if changes else ("", "")
+
+
+def _out_of_line(estimate: Estimate, message: str) -> Finding:
     return Finding(
-        "out of line",
+        OUT_OF_LINE,
         f"The simulated totals are out of line with the observed {message} Do not rely on this "
         "figure.",
-        "Try severity='spliced' or cb.select, and cb.backtest.",
-        "Try --severity spliced or --auto, and cbjax backtest.",
+        *_remedies(estimate),
     )
 
 
@@ -33,47 +63,132 @@ def observed_totals(future: Future, programme: Programme) -> pd.Series:
     return pd.Series(programme.net_total(by_risk, by_layer), labels, float, name="observed")
 
 
-def mean_out_of_line(
-    future: Future, cover: Cover, gross: np.ndarray, total: np.ndarray, observed: pd.Series
-) -> Iterator[Finding]:
-    """Whether the simulated mean is far from the data's, beyond their own noise."""
-    experience = future.estimate.experience
-    if cover.is_gross and experience is not None and future.has_fitted_floors:
-        weights = future.expected_weights()
-        simulated = gross.mean()
-        seen = weights @ experience.mean
-        error = weights @ experience.error
-    elif len(observed) > 3 and future.estimate.encoder.rows_are_alike:
-        simulated = total.mean()
-        seen = observed.mean()
-        error = observed.sem()
-    else:
-        return
-    factor = 4 if future.may_leave_the_past else 1.5
-    # The mean of scenarios that hardly ever have a claim is mostly noise.
-    is_known = np.count_nonzero(gross) >= _LEAST_WITH_CLAIMS or simulated < seen / 10
-    is_clear = is_known and seen > 0 and abs(simulated - seen) > 4 * error
-    if is_clear and not 1 / factor < simulated / seen < factor:
-        yield _out_of_line(
-            f"claims: they average {simulated / seen:,.3g} times as much, {number(simulated)} "
-            f"against {number(seen)}."
-        )
+def prior_conflicts(estimate: Estimate) -> list[Finding]:
+    """The fit's own note, if its data pull hard against the tail prior."""
+    return [note for note in estimate.solution.notes if note.kind == PRIOR_CONFLICT]
 
 
-def range_out_of_line(
-    future: Future, total: np.ndarray, observed: pd.Series, var: pd.Series
-) -> Iterator[Finding]:
-    """Whether far too many observed totals lie outside the simulated range, or above the VaR."""
-    count = len(observed)
-    if not count or future.may_leave_the_past or not future.estimate.encoder.rows_are_alike:
-        return
-    low, high = np.quantile(total, [0.05, 0.95])
-    outside = int(((observed < low) | (observed > high)).sum())
-    level = var.index.max()
-    above = int((observed > var[level]).sum())
-    if outside > count / 4 and special.bdtrc(outside - 1, count, 0.1) < _UNLIKELY:
-        yield _out_of_line(
-            f"ones: {outside:,} of {count:,} lie outside the simulated 5% to 95% range."
+class Comparison(NamedTuple):
+    """Some scenarios beside the data. A `slack` above 1 makes each check quicker to warn."""
+
+    future: Future
+    programme: Programme
+    found: Totals
+    observed: pd.Series
+    slack: float = 1.0
+
+    @property
+    def total(self) -> np.ndarray:
+        """Each scenario's net total."""
+        return self.programme.net_total(self.found.by_risk, self.found.by_layer)
+
+    def of_mean(self) -> Iterator[Finding]:
+        """Whether the simulated mean is far from the data's, beyond their own noise."""
+        future = self.future
+        experience = future.estimate.experience
+        gross = self.found.by_risk.sum(1)
+        if self.programme.cover.is_gross and experience is not None and future.has_fitted_floors:
+            weights = future.expected_weights()
+            simulated = gross.mean()
+            seen = weights @ experience.mean
+            error = weights @ experience.error
+        elif len(self.observed) > 3 and future.estimate.encoder.rows_are_alike:
+            simulated = self.total.mean()
+            seen = self.observed.mean()
+            error = self.observed.sem()
+        else:
+            return
+        factor = (4 if future.may_leave_the_past else 1.5) ** (1 / self.slack)
+        # The mean of scenarios that hardly ever have a claim is mostly noise.
+        has_claims = np.count_nonzero(gross) * self.slack >= _LEAST_WITH_CLAIMS
+        is_known = has_claims or simulated < seen / 10
+        is_clear = is_known and seen > 0 and abs(simulated - seen) * self.slack > 4 * error
+        if is_clear and not 1 / factor < simulated / seen < factor:
+            yield _out_of_line(
+                future.estimate,
+                f"claims: they average {simulated / seen:,.3g} times as much, {number(simulated)} "
+                f"against {number(seen)}.",
+            )
+
+    def of_range(self, level: float) -> Iterator[Finding]:
+        """Whether far too many observed totals are outside the simulated range or above the VaR."""
+        estimate = self.future.estimate
+        count = len(self.observed)
+        if not count or self.future.may_leave_the_past or not estimate.encoder.rows_are_alike:
+            return
+        low, high = np.quantile(self.total, [0.05 * self.slack, 1 - 0.05 * self.slack])
+        outside = int(((self.observed < low) | (self.observed > high)).sum())
+        var = value_at_risk(self.total, max(1 - (1 - level) * self.slack**2, level / 2))
+        above = int((self.observed > var).sum())
+        are_many_above = above > 3 * (1 - level) * count
+        if outside > count / 4 and special.bdtrc(outside - 1, count, 0.1) < _UNLIKELY:
+            where = f"{outside:,} of {count:,} lie outside the simulated 5% to 95% range"
+            yield _out_of_line(estimate, f"ones: {where}.")
+        elif are_many_above and special.bdtrc(above - 1, count, 1 - level) < _UNLIKELY:
+            where = f"{above:,} of {count:,} lie above the {percent(level)} VaR"
+            yield _out_of_line(estimate, f"ones: {where}.")
+
+    def of_worst(self, level: float) -> Iterator[Finding]:
+        """Whether the VaR has been about reached, in a history too short to expect that."""
+        count = len(self.observed)
+        if not 0 < count * (1 - level) <= 0.5:
+            return
+        total = self.total
+        worst = self.observed.max()
+        median = value_at_risk(total, 0.5)
+        var = value_at_risk(total, level)
+        is_capped = var >= total.max()
+        if is_capped or worst <= median or (worst - median) * self.slack < _NEAR * (var - median):
+            return
+        span = self.future.span
+        is_a_year = len(self.future) == self.future.estimate.calendar.year
+        what = "year" if is_a_year and self.future.estimate.calendar.dated else f"total over {span}"
+        how = "near or below" if var > 0.8 * worst else f"below, and only {var / worst:.0%} of,"
+        moved = "the claims have since fallen for good, or " * self.future.may_leave_the_past
+        yield Finding(
+            NEAR_THE_WORST,
+            f"The {percent(level)} VaR is {how} the worst observed {what}: {number(worst)} "
+            f"({self.observed.idxmax()}), the largest of only {count:,}. Unless {moved}that was "
+            f"as rare as 1 in {1 / (1 - level):,.0f}, the figure is too low. Treat that total as a "
+            "stress scenario beside it.",
+            *_remedies(self.future.estimate),
         )
-    elif above > 3 * (1 - level) * count and special.bdtrc(above - 1, count, 1 - level) < _UNLIKELY:
-        yield _out_of_line(f"ones: {above:,} of {count:,} lie above the {percent(level)} VaR.")
+
+    def of_prior(self, level: float) -> Iterator[Finding]:
+        """Whether the worst scenarios come mostly from tails that the data say little of."""
+        estimate = self.future.estimate
+        if not estimate.specification.tail_prior:
+            return
+        leans = np.zeros(len(estimate.names), bool)
+        leans[estimate.model.owners[np.array(estimate.prior_share) > 0.5]] = True
+        leans &= np.isinf(self.programme.cover.limit)
+        by_risk = self.found.by_risk
+        excess = (tail_weights(by_risk.sum(1), level) @ by_risk - by_risk.mean(0)).clip(0)
+        if excess[leans].sum() * self.slack > 0.5 * excess.sum():
+            yield Finding(
+                RESTS_ON_THE_PRIOR,
+                "This figure rests more on the prior than on the data: the worst scenarios come "
+                f"mostly from {listing(estimate.names[leans], 5)}, whose claims say less of the "
+                "tail's shape than the prior does.",
+                "Compare it with that of a fit with tail_prior=False.",
+                "Compare it with that of a fit with --no-tail-prior.",
+            )
+
+    def findings(self, level: float) -> list[Finding]:
+        """Of a capital figure at this level."""
+        out_of_line = list(self.of_mean()) or list(self.of_range(level))
+        return [*out_of_line, *self.of_worst(level), *self.of_prior(level)]
+
+
+def steady_findings(comparison: Comparison, level: float, run: Run, count: int) -> list[Finding]:
+    """Its `findings`, whatever the key of the `run` that gave it, from `count` scenarios."""
+    found = comparison.found
+    fixed = as_key(0)
+    is_fixed = np.array_equal(jax.random.key_data(run.key), jax.random.key_data(fixed))
+    if is_fixed and found.ensemble.followed is None:
+        return comparison._replace(found=found.first(count)).findings(level)
+    is_erratic = found.tail_index.min() <= 1.5  # Then no one run says much of another's mean.
+    if not is_erratic and not comparison._replace(slack=_SLACK).findings(level):
+        return []
+    found = totals_of(found.processes, comparison.programme.cover, count, fixed)
+    return comparison._replace(found=found).findings(level)

@@ -4,7 +4,8 @@ Predictions, simulations, capital figures, prices, sensitivities, backtests and 
 start from a `Future`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,13 +20,17 @@ from cbjax.errors import DataError, Finding, check_count, listing, quietly, warn
 from cbjax.estimation.dependence.problem import cells_of
 from cbjax.estimation.estimate import Estimate, claim_weights
 from cbjax.estimation.falls import LATE_REPORTING
+from cbjax.estimation.margins.severity import families_of
 from cbjax.estimation.notes import out_of_proportion
 from cbjax.hints import CellValues, Precision, Rows
 from cbjax.model.base import ClaimsModel
+from cbjax.model.collective import Collective
 from cbjax.model.effects import Conditions
 from cbjax.model.levels import LevelLaw
 from cbjax.model.process import Process, VaryingProcess, latent_series, make_process
+from cbjax.model.severities import Gamma
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import repeatedly
 
 _MOST_OUT_OF_PROPORTION = 0.1
 # Floors that change in more than this share of the rows have no current level to go on from.
@@ -55,7 +60,7 @@ class Future:
         conditions: their terms, exposure and floors.
         history: what they follow on from.
         notes: what was assumed of them.
-        prepared: their process, if it was built together with that of other rows.
+        prepared: their process under each set of parameters, if those were built with other rows.
         levels: how any drifting levels scatter around those in the `conditions`.
     """
 
@@ -64,7 +69,7 @@ class Future:
     conditions: Conditions
     history: History
     notes: tuple[Finding, ...] = ()
-    prepared: Process | None = None
+    prepared: tuple[Process, ...] = ()
     levels: LevelLaw | None = None
 
     def __len__(self) -> int:
@@ -108,16 +113,18 @@ class Future:
 
     def process(self, dtype: Precision = np.float64, tabulate: bool = True) -> Process:
         """What draws these rows' claims, under the fitted parameters."""
-        if self.prepared is not None:
-            return self.prepared
         model = self.estimate.bare_model
         return make_process(
             model, self.conditions, self.history.state, tabulate, dtype, self.levels
         )
 
-    def process_under(self, model: ClaimsModel, fitted: Observations, dtype: Precision) -> Process:
-        """The same under other parameters, which read their own state from the `fitted` claims."""
-        state = self.history.state_under(self.estimate, model, fitted)
+    def process_under(
+        self, model: ClaimsModel, fitted: Observations | None, dtype: Precision
+    ) -> Process:
+        """The same under other parameters, which read their own state from any `fitted` claims."""
+        state = self.history.state
+        if fitted is not None:
+            state = self.history.state_under(self.estimate, model, fitted)
         return make_process(model, self.conditions, state, True, dtype, self.levels)
 
     def dates(self) -> pd.Index:
@@ -146,6 +153,12 @@ class Future:
         """Each risk's, summed over the rows."""
         shape = (len(self.estimate.names), len(self))
         return np.broadcast_to(self.conditions.exposure, shape).sum(1)
+
+
+def building(models: Sequence[ClaimsModel]) -> AbstractContextManager[None]:
+    """For making their processes. Over many models, gamma quantiles are worth compiling well."""
+    has_gamma = isinstance(models[0], Collective) or Gamma in families_of(models[0])
+    return repeatedly(len(models) > 1 and has_gamma)
 
 
 def _rows(estimate: Estimate, horizon: Horizon, history: History) -> pd.DataFrame:
@@ -258,11 +271,13 @@ def future_by_windows(
     later: Observations,
     length: int,
     known_before: Callable[[int], Observations],
+    models: Sequence[ClaimsModel],
 ) -> Iterator[tuple[Future, np.ndarray]]:
     """Each window of `later` as it looked beforehand, with the claims (d, length) that then came.
 
     A window's inputs, and which of its cells will be observed, count as known. Where claims are
     reported late, `known_before` gives all that was known before one of the rows of `later`.
+    Each window has a process for each of the `models`.
     """
     later = replace(later, conditions=later.conditions._replace(log_reported=None))
     later = estimate.serial.with_steps(later, estimate.calendar, 0.0)
@@ -273,18 +288,23 @@ def future_by_windows(
     evidence = None if estimate.drift is None else estimate.drift.evidence(model, later)
     history = History.fitted(estimate)
     levels = history.levels_over(estimate.calendar, later.claims.index)
-    whole = Future(estimate, later.claims.index, conditions, history, levels=levels).process()
-    assert isinstance(whole, VaryingProcess)
+    all_rows = Future(estimate, later.claims.index, conditions, history, levels=levels)
+    with building(models):
+        wholes = [all_rows.process_under(each, None, np.float64) for each in models]
     for start in range(0, len(later.claims) - length + 1, length):
         if start and not estimate.encoder.is_complete and estimate.follows_history:
             history = History().then(estimate, known_before(start))
         rows = start + np.arange(length)
         window = conditions.take(rows)
         seen = later.take(rows)
-        series = latent_series(model, window.steps, history.state)
         levels = history.levels_over(estimate.calendar, seen.claims.index)
-        process = whole.for_rows(rows, series).replace(levels=levels)
-        yield Future(estimate, seen.claims.index, window, history, prepared=process), seen.values
+        processes = []
+        for each, whole in zip(models, wholes, strict=True):
+            assert isinstance(whole, VaryingProcess)
+            series = latent_series(each, window.steps, history.state)
+            processes.append(whole.for_rows(rows, series).replace(levels=levels))
+        future = Future(estimate, seen.claims.index, window, history, prepared=tuple(processes))
+        yield future, seen.values
         history = history.then(estimate, seen, cells.take(rows), evidence and evidence.take(rows))
 
 

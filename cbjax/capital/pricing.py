@@ -7,17 +7,22 @@ import numpy as np
 import pandas as pd
 
 from cbjax.capital.burning_cost import burning_cost_notes, burning_costs
+from cbjax.capital.confidence import Probes, figures_by_set, limits
 from cbjax.capital.cover import Cover
-from cbjax.capital.experience import mean_out_of_line
+from cbjax.capital.experience import Comparison, prior_conflicts
 from cbjax.capital.future import Future
 from cbjax.capital.layers import Layer, most_paid, recoveries, reinstatement_premiums
 from cbjax.capital.measures import LEAST_IN_TAIL
-from cbjax.capital.programme import Treaties, checked_programme
-from cbjax.capital.totals import Run, layer_tail_indices, simulated_totals
+from cbjax.capital.programme import Programme, Treaties, checked_programme
+from cbjax.capital.totals import Run, Totals, layer_tail_indices, simulated_totals
 from cbjax.errors import DataError, Finding, listing, warn
+from cbjax.numerics.pytree import Array
 from cbjax.runtime.display import number
 
 _FAR = 1.3
+_LEVEL = 0.9  # Of the limits for an expected loss
+_EVEN_PROBES = 0.4
+_TAIL = 0.99
 
 
 def _price(
@@ -39,6 +44,26 @@ def _price(
         "p_exhaust": exhausted.mean(),
         "premium": expected_loss / (1 + reinstatement_premiums(layer, losses).mean()),
     }
+
+
+def _limits(programme: Programme, key: Array, found: Totals, table: pd.DataFrame) -> np.ndarray:
+    """Those of each layer's true expected loss, (layers, 2)."""
+
+    def expected_losses(probes: Probes, _: np.ndarray, by_layer: np.ndarray) -> np.ndarray:
+        return programme.recoveries(by_layer) @ probes.weights
+
+    paid = programme.recoveries(found.by_layer)
+    # Other parameters may take a scenario that comes near a layer into it.
+    scores = [*paid, found.largest]
+    by_set = figures_by_set(found, programme.cover, key, scores, _EVEN_PROBES, expected_losses)
+    # The probes say how the sets differ, and the whole run says where their mean is.
+    means = by_set.mean(0)
+    by_set *= np.divide(paid.mean(1), means, np.ones_like(means), where=means * paid.mean(1) > 0)
+    rows = []
+    for values, error in zip(by_set.T, table["mc_error"], strict=True):
+        lower, upper = limits(values, error, _LEVEL)
+        rows.append((lower, upper if np.isfinite(error) else np.inf))
+    return np.array(rows)
 
 
 def _doubts(table: pd.DataFrame, tail_indices: np.ndarray, scenarios: int) -> Iterator[Finding]:
@@ -86,6 +111,8 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
     tail_indices = layer_tail_indices(programme, found)
     by_layer = zip(programme.layers, programme.losses(found.by_layer), tail_indices, strict=True)
     table = pd.DataFrame([_price(*each, found.error) for each in by_layer], programme.labels)
+    if found.ensemble.varies:
+        table[["lower", "upper"]] = _limits(programme, run.key, found, table)
     costs = pd.Series(burning_costs(future, programme), table.index)
     if future.estimate.data is not None:
         table["burning_cost"] = costs
@@ -93,9 +120,12 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
         table.columns.name = f"per {encoder.unit}"  # What a layer is per, if its name does not say
 
     warnings = list(programme.summed_warnings(encoder))
+    comparison = Comparison(future, programme, found, pd.Series(dtype=float))
     if least is None:  # Otherwise not every claim was drawn.
-        gross = found.by_risk.sum(1)
-        warnings += mean_out_of_line(future, cover, gross, gross, pd.Series([], dtype=float))
+        warnings += comparison.of_mean()
+    warnings += comparison.of_prior(_TAIL)
+    warnings += prior_conflicts(future.estimate)
+    warnings += found.ensemble.omissions(future.estimate)
     warnings += _doubts(table, tail_indices, len(found.by_risk))
     warnings += _far_from_burning(future, table, costs)
     for finding in warnings:
@@ -103,6 +133,7 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
     notes = [
         *warnings,
         *future.notes,
+        *found.ensemble.notes(),
         *future.ground_up_notes(cover.limit),
         *programme.basis_notes(encoder),
         *burning_cost_notes(future, costs),

@@ -214,7 +214,7 @@ class Batching(NamedTuple):
 
 
 def totals(
-    process: Process, horizon: int, cover: Cover, key: Array, indices: Sequence[int]
+    process: Process, horizon: int, cover: Cover, key: Array, indices: Sequence[int] | np.ndarray
 ) -> Iterator[Sums]:
     """Chunks of scenarios. Scenario i depends only on the key and i."""
     process, batch, batches = Batching.of(process, horizon, len(indices))

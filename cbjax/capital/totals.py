@@ -1,6 +1,6 @@
-"""Simulated totals over a horizon, under the fitted parameters or under a bootstrap's."""
+"""Simulated totals over a horizon, under the fitted parameters or under several sets."""
 
-import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,32 +8,30 @@ import numpy as np
 
 from cbjax.capital import scenarios
 from cbjax.capital.cover import Cover
-from cbjax.capital.future import Future
+from cbjax.capital.ensemble import Ensemble, Parameters, ensemble_of
+from cbjax.capital.future import Future, building
 from cbjax.capital.programme import Programme
-from cbjax.data.observations import Observations
 from cbjax.errors import DataError, check_count
 from cbjax.hints import Precision
-from cbjax.inference.bootstrap import bootstrap as run_bootstrap
-from cbjax.inference.intervals import Bootstrap
-from cbjax.inference.replicas import replica_models
 from cbjax.model.base import ClaimsModel
 from cbjax.model.collective import Collective, CollectiveProcess
 from cbjax.model.collective.pooled import PooledClaims
 from cbjax.model.process import Process
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.devices import overlapped
 from cbjax.runtime.progress import progress_bar
 
 _MOST_CELLS = 500_000_000
-_DEFAULT_REPLICAS = 200
+_MOST_BYTES_KEPT = 2**28
 
 
 class Run(NamedTuple):
-    """How to simulate. `bootstrap` is a `Bootstrap`, a number of replicas, True or None."""
+    """How to simulate."""
 
     scenarios: int
     key: Array
     dtype: Precision = np.dtype(float)
-    bootstrap: Bootstrap | int | None = None
+    parameters: Parameters = None
     progress: bool | None = None
 
 
@@ -45,15 +43,22 @@ class Totals(NamedTuple):
     by_layer: np.ndarray  # (scenarios, layers): before aggregate deductibles and caps
     largest: np.ndarray  # (scenarios,): the largest claim, period or event
     tail_index: np.ndarray  # (d,): the order from which a risk's payments have infinite moments
-    replicas: int  # How many sets of parameters share the scenarios; 1 for the fitted one
+    processes: "Processes"
+
+    @property
+    def ensemble(self) -> Ensemble:
+        """The sets of parameters that shared them."""
+        return self.processes.ensemble
 
     def error(self, values: np.ndarray) -> float:
         """The Monte Carlo error of a mean over the scenarios."""
-        if self.replicas > 1:
-            # Scenarios that share a replica's parameters are not independent; the replicas are.
-            edges = _edges(len(values), self.replicas)
-            values = np.add.reduceat(values, edges[:-1]) / np.diff(edges)
-        return float(values.std(ddof=1) / math.sqrt(len(values)))
+        return self.ensemble.error(values)
+
+    def first(self, count: int) -> "Totals":
+        """The first so many scenarios."""
+        return self._replace(
+            **{name: getattr(self, name)[:count] for name in scenarios.Sums._fields}
+        )
 
 
 def tail_index(models: list[ClaimsModel], future: Future, cover: Cover) -> np.ndarray:
@@ -76,44 +81,67 @@ def layer_tail_indices(programme: Programme, found: Totals) -> np.ndarray:
     return indices
 
 
-def _edges(scenarios: int, models: int) -> np.ndarray:
-    """Where each model's share of the scenarios begins, and where the last ends."""
-    return np.linspace(0, scenarios, models + 1).astype(int)
+class Processes:
+    """Each model's process for some future rows.
+
+    With `above`, an amount for each risk, a ledger's claims up to that may be left out.
+    """
+
+    def __init__(
+        self, future: Future, ensemble: Ensemble, dtype: Precision, above: np.ndarray | None = None
+    ) -> None:
+        self.future = future
+        self.ensemble = ensemble
+        self.dtype = dtype
+        self.above = above
+        self.first = self._built(0)
+        size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(self.first))
+        self._kept = {0: self.first}
+        self._most_kept = _MOST_BYTES_KEPT // size
+
+    def _built(self, number: int) -> Process:
+        with building(self.ensemble.models):
+            return self._under(number)
+
+    def _under(self, number: int) -> Process:
+        future = self.future
+        if future.prepared:
+            return future.prepared[number]
+        model = self.ensemble.models[number]
+        if self.above is None or not isinstance(model, Collective) or not model.parts.large:
+            return future.process_under(model, self.ensemble.followed, self.dtype)
+        rows = (future.conditions, len(future))
+        may_pool = not future.levels and self.ensemble.draws is None
+        if may_pool and (pooled := PooledClaims.of(model, *rows, self.above, np.dtype(self.dtype))):
+            return pooled
+        process = future.process_under(model, self.ensemble.followed, self.dtype)
+        assert isinstance(process, CollectiveProcess)
+        return process.above(model, self.above)
+
+    def __getitem__(self, number: int) -> Process:
+        """They all have the first one's shapes, and so share its compiled code."""
+        process = self._kept.get(number) or self._built(number).shaped_like(self.first)
+        if number < self._most_kept:
+            self._kept[number] = process
+        return process
 
 
-def _models(future: Future, run: Run) -> tuple[list[ClaimsModel], Observations | None]:
-    """Those that share the scenarios; and for a bootstrap's, the claims that they follow."""
-    estimate = future.estimate
-    bootstrap = run.bootstrap
-    if bootstrap is None or bootstrap is False:
-        return [estimate.bare_model], None
-    if isinstance(bootstrap, int):
-        count = _DEFAULT_REPLICAS if bootstrap is True else bootstrap
-        key = jax.random.fold_in(run.key, 2**32 - 1)
-        bootstrap = run_bootstrap(estimate, count, key, progress=run.progress)
-    return replica_models(bootstrap, estimate, run.scenarios)
+def sums_by_model(
+    processes: Processes,
+    cover: Cover,
+    key: Array,
+    wanted: Sequence[Sequence[int] | np.ndarray],
+) -> Iterator[Iterable[scenarios.Sums]]:
+    """The `wanted` scenarios of each model in turn, in chunks."""
 
+    def of_model(number: int) -> Iterator[scenarios.Sums]:
+        horizon = len(processes.future)
+        return scenarios.totals(processes[number], horizon, cover, key, wanted[number])
 
-def _process(
-    future: Future,
-    model: ClaimsModel,
-    fitted: Observations | None,
-    dtype: Precision,
-    above: np.ndarray | None,
-) -> Process:
-    def whole() -> Process:
-        if fitted is None:
-            return future.process(dtype)
-        return future.process_under(model, fitted, dtype)
-
-    if above is None or not isinstance(model, Collective) or not model.parts.large:
-        return whole()
-    rows = (future.conditions, len(future))
-    if not future.levels and (pooled := PooledClaims.of(model, *rows, above, np.dtype(dtype))):
-        return pooled
-    process = whole()
-    assert isinstance(process, CollectiveProcess)
-    return process.above(model, above)
+    numbers = range(len(wanted))
+    if len(wanted) == 1 or processes.future.prepared:  # Then the threads have other work.
+        return map(of_model, numbers)
+    return overlapped(lambda number: list(of_model(number)), numbers)
 
 
 def simulated_totals(
@@ -121,29 +149,36 @@ def simulated_totals(
 ) -> Totals:
     """Each risk's payments and each layer's losses over the future rows, in every scenario.
 
-    With `above`, an amount for each risk, a ledger's claims up to that may be left out.
+    `above` is as for `Processes`.
     """
     count = check_count("scenarios", run.scenarios, 2)
-    dim = len(future.estimate.names)
-    if count * dim > _MOST_CELLS:
+    if count * len(future.estimate.names) > _MOST_CELLS:
         raise DataError(f"scenarios times risks may be up to {_MOST_CELLS:,}. Use fewer scenarios.")
-    models, fitted = _models(future, run._replace(scenarios=count))
-    by_risk = np.empty((count, dim), order="F")
+    ensemble = ensemble_of(future.estimate, run.parameters, count, run.key, run.progress)
+    processes = Processes(future, ensemble, run.dtype, above)
+    return totals_of(processes, cover, count, run.key, run.progress)
+
+
+def totals_of(
+    processes: Processes, cover: Cover, count: int, key: Array, progress: bool | None = False
+) -> Totals:
+    """The first `count` scenarios under this key."""
+    future = processes.future
+    ensemble = processes.ensemble
+    by_risk = np.empty((count, len(future.estimate.names)), order="F")
     retained = np.empty_like(by_risk) if cover.has("claim") else by_risk
     by_layer = np.empty((count, sum(len(tower.limits) for tower in cover.towers)), order="F")
     sums = scenarios.Sums(by_risk, retained, by_layer, np.empty(count))
-    edges = _edges(count, len(models))
-    filled = 0
-    with progress_bar(run.progress, desc="Scenarios", total=count, unit_scale=True) as bar:
-        for model, stop in zip(models, edges[1:], strict=True):
-            process = _process(future, model, fitted, run.dtype, above)
-            indices = range(filled, stop)
-            for chunk in scenarios.totals(process, len(future), cover, run.key, indices):
-                size = len(chunk.largest)
+    shares = [share for share in ensemble.shares(count) if share]
+    with progress_bar(progress, desc="Scenarios", total=count, unit_scale=True) as bar:
+        found = sums_by_model(processes, cover, key, shares)
+        for share, chunks in zip(shares, found, strict=True):
+            for chunk in chunks:
+                some = share[: len(chunk.largest)]
+                share = share[len(some) :]
                 for whole, part in zip(sums, chunk, strict=True):
                     if whole is not None and part is not None:
-                        np.asarray(whole)[filled : filled + size] = part
-                filled += size
-                bar.update(size)
-    index = tail_index(models, future, cover)
-    return Totals(by_risk, retained, by_layer, np.asarray(sums.largest), index, len(models))
+                        np.asarray(whole)[some.start : some.stop : some.step] = part
+                bar.update(len(some))
+    index = tail_index(ensemble.models, future, cover)
+    return Totals(by_risk, retained, by_layer, np.asarray(sums.largest), index, processes)

@@ -1,6 +1,6 @@
 """The year-loss table: the large claims of each scenario, one by one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from cbjax.capital.future import Future, Horizon, future_of
+from cbjax.capital.ensemble import Ensemble
+from cbjax.capital.future import Horizon, future_of
 from cbjax.capital.scenarios import Batching, Rows, over_horizon
+from cbjax.capital.totals import Processes
 from cbjax.errors import DataError, Finding, check_choice
 from cbjax.estimation.estimate import Estimate
 from cbjax.hints import Key, Precision
+from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.model.collective import CollectiveProcess
 from cbjax.model.collective.further import Drawn
 from cbjax.model.persistence import Path
@@ -117,11 +120,12 @@ def _frame(
 class YearLosses:
     """The scenarios of `Fit.risk` under the same key, as rows of claims."""
 
-    def __init__(self, future: Future, key: Array, dtype: np.dtype, with_small: bool) -> None:
-        process = future.process(dtype)
+    def __init__(self, processes: Processes, key: Array, with_small: bool) -> None:
+        future = processes.future
+        process = processes.first
         assert isinstance(process, CollectiveProcess)
         self.future = future
-        self.process = process
+        self.processes = processes
         self.key = key
         mean = float(process.density[1]) * len(future)
         capacity = bucket(int(1.1 * mean + 8 * mean**0.5), 256)
@@ -131,7 +135,13 @@ class YearLosses:
 
     @in_float64
     def _table(self, scenarios: np.ndarray) -> pd.DataFrame:
-        table = pd.concat(_records(self.process, self.plan, self.key, scenarios), ignore_index=True)
+        sets = len(self.processes.ensemble.models)
+        records: list[pd.DataFrame] = []
+        for number in np.unique(scenarios % sets):
+            process = self.processes[number]
+            assert isinstance(process, CollectiveProcess)
+            records += _records(process, self.plan, self.key, scenarios[scenarios % sets == number])
+        table = pd.concat(records, ignore_index=True)
         if self.plan.with_small or not table["scenario"].is_monotonic_increasing:
             order = table["scenario"].to_numpy() * self.plan.horizon + table["date"].to_numpy()
             table = table.take(np.argsort(order, kind="stable")).reset_index(drop=True)
@@ -149,11 +159,18 @@ class YearLosses:
 
 @in_float64
 def year_losses(
-    estimate: Estimate, horizon: Horizon, key: Key, dtype: Precision, small: bool
+    estimate: Estimate,
+    horizon: Horizon,
+    key: Key,
+    dtype: Precision,
+    small: bool,
+    draws: Callable[[], ParameterDraws | None],
 ) -> YearLosses:
     """From the arguments of `Fit.simulate_claims`."""
     check_choice("small", small, (False, True))
     if estimate.encoder.unit != "claim":
         message = "This fit knows only each period's totals, so it has no claims to list."
         raise DataError(Finding("per claim", message, "Fit a cb.Ledger.", "Fit with --per-claim."))
-    return YearLosses(future_of(estimate, horizon), as_key(key), float_type(dtype), small)
+    future = future_of(estimate, horizon)
+    processes = Processes(future, Ensemble.drawn(estimate, draws()), float_type(dtype))
+    return YearLosses(processes, as_key(key), small)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from cbjax.capital.cover import checked_cover
+from cbjax.capital.ensemble import Ensemble
 from cbjax.capital.future import Future, future_by_windows
 from cbjax.capital.totals import Run, simulated_totals
 from cbjax.checks.windows import Windows
@@ -22,11 +23,13 @@ from cbjax.estimation.falls import LATE_REPORTING
 from cbjax.estimation.ledgers.unreported import LONG_DELAYS
 from cbjax.estimation.specification import Specification
 from cbjax.estimation.stages import estimate
+from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.devices import overlapped
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 _WINDOWS_AHEAD = 64
+_SETS = 16  # Of the parameters. A window's band needs fewer than a year's tail does.
 _OF_ITS_END = (LATE_REPORTING, LONG_DELAYS)  # They would be read as being about all the claims.
 
 
@@ -48,6 +51,13 @@ class Forecasts(NamedTuple):
     def pinball(self) -> np.ndarray:
         """The quantile score of each of the `quantiles`."""
         return pinball(self.observed, self.quantiles)
+
+
+class _Window(NamedTuple):
+    first: int
+    future: Future
+    ensemble: Ensemble
+    claims: np.ndarray  # (d, rows): what then came
 
 
 def _one_window(first: int, claims: np.ndarray, by_risk: np.ndarray, key: Array) -> Forecasts:
@@ -73,10 +83,11 @@ def forecast(
     scenarios: int,
     key: Array,
     after_each: Callable[[], object] = lambda: None,
+    uncertainty: bool = False,
 ) -> tuple[Forecasts, list[Finding]]:
     """Fit before each group of windows, and forecast each by the route that `Fit.risk` takes.
 
-    Also gives the notes of the fits.
+    With `uncertainty`, the forecasts include the estimation error. Also gives the fits' notes.
     """
     table = table_of(source)
     names = list(table.columns)
@@ -88,7 +99,7 @@ def forecast(
         data = fitted.encoder.observe(known_before(source, first + further), own)
         return replace(data, least_width=len(table))
 
-    def each_window() -> Iterator[tuple[int, Future, np.ndarray]]:
+    def each_window() -> Iterator[_Window]:
         for firsts in windows.groups:
             before = slice(firsts[0])
             during = slice(firsts[0], firsts[-1] + windows.length)
@@ -105,18 +116,20 @@ def forecast(
                 part_of(source, during), rows_of(inputs, table.index, names, during)
             )
             later = replace(later, least_width=len(table))
+            draws = ParameterDraws.of(fitted, progress=False).fewer(_SETS) if uncertainty else None
+            ensemble = Ensemble.drawn(fitted, draws)
             futures = future_by_windows(
-                fitted, later, windows.length, partial(known, fitted, firsts[0])
+                fitted, later, windows.length, partial(known, fitted, firsts[0]), ensemble.models
             )
             for first, (future, claims) in zip(firsts, futures, strict=True):
                 is_complete = windows.complete[first : first + windows.length].all()
-                yield first, future, claims if is_complete else np.nan * claims
+                yield _Window(first, future, ensemble, claims if is_complete else np.nan * claims)
 
-    def simulated(window: tuple[int, Future, np.ndarray]) -> Forecasts | None:
-        first, future, claims = window
+    def simulated(window: _Window) -> Forecasts | None:
+        first, future, ensemble, claims = window
         if np.isnan(claims).all():
             return None
-        run = Run(scenarios, jax.random.fold_in(key, first), progress=False)
+        run = Run(scenarios, jax.random.fold_in(key, first), parameters=ensemble, progress=False)
         return _one_window(
             first,
             claims,

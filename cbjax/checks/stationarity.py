@@ -66,8 +66,8 @@ def _trend(counts: pd.DataFrame, overall: pd.DataFrame) -> Check:
     finding = Finding(
         "trend",
         f"There is a trend: the {series.columns[worst]} {direction} over time.",
-        f"{remedy}, or follow a drifting level with persistence=True.",
-        f"{flags}, or follow a drifting level with --persistence.",
+        f"{remedy}, or follow a drifting level with drift=True.",
+        f"{flags}, or follow a drifting level with --drift.",
     )
     return Check(smallest(two_sided(z)), finding)
 

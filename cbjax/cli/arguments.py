@@ -147,7 +147,7 @@ def shrinkage(text: str) -> str | float:
 def _add_reading(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     formats = "CSV, TSV, Excel, Parquet, .rda or .rds; several are read as one"
     if optional:
-        purpose = "the fitted claims again, for the burning cost"
+        purpose = "the fitted claims again, for burning costs, observed years and --uncertainty"
         parser.add_argument("--claims", dest="file", nargs="+", help=f"{purpose}: {formats}")
     else:
         parser.add_argument("file", nargs="+", help=f"claims: {formats}")
@@ -275,6 +275,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
 
 
+def _add_uncertainty(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--uncertainty",
+        action=argparse.BooleanOptionalAction,
+        help="include the error of estimation; by default, only for a model from --auto",
+    )
+
+
 def _add_rows(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fit", help="a fit saved with --save")
@@ -292,6 +300,8 @@ def _add_rows(parser: argparse.ArgumentParser) -> None:
         help="in place of those of the last fitted row",
     )
     add("--long-run", action="store_true", help="do not follow on from the fitted claims")
+    _add_uncertainty(parser)
+    _add_reading(parser, optional=True)
 
 
 def _add_horizon(parser: argparse.ArgumentParser) -> None:
@@ -357,7 +367,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     simulate.add_argument("--out", required=True, metavar="FILE", help="ending in .csv or .parquet")
     _add_risk(command("risk", "VaR and expected shortfall from a saved fit", "seed", "json"))
-    _add_model(command("backtest", "test a model's forecasts on a file of claims", "key", "json"))
+    backtest = command("backtest", "test a model's forecasts on a file of claims", "key", "json")
+    _add_uncertainty(backtest)
+    _add_model(backtest)
     price = command("price", "price layers of reinsurance from a saved fit", "seed", "json")
     _add_horizon(price)
     price.add_argument(
@@ -371,7 +383,6 @@ def build_parser() -> argparse.ArgumentParser:
             "to what those of lower stages leave"
         ),
     )
-    _add_reading(price, optional=True)
     compare = command("compare", "rank copulas and severities on a file of claims", "json")
     compare.add_argument(
         "--copulas", type=names, default=names(_COPULAS), metavar="A,B", help=_COPULAS

@@ -85,13 +85,18 @@ def _window(arguments: Namespace, job: Job) -> int:
 
 def _backtest(arguments: Namespace, job: Job) -> cb.Backtest:
     return cb.backtest(
-        job.source, _window(arguments, job), auto=arguments.auto, key=arguments.seed, **job.options
+        job.source,
+        _window(arguments, job),
+        auto=arguments.auto,
+        uncertainty=getattr(arguments, "uncertainty", None),
+        key=arguments.seed,
+        **job.options,
     )
 
 
 def _report(result: cb.Fit, errors: list[Errors], arguments: Namespace, job: Job) -> None:
     errors = errors or [default_errors(result, arguments.seed)]
-    capital = default_risk(result, arguments.horizon, arguments.seed, errors, arguments.dtype)
+    capital = default_risk(result, arguments.horizon, arguments.seed, arguments.dtype)
     # With --auto, the choice is made again without sight of the windows that test it.
     test = None
     if arguments.auto or arguments.window:
@@ -168,6 +173,8 @@ def backtest(arguments: Namespace) -> None:
         "notes",
         "options",
         "tests",
+        "benchmarks",
+        "chosen",
     )
     windows = test.windows.rename_axis("start").reset_index().astype({"start": str})
     print_json(

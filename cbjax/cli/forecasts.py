@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from cbjax.cli.output import (
 )
 from cbjax.data.inputs import Inputs
 from cbjax.errors import DataError, check_count, quietly, warn
-from cbjax.fits.result import estimate_of
+from cbjax.fits.result import estimate_of, parameter_draws
 from cbjax.hints import Rows
 from cbjax.runtime.display import Summary, noted
 from cbjax.runtime.progress import progress_bar
@@ -61,8 +62,9 @@ def _simulate_claims(loaded: cb.Fit, rows: Rows | None, arguments: Namespace) ->
     count = check_count("--scenarios", arguments.scenarios)
     options = _options(loaded, arguments)
     horizon = Horizon(rows, options["exposure"], options["floors"], options["history"], "--periods")
+    draws = partial(parameter_draws, loaded, arguments.uncertainty)
     losses = year_losses(
-        estimate_of(loaded), horizon, arguments.seed, arguments.dtype, arguments.small
+        estimate_of(loaded), horizon, arguments.seed, arguments.dtype, arguments.small, draws
     )
 
     def with_progress() -> Iterator[pd.DataFrame]:
@@ -102,15 +104,16 @@ def _with_claims(loaded: cb.Fit, arguments: Namespace) -> cb.Fit:
 
 def simulate(arguments: Namespace) -> None:
     """`cbjax simulate`."""
-    check_outputs([arguments.fit], (arguments.out, None))
+    check_outputs([arguments.fit, *(arguments.file or ())], (arguments.out, None))
     check_simulation_path(arguments.out)
-    loaded = _load(arguments.fit)
+    loaded = _with_claims(_load(arguments.fit), arguments)
     rows = _rows(loaded, arguments.rows, arguments.periods)
     if arguments.scenarios is not None:
         _simulate_claims(loaded, rows, arguments)
         return
-    if arguments.small:
-        raise DataError("--small applies to a year-loss table. Add --scenarios.")
+    if arguments.small or arguments.uncertainty:
+        flag = "--small" if arguments.small else "--uncertainty"
+        raise DataError(f"{flag} applies to a year-loss table. Add --scenarios.")
     if rows is None:
         raise DataError("Say what to simulate, with --periods, --rows or --scenarios.")
     chunks = loaded.stream(rows, arguments.seed, **_options(loaded, arguments))
@@ -130,7 +133,7 @@ def price(arguments: Namespace) -> None:
     loaded = _with_claims(_load(arguments.fit), arguments)
     layers = _programme(arguments.layer)
     rows = _rows(loaded, arguments.rows, arguments.horizon)
-    options = _options(loaded, arguments, "deductible", "limit")
+    options = _options(loaded, arguments, "deductible", "limit", "uncertainty")
     table = loaded.price(layers, rows, arguments.scenarios, arguments.seed, **options)
     if arguments.json:
         print_json({"layers": table, **table.attrs})
@@ -141,10 +144,11 @@ def price(arguments: Namespace) -> None:
 
 def risk(arguments: Namespace) -> None:
     """`cbjax risk`."""
-    loaded = _load(arguments.fit)
+    loaded = _with_claims(_load(arguments.fit), arguments)
     layers = _programme(arguments.net_of or [])
     rows = _rows(loaded, arguments.rows, arguments.horizon)
-    options = _options(loaded, arguments, "deductible", "limit", "total_deductible", "total_limit")
+    terms = ("deductible", "limit", "total_deductible", "total_limit")
+    options = _options(loaded, arguments, *terms, "uncertainty")
     result = loaded.risk(
         rows, arguments.scenarios, arguments.levels, arguments.seed, net_of=layers, **options
     )
@@ -156,7 +160,8 @@ def risk(arguments: Namespace) -> None:
             print()
             show(Summary.of("Exceedance", [("Losses by return period, in horizons", exceedance)]))
         return
-    by_scenario = ("totals", "observed", "gross", "recoveries", "largest")
+    by_scenario = ("totals", "observed", "gross", "recoveries", "largest", "var_by_parameters")
     figures = {name: value for name, value in vars(result).items() if name not in by_scenario}
     figures["exceedance"] = exceedance
+    figures["conf_int"] = None if result.drivers is None else result.conf_int()
     print_json({"params": loaded.params, **figures})

@@ -12,7 +12,7 @@ from cbjax.data.calendar import Calendar
 from cbjax.data.encoding import RowEncoder
 from cbjax.data.inputs import Inputs
 from cbjax.data.observations import Observations
-from cbjax.errors import DataError
+from cbjax.errors import DataError, Finding
 from cbjax.estimation.dependence.choice import interval_estimator
 from cbjax.estimation.dependence.problem import Problem, cells_of
 from cbjax.estimation.dependence.protocol import Solution, Unshrunk
@@ -100,6 +100,7 @@ class Estimate:
         recorded: what a loaded fit holds in place of its claims.
         prior_share: for each column, the priors' share of what is known of its tail's shape.
         drift: how claims are read for their levels, if those drift.
+        selected: whether `cb.select` chose the model.
     """
 
     model: ClaimsModel
@@ -112,6 +113,7 @@ class Estimate:
     recorded: Recorded = Recorded()
     prior_share: tuple[float, ...] = ()
     drift: Drift | None = None
+    selected: bool = False
 
     @property
     def bare_model(self) -> ClaimsModel:
@@ -159,10 +161,9 @@ class Estimate:
     def observations(self, purpose: str) -> Observations:
         """The fitted claims. `purpose` names what needs them, in the error if there are none."""
         if self.data is None:
-            raise DataError(
-                f"{purpose} needs the claims, which a saved fit does not hold. "
-                "Give them again, as in cb.load(path, claims)."
-            )
+            message = f"{purpose} needs the claims, which a saved fit does not hold."
+            remedies = ("Give them again, as in cb.load(path, claims).", "Give them with --claims.")
+            raise DataError(Finding("no claims", message, *remedies))
         return self.data
 
     def problem(self, purpose: str) -> Problem:

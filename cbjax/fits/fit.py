@@ -16,10 +16,13 @@ from cbjax.estimation.ledgers.encoder import LedgerEncoder
 from cbjax.estimation.new_claims import observed_again, with_claims
 from cbjax.estimation.scoring import row_log_likelihoods
 from cbjax.fits.forecasting import Forecaster
+from cbjax.fits.request import DEFAULTS
 from cbjax.fits.saving.estimates import describe, restore
+from cbjax.fits.saving.models import as_tuples
 from cbjax.fits.summary import by_risk
 from cbjax.hints import CellValues, Covariates, Key, Optimizer
 from cbjax.inference.godambe import pairwise_table
+from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.io.ledger import Fittable
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.runtime.compiling import in_float64
@@ -31,19 +34,22 @@ class Selection(NamedTuple):
 
     table: pd.DataFrame
     runners_up: dict[str, Estimate]
+    given: tuple[str, ...] | None = None  # The options that were not left to it, if they are known
 
     def to_json(self) -> dict[str, Any]:
         """The key `selection` of a saved fit."""
         return {
             "table": self.table.astype(object).where(self.table.notna(), None).to_dict("split"),
             "runners_up": {label: describe(other) for label, other in self.runners_up.items()},
+            "given": self.given,
         }
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Selection":
         """The inverse of `to_json`."""
         table = pd.DataFrame(**saved["table"]).infer_objects().rename_axis("candidate")
-        return cls(table, {label: restore(other) for label, other in saved["runners_up"].items()})
+        runners_up = {label: restore(other) for label, other in saved["runners_up"].items()}
+        return cls(table, runners_up, as_tuples(saved.get("given")))
 
 
 class Fit(Forecaster):
@@ -68,8 +74,9 @@ class Fit(Forecaster):
         estimate: Estimate,
         selection: Selection | None = None,
         optimizer: Optimizer | None = None,
+        draws: ParameterDraws | None = None,
     ) -> None:
-        super().__init__(estimate)
+        super().__init__(estimate if selection is None else replace(estimate, selected=True), draws)
         self._selection = selection
         self._optimizer = optimizer
 
@@ -246,8 +253,20 @@ class Fit(Forecaster):
         ]
 
     def _document(self) -> dict[str, Any]:
-        selection = {} if self._selection is None else {"selection": self._selection.to_json()}
-        return super()._document() | selection
+        document = super()._document()
+        if self._selection is not None:
+            document["selection"] = self._selection.to_json()
+        if (draws := self._parameter_draws(None)) is not None:
+            document["uncertainty"] = draws.to_json()
+        return document
+
+
+def options_given(fit: Fit) -> dict[str, Any] | None:
+    """Those with which `cb.select` was called for this fit, if it was and they are known."""
+    if fit._selection is None or fit._selection.given is None:
+        return None
+    options = fit.options
+    return {name: options.get(name, DEFAULTS[name]) for name in fit._selection.given}
 
 
 def with_columns_named(fit: Fit, named: Mapping[str, Any]) -> Fit:
@@ -257,8 +276,10 @@ def with_columns_named(fit: Fit, named: Mapping[str, Any]) -> Fit:
         standing = estimate.encoder.standing._replace(**named)
         return replace(estimate, encoder=replace(estimate.encoder, standing=standing))
 
+    if not named:
+        return fit
     selection = fit._selection
     if selection is not None:
         others = {label: renamed(other) for label, other in selection.runners_up.items()}
         selection = selection._replace(runners_up=others)
-    return Fit(renamed(fit._estimate), selection) if named else fit
+    return Fit(renamed(fit._estimate), selection, draws=fit._parameter_draws(None))

@@ -12,6 +12,7 @@ from cbjax.fits.request import Integration, Method, Request, Severities
 from cbjax.fits.saving.document import read_document
 from cbjax.fits.saving.estimates import restore
 from cbjax.hints import Amounts, CellValues, Covariates, FilePath, Formula, Key, Optimizer
+from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.io.ledger import Fittable
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.copulas import Copula
@@ -148,4 +149,6 @@ def load(
     if not isinstance(restored.model, CombBernoulli):
         return LevyFit(restored)
     saved = document.get("selection")
-    return Fit(restored, None if saved is None else Selection.from_json(saved))
+    selection = None if saved is None else Selection.from_json(saved)
+    drawn = document.get("uncertainty")
+    return Fit(restored, selection, draws=drawn and ParameterDraws.from_json(drawn))

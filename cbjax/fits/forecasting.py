@@ -6,13 +6,14 @@ from functools import partial
 import pandas as pd
 
 from cbjax.capital import simulation
+from cbjax.capital.assessment import risk
 from cbjax.capital.cover import checked_cover
 from cbjax.capital.future import Horizon, future_of
 from cbjax.capital.history import Past
 from cbjax.capital.prediction import Prediction, predict
 from cbjax.capital.pricing import price
 from cbjax.capital.programme import Treaties
-from cbjax.capital.risk import Risk, risk
+from cbjax.capital.risk import Risk
 from cbjax.capital.sensitivities import sensitivities
 from cbjax.capital.totals import Run
 from cbjax.capital.year_losses import MOST_ROWS, year_losses
@@ -71,7 +72,7 @@ class Forecaster(Result):
         floors: CellValues | None = None,
         history: Past = None,
     ) -> pd.DataFrame:
-        """Simulate the claims of some periods.
+        """Simulate the claims of some periods, under the fitted parameters.
 
         Args:
             periods: a count of the periods after the history, their dates, or a DataFrame of
@@ -134,6 +135,7 @@ class Forecaster(Result):
         key: Key = 0,
         *,
         small: bool = False,
+        uncertainty: bool | None = None,
         dtype: Precision = "float64",
         exposure: CellValues | None = None,
         history: Past = None,
@@ -149,6 +151,7 @@ class Forecaster(Result):
             key: a whole number or a JAX key.
             small: adds a row for each period's total of a risk's small claims, and the column
                 `large` to tell the two kinds of row apart.
+            uncertainty: includes the estimation error, as for `risk`.
             dtype: "float64", or "float32" for speed.
             exposure: of these periods, as for `simulate`.
             history: newer claims to follow on from, or False for the long-run law.
@@ -164,7 +167,8 @@ class Forecaster(Result):
         """
         count = check_count("scenarios", scenarios)
         horizon = Horizon(periods, exposure, None, history, option="periods")
-        losses = year_losses(self._estimate, horizon, key, dtype, small)
+        draws = partial(self._parameter_draws, uncertainty)
+        losses = year_losses(self._estimate, horizon, key, dtype, small, draws)
         if (rows := count * losses.rows_a_scenario) > MOST_ROWS:
             raise DataError(
                 f"About {rows:,.0f} claims are too many to hold at once. Use fewer scenarios, or "
@@ -185,6 +189,7 @@ class Forecaster(Result):
         total_deductible: float | None = None,
         total_limit: float | None = None,
         net_of: Treaties | None = None,
+        uncertainty: bool | None = None,
         bootstrap: Bootstrap | int | None = None,
         exposure: CellValues | None = None,
         floors: CellValues | None = None,
@@ -211,9 +216,11 @@ class Forecaster(Result):
             total_limit: the most that is paid over the horizon.
             net_of: layers of reinsurance whose recoveries are taken off the total. In a list of
                 lists, each list applies to what the ones before it leave.
-            bootstrap: shares the scenarios among bootstrap replicas of the parameters, so that
-                they include the estimation error. True for 200 replicas, another number, or a
-                result of `fit.bootstrap()`.
+            uncertainty: shares the scenarios among sets of parameters from their estimated law, so
+                that they include the estimation error, and `Risk.conf_int` has limits. By default,
+                only for a fit from `cb.select`.
+            bootstrap: does that with bootstrap replicas instead. True for 200 replicas, another
+                number, or a result of `fit.bootstrap()`.
             exposure: of the horizon's rows, in the forms that `cb.fit` takes. By default, the
                 column that the fit named if the rows have it, and otherwise 1.
             floors: in place of the fit's own. A risk that a mapping leaves out keeps its floor.
@@ -239,7 +246,8 @@ class Forecaster(Result):
         others = {
             label: partial(future_of, other, rows) for label, other in self._runners_up().items()
         }
-        run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
+        parameters = self._parameters(uncertainty, bootstrap)
+        run = Run(scenarios, as_key(key), float_type(dtype), parameters, progress)
         return risk(future_of(self._estimate, rows), levels, cover, net_of, run, others)
 
     @in_float64
@@ -252,6 +260,7 @@ class Forecaster(Result):
         *,
         deductible: Amounts | None = None,
         limit: Amounts | None = None,
+        uncertainty: bool | None = None,
         bootstrap: Bootstrap | int | None = None,
         exposure: CellValues | None = None,
         floors: CellValues | None = None,
@@ -270,7 +279,8 @@ class Forecaster(Result):
             key: a whole number or a JAX key.
             deductible: before the layers, as for `risk`.
             limit: before the layers, as for `risk`.
-            bootstrap: includes the estimation error, as for `risk`.
+            uncertainty: includes the estimation error, as for `risk`.
+            bootstrap: includes it by a bootstrap instead, as for `risk`.
             exposure: of the horizon's rows, as for `risk`.
             floors: in place of the fit's own, as for `risk`.
             history: newer claims to follow on from, or False for the long-run law.
@@ -282,7 +292,8 @@ class Forecaster(Result):
             `p_attach` and `p_exhaust` are the chances that it pays anything, and all that it can.
             `premium` is the up-front amount whose expected total, with the reinstatement premiums,
             is the expected loss. `burning_cost` is what it paid on the fitted claims, on average
-            over such a horizon. `attrs["notes"]` says what each applies to, and what was assumed.
+            over such a horizon. With the estimation error, `lower` and `upper` are 90% limits for
+            the true expected loss. `attrs["notes"]` says what was assumed.
 
         Examples:
             >>> layer = cb.Layer(attachment=20, limit=30, reinstatements=2)
@@ -291,7 +302,8 @@ class Forecaster(Result):
         """
         cover = checked_cover(self._estimate.encoder, deductible, limit)
         future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
-        run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
+        parameters = self._parameters(uncertainty, bootstrap)
+        run = Run(scenarios, as_key(key), float_type(dtype), parameters, progress)
         return price(future, layers, cover, run)
 
     @in_float64
@@ -310,7 +322,7 @@ class Forecaster(Result):
         floors: CellValues | None = None,
         history: Past = None,
     ) -> pd.DataFrame:
-        """The derivative of the expected shortfall in every parameter.
+        """The derivative of the expected shortfall in every parameter, at the fitted ones.
 
         With persistence, each risk's latent state stays where the history left it.
 

@@ -5,11 +5,12 @@ from typing import Literal
 
 import pandas as pd
 
+from cbjax.capital.assessment import risk
 from cbjax.capital.continuous import Stretch
 from cbjax.capital.cover import checked_cover
 from cbjax.capital.pricing import price
 from cbjax.capital.programme import Treaties
-from cbjax.capital.risk import Risk, risk
+from cbjax.capital.risk import Risk
 from cbjax.capital.totals import Run
 from cbjax.data.calendar import ContinuousTime
 from cbjax.data.tables import as_table
@@ -67,6 +68,7 @@ class LevyFit(Result):
         total_deductible: float | None = None,
         total_limit: float | None = None,
         net_of: Treaties | None = None,
+        uncertainty: bool | None = None,
         bootstrap: Bootstrap | int | None = None,
         dtype: Precision = "float64",
         progress: bool | None = None,
@@ -83,7 +85,8 @@ class LevyFit(Result):
             total_deductible: on the total over the horizon.
             total_limit: the most that is paid over the horizon.
             net_of: treaties, as for `Fit.risk`. A layer covers each event's sum over its risks.
-            bootstrap: includes the estimation error, as for `Fit.risk`.
+            uncertainty: includes the estimation error, as for `Fit.risk`.
+            bootstrap: includes it by a bootstrap instead, as for `Fit.risk`.
             dtype: "float64", or "float32" for speed.
             progress: whether to show a progress bar. By default, only in a terminal or notebook.
 
@@ -92,7 +95,8 @@ class LevyFit(Result):
         """
         encoder = self._estimate.encoder
         cover = checked_cover(encoder, deductible, limit, total_deductible, total_limit)
-        run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
+        parameters = self._parameters(uncertainty, bootstrap)
+        run = Run(scenarios, as_key(key), float_type(dtype), parameters, progress)
         return risk(Stretch.of(self._estimate, horizon), levels, cover, net_of, run, {})
 
     @in_float64
@@ -105,6 +109,7 @@ class LevyFit(Result):
         *,
         deductible: Amounts | None = None,
         limit: Amounts | None = None,
+        uncertainty: bool | None = None,
         bootstrap: Bootstrap | int | None = None,
         dtype: Precision = "float64",
         progress: bool | None = None,
@@ -118,7 +123,8 @@ class LevyFit(Result):
             key: a whole number or a JAX key.
             deductible: for each risk and event, before the layers.
             limit: the most that a risk pays in an event, before the layers.
-            bootstrap: includes the estimation error, as for `Fit.risk`.
+            uncertainty: includes the estimation error, as for `Fit.risk`.
+            bootstrap: includes it by a bootstrap instead, as for `Fit.risk`.
             dtype: "float64", or "float32" for speed.
             progress: whether to show a progress bar. By default, only in a terminal or notebook.
 
@@ -126,7 +132,8 @@ class LevyFit(Result):
             One row per layer, as `Fit.price` gives.
         """
         cover = checked_cover(self._estimate.encoder, deductible, limit)
-        run = Run(scenarios, as_key(key), float_type(dtype), bootstrap, progress)
+        parameters = self._parameters(uncertainty, bootstrap)
+        run = Run(scenarios, as_key(key), float_type(dtype), parameters, progress)
         return price(Stretch.of(self._estimate, horizon), layers, cover, run)
 
 

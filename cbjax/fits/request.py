@@ -66,7 +66,7 @@ class FitOptions(SharedOptions, total=False):
 
 
 # The other options are None by default.
-_DEFAULTS: dict[str, Any] = dict.fromkeys([*FitOptions.__annotations__, "progress"]) | {
+DEFAULTS: dict[str, Any] = dict.fromkeys([*FitOptions.__annotations__, "progress"]) | {
     "copula": "gaussian",
     "severity": USUAL_SEVERITY,
     "method": "auto",
@@ -91,12 +91,12 @@ class Request(NamedTuple):
     @classmethod
     def of(cls, claims: Fittable, options: Mapping[str, Any]) -> "Request":
         """The options that are left out take their defaults, and `min_claims` is applied."""
-        if unknown := [name for name in options if name not in _DEFAULTS]:
+        if unknown := [name for name in options if name not in DEFAULTS]:
             raise DataError(
                 f"There is no option {listing(unknown)}. Those of cb.fit are "
-                f"{listing(_DEFAULTS, 30)}."
+                f"{listing(DEFAULTS, 30)}."
             )
-        options = _DEFAULTS | dict(options)
+        options = DEFAULTS | dict(options)
         source = as_source(claims, options["limits"], options["floors"])
         if options["min_claims"] is not None:
             options["min_claims"] = check_count("min_claims", options["min_claims"], 0)

@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from cbjax.capital.ensemble import Parameters
 from cbjax.data.inputs import Inputs
-from cbjax.errors import check_choice
+from cbjax.errors import DataError, check_choice
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.new_claims import with_claims
 from cbjax.fits import summary
@@ -24,6 +25,7 @@ from cbjax.hints import (
 from cbjax.inference.bootstrap import bootstrap
 from cbjax.inference.godambe import godambe
 from cbjax.inference.intervals import Bootstrap, Errors, Godambe
+from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.io.ledger import Fittable
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import Section, Summarised, Summary, noted
@@ -34,8 +36,30 @@ class Result(Summarised):
 
     _title: str
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: Estimate, draws: ParameterDraws | None = None) -> None:
         self._estimate = estimate
+        self._draws = draws
+
+    @in_float64
+    def _parameter_draws(self, uncertainty: bool | None) -> ParameterDraws | None:
+        """Those that the argument `uncertainty` asks for. They are worked out once."""
+        check_choice("uncertainty", uncertainty, (None, False, True))
+        # A fit from `select` that was saved without them forecasts as it always did.
+        can_draw = self._draws is not None or self._estimate.data is not None
+        if not (self._estimate.selected and can_draw if uncertainty is None else uncertainty):
+            return None
+        self._draws = self._draws or ParameterDraws.of(self._estimate)
+        return self._draws
+
+    def _parameters(
+        self, uncertainty: bool | None, bootstrap: Bootstrap | int | None
+    ) -> Parameters:
+        """What these two arguments of `risk` and `price` ask the scenarios to be drawn under."""
+        if bootstrap is None or bootstrap is False:
+            return self._parameter_draws(uncertainty)
+        if uncertainty is not None and uncertainty is not False:
+            raise DataError("uncertainty and bootstrap both add the estimation error. Give one.")
+        return bootstrap
 
     @property
     def params(self) -> pd.Series:
@@ -206,6 +230,11 @@ class Result(Summarised):
 def estimate_of(result: Result) -> Estimate:
     """For the layers above. Users get no attribute for it, since it is no public interface."""
     return result._estimate
+
+
+def parameter_draws(result: Result, uncertainty: bool | None) -> ParameterDraws | None:
+    """Those that its forecasts would take under this argument."""
+    return result._parameter_draws(uncertainty)
 
 
 def findings_of(result: Result) -> list[str]:

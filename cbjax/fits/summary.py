@@ -12,11 +12,31 @@ from cbjax.estimation.margins.severity import families_of
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
 from cbjax.model.collective import Collective
-from cbjax.model.parameters import PARTS, spans
+from cbjax.model.parameters import PARTS, spans, without_weight
 from cbjax.model.severities import Spliced
 from cbjax.runtime.display import Section, column_format
 
 _MOST_ROWS = 10
+
+
+def in_words(estimate: Estimate) -> str:
+    """The form of the model, as part of a sentence."""
+    specification = estimate.specification
+    severities = " and ".join(dict.fromkeys(family.name for family in families_of(estimate.model)))
+    parts = [f"the copula {specification.copula}"] * (estimate.model.dim > 1)
+    parts.append(f"{severities} severities")
+    optional = {
+        "the tail prior": specification.tail_prior,
+        "drifting levels": specification.drift,
+        "persistence": specification.persistence,
+        "a common memory": specification.common_memory,
+    }
+    parts += [name for name, is_in in optional.items() if is_in]
+    for part in PARTS:
+        formulas = dict.fromkeys(filter(None, getattr(specification, part)))
+        parts += [f"the {part} terms {formula}" for formula in formulas]
+    listed = ", ".join(parts[:-1])
+    return f"a model with {listed} and {parts[-1]}" if listed else f"a model with {parts[0]}"
 
 
 def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
@@ -43,6 +63,8 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
             "Large claims are modelled one by one, with a rate for each period. Small claims are "
             "modelled as a period's total."
         )
+    if estimate.specification.tail_prior:
+        lines.append("The tails' shapes have a prior, which keeps them between -0.5 and 1.")
     if not estimate.encoder.is_complete:
         lines.append(
             "Each period's share of claims reported so far is allowed for. Intervals take those "
@@ -61,10 +83,12 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
         lines.append(
             f"Log-likelihood {value:.3f}{spread}, AIC {criteria[0]:.1f}, BIC {criteria[1]:.1f}."
         )
-    if not estimate.serial.independent:
+    if estimate.follows_history:
+        left_out = ["persistence"] * (not estimate.serial.independent)
+        left_out += ["drift"] * (estimate.drift is not None)
         lines.append(
             "The log-likelihood, AIC and BIC take periods as independent: they leave out "
-            "persistence."
+            f"{' and '.join(left_out)}."
         )
     return "\n".join(lines)
 
@@ -154,6 +178,7 @@ def _dependence(
     for block, span in spans(estimate.model):
         is_joint[span] = block.columns is None
         is_pair[span] = block.group == "rho"
+    is_joint &= ~without_weight(estimate.model)
     if not is_joint.any():
         return
     caption, table = _with_intervals("Dependence", estimate.params[is_joint], errors, level, adjust)
@@ -167,10 +192,22 @@ def _dependence(
     yield caption, table
 
 
+def _levels(estimate: Estimate) -> Iterator[Section]:
+    if estimate.levels is not None:
+        factors = np.exp(estimate.levels.averaged(0.0, 1.0).log_mean())
+        table = pd.DataFrame(factors.T, estimate.parts, ["frequency", "size"])
+        caption = "Drifting levels: the coming year's, as multiples of the fitted ones"
+        if len(table) > _MOST_ROWS:
+            caption += ", over the risks"
+            table = table.describe().loc[["min", "50%", "max"]]
+        yield caption, table
+
+
 def tables(
     estimate: Estimate, errors: Sequence[Errors], level: float, adjust: Adjustment
 ) -> Iterator[Section]:
-    """The margins, the terms and the dependence, with intervals from any `errors`."""
+    """The margins, the terms, the levels and the dependence, with intervals from any `errors`."""
     yield from _margins(estimate, errors, level)
     yield from _terms(estimate, errors, level)
+    yield from _levels(estimate)
     yield from _dependence(estimate, errors, level, adjust)

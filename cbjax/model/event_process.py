@@ -1,7 +1,7 @@
 """The events of a stretch of continuous time, a piece at a time, for scenarios."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,9 @@ class EventProcess(Process):
 
     def cells(self, rows: int) -> float:
         return self.events.capacity * self.dim
+
+    def shaped_like(self, other: Self) -> Self:
+        return self.replace(events=self.events.replace(capacity=other.events.capacity))
 
     def fold(self, key: Array, step: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
         """Pass the events' amounts (d, places) through `step`. A spare place has zeros."""

@@ -99,6 +99,17 @@ def spans(model: ClaimsModel) -> Iterator[tuple[Block, slice]]:
         start += len(block.values)
 
 
+def without_weight(model: ClaimsModel) -> np.ndarray:
+    """Which parameters belong to a component of persistence whose weight is 0."""
+    marks: list[np.ndarray] = []
+    for block in blocks(model):
+        if block.group.endswith("decay"):  # The weights come just before.
+            marks.append(marks[-1])
+        else:
+            marks.append((np.asarray(block.values) == 0) & block.group.endswith("weight"))
+    return np.concatenate(marks)
+
+
 def to_vector(model: ClaimsModel, xp: ModuleType = np) -> np.ndarray:
     """The parameters as the model holds them. `Range.shown` gives them as users see them."""
     return xp.concatenate([block.values for block in blocks(model)])

@@ -137,6 +137,10 @@ class Process(Pytree):
         """The process, readied for blocks of so many rows. What it draws is the same."""
         return self
 
+    def shaped_like(self, other: Self) -> Self:
+        """The process, with the working sizes of one under other parameters."""
+        return self
+
     def in_history(self, key: Array) -> Self:
         """The process of one simulated history, whose levels are drawn if they drift."""
         return self

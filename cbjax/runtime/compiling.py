@@ -2,8 +2,10 @@
 
 import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, lru_cache, partial, update_wrapper, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -32,6 +34,7 @@ _BRIEF_OPTIONS: dict[str, Any] = {
 _MOST_BRIEF_CELLS = 2**14
 # Held around a cache of programs, which would make one for each thread that misses it at once.
 CHOOSING = threading.Lock()
+_REPEATING = ContextVar("repeating", default=False)
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -43,6 +46,16 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             return function(*args, **kwargs)
 
     return wrapper
+
+
+@contextmanager
+def repeatedly(is_repeated: bool = True) -> Iterator[None]:
+    """For steps on this thread that will run so often that none of them is `brief`."""
+    token = _REPEATING.set(is_repeated)
+    try:
+        yield
+    finally:
+        _REPEATING.reset(token)
 
 
 def in_background(function: Callable[..., Result], *args: Any) -> Future[Result]:
@@ -140,7 +153,7 @@ class Program:
 
     def _chosen(self, arguments: tuple[Any, ...], brief: bool | None) -> Compiled:
         traced = is_traced(arguments[self.static :])
-        brief = self.brief if brief is None else brief
+        brief = (self.brief if brief is None else brief) and not _REPEATING.get()
         with CHOOSING:
             return self._compiled(traced, brief, *arguments[: self.static])
 

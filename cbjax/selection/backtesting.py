@@ -1,5 +1,6 @@
 """`backtest`: forecast each window from the rows before it, and judge the forecasts."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 from cbjax.checks.backtest import Backtest, judged
@@ -11,6 +12,8 @@ from cbjax.data.inputs import Inputs, rows_of
 from cbjax.data.tables import LEAST_CLAIMS
 from cbjax.errors import check_choice, check_count, listing, quietly, warn
 from cbjax.fits.request import FitOptions, Request, for_risks
+from cbjax.fits.result import estimate_of
+from cbjax.fits.summary import in_words
 from cbjax.hints import FirstWindow, Key
 from cbjax.io.ledger import Fittable, as_source
 from cbjax.numerics.random import as_key
@@ -27,6 +30,7 @@ def backtest(
     window: int = 30,
     *,
     auto: bool = False,
+    uncertainty: bool | None = None,
     start: FirstWindow | None = None,
     refits: int = 3,
     scenarios: int = 4000,
@@ -43,6 +47,7 @@ def backtest(
         claims: a `Ledger`; or a table of periods by risks, with the oldest row first.
         window: the number of rows in each total.
         auto: lets `cb.select` choose the model, from the rows before the first window.
+        uncertainty: whether forecasts include the estimation error. By default, only with `auto`.
         start: the first window's date, row number or share of the rows. By default, halfway.
         refits: how many times the model is fitted. In between, it follows the history.
         scenarios: how many totals are simulated for each window.
@@ -51,7 +56,8 @@ def backtest(
         **options: those of `cb.fit`, which say what model to test.
 
     Returns:
-        A `Backtest`, with each window's forecast, the tests and a verdict.
+        A `Backtest`, with each window's forecast, the tests, historical simulation's results on
+        the same windows, and a verdict.
 
     Examples:
         >>> import cbjax as cb
@@ -60,6 +66,8 @@ def backtest(
         67
     """
     check_choice("auto", auto, (False, True))
+    check_choice("uncertainty", uncertainty, (None, False, True))
+    uncertainty = auto if uncertainty is None else uncertainty
     source = as_source(claims, options.get("limits"), options.get("floors"))
     table = table_of(source)
     scenarios = check_count("scenarios", scenarios, 1000)
@@ -82,6 +90,7 @@ def backtest(
     source = part_of(source, risks=kept)
     table = table_of(source)
     inputs = Request.of(source, given).inputs
+    description = None
     with quietly():  # The fits' warnings become the result's notes.
         if auto:
             before = slice(windows.first_row)
@@ -94,12 +103,20 @@ def backtest(
                 **earlier,
             )
             given = chosen.options | inputs.given()
+            description = in_words(estimate_of(chosen))
         specification = Request.of(source, {"key": key} | given).specification
         with progress_bar(progress, desc="Backtest", total=windows.total, unit=" windows") as bar:
             found, of_fits = forecast(
-                source, specification, inputs, windows, scenarios, as_key(key), bar.update
+                source,
+                specification,
+                inputs,
+                windows,
+                scenarios,
+                as_key(key),
+                bar.update,
+                uncertainty,
             )
     shown = {name: value for name, value in given.items() if name not in Inputs._fields}
     notes += of_fits[:_MOST_NOTES_OF_FITS]
     rivals = historical_simulation(source, inputs, windows, found.firsts)
-    return judged(found, table, windows.length, shown, notes, rivals)
+    return replace(judged(found, table, windows.length, shown, notes, rivals), chosen=description)

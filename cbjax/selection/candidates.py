@@ -1,9 +1,10 @@
 """The changes that `select` may make to a model, and the sign in the data that calls for each."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cbjax.checks.backtest import Backtest
 from cbjax.checks.check import ALARM
@@ -23,6 +24,8 @@ _LONGER = 1.1
 # A few dozen windows say far less than all the rows do. So the cure of a clear misfit is kept
 # unless its forecasts are clearly worse: by this many standard errors.
 _CLEARLY_WORSE = -2.0
+_LEAST_WEIGHT = 0.005
+NO_WEIGHT = "Its fitted weights are 0, so it would change nothing."
 
 
 class Change(NamedTuple):
@@ -31,15 +34,38 @@ class Change(NamedTuple):
     Attributes:
         label: its name in `fit.selection`.
         options: the options of `cb.fit` that it sets.
-        sign: the misfit in the data that it would cure, if there is one.
-        needed: with a sign, the standard errors by which it must improve the score. A negative
+        motive: what calls for it, such as a misfit that it would cure, as the start of a sentence.
+        needed: with a motive, the standard errors by which it must improve the score. A negative
             number gives it the benefit of the doubt.
+        refusal: why it is not worth a trial, if it is not.
     """
 
     label: str
     options: dict[str, Any]
-    sign: str = ""
+    motive: str = ""
     needed: float = _CLEARLY_WORSE
+    refusal: str = ""
+
+
+def _shown(sign: str) -> str:
+    return sign and f"The data show {sign}"
+
+
+def empty_memories(estimate: Estimate) -> list[str]:
+    """The options whose weights are all about 0 in this fit."""
+    persistence = estimate.model.persistence
+    if persistence is None:
+        return []
+    is_empty = [part.weight.max() < _LEAST_WEIGHT for part in persistence.parts.values()]
+    if all(is_empty):
+        return ["persistence", "common_memory"][: len(is_empty)]
+    return ["common_memory"] if is_empty[1:] == [True] else []
+
+
+def spliced_where_possible(claims: pd.DataFrame) -> str | dict[Hashable, str]:
+    """The option `severity`, which is empty if no risk has claims enough for a tail."""
+    enough = claims.columns[claims.where(claims > 0).nunique() >= _LEAST_FOR_A_TAIL]
+    return "spliced" if len(enough) == claims.shape[1] else dict.fromkeys(enough, "spliced")
 
 
 class Candidates:
@@ -72,6 +98,16 @@ class Candidates:
     def _is_persistent(self) -> bool:
         return bool((self.given | self.best).get("persistence"))
 
+    def _drift(self) -> Iterator[Change]:
+        """It mixes every pace, down to none, by its evidence. So dated rows need show no sign."""
+        calendar = self.first.calendar
+        if "drift" in self.given or self.first.encoder.of_records or not calendar.even:
+            return
+        if "trend" in self.misfits:
+            yield Change("drift", {"drift": True}, _shown("a level that moves"), -np.inf)
+        elif calendar.dated:
+            yield Change("drift", {"drift": True}, "Levels may move at any time")
+
     def _terms(self, part: str, names: tuple[str, ...]) -> Iterator[Change]:
         calendar = self.first.calendar
         if part in self.given or not isinstance(calendar, Dated):
@@ -84,18 +120,20 @@ class Candidates:
         possible = {
             "weekday": calendar.days < 7,
             "season": calendar.years_covered > 1.9 and calendar.days < 80,
-            "trend": True,
+            "trend": not (self.given | self.best).get("drift"),
         }
         for name in names:
             if name in shown and possible[name]:
                 formula = " + ".join(filter(None, [self.best.get(part), _TERMS[name]]))
+                options: dict[str, Any] = {part: formula}
+                if name != "trend" and "pool" not in self.given and len(self.first.names) > 1:
+                    options["pool"] = sorted({*self.best.get("pool", ()), _TERMS[name]})
                 # A straight line can go far wrong beyond the data, so it has to earn its place.
                 # Persistence corrects one in the claim rate.
                 corrected = self._is_persistent and part == "occurrence"
                 needed = 1.0 if name == "trend" and not corrected else _CLEARLY_WORSE
-                yield Change(
-                    f"{part}: {_TERMS[name]}", {part: formula}, f"a {name} in {part}", needed
-                )
+                motive = _shown(f"a {name} in {part}")
+                yield Change(f"{part}: {_TERMS[name]}", options, motive, needed)
 
     def _persistence(self) -> Iterator[Change]:
         specification = self.first.specification
@@ -108,38 +146,38 @@ class Candidates:
             sign = "serial correlation" if self.misfits & {"serial correlation", "trend"} else ""
             if not sign and not self.test.passed and self.test.outside > _TOO_NARROW:
                 sign = "bands that are too narrow"
-            yield Change("persistence", {"persistence": True}, sign)
+            options = {"persistence": True}
+            is_empty = empty_memories(self.fit(self.given | self.best | options))
+            yield Change("persistence", options, _shown(sign), refusal=NO_WEIGHT * bool(is_empty))
 
-    def _window_variance(self, options: dict[str, Any]) -> float:
+    def _window_variance(self, estimate: Estimate) -> float:
         """Of the latent sum over a window, as a multiple of what it would be without memory."""
         lags = np.arange(1, self.test.window)
-        correlations = self.fit(options).model.autocorrelation(lags)
+        correlations = estimate.model.autocorrelation(lags)
         return float(1 + 2 * correlations @ (1 - lags / self.test.window))
 
     def _common_memory(self) -> Iterator[Change]:
         if not self._is_persistent or "common_memory" in self.given or self.first.model.dim == 1:
             return
-        so_far = self.given | self.best
-        common = {"common_memory": True}
+        options = {"common_memory": True}
+        without = self.fit(self.given | self.best)
+        with_it = self.fit(self.given | self.best | options)
         sign = ""
         if self.test.outside > _TOO_NARROW:
             sign = "bands that are too narrow"
-        elif self._window_variance(so_far | common) > _LONGER * self._window_variance(so_far):
+        elif self._window_variance(with_it) > _LONGER * self._window_variance(without):
             sign = "a longer memory in the sum of the risks than in each"
-        yield Change("common memory", common, sign)
+        is_empty = empty_memories(with_it)
+        yield Change("common memory", options, _shown(sign), refusal=NO_WEIGHT * bool(is_empty))
 
     def _severities(self) -> Iterator[Change]:
-        claims = self.first.observations("Selection").claims
         if self.first.encoder.unit == "claim":
             yield from self._severities_of_a_ledger()
             return
-        enough = claims.columns[claims.where(claims > 0).nunique() >= _LEAST_FOR_A_TAIL]
-        if "severity" not in self.given and len(enough):
-            severity = (
-                "spliced" if len(enough) == claims.shape[1] else dict.fromkeys(enough, "spliced")
-            )
+        severity = spliced_where_possible(self.first.observations("Selection").claims)
+        if "severity" not in self.given and severity:
             sign = "a misfit of the lognormal" if "severities" in self.misfits else ""
-            yield Change("severity: spliced", {"severity": severity}, sign)
+            yield Change("severity: spliced", {"severity": severity}, _shown(sign))
 
     def _severities_of_a_ledger(self) -> Iterator[Change]:
         """Large claims have a Pareto tail already, unless every claim was to be large."""
@@ -148,14 +186,14 @@ class Candidates:
             thresholds = self.first.specification.large_from
             severity = "spliced" if set(thresholds) == {0.0} else "lognormal"
             # The mean of a gamma law is that of the totals, so another has to earn its place.
-            needed = _CLEARLY_WORSE if severity == "spliced" else 1.0
-            yield Change(f"severity: {severity}", {"severity": severity}, sign, needed)
+            needed = _CLEARLY_WORSE if severity == "spliced" else -_CLEARLY_WORSE
+            yield Change(f"severity: {severity}", {"severity": severity}, _shown(sign), needed)
 
     def _copulas(self) -> Iterator[Change]:
         if "copula" in self.given or self.first.model.dim == 1:
             return
         if self.extremes_cluster and self.first.model.dim <= _MOST_FOR_STUDENT:
-            yield Change("copula: student_t", {"copula": "student_t"}, "joint extremes")
+            yield Change("copula: student_t", {"copula": "student_t"}, _shown("joint extremes"))
         if self.often_quiet and not self.given.get("persistence"):
             # Events cannot go with memory, so they must forecast clearly better than it does.
             dropped: dict[str, Any] = {
@@ -166,17 +204,19 @@ class Candidates:
             yield Change(
                 label,
                 {"copula": copula, **dropped},
-                "too many quiet periods",
+                _shown("too many quiet periods"),
                 -_CLEARLY_WORSE if dropped else _CLEARLY_WORSE,
             )
 
     def likely_margins(self) -> dict[str, Any]:
         """The options of the margins that are sure to be tried, and may well be kept."""
-        changes = [*self._terms("occurrence", ("trend",)), *self._severities()]
-        return {name: value for change in changes for name, value in change.options.items()}
+        changes = list(self._severities())
+        return changes[0].options if changes else {}
 
     def __iter__(self) -> Iterator[Change]:
+        # The season comes first, or a drift would be credited with it.
         yield from self._terms("occurrence", ("weekday", "season"))
+        yield from self._drift()
         yield from self._persistence()
         yield from self._common_memory()
         yield from self._terms("occurrence", ("trend",))

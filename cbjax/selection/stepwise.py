@@ -4,120 +4,48 @@ import contextlib
 from collections.abc import Iterator
 from concurrent.futures import wait
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Unpack
 
-import numpy as np
 import pandas as pd
 
-from cbjax.checks.backtest import FEW_WINDOWS, Backtest, judged
-from cbjax.checks.forecasts import forecast
-from cbjax.checks.windows import Windows, windows_of, with_history
-from cbjax.data.claim_list import Source, part_of, table_of
+from cbjax.checks.backtest import FEW_WINDOWS
+from cbjax.checks.windows import Windows, windows_of
+from cbjax.data.claim_list import Source, table_of
 from cbjax.errors import DataError, Finding, as_finding, quietly, warn
 from cbjax.estimation.estimate import Estimate
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.request import FitOptions, Request, for_risks
 from cbjax.hints import Key
 from cbjax.io.ledger import Fittable, as_source
-from cbjax.model.copulas.event import PREFIX
-from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_background, in_float64, is_small
 from cbjax.runtime.progress import progress_bar
-from cbjax.selection.candidates import Candidates, Change
+from cbjax.selection.candidates import (
+    NO_WEIGHT,
+    Candidates,
+    Change,
+    empty_memories,
+    spliced_where_possible,
+)
+from cbjax.selection.trials import Options, Trial, by_pairs, judge, request_of, trial_of
+from cbjax.selection.yearly import YearlyCheck, higher_tails
 
-Options = dict[str, Any]
-_ELLIPTICAL = ("gaussian", "student_t")
 _REFITS = 3
-_SCENARIOS = 2000
 _MOST_WINDOWS = 90
 _RUNNERS_UP = 2
-_LEAST_CLAIMS = 10  # Before the first window, for a risk to count in the trials
-# Without a diagnostic that supports it, a change must gain this many standard errors.
-_CLEAR_GAIN = 5.0
-# Whatever supports it, it may not raise the score by more than this factor.
-_MOST_LOSS = 1.1
-
-
-class Trial(NamedTuple):
-    """A candidate's backtest."""
-
-    options: Options
-    losses: np.ndarray  # (windows, 2): the pinball loss of the total, and summed over the risks
-    test: Backtest
-
-    def scores(self, first: "Trial") -> np.ndarray:
-        """Each window's loss over the `first` one's mean: half the total's, half the risks'."""
-        return (self.losses / np.maximum(first.losses.mean(0), 1e-300)).mean(1)
-
-    def row(self, first: "Trial", kept: bool, reason: str) -> dict[str, Any]:
-        """Its row of `fit.selection`."""
-        return {
-            "score": 1.0 if self is first else self.scores(first).mean(),
-            "outside": self.test.outside,
-            "above": self.test.above,
-            "passes": self.test.passed,
-            "kept": kept,
-            "reason": reason,
-        }
-
-
-def _by_pairs(options: Options) -> Options:
-    """Pairwise estimates forecast as well as the full likelihood's, and come far sooner."""
-    has_pairs = str(options.get("copula", "gaussian")).removeprefix(PREFIX) in _ELLIPTICAL
-    is_stated = options.keys() & {"method", "integration"}
-    return options | {"method": "pairwise"} if has_pairs and not is_stated else options
-
-
-def _trial(source: Source, options: Options, windows: Windows) -> Trial:
-    table = table_of(source)
-    kept = with_history(source, windows, _LEAST_CLAIMS)
-    own = _by_pairs(for_risks(options, table.columns, kept))
-    request = Request.of(part_of(source, risks=kept), own)
-    # Every candidate meets the same random numbers, so that their differences are their own.
-    key = as_key(options["key"])
-    found, _ = forecast(
-        request.source, request.specification, request.inputs, windows, _SCENARIOS, key
-    )
-    of_total, of_risks = np.hsplit(found.pinball().mean(2), [1])
-    losses = np.column_stack([of_total, np.nansum(of_risks, axis=1)])
-    return Trial(options, losses, judged(found, request.table, windows.length, options, (), {}))
-
-
-def _standard_errors_gained(scores: np.ndarray, best: np.ndarray) -> float:
-    """The mean gain over its error, which allows for correlation between neighbouring windows."""
-    gains = best - scores
-    centred = gains - gains.mean()
-    variance = centred @ centred + 2 * max(centred[1:] @ centred[:-1], 0.0)
-    # Differences under a hundredth of the score are the simulation's own.
-    error = np.hypot(variance**0.5 / len(gains), 0.01 * best.mean() + 1e-300)
-    return float(gains.mean() / error)
-
-
-def _judge(change: Change, scores: np.ndarray, best: np.ndarray) -> tuple[bool, str]:
-    """Whether to keep a change with these scores, against the `best` so far; and why."""
-    gain = _standard_errors_gained(scores, best)
-    ratio = scores.mean() / max(best.mean(), 1e-300)
-    how = (
-        f"its forecasts are {abs(1 - ratio):.1%} {'better' if ratio < 1 else 'worse'} "
-        f"({abs(gain):.1f} standard errors)"
-    )
-    if change.sign and gain > change.needed and ratio < _MOST_LOSS:
-        return True, f"The data show {change.sign}, and {how}."
-    if gain > _CLEAR_GAIN:
-        return True, f"Clearly better: {how}."
-    if change.sign:
-        ending = ", which is too little." if ratio < 1 else "."
-        return False, f"The data show {change.sign}, but {how}{ending}"
-    return False, f"Nothing in the data calls for it, and {how}. The simpler model stays."
+# Higher tails take the top n^power of a risk's n claims.
+_HIGHER_TAILS = {"higher tails": 1 / 2, "still higher tails": 1 / 3}
+_WORTH_MOVING = 0.9  # They must bring the yearly figure down by this factor.
 
 
 def _fitted(source: Source, options: Options) -> Estimate:
-    return Request.of(source, options).fitted(progress=False)
+    return request_of(source, options).fitted(progress=False)
 
 
-def _with_implied(options: Options) -> Options:
+def _with_implied(source: Source, options: Options) -> Options:
     """The options, and those that they make no sense without."""
     implied: Options = {}
+    if options.get("tail_prior") and isinstance(source, pd.DataFrame):
+        implied["severity"] = spliced_where_possible(source) or "spliced"
     if (tail_from := options.get("tail_from")) is not None:
         by_risk = hasattr(tail_from, "keys")
         implied["severity"] = dict.fromkeys(tail_from.keys(), "spliced") if by_risk else "spliced"
@@ -141,61 +69,138 @@ def _rehearsing(source: Source, options: Options) -> Iterator[None]:
     wait(started)  # Its findings and errors come again in any trial that they concern.
 
 
-class _Search(NamedTuple):
-    table: pd.DataFrame  # One row for each candidate
-    trials: dict[str, Trial]
-    best: Trial
+class _Search:
+    """The candidates so far.
 
+    Attributes:
+        kept: the trials of the models that were kept, from the first to the best.
+        rows: each candidate's row of `fit.selection`, by its label.
+        yearly: the best model's yearly figure beside the observed years, once that is known.
+    """
 
-def _search(source: Source, options: Options, windows: Windows, progress: bool | None) -> _Search:
-    first = best = _trial(source, options, windows)
-    candidates = Candidates(lambda some: _fitted(source, _by_pairs(some)), options, first.test)
-    plainest = "the paper's model" if isinstance(source, pd.DataFrame) else "the plain model"
-    start_label = plainest if options.keys() == {"key"} else "the model as given"
-    trials = {start_label: first}
-    rows = {start_label: first.row(first, True, "The starting point.")}
-    with (
-        _rehearsing(source, options | candidates.likely_margins()),
-        progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar,
-    ):
-        for change in candidates:
-            bar.set_postfix_str(change.label)
+    def __init__(self, source: Source, given: Options, windows: Windows) -> None:
+        self.source = source
+        self.given = given
+        self.windows = windows
+        first = trial_of(source, given, windows)
+        plainest = "the paper's model" if isinstance(source, pd.DataFrame) else "the plain model"
+        label = plainest if given.keys() == {"key"} else "the model as given"
+        self.kept = [first]
+        self.trials = {label: first}
+        self.rows = {label: first.row(first, True, "The starting point.")}
+        self.yearly: YearlyCheck | None = None
+
+    @property
+    def best(self) -> Trial:
+        return self.kept[-1]
+
+    def quick_fit(self, options: Options) -> Estimate:
+        return _fitted(self.source, by_pairs(options))
+
+    def _refuse(self, change: Change, reason: str) -> bool:
+        self.rows[change.label] = {"kept": False, "passes": False, "reason": reason}
+        return False
+
+    def consider(self, change: Change) -> bool:
+        """Try a change to the best model so far, and say whether it is kept."""
+        if change.refusal:
+            return self._refuse(change, change.refusal)
+        try:
+            trial = trial_of(self.source, self.best.options | change.options, self.windows)
+        except DataError as error:
+            return self._refuse(change, f"It could not be fitted. {error}")
+        is_kept, reason = judge(change, trial, self.kept)
+        self.trials[change.label] = trial
+        self.rows[change.label] = trial.row(self.kept[0], is_kept, reason)
+        self.kept += [trial] * is_kept
+        return is_kept
+
+    def try_candidates(self, progress: bool | None) -> None:
+        candidates = Candidates(self.quick_fit, self.given, self.best.test)
+        with (
+            _rehearsing(self.source, self.given | candidates.likely_margins()),
+            progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar,
+        ):
+            for change in candidates:
+                bar.set_postfix_str(change.label)
+                if self.consider(change):
+                    candidates.keep(change, self.best.test)
+                bar.update()
+
+    def drop_empty_memories(self, fitted: Estimate) -> bool:
+        """Later changes may have left a memory that was kept with no weight."""
+        empty = [name for name in empty_memories(fitted) if name not in self.given]
+        if not empty or self.given.get("common_memory"):
+            return False
+        options = dict.fromkeys(empty, False)
+        label = f"without {empty[0].replace('_', ' ')}"
+        trial = trial_of(self.source, self.best.options | options, self.windows)
+        is_kept, reason = judge(Change(label, options, "Its weights are 0"), trial, self.kept)
+        self.trials[label] = trial
+        self.rows[label] = trial.row(self.kept[0], is_kept, NO_WEIGHT if is_kept else reason)
+        self.kept += [trial] * is_kept
+        return is_kept
+
+    def hold_against_the_years(self, fitted: Estimate) -> None:
+        """A VaR far above every observed year most often has a tail that starts too low."""
+        self.yearly = YearlyCheck.of(fitted)
+        for label, power in _HIGHER_TAILS.items():
+            if self.yearly is None or not self.yearly.is_suspect:
+                return
+            if not (options := higher_tails(fitted, self.given, power)):
+                return
+            change = Change(label, options, f"The model had {self.yearly.in_words}")
             try:
-                trial = _trial(source, best.options | change.options, windows)
+                yearly = YearlyCheck.of(self.quick_fit(self.best.options | options))
             except DataError as error:
-                reason = f"It could not be fitted. {error}"
-                rows[change.label] = {"kept": False, "passes": False, "reason": reason}
+                self._refuse(change, f"It could not be fitted. {error}")
                 continue
-            kept, reason = _judge(change, trial.scores(first), best.scores(first))
-            trials[change.label] = trial
-            rows[change.label] = trial.row(first, kept, reason)
-            if kept:
-                best = trial
-                candidates.keep(change, trial.test)
-            bar.update()
-    account = pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
-    account.insert(account.shape[1] - 1, "chosen", [trials.get(label) is best for label in rows])
-    return _Search(account, trials, best)
+            if yearly is None or yearly.var > _WORTH_MOVING * self.yearly.var:
+                self._refuse(change, f"{change.motive}, and this does not bring it down.")
+            elif self.consider(change):
+                self.yearly = yearly
+
+    def table(self) -> pd.DataFrame:
+        """`fit.selection`."""
+        table = pd.DataFrame.from_dict(self.rows, orient="index").rename_axis("candidate")
+        table = table.loc[list(self.rows)]
+        is_chosen = [self.trials.get(label) is self.best for label in table.index]
+        table.insert(table.shape[1] - 1, "chosen", is_chosen)
+        if self.yearly is not None:
+            table.loc[table["chosen"], "reason"] += f" It has {self.yearly.in_words}."
+        if not self.best.test.passed:
+            table.loc[table["chosen"], "reason"] += f" {self.warnings()[0]}"
+        return table
+
+    def runners_up(self) -> dict[str, Estimate]:
+        """The next best candidates that can be fitted to all the rows."""
+        others = [label for label, trial in self.trials.items() if trial is not self.best]
+        found: dict[str, Estimate] = {}
+        for label in sorted(others, key=lambda label: self.rows[label]["score"]):
+            if len(found) < _RUNNERS_UP:
+                with contextlib.suppress(DataError):
+                    found[label] = self.quick_fit(self.trials[label].options)
+        return found
+
+    def warnings(self) -> list[Finding]:
+        findings = [as_finding(text) for text in self.best.test.findings]
+        of_years = [] if self.yearly is None else self.yearly.warnings()
+        if self.best.test.passed:
+            return [finding for finding in findings if finding.kind == FEW_WINDOWS] + of_years
+        some_pass = any(trial.test.passed for trial in self.trials.values())
+        which = "The chosen model does not pass" if some_pass else "No candidate passes"
+        message = f"{which} a backtest within these rows. {findings[0]}"
+        return [Finding("failed backtest", message), *of_years]
 
 
-def _runners_up(source: Source, search: _Search) -> dict[str, Estimate]:
-    """The next best candidates that can be fitted to all the rows."""
-    scores = search.table["score"][~search.table["chosen"]].dropna()
-    found: dict[str, Estimate] = {}
-    for label in scores.sort_values(kind="stable").index:
-        if len(found) < _RUNNERS_UP:
-            with contextlib.suppress(DataError):
-                found[label] = _fitted(source, _by_pairs(search.trials[label].options))
-    return found
-
-
-def _warnings(search: _Search) -> list[Finding]:
-    findings = [as_finding(text) for text in search.best.test.findings]
-    if search.best.test.passed:
-        return [finding for finding in findings if finding.kind == FEW_WINDOWS]
-    some_pass = search.table["passes"].any()
-    which = "The chosen model does not pass" if some_pass else "No candidate passes"
-    return [Finding("failed backtest", f"{which} a backtest within these rows. {findings[0]}")]
+def _searched(source: Source, given: Options, windows: Windows, progress: bool | None) -> _Search:
+    search = _Search(source, given, windows)
+    search.try_candidates(progress)
+    fitted = search.quick_fit(search.best.options)
+    if search.drop_empty_memories(fitted):
+        fitted = search.quick_fit(search.best.options)
+    search.hold_against_the_years(fitted)
+    return search
 
 
 @in_float64
@@ -207,11 +212,12 @@ def select(
     progress: bool | None = None,
     **options: Unpack[FitOptions],
 ) -> Fit:
-    """Choose the calendar terms, persistence, severity and copula from the data, and fit them.
+    """Choose the terms, drift, persistence, severity and copula from the data, and fit them.
 
     It starts from the paper's model, and tries one change at a time. Each is judged by its
     forecasts in the second half of the claims. A change that cures a misfit in the data is kept
-    unless it forecasts clearly worse. Any other must forecast clearly better.
+    unless it forecasts clearly worse. Any other must forecast clearly better. Levels may drift,
+    tails have `tail_prior`, and the yearly VaR is held against the observed years.
 
     Args:
         claims: a `Ledger`; or a table of periods by risks, with the oldest row first.
@@ -222,7 +228,7 @@ def select(
 
     Returns:
         A `Fit` of the chosen model to all the claims. Its `selection` lists each candidate, and
-        why it was kept or not.
+        why it was kept or not. Its `risk` and `price` include the estimation error by default.
 
     Examples:
         >>> import cbjax as cb
@@ -230,26 +236,23 @@ def select(
         >>> fit.options["severity"]
         'spliced'
     """
-    given: Options = _with_implied(dict(options)) | {"key": key}
-    whole = as_source(claims, given.get("limits"), given.get("floors"))
+    whole = as_source(claims, options.get("limits"), options.get("floors"))
+    given: Options = _with_implied(whole, dict(options)) | {"key": key}
     source = Request.of(whole, given).source
-    table = table_of(source)
     min_claims = given.pop("min_claims", None)
-    given = for_risks(given, table_of(whole).columns, table.columns)
+    given = for_risks(given, table_of(whole).columns, table_of(source).columns)
     windows = windows_of(source, window, None, _REFITS, _MOST_WINDOWS)
     with quietly():
-        search = _search(source, given, windows, progress)
-        runners_up = _runners_up(source, search)
+        search = _searched(source, given, windows, progress)
+        selection = Selection(search.table(), search.runners_up(), tuple(options))
 
     chosen = _fitted(source, search.best.options)
-    warnings = _warnings(search)
+    warnings = search.warnings()
     for finding in warnings:
         warn(finding)
-    if not search.best.test.passed:
-        search.table.loc[search.table["chosen"], "reason"] += f" {warnings[0]}"
     chosen = replace(
         chosen,
         solution=chosen.solution._replace(notes=(*chosen.solution.notes, *warnings)),
         specification=replace(chosen.specification, min_claims=min_claims),
     )
-    return Fit(chosen, Selection(search.table, runners_up), given.get("optimizer"))
+    return Fit(chosen, selection, given.get("optimizer"))

@@ -1,6 +1,7 @@
 """One self-contained HTML page for a model validator."""
 
 import base64
+import contextlib
 import io
 import platform
 from collections.abc import Callable, Sequence
@@ -14,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 from cbjax import __version__
+from cbjax.capital.assessment import INFINITE_MOMENT
+from cbjax.capital.experience import NEAR_THE_WORST, OUT_OF_LINE, RESTS_ON_THE_PRIOR
 from cbjax.capital.future import default_horizon
 from cbjax.capital.risk import Risk
 from cbjax.checks.backtest import Backtest
@@ -23,10 +26,12 @@ from cbjax.errors import DataError, as_finding, check_count, quietly
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.falls import LATE_REPORTING
 from cbjax.estimation.ledgers.encoder import LedgerObservations
-from cbjax.fits.fit import Fit
+from cbjax.estimation.margins.shapes import PRIOR_CONFLICT
+from cbjax.fits.fit import Fit, options_given
 from cbjax.fits.result import estimate_of
+from cbjax.fits.summary import in_words
 from cbjax.hints import FilePath
-from cbjax.inference.intervals import Bootstrap, Errors
+from cbjax.inference.intervals import Errors
 from cbjax.runtime.display import html_table, number, percent
 from cbjax.runtime.files import Output, check_writable, head_of, replacing
 from cbjax.selection.backtesting import backtest as run_backtest
@@ -34,7 +39,16 @@ from cbjax.selection.backtesting import backtest as run_backtest
 _REPLICAS = 200
 _CELLS_A_CLAIM = 10
 # Findings of these kinds stand beside the headline figure.
-_HEADLINE_KINDS = ("out of line", "infinite moment", "exposure out of proportion", LATE_REPORTING)
+_HEADLINE_KINDS = (
+    OUT_OF_LINE,
+    NEAR_THE_WORST,
+    RESTS_ON_THE_PRIOR,
+    PRIOR_CONFLICT,
+    INFINITE_MOMENT,
+    "exposure out of proportion",
+    LATE_REPORTING,
+)
+_MOST_DRIVERS = 3
 
 
 def _is_report(path: Path) -> bool:
@@ -94,10 +108,8 @@ def _work(estimate: Estimate) -> float:
     return estimate.model.dim + _CELLS_A_CLAIM * large / len(data.claims)
 
 
-def default_risk(
-    fit: Fit, count: int | None, seed: int, errors: Sequence[Errors], dtype: str = "float64"
-) -> Risk:
-    """The figure that a report leads with: by default, that of the next year."""
+def default_risk(fit: Fit, count: int | None, seed: int, dtype: str = "float64") -> Risk:
+    """The figure that a report leads with, and its range: by default, of the next year."""
     estimate = estimate_of(fit)
     horizon, remarks = default_horizon(estimate, count)
     rows = (
@@ -105,7 +117,6 @@ def default_risk(
         if isinstance(horizon.rows, pd.DataFrame)
         else count or estimate.calendar.year
     )
-    replicas = next((each for each in errors if isinstance(each, Bootstrap)), None)
     found = fit.risk(
         horizon.rows,
         int(np.clip(4e9 / (rows * _work(estimate)), 4000, 100_000)),
@@ -113,21 +124,25 @@ def default_risk(
         dtype=dtype,
         exposure=horizon.exposure,
         history=horizon.history,
-        bootstrap=replicas if fit.selection is not None else None,
+        uncertainty=True,
     )
     found.notes.extend(remarks)
     return found
 
 
 def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
-    """Of the fit's own options, or the reason why there is none."""
+    """Of the fit's own options, or of the way that they were chosen; or why there is none."""
     estimate = estimate_of(fit)
     data = estimate.observations("A report")
     if estimate.encoder.of_records:
         return "The rows are records without dates, so there is no backtest."
+    window = usual_window(len(data.claims))
+    if (given := options_given(fit)) is not None:
+        with contextlib.suppress(DataError):  # Half the rows may be too few to choose from.
+            return run_backtest(data.source, window, auto=True, key=seed, **given)
     options: dict[str, Any] = fit.options | {"key": seed}
     try:
-        return run_backtest(data.source, usual_window(len(data.claims)), **options)
+        return run_backtest(data.source, window, **options)
     except DataError as error:
         return f"No backtest could be run. {error}"
 
@@ -176,13 +191,16 @@ def _headline(risk: Risk) -> dict[str, Any]:
     level = risk.var.index.max()
     var = risk.var[level]
     error = risk.var_error[level]
-    others = [] if risk.alternatives is None else list(risk.alternatives[f"VaR {percent(level)}"])
+    changes = [] if risk.alternatives is None else risk.alternatives["change in the last, %"]
+    others = [var * (1 + change / 100) for change in changes]
     return {
         "level": percent(level),
         "odds": f"{1 / (1 - level):,.0f}",
         "var": var,
         "es": risk.es[level],
         "simulation": (var - 1.96 * error, var + 1.96 * error),
+        "limits": None if risk.drivers is None else tuple(risk.conf_int(0.9).loc[level]),
+        "drivers": {} if risk.drivers is None else risk.drivers.head(_MOST_DRIVERS).to_dict(),
         "models": (min(var, *others), max(var, *others)) if others else None,
         "warnings": [note for note in risk.notes if as_finding(note).kind in _HEADLINE_KINDS],
         "band": np.quantile(risk.totals, [0.05, 0.95]),
@@ -209,10 +227,11 @@ def report(
         errors: results of `godambe` or `bootstrap` to show. By default Godambe's, or the
             bootstrap's where there is no sandwich.
         risk: the capital figure to show. By default the total of the next year, or that of the
-            fitted rows if they have covariates.
+            fitted rows if they have covariates, with the estimation error.
         seed: seeds whatever the report simulates.
         notes: remarks on the data, such as `claims.attrs["notes"]`.
-        backtest: the backtest to show. By default, one of the fit's own options.
+        backtest: the backtest to show. By default, one of the fit's own options; or for a fit from
+            `cb.select`, one in which it chooses again from the first half of the rows.
     """
     import jinja2
 
@@ -221,7 +240,7 @@ def report(
     claims = estimate.observations("A report").claims
     seed = check_count("seed", seed, 0)
     errors = list(errors) or [default_errors(fit, seed)]
-    risk = risk or default_risk(fit, None, seed, errors)
+    risk = risk or default_risk(fit, None, seed)
     with quietly():
         diagnostics = fit.diagnose(key=seed)
         test = backtest or _own_backtest(fit, seed)
@@ -240,7 +259,7 @@ def report(
         notes=notes,
         summary=fit.summary(*errors),
         selection=fit.selection,
-        chosen_on_all=backtest is None and fit.selection is not None,
+        model=in_words(estimate),
         estimates=pd.concat(limits, axis=1),
         diagnostics=diagnostics,
         risk=risk,

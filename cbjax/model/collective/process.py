@@ -125,6 +125,9 @@ class CollectiveProcess(VaryingProcess):
         sizes = (min(bucket(int(n + 2 * n**0.5), 32), _LARGEST_PIECE) for n in means)
         return self.replace(pieces=Pieces(*sizes))
 
+    def shaped_like(self, other: Self) -> Self:
+        return self.replace(density=other.density) if type(other) is type(self) else self
+
     def for_rows(self, rows: np.ndarray, series: IndependentRows) -> Self:
         log_mean = take_rows(np.asarray(self.log_mean), rows)
         log_mean = np.broadcast_to(log_mean, (len(log_mean), len(rows)))

@@ -1,0 +1,106 @@
+"""A model's yearly VaR against the worst observed year, which no backtest of short windows sees."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbjax.capital.cover import checked_cover
+from cbjax.capital.experience import NEAR_THE_WORST, observed_totals
+from cbjax.capital.future import Horizon, future_of
+from cbjax.capital.measures import value_at_risk
+from cbjax.capital.programme import checked_programme
+from cbjax.capital.totals import Run, simulated_totals
+from cbjax.errors import DataError, Finding
+from cbjax.estimation.estimate import Estimate
+from cbjax.estimation.ledgers.encoder import LedgerObservations
+from cbjax.estimation.margins.tails import default_threshold
+from cbjax.numerics.random import as_key
+from cbjax.runtime.display import number
+
+FAR_ABOVE_THE_WORST = "far above the worst"  # The kind of a finding
+_LEVEL = 0.995
+_CELLS = 2e7
+# A VaR of this many worst years calls for another look at the tails.
+_SUSPECT = 3.0
+# Beyond these it draws a warning.
+_TOO_HIGH = 5.0
+_TOO_LOW = 0.75
+_LEAST_FOR_A_HIGHER_TAIL = 30
+
+
+class YearlyCheck(NamedTuple):
+    """The 99.5% VaR of the next year at the fitted parameters, beside the observed years."""
+
+    var: float
+    worst: float
+    years: int
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "YearlyCheck | None":
+        """None if the data have no whole year that is like the next."""
+        try:
+            future = future_of(estimate, Horizon(None))
+        except DataError:  # It needs covariates or exposure.
+            return None
+        cover = checked_cover(estimate.encoder)
+        programme = checked_programme("net_of", None, cover, estimate.encoder, last_inures=True)
+        observed = observed_totals(future, programme)
+        if not observed.max() > 0:
+            return None
+        scenarios = int(np.clip(_CELLS / (len(future) * estimate.model.dim), 4000, 10_000))
+        found = simulated_totals(future, cover, Run(scenarios, as_key(0), progress=False))
+        return cls(value_at_risk(found.by_risk.sum(1), _LEVEL), observed.max(), len(observed))
+
+    @property
+    def ratio(self) -> float:
+        """The VaR over the worst year."""
+        return self.var / self.worst
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whether the tails may have been fitted from too low."""
+        return self.ratio > _SUSPECT
+
+    @property
+    def in_words(self) -> str:
+        """As part of a sentence."""
+        years = "the one observed year" if self.years == 1 else f"the worst of {self.years} years"
+        return f"a yearly 99.5% VaR of about {self.ratio:.2g} times {years}"
+
+    def warnings(self) -> list[Finding]:
+        """If the two are far apart."""
+        found = f"The chosen model has {self.in_words}, which is {number(self.worst)}."
+        if self.ratio > _TOO_HIGH:
+            message = f"{found} So that figure rests on the form of the tail, far beyond the data."
+            remedies = ("Cap it with risk(limit=...).", "Cap it with cbjax risk --limit.")
+            return [Finding(FAR_ABOVE_THE_WORST, message, *remedies)]
+        if self.ratio < _TOO_LOW:
+            message = f"{found} Treat that year as a stress scenario beside the figure."
+            return [Finding(NEAR_THE_WORST, message)]
+        return []
+
+
+def higher_tails(estimate: Estimate, given: dict[str, Any], power: float) -> dict[str, Any]:
+    """The options that fit each tail to the top n^`power` of its n claims, if any can move."""
+    data = estimate.observations("Selection")
+    is_ledger = isinstance(data, LedgerObservations)
+    option = "large_from" if is_ledger else "tail_from"
+    if option in given or any(estimate.specification.size):
+        return {}
+    if isinstance(data, LedgerObservations):
+        by_risk = [claims.amounts[~claims.censored] for claims in data.listed.by_risk]
+        may_move = data.split.thresholds > 0
+    else:
+        by_risk = [amounts[amounts > 0] for amounts in data.amounts]
+        severities = np.array(estimate.specification.severity)
+        may_move = (severities == "spliced") | ("severity" not in given)
+    thresholds = {}
+    for name, amounts, is_free in zip(estimate.names, by_risk, may_move, strict=True):
+        if is_free and len(np.unique(amounts)) >= _LEAST_FOR_A_HIGHER_TAIL:
+            thresholds[name] = float(default_threshold(amounts, power=power))
+    thresholds = {name: value for name, value in thresholds.items() if np.isfinite(value)}
+    if not thresholds:
+        return {}
+    if is_ledger or "severity" in given:
+        return {option: thresholds}
+    return {option: thresholds, "severity": dict.fromkeys(thresholds, "spliced")}
