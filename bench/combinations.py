@@ -22,6 +22,8 @@ OPTIONS = {
     "floors": ("none", "constant", "by row"),
     "limits": ("none", "constant"),
     "persistence": ("none", "own", "common"),
+    "drift": ("none", "some"),
+    "tail_prior": ("none", "some"),
     "missing": ("none", "some"),
     "reports": ("none", "late"),
     "calendar": ("days", "business days", "months", "undated"),
@@ -48,6 +50,11 @@ REFUSALS = [
         )
     ),
     ({"source": "every claim", "severity": "empirical"}, "rests on ranks"),
+    ({"severity": "empirical", "tail_prior": "some"}, "cannot keep the mean"),
+    *(
+        ({"source": source, "severity": "lognormal", "tail_prior": "some"}, "have none")
+        for source in ("table", "every claim")
+    ),
     ({"terms": "of dates", "calendar": "undated"}, "needs dates"),
     ({"source": "ledger", "reports": "late", "calendar": "undated"}, "needs dates"),
     ({"source": "every claim", "reports": "late", "calendar": "undated"}, "needs dates"),
@@ -59,22 +66,17 @@ def pairs_of(levels):
     return set(itertools.combinations(levels.items(), 2))
 
 
-def accepted():
-    """Every combination that is not refused."""
-    for values in itertools.product(*OPTIONS.values()):
-        levels = dict(zip(OPTIONS, values, strict=True))
-        has_no_place = levels["reports"] == "late" and levels["source"] == "table"
-        if not has_no_place and not any(
-            refused.items() <= levels.items() for refused, _ in REFUSALS
-        ):
-            yield levels
+def is_accepted(levels):
+    has_no_place = levels["reports"] == "late" and levels["source"] == "table"
+    return not has_no_place and not any(each.items() <= levels.items() for each, _ in REFUSALS)
 
 
 def covering_set(seed=0):
     """Few combinations in which every pair meets that may, each adding as many as it can."""
-    everything = list(accepted())
-    some = np.random.default_rng(seed).permutation(len(everything))[:5000]
-    candidates = [(everything[k], pairs_of(everything[k])) for k in some]
+    rng = np.random.default_rng(seed)
+    columns = [rng.choice(values, 12_000).tolist() for values in OPTIONS.values()]
+    drawn = (dict(zip(OPTIONS, values, strict=True)) for values in zip(*columns, strict=True))
+    candidates = [(levels, pairs_of(levels)) for levels in drawn if is_accepted(levels)]
     unmet, cases = set().union(*(pairs for _, pairs in candidates)), []
     while unmet:
         levels, pairs = max(candidates, key=lambda each: len(each[1] & unmet))
@@ -98,6 +100,8 @@ class Case:
         return self.levels[option] != "none"
 
     def family(self, option):
+        if self.levels[option] == "other smooth" and self.has("tail_prior"):
+            return "gpd"  # The one of them that has such a shape
         choices = FAMILIES.get(self.levels[option], [self.levels[option]])
         return choices[self.number % len(choices)]
 
@@ -221,6 +225,8 @@ class Case:
             "limits": LIMIT if self.has("limits") else None,
             "persistence": self.has("persistence") or None,
             "common_memory": self.levels["persistence"] == "common" or None,
+            "drift": self.has("drift") or None,
+            "tail_prior": self.has("tail_prior") or None,
         }
         return {name: value for name, value in options.items() if value is not None}
 

@@ -37,7 +37,7 @@ def worst_year(claims, risk):
 def one_year(claims, window):
     test = cb.backtest(claims, window, auto=True)
     history = test.benchmarks.loc["history"]
-    risk = cb.select(claims, window).risk(scenarios=40_000)
+    risk = cb.select(claims, window).risk(scenarios=20_000)
     return {
         "windows": len(test.windows),
         "outside": test.outside,

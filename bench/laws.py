@@ -47,12 +47,22 @@ def simulated_tables(case, count=TABLES, **options):
     )
 
 
+def in_the_long_run(fit):
+    """The fit whose predictions go with `history=False`: without any drift."""
+    return cb.Fit(replace(estimate_of(fit), drift=None))
+
+
 def the_means_agree(case):
-    predicted = case.fit.predict(case.ahead).mean.sum().sum()
+    if case.has("drift") and not case.has("persistence"):
+        risk = case.fit.risk(case.ahead, 20_000)
+        # Predictions are at the mean level, and a table's chance of a claim is concave in it.
+        error = risk.mean_error + 0.002 * risk.mean
+        assert_close(risk.mean, case.fit.predict(case.ahead).mean.sum().sum(), error, "with drift")
+    predicted = in_the_long_run(case.fit).predict(case.ahead).mean.sum().sum()
     risk = case.fit.risk(case.ahead, 20_000, history=False)
     assert_close(risk.mean, predicted, risk.mean_error, "risk and predict")
 
-    tables, prediction = simulated_tables(case), case.fit.predict(case.past)
+    tables, prediction = simulated_tables(case), in_the_long_run(case.fit).predict(case.past)
     totals, counts = tables.sum((1, 2)), (tables > 0).sum((1, 2))
     assert_close(totals.mean(), prediction.mean.sum().sum(), error_of(totals), "totals")
     assert_close(counts.mean(), prediction.probability.sum().sum(), error_of(counts), "counts")
@@ -114,9 +124,9 @@ def totals_follow_exposure_and_floors(case):
 
 @in_float64
 def with_parameters(fit, vector):
-    """The fit with other parameters, and with the latent state held as it is."""
+    """The fit with other parameters, and with the latent state and levels held as they are."""
     estimate = estimate_of(fit)
-    recorded = estimate.recorded._replace(state=estimate.state)
+    recorded = estimate.recorded._replace(state=estimate.state, levels=estimate.levels)
     model = to_numpy(from_vector(estimate.model, vector))
     return cb.Fit(replace(estimate, model=model, recorded=recorded))
 
@@ -145,6 +155,15 @@ def sensitivities_agree_with_finite_differences(case):
         assert_close(derivative, slopes.mean(), error, label)
 
 
+def uncertainty_surrounds_the_fitted_figures(case):
+    settings = {"horizon": case.ahead, "scenarios": 20_000, "limit": 12.0}
+    plain = case.fit.risk(levels=0.9, **settings)
+    risk = case.fit.risk(levels=0.9, uncertainty=True, **settings)
+    lower, upper = risk.conf_int(0.9).loc[0.9]
+    assert 0.7 * plain.var[0.9] < lower < plain.var[0.9] < upper < 1.4 * plain.var[0.9]
+    assert_allclose(risk.mean, plain.mean, rtol=0.05)
+
+
 def given_agrees_with_filtered_draws(case):
     """Both give the number of rows in which A has a claim and B has none."""
     if case.is_ledger:
@@ -154,7 +173,8 @@ def given_agrees_with_filtered_draws(case):
     exposure = 3.0  # This takes some claim probabilities above that of an event.
     tables = simulated_tables(case, exposure=exposure)
     filtered = ((tables[..., 0] > 0) & (tables[..., 1] == 0)).sum(1)
-    none_of_b = 1 - case.fit.predict(case.past, exposure=exposure).probability["B"].to_numpy()
+    prediction = in_the_long_run(case.fit).predict(case.past, exposure=exposure)
+    none_of_b = 1 - prediction.probability["B"].to_numpy()
     stressed = simulated_tables(case, 4, exposure=exposure, given={"B": 0.0})
     by_row = (stressed[..., 0] > 0) * none_of_b
     error = np.hypot(len(none_of_b) * error_of(by_row.ravel()), error_of(filtered))
@@ -269,6 +289,7 @@ LAWS = [
     a_row_changes_no_other,
     totals_follow_exposure_and_floors,
     sensitivities_agree_with_finite_differences,
+    uncertainty_surrounds_the_fitted_figures,
     given_agrees_with_filtered_draws,
     results_follow_units_and_order,
     results_follow_how_dates_are_stored,

@@ -33,6 +33,7 @@ from cbjax.runtime.compiling import padded, program
 from cbjax.runtime.devices import meanwhile
 from cbjax.runtime.display import Section, Summarised, Summary, bulleted
 
+_OF_A_DRIFT = ("trend", "serial correlation")
 _PURPOSE = "A diagnosis"
 _LEAST_TABLES = 40
 _MOST_CELLS_SIMULATED = 2e7
@@ -175,6 +176,19 @@ def _calibrated(checks: list[Check], simulated: list[list[Check]]) -> list[Check
     ]
 
 
+def _beside_memory(check: Check, estimate: Estimate) -> Check:
+    """The check, with a finding that advises nothing which the fit has already."""
+    found = check.finding
+    if estimate.drift is not None and check.name in _OF_A_DRIFT:
+        seen = found.message.split(". ")[0].rstrip(".")
+        message = f"{seen}. This check does not allow for the drift, which may well explain it."
+        return check._replace(finding=Finding(found.kind, message))
+    if check.name == "serial correlation":
+        remedies = ("Add drift=True.", "Add --drift.")
+        return check._replace(finding=Finding(found.kind, found.message, *remedies))
+    return check
+
+
 def diagnose(estimate: Estimate, replicas: int, key: Key, refit_sets: bool = True) -> Diagnostics:
     """`refit_sets` sharpens the test of the active sets by a bootstrap, where that is cheap."""
     data = estimate.observations(_PURPOSE)
@@ -218,6 +232,8 @@ def diagnose(estimate: Estimate, replicas: int, key: Key, refit_sets: bool = Tru
         claims, _ = data.arrays()
         clusters, check = clustering(count_variances(claims), np.array(simulated.count_variances))
         checks.append(check)
+    if estimate.follows_history:
+        checks = [_beside_memory(check, estimate) for check in checks]
     return Diagnostics(
         active_sets=sets,
         pairs=pair_table(seen, expected, estimate.names),
@@ -254,7 +270,10 @@ def clear_misfits(estimate: Estimate) -> Iterator[Finding]:
         return
     residuals = residuals_of(estimate)
     found = list(_quiet_misfit(estimate, estimate.data.values))
-    if flagged := [check.name for check in time_checks(residuals) if check.p_value < CLEAR]:
+    flagged = [check.name for check in time_checks(residuals) if check.p_value < CLEAR]
+    if estimate.drift is not None:
+        flagged = [name for name in flagged if name not in _OF_A_DRIFT]
+    if flagged:
         found.append(f"the claims show what it ignores ({', '.join(flagged)})")
     if found:
         message = f"The model is a clear misfit: {'; '.join(found)}."

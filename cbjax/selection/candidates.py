@@ -24,6 +24,7 @@ _LONGER = 1.1
 # A few dozen windows say far less than all the rows do. So the cure of a clear misfit is kept
 # unless its forecasts are clearly worse: by this many standard errors.
 _CLEARLY_WORSE = -2.0
+_EARNED = 1.0
 _LEAST_WEIGHT = 0.005
 NO_WEIGHT = "Its fitted weights are 0, so it would change nothing."
 
@@ -116,10 +117,10 @@ class Candidates:
         other = "sizes" if part == "occurrence" else "counts"
         own = residuals._replace(**{other: getattr(residuals, other) * 0})
         shown = {check.name for check in time_checks(own) if check.p_value < ALARM}
-        # A season must have come round twice, or it cannot be told from a drift.
+        # A season must have come round three times, or it cannot be told from a drift.
         possible = {
             "weekday": calendar.days < 7,
-            "season": calendar.years_covered > 1.9 and calendar.days < 80,
+            "season": calendar.years_covered > 2.9 and calendar.days < 80,
             "trend": not (self.given | self.best).get("drift"),
         }
         for name in names:
@@ -131,7 +132,7 @@ class Candidates:
                 # A straight line can go far wrong beyond the data, so it has to earn its place.
                 # Persistence corrects one in the claim rate.
                 corrected = self._is_persistent and part == "occurrence"
-                needed = 1.0 if name == "trend" and not corrected else _CLEARLY_WORSE
+                needed = _EARNED if name == "trend" and not corrected else _CLEARLY_WORSE
                 motive = _shown(f"a {name} in {part}")
                 yield Change(f"{part}: {_TERMS[name]}", options, motive, needed)
 
@@ -195,7 +196,8 @@ class Candidates:
         if self.extremes_cluster and self.first.model.dim <= _MOST_FOR_STUDENT:
             yield Change("copula: student_t", {"copula": "student_t"}, _shown("joint extremes"))
         if self.often_quiet and not self.given.get("persistence"):
-            # Events cannot go with memory, so they must forecast clearly better than it does.
+            # Events cure the zeros, and may loosen the large claims, so they must earn their place.
+            # They cannot go with memory, and must forecast clearly better than it does.
             dropped: dict[str, Any] = {
                 name: False for name in ("persistence", "common_memory") if name in self.best
             }
@@ -205,7 +207,7 @@ class Candidates:
                 label,
                 {"copula": copula, **dropped},
                 _shown("too many quiet periods"),
-                -_CLEARLY_WORSE if dropped else _CLEARLY_WORSE,
+                -_CLEARLY_WORSE if dropped else _EARNED,
             )
 
     def likely_margins(self) -> dict[str, Any]:

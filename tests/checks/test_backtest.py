@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import dated, ledger_fit, pair_ledger, persistent_claims, trio_claims
+from support import dated, ledger_fit, pair_claims, pair_ledger, persistent_claims, trio_claims
 
 import cbjax as cb
 from cbjax.checks.backtest import christoffersen, kupiec
@@ -75,3 +75,29 @@ def test_a_ledgers_report_has_its_backtest_and_diagnostics_by_risk(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "No check finds a misfit." in page
     assert "all risks together" in page
+
+
+def test_historical_simulation_is_the_quantile_of_earlier_totals():
+    claims = pair_claims(3000)
+    test = cb.backtest(claims, scenarios=1000, uncertainty=True)
+    totals = claims.sum(axis=1)
+    seen = test.windows["observed"].to_numpy()[:, None]
+    levels = np.array([0.05, 0.95, 0.99])
+    for name, days in (("history", 3000), ("recent history", 3 * 365)):
+        earlier = [totals[totals.index < start].iloc[-days:] for start in test.windows.index]
+        runs = [each.rolling(30).sum().dropna() for each in earlier]
+        points = np.array([np.quantile(each, levels, method="inverted_cdf") for each in runs])
+        expected = {
+            "outside": np.mean((seen < points[:, :1]) | (seen > points[:, 1:2])),
+            "above": np.mean(seen > points[:, 2:]),
+            "score": np.mean((seen - points) * (levels - (seen < points))),
+        }
+        assert test.benchmarks.loc[name].to_dict() == pytest.approx(expected)
+    assert test.benchmarks.loc["model", "score"] == test.score
+
+
+def test_the_verdict_says_when_history_does_as_well():
+    claims = pair_claims(3000).clip(upper=1.0)  # A lognormal misfits these.
+    assert "no better than historical" in cb.backtest(claims, scenarios=1000).verdict
+    growing = pair_claims(3000).mul(np.geomspace(1, 8, 3000), axis=0)
+    assert "below that of historical" in cb.backtest(growing, scenarios=1000, drift=True).verdict

@@ -21,6 +21,7 @@ PLAIN = {
     "occurrence": "",
     "size": "",
     "persistence": False,
+    "drift": False,
     "severity": "lognormal",
     "copula": "gaussian",
 }

@@ -1,36 +1,84 @@
+from types import SimpleNamespace
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import dated, persistent_claims, trio_claims, trio_fit
+from support import dated, fit_of, persistent_claims, trio_claims, trio_fit, trio_model
 
 import cbjax as cb
+from cbjax.fits.fit import options_given
+from cbjax.selection.candidates import Change
+from cbjax.selection.trials import Trial, judge
 
 
-def test_data_from_the_papers_model_give_that_model():
+def test_data_from_the_papers_model_give_that_model_with_levels_that_hardly_move():
     fit = cb.select(dated(trio_claims()))
-    assert fit.options == trio_fit().options
+    assert fit.options == trio_fit().options | {"drift": True}
     assert_allclose(fit.params, trio_fit().params)
-    assert list(fit.selection["kept"]) == [True] + [False] * (len(fit.selection) - 1)
-    assert "simpler model stays" in fit.selection.loc["persistence", "reason"]
+    assert list(fit.selection.index[fit.selection["kept"]]) == ["the paper's model", "drift"]
+    assert "simpler model stays" in fit.selection.loc["severity: spliced", "reason"]
+    assert "weights are 0" in fit.selection.loc["persistence", "reason"]
+    assert "times the worst of 11 years" in fit.selection.loc["drift", "reason"]
+    ours, truth = (each.risk(scenarios=20_000).var for each in (fit, fit_of(trio_model())))
+    assert_allclose(ours, truth, rtol=0.08)
 
 
 def test_it_finds_memory_keeps_what_is_given_and_saves_its_account(tmp_path):
     claims = dated(persistent_claims())
-    fit = cb.select(claims, severity="lognormal")
+    fit = cb.select(claims, severity="lognormal", drift=False)
     assert fit.options["persistence"]
-    assert not fit.selection.index.str.contains("severity").any()
+    assert not fit.selection.index.str.contains("severity|drift").any()
     assert cb.fit(claims, **fit.options).params.equals(fit.params)
-    risk = fit.risk(30, 20_000, bootstrap=50)
-    assert "50 bootstrap replicas" in risk.notes[-1]
+    assert "50 bootstrap replicas" in fit.risk(30, 20_000, bootstrap=50).notes[-1]
+    assert fit.risk(30, 20_000, uncertainty=False).drivers is None
+    risk = fit.risk(30, 20_000)
     assert set(risk.alternatives.index) <= set(fit.selection.index[~fit.selection["chosen"]])
     assert len(risk.alternatives) == 2
     fit.save(tmp_path / "fit.json")
     loaded = cb.load(tmp_path / "fit.json")
     assert loaded.selection.equals(fit.selection)
-    assert loaded.risk(30, 20_000).alternatives.equals(fit.risk(30, 20_000).alternatives)
+    assert options_given(loaded) == {"severity": "lognormal", "drift": False}
+    assert loaded.risk(30, 20_000).alternatives.equals(risk.alternatives)
+    assert loaded.risk(30, 20_000).conf_int().equals(risk.conf_int())
+
+
+def trial(loss, passed):
+    losses = loss * np.random.default_rng(round(100 * loss)).exponential(size=(40, 2))
+    return Trial({}, loss * losses / losses.mean(0), SimpleNamespace(passed=passed))
+
+
+@pytest.mark.parametrize(
+    ("simpler", "new", "is_kept"),
+    [
+        ([(1.0, True)], (1.03, True), True),
+        ([(1.0, True)], (1.03, False), False),
+        ([(1.0, True)], (0.97, False), True),
+        ([(1.0, False)], (1.03, False), True),
+        ([(1.0, True), (0.97, False)], (1.02, False), False),
+    ],
+)
+def test_a_change_that_scores_worse_and_fails_where_a_simpler_model_passed(simpler, new, is_kept):
+    change = Change("cure", {}, "The data show a misfit")
+    assert judge(change, trial(*new), [trial(*each) for each in simpler])[0] is is_kept
+
+
+def test_a_tail_that_runs_far_past_the_observed_years_is_fitted_from_higher_up():
+    rng = np.random.default_rng(0)
+    # Heavy through the top tenth, and light beyond the top fiftieth.
+    sizes = rng.pareto(0.7, 4018) + 1
+    sizes = np.where(sizes > 150, 150 + 100 * np.log(sizes / 150), sizes)
+    claims = dated(pd.DataFrame({"A": sizes * (rng.random(4018) < 0.6)}))
+    options = {"persistence": False, "drift": False, "severity": "spliced"}
+    fit = cb.select(claims, **options)
+    assert fit.options["tail_prior"]
+    usual = cb.fit(claims, tail_prior=True, **options).risk(scenarios=20_000)
+    risk = fit.risk(scenarios=20_000)
+    assert risk.var[0.995] < 3 * risk.observed.max() < usual.var[0.995]
+    assert fit.selection.loc["higher tails", "kept"]
 
 
 def test_it_says_when_no_candidate_passes():
     growing = trio_claims().mul(np.geomspace(1, 20, 4018), axis=0)
     with pytest.warns(cb.CbjaxWarning, match="No candidate passes"):
-        cb.select(growing, persistence=False, copula="gaussian", severity="lognormal")
+        cb.select(growing, persistence=False, drift=False, copula="gaussian", severity="lognormal")

@@ -1,0 +1,58 @@
+import numpy as np
+import pandas as pd
+import pytest
+from ledgers import THRESHOLD, as_ledger, simulated_frame
+from numpy.testing import assert_allclose
+from support import pair_claims
+
+import cbjax as cb
+from cbjax.model.levels import PACES, Levels
+
+pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
+DAYS = 2000
+IS_LATE = np.arange(DAYS) >= DAYS - 500
+
+
+def test_counts_and_sizes_are_followed_apart():
+    p = np.where(IS_LATE[:, None], [0.6, 0.25], [0.3, 0.25])
+    claims = pair_claims(DAYS, p=p)
+    claims.loc[IS_LATE, "B"] *= 2.5
+    prediction = cb.fit(claims, drift=True).predict(1)
+    chances = prediction.probability.iloc[0]
+    assert_allclose(chances, [0.6, 0.25], rtol=0.2)
+    assert_allclose(prediction.mean.iloc[0] / chances, np.exp(0.5) * np.array([1, 2.5]), rtol=0.3)
+
+
+def test_a_ledger_that_has_doubled_is_forecast_at_its_new_level():
+    ledger = as_ledger(simulated_frame(0, exposure=1.0 + IS_LATE))
+    doubled = as_ledger(simulated_frame(1, 40_000, exposure=2.0), 40_000).totals().sum(axis=1)
+    fit = cb.fit(ledger, large_from=THRESHOLD, drift=True)
+    assert_allclose(fit.risk(30, 20_000).mean, 30 * doubled.mean(), rtol=0.15)
+    assert fit.risk(30, 20_000, history=False).mean < 0.75 * 30 * doubled.mean()
+
+
+def test_steady_claims_keep_their_level_and_newer_ones_move_it(tmp_path):
+    claims = pair_claims(DAYS + 400)
+    fit = cb.fit(claims[:DAYS], drift=True)
+    steady = fit.risk(30, 20_000)
+    assert_allclose(steady.mean, 30 * 0.6 * np.exp(0.5), rtol=0.1)
+    assert fit.risk(30, 20_000, history=3 * claims[DAYS:]).mean > 2 * steady.mean
+    fit.save(tmp_path / "fit.json")
+    assert_allclose(cb.load(tmp_path / "fit.json").risk(30, 20_000).totals, steady.totals)
+
+
+def test_the_variance_of_a_mean_level_is_that_of_its_process():
+    zeros = np.zeros((len(PACES.speed), 2, 3))
+    spread = Levels(zeros, zeros, zeros).averaged(0.5, 2.0).spread[:, 0, 0]
+    times = 0.5 + (np.arange(2000) + 0.5) / 1000
+    gaps, sums = np.abs(times[:, None] - times[None]), times[:, None] + times[None]
+    for found, speed, lifetime in zip(spread, PACES.speed.flat, PACES.lifetime.flat, strict=True):
+        covariance = speed**2 * lifetime / 2 * (np.exp(-gaps / lifetime) - np.exp(-sums / lifetime))
+        assert_allclose(found**2, covariance.mean(), rtol=1e-3)
+
+
+def test_rows_that_are_no_series_refuse_it():
+    claims = pair_claims(300)
+    scattered = pd.Timestamp("2020") + pd.to_timedelta(np.arange(300) ** 1.5, "h")
+    with pytest.raises(cb.DataError, match="periods of equal length"):
+        cb.fit(claims.set_axis(scattered), drift=True)
