@@ -14,6 +14,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+QUICK = ("tests/io/", "tests/data/", "tests/test_help.py", "tests/capital/test_layers.py")
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(QUICK) and not item.get_closest_marker("manual"):
+        item.add_marker(pytest.mark.quick)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):

@@ -1,3 +1,4 @@
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -11,7 +12,7 @@ from cbjax.model.copulas.base import FAMILIES as COPULAS
 from cbjax.model.severities.base import FAMILIES as SEVERITIES
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def examples(page):
@@ -58,6 +59,11 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_api_page_has_every_public_name():
-    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
-    public = {*cb.__all__, *cb.levy.__all__, *(n for n in dir(cb.Fit) if not n.startswith("_"))}
-    assert public <= words
+    listed = re.findall(r"\.\. auto\w+:: (\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    public = {
+        f"{module.__name__}.{name}"
+        for module in (cb, cb.levy, cb.baselines, cb.datasets, cb.plots)
+        for name in module.__all__
+        if not inspect.ismodule(getattr(module, name))
+    }
+    assert set(listed) == public

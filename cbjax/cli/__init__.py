@@ -27,9 +27,10 @@ def run(argv: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("always", "Error reading persistent compilation cache")
         warnings.showwarning = _notice
         try:
-            from cbjax.cli import commands, forecasts
+            from cbjax.cli import commands, demo, forecasts
 
-            module = forecasts if arguments.command in ("simulate", "risk", "price") else commands
+            modules = {"demo": demo} | dict.fromkeys(("simulate", "risk", "price"), forecasts)
+            module = modules.get(arguments.command, commands)
             return getattr(module, arguments.command)(arguments) or 0
         except DataError as error:
             print(f"cbjax: error: {error.finding.for_command_line}", file=sys.stderr)

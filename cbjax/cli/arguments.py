@@ -350,7 +350,10 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("--json", action="store_true", help="print one JSON object")
         return sub
 
-    command("demo", "fit the Danish fire claims, or a simulated twin; uses no network")
+    demo = command("demo", "go from a simulated ledger to a capital figure; uses no network")
+    demo.add_argument(
+        "--report", metavar="OUT.html", default="cbjax-demo.html", help="where the report goes"
+    )
     _add_fit(command("fit", "fit a file of claims", "seed", "json"))
     simulate = command("simulate", "simulate periods, or claims, from a saved fit", "seed")
     _add_rows(simulate)

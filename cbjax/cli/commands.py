@@ -1,4 +1,4 @@
-"""The commands that start from a file of claims, and `demo` and `info`."""
+"""The commands that start from a file of claims, and `info`."""
 
 from argparse import Namespace
 from typing import Any
@@ -180,28 +180,6 @@ def backtest(arguments: Namespace) -> None:
     print_json(
         {name: getattr(test, name) for name in names} | {"windows": windows.to_dict("records")}
     )
-
-
-def demo(_: Namespace) -> None:
-    """`cbjax demo`."""
-    try:
-        claims = cb.datasets.danish_fire(download=False)
-        print("Data: the Danish fire claims, 1980 to 1990, from Copenhagen Reinsurance.\n")
-    except DataError:
-        print(
-            "Data: simulated from the paper's published parameters, as the Danish file is not on "
-            "this machine.\n"
-        )
-        corr = [[1, 0.761, 0.667], [0.761, 1, 0.789], [0.667, 0.789, 1]]
-        severity = cb.LogNormal([0.55, -0.21, -1.19], [0.81, 1.30, 1.43])
-        model = cb.CombBernoulli([0.38, 0.34, 0.14], severity, cb.GaussianCopula(corr))
-        claims = pd.DataFrame(
-            next(cb.stream(model, 4018)), columns=["Building", "Contents", "Profits"]
-        )
-    result = cb.fit(claims)
-    show(result.summary(result.godambe()))
-    print()
-    show(result.risk(scenarios=20_000).summary())
 
 
 def compare(arguments: Namespace) -> None:

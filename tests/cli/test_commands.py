@@ -50,13 +50,18 @@ def test_the_main_job(real_data, capsys):
     assert list(json.loads(capsys.readouterr().out)["ranking"]) == ["gaussian", "independence"]
 
 
-def test_the_demo_simulates_when_the_data_are_absent(monkeypatch, capsys):
+@pytest.mark.manual
+def test_the_demo_goes_from_a_ledger_to_a_report_offline(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(datasets, "_places", list)
     monkeypatch.setattr(datasets, "_download", lambda _: pytest.fail("the demo used the network"))
     assert run(["demo"]) == 0
     out = capsys.readouterr().out
-    assert "simulated from" in out
-    assert "4,018 periods" in out
+    for words in ("simulated ledger", "not yet in", "burning_cost", "limits for the true VaR"):
+        assert words in out
+    page = (tmp_path / "cbjax-demo.html").read_text(encoding="utf-8")
+    assert "90% range" in page
+    assert "historical simulation" in page
 
 
 def test_simulate_writes_what_the_library_draws_and_names_stay_text(tmp_path):
