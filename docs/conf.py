@@ -66,9 +66,8 @@ def add_contents(app, name, source):
 
 def is_internal(app, what, name, member, skip, options):
     function = getattr(member, "fget", member)
-    is_of_a_model = getattr(function, "__module__", "").startswith(
-        ("cbjax.model", "cbjax.numerics")
-    )
+    module = getattr(function, "__module__", None) or ""
+    is_of_a_model = module.startswith(("cbjax.model", "cbjax.numerics"))
     return True if is_of_a_model and name not in MODEL_METHODS else None
 
 

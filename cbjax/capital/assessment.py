@@ -174,7 +174,7 @@ def _by_parameters(
     values = figures_by_set(found, programme.cover, run.key, scores, evenly, values_at_risk)
     table = pd.DataFrame(values, columns=pd.Index(levels, name="level"))
     shares = drivers(future.estimate, found.ensemble, table[max(levels)].to_numpy())
-    return {"var_by_parameters": table, "drivers": shares}
+    return {"var_by_parameters": table, "drivers": shares, "_design": found.ensemble.design}
 
 
 def risk(

@@ -83,9 +83,20 @@ def figures_by_set(
     return np.array(rows)
 
 
-def _smooth_quantile(ordered: np.ndarray, score: float) -> float:
+def _normal_scores(values: np.ndarray, design: np.ndarray | None) -> np.ndarray:
+    """Where the sets lie, from the lowest up, in the direction that moves the figure.
+
+    A design has the normal's variance in every direction, but not its quantiles.
+    """
+    if design is not None:
+        along = design @ np.linalg.lstsq(design, values - values.mean())[0]
+        if along.std() > 0:
+            return np.sort(along / along.std())
+    return special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+
+
+def _smooth_quantile(ordered: np.ndarray, scores: np.ndarray, score: float) -> float:
     """At this normal score, from a line through the nearby points of a normal quantile plot."""
-    scores = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     nearest = np.clip(score, scores[0], scores[-1])
     slope, intercept = np.polyfit(scores, ordered, 1, w=np.exp(-((scores - nearest) ** 2)))
     # Values that tie at an end are at a bound, such as a limit.
@@ -94,8 +105,13 @@ def _smooth_quantile(ordered: np.ndarray, score: float) -> float:
     return float(np.clip(intercept + slope * score, least, most))
 
 
-def limits(values: np.ndarray, simulation_error: float, level: float) -> tuple[float, float]:
-    """The central interval of a figure's values under the sets, with the run's own error added."""
+def limits(
+    values: np.ndarray, simulation_error: float, level: float, design: np.ndarray | None = None
+) -> tuple[float, float]:
+    """The central interval of a figure's values under the sets, with the run's own error added.
+
+    `design` is that of `Ensemble`.
+    """
     ordered = np.sort(values)
     if not np.isfinite(ordered).all():
         tail = (1 - level) / 2
@@ -105,8 +121,9 @@ def limits(values: np.ndarray, simulation_error: float, level: float) -> tuple[f
         return float(ordered[0]), float(ordered[0])
     score = special.ndtri((1 + level) / 2)
     in_logs = ordered[0] > 0
-    scaled = np.log(ordered) if in_logs else ordered
-    points = np.array([_smooth_quantile(scaled, each) for each in (-score, 0.0, score)])
+    scaled = np.log(values) if in_logs else values
+    plot = np.sort(scaled), _normal_scores(scaled, design)
+    points = np.array([_smooth_quantile(*plot, each) for each in (-score, 0.0, score)])
     lower, middle, upper = np.exp(points) if in_logs else points
     noise = score * simulation_error if np.isfinite(simulation_error) else 0.0
     lower = middle - np.hypot(middle - lower, noise)

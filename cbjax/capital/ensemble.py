@@ -47,6 +47,11 @@ class Ensemble(NamedTuple):
         """Whether its scenarios include the estimation error."""
         return len(self.models) > 1
 
+    @property
+    def design(self) -> np.ndarray | None:
+        """The draws' departures from the fitted parameters, (models, parameters), scaled."""
+        return None if self.draws is None else self.draws.offsets / self.draws.offsets.std(0)
+
     def shares(self, scenarios: int) -> list[range]:
         """Each model's scenarios. Draws take turns, so that more scenarios extend fewer."""
         count = len(self.models)

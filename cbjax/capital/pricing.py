@@ -61,7 +61,7 @@ def _limits(programme: Programme, key: Array, found: Totals, table: pd.DataFrame
     by_set *= np.divide(paid.mean(1), means, np.ones_like(means), where=means * paid.mean(1) > 0)
     rows = []
     for values, error in zip(by_set.T, table["mc_error"], strict=True):
-        lower, upper = limits(values, error, _LEVEL)
+        lower, upper = limits(values, error, _LEVEL, found.ensemble.design)
         rows.append((lower, upper if np.isfinite(error) else np.inf))
     return np.array(rows)
 

@@ -68,6 +68,7 @@ class Risk(Summarised):
     largest: np.ndarray | None = None
     var_by_parameters: pd.DataFrame | None = None
     drivers: pd.Series | None = None
+    _design: np.ndarray | None = None
 
     def conf_int(self, level: float = 0.9) -> pd.DataFrame:
         """Limits for the true VaR, from the error of estimation and that of simulation.
@@ -94,8 +95,10 @@ class Risk(Summarised):
             message = "These scenarios all have the fitted parameters, so they give no limits."
             remedies = ("Use fit.risk(uncertainty=True).", "Add --uncertainty.")
             raise DataError(Finding("options", message, *remedies))
-        by_level = self.var_by_parameters.items()
-        rows = [limits(values.to_numpy(), self.var_error[at], level) for at, values in by_level]
+        rows = [
+            limits(values.to_numpy(), self.var_error[at], level, self._design)
+            for at, values in self.var_by_parameters.items()
+        ]
         return pd.DataFrame(rows, self.var.index, ["lower", "upper"])
 
     def exceedance(

@@ -161,7 +161,8 @@ def risk(arguments: Namespace) -> None:
             show(Summary.of("Exceedance", [("Losses by return period, in horizons", exceedance)]))
         return
     by_scenario = ("totals", "observed", "gross", "recoveries", "largest", "var_by_parameters")
-    figures = {name: value for name, value in vars(result).items() if name not in by_scenario}
+    left_out = (*by_scenario, "_design")
+    figures = {name: value for name, value in vars(result).items() if name not in left_out}
     figures["exceedance"] = exceedance
     figures["conf_int"] = None if result.drivers is None else result.conf_int()
     print_json({"params": loaded.params, **figures})

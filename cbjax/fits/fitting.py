@@ -62,7 +62,7 @@ def fit(
         claims: a `Ledger`; or a table with one row per period and one column per risk, in which 0
             is no claim and NaN is not observed.
         copula: gaussian, student_t, clayton, survival_clayton, gumbel, frank or independence.
-            With "event_" before it, claims come only in the periods that have an event.
+            With `event_` before it, claims come only in the periods that have an event.
         severity: lognormal, gamma, weibull, gpd, loglogistic, burr, spliced, empirical, or auto to
             choose by BIC. A mapping sets it by risk, and the risks left out are lognormal. For a
             ledger it is the law of the small claims' totals, which is gamma unless you give it;

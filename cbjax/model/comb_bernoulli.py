@@ -129,7 +129,7 @@ class CombBernoulli(ClaimsModel):
             shape: how many periods to draw, or the shape to arrange them in.
 
         Returns:
-            Claims of shape (*shape, d), with 0 where there is none.
+            Claims of shape `(*shape, d)`, with 0 where there is none.
         """
         sizes = shape if isinstance(shape, Sequence) else (shape,)
         sizes = tuple(check_count("shape", size, least=0) for size in sizes)

@@ -97,7 +97,7 @@ def test_historical_simulation_is_the_quantile_of_earlier_totals():
 
 
 def test_the_verdict_says_when_history_does_as_well():
-    claims = pair_claims(3000).clip(upper=1.0)  # A lognormal misfits these.
+    claims = pair_claims(3000).clip(upper=1.0) ** 8  # A lognormal's tail is far too long for these.
     assert "no better than historical" in cb.backtest(claims, scenarios=1000).verdict
     growing = pair_claims(3000).mul(np.geomspace(1, 8, 3000), axis=0)
     assert "below that of historical" in cb.backtest(growing, scenarios=1000, drift=True).verdict

@@ -57,8 +57,11 @@ def test_joint_extremes():
 
 
 def test_common_events():
-    claims = drawn(p=np.array([0.8, 0.7]), corr=np.eye(2))
-    happens = np.random.default_rng(1).random((len(DATES), 1)) < 0.4
+    # The risks claim together but their sizes offset, which no one Gaussian copula can forecast.
+    rng = np.random.default_rng(1)
+    shares = rng.dirichlet(np.ones(6), len(DATES))
+    claims = shares * (shares > 0.02)
+    happens = rng.random((len(DATES), 1)) < 0.7
     assert chosen(claims * happens, "copula").startswith("event_")
 
 

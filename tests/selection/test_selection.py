@@ -63,11 +63,11 @@ def test_a_change_that_scores_worse_and_fails_where_a_simpler_model_passed(simpl
     assert judge(change, trial(*new), [trial(*each) for each in simpler])[0] is is_kept
 
 
+@pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 def test_a_tail_that_runs_far_past_the_observed_years_is_fitted_from_higher_up():
     rng = np.random.default_rng(0)
-    # Heavy through the top tenth, and light beyond the top fiftieth.
-    sizes = rng.pareto(0.7, 4018) + 1
-    sizes = np.where(sizes > 150, 150 + 100 * np.log(sizes / 150), sizes)
+    # Two light laws. A tail that starts among the small claims takes the gap for a heavy shape.
+    sizes = rng.exponential(np.where(rng.random(4018) < 0.04, 300, 1))
     claims = dated(pd.DataFrame({"A": sizes * (rng.random(4018) < 0.6)}))
     options = {"persistence": False, "drift": False, "severity": "spliced"}
     fit = cb.select(claims, **options)
