@@ -28,6 +28,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # CI runs the notebooks in a step of their own.
 
+smartquotes = False  # The quotes in docstrings are those of Python strings.
 default_role = "code"
 autodoc_default_options = {"members": True, "inherited-members": "object,tuple,BaseException"}
 autodoc_member_order = "bysource"
