@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import ledgers
 import numpy as np
 import pandas as pd
 import tables
@@ -73,6 +74,23 @@ def memory():
     for job, make in jobs.items():
         plain = timed(make(False), 2)[0]
         yield Row(job, *timed(make(True), 2), "Independent periods", plain)
+
+
+def uncertainty():
+    danish = cb.datasets.danish_fire()
+    rich = {"severity": "spliced", "tail_prior": True, "drift": True, "persistence": True}
+    fits = {
+        "the paper's model": partial(cb.fit, danish),
+        "spliced, with drift and persistence": partial(cb.fit, danish, **rich),
+        "their ledger": partial(cb.fit, ledgers.real("Danish"), tail_prior=True),
+    }
+    for name, make in fits.items():
+        fit = make()
+        plain = timed(fit.risk, 2)[0]
+        # A fit keeps its sets of parameters, so each call gets a new one.
+        fresh = iter([make() for _ in range(3)])
+        ours = timed(lambda fresh=fresh: next(fresh).risk(uncertainty=True).conf_int(), 2)
+        yield Row(f"100,000 Danish years with `uncertainty`: {name}", *ours, "Without", plain)
 
 
 def selection():

@@ -35,6 +35,7 @@ CASES = {
         option_costs.panel,
         option_costs.terms,
         option_costs.memory,
+        option_costs.uncertainty,
         option_costs.selection,
         cases.peers,
     )

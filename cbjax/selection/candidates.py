@@ -132,7 +132,10 @@ class Candidates:
                 # A straight line can go far wrong beyond the data, so it has to earn its place.
                 # Persistence corrects one in the claim rate.
                 corrected = self._is_persistent and part == "occurrence"
-                needed = _EARNED if name == "trend" and not corrected else _CLEARLY_WORSE
+                is_risky = name == "trend" and not corrected
+                # So has a term that scales a ledger's tails, which a few dozen claims must fit.
+                is_risky |= part == "size" and self.first.encoder.unit == "claim"
+                needed = _EARNED if is_risky else _CLEARLY_WORSE
                 motive = _shown(f"a {name} in {part}")
                 yield Change(f"{part}: {_TERMS[name]}", options, motive, needed)
 

@@ -47,6 +47,19 @@ def test_a_term_of_the_claim_size(term):
     assert chosen(drawn(mu=SHAPES[term][:, None]), "size") == term
 
 
+def test_a_season_in_a_ledgers_sizes_must_forecast_better():
+    """One that only the small claims show would be fitted to the few large ones too."""
+    rng = np.random.default_rng(0)
+    days = rng.integers(len(DATES), size=6000)
+    amounts = rng.gamma(4, np.exp(SHAPES["season(2)"][days]))
+    amounts[:30] = 100 + 1e4 * rng.pareto(2.0, 30)
+    ledger = cb.Ledger(pd.DataFrame({"date": DATES[days], "amount": amounts}))
+    given = {name: value for name, value in PLAIN.items() if name != "size"}
+    fit = cb.select(ledger, **given | {"severity": "gamma"}, large_from=100)
+    assert fit.selection.loc["size: season(2)", "reason"].startswith("The data show a season")
+    assert "size" not in fit.options
+
+
 def test_a_spliced_tail():
     claims = drawn()
     assert chosen(np.where(claims > 2, claims**2 / 2, claims), "severity") == "spliced"
