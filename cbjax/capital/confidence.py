@@ -75,7 +75,8 @@ def figures_by_set(
     count = max(int(_EFFORT * len(found.by_risk) / sets), _LEAST_PROBES)
     probes = Probes.by_rank(scores, count, evenly)
     rows = []
-    for sums in sums_by_model(found.processes, cover, key, [probes.scenarios] * sets):
+    wanted = [probes.scenarios] * sets
+    for sums in sums_by_model(found.processes, cover, key, wanted, len(found.by_risk)):
         chunks = list(sums)
         by_risk = np.concatenate([chunk.by_risk for chunk in chunks], dtype=float)
         by_layer = np.concatenate([chunk.by_layer for chunk in chunks], dtype=float)

@@ -150,7 +150,8 @@ class Risk(Summarised):
             sections.append((caption, self.alternatives))
         if len(self.observed):
             sections.append((self._against_observed(), None))
-        title = f"Total claims over {self.span}, from {len(self.totals):,} scenarios"
+        net = "" if self.programme is None else ", net of the treaties"
+        title = f"Total claims over {self.span}{net}, from {len(self.totals):,} scenarios"
         return Summary.of(title, sections + noted(self.notes))
 
     def _ranges(self) -> list[Section]:

@@ -214,10 +214,18 @@ class Batching(NamedTuple):
 
 
 def totals(
-    process: Process, horizon: int, cover: Cover, key: Array, indices: Sequence[int] | np.ndarray
+    process: Process,
+    horizon: int,
+    cover: Cover,
+    key: Array,
+    indices: Sequence[int] | np.ndarray,
+    usual_count: int = 0,
 ) -> Iterator[Sums]:
-    """Chunks of scenarios. Scenario i depends only on the key and i."""
-    process, batch, batches = Batching.of(process, horizon, len(indices))
+    """Chunks of scenarios. Scenario i depends only on the key and i.
+
+    Calls with the same `usual_count` of scenarios share their compiled code.
+    """
+    process, batch, batches = Batching.of(process, horizon, usual_count or len(indices))
     dtype = process.sampler.log_p.dtype
     shared = ScenarioInputs(process, jax.tree.map(lambda x: np.asarray(x, dtype), cover), key)
     return map_indices(scenario, horizon, shared, indices, batch, batches)

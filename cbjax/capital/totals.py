@@ -131,12 +131,14 @@ def sums_by_model(
     cover: Cover,
     key: Array,
     wanted: Sequence[Sequence[int] | np.ndarray],
+    run_size: int,
 ) -> Iterator[Iterable[scenarios.Sums]]:
-    """The `wanted` scenarios of each model in turn, in chunks."""
+    """The `wanted` scenarios of each model in turn, in chunks, from a run of `run_size`."""
+    share = -(-run_size // len(processes.ensemble.models))
 
     def of_model(number: int) -> Iterator[scenarios.Sums]:
         horizon = len(processes.future)
-        return scenarios.totals(processes[number], horizon, cover, key, wanted[number])
+        return scenarios.totals(processes[number], horizon, cover, key, wanted[number], share)
 
     numbers = range(len(wanted))
     if len(wanted) == 1 or processes.future.prepared:  # Then the threads have other work.
@@ -171,7 +173,7 @@ def totals_of(
     sums = scenarios.Sums(by_risk, retained, by_layer, np.empty(count))
     shares = [share for share in ensemble.shares(count) if share]
     with progress_bar(progress, desc="Scenarios", total=count, unit_scale=True) as bar:
-        found = sums_by_model(processes, cover, key, shares)
+        found = sums_by_model(processes, cover, key, shares, count)
         for share, chunks in zip(shares, found, strict=True):
             for chunk in chunks:
                 some = share[: len(chunk.largest)]

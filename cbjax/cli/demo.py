@@ -1,6 +1,7 @@
 """`cbjax demo`: from a simulated, unfinished ledger to a net capital figure and its report."""
 
 from argparse import Namespace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pandas as pd
 import cbjax as cb
 from cbjax.cli.output import check_outputs, show
 from cbjax.errors import quietly
+from cbjax.fits.request import FitOptions
+from cbjax.runtime.devices import meanwhile
 from cbjax.runtime.display import Summary
 from cbjax.views.report import REPORT
 
@@ -15,6 +18,7 @@ _START = "2015-01-01"
 _END = "2024-12-31"
 # Claims a month, the scale and tail shape of their sizes, and the mean delay in days
 _RISKS = {"Property": (20, 12.0, 0.45, 20), "Liability": (8, 25.0, 0.35, 90)}
+_MODEL = FitOptions(severity="gpd", large_from=0, tail_prior=True, method="pairwise")
 _SCENARIOS = 20_000
 
 
@@ -57,8 +61,9 @@ def demo(arguments: Namespace) -> None:
             freq="M",
         )
         _step("2. The fit, which allows for the claims that are not yet in")
-        fit = cb.fit(ledger, severity="gpd", large_from=0, tail_prior=True, method="pairwise")
+        fit = cb.fit(ledger, **_MODEL)
         show(fit.summary())
+        backtest = meanwhile(partial(cb.backtest, ledger, 1, refits=1, progress=False, **_MODEL))
 
         _step("3. A treaty on each claim, with 90% limits for its expected loss")
         layer = cb.Layer(attachment=200, limit=1800, reinstatements=2)
@@ -71,5 +76,6 @@ def demo(arguments: Namespace) -> None:
         show(risk.summary())
 
         _step("5. The report, with a backtest and diagnostics")
-        cb.report(fit, arguments.report, risk=risk, notes=["The claims are simulated."])
+        notes = ["The claims are simulated."]
+        cb.report(fit, arguments.report, risk=risk, notes=notes, backtest=backtest.result())
     print(f"Open {arguments.report} in a browser.")

@@ -39,6 +39,15 @@ def in_words(estimate: Estimate) -> str:
     return f"a model with {listed} and {parts[-1]}" if listed else f"a model with {parts[0]}"
 
 
+def _split_in_words(model: Collective) -> str:
+    if not model.parts.small:
+        return "Claims are modelled one by one, with a rate for each period."
+    return (
+        "Large claims are modelled one by one, with a rate for each period. Small claims are "
+        "modelled as a period's total."
+    )
+
+
 def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
     """A few lines on what was fitted, and how. `criteria` are the AIC and BIC, if known."""
     model = estimate.model
@@ -59,10 +68,7 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
         method,
     ]
     if isinstance(model, Collective):
-        lines.append(
-            "Large claims are modelled one by one, with a rate for each period. Small claims are "
-            "modelled as a period's total."
-        )
+        lines.append(_split_in_words(model))
     if estimate.specification.tail_prior:
         lines.append("The tails' shapes have a prior, which keeps them between -0.5 and 1.")
     if not estimate.encoder.is_complete:

@@ -61,6 +61,8 @@ def test_the_demo_goes_from_a_ledger_to_a_report_offline(monkeypatch, capsys, tm
         assert words in out
     page = (tmp_path / "cbjax-demo.html").read_text(encoding="utf-8")
     assert "90% range" in page
+    assert "net of 1,800 xs 200" in page
+    assert "Small claims" not in page
     assert "historical simulation" in page
 
 
