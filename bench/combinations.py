@@ -55,6 +55,14 @@ REFUSALS = [
         ({"source": source, "severity": "lognormal", "tail_prior": "some"}, "have none")
         for source in ("table", "every claim")
     ),
+    *(
+        ({"drift": "some", "calendar": "undated", **levels}, "drift needs rows that are periods")
+        for levels in (
+            {"terms": "of covariates"},
+            {"exposure": "by row"},
+            {"floors": "by row", "source": "table"},
+        )
+    ),
     ({"terms": "of dates", "calendar": "undated"}, "needs dates"),
     ({"source": "ledger", "reports": "late", "calendar": "undated"}, "needs dates"),
     ({"source": "every claim", "reports": "late", "calendar": "undated"}, "needs dates"),

@@ -106,6 +106,6 @@ def check_count(name: str, value: object, least: int = 1) -> int:
 
 def check_level(name: str, value: float) -> float:
     """The argument `name` as a probability, which may be neither 0 nor 1."""
-    if isinstance(value, str) or value is None or not 0 < value < 1:
+    if isinstance(value, str | list | tuple | dict | None) or not 0 < value < 1:
         raise DataError(f"{name} must lie strictly between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)

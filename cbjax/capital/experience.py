@@ -28,6 +28,10 @@ OUT_OF_LINE = "out of line"
 NEAR_THE_WORST = "near the worst"
 RESTS_ON_THE_PRIOR = "rests on the prior"
 
+_OF_A_HEAVY_TAIL = (
+    "So heavy a tail can do that, but the figure then rests on claims far beyond any that were "
+    "seen. Check the tail before you rely on it."
+)
 _UNLIKELY = 1e-3
 _LEAST_WITH_CLAIMS = 100
 _NEAR = 0.9  # Of the way from the median to the VaR
@@ -48,11 +52,11 @@ def _remedies(estimate: Estimate) -> tuple[str, str]:
     return (f"Try {in_python}.", f"Try {flags}.") if changes else ("", "")
 
 
-def _out_of_line(estimate: Estimate, message: str) -> Finding:
+def _out_of_line(estimate: Estimate, message: str, may_be_chance: bool = False) -> Finding:
+    advice = _OF_A_HEAVY_TAIL if may_be_chance else "Do not rely on this figure."
     return Finding(
         OUT_OF_LINE,
-        f"The simulated totals are out of line with the observed {message} Do not rely on this "
-        "figure.",
+        f"The simulated totals are out of line with the observed {message} {advice}",
         *_remedies(estimate),
     )
 
@@ -108,6 +112,7 @@ class Comparison(NamedTuple):
                 future.estimate,
                 f"claims: they average {simulated / seen:,.3g} times as much, {number(simulated)} "
                 f"against {number(seen)}.",
+                may_be_chance=simulated > seen and self.found.tail_index.min() <= 2,
             )
 
     def of_range(self, level: float) -> Iterator[Finding]:

@@ -146,7 +146,7 @@ class Risk(Summarised):
         if self.programme is not None:
             sections.append(("Gross, each treaty's recoveries, and net", self.programme))
         if self.alternatives is not None:
-            caption = "Under the models that came closest to being chosen"
+            caption = "Under the models that came closest to being chosen, without estimation error"
             sections.append((caption, self.alternatives))
         if len(self.observed):
             sections.append((self._against_observed(), None))

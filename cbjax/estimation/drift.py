@@ -8,6 +8,7 @@ divided by a dispersion, so that clustered claims count for less.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -21,10 +22,12 @@ from cbjax.model.base import ClaimsModel, cell_laws
 from cbjax.model.collective import Collective
 from cbjax.model.effects import Conditions
 from cbjax.model.levels import PACES, Levels
+from cbjax.model.sampling import quantiles_of
 from cbjax.model.severities import Severity
+from cbjax.model.severities.mixed import at_risks
 from cbjax.numerics.logspace import LOG_2
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program
+from cbjax.runtime.compiling import bucket, padded, program
 
 _STEPS_A_YEAR = 12
 # So that no one claim or storm moves a level, each counts for at most this multiple of the 90th
@@ -32,6 +35,7 @@ _STEPS_A_YEAR = 12
 _CAP = 3.0
 _LEAST_DISPERSIONS = np.array([[1.0], [0.01]])
 _EVENTS_OF_NO_DISPERSION = 2.0  # The weight of a dispersion of 1, against the claims' own
+_NODES = (np.arange(16) + 0.5) / 16
 _SIGNS = np.array([[1.0], [-1.0]])  # From the log of a rate to that of a level
 
 
@@ -69,6 +73,8 @@ class _Claims(NamedTuple):
     expected: np.ndarray  # What those counts should be in proportion to
     cells: np.ndarray  # Each amount's place in `counts`, once that is flattened
     amounts: np.ndarray  # With the terms divided out
+    censored: np.ndarray  # The positions of the amounts that stopped at a limit
+    ground_up: np.ndarray  # (censored, nodes): equally likely values that each may have had
 
     @property
     def columns(self) -> np.ndarray:
@@ -84,22 +90,48 @@ def _medians(severity: Severity, log_recorded: Array) -> Array:
     return severity.by_risk(lambda law, row: law.inverse_survival(row), log_recorded - LOG_2)
 
 
+@program(static=1, brief=True)
+def _quantiles_above(dim: int, severity: Severity, columns: Array, amounts: Array) -> Array:
+    log_survival = at_risks(severity, dim, Severity.log_recorded, columns, amounts)
+    log_levels = jnp.maximum(log_survival, -30.0)[:, None] + np.log(_NODES)[None]
+    repeated = jnp.repeat(columns, len(_NODES))
+    return quantiles_of(severity, dim, repeated, log_levels.ravel()).reshape(log_levels.shape)
+
+
+def _ground_up(
+    severity: Severity, dim: int, columns: np.ndarray, amounts: np.ndarray
+) -> np.ndarray:
+    """Quantiles of the fitted laws above these amounts. A change of limit then moves no level."""
+    if not len(amounts):
+        return np.zeros((0, len(_NODES)))
+    width = bucket(len(amounts), 256)
+    found = _quantiles_above(dim, severity, padded(columns, width), padded(amounts, width))
+    return np.maximum(np.asarray(found)[: len(amounts)], amounts[:, None])
+
+
 def _of_table(model: ClaimsModel, data: Observations) -> _Claims:
     """A period says only whether it had a claim. These counts have that score and information."""
-    padded, conditions = data.totals()
+    totals, conditions = data.totals()
     laws = cell_laws(model, conditions)
-    scale = np.exp(laws.log_scale)
-    if conditions.base_floor is not None:  # A higher floor leaves larger claims.
-        scale = scale * _medians(model.severity, laws.log_recorded)
-    rows = len(data.claims)
-    p, scale = (np.broadcast_to(x, padded.shape)[:, :rows] for x in (np.exp(laws.log_p), scale))
-    p = p.clip(1e-12, 1 - 1e-12)
+
+    def by_cell(values: Array | float) -> np.ndarray:
+        return np.broadcast_to(values, totals.shape)[:, : len(data.claims)]
+
+    p = by_cell(np.exp(laws.log_p)).clip(1e-12, 1 - 1e-12)
     rate = -np.log1p(-p)
     score_of_claim = rate * (1 - p) / p
     claimed = data.values > 0
     counts = claimed * score_of_claim * rate / p
     expected = np.where(claimed, counts - score_of_claim, rate * (data.values == 0))
-    return _Claims(counts, expected, np.flatnonzero(claimed), (data.values / scale)[claimed])
+    amounts = (data.values / by_cell(np.exp(laws.log_scale)))[claimed]
+    censored = np.flatnonzero((data.values >= by_cell(laws.limit))[claimed])
+    columns, _ = np.nonzero(claimed)
+    ground_up = _ground_up(model.severity, model.dim, columns[censored], amounts[censored])
+    if conditions.base_floor is not None:  # A higher floor leaves larger claims.
+        medians = by_cell(_medians(model.severity, laws.log_recorded))[claimed]
+        amounts = amounts / medians
+        ground_up = ground_up / medians[censored, None]
+    return _Claims(counts, expected, np.flatnonzero(claimed), amounts, censored, ground_up)
 
 
 @program(brief=True)
@@ -109,10 +141,10 @@ def _rates_and_scales(model: Collective, conditions: Conditions) -> tuple[Array,
 
 def _of_ledger(model: Collective, data: LedgerObservations) -> _Claims:
     """Small claims are counted one by one too, though the model has only their totals."""
-    padded, conditions = data.totals()
+    totals, conditions = data.totals()
     margins = model.margins_alone().replace(severity=None)
     log_rate, log_scale = _rates_and_scales(margins, conditions._replace(steps=None))
-    shape = (model.dim, padded.shape[1])
+    shape = (model.dim, totals.shape[1])
     rows = len(data.claims)
     rate = np.exp(np.broadcast_to(log_rate, shape)[:, :rows])
     claims = data.listed.claims
@@ -123,7 +155,12 @@ def _of_ledger(model: Collective, data: LedgerObservations) -> _Claims:
         amounts = amounts * np.exp(-np.broadcast_to(log_scale, shape)[parts, claims.rows])
     cells = parts * rows + claims.rows
     counts = np.bincount(cells, minlength=model.dim * rows).reshape(-1, rows)
-    return _Claims(1.0 * counts, rate * (data.values >= 0)[model.owners], cells, amounts)
+    large = model.parts.large
+    censored = np.flatnonzero(claims.censored & (parts < large))
+    severity = model.severity_of(tuple(range(large))) if len(censored) else model.severity
+    ground_up = _ground_up(severity, large, parts[censored], amounts[censored])
+    expected = rate * (data.values >= 0)[model.owners]
+    return _Claims(1.0 * counts, expected, cells, amounts, censored, ground_up)
 
 
 def _claims_of(model: ClaimsModel, data: Observations) -> _Claims:
@@ -139,8 +176,11 @@ def _cap(values: np.ndarray) -> float:
 
 def _capped(claims: _Claims, caps: np.ndarray) -> Evidence:
     counts = np.minimum(claims.counts, caps[0][:, None])
-    amounts = claims.summed(np.minimum(claims.amounts, caps[1][claims.columns]))
-    return Evidence(np.stack([counts, claims.summed()]), np.stack([claims.expected, amounts]))
+    most = caps[1][claims.columns]
+    amounts = np.minimum(claims.amounts, most)
+    amounts[claims.censored] = np.minimum(claims.ground_up, most[claims.censored, None]).mean(1)
+    events = np.stack([counts, claims.summed()])
+    return Evidence(events, np.stack([claims.expected, claims.summed(amounts)]))
 
 
 def _by_month(evidence: Evidence, years: np.ndarray) -> tuple[Evidence, np.ndarray]:

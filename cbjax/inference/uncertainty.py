@@ -149,7 +149,7 @@ class ParameterDraws(NamedTuple):
         typical = np.nanmedian(spread.variances[apart]) if len(apart) else 0.0
         pair_rows = max(float(1 / typical), _LEAST_ROWS) if typical > 0 else None
         # Rounded, so that a saved fit is small and gives the very same figures.
-        offsets = _offsets(estimate.model, spread).astype(np.float32).astype(float)
+        offsets = _offsets(estimate.model, spread).astype(np.float32).astype(float, order="C")
         return cls(spread.places, offsets, pair_rows, mean_size_terms(data), source)
 
     @property

@@ -36,6 +36,7 @@ _EXTRA_ORDER = 2
 _LEAST_LOG_LEVEL = -70.0
 _CHECKED_LOG_LEVEL = -32
 _COVERED_LOG_LEVEL = -28
+_LEAPT_LOG_LEVEL = -0.5
 _BEND_TOLERANCE = 1e-4
 _MOST_BRIEF_RISKS = 10
 # Below this many rows, building a table costs more than it saves.
@@ -180,10 +181,14 @@ def _is_accurate(error: Array, log_level: Array, has_kink: np.ndarray, wanted: _
     reaches_far_tail = log_level[:, -1] < _COVERED_LOG_LEVEL
     checked = (log_level < wanted.greatest_log_level) & (log_level > _CHECKED_LOG_LEVEL)
     error = jnp.where(checked, error, 0.0)
+    # Far from the threshold, one segment may span most of the law and so escape the check.
+    is_spared = log_level[:, :-1] >= wanted.greatest_log_level
+    leaps = is_spared & (log_level[:, 1:] < _LEAPT_LOG_LEVEL)
     failures = (~(error < wanted.tolerance)).sum(1)  # NaN fails too.
     # A light spliced tail bends once more, too gently to matter, inside one segment.
     allowed_failures = has_kink * (error.max(1) < _BEND_TOLERANCE)
-    return (failures <= allowed_failures).all() & (starts_at_threshold & reaches_far_tail).all()
+    is_covered = (starts_at_threshold & reaches_far_tail).all() & ~leaps.any()
+    return (failures <= allowed_failures).all() & is_covered
 
 
 def _with_table(sampler: Sampler, order: int) -> Sampler:

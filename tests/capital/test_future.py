@@ -86,7 +86,7 @@ def test_a_runner_up_cannot_stop_the_chosen_model():
     plain = cb.fit(DRIFTING[:1400])
     selection = Selection(pd.DataFrame({"kept": [True]}), {"other": estimate_of(persistent_fit())})
     risk = cb.Fit(estimate_of(plain), selection).risk(DRIFTING.index[1000:1030], 2000)
-    assert risk.mean == plain.risk(30, 2000).mean
+    assert risk.mean == plain.risk(30, 2000, uncertainty=True).mean
     assert risk.alternatives is None
     assert any("runner-up 'other'" in note for note in risk.notes)
 

@@ -56,3 +56,18 @@ def test_rows_that_are_no_series_refuse_it():
     scattered = pd.Timestamp("2020") + pd.to_timedelta(np.arange(300) ** 1.5, "h")
     with pytest.raises(cb.DataError, match="periods of equal length"):
         cb.fit(claims.set_axis(scattered), drift=True)
+
+
+@pytest.mark.parametrize("limits", [(1.0, 50.0), (50.0, 1.0)])
+@pytest.mark.parametrize("per_claim", [False, True])
+def test_a_change_of_limit_is_not_a_change_of_size(limits, per_claim):
+    claims = pair_claims(DAYS)[["A"]]
+    limit = pd.Series(np.where(IS_LATE, *limits), claims.index)
+    source = claims.clip(upper=limit, axis=0)
+    options = {"limits": limit}
+    if per_claim:
+        frame = source.assign(limit=limit).rename_axis("date").reset_index()
+        source = cb.Ledger(frame, date="date", amount="A")
+        options = {"limits": "limit", "large_from": 0}
+    risk = cb.fit(source, drift=True, **options).risk(30, 20_000)
+    assert_allclose(risk.mean, 30 * claims["A"].mean(), rtol=0.15)

@@ -161,3 +161,11 @@ def test_a_table_that_fails_its_check_is_not_used(x64):
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(cb.DataError, match=message):
         build()
+
+
+def test_a_risk_that_always_claims_keeps_its_law_under_any_student_t():
+    """Its threshold lies so far out that one segment of a table can span the whole law."""
+    severity = cb.Weibull(np.ones(2), np.ones(2))
+    for df in np.geomspace(1, 4, 40):
+        sampler = make_sampler(np.ones(2), severity, cb.StudentTCopula(np.eye(2), df), True)
+        assert_allclose(sampler.block(jax.random.key(0), 4000).mean(), 1.0, atol=0.07)
