@@ -70,10 +70,11 @@ class Observed(NamedTuple):
     by_layer: np.ndarray
 
 
-def observed_sums(future: Future, programme: Programme) -> Observed:
+def observed_sums(future: Future, programme: Programme, so_far: bool = False) -> Observed:
     """Over stretches of as many rows; or over calendar years, for a year of days.
 
     There are none where rows differ by more than their dates, since no stretch is then comparable.
+    `so_far` keeps the stretches whose claims are not all reported yet.
     """
     data = future.estimate.data
     cover = programme.cover
@@ -87,9 +88,8 @@ def observed_sums(future: Future, programme: Programme) -> Observed:
             data = data.take(np.argsort(codes, kind="stable"))
         sizes = np.bincount(codes)
         starts = sizes.cumsum() - sizes
-        is_whole = (sizes >= least_rows) & ~np.add.reduceat(
-            ~data.complete.all(0), starts, dtype=bool
-        )
+        counts = ~np.isnan(data.values) if so_far else data.complete
+        is_whole = (sizes >= least_rows) & ~np.add.reduceat(~counts.all(0), starts, dtype=bool)
         labels = labels[is_whole]
         for start, size in zip(starts[is_whole], sizes[is_whole], strict=True):
             seen = _seen(data, cover, slice(start, start + size))

@@ -61,9 +61,9 @@ def _out_of_line(estimate: Estimate, message: str, may_be_chance: bool = False) 
     )
 
 
-def observed_totals(future: Future, programme: Programme) -> pd.Series:
-    """The net totals of the data's own stretches."""
-    labels, by_risk, by_layer = observed_sums(future, programme)
+def observed_totals(future: Future, programme: Programme, so_far: bool = False) -> pd.Series:
+    """The net totals of the data's own stretches. `so_far` is as for `observed_sums`."""
+    labels, by_risk, by_layer = observed_sums(future, programme, so_far)
     return pd.Series(programme.net_total(by_risk, by_layer), labels, float, name="observed")
 
 
@@ -135,11 +135,14 @@ class Comparison(NamedTuple):
 
     def of_worst(self, level: float) -> Iterator[Finding]:
         """Whether the VaR has been about reached, in a history too short to expect that."""
-        count = len(self.observed)
+        observed = self.observed
+        if not self.future.estimate.encoder.is_complete:  # Late claims only make a year worse.
+            observed = observed_totals(self.future, self.programme, so_far=True)
+        count = len(observed)
         if not 0 < count * (1 - level) <= 0.5:
             return
         total = self.total
-        worst = self.observed.max()
+        worst = observed.max()
         median = value_at_risk(total, 0.5)
         var = value_at_risk(total, level)
         is_capped = var >= total.max()
@@ -153,7 +156,7 @@ class Comparison(NamedTuple):
         yield Finding(
             NEAR_THE_WORST,
             f"The {percent(level)} VaR is {how} the worst observed {what}: {number(worst)} "
-            f"({self.observed.idxmax()}), the largest of only {count:,}. Unless {moved}that was "
+            f"({observed.idxmax()}), the largest of only {count:,}. Unless {moved}that was "
             f"as rare as 1 in {1 / (1 - level):,.0f}, the figure is too low. Treat that total as a "
             "stress scenario beside it.",
             *_remedies(self.future.estimate),

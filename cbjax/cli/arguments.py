@@ -217,7 +217,7 @@ MARGINS: dict[str, dict[str, Any]] = {
 }
 _SWITCH = {"action": "store_true", "default": None}
 MODEL: dict[str, dict[str, Any]] = {
-    "copula": {"help": f"{_COPULAS}; or event_ before one. By default gaussian"},
+    "copula": {"help": f"{_COPULAS}; or an event form, as event_gaussian. By default gaussian"},
     "severity": {"type": by_risk, "help": f"{_SEVERITIES}; or RISK=NAME,... By default lognormal"},
     **MARGINS,
     "persistence": {**_SWITCH, "help": "give the latent scores a fast and a slow memory"},

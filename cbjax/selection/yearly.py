@@ -44,7 +44,7 @@ class YearlyCheck(NamedTuple):
             return None
         cover = checked_cover(estimate.encoder)
         programme = checked_programme("net_of", None, cover, estimate.encoder, last_inures=True)
-        observed = observed_totals(future, programme)
+        observed = observed_totals(future, programme, so_far=True)
         if not observed.max() > 0:
             return None
         scenarios = int(np.clip(_CELLS / (len(future) * estimate.model.dim), 4000, 10_000))

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from ledgers import THRESHOLD, as_ledger, simulated_frame, with_delays
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import dated, ledger_fit, trio_claims, trio_fit
@@ -153,3 +154,13 @@ def test_a_figure_that_rests_on_the_prior_says_so():
 
     assert "rests on the prior" in kinds(0.003)
     assert "rests on the prior" not in kinds(0.5)
+
+
+def test_the_worst_year_counts_before_its_claims_are_all_reported():
+    frame, _ = with_delays(simulated_frame(0, 1826), days=1826)
+    last_year = frame.index[frame["day"] > "2014-06-01"]
+    frame.loc[last_year[0], "amount"] = 1e5
+    ledger = as_ledger(frame, 1826, reported="known", as_at="2014-12-31")
+    risk = cb.fit(ledger, large_from=THRESHOLD, tail_prior=True).risk(scenarios=4000)
+    assert 2014 not in risk.observed.index
+    assert any("worst observed year" in note and "(2014)" in note for note in risk.notes)
