@@ -122,20 +122,24 @@ def _paid_on_large(
 def _gradient(plan: Plan, shared: _Shared, index: Array) -> Array:
     """The derivative of the total of scenario `index` in every parameter."""
     key = jax.random.fold_in(shared.key, index)
-    if shared.levels is not None:
-        shared = shared._replace(conditions=shared.conditions.at_levels(shared.levels.draw(key)))
+    levels = None if shared.levels is None else shared.levels.draw(key)
     payers: list[Callable[..., Array]] = [_paid_on_table]
     if isinstance(shared.fitted, Collective):
         payers = [_paid_on_small] if shared.fitted.parts.small else []
         payers += [partial(_paid_on_large, capacity=plan.capacity)] * bool(
             shared.fitted.parts.large
         )
+        if levels is not None:  # A ledger's mean counts follow them too, and not its laws alone.
+            shared = shared._replace(conditions=shared.conditions.at_levels(levels))
+            levels = None
 
     def total(vector: Array) -> Array:
         model = from_vector(shared.fitted, vector)
         sampler = make_sampler(model.frequency, model.severity, model.copula, tabulate=False)
         series = shared.series.under(model, shared.fitted)
         all_laws = model.cell_laws(shared.conditions)
+        if levels is not None:
+            all_laws = all_laws.at_levels(*levels[..., None])
 
         def step(path: Path | None, rows: Rows, sums: Array) -> tuple[Path | None, Array]:
             laws = all_laws.take(rows.numbers)

@@ -12,6 +12,7 @@ from cbjax.errors import DataError
 from cbjax.model.cells import Cells
 from cbjax.model.copulas import Copula
 from cbjax.model.effects import NO_CONDITIONS, Conditions, Effects, take_rows
+from cbjax.model.levels import log_p_at_level
 from cbjax.model.persistence import Persistence
 from cbjax.model.severities import Mixed, Sample, Severity
 from cbjax.numerics import qmc
@@ -42,6 +43,11 @@ class CellLaws(NamedTuple):
     def take(self, rows: Array) -> "CellLaws":
         """Some of the rows. Indices beyond the last mean the last."""
         return jax.tree.map(lambda part: take_rows(part, rows), self)
+
+    def at_levels(self, frequency: Array, size: Array) -> "CellLaws":
+        """A table's laws with these log factors, (d, 1) each."""
+        log_p = log_p_at_level(self.log_p, frequency)
+        return self._replace(log_p=log_p, log_scale=self.log_scale + size)
 
     def as_recorded(self, draws: Array) -> Array:
         """Draws from the severities, scaled, and held between their floors and limits."""
@@ -164,6 +170,9 @@ class ClaimsModel(Pytree):
     def _log_passing(self, floor: Array, conditions: Conditions) -> Array:
         """log S(floor / scale): the log-probability that a claim passes this floor."""
         log_scale = self.log_scale(conditions)
+        if log_scale is not None and conditions.log_levels is not None:
+            # A level is measured on recorded claims, so a rise scales those and lets no more in.
+            log_scale = log_scale - jnp.maximum(conditions.log_levels[1], 0.0)
         unscaled = floor if log_scale is None else floor * jnp.exp(-log_scale)
         passing = self.severity.by_risk(lambda law, row: law.log_recorded(row), unscaled)
         return jnp.maximum(passing, LEAST_LOG)

@@ -15,7 +15,7 @@ from cbjax.model.copulas import Copula, IndependenceCopula
 from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.model.copulas.event import event_chance, in_rows, with_event_chance
 from cbjax.model.effects import Conditions, take_rows
-from cbjax.model.levels import LevelLaw, log_p_at_level
+from cbjax.model.levels import LevelLaw
 from cbjax.model.persistence import Path, Persistence, State
 from cbjax.model.sampling import Sampler, claims_from_tails, make_sampler
 from cbjax.model.severities import Severity, Weibull
@@ -187,9 +187,7 @@ class VaryingProcess(Process):
 
     def _at_levels(self, frequency: Array, size: Array) -> Self:
         """With these log factors, (d, 1) each."""
-        log_p = log_p_at_level(self.laws.log_p, frequency)
-        log_scale = self.laws.log_scale + size
-        return self.replace(laws=self.laws._replace(log_p=log_p, log_scale=log_scale))
+        return self.replace(laws=self.laws.at_levels(frequency, size))
 
     def for_rows(self, rows: np.ndarray, series: IndependentRows) -> Self:
         """The process of some of the rows alone. Every model's has the same shapes."""

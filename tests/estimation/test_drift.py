@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from ledgers import THRESHOLD, as_ledger, simulated_frame
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import pair_claims
 
 import cbjax as cb
@@ -71,3 +72,13 @@ def test_a_change_of_limit_is_not_a_change_of_size(limits, per_claim):
         options = {"limits": "limit", "large_from": 0}
     risk = cb.fit(source, drift=True, **options).risk(30, 20_000)
     assert_allclose(risk.mean, 30 * claims["A"].mean(), rtol=0.15)
+
+
+def test_a_rise_in_size_is_followed_in_full_above_a_floor():
+    claims = pair_claims(3 * DAYS, p=np.array([0.9, 0.9]))
+    claims = claims.where(claims > 1.5, 0.0)
+    claims[-DAYS // 2 :] *= 1.6
+    prediction = cb.fit(claims, floors=1.5, drift=True).predict(1)
+    # A lognormal's mean above a floor
+    late_mean = 1.6 * np.exp(0.5) * stats.norm.sf(np.log(1.5) - 1) / stats.norm.sf(np.log(1.5))
+    assert_allclose((prediction.mean / prediction.probability).mean(axis=1), late_mean, rtol=0.08)
