@@ -144,6 +144,8 @@ def sensitivities_agree_with_finite_differences(case):
         if at_an_end or "[B" in label:
             continue
         step = 0.03 * (min(value, 1 - value) if 0 < value < 1 else max(abs(value), 1))
+        if label.startswith("rho"):  # The matrix must stay positive definite.
+            step = min(step, np.linalg.eigvalsh(case.fit.correlation)[0] / 4)
         shortfalls = []
         for sign in (1, -1):
             moved = with_parameters(case.fit, vector + sign * step * (table.index == label))
@@ -157,6 +159,8 @@ def sensitivities_agree_with_finite_differences(case):
 
 def uncertainty_surrounds_the_fitted_figures(case):
     settings = {"horizon": case.ahead, "scenarios": 20_000, "limit": 12.0}
+    # Every set starts from the fitted latent state, which widens the limits of so short a horizon.
+    settings["history"] = not case.has("persistence")
     plain = case.fit.risk(levels=0.9, **settings)
     risk = case.fit.risk(levels=0.9, uncertainty=True, **settings)
     lower, upper = risk.conf_int(0.9).loc[0.9]

@@ -99,6 +99,7 @@ class Sandwich(NamedTuple):
     stacked: _Stacked
     groups: RowGroups
     is_pairwise: bool  # Then the correlations have variances alone.
+    jackknife: np.ndarray  # (refits, parameters): only those of any persistence differ
 
     def covariance(self, places: np.ndarray) -> np.ndarray:
         """That of the parameters at these places, which are in order."""
@@ -126,13 +127,13 @@ def sandwich(
     stacked = _stacked(model, margins, dependence)
 
     data = estimate.observations(_PURPOSE)
-    variances = stacked.known_variance + estimate.serial.variances(
-        estimate.model, data, margins.cells
-    )
+    refits = estimate.serial.jackknife(estimate.model, data, margins.cells)
+    variances = stacked.known_variance + (len(refits) - 1) * np.var(refits - refits[:1], axis=0)
     variances[stacked.places] += groups.variances(stacked.influence)
     if not np.isfinite(variances).all():
         raise DataError(no_sandwich("The likelihood is too flat at this fit for the sandwich."))
-    return Sandwich(model, unshrunk, variances, stacked, groups, dependence.pair_errors is not None)
+    is_pairwise = dependence.pair_errors is not None
+    return Sandwich(model, unshrunk, variances, stacked, groups, is_pairwise, refits)
 
 
 def godambe(

@@ -51,14 +51,45 @@ def _free_places(estimate: Estimate, variances: np.ndarray, with_pairs: bool) ->
     return np.flatnonzero(is_free)
 
 
+def _memory_as_a_whole(model: ClaimsModel, refits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which parameters are of persistence, and each refit's gaps from them on their link scales.
+
+    The data fix the total weight and the mean lifetime far better than the split between the fast
+    and the slow component. So the gaps follow those two, and keep the split as it was fitted.
+    """
+    fitted = to_vector(model)
+    is_memory = np.zeros(len(fitted), bool)
+    gaps = np.zeros(refits.shape)
+    places = {block.group: span for block, span in spans(model)}
+    for prefix in model.persistence.parts if model.persistence else ():
+        weights = places[prefix + "weight"]
+        decays = places[prefix + "decay"]
+        is_memory[weights.start : decays.stop] = True
+        vectors = np.vstack([fitted, refits])
+        total = vectors[:, weights].sum(1)
+        if total[0] == 0:
+            continue
+        odds = vectors[:, decays] / (1 - vectors[:, decays])  # A decay's link is the log of this.
+        area = (vectors[:, weights] * odds).sum(1)
+        lifetime = np.where(total > 0, area / np.maximum(total, 1e-300), area[0] / total[0])
+        gaps[:, weights] = np.outer(total[1:] / total[0] - 1, fitted[weights])
+        gaps[:, decays] = np.log(lifetime[1:, None] / lifetime[0])
+    return is_memory, gaps
+
+
 def _from_sandwich(estimate: Estimate) -> _Spread:
     found = sandwich(estimate)
     tail_prior = estimate.specification.tail_prior
     slopes = on_ranges(found.model, link_slope, to_vector(found.model), tail_prior)
     with np.errstate(divide="ignore", invalid="ignore"):
         variances = found.variances / slopes**2
+    is_memory, gaps = _memory_as_a_whole(estimate.model, found.jackknife)
+    gaps = (gaps - gaps[:1]) * (len(gaps) - 1) ** 0.5
+    variances[is_memory] = gaps.var(0)[is_memory]
     places = _free_places(estimate, variances, not found.is_pairwise)
     covariance = found.covariance(places) / np.outer(slopes[places], slopes[places])
+    if (drawn := is_memory[places]).any():
+        covariance[np.ix_(drawn, drawn)] = np.cov(gaps[:, places[drawn]].T, ddof=0)
     return _Spread(places, covariance, variances)
 
 
@@ -67,6 +98,8 @@ def _from_bootstrap(estimate: Estimate, progress: bool | None) -> _Spread:
         replicas = draws_of(bootstrap(estimate, _REPLICAS, 0, progress=progress)).values
     tail_prior = estimate.specification.tail_prior
     linked = on_ranges(estimate.model, link, replicas.to_numpy(), tail_prior)
+    is_memory, of_memory = _memory_as_a_whole(estimate.model, replicas.to_numpy())
+    linked[:, is_memory] = of_memory[:, is_memory]
     gaps = linked - linked[:1]  # So that a parameter that is held has a variance of exactly 0.
     variances = gaps.var(0, ddof=1)
     places = _free_places(estimate, variances, with_pairs=False)

@@ -1,6 +1,6 @@
 """The one owner of persistence, for the fit, the bootstrap, the sandwich and the forecast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar
 
 import jax
@@ -23,9 +23,16 @@ from cbjax.runtime.compiling import bucket, is_small, padded, program
 
 Model = TypeVar("Model", bound=ClaimsModel)
 _JACKKNIFE_BLOCKS = 20
+_LIFETIMES_CLEAR = 3
 _FILTER_CHUNK = 32
 # Rows whose trace on the state has decayed to this no longer matter.
 _FORGOTTEN = 1e-3
+
+
+def _slowest_decay(model: ClaimsModel) -> float:
+    """Of the components that have a weight, or 0 if none has."""
+    parts = model.persistence.parts.values() if model.persistence else ()
+    return max((float(np.max(part.decay * (part.weight > 0))) for part in parts), default=0.0)
 
 
 class SerialFit(Pytree):
@@ -74,8 +81,8 @@ class IndependentPeriods:
     def settled(self, data: Observations, width: int, resampled: bool = False) -> SerialFit:
         return SerialFit()
 
-    def variances(self, model: ClaimsModel, data: Observations, cells: Cells) -> np.ndarray | float:
-        return 0.0
+    def jackknife(self, model: ClaimsModel, data: Observations, cells: Cells) -> np.ndarray:
+        return np.asarray(to_vector(model))[None]
 
     def state_after(
         self,
@@ -119,17 +126,19 @@ class PersistentPeriods(IndependentPeriods):
         span = bucket(max(int(times[-1]) + 1, width))
         return _MomentFit(padded(times, width), span, self.common, self.slowest)
 
-    def variances(self, model: ClaimsModel, data: Observations, cells: Cells) -> np.ndarray:
-        """Of every parameter, from this stage alone.
+    def jackknife(self, model: ClaimsModel, data: Observations, cells: Cells) -> np.ndarray:
+        """The parameters (refits, parameters), as this stage alone is refitted.
 
-        Its moment equations span many rows, so this is a jackknife that leaves out a stretch of
-        rows at a time.
+        Its moment equations span many rows, so each refit leaves out a stretch of them.
         """
-        refit = self.settled(data, data.width)
+        slowest = self.slowest
+        if slowest < 1 and _slowest_decay(model) > 0:
+            # A jackknife magnifies any jump, so no component may be left to the drift by a hair.
+            slowest = _slowest_decay(model) ** (1 / _LIFETIMES_CLEAR)
+        refit = replace(self, slowest=slowest).settled(data, data.width)
         stretch = np.arange(data.width) * _JACKKNIFE_BLOCKS // len(data.claims)
         refits = [refit(model, cells.only(stretch != k)) for k in range(_JACKKNIFE_BLOCKS)]
-        vectors = np.array([to_vector(each) for each in jax.device_get(refits)])
-        return (_JACKKNIFE_BLOCKS - 1) * np.var(vectors - vectors[0][None], axis=0)
+        return np.array([to_vector(each) for each in jax.device_get(refits)])
 
     def state_after(
         self,
@@ -146,9 +155,8 @@ class PersistentPeriods(IndependentPeriods):
         """
         persistence = model.persistence
         assert persistence is not None
-        slowest = max(np.max(part.decay * (part.weight > 0)) for part in persistence.parts.values())
         ages = data.steps.sum() - np.cumsum(data.steps)
-        recent = np.flatnonzero(slowest**ages > _FORGOTTEN)
+        recent = np.flatnonzero(_slowest_decay(model) ** ages > _FORGOTTEN)
         if state is None or len(recent) < len(ages):
             state = persistence.long_run(model.copula.correlation(model.dim))
         cells = cells_of(model, *data.arrays(), in_sample) if cells is None else cells
