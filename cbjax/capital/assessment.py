@@ -33,15 +33,16 @@ def _moment_warnings(
     names = estimate.names
     specification = estimate.specification
     if (no_mean := net_index <= 1).any():
-        remedies = ("Set a limit, or change the severity.",) * 2
+        others = ("change the severity",) * 2
         if tail_prior_obstacle(specification.severity, specification.large_from) is None:
-            remedies = ("Set a limit, or use tail_prior=True.", "Set a limit, or use --tail-prior.")
+            others = ("use tail_prior=True", "use --tail-prior")
         some = "" if (fitted_index[no_mean] <= 1).all() else " under some plausible parameters"
         yield Finding(
             INFINITE_MOMENT,
             f"The severity of {listing(names[no_mean])} has no finite mean{some}, so the mean and "
             "shortfall are infinite and the diversification is undefined. VaR still holds.",
-            *remedies,
+            f"Set a limit with limit=, or {others[0]}.",
+            f"Set a limit with --limit, or {others[1]}.",
         )
     elif (no_variance := (net_index <= 2) & (fitted_index <= 2)).any():
         yield Finding(
@@ -49,18 +50,22 @@ def _moment_warnings(
             f"The severity of {listing(names[no_variance])} has infinite variance, so the mean "
             "and shortfall converge slowly, tend to be low, and have unreliable Monte Carlo "
             "errors.",
-            "Set a limit.",
+            "Set a limit with limit=.",
+            "Set a limit with --limit.",
         )
 
 
 def _assumptions(future: Future, programme: Programme, found: Totals) -> Iterator[Finding]:
     yield from future.notes
+    if future.levels is not None:
+        message = "The forecast follows the latest drifting levels, and not the past's average."
+        yield Finding("drift", message)
     yield from found.ensemble.notes()
     if layers := programme.layers:
         yield Finding(
             "net",
             f"The total is net of recoveries from {listing(layers)}, without their premiums. The "
-            "figures for each risk on its own are gross of them.",
+            "diversification and the figures for each risk on its own are gross of them.",
         )
     yield from future.ground_up_notes(programme.cover.limit)
     yield from programme.basis_notes(future.estimate.encoder)
@@ -105,11 +110,12 @@ def _treaties(
 def _measures(
     found: Totals,
     total: np.ndarray,
+    gross: Array,
     net_index: np.ndarray,
     standalone: pd.DataFrame,
     levels: list[float],
 ) -> dict[str, Any]:
-    """The fields of `Risk` that the scenarios alone give."""
+    """The fields of `Risk` that the scenarios alone give. `gross` is `total` without treaties."""
     unbounded = np.where(net_index <= 1, np.inf, 0.0)
     by_level = pd.DataFrame(
         [tail_figures(total, level, found.error) for level in levels],
@@ -117,7 +123,8 @@ def _measures(
     )
     by_level[["es", "es_error"]] += unbounded.sum()
     apart = np.array([standalone[f"ES {percent(level)}"].sum() for level in levels])
-    by_level["diversification"] = np.where(np.isfinite(apart), apart, np.nan) - by_level["es"]
+    together = np.array([tail_weights(gross, level) @ gross for level in levels])
+    by_level["diversification"] = np.where(np.isfinite(apart), apart, np.nan) - together
     # A scenario's net total is shared among the risks in proportion to what they retain of their
     # claims.
     before_sums = found.retained.sum(1)
@@ -197,7 +204,8 @@ def risk(
     total = programme.net_total(found.by_risk, found.by_layer)
     net_index = np.where(programme.left_in_the_tail(), found.tail_index, np.inf)
     standalone = _figures(map(cover.on_total, found.by_risk.T), found.tail_index, levels)
-    measures = _measures(found, total, net_index, standalone.set_axis(names), levels)
+    gross = cover.on_total(found.by_risk.sum(1))
+    measures = _measures(found, total, gross, net_index, standalone.set_axis(names), levels)
     observed = observed_totals(future, programme)
 
     enough = min(max(_LEAST_FOR_COMPARISONS, math.ceil(100 / (1 - max(levels)))), len(total))

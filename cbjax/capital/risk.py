@@ -29,7 +29,8 @@ class Risk(Summarised):
         es_error: its Monte Carlo standard error, by level.
         allocation: each risk's Euler share of the shortfall, with one column for each level.
         standalone: each risk's mean, VaR and shortfall on its own.
-        diversification: the sum of the stand-alone shortfalls less the total's, by level.
+        diversification: the sum of the stand-alone shortfalls less the total's, by level. Both are
+            gross of any treaties.
         observed: the data's own totals over stretches of the same length.
         totals: every scenario's total.
         notes: what was assumed, and any reasons to doubt the figures.
@@ -167,8 +168,9 @@ class Risk(Summarised):
     def _against_observed(self) -> str:
         seen = self.observed
         level = self.var.index.max()
+        net = "" if self.programme is None else ", net of the treaties"
         return (
-            f"Observed totals over this horizon: {len(seen):,}, from {number(seen.min())} to "
+            f"Observed totals over this horizon{net}: {len(seen):,}, from {number(seen.min())} to "
             f"{number(seen.max())} ({seen.idxmax()}), with mean {number(seen.mean())}. Above the "
             f"{percent(level)} VaR: {(seen > self.var[level]).sum()}, against "
             f"{len(seen) * (1 - level):.2g} expected."

@@ -284,5 +284,5 @@ def clear_misfits(estimate: Estimate) -> Iterator[Finding]:
             "Serial correlation makes the plain standard errors too small, by a factor of about "
             f"{factor:.1f} for the number of claims.",
             "Use godambe(lags='auto'), or persistence=True.",
-            "Use --lags, or --persistence.",
+            "Use --lags auto, or --persistence.",
         )

@@ -140,6 +140,7 @@ def time_checks(residuals: Residuals) -> Iterator[Check]:
     yield _trend(counts, overall)
     if dates is not None:
         yield _by_calendar("season", "season(2)", "in", overall, dates[order].month_name())
+    if dates is not None and (np.diff(dates[order]) < np.timedelta64(7, "D")).any():
         yield _by_calendar("weekday", "weekday", "on", overall, dates[order].day_name())
     yield _serial(overall)
     yield _piles(residuals.exact)

@@ -253,10 +253,17 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
+def _lags(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
+
+
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--cluster", metavar="COLUMN", help="rows that share this label may be correlated")
-    add("--lags", type=int, metavar="N", help="so may rows up to N periods apart")
+    add("--lags", type=_lags, metavar="N", help="so may rows up to N periods apart; N may be auto")
     add("--bootstrap", type=int, metavar="B", help="add intervals from B replicas")
     add("--checkpoint", metavar="FILE", help="keep finished replicas here, and resume from it")
     add("--level", type=float, default=0.95, help="of the intervals")

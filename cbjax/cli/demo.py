@@ -68,8 +68,9 @@ def demo(arguments: Namespace) -> None:
         _step("3. A treaty on each claim, with 90% limits for its expected loss")
         layer = cb.Layer(attachment=200, limit=1800, reinstatements=2)
         price = fit.price(layer, scenarios=_SCENARIOS, uncertainty=True)
-        columns = ["expected_loss", "lower", "upper", "premium", "burning_cost"]
-        show(Summary.of("Layers", [("For the next year", price[columns])]))
+        columns = ["expected_loss", "lower", "upper", "burning_cost"]
+        caption = "For next year. The burning cost is what it would have paid in a mean past year."
+        show(Summary.of("Layers", [(caption, price[columns])]))
 
         _step("4. Next year's total, net of that treaty")
         risk = fit.risk(scenarios=_SCENARIOS, net_of=[layer], uncertainty=True)

@@ -107,7 +107,7 @@ def with_claims(estimate: Estimate, claims: object, stated: Inputs) -> Estimate:
                 "other claims",
                 f"These are not the {what} that the model was fitted to.",
                 "Read them with the same options as then; to score other data, use fit.log_prob.",
-                "Read them with the same flags as then.",
+                "Read them with the same flags as then, such as --start, --end and --columns.",
             )
         )
     return attached

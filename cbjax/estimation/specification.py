@@ -16,6 +16,7 @@ from cbjax.model.copulas.base import FAMILIES, scalar
 from cbjax.model.copulas.elliptical import EllipticalCopula
 from cbjax.model.copulas.event import PREFIX
 from cbjax.model.parameters import Search
+from cbjax.model.severities import SHAPE_NAMES, Severity
 from cbjax.model.severities.base import FAMILIES as SEVERITIES
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
@@ -27,7 +28,6 @@ MOST_FOR_STUDENT_PAIRS = 500
 MOST_FOR_QUADRATURE = 10
 # Above this an elliptical copula is fitted pair by pair, unless the full likelihood is asked for.
 _MOST_FOR_FULL_BY_DEFAULT = 3
-_OTHER_HEAVY_TAILS = ("burr", "loglogistic", "empirical", "auto")
 UNSTATED = ""  # A ledger's severity, until the fit knows whether it is of claims or of totals
 
 
@@ -250,11 +250,19 @@ def _checked_threshold(threshold: float | None) -> float | None:
     return float(checked("tail_from", scalar("tail_from", threshold), 0.0))
 
 
+def _has_another_heavy_tail(severity: str) -> bool:
+    """Whether its mean may be infinite, by a parameter that is no generalised Pareto shape."""
+    family = SEVERITIES.get(severity)
+    if family is None:
+        return severity == "auto"
+    return family not in SHAPE_NAMES and family.tail_index is not Severity.tail_index
+
+
 def tail_prior_obstacle(
     severity: Sequence[str], large_from: Sequence[float | None]
 ) -> Finding | None:
     """Why `tail_prior` cannot go with these severities and a ledger's thresholds, if it cannot."""
-    if unreached := [name for name in dict.fromkeys(severity) if name in _OTHER_HEAVY_TAILS]:
+    if unreached := [name for name in dict.fromkeys(severity) if _has_another_heavy_tail(name)]:
         message = (
             f"The tail prior cannot keep the mean of the severity {listing(unreached)} finite."
         )

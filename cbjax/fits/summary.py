@@ -80,9 +80,7 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
         lines.append(f"With {' and '.join(had)}.")
     if not estimate.encoder.rows_are_alike:
         lowest = ", at the lowest floor" if estimate.encoder.floors.vary else ""
-        lines.append(
-            f"The margins are those of a row with every term 0 and an exposure of 1{lowest}."
-        )
+        lines.append(f"The margins are at an exposure of 1, with any covariates at 0{lowest}.")
     if criteria is not None:
         value, error = estimate.likelihood
         spread = f" ± {error:.2g}" if error > 0 else ""
@@ -115,6 +113,8 @@ def _with_intervals(
         ]
     joint = f", jointly ({adjust})" if adjust else ""
     caption += f", with {100 * level:g}% intervals{joint}" if errors else ""
+    if any(result.centre in table for result in errors):
+        caption += "\nIntervals are centred on the unshrunk values, so an estimate may lie outside."
     if any((result.std_errors[params.index] == 0).any() for result in errors):
         caption += "\nAn error of 0 marks a value that is held fixed, or at the edge of its range."
     return caption, table

@@ -223,3 +223,10 @@ def test_a_ledger_without_large_claims_recovers_nothing_per_claim():
     assert "No claim of '10', '20' is above its threshold" in fit.notes[0]
     price = fit.price(cb.Layer(1e6, 50), DAYS, SCENARIOS, limit={10: 2e6})
     assert price["expected_loss"].item() == 0
+
+
+def test_recoveries_are_not_diversification():
+    half = [cb.Layer(0, float("inf"), share=0.5, per="period")]
+    gross, net = (trio_fit().risk(30, 20_000, net_of=each) for each in (None, half))
+    assert_allclose(net.diversification, gross.diversification)
+    assert_allclose(net.es, gross.es / 2)

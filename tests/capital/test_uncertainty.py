@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from combinations import PLAIN, Case
 from ledgers import THRESHOLD, as_ledger, simulated_frame, with_delays
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -16,6 +17,7 @@ from cbjax.capital.confidence import Probes, limits
 from cbjax.fits.result import estimate_of, parameter_draws
 from cbjax.inference.uncertainty import _scattered, balanced_normals
 from cbjax.model.parameters import to_vector
+from cbjax.model.severities.base import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 Z = stats.norm.ppf(0.95)
@@ -164,3 +166,23 @@ def test_the_worst_year_counts_before_its_claims_are_all_reported():
     risk = cb.fit(ledger, large_from=THRESHOLD, tail_prior=True).risk(scenarios=4000)
     assert 2014 not in risk.observed.index
     assert any("worst observed year" in note and "(2014)" in note for note in risk.notes)
+
+
+def test_the_sets_keep_the_total_weight_of_memory_however_it_is_split(x64):
+    """These data fix the sum of the fast and the slow weight, and hardly either one."""
+    levels = {"persistence": "own", "drift": "some", "calendar": "business days"}
+    fit = Case(PLAIN | levels, 1).fit
+    models = parameter_draws(fit, True).models(estimate_of(fit))
+    totals = np.array([model.persistence.weight.sum() for model in models])
+    replicas = fit.bootstrap(100).replicas[["weight[fast]", "weight[slow]"]].sum(axis=1)
+    assert 0.5 < totals.std() / replicas.std() < 2
+
+
+def test_the_tail_prior_refuses_a_users_own_heavy_tail(monkeypatch):
+    class Heavy(cb.LogNormal):
+        def tail_index(self):
+            return 0.9
+
+    monkeypatch.setitem(FAMILIES, "heavy", Heavy)
+    with pytest.raises(cb.DataError, match="cannot keep the mean of the severity 'heavy'"):
+        cb.fit(trio_claims(), severity=["spliced", "heavy", "spliced"], tail_prior=True)

@@ -66,6 +66,14 @@ def test_each_time_check_finds_its_own_fault():
     assert "trend" in alarms(claims.mul(np.linspace(1, 2, 4018), axis=0))
 
 
+def test_months_have_no_weekday():
+    claims = trio_claims(rows=120)
+    for freq, expected in [("D", True), ("W", False), ("MS", False)]:
+        dated = claims.set_axis(pd.date_range("2000", periods=120, freq=freq))
+        names = {check.name for check in time_checks(Residuals.of(dated))}
+        assert ("weekday" in names) == expected
+
+
 def test_risks_that_start_late_are_no_trend():
     claims = trio_claims().set_axis(pd.date_range("2000", periods=4018))
     claims.iloc[:2500, 1:] = np.nan

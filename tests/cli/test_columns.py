@@ -121,3 +121,8 @@ def test_a_policy_whose_claims_are_blank_is_still_a_row():
     claims.where(claims > 0).assign(age=np.arange(300) % 50).to_csv("policies.csv", index=False)
     found = job("policies.csv --no-date --blanks zero --occurrence age")
     assert_allclose(found.claims, claims)
+
+
+def test_lags_may_be_chosen_from_the_data():
+    for given, expected in [("auto", "auto"), ("7", 7)]:
+        assert build_parser().parse_args(["fit", "claims.csv", "--lags", given]).lags == expected
