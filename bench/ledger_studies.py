@@ -73,7 +73,7 @@ def ledger_backtests():
         window = usual_window(len(ledger.totals()))
         ours, theirs = (cb.backtest(each, window) for each in (ledger, ledger.totals()))
         rows[name] = {
-            "loss ratio": ours.score / theirs.score,
+            "score against the table": ours.score / theirs.score,
             "outside": ours.outside,
             "above": ours.above,
             "table: outside": theirs.outside,
