@@ -54,7 +54,7 @@ def _free_places(estimate: Estimate, variances: np.ndarray, with_pairs: bool) ->
 def _memory_as_a_whole(model: ClaimsModel, refits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which parameters are of persistence, and each refit's gaps from them on their link scales.
 
-    The data fix the total weight and the mean lifetime far better than the split between the fast
+    The data fix the total weight and the typical lifetime far better than the split between the fast
     and the slow component. So the gaps follow those two, and keep the split as it was fitted.
     """
     fitted = to_vector(model)
@@ -69,11 +69,11 @@ def _memory_as_a_whole(model: ClaimsModel, refits: np.ndarray) -> tuple[np.ndarr
         total = vectors[:, weights].sum(1)
         if total[0] == 0:
             continue
-        odds = vectors[:, decays] / (1 - vectors[:, decays])  # A decay's link is the log of this.
-        area = (vectors[:, weights] * odds).sum(1)
-        lifetime = np.where(total > 0, area / np.maximum(total, 1e-300), area[0] / total[0])
+        shares = vectors[:, weights] / np.where(total > 0, total, 1.0)[:, None]
+        # A decay's link is the log of its lifetime.
+        log_lifetime = (shares * special.logit(vectors[:, decays])).sum(1)
         gaps[:, weights] = np.outer(total[1:] / total[0] - 1, fitted[weights])
-        gaps[:, decays] = np.log(lifetime[1:, None] / lifetime[0])
+        gaps[:, decays] = np.where(total > 0, log_lifetime - log_lifetime[0], 0.0)[1:, None]
     return is_memory, gaps
 
 
