@@ -54,8 +54,8 @@ def _free_places(estimate: Estimate, variances: np.ndarray, with_pairs: bool) ->
 def _memory_as_a_whole(model: ClaimsModel, refits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which parameters are of persistence, and each refit's gaps from them on their link scales.
 
-    The data fix the total weight and the typical lifetime far better than the split between the fast
-    and the slow component. So the gaps follow those two, and keep the split as it was fitted.
+    The data fix the total weight and the typical lifetime far better than the split between the
+    fast and the slow component. So the gaps follow those two, and keep the split as it was fitted.
     """
     fitted = to_vector(model)
     is_memory = np.zeros(len(fitted), bool)
