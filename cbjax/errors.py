@@ -4,9 +4,13 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from types import FrameType
 from typing import Self
+
+# Python's own filters are shared by every thread, so one quiet call would silence the others.
+_IS_QUIET = ContextVar("is quiet", default=False)
 
 
 class Finding(str):
@@ -65,6 +69,8 @@ class CbjaxWarning(_CarriesFinding, UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside cbjax."""
+    if _IS_QUIET.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("cbjax", "contextlib")):
@@ -76,9 +82,11 @@ def warn(message: str) -> None:
 @contextmanager
 def quietly() -> Iterator[None]:
     """For work whose findings are reported in some other way."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CbjaxWarning)
+    token = _IS_QUIET.set(True)
+    try:
         yield
+    finally:
+        _IS_QUIET.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

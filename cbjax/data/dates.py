@@ -1,6 +1,7 @@
 """The dates that an index holds, however it stores them."""
 
 import re
+import threading
 import warnings
 
 import numpy as np
@@ -13,13 +14,15 @@ _QUARTER = re.compile(r"\d{4}-?Q[1-4]")
 _HOUR = 3600
 # Stored in UTC, the midnights of the zones east of Greenwich read as this hour or later.
 _EASTERN_MIDNIGHTS_FROM = 11
+# Two threads that changed the warning filters at once could leave them changed.
+_FILTERING = threading.Lock()
 
 
 def _formats(text: str) -> set[str]:
     """The ways in which this may be a date. A bare number is taken for a label."""
     if text.isdigit():
         return set()
-    with warnings.catch_warnings():
+    with _FILTERING, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # pandas remarks on the order that it tried.
         guesses = {guess_datetime_format(text, dayfirst=first) for first in (False, True)}
     guesses |= {form for form in ("%b %Y", "%B %Y", "%b-%Y") if text[:1].isalpha()}

@@ -3,9 +3,9 @@
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache, lru_cache, partial, update_wrapper, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -50,7 +50,7 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 @contextmanager
 def repeatedly(is_repeated: bool = True) -> Iterator[None]:
-    """For steps on this thread that will run so often that none of them is `brief`."""
+    """For steps that will run so often that none of them is `brief`."""
     token = _REPEATING.set(is_repeated)
     try:
         yield
@@ -58,10 +58,15 @@ def repeatedly(is_repeated: bool = True) -> Iterator[None]:
         _REPEATING.reset(token)
 
 
+def submitted(pool: Executor, function: Callable[..., Result], *args: Any) -> Future[Result]:
+    """Start a call in a pool, in float64 and as quiet as its caller."""
+    return pool.submit(copy_context().run, partial(in_float64(function), *args))
+
+
 def in_background(function: Callable[..., Result], *args: Any) -> Future[Result]:
     """Start a call on a thread. A first call mostly compiles, which leaves a core idle."""
     pool = ThreadPoolExecutor(1)
-    started = pool.submit(in_float64(function), *args)
+    started = submitted(pool, function, *args)
     pool.shutdown(wait=False)
     return started
 

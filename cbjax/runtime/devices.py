@@ -26,6 +26,7 @@ from cbjax.runtime.compiling import (
     in_background,
     in_float64,
     padded,
+    submitted,
     with_exact_products,
 )
 
@@ -206,7 +207,7 @@ def overlapped(
     waiting = deque[Future[Result]]()
     try:
         for item in items:
-            waiting.append(pool.submit(in_float64(function), item))
+            waiting.append(submitted(pool, function, item))
             while waiting and (waiting[0].done() or len(waiting) > workers + ahead):
                 yield waiting.popleft().result()
         while waiting:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -15,8 +16,9 @@ import pytest
 from support import dated, persistent_claims, trio_claims
 
 import cbjax as cb
+from cbjax.errors import quietly, warn
 from cbjax.runtime import devices
-from cbjax.runtime.compiling import program
+from cbjax.runtime.compiling import in_background, program
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 SELECT = """
@@ -128,3 +130,25 @@ def test_select_compiles_each_program_once(tmp_path):
     signatures = "".join(re.search(r"@main\(.*", text)[0] for text in programs)
     lengths = set(map(int, re.findall(r"(\d+)x", signatures)))
     assert {length for length in lengths if 2009 <= length <= 4096} - {2048} == {4096}
+
+
+def test_quiet_work_on_a_thread_silences_its_own_warnings_and_no_others():
+    is_quiet = threading.Event()
+    may_end = threading.Event()
+
+    def quiet_work():
+        with quietly():
+            is_quiet.set()
+            may_end.wait(60)
+            in_background(warn, "unheard").result()
+            list(devices.overlapped(warn, ["unheard"]))
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        work = in_background(quiet_work)
+        is_quiet.wait(60)
+        warn("meanwhile")
+        may_end.set()
+        work.result()
+        warn("afterwards")
+    assert [str(each.message) for each in caught] == ["meanwhile", "afterwards"]
