@@ -10,6 +10,7 @@ import pandas as pd
 from jax import lax
 
 from cbjax.capital.future import Future
+from cbjax.estimation.margins.severity import quantiles_by_risk
 from cbjax.model.base import ClaimsModel, cell_laws
 from cbjax.model.collective import Collective
 from cbjax.model.copulas import Copula
@@ -36,11 +37,6 @@ class Prediction:
     mean: pd.DataFrame
 
 
-@program(brief=True)
-def _quantiles(severity: Severity, log_tails: Array) -> Array:
-    return severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails)
-
-
 def mean_claims(model: ClaimsModel) -> Callable[[Array], np.ndarray]:
     """From the log shares that floors leave, (d, rows), to the severities' means above them.
 
@@ -50,7 +46,8 @@ def mean_claims(model: ClaimsModel) -> Callable[[Array], np.ndarray]:
     nodes, weights = np.polynomial.legendre.leggauss(3)
     half_widths = np.diff(_DEPTHS)[:, None] / 2
     depths = _DEPTHS[:-1, None] + half_widths * (1 + nodes)  # (panels, nodes)
-    claims = np.asarray(_quantiles(model.severity, np.tile(-depths.ravel(), (model.dim, 1))))
+    log_tails = np.tile(-depths.ravel(), (model.dim, 1))
+    claims = np.asarray(quantiles_by_risk(model.severity, log_tails))
     claims = np.nan_to_num(claims, posinf=0.0).reshape(-1, *depths.shape)
     panels = (claims * (np.exp(-depths) * half_widths * weights)[None]).sum(2)
     beyond_edges = panels[:, ::-1].cumsum(1)[:, ::-1] * np.exp(_DEPTHS[:-1])[None]

@@ -18,6 +18,7 @@ from cbjax.data.encoding import RowEncoder
 from cbjax.data.observations import Observations
 from cbjax.errors import DataError
 from cbjax.estimation.ledgers.encoder import LedgerObservations
+from cbjax.estimation.margins.severity import quantiles_by_risk
 from cbjax.model.base import ClaimsModel, cell_laws
 from cbjax.model.collective import Collective
 from cbjax.model.effects import Conditions
@@ -85,11 +86,6 @@ class _Claims(NamedTuple):
         return np.bincount(self.cells, values, self.counts.size).reshape(self.counts.shape)
 
 
-@program(brief=True)
-def _medians(severity: Severity, log_recorded: Array) -> Array:
-    return severity.by_risk(lambda law, row: law.inverse_survival(row), log_recorded - LOG_2)
-
-
 @program(static=1, brief=True)
 def _quantiles_above(dim: int, severity: Severity, columns: Array, amounts: Array) -> Array:
     log_survival = at_risks(severity, dim, Severity.log_recorded, columns, amounts)
@@ -128,7 +124,7 @@ def _of_table(model: ClaimsModel, data: Observations) -> _Claims:
     columns, _ = np.nonzero(claimed)
     ground_up = _ground_up(model.severity, model.dim, columns[censored], amounts[censored])
     if conditions.base_floor is not None:  # A higher floor leaves larger claims.
-        medians = by_cell(_medians(model.severity, laws.log_recorded))[claimed]
+        medians = by_cell(quantiles_by_risk(model.severity, laws.log_recorded - LOG_2))[claimed]
         amounts = amounts / medians
         ground_up = ground_up / medians[censored, None]
     return _Claims(counts, expected, np.flatnonzero(claimed), amounts, censored, ground_up)

@@ -16,7 +16,7 @@ from cbjax.data import formulas
 from cbjax.data.claim_list import ClaimList
 from cbjax.data.inputs import covariate_frame
 from cbjax.errors import DataError, listing
-from cbjax.estimation.margins.severity import families_of
+from cbjax.estimation.margins.severity import families_of, quantiles_by_risk
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
 from cbjax.io.ledger import Fittable, as_source
@@ -53,13 +53,13 @@ class _Quantiles(NamedTuple):
         return float(np.mean(np.log(self.fitted / self.observed) ** 2))
 
 
-def _quantiles_by_risk(fit: Fit) -> list[_Quantiles]:
+def _points_by_risk(fit: Fit) -> list[_Quantiles]:
     estimate = estimate_of(fit)
     claims, conditions = estimate.observations("A Q-Q plot").arrays()
     severity = fit.model.severity
 
     def quantiles(log_tails: np.ndarray) -> np.ndarray:
-        return np.asarray(severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails))
+        return np.asarray(quantiles_by_risk(severity, log_tails))
 
     if not conditions.are_neutral or isinstance(fit.model, Collective):
         by_part = log_levels(estimate.model, claims, conditions)
@@ -95,7 +95,7 @@ def qq(
     """
     names = list(estimate_of(fit).parts)
     families = families_of(fit.model)
-    by_risk = _quantiles_by_risk(fit)
+    by_risk = _points_by_risk(fit)
     worst_first = np.argsort([-points.misfit for points in by_risk])
     chosen = chosen_risks(names, risks) if risks else sorted(worst_first[:_MOST_PANELS])
     figure, axes = panels(figure, len(chosen))

@@ -141,3 +141,9 @@ def bic(family: type[Severity], sample: Sample) -> Array:
     likelihood = fitted.by_risk(lambda law, own: law.log_likelihood(own).sum(), sample)
     values = len(family.ranges) * jnp.log((sample.claims > 0).sum(1)) - 2 * likelihood
     return jnp.where(converged & jnp.isfinite(values), values, jnp.inf)
+
+
+@program(brief=True)
+def quantiles_by_risk(severity: Severity, log_tails: Array) -> Array:
+    """Each risk's claims at its row of log survivals."""
+    return severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails)
