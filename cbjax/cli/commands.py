@@ -1,6 +1,7 @@
 """The commands that start from a file of claims, and `info`."""
 
 from argparse import Namespace
+from concurrent.futures import Future
 from typing import Any
 
 import pandas as pd
@@ -20,7 +21,14 @@ from cbjax.inference.intervals import Errors
 from cbjax.model.parameters import spans
 from cbjax.runtime.compiling import in_background
 from cbjax.runtime.display import Summary
-from cbjax.views.report import REPORT, default_errors, default_risk, versions
+from cbjax.views.report import (
+    REPORT,
+    default_errors,
+    default_risk,
+    start_diagnosis,
+    versions,
+    write_report,
+)
 
 
 def _fit_document(
@@ -94,7 +102,13 @@ def _backtest(arguments: Namespace, job: Job) -> cb.Backtest:
     )
 
 
-def _report(result: cb.Fit, errors: list[Errors], arguments: Namespace, job: Job) -> None:
+def _report(
+    result: cb.Fit,
+    errors: list[Errors],
+    diagnosis: Future[cb.Diagnostics],
+    arguments: Namespace,
+    job: Job,
+) -> None:
     errors = errors or [default_errors(result, arguments.seed)]
     capital = default_risk(result, arguments.horizon, arguments.seed, arguments.dtype)
     # With --auto, the choice is made again without sight of the windows that test it.
@@ -108,15 +122,7 @@ def _report(result: cb.Fit, errors: list[Errors], arguments: Namespace, job: Job
                 f"repeated. {error}"
             )
     notes = job.claims.attrs["notes"]
-    cb.report(
-        result,
-        arguments.report,
-        errors=errors,
-        risk=capital,
-        seed=arguments.seed,
-        notes=notes,
-        backtest=test,
-    )
+    write_report(result, arguments.report, errors, capital, test, diagnosis, arguments.seed, notes)
     if not arguments.json:
         print()
         show(capital.summary())
@@ -146,13 +152,14 @@ def fit(arguments: Namespace) -> int:
         result = cb.fit(job.source, key=arguments.seed, **job.options)
     if arguments.save:
         with_columns_named(result, job.named).save(arguments.save)
+    diagnosis = start_diagnosis(result, arguments.seed) if arguments.report else None
     errors = _intervals(result, arguments, job.cluster)
     if arguments.json:
         print_json(_fit_document(result, errors, arguments.level, arguments.adjust))
     else:
         show(result.summary(*errors, level=arguments.level, adjust=arguments.adjust))
-    if arguments.report:
-        _report(result, errors, arguments, job)
+    if diagnosis is not None:
+        _report(result, errors, diagnosis, arguments, job)
     return 0 if result.converged else 1
 
 

@@ -5,7 +5,9 @@ import contextlib
 import io
 import platform
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from datetime import date
+from functools import partial
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
@@ -32,6 +34,7 @@ from cbjax.fits.result import estimate_of
 from cbjax.fits.summary import in_words
 from cbjax.hints import FilePath
 from cbjax.inference.intervals import Errors
+from cbjax.runtime.devices import meanwhile
 from cbjax.runtime.display import html_table, number, percent
 from cbjax.runtime.files import Output, check_writable, head_of, replacing
 from cbjax.selection.backtesting import backtest as run_backtest
@@ -233,17 +236,39 @@ def report(
         backtest: the backtest to show. By default, one of the fit's own options; or for a fit from
             `cb.select`, one in which it chooses again from the first half of the rows.
     """
-    import jinja2
-
     check_writable(path, REPORT)
-    estimate = estimate_of(fit)
-    claims = estimate.observations("A report").claims
     seed = check_count("seed", seed, 0)
+    diagnosis = start_diagnosis(fit, seed)
     errors = list(errors) or [default_errors(fit, seed)]
     risk = risk or default_risk(fit, None, seed)
+    write_report(fit, path, errors, risk, backtest, diagnosis, seed, notes)
+
+
+def start_diagnosis(fit: Fit, seed: int) -> Future[Diagnostics]:
+    """It mostly compiles, so it runs beside the rest of a report's work."""
+    estimate_of(fit).observations("A report")
     with quietly():
-        diagnostics = fit.diagnose(key=seed)
+        return meanwhile(partial(fit.diagnose, key=seed))
+
+
+def write_report(
+    fit: Fit,
+    path: FilePath,
+    errors: Sequence[Errors],
+    risk: Risk,
+    backtest: Backtest | None,
+    diagnosis: Future[Diagnostics],
+    seed: int,
+    notes: Sequence[str],
+) -> None:
+    """`report`, from its parts."""
+    import jinja2
+
+    estimate = estimate_of(fit)
+    claims = estimate.observations("A report").claims
+    with quietly():
         test = backtest or _own_backtest(fit, seed)
+    diagnostics = diagnosis.result()
     limits = {
         type(each).__name__: each.conf_int().assign(std_error=each.std_errors) for each in errors
     }
@@ -270,5 +295,5 @@ def report(
         today=date.today(),
         versions=versions(),
     )
-    with replacing(path, REPORT) as partial:
-        partial.write_text(page, encoding="utf-8")
+    with replacing(path, REPORT) as unfinished:
+        unfinished.write_text(page, encoding="utf-8")
