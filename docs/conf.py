@@ -77,6 +77,8 @@ def as_mathml(display):
 
     def visit(translator, node):
         formula = convert(node.astext(), display=display)
+        # Without a mathematical font, a bar that must stretch is not drawn at all.
+        formula = formula.replace('stretchy="true">&#x000AF;', 'stretchy="false">&#x000AF;')
         is_block = display == "block"
         translator.body.append(f'<div class="formula">{formula}</div>' if is_block else formula)
         raise nodes.SkipNode
