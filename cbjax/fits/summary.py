@@ -23,7 +23,7 @@ def in_words(estimate: Estimate) -> str:
     """The form of the model, as part of a sentence."""
     specification = estimate.specification
     severities = " and ".join(dict.fromkeys(family.name for family in families_of(estimate.model)))
-    parts = [f"the copula {specification.copula}"] * (estimate.model.dim > 1)
+    parts = [f"the {specification.copula} copula"] * (estimate.model.dim > 1)
     parts.append(f"{severities} severities")
     optional = {
         "the tail prior": specification.tail_prior,
