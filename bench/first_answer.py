@@ -12,20 +12,23 @@ from timing import Row, best, once
 
 import cbjax as cb
 
+COMMANDS = ("fit fires.csv --start 1980 --bootstrap 1000", "demo")
+
 
 def first_answer():
     claims = cb.datasets.danish_fire().to_numpy()
     unit = "SciPy's Danish fit", best(lambda: baselines.trivariate_fit(claims))
-    with tempfile.TemporaryDirectory() as folder:
-        cb.datasets.danish_fire_events().to_csv(Path(folder) / "fires.csv")
-        arguments = ["fit", "fires.csv", "--start", "1980", "--bootstrap", "1000"]
-        run = partial(
-            subprocess.run,
-            [sys.executable, "-m", "cbjax", *arguments],
-            cwd=folder,
-            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": folder},
-            capture_output=True,
-            check=True,
-        )
-        for state in ("first run", "cached code"):
-            yield Row(f"`cbjax fit --bootstrap 1000`, {state}", once(run), None, *unit)
+    for command in COMMANDS:
+        with tempfile.TemporaryDirectory() as folder:
+            cb.datasets.danish_fire_events().to_csv(Path(folder) / "fires.csv")
+            caches = {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": folder}
+            run = partial(
+                subprocess.run,
+                [sys.executable, "-m", "cbjax", *command.split()],
+                cwd=folder,
+                env=os.environ | caches,
+                capture_output=True,
+                check=True,
+            )
+            for state in ("first run", "cached code"):
+                yield Row(f"`cbjax {command}`, {state}", once(run), None, *unit)
