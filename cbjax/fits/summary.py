@@ -201,6 +201,8 @@ def _dependence(
 def _levels(estimate: Estimate) -> Iterator[Section]:
     if estimate.levels is not None:
         factors = np.exp(estimate.levels.averaged(0.0, 1.0).log_mean())
+        if not isinstance(estimate.model, Collective):  # A certain claim cannot grow more likely.
+            factors[0, np.asarray(estimate.model.frequency) == 1] = 1.0
         table = pd.DataFrame(factors.T, estimate.parts, ["frequency", "size"])
         caption = "Drifting levels: the coming year's, as multiples of the fitted ones"
         if len(table) > _MOST_ROWS:

@@ -177,7 +177,10 @@ def _ledger_notes(records: Records, layout: _Layout, absent: str | None) -> list
     if empty := (~layout.has_entries).sum():
         # Beside a gap, absent='missing' would tempt, and would also discard every quiet period.
         override = "" if gaps else " Override with absent='missing' (--absent)."
-        notes.append(f"Read as a ledger: {empty:,} {name} without a row are zeros.{override}")
+        zeros = f"{empty:,} {name} without a row are zeros"
+        if empty == 1:
+            zeros = f"one of the {name} has no row, and is zero"
+        notes.append(f"Read as a ledger: {zeros}.{override}")
     return notes + gaps
 
 
