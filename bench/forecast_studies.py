@@ -1,5 +1,7 @@
 """Studies of the one-year figure. studies.py runs them."""
 
+from functools import cache
+
 import ledgers
 import numpy as np
 import pandas as pd
@@ -76,7 +78,6 @@ def wide():
 
 
 CHANCES = np.array([0.3, 0.15])
-YEARS = 10
 
 
 def pareto_claims(rng, days, shape):
@@ -90,6 +91,7 @@ def pareto_claims(rng, days, shape):
     return claims
 
 
+@cache
 def true_var(shape, years=200_000):
     rng = np.random.default_rng(2**31)
     totals = [
@@ -98,17 +100,16 @@ def true_var(shape, years=200_000):
     return np.quantile(np.concatenate(totals), 0.995)
 
 
-def var_coverage(runs=150, shapes=(0.0, 0.25, 0.5, 0.7, 1.2)):
-    """How often the 90% limits hold the true 99.5% VaR, from ten years under the tail prior."""
+def _coverage(shapes, years, runs, **options):
     rows = {}
-    days = pd.date_range("2010", periods=365 * YEARS)
+    days = pd.date_range("2010", periods=365 * years)
     for shape in shapes:
         truth = true_var(shape)
         found = []
         for seed in range(runs):
             rng = np.random.default_rng([seed, int(100 * shape)])
             claims = pd.DataFrame(pareto_claims(rng, len(days), shape), days)
-            fit = cb.fit(claims, severity="spliced", tail_prior=True, method="pairwise")
+            fit = cb.fit(claims, severity="spliced", tail_prior=True, method="pairwise", **options)
             risk = fit.risk(scenarios=20_000, levels=0.995, key=seed, uncertainty=True)
             lower, upper = risk.conf_int(0.9).iloc[0]
             found.append(
@@ -122,3 +123,14 @@ def var_coverage(runs=150, shapes=(0.0, 0.25, 0.5, 0.7, 1.2)):
         table = pd.DataFrame(found)
         rows[shape] = table.mean().to_dict() | {"VaR / truth": table["VaR / truth"].median()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("shape")
+
+
+def var_coverage(runs=300):
+    """How often the 90% limits hold the true 99.5% VaR, from ten years under the tail prior."""
+    return _coverage((0.0, 0.25, 0.5, 0.7, 1.2), 10, runs)
+
+
+def drift_coverage(runs=100):
+    """The same with the drift that `select` adds, though the true levels are steady."""
+    by_years = {years: _coverage((0.0, 0.5), years, runs, drift=True) for years in (3, 10)}
+    return pd.concat(by_years, names=["years"])

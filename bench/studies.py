@@ -166,6 +166,7 @@ if __name__ == "__main__":
             forecast_studies.held_out,
             forecast_studies.wide,
             forecast_studies.var_coverage,
+            forecast_studies.drift_coverage,
             ledger_studies.ledger_coverage,
             ledger_studies.burning_costs,
             ledger_studies.ledger_backtests,

@@ -9,7 +9,12 @@ import pandas as pd
 
 from cbjax.capital.confidence import Probes, drivers, figures_by_set
 from cbjax.capital.cover import Cover
-from cbjax.capital.experience import Comparison, observed_totals, prior_conflicts, steady_findings
+from cbjax.capital.experience import (
+    Comparison,
+    observed_totals,
+    steady_findings,
+    warnings_of_the_fit,
+)
 from cbjax.capital.future import Future
 from cbjax.capital.measures import checked_levels, tail_figures, tail_weights, value_at_risk
 from cbjax.capital.programme import Programme, Treaties, checked_programme
@@ -180,7 +185,7 @@ def _by_parameters(
     evenly = max(_EVEN_PROBES, 1 - min(levels))
     values = figures_by_set(found, programme.cover, run.key, scores, evenly, values_at_risk)
     table = pd.DataFrame(values, columns=pd.Index(levels, name="level"))
-    shares = drivers(future.estimate, found.ensemble, table[max(levels)].to_numpy())
+    shares = drivers(future.estimate, found, table[max(levels)].to_numpy())
     return {"var_by_parameters": table, "drivers": shares, "_design": found.ensemble.design}
 
 
@@ -211,7 +216,7 @@ def risk(
     enough = min(max(_LEAST_FOR_COMPARISONS, math.ceil(100 / (1 - max(levels)))), len(total))
     comparison = Comparison(future, programme, found, observed)
     warnings = steady_findings(comparison, max(levels), run, enough)
-    warnings += prior_conflicts(estimate)
+    warnings += warnings_of_the_fit(estimate, cover)
     warnings += _moment_warnings(estimate, net_index, tail_index([estimate.model], future, cover))
     warnings += programme.summed_warnings(encoder)
     warnings += found.ensemble.omissions(estimate)

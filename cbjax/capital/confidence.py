@@ -4,6 +4,7 @@ A run gives each set only a small share of its scenarios. So a weighted sample o
 worst, is drawn again under every set. The sets then differ by their parameters, and not by luck.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ import pandas as pd
 from scipy import special
 
 from cbjax.capital.cover import Cover
-from cbjax.capital.ensemble import Ensemble
 from cbjax.capital.totals import Totals, sums_by_model
 from cbjax.estimation.estimate import Estimate, parameter_index
+from cbjax.inference.uncertainty import balanced_normals
+from cbjax.model.levels import LevelLaw
 from cbjax.model.parameters import spans, to_vector
 from cbjax.numerics.pytree import Array
 
@@ -23,6 +25,7 @@ _EFFORT = 0.6  # The scenarios that are drawn again, as a share of the run's
 _LEAST_PROBES = 256
 _MOST_PAIRS_APART = 3
 _LEAST_DRIVER = 0.01
+_LEVELS = ["level of frequency", "level of size"]
 
 
 class Probes(NamedTuple):
@@ -59,6 +62,23 @@ class Probes(NamedTuple):
         return np.interp(levels, below, values[order])
 
 
+def _levels_by_set(found: Totals) -> list[LevelLaw]:
+    """With drift, each set also takes a view of the paces and of today's levels.
+
+    Those are estimated, as the parameters are. Opposite sets of parameters share a view, so that
+    the two are uncorrelated.
+    """
+    law = found.processes.future.levels
+    if law is None:
+        return []
+    sets = min(len(found.ensemble.models), _MOST_SETS)
+    views = 2 * math.ceil(sets / 4)
+    # The shared levels come first, and so take the best balanced columns.
+    scores = balanced_normals(views, law.mean[0].size).reshape(views, -1, 2)
+    laws = [law.if_known(special.ndtr(each.T)) for each in scores]
+    return [laws[number // 2] for number in range(sets)]
+
+
 def figures_by_set(
     found: Totals,
     cover: Cover,
@@ -76,7 +96,8 @@ def figures_by_set(
     probes = Probes.by_rank(scores, count, evenly)
     rows = []
     wanted = [probes.scenarios] * sets
-    for sums in sums_by_model(found.processes, cover, key, wanted, len(found.by_risk)):
+    levels = _levels_by_set(found)
+    for sums in sums_by_model(found.processes, cover, key, wanted, len(found.by_risk), levels):
         chunks = list(sums)
         by_risk = np.concatenate([chunk.by_risk for chunk in chunks], dtype=float)
         by_layer = np.concatenate([chunk.by_layer for chunk in chunks], dtype=float)
@@ -131,17 +152,20 @@ def limits(
     return float(max(lower, 0.0)), float(middle + np.hypot(upper - middle, noise))
 
 
-def drivers(estimate: Estimate, ensemble: Ensemble, values: np.ndarray) -> pd.Series:
+def drivers(estimate: Estimate, found: Totals, values: np.ndarray) -> pd.Series:
     """The share of a figure's variance over the sets that each parameter explains on its own.
 
     It is a squared correlation. Shares too small to tell from chance are left out.
     """
+    ensemble = found.ensemble
     vectors = np.array([to_vector(model) for model in ensemble.models[: len(values)]])
     table = pd.DataFrame(vectors, columns=parameter_index(estimate.model))
     for block, span in spans(estimate.model):
         if block.group == "rho" and len(block.values) > _MOST_PAIRS_APART:
             table = table.drop(columns=table.columns[span])
             table["mean correlation"] = vectors[:, span].mean(1)
+    if levels := _levels_by_set(found):
+        table[_LEVELS] = [law.log_mean().mean(1) for law in levels]
     table = table.loc[:, table.max() - table.min() > 1e-12 * table.abs().max()]
     figure = pd.Series(np.log(values) if values.min() > 0 else values)
     if figure.nunique() == 1:
@@ -150,6 +174,7 @@ def drivers(estimate: Estimate, ensemble: Ensemble, values: np.ndarray) -> pd.Se
     draws = ensemble.draws
     independent = len(values) if draws is None else len(values) / 2
     by_chance = 2 * np.log(len(shares) + 1) / independent
-    least = _LEAST_DRIVER if draws is not None and draws.are_balanced else by_chance
+    is_balanced = ~shares.index.isin(_LEVELS) & (draws is not None and draws.are_balanced)
+    least = np.where(is_balanced, _LEAST_DRIVER, by_chance)
     shares = shares[shares > least].sort_values(ascending=False)
     return shares.rename("share of the variance").rename_axis("parameter")

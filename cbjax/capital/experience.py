@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from cbjax.capital.burning_cost import observed_sums
+from cbjax.capital.cover import Cover
 from cbjax.capital.future import Future
 from cbjax.capital.measures import tail_weights, value_at_risk
 from cbjax.capital.programme import Programme
@@ -26,7 +27,9 @@ from cbjax.runtime.display import number, percent
 # The kinds of findings
 OUT_OF_LINE = "out of line"
 NEAR_THE_WORST = "near the worst"
+FAR_ABOVE_THE_WORST = "far above the worst"
 RESTS_ON_THE_PRIOR = "rests on the prior"
+FAILED_BACKTEST = "failed backtest"
 
 _OF_A_HEAVY_TAIL = (
     "So heavy a tail can do that, but the figure then rests on claims far beyond any that were "
@@ -67,9 +70,12 @@ def observed_totals(future: Future, programme: Programme, so_far: bool = False) 
     return pd.Series(programme.net_total(by_risk, by_layer), labels, float, name="observed")
 
 
-def prior_conflicts(estimate: Estimate) -> list[Finding]:
-    """The fit's own note, if its data pull hard against the tail prior."""
-    return [note for note in estimate.solution.notes if note.kind == PRIOR_CONFLICT]
+def warnings_of_the_fit(estimate: Estimate, cover: Cover) -> list[Finding]:
+    """Those of its notes that whoever sees only a figure under this cover should know of."""
+    kinds = [PRIOR_CONFLICT, FAILED_BACKTEST]
+    if np.isinf(cover.limit).all() and np.isinf(cover.total_limit):
+        kinds.append(FAR_ABOVE_THE_WORST)
+    return [note for note in estimate.solution.notes if note.kind in kinds]
 
 
 class Comparison(NamedTuple):

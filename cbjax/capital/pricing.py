@@ -9,7 +9,7 @@ import pandas as pd
 from cbjax.capital.burning_cost import burning_cost_notes, burning_costs
 from cbjax.capital.confidence import Probes, figures_by_set, limits
 from cbjax.capital.cover import Cover
-from cbjax.capital.experience import Comparison, prior_conflicts
+from cbjax.capital.experience import Comparison, warnings_of_the_fit
 from cbjax.capital.future import Future
 from cbjax.capital.layers import Layer, most_paid, recoveries, reinstatement_premiums
 from cbjax.capital.measures import LEAST_IN_TAIL
@@ -124,7 +124,7 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
     if least is None:  # Otherwise not every claim was drawn.
         warnings += comparison.of_mean()
     warnings += comparison.of_prior(_TAIL)
-    warnings += prior_conflicts(future.estimate)
+    warnings += warnings_of_the_fit(future.estimate, programme.cover)
     warnings += found.ensemble.omissions(future.estimate)
     warnings += _doubts(table, tail_indices, len(found.by_risk))
     warnings += _far_from_burning(future, table, costs)

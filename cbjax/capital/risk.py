@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from cbjax.capital.confidence import limits
 from cbjax.capital.measures import exceedance
@@ -45,7 +46,7 @@ class Risk(Summarised):
         var_by_parameters: with parameter uncertainty, the VaR under each set of parameters, with
             one column for each level.
         drivers: with it too, the share of the variance of the highest level's log VaR that each
-            parameter explains on its own, the largest first.
+            parameter or drifting level explains on its own, the largest first.
     """
 
     horizon: float
@@ -74,7 +75,7 @@ class Risk(Summarised):
     def conf_int(self, level: float = 0.9) -> pd.DataFrame:
         """Limits for the true VaR, from the error of estimation and that of simulation.
 
-        They take the form of the model as right.
+        They take the form of the model as right, and always include `var` itself.
 
         Args:
             level: the probability that the true VaR lies between them.
@@ -100,7 +101,12 @@ class Risk(Summarised):
             limits(values.to_numpy(), self.var_error[at], level, self._design)
             for at, values in self.var_by_parameters.items()
         ]
-        return pd.DataFrame(rows, self.var.index, ["lower", "upper"])
+        table = pd.DataFrame(rows, self.var.index, ["lower", "upper"])
+        # `var` allows for parameters that are too unlikely to be within the limits.
+        noise = special.ndtri((1 + level) / 2) * self.var_error
+        table["lower"] = table["lower"].clip(upper=self.var)
+        table["upper"] = table["upper"].where(table["upper"] >= self.var, self.var + noise)
+        return table
 
     def exceedance(
         self, return_periods: float | Sequence[float] = (2, 5, 10, 25, 50, 100, 200)

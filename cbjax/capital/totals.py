@@ -16,8 +16,9 @@ from cbjax.hints import Precision
 from cbjax.model.base import ClaimsModel
 from cbjax.model.collective import Collective, CollectiveProcess
 from cbjax.model.collective.pooled import PooledClaims
+from cbjax.model.levels import LevelLaw
 from cbjax.model.process import Process
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, cast
 from cbjax.runtime.devices import overlapped
 from cbjax.runtime.progress import progress_bar
 
@@ -132,13 +133,20 @@ def sums_by_model(
     key: Array,
     wanted: Sequence[Sequence[int] | np.ndarray],
     run_size: int,
+    levels: Sequence[LevelLaw] = (),
 ) -> Iterator[Iterable[scenarios.Sums]]:
-    """The `wanted` scenarios of each model in turn, in chunks, from a run of `run_size`."""
+    """The `wanted` scenarios of each model in turn, in chunks, from a run of `run_size`.
+
+    Any `levels` have a law for each model, in place of the future's own.
+    """
     share = -(-run_size // len(processes.ensemble.models))
 
     def of_model(number: int) -> Iterator[scenarios.Sums]:
         horizon = len(processes.future)
-        return scenarios.totals(processes[number], horizon, cover, key, wanted[number], share)
+        process = processes[number]
+        if levels:
+            process = process.replace(levels=cast(levels[number], np.dtype(processes.dtype)))
+        return scenarios.totals(process, horizon, cover, key, wanted[number], share)
 
     numbers = range(len(wanted))
     if len(wanted) == 1 or processes.future.prepared:  # Then the threads have other work.

@@ -19,6 +19,7 @@ from cbjax.numerics.random import normals
 
 _STREAM = 2**31 + 11
 _MOST_YEARS_OF_SLOPE = 2.0  # A forecast follows a trend no further.
+_SCORES = special.ndtri((np.arange(32) + 0.5) / 32)
 
 
 class Paces(NamedTuple):
@@ -61,6 +62,7 @@ class LevelLaw(NamedTuple):
     mean: Array
     spread: Array
     weight: Array
+    error: Array  # The part of the spread that comes from not knowing today's level
 
     def log_mean(self) -> np.ndarray:
         """The log of each column's mean level, (2, d)."""
@@ -70,6 +72,22 @@ class LevelLaw(NamedTuple):
     def relative(self) -> "LevelLaw":
         """The law of the levels over their means."""
         return self._replace(mean=self.mean - np.pad(self.log_mean(), ((0, 0), (1, 0)))[None])
+
+    def if_known(self, probabilities: np.ndarray) -> "LevelLaw":
+        """What would be left to chance if the paces and today's levels were known.
+
+        Those are taken at `probabilities` (2, 1 + d) of their law, from the mildest to the worst.
+        """
+        to_come = np.sqrt(np.maximum(self.spread**2 - self.error**2, 0.0))
+        means = np.concatenate([self.mean + self.error * score for score in _SCORES])
+        paces = np.tile(np.arange(len(self.mean)), len(_SCORES))
+        order = np.argsort(means + to_come[paces], axis=0)
+        below = np.take_along_axis(self.weight[paces], order, 0).cumsum(0) / len(_SCORES)
+        rank = (below[:-1] < probabilities).sum(0, keepdims=True)
+        chosen = np.take_along_axis(order, rank, 0)
+        mean = np.broadcast_to(np.take_along_axis(means, chosen, 0), self.mean.shape)
+        is_chosen = np.arange(len(self.mean))[:, None, None] == paces[chosen]
+        return LevelLaw(mean, to_come, 1.0 * is_chosen, np.zeros(mean.shape))
 
     def draw(self, key: Array) -> Array:
         """Each column's log levels in one history, (2, d)."""
@@ -122,7 +140,8 @@ class Levels(NamedTuple):
         mean -= np.maximum(variance - self.variance, 0.0) / 2
         # A lone column has the shared level only.
         in_use = np.arange(mean.shape[-1]) < (1 if mean.shape[-1] == 2 else np.inf)
-        return LevelLaw(mean * in_use, np.sqrt(variance) * in_use, self.weight)
+        error = kept * np.exp(-gap / PACES.lifetime) * np.sqrt(self.variance)
+        return LevelLaw(mean * in_use, np.sqrt(variance) * in_use, self.weight, error * in_use)
 
 
 def log_p_at_level(log_p: Array, log_level: Array) -> Array:

@@ -18,7 +18,12 @@ import pandas as pd
 
 from cbjax import __version__
 from cbjax.capital.assessment import INFINITE_MOMENT
-from cbjax.capital.experience import NEAR_THE_WORST, OUT_OF_LINE, RESTS_ON_THE_PRIOR
+from cbjax.capital.experience import (
+    FAR_ABOVE_THE_WORST,
+    NEAR_THE_WORST,
+    OUT_OF_LINE,
+    RESTS_ON_THE_PRIOR,
+)
 from cbjax.capital.future import default_horizon
 from cbjax.capital.risk import Risk
 from cbjax.checks.backtest import Backtest
@@ -45,6 +50,7 @@ _CELLS_A_CLAIM = 10
 _HEADLINE_KINDS = (
     OUT_OF_LINE,
     NEAR_THE_WORST,
+    FAR_ABOVE_THE_WORST,
     RESTS_ON_THE_PRIOR,
     PRIOR_CONFLICT,
     INFINITE_MOMENT,

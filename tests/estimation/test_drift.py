@@ -82,3 +82,33 @@ def test_a_rise_in_size_is_followed_in_full_above_a_floor():
     # A lognormal's mean above a floor
     late_mean = 1.6 * np.exp(0.5) * stats.norm.sf(np.log(1.5) - 1) / stats.norm.sf(np.log(1.5))
     assert_allclose((prediction.mean / prediction.probability).mean(axis=1), late_mean, rtol=0.08)
+
+
+def test_the_laws_given_todays_levels_add_up_to_the_law_without_them():
+    rng = np.random.default_rng(0)
+    shape = (len(PACES.speed), 2, 3)
+    law = Levels(rng.normal(0, 0.2, shape), rng.uniform(0, 0.02, shape), rng.normal(size=shape))
+    law = law.averaged(0.5, 1.0)
+
+    def chance_below(law, level):
+        return (law.weight * stats.norm.cdf(level, law.mean, law.spread + 1e-12)).sum(0)
+
+    given = [law.if_known(np.full((2, 3), u)) for u in (np.arange(400) + 0.5) / 400]
+    for level in (-0.4, 0.0, 0.3):
+        mixed = np.mean([chance_below(each, level) for each in given], axis=0)
+        assert_allclose(mixed, chance_below(law, level), atol=0.01)
+
+
+def test_the_limits_reach_the_figure_of_a_steady_book_with_a_short_history():
+    """Three years cannot rule out a drift, which raises the VaR. Nor can they rule out none."""
+    months = pd.date_range("2022", periods=36, freq="MS")
+    truth = stats.gamma.ppf(0.995, 12 * 30)
+    held = 0
+    for seed in range(10):
+        claims = pd.DataFrame({"A": np.random.default_rng(seed).gamma(30, size=36)}, months)
+        risk = cb.fit(claims, drift=True).risk(scenarios=20_000, uncertainty=True)
+        lower, upper = risk.conf_int(0.9).loc[0.995]
+        assert lower < risk.var[0.995] <= upper
+        assert "level of size" in risk.drivers
+        held += lower < truth < upper
+    assert held >= 7  # Sound 90% limits do this 99 times in 100.
