@@ -8,10 +8,22 @@ import pandas as pd
 from cbjax.data.claim_list import Source, known_before, table_of
 from cbjax.data.periodicity import calendar_of
 from cbjax.data.tables import LEAST_CLAIMS
-from cbjax.errors import DataError, check_count
+from cbjax.errors import DataError, Finding, check_count
 from cbjax.estimation.ledgers.split import COMPLETE
 from cbjax.estimation.ledgers.unreported import complete_periods
 from cbjax.hints import FirstWindow
+
+_WITHOUT_A_BACKTEST = (
+    "Give more history, or do without a backtest: use cb.fit with tail_prior=True and drift=True.",
+    "Give more history, or do without a backtest: use cbjax fit --tail-prior --drift.",
+)
+
+
+class _Default(int):
+    """A number that can be told from the same number when a user gives it."""
+
+
+USUAL_WINDOW = _Default(30)
 
 
 class Windows(NamedTuple):
@@ -67,9 +79,10 @@ def windows_of(
     """From the arguments of `cb.backtest`. With `most`, they are the latest of the second half."""
     complete = complete_periods(source)
     if not complete.any():
-        raise DataError(
+        message = (
             f"No period has {COMPLETE:.0%} of its claims reported, so no forecast can be scored."
         )
+        raise DataError(Finding("history", message, *_WITHOUT_A_BACKTEST))
     table = table_of(source).iloc[: np.flatnonzero(complete)[-1] + 1]
     window = check_count("window", window)
     refits = check_count("refits", refits)
@@ -92,10 +105,16 @@ def with_history(source: Source, windows: Windows, least: int = LEAST_CLAIMS) ->
     earlier = table_of(known_before(source, windows.first_row))
     enough = ((earlier > 0).sum() >= least) & (earlier.where(earlier > 0).nunique() >= LEAST_CLAIMS)
     if not enough.any():
-        raise DataError(f"No risk has {least} claims before the first window. Give more history.")
+        message = f"No risk has {least} claims before the first window."
+        if not windows.complete.all():
+            message += (
+                f" Only {windows.complete.sum():,} of the {len(windows.complete):,} periods have "
+                f"{COMPLETE:.0%} of their claims reported, and the windows must lie among those."
+            )
+        raise DataError(Finding("history", message, *_WITHOUT_A_BACKTEST))
     return earlier.columns[enough]
 
 
 def usual_window(rows: int) -> int:
     """30 rows, or fewer where that would leave too few windows to judge."""
-    return int(np.clip(rows // 50, 1, 30))
+    return int(np.clip(rows // 50, 1, USUAL_WINDOW))

@@ -8,8 +8,9 @@ from typing import Unpack
 
 import pandas as pd
 
+from cbjax.capital.experience import FAILED_BACKTEST
 from cbjax.checks.backtest import FEW_WINDOWS
-from cbjax.checks.windows import Windows, windows_of
+from cbjax.checks.windows import USUAL_WINDOW, Windows, usual_window, windows_of
 from cbjax.data.claim_list import Source, table_of
 from cbjax.errors import DataError, Finding, as_finding, quietly, warn
 from cbjax.estimation.estimate import Estimate
@@ -190,7 +191,7 @@ class _Search:
         some_pass = any(trial.test.passed for trial in self.trials.values())
         which = "The chosen model does not pass" if some_pass else "No candidate passes"
         message = f"{which} a backtest within these rows. {findings[0]}"
-        return [Finding("failed backtest", message), *of_years]
+        return [Finding(FAILED_BACKTEST, message), *of_years]
 
 
 def _searched(source: Source, given: Options, windows: Windows, progress: bool | None) -> _Search:
@@ -206,7 +207,7 @@ def _searched(source: Source, given: Options, windows: Windows, progress: bool |
 @in_float64
 def select(
     claims: Fittable,
-    window: int = 30,
+    window: int = USUAL_WINDOW,
     *,
     key: Key = 0,
     progress: bool | None = None,
@@ -221,7 +222,8 @@ def select(
 
     Args:
         claims: a `Ledger`; or a table of periods by risks, with the oldest row first.
-        window: the number of rows in each total that is forecast.
+        window: the number of rows in each total that is forecast. By default 30, or a fiftieth
+            of the rows if that is fewer.
         key: a whole number or a JAX key, which seeds the forecasts.
         progress: whether to show a progress bar. By default, only in a terminal or notebook.
         **options: any options of `cb.fit`, which are then kept as given.
@@ -241,6 +243,8 @@ def select(
     source = Request.of(whole, given).source
     min_claims = given.pop("min_claims", None)
     given = for_risks(given, table_of(whole).columns, table_of(source).columns)
+    if window is USUAL_WINDOW:
+        window = usual_window(len(table_of(source)))
     windows = windows_of(source, window, None, _REFITS, _MOST_WINDOWS)
     with quietly():
         search = _searched(source, given, windows, progress)

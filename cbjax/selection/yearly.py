@@ -1,11 +1,12 @@
 """A model's yearly VaR against the worst observed year, which no backtest of short windows sees."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbjax.capital.cover import checked_cover
-from cbjax.capital.experience import NEAR_THE_WORST, observed_totals
+from cbjax.capital.experience import FAR_ABOVE_THE_WORST, NEAR_THE_WORST, observed_totals
 from cbjax.capital.future import Horizon, future_of
 from cbjax.capital.measures import value_at_risk
 from cbjax.capital.programme import checked_programme
@@ -14,10 +15,10 @@ from cbjax.errors import DataError, Finding
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.ledgers.encoder import LedgerObservations
 from cbjax.estimation.margins.tails import default_threshold
+from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number
 
-FAR_ABOVE_THE_WORST = "far above the worst"  # The kind of a finding
 _LEVEL = 0.995
 _CELLS = 2e7
 # A VaR of this many worst years calls for another look at the tails.
@@ -29,7 +30,7 @@ _LEAST_FOR_A_HIGHER_TAIL = 30
 
 
 class YearlyCheck(NamedTuple):
-    """The 99.5% VaR of the next year at the fitted parameters, beside the observed years."""
+    """The 99.5% VaR of the next year with the estimation error, beside the observed years."""
 
     var: float
     worst: float
@@ -48,7 +49,11 @@ class YearlyCheck(NamedTuple):
         if not observed.max() > 0:
             return None
         scenarios = int(np.clip(_CELLS / (len(future) * estimate.model.dim), 4000, 10_000))
-        found = simulated_totals(future, cover, Run(scenarios, as_key(0), progress=False))
+        draws = None
+        with contextlib.suppress(DataError):  # Then `risk` says why it has no estimation error.
+            draws = ParameterDraws.of(estimate, progress=False)
+        run = Run(scenarios, as_key(0), parameters=draws, progress=False)
+        found = simulated_totals(future, cover, run)
         return cls(value_at_risk(found.by_risk.sum(1), _LEVEL), observed.max(), len(observed))
 
     @property
@@ -71,7 +76,10 @@ class YearlyCheck(NamedTuple):
         """If the two are far apart."""
         found = f"The chosen model has {self.in_words}, which is {number(self.worst)}."
         if self.ratio > _TOO_HIGH:
-            message = f"{found} So that figure rests on the form of the tail, far beyond the data."
+            message = (
+                f"{found} So that figure rests on the form of the tail and on the error of its "
+                "estimate, far beyond the data."
+            )
             remedies = ("Cap it with risk(limit=...).", "Cap it with cbjax risk --limit.")
             return [Finding(FAR_ABOVE_THE_WORST, message, *remedies)]
         if self.ratio < _TOO_LOW:

@@ -1,9 +1,11 @@
+import re
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import dated, fit_of, persistent_claims, trio_claims, trio_fit, trio_model
 
 import cbjax as cb
@@ -81,4 +83,25 @@ def test_a_tail_that_runs_far_past_the_observed_years_is_fitted_from_higher_up()
 def test_it_says_when_no_candidate_passes():
     growing = trio_claims().mul(np.geomspace(1, 20, 4018), axis=0)
     with pytest.warns(cb.CbjaxWarning, match="No candidate passes"):
-        cb.select(growing, persistence=False, drift=False, copula="gaussian", severity="lognormal")
+        fit = cb.select(
+            growing, persistence=False, drift=False, copula="gaussian", severity="lognormal"
+        )
+    with pytest.warns(cb.CbjaxWarning, match="No candidate passes"):
+        fit.risk(30, 2000)
+
+
+@pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
+def test_a_short_monthly_table_has_windows_and_is_judged_by_the_figure_that_risk_gives():
+    """With so few claims, much of that figure is the error of estimation."""
+    amounts = np.zeros(48)
+    amounts[::2] = np.exp(2 * stats.norm.ppf(np.random.default_rng(0).permutation(24) / 24 + 0.02))
+    claims = pd.DataFrame({"A": amounts}, pd.date_range("2020", periods=48, freq="MS"))
+    fit = cb.select(claims, drift=False, persistence=False)
+    reason = fit.selection.loc[fit.selection["chosen"], "reason"].item()
+    ratio = float(re.search(r"about (\S+) times the worst", reason)[1])
+    risk = fit.risk(scenarios=10_000)
+    assert ratio == pytest.approx(risk.var[0.995] / risk.observed.max(), rel=0.05)
+    assert ratio > 5 and any("far beyond the data" in note for note in risk.notes)
+    assert not any("limit=" in note for note in fit.risk(scenarios=10_000, limit=50.0).notes)
+    with pytest.raises(cb.DataError, match="no window of 30"):
+        cb.select(claims, window=30)
