@@ -159,13 +159,17 @@ def drivers(estimate: Estimate, found: Totals, values: np.ndarray) -> pd.Series:
     """
     ensemble = found.ensemble
     vectors = np.array([to_vector(model) for model in ensemble.models[: len(values)]])
-    table = pd.DataFrame(vectors, columns=parameter_index(estimate.model))
+    is_listed = np.ones(vectors.shape[1], bool)
+    others = {}
     for block, span in spans(estimate.model):
         if block.group == "rho" and len(block.values) > _MOST_PAIRS_APART:
-            table = table.drop(columns=table.columns[span])
-            table["mean correlation"] = vectors[:, span].mean(1)
+            is_listed[span] = False
+            others["mean correlation"] = vectors[:, span].mean(1)
     if levels := _levels_by_set(found):
-        table[_LEVELS] = [law.log_mean().mean(1) for law in levels]
+        by_level = np.transpose([law.log_mean().mean(1) for law in levels])
+        others |= dict(zip(_LEVELS, by_level, strict=True))
+    labels = [*parameter_index(estimate.model)[is_listed], *others]
+    table = pd.DataFrame(np.column_stack([vectors[:, is_listed], *others.values()]), columns=labels)
     table = table.loc[:, table.max() - table.min() > 1e-12 * table.abs().max()]
     figure = pd.Series(np.log(values) if values.min() > 0 else values)
     if figure.nunique() == 1:

@@ -186,3 +186,11 @@ def test_the_tail_prior_refuses_a_users_own_heavy_tail(monkeypatch):
     monkeypatch.setitem(FAMILIES, "heavy", Heavy)
     with pytest.raises(cb.DataError, match="cannot keep the mean of the severity 'heavy'"):
         cb.fit(trio_claims(), severity=["spliced", "heavy", "spliced"], tail_prior=True)
+
+
+def test_with_many_risks_the_correlations_drive_the_range_as_one():
+    rng = np.random.default_rng(0)
+    latent = rng.normal(size=(150, 1)) + rng.normal(size=(150, 24))
+    fit = cb.fit(pd.DataFrame(np.exp(0.2 * latent) * (latent > 0)), shrinkage=0)
+    drivers = fit.risk(1, 20_000, 0.9, uncertainty=True).drivers
+    assert len(drivers) and not drivers.index.str.startswith("rho").any()
