@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from cbjax.numerics.pytree import Array, is_traced
+from cbjax.runtime.eviction import RESIDENTS
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -128,7 +129,14 @@ class Compiled:
                 self.started.append(in_background(lowered.compile))
         return self.results[signature]
 
+    def evict(self) -> None:
+        """Drop the compiled code, unless another thread is using it."""
+        if self.turn.acquire(blocking=False):
+            self.jitted.clear_cache()
+            self.turn.release()
+
     def __call__(self, arguments: tuple[Any, ...]) -> Any:
+        RESIDENTS.use(self)
         with self.turn:
             while self.started:
                 self.started.pop().result()

@@ -17,7 +17,7 @@ from support import dated, persistent_claims, trio_claims
 
 import cbjax as cb
 from cbjax.errors import quietly, warn
-from cbjax.runtime import devices
+from cbjax.runtime import compiling, devices, eviction
 from cbjax.runtime.compiling import in_background, program
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
@@ -152,3 +152,30 @@ def test_quiet_work_on_a_thread_silences_its_own_warnings_and_no_others():
         work.result()
         warn("afterwards")
     assert [str(each.message) for each in caught] == ["meanwhile", "afterwards"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits the memory mappings.")
+def test_idle_code_is_dropped_when_room_is_short(monkeypatch):
+    monkeypatch.setattr(compiling, "RESIDENTS", eviction.Residents())
+    traced = []
+
+    @program(static=1)
+    def scaled(factor, values):
+        traced.append(factor)
+        return factor * jax.numpy.sin(values)
+
+    def mappings():
+        return Path("/proc/self/maps").read_text().count("xp ")  # Those that hold code
+
+    for factor in range(1, 21):
+        scaled(factor, np.ones(3))
+    before = mappings()
+    with monkeypatch.context() as short:
+        short.setattr(eviction, "_MOST_SHARE", eviction.share_of_mappings() / 2)
+        short.setattr(eviction, "_SECONDS_BETWEEN_COUNTS", 0.0)
+        scaled(1, np.ones(3))
+    assert mappings() < before
+    traced.clear()
+    found = [scaled(factor, np.ones(3))[0] for factor in range(1, 21)]
+    np.testing.assert_allclose(found, np.arange(1, 21) * np.sin(1), rtol=1e-6)
+    assert traced == list(range(2, 12))
