@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import bucket, padded
 
 
 class RowGroups(NamedTuple):
@@ -19,6 +20,12 @@ class RowGroups(NamedTuple):
     starts: Array = np.zeros(0, int)
     stops: Array = np.zeros(0, int)
     weights: Array = np.zeros(0)
+
+    def bucketed(self) -> "RowGroups":
+        """With empty groups added, so that tables of a similar length share compiled code."""
+        if not len(self.order):
+            return self
+        return RowGroups(*(padded(part, bucket(len(part)), 0) for part in self))
 
     def sums(self, influence: Array, xp: ModuleType = np) -> Array:
         """From each row's influence (parameters, rows) to each group's (parameters, groups)."""

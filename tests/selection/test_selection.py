@@ -80,6 +80,7 @@ def test_a_tail_that_runs_far_past_the_observed_years_is_fitted_from_higher_up()
     assert fit.selection.loc["higher tails", "kept"]
 
 
+@pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 def test_it_says_when_no_candidate_passes():
     growing = trio_claims().mul(np.geomspace(1, 20, 4018), axis=0)
     with pytest.warns(cb.CbjaxWarning, match="No candidate passes"):

@@ -333,7 +333,7 @@ class Pairwise:
         self, unshrunk: Unshrunk, margins: MarginInfluence, groups: RowGroups
     ) -> Influence:
         assert unshrunk.pairs is not None
-        found = pair_variances(self.nodes, self.shared, unshrunk.copula, margins, groups)
+        found = pair_variances(self.nodes, self.shared, unshrunk.copula, margins, groups.bucketed())
         matrix, rows = jax.device_get(found)
         sandwich = matrix[np.triu_indices(len(matrix), 1)]
         from_model = 1 / np.maximum(unshrunk.pairs.information, 1e-3)
