@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from released import interface, second_release
+from released import interface, second_release, third_release
 from support import trio_claims, trio_fit
 
 import cbjax as cb
@@ -16,7 +16,7 @@ from cbjax.estimation.dependence.pairwise.likelihood import NodeCounts
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORDS = {
     commit: json.loads((FIXTURES / f"interface-{commit}.json").read_text())
-    for commit in ("c47f921", "0a8ad93")
+    for commit in ("c47f921", "0a8ad93", "3e4fb0d")
 }
 INPUTS = ["covariates", "exposure", "limits", "floors"]
 READING = [
@@ -107,6 +107,29 @@ def test_a_released_checkpoint_of_a_fit_with_options_resumes(tmp_path):
     path = Path(shutil.copy(FIXTURES / "checkpoint-0a8ad93.bin", tmp_path))
     before = path.read_bytes()
     fit = second_release.fitted("memory")
+    resumed = fit.bootstrap(3, key=3, checkpoint=path)
+    assert path.read_bytes().startswith(before)
+    assert_allclose(resumed.replicas, fit.bootstrap(3, key=3).replicas, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", RECORDS["3e4fb0d"]["seeded"])
+def test_seeded_calls_on_ledgers_and_with_drift_change_by_rounding_only(name):
+    assert_as_released(third_release.seeded(name), RECORDS["3e4fb0d"]["seeded"][name])
+
+
+@pytest.mark.parametrize("name", RECORDS["3e4fb0d"]["seeded"])
+def test_a_released_fit_of_format_3_forecasts_as_it_did_and_takes_its_claims_back(name):
+    path = FIXTURES / f"{name}-3e4fb0d.json"
+    today = third_release.forecasts(cb.load(path), name)
+    claims, inputs, _ = third_release.cases()[name]
+    today["godambe"] = cb.load(path, claims, **inputs).godambe().std_errors
+    assert_as_released(second_release.labelled(today), RECORDS["3e4fb0d"]["seeded"][name])
+
+
+def test_a_released_checkpoint_of_a_ledger_resumes(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "checkpoint-3e4fb0d.bin", tmp_path))
+    before = path.read_bytes()
+    fit = third_release.fitted("ledger")
     resumed = fit.bootstrap(3, key=3, checkpoint=path)
     assert path.read_bytes().startswith(before)
     assert_allclose(resumed.replicas, fit.bootstrap(3, key=3).replicas, rtol=1e-4)
