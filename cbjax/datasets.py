@@ -11,6 +11,7 @@ import platformdirs
 from cbjax.data.tables import SUMMED
 from cbjax.errors import DataError
 from cbjax.io.formats.sources import read_table
+from cbjax.io.options import FileOptions
 from cbjax.io.reading import aggregate_claims
 
 __all__ = ["danish_fire", "danish_fire_events"]
@@ -85,7 +86,7 @@ def danish_fire_events(download: bool = True) -> pd.DataFrame:
             f"{cause}. Get it from {_URL}, or install the R package fitdistrplus, "
             "and set CBJAX_DATA to the folder that holds it."
         )
-    table = read_table(intact[0], sep=None, encoding=None, sheet=None, skip_rows=None, notes=[])
+    table = read_table(intact[0], FileOptions(), sheet=None, notes=[]).cells
     return table.set_index("Date").rename_axis("date")[_RISKS].astype(float)
 
 

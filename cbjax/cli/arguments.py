@@ -15,7 +15,10 @@ READING: dict[str, dict[str, Any]] = {
     "risk": {"metavar": "COLUMN", "help": "the column of risks, in a file with a row a claim"},
     "amount": {"metavar": "COLUMN", "help": "the column of amounts, in such a file; A,B adds two"},
     "claim": {"metavar": "COLUMN", "help": "the claim numbers: a claim's rows are netted"},
-    "valued": {"metavar": "COLUMN", "help": "the valuation dates: a claim's latest row counts"},
+    "valued": {
+        "metavar": "COLUMN",
+        "help": "valuation dates or ages: the latest row counts",
+    },
     "reported": {
         "metavar": "COLUMN",
         "help": "the report dates: allows for claims not yet in, and implies --per-claim",
@@ -39,7 +42,10 @@ READING: dict[str, dict[str, Any]] = {
         "action": argparse.BooleanOptionalAction,
         "help": "whether 01/02/2024 is 1 February",
     },
-    "date_format": {"metavar": "FORMAT", "help": "such as %%d/%%m/%%Y, or excel1904"},
+    "date_format": {
+        "metavar": "FORMAT",
+        "help": "such as %%d/%%m/%%Y, excel, excel1904, sas or r",
+    },
     "timezone": {"metavar": "ZONE", "help": "where days are counted, for times with a zone"},
     "sep": {"help": "the field separator"},
     "encoding": {"help": "the text encoding"},
@@ -48,6 +54,16 @@ READING: dict[str, dict[str, Any]] = {
 }
 _COPULAS = "gaussian, student_t, clayton, survival_clayton, gumbel, frank, independence"
 _SEVERITIES = "lognormal, gamma, weibull, gpd, loglogistic, burr, spliced, empirical, auto"
+
+
+def with_flags(message: str) -> str:
+    """Put the flag after each option of the reader that a message names, as in "date= (--date)"."""
+    for name in READING:
+        if match := re.search(rf"\b{name}=(False|True|'[^']*')?", message):
+            flag = ("--no-" if match[1] == "False" else "--") + name.replace("_", "-")
+            if flag not in message:
+                message = f"{message[: match.end()]} ({flag}){message[match.end() :]}"
+    return message
 
 
 class _Parser(argparse.ArgumentParser):

@@ -13,14 +13,15 @@ from cbjax.data.formulas import variables
 from cbjax.data.inputs import AMOUNTS, columns_named
 from cbjax.data.periodicity import calendar_of
 from cbjax.errors import DataError, warn
-from cbjax.io.dates import parse_dates
-from cbjax.io.formats.headers import squeeze
+from cbjax.io.cells.numbers import with_numbers
+from cbjax.io.cells.text import squeeze
 from cbjax.io.formats.sources import read_table
 from cbjax.io.inflation import indexed
 from cbjax.io.ledger import Fittable, ledger_of
-from cbjax.io.numbers import with_numbers
-from cbjax.io.roles import date_columns
-from cbjax.io.steps import read_files
+from cbjax.io.options import FileOptions
+from cbjax.io.proposing.date_columns import date_columns
+from cbjax.io.proposing.date_styles import days_of
+from cbjax.io.steps import Reading, read_files
 
 
 class Job(NamedTuple):
@@ -135,6 +136,18 @@ def _by_column(conditions: list[tuple[str, str]]) -> dict[str, list[str]]:
     return values
 
 
+def _beside(reading: Reading) -> pd.DataFrame:
+    """The columns that were set aside, indexed by each claim's period, day and risk."""
+    entries = reading.entries
+    if reading.beside.empty:
+        return reading.beside
+    risks = "" if entries.risks is None else np.array(entries.names)[entries.risks]
+    keys = {"period": reading.totals.index[reading.rows], "day": entries.days, "risk": risks}
+    return reading.beside.loc[entries.row_numbers].set_axis(
+        pd.MultiIndex.from_frame(pd.DataFrame(keys))
+    )
+
+
 def read_job(arguments: Namespace) -> Job:
     """Read the file for the model that the flags ask for."""
     options = {
@@ -154,7 +167,7 @@ def read_for(arguments: Namespace, options: dict[str, Any], per_claim: bool) -> 
     named = {option: options[option] for option in AMOUNTS if columns_named(options.get(option))}
     cluster = getattr(arguments, "cluster", None)
     needed = {name for value in [cluster, *named.values()] for name in columns_named(value)}
-    found = read_files(arguments.file, in_formulas | needed, **reading)
+    found = read_files(arguments.file, FileOptions(**reading), in_formulas | needed)
     if arguments.inflation is not None:
         if not per_claim and options.keys() & {"limits", "floors"}:
             raise DataError(
@@ -162,7 +175,7 @@ def read_for(arguments: Namespace, options: dict[str, Any], per_claim: bool) -> 
             )
         found = indexed(found, arguments.inflation)
     claims = found.totals
-    beside = found.beside
+    beside = _beside(found)
     if per_claim:  # The ledger reads each claim's own limit and floor.
         named = {option: value for option, value in named.items() if option == "exposure"}
     if absent := sorted(needed - set(beside.columns)):
@@ -190,9 +203,10 @@ def read_for(arguments: Namespace, options: dict[str, Any], per_claim: bool) -> 
 
 def read_rows(path: str, dated: bool) -> pd.DataFrame:
     """A table of covariates. It is indexed by its dates, if it has them and the fit had."""
-    table = read_table(Path(path).expanduser(), None, None, None, None, []).dropna(how="all")
+    raw = read_table(Path(path).expanduser(), FileOptions(), None, [])
+    table = raw.cells.dropna(how="all")
     date = date_columns(table, None, []).get("date") if dated else None
-    rows = with_numbers(table.drop(columns=[date] if date else []), None)
+    rows = with_numbers(table.drop(columns=[date] if date else []), None, raw.dialect.get("sep"))
     if not date:
         return rows.reset_index(drop=True)
-    return rows.set_axis(pd.DatetimeIndex(parse_dates(table[date], None, None, None, []).days))
+    return rows.set_axis(pd.DatetimeIndex(days_of(table[date], FileOptions())))

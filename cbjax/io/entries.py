@@ -11,14 +11,14 @@ class Entries(NamedTuple):
     """One entry for each row of a file that holds claims.
 
     Attributes:
-        days: Each entry's date, of shape (entries,).
+        days: Each entry's date, of shape (entries,). Without dates, they mean nothing.
         amounts: Shape (entries, 1) if a column names each entry's risk, else (entries, risks).
             NaN is an unknown amount, and infinity one that could not be read.
         risks: Each entry's position in `names`, or None if each risk has a column.
         names: The names of the risks.
         row_numbers: Each entry's row in the file, as a user would count it.
         claim_numbers: Each entry's claim, as text, if the user named their column.
-        valued: The day on which each entry's amount was stated, if the rows are snapshots.
+        valued: If the rows are snapshots, a number that orders each claim's valuations.
         reported: The day on which each became known, if the user named that column.
     """
 
@@ -50,6 +50,21 @@ class Entries(NamedTuple):
         if keep.all():
             return self
         return self._replace(**{name: value[keep] for name, value in self._by_entry().items()})
+
+    def of_risks(self, kept: Sequence[int]) -> "Entries":
+        """The entries of the risks at these positions, in that order."""
+        names = [self.names[place] for place in kept]
+        if names == self.names:
+            return self
+        if self.risks is None:
+            return self._replace(amounts=self.amounts[:, kept], names=names)
+        risks = pd.Index(kept).get_indexer(pd.Index(self.risks))
+        return self._replace(risks=risks, names=names).where(risks >= 0)
+
+    @property
+    def total(self) -> float:
+        """The sum of the amounts that are known."""
+        return float(np.sum(self.amounts, where=np.isfinite(self.amounts)))
 
     @property
     def without_claim(self) -> np.ndarray:

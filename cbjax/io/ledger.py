@@ -1,43 +1,32 @@
 """`Ledger` and `read_ledger`: claims one at a time, with the periods that they cover."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import TypeAlias, Unpack
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from cbjax.data.claim_list import ClaimList, Source
 from cbjax.data.tables import as_table
 from cbjax.errors import DataError
 from cbjax.hints import Claims
-from cbjax.io.choices import (
-    AmountColumns,
-    Bound,
-    Choices,
-    DateColumns,
-    FileOptions,
-    Paths,
-    RiskColumn,
-    RowOptions,
-)
+from cbjax.io.account import Line
 from cbjax.io.inflation import Inflation, indexed
 from cbjax.io.listing import Places, claim_list
+from cbjax.io.options import FileOptions, Options, Paths, constructor_of, documented, function_of
+from cbjax.io.schema import Schema
 from cbjax.io.steps import Reading, read_files, read_frame
 
 
 class Ledger:
     """Claims one at a time, from a DataFrame. For a file, use `read_ledger`.
 
+    Whatever is not given is decided from the data, but an `amount` without a `risk` is of one risk.
+
     Args:
         frame: One row per claim, or several with `claim`. Its dates may be its index.
-        date: The column of dates, or a list of their parts such as ["year", "month", "day"].
-        risk: The column that names each claim's risk. Without it, the `amount` is of one risk.
-        amount: The column of amounts. A list of columns, such as ["Paid", "Reserve"], is added.
-            Without it, the columns' roles are decided from the data.
-        start: The first day covered, such as "1980-01-01", or a year or month that starts on it.
-        end: The last day covered, or a year or month that ends on it.
-        freq: The period of the totals: "D", "W", "M", "Q" or "Y". By default it is the period that
-            the dates keep to.
-        **options: Any other options of `aggregate_claims`, such as `claim`, `where` and `reported`.
+        options: Each is a keyword.
 
     Examples:
         >>> import pandas as pd
@@ -54,26 +43,48 @@ class Ledger:
         [1000.0, 80.0]
     """
 
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        *,
-        date: DateColumns = None,
-        risk: RiskColumn = None,
-        amount: AmountColumns = None,
-        start: Bound = None,
-        end: Bound = None,
-        freq: str | None = None,
-        **options: Unpack[RowOptions],
-    ) -> None:
+    __doc__ = documented(__doc__, Options)
+
+    @constructor_of(Options)
+    def __init__(self, frame: pd.DataFrame, options: Options) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise DataError("Ledger takes a DataFrame. For a file, use cb.read_ledger.")
-        if risk is None and amount is not None:
-            risk = False
-        choices = Choices(
-            date=date, risk=risk, amount=amount, start=start, end=end, freq=freq, **options
-        )
-        self._reading = read_frame(frame, choices)
+        if options.risk is None and options.amount is not None:
+            options = replace(options, risk=False)
+        self._reading = read_frame(frame, options)
+
+    @property
+    def schema(self) -> Schema:
+        """How the source was read. Print it to see each column's role, and how it is written.
+
+        Its `columns` are that table. Its `options` repeat the reading with nothing guessed, and
+        its `call` spells them out.
+        """
+        return self._reading.schema
+
+    @property
+    def reconciliation(self) -> pd.DataFrame:
+        """From the source's `rows` and `amount` to the ledger's, with a line for each difference.
+
+        The last line is the sum of those above it. Amounts that are blank, or cannot be read,
+        count for nothing. If `totals()` add up to another amount, further lines lead to that.
+        """
+        amounts = self._places.amounts
+        total = np.nansum(amounts)
+        lines = list(self._reading.account.lines)
+        if more := len(amounts) - len(self._reading.entries.days):
+            lines.append(Line("A claim for each amount in a row, and none for a zero", more, 0.0))
+        lines.append(Line("In the ledger", len(amounts), total))
+        totals = self._reading.totals.to_numpy()
+        is_hidden = np.isnan(totals[self._reading.rows[self._places.entries], self._places.risks])
+        seen = amounts[~is_hidden]
+        if is_hidden.any():
+            lines.append(Line("In missing periods", -is_hidden.sum(), seen.sum() - total))
+        if (raised := np.nansum(totals) - seen.sum()) > 1e-9 * np.abs(seen).sum():
+            lines.append(Line("Periods that net below zero, raised to zero", 0, raised))
+        if lines[-1].step != "In the ledger":
+            lines.append(Line("In the totals", len(seen), np.nansum(totals)))
+        return pd.DataFrame(lines).groupby("step", sort=False).sum()
 
     @property
     def claims(self) -> pd.DataFrame:
@@ -91,11 +102,10 @@ class Ledger:
 
     @cached_property
     def _claims(self) -> pd.DataFrame:
-        records = self._reading.records
         rows, risks, amounts = self._places
-        entries = records.entries
+        entries = self._reading.entries
         columns = {
-            "date": entries.days[rows].astype("datetime64[s]") if records.dated else pd.NaT,
+            "date": entries.days[rows].astype("datetime64[s]") if self._reading.periods else pd.NaT,
             "risk": pd.Categorical.from_codes(risks, self._reading.totals.columns),
             "amount": amounts,
         }
@@ -121,7 +131,8 @@ class Ledger:
 
         Args:
             inflation: A yearly rate, such as 0.04. Or a price index: a Series by date, period or
-                year, in which each value holds until the next. Or a mapping of either by risk.
+                year, in which each value holds until the next. Or a mapping of either by risk,
+                in which a risk that is not named is not indexed.
 
         Returns:
             A new `Ledger`.
@@ -156,15 +167,14 @@ def ledger_of(reading: Reading) -> Ledger:
     return ledger
 
 
-def read_ledger(path: Paths, **options: Unpack[FileOptions]) -> Ledger:
+@function_of(FileOptions)
+def read_ledger(path: Paths, options: FileOptions) -> Ledger:
     r"""Read a file of claims, and keep each claim. `read_claims` gives this ledger's totals.
 
     Args:
-        path: A CSV or TSV file, which may be compressed, or an Excel, Parquet, .rda or .rds file.
-            A list of files is read as one.
-        **options: Those of `read_claims`, such as `date`, `risk`, `amount`, `claim`, `valued`,
-            `where`, `reported`, `as_at` and `sheet`.
-            Whatever is not given is decided from the file.
+        path: A CSV or TSV file, which may be compressed, an Excel, Parquet, .rda or .rds file, or
+            a folder of Parquet files. A list of files is read as one.
+        options: Each is a keyword.
 
     Returns:
         A `Ledger`. Each assumption is a `CbjaxWarning`.
@@ -179,4 +189,4 @@ def read_ledger(path: Paths, **options: Unpack[FileOptions]) -> Ledger:
         >>> ledger.claims["amount"].tolist(), ledger.totals()["Fire"].tolist()
         ([90.0, 10.0], [100.0])
     """
-    return ledger_of(read_files(path, **options))
+    return ledger_of(read_files(path, options))

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.data.batches import within_batches
 from cbjax.data.claim_list import ClaimList, SingleClaims
 from cbjax.data.inputs import as_mapping, without_rows
-from cbjax.data.reporting import Reporting
+from cbjax.data.reporting import Clock, Reporting
 from cbjax.data.tables import as_table
 from cbjax.errors import DataError, listing, warn
-from cbjax.io.formats.headers import squeeze
-from cbjax.io.numbers import with_numbers
-from cbjax.io.reports import Clock
+from cbjax.io.account import money
+from cbjax.io.applying.reports import batch_days
+from cbjax.io.cells.numbers import with_numbers
+from cbjax.io.cells.text import find, squeeze
 from cbjax.io.steps import Reading
 
 
@@ -26,8 +28,8 @@ class Places(NamedTuple):
 
     @classmethod
     def of(cls, reading: Reading) -> "Places":
-        """In order of date, and without the risks that the totals leave out."""
-        entries = reading.records.entries
+        """In order of date."""
+        entries = reading.entries
         if entries.risks is None and len(entries.names) > 1:  # A 0 there is no claim.
             rows, risks = np.nonzero(entries.amounts != 0)
             amounts = entries.amounts[rows, risks]
@@ -35,11 +37,8 @@ class Places(NamedTuple):
             rows = np.arange(len(entries.days))
             risks = 0 * rows if entries.risks is None else entries.risks
             amounts = entries.amounts[:, 0]
-        columns = reading.totals.columns.get_indexer(pd.Index(entries.names))[risks]
-        kept = np.flatnonzero(columns >= 0)
-        if reading.records.dated:
-            kept = kept[np.argsort(entries.days[rows[kept]], kind="stable")]
-        return cls(rows[kept], columns[kept], amounts[kept])
+        order = np.argsort(entries.days[rows], kind="stable")
+        return cls(rows[order], risks[order], amounts[order])
 
     def where(self, kept: np.ndarray) -> "Places":
         return self if kept.all() else Places(*(each[kept] for each in self))
@@ -47,19 +46,11 @@ class Places(NamedTuple):
 
 def _column(option: str, name: str, reading: Reading) -> np.ndarray:
     """A column of the source, with a number for each entry."""
-    others = reading.records.others
-    known = {squeeze(each): each for each in (*others.columns, *reading.beside.columns)}
-    if squeeze(name) not in known:
-        raise DataError(
-            f"{option} names the column {name!r}, which the ledger lacks. Beside its dates, risks "
-            f"and amounts it has {listing(known.values()) or 'no column'}."
-        )
-    found = known[squeeze(name)]
-    if found in reading.beside:
-        column = reading.beside[found]
-    else:
-        rows = others.loc[reading.records.entries.row_numbers, [found]]
-        column = with_numbers(rows, reading.decimal)[found]
+    is_aside = squeeze(name) in map(squeeze, reading.beside.columns)
+    table = reading.beside if is_aside else reading.account.cells
+    found = find(table, name, option)
+    rows = table.loc[reading.entries.row_numbers, [found]]
+    column = with_numbers(rows, reading.account.options.decimal)[found]
     if column.notna().any() and column.dtype.kind not in "iuf":
         raise DataError(f"The column {found!r} must hold numbers, to serve as {option}.")
     return column.astype("Float64").to_numpy(float, na_value=np.nan)
@@ -88,8 +79,7 @@ def _for_each_claim(
         reads_it = np.array([one == name for one in stated])[places.risks]
         values[reads_it] = _column(option, name, reading)[places.entries[reads_it]]
     if reading.factors is not None:
-        columns = pd.Index(reading.records.entries.names).get_indexer(reading.totals.columns)
-        values *= reading.factors[places.entries, columns[places.risks] % reading.factors.shape[1]]
+        values *= reading.factors[places.entries, places.risks % reading.factors.shape[1]]
     return np.where(np.isnan(values), nothing, values)
 
 
@@ -106,7 +96,7 @@ def _checked(claims: SingleClaims, labels: pd.Index) -> SingleClaims:
     refuse(
         amounts < 0,
         "The amount {} is {}, and a model of single claims cannot tell whose recovery that is. "
-        "Read the ledger with claim= (--claim) to net it, or with negatives='ignore'.",
+        "Read the ledger with claim= to net it, or with negatives='ignore'.",
         amounts,
     )
     if (limits := claims.limits) is not None:
@@ -130,12 +120,13 @@ def claim_list(reading: Reading, places: Places, limits: object, floors: object)
     """The claims that can be fitted. `limits` and `floors` are the options of `cb.fit`."""
     table = as_table(reading.totals)
     places = places.where(np.nan_to_num(places.amounts) != 0)
-    rows = table.index.get_indexer(pd.Index(reading.periods[places.entries]))
-    is_observed = (rows >= 0) & ~np.isnan(table.to_numpy()[rows, places.risks])
+    rows = reading.rows[places.entries]
+    is_observed = ~np.isnan(table.to_numpy()[rows, places.risks])
     if not is_observed.all():
         warn(
-            f"{(~is_observed).sum():,} claims are left out, since their risk is not fully observed "
-            "in their period. If blank amounts are no claims, read with blanks='zero' (--blanks)."
+            f"{(~is_observed).sum():,} claims, with an amount of "
+            f"{money(places.amounts[~is_observed].sum())}, are left out, since their risk is not "
+            "fully observed in their period. If blanks are no claims, read with blanks='zero'."
         )
     places = places.where(is_observed)
     claims = SingleClaims(
@@ -145,19 +136,25 @@ def claim_list(reading: Reading, places: Places, limits: object, floors: object)
         _for_each_claim("limits", limits, np.inf, reading, places),
         _for_each_claim("floors", floors, 0.0, reading, places),
     )
-    entries = reading.records.entries
+    entries = reading.entries
     claims = _checked(claims, entries.row_numbers[places.entries])
-    if entries.reported is None or reading.records.as_at is None:
+    if entries.reported is None or reading.span.as_at is None:
         return ClaimList(table, claims)
     days = entries.days[places.entries]
     clock = Clock(days, entries.reported[places.entries])
     moments, spans = clock.moments(table.index, days, claims.rows)
+    as_at = int(clock.ticks(reading.span.as_at))
+    reported = clock.ticks(entries.reported[places.entries])
+    if length := batch_days(entries.days, entries.reported):
+        reported = within_batches(
+            clock.ticks(days), reported, as_at, length * clock.per_year / 365.25
+        )
     reporting = Reporting(
         occurred=clock.ticks(days),
-        reported=clock.ticks(entries.reported[places.entries]),
+        reported=reported,
         risks=pd.Categorical.from_codes(claims.risks, table.columns),
         amounts=claims.amounts,
-        as_at=int(clock.ticks(reading.records.as_at)),
+        as_at=as_at,
         per_year=clock.per_year,
         moments=moments,
         spans=spans,

@@ -11,6 +11,7 @@ from cbjax.errors import DataError
 
 _WEEKDAYS = ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"]
 _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+ONE_DAY = np.timedelta64(1, "D")
 _FIRST_MONDAY = 4  # In days after 1970-01-01
 _NAMES = {
     ("D", 1): "days",
@@ -52,6 +53,13 @@ class Period:
         """The plain `freq` of this length, if there is one."""
         codes = (code for code, period in CALENDAR.items() if period.name == self.name)
         return next(codes, None)
+
+    @property
+    def freq(self) -> str | None:
+        """The `freq` that names exactly these periods, if there is one."""
+        anchored = [f"W-{day}" for day in _WEEKDAYS]
+        anchored += [f"{code}-{month}" for code in "QY" for month in _MONTHS]
+        return next((name for name in [*CALENDAR, *anchored] if period_named(name) == self), None)
 
     def units(self, days: np.ndarray) -> np.ndarray:
         """The dates, in whole units after 1 January 1970."""
@@ -153,19 +161,6 @@ def spacing_of(distinct: np.ndarray) -> Period:
     steps = np.diff(distinct).astype(np.int64)
     usual = 1 if (steps % 7).any() else 7
     return Period("D", _common_step(steps, usual)).starting_at(distinct[0])
-
-
-def check_not_parts_of_months(distinct: np.ndarray) -> None:
-    """Half-months and thirds of months differ in length, so they make no table of periods."""
-    dates = pd.DatetimeIndex(distinct)
-    days_of_month = np.unique(np.where(dates.is_month_end, 31, dates.day))
-    if 2 <= len(days_of_month) <= 3 <= len(dates) / len(days_of_month):
-        months = np.ptp(CALENDAR["M"].units(distinct)) + 1
-        if np.diff(days_of_month).min() >= 9 and len(dates) > months:
-            raise DataError(
-                f"The dates fall on {len(days_of_month)} days of each month, so they seem to stand "
-                "for parts of months, which differ in length. Sum them with freq='M' (--freq)."
-            )
 
 
 def possible_dates(spacing: Period, distinct: np.ndarray, edges: np.ndarray) -> np.ndarray:

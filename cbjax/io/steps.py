@@ -1,144 +1,179 @@
 """The steps of reading, from files or a DataFrame to claims and their totals.
 
-`formats` gives a raw table for each file or sheet, and `records` finds the rows that hold claims.
-`parts` joins those, `settling` turns them into claims, and `periods` sums them.
+`formats` gives a raw table for each file or sheet, `proposing` a schema for it, and `applying`
+turns the two into claims, with an account of every row and amount.
 """
 
+import os
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cbjax.data.tables import SUMMED, with_enough_claims
-from cbjax.errors import check_count, warn
-from cbjax.io import aggregates
-from cbjax.io.choices import Choices, Paths, Sheets
+from cbjax.errors import warn
+from cbjax.io.account import IN_THE_FILE, Account, Line, Remark, money, speaking_of
+from cbjax.io.applying.filters import wanted_rows
+from cbjax.io.applying.parts import joined, stacked
+from cbjax.io.applying.periods import Span, into_periods
+from cbjax.io.applying.rows import read_rows
+from cbjax.io.applying.settling import settle
+from cbjax.io.cells.numbers import read_amounts, with_numbers
+from cbjax.io.cells.text import fold
+from cbjax.io.doubts.overlaps import check_no_triangle, overlap_notes
+from cbjax.io.doubts.units import check_one_unit
 from cbjax.io.entries import Entries
-from cbjax.io.filters import filtered
-from cbjax.io.formats.sources import from_memory, read_table
-from cbjax.io.numbers import with_numbers
-from cbjax.io.parts import joined, parts_of, row_labels, speaking_of, stacked
-from cbjax.io.periods import Sums, into_periods
-from cbjax.io.records import Records, records_of
-from cbjax.io.settling import settled
+from cbjax.io.formats.headers import RawTable
+from cbjax.io.formats.sources import from_memory, parts_of, read_table
+from cbjax.io.options import FileOptions, Options, Paths
+from cbjax.io.proposing.layout import propose_layout, upright
+from cbjax.io.proposing.periods import propose_periods
+from cbjax.io.schema import Layout, Periods, Schema
 
 
 class Reading(NamedTuple):
     """What was read.
 
     Attributes:
-        records: the claims.
-        totals: the table of periods by risks.
-        beside: any columns that were set aside, with one row for each of the records' entries. The
-            index gives its period, its day and, in a file with one row per claim, its risk.
-        periods: for each entry, the label of its row of the totals.
-        decimal: the decimal mark, if the user gave it.
-        factors: what inflation has multiplied each of the entries' amounts by, if it has.
+        schema: What was assumed.
+        account: The claims, and how they came from the cells.
+        periods: How their dates map to the totals, if they have dates.
+        span: The days that they cover.
+        totals: The table of periods by risks.
+        beside: The columns that were set aside, by row number, as numbers where they hold those.
+        factors: What inflation has multiplied each of the entries' amounts by, if it has.
     """
 
-    records: Records
+    schema: Schema
+    account: Account
+    periods: Periods | None
+    span: Span
     totals: pd.DataFrame
     beside: pd.DataFrame
-    periods: np.ndarray
-    decimal: str | None
     factors: np.ndarray | None = None
 
+    @property
+    def entries(self) -> Entries:
+        return self.account.entries
 
-def read_frame(frame: pd.DataFrame, choices: Choices) -> Reading:
+    @property
+    def rows(self) -> np.ndarray:
+        """Each entry's position among the rows of the totals."""
+        if self.periods is None:
+            return np.arange(len(self.totals))
+        return np.searchsorted(self.totals.index, self.entries.days, side="right") - 1
+
+
+def read_frame(frame: pd.DataFrame, options: Options) -> Reading:
     """A table in memory."""
-    return _read({"": from_memory(frame)}, (), choices, [])
+    return _read("cb.Ledger(frame", {"": RawTable(from_memory(frame))}, (), options, [])
 
 
-def read_files(
-    path: Paths,
-    beside: Collection[str] = (),
-    *,
-    sep: str | None = None,
-    encoding: str | None = None,
-    sheet: Sheets = None,
-    skip_rows: int | None = None,
-    **options: Any,
-) -> Reading:
-    """The options are those of `read_claims`. Columns whose names are in `beside` are set aside."""
-    choices = Choices(**options)
-    skip_rows = None if skip_rows is None else check_count("skip_rows", skip_rows, 0)
+def read_files(path: Paths, options: FileOptions, beside: Collection[str] = ()) -> Reading:
+    """Files and their sheets. Columns whose names are in `beside` are set aside."""
     notes: list[str] = []
     tables = {}
-    for part in parts_of(path, sheet):
+    for part in parts_of(path, options.sheet):
         with speaking_of(part.label, notes):
-            tables[part.label] = read_table(
-                part.path, sep, encoding, part.sheet, skip_rows, notes, choices.is_text
-            )
-    return _read(tables, beside, choices, notes)
+            tables[part.label] = read_table(part.path, options, part.sheet, notes)
+    named = list(map(os.fspath, path)) if isinstance(path, list | tuple) else os.fspath(path)  # type: ignore[arg-type]
+    return _read(f"cb.read_ledger({named!r}", tables, beside, options, notes)
+
+
+def _labelled(rows: pd.Index, label: str) -> pd.Index:
+    """Row numbers that say which file or sheet they count in, where there are several."""
+    return rows.astype(str) + f" of {label}" if label else rows
+
+
+def _unwanted(cells: pd.DataFrame, layout: Layout) -> list[Line]:
+    """The lines for the rows that `where` leaves out, which need not even be readable."""
+    amounts = cells[[name for name in cells if fold(name) in map(fold, layout.amounts)]]
+    values = read_amounts(amounts, layout.decimal, [])
+    total = float(np.sum(values, where=np.isfinite(values)))
+    return [Line(IN_THE_FILE, len(cells), total), Line("Left out by where=", -len(cells), -total)]
 
 
 def _read(
-    tables: dict[str, pd.DataFrame], beside: Collection[str], choices: Choices, notes: list[str]
+    door: str,
+    tables: dict[str, RawTable],
+    beside: Collection[str],
+    options: Options,
+    notes: list[str],
 ) -> Reading:
-    """From raw tables, by their labels."""
-    tables = filtered(tables, choices, notes)
-    parts = []
-    asides = {}
-    for label, table in tables.items():
-        named = [name for name in table.columns if name in beside]
-        filled = table[named].dropna(how="all").index if named else ()
-        asides[label] = table[named]
+    """From raw tables, by their labels. `door` starts the call that would repeat it."""
+    masks = wanted_rows({label: raw.cells for label, raw in tables.items()}, options, notes)
+    layouts, parts, asides = {}, [], []
+    for (label, raw), wanted in zip(tables.items(), masks, strict=True):
+        if options.where and not wanted.any():
+            continue
         with speaking_of(label, notes):
-            parts.append(records_of(table.drop(columns=named), choices, notes, filled))
-    records = settled(joined(parts, list(tables), notes), choices, notes)
-    sums = _totals(records, choices, notes)
-    aside = pd.DataFrame()
-    if any(columns.shape[1] for columns in asides.values()):
-        aside = _beside(asides, records.entries, sums.labels, choices)
-    return Reading(records, sums.table, aside, sums.labels, choices.decimal)
+            cells = raw.cells if wanted.all() else raw.cells[wanted]
+            check_no_triangle(cells, options)
+            cells = upright(cells, options, notes)
+            cells = cells.set_axis(_labelled(cells.index, label))
+            aside = cells[[name for name in cells if name in beside]]
+            merged = {name: _labelled(rows, label) for name, rows in raw.merged.items()}
+            raw = RawTable(cells.drop(columns=aside.columns), raw.dialect, merged)
+            layouts[label] = propose_layout(raw, options, notes)
+            filled = aside.dropna(how="all").index
+            parts.append(read_rows(raw, layouts[label], options, notes, filled))
+            aside = aside.loc[parts[-1].entries.row_numbers]
+            asides.append(with_numbers(aside, options.decimal, raw.dialect.get("sep")))
+    account = joined(parts, layouts)
+    layout = next(iter(layouts.values()))
+    for (label, raw), wanted in zip(tables.items(), masks, strict=True):
+        if not wanted.all():
+            account.lines[:0] = _unwanted(raw.cells[~wanted], layouts.get(label, layout))
+
+    roles = [*layout.dates.values(), *layout.keys.values(), *layout.amounts, layout.risk]
+    layout = replace(layout, others=[str(name) for name in account.cells if name not in roles])
+    check_one_unit(account.rows(layout.amounts), account.rows(layout.others))
+    notes += overlap_notes(account, layout) if layout.dates else []
+    span = settle(account, layout)
+    periods = propose_periods(account.entries, layout, options, notes) if layout.dates else None
+    schema = Schema(door, options, layouts, periods, account.entries.names)
+    return Reading(schema, account, periods, span, _totals(account, periods, span), stacked(asides))
 
 
-def _beside(
-    asides: dict[str, pd.DataFrame], entries: Entries, periods: np.ndarray, choices: Choices
-) -> pd.DataFrame:
-    used = [
-        with_numbers(rows[row_labels(rows.index, label).isin(entries.row_numbers)], choices.decimal)
-        for label, rows in asides.items()
-    ]
-    columns = used[0] if "" in asides else stacked(used, list(asides))
-    risks = "" if entries.risks is None else np.array(entries.names)[entries.risks]
-    keys = pd.DataFrame({"period": periods, "day": entries.days, "risk": risks})
-    return columns.loc[entries.row_numbers].set_axis(pd.MultiIndex.from_frame(keys))
-
-
-def _netted(claims: pd.DataFrame, entries: Entries, notes: list[str]) -> pd.DataFrame:
-    # What is left of a claim that was recovered in full is rounding, not a tiny claim.
-    rounding = 1e-13 * np.nanmax(np.abs(entries.amounts))
-    if below := int((claims < -rounding).sum().sum()):
-        notes.append(f"{below:,} cells net to less than zero, and count as no claim.")
-    return claims.mask(claims <= rounding, 0.0)
-
-
-def _totals(records: Records, choices: Choices, notes: list[str]) -> Sums:
-    """The records summed by period and risk. This also issues all the `notes` as warnings."""
-    entries = records.entries
-    if records.dated:
-        claims, labels = into_periods(records, choices, notes)
+def _totals(account: Account, periods: Periods | None, span: Span) -> pd.DataFrame:
+    """The claims summed by period and risk. This also gives the warnings."""
+    entries, options, notes = account.entries, account.options, account.notes
+    if periods is not None:
+        totals = into_periods(entries, periods, span, options, notes)
     else:
-        if choices.date is not False:
+        totals = pd.DataFrame(entries.amounts, columns=entries.names)
+        if options.date is not False:
             notes.append("There are no dates, so each row is taken as one period.")
-        claims = pd.DataFrame(entries.amounts, columns=entries.names)
-        labels = np.arange(len(claims))
-    summed = claims.to_numpy()
-    if entries.risks is not None and choices.columns is None:
-        risks = aggregates.true_risks(claims.to_numpy(), entries.names, True, notes)
-        claims = claims.iloc[:, risks]
-    if choices.negatives == "net":
-        claims = _netted(claims, entries, notes)
-    notes += records.bad_rows.notes()
+    sums = totals.to_numpy()
+    is_summed = np.count_nonzero(entries.amounts > 0) > np.count_nonzero(sums > 0)
+    # What is left of a claim that was recovered in full is rounding, not a tiny claim.
+    rounding = 1e-13 * np.nanmax(np.abs(entries.amounts), initial=0)
+    if (
+        np.isnan(sums).any()
+        and (hidden := entries.total - np.nansum(sums)) > 1e-9 * entries.total > 0
+    ):
+        notes.append(
+            f"The missing periods hide {money(hidden)} of the known {money(entries.total)}, or "
+            f"{hidden / entries.total:.1%}. The totals, and any fit, are without it."
+        )
+    if options.negatives == "net":
+        if (below := sums < -rounding).any():
+            notes.append(
+                f"{below.sum():,} cells net to less than zero, by {money(-sums[below].sum())} in "
+                "all, and count as no claim."
+            )
+        totals = totals.mask(totals <= rounding, 0.0)
+    account.note_dropped()
     for note in notes:
-        warn(note)
-    if choices.min_claims is not None:
-        claims = with_enough_claims(claims, check_count("min_claims", choices.min_claims, 0))
-    claims.attrs = {"notes": notes}
-    if np.count_nonzero(entries.amounts > 0) > np.count_nonzero(summed > 0):
-        claims.attrs[SUMMED] = True
-    if records.bad_rows.drop:
-        claims.attrs["dropped"] = records.bad_rows.dropped
-    return Sums(claims, labels)
+        if not isinstance(note, Remark):
+            warn(note)
+    if options.min_claims is not None:
+        totals = with_enough_claims(totals, options.min_claims)
+        kept = entries.of_risks(list(map(entries.names.index, totals.columns)))
+        account.change("Left out: risks with under min_claims claims", kept)
+    totals.attrs = {"notes": list(map(str, notes))} | ({SUMMED: True} if is_summed else {})
+    if options.bad_rows == "drop":
+        totals.attrs["dropped"] = account.dropped
+    return totals

@@ -169,13 +169,7 @@ def test_span_and_zones(read):
         (CLEAN + "2021-01-03,Fire,1,000\n", "Row 8 .* no name", None, None),
         (CLEAN + "2021-01-03,Fire,inf\n", "row 8", None, None),
         (CLEAN + "2021-01-03,Fire,$1\n2021-01-03,Fire,€1\n", "currencies", None, None),
-        (
-            CLEAN.replace("Vandø", "Вода").encode("cp1251"),
-            "row 3 .* encoding=",
-            {"encoding": "cp1251"},
-            [1234.5, 20],
-        ),
-        (CLEAN.encode() + b"2021-01-03,Vand\xf8,1\n", "not valid UTF-8", None, None),
+        (CLEAN.encode() + b"2021-01-03,Vand\x81,1\n", "not UTF-8.*encoding=", None, None),
         ("date,a,A\n2021-01-01,1,2\n", "More than one", None, None),
         ("2021-01-01,1.5\n2021-01-02,2.5\n", "header", None, None),
         ("date,a\n", "no rows", None, None),
@@ -190,6 +184,24 @@ def test_doubt_is_refused_with_the_option_that_settles_it(
         read(content)
     if option:
         assert list(read(content, **option).iloc[0]) == first_row
+
+
+@pytest.mark.parametrize("word", ["Vandø", "Ü", "½ €", "Dégâts des eaux", "\u2019s \u2013 £"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be"])
+def test_names_survive_the_usual_encodings(read, word, encoding):
+    for text in (CLEAN, CLEAN.replace(",", "|")):
+        content = text.replace("Vandø", word).encode(encoding)
+        assert set(read(content)) == set(read(content, encoding=encoding)) == {"Fire", word}
+
+
+def test_another_code_page_is_shown_as_it_was_read(read):
+    content = CLEAN.replace("Vandø", "Вода").encode("cp1251")
+    with pytest.warns(cb.CbjaxWarning, match="Windows-1252, as in 'Âîäà'.*encoding="):
+        read(content)
+    assert list(read(content, encoding="cp1251")) == ["Fire", "Вода"]
+    for wrong in ("utf-8", "no such thing"):
+        with pytest.raises(cb.DataError, match=f"not {wrong} text"):
+            read(content, encoding=wrong)
 
 
 def test_absent_days_of_a_panel_are_not_zeros(read):

@@ -1,6 +1,5 @@
 """CSV and its relatives: the encoding, the separator and the header, then pandas."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,50 +8,34 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import DataError
-from cbjax.io.formats.headers import SAMPLE_ROWS, find_header, with_names
-from cbjax.io.numbers import could_be_thousands
+from cbjax.errors import DataError, listing
+from cbjax.io.cells.numbers import could_be_thousands
+from cbjax.io.formats.headers import SAMPLE_ROWS, RawTable, find_header, with_names
+from cbjax.io.formats.quotes import check_quotes
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Left to choose among all code pages, the library misreads Western text.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
-def _as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if content.startswith(mark)), None
+def _decoded(content: bytes, encoding: str | None) -> charset_normalizer.CharsetMatch:
+    """The text in the user's encoding, or in the usual one that fits."""
+    found = charset_normalizer.from_bytes(
+        content,
+        cp_isolation=[encoding.lower().removesuffix("-sig")] if encoding else _ENCODINGS,
+        threshold=np.inf,  # A table is no prose, and must not be judged as such.
+        preemptive_behaviour=False,
     )
-    start = content[:2000]
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if encoding is None and content.isascii():
-        return content
-    try:
-        return content.decode(encoding or "utf-8").removeprefix("\ufeff").encode()
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise DataError(
-                f"The file is not {encoding} text ({error}). Give its encoding= (--encoding)."
-            ) from None
-    # Western text has accents here and there. Whole words of them are another script, and a
-    # well-formed UTF-8 letter means a UTF-8 file with some damage.
-    if doubt := re.search(rb"[\xa1-\xff]{4}|[\xc3-\xc5][\x80-\x9f\xa1-\xbf]|\xe2\x82\xac", content):
-        line = content.count(b"\n", 0, doubt.start()) + 1
+    texts = [each for each in found if "\0" not in str(each)]
+    if not texts:
         raise DataError(
-            f"The file is not valid UTF-8, and row {line} does not look like Windows-1252. Give "
-            "its encoding= (--encoding), such as cp1251 or gbk, or save it again as UTF-8."
+            f"The file is not {encoding or 'UTF-8, UTF-16 or Windows-1252'} text, and not Excel, "
+            "Parquet or R data. Give its encoding=, or save it again as UTF-8."
         )
-    notes.append(
-        "Not UTF-8, so read as Windows-1252. If names look wrong, give encoding= (--encoding)."
-    )
-    return _as_utf8(content, "cp1252", notes)
+    return min(texts, key=lambda each: each.encoding != "utf_8")
 
 
 def _rows(text: str, separator: str, count: int = SAMPLE_ROWS) -> list[tuple[int, list[str]]]:
@@ -90,17 +73,14 @@ def _repeating_text(rows: list[list[str]]) -> list[int]:
     ]
 
 
-def _text_bytes(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
+def _text_bytes(text: str) -> bytes:
     """The file in UTF-8, with line ends that pandas knows."""
-    content = _as_utf8(content, encoding, notes).rstrip(b"\x1a")
-    if b"\0" in content:
-        raise DataError("The file is not text, Excel, Parquet or R data. Save it as one of these.")
-    markup = rb"(?i)\s*(<(!doctype|html|table|head|meta|body|div|\?xml)\b|mime-version)"
-    if re.match(markup, content[:1000]):
+    if re.match(r"(?i)\s*(<(!doctype|html|table|head|meta|body|div|\?xml)\b|mime-version)", text):
         raise DataError(
             "The file is HTML or XML, as web systems export it, whatever its name says. Open it in "
             "Excel, and save it as .xlsx or CSV."
         )
+    content = text.removeprefix("\ufeff").encode().rstrip(b"\x1a")
     return content if b"\n" in content[: 2**20] else content.replace(b"\r", b"\n")
 
 
@@ -165,9 +145,10 @@ def _parse(content: bytes, layout: _Layout, as_text: list[int]) -> pd.DataFrame:
                 skipinitialspace=True,
             )
     except pd.errors.ParserError as error:
+        check_quotes(content.decode(), layout.separator, layout.first_line)
         cause = str(error).rpartition("C error: ")[2].strip()
         raise DataError(
-            f"The file is not valid CSV: {cause}. Mend that line, or give sep= (--sep)."
+            f"The file is not valid CSV: {cause}. Mend that line, or give sep=."
         ) from None
 
 
@@ -178,12 +159,19 @@ def read_delimited(
     skip_rows: int | None,
     is_text: Callable[[str], bool],
     notes: list[str],
-) -> pd.DataFrame:
+) -> RawTable:
     """The table, indexed by line number.
 
     Columns that are plainly numbers are already numeric, unless `is_text` holds for their name.
     """
-    content = _text_bytes(content, encoding, notes)
+    decoded = _decoded(content, encoding)
+    if encoding is None and decoded.encoding == "cp1252":
+        example = re.findall(r"\w*[^\x00-\x7f]+\w*", str(decoded)[: 2**21])[:1]
+        notes.append(
+            f"Not UTF-8, so read as Windows-1252, as in {listing(example) or 'its accents'}. If "
+            "that looks wrong, give encoding=, such as 'cp1251'."
+        )
+    content = _text_bytes(str(decoded))
     layout = _layout(content[: 2**21].decode(errors="ignore"), sep, skip_rows)
     as_text = [k for k, name in enumerate(layout.header[: layout.width]) if is_text(name)]
     as_text += layout.zero_padded
@@ -199,6 +187,11 @@ def read_delimited(
     for k in layout.repeating:  # A large file's categories come in the order of its chunks.
         body[k] = body[k].cat.reorder_categories(body[k].cat.categories.sort_values())
     body.index = pd.Index(np.arange(len(body)) + layout.first_line)
-    table = with_names(body, layout.header)
-    table.attrs["separator"] = layout.separator
-    return table
+    if content.count(b"\n") > layout.first_line - 1 + len(body) - (not content.endswith(b"\n")):
+        check_quotes(content.decode(), layout.separator, layout.first_line)
+    dialect = {
+        "sep": layout.separator,
+        "encoding": encoding or decoded.encoding,
+        "skip_rows": layout.rows_above_body - 1,
+    }
+    return RawTable(with_names(body, layout.header), dialect)

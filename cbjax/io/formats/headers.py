@@ -1,16 +1,16 @@
-"""Finding the header among a sheet's first rows, and tidying names."""
+"""Finding the header among a sheet's first rows, and naming a raw table's columns."""
 
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import pandas as pd
 
 from cbjax.errors import DataError, listing
-from cbjax.io.dates import LOOKS_LIKE_DATE
-from cbjax.io.numbers import CURRENCY, MULTIPLIERS
+from cbjax.io.cells.dates import LOOKS_LIKE_DATE
+from cbjax.io.cells.numbers import CURRENCY, MULTIPLIERS
+from cbjax.io.cells.text import fold, tidy
 
 SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[-+($€£\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[)$€£\s]*")
@@ -23,24 +23,18 @@ _UNIT = re.compile(
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
 
-def tidy(value: object) -> str:
-    """A cell as text, without stray spaces or the apostrophe that keeps it from being a formula."""
-    if pd.isna(value):
-        return ""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    text = " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", str(value))).split())
-    return re.sub(r"^'(?=[=+\-@])", "", text)
+class RawTable(NamedTuple):
+    """A table as its file has it.
 
+    Attributes:
+        cells: Named columns, indexed by row number.
+        dialect: What was found of `sep`, `encoding`, `sheet` and `skip_rows`.
+        merged: By column, the rows whose cell continues a merged one above.
+    """
 
-def fold(value: object) -> str:
-    """The form in which names are compared: without case, letter width or a closing full stop."""
-    return unicodedata.normalize("NFKC", tidy(value)).casefold().removesuffix(".")
-
-
-def squeeze(value: object) -> str:
-    """The same without spaces, or what stands in for them."""
-    return re.sub(r"[\s_.-]+", "", fold(value))
+    cells: pd.DataFrame
+    dialect: Mapping[str, object] = {}
+    merged: Mapping[str, pd.Index] = {}
 
 
 def is_units(cells: Sequence[str]) -> bool:
@@ -99,7 +93,7 @@ def find_header(rows: Sequence[Sequence[object]]) -> int:
     if best is None or sum(len(row) >= typical for row in filled[: best.position]) > 15:
         raise DataError(
             "No header row was found. Add a first row that names the columns, or give the number "
-            "of rows above the header with skip_rows= (--skip-rows)."
+            "of rows above the header with skip_rows=."
         )
     return best.position
 

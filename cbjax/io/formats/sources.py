@@ -1,10 +1,12 @@
 """From a file in any supported format to a raw table, indexed by row number."""
 
 import io
+import os
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +14,16 @@ from numpy.typing import ArrayLike
 
 from cbjax.errors import DataError, listing
 from cbjax.io.formats.delimited import read_delimited
-from cbjax.io.formats.headers import with_names
+from cbjax.io.formats.headers import RawTable, with_names
 from cbjax.io.formats.unpacking import check_bytes, unpack
 from cbjax.io.formats.workbooks import Sheet, as_raw_table, read_sheets
+from cbjax.io.options import FileOptions, Paths
+from cbjax.io.proposing import names
 
+_R_MARKS = (b"RDX2", b"RDX3", b"RDA2", b"RDA3", b"X\n\0\0")
 _NO_ZONE = (
     "R stored some times without their time zone, so they count as UTC. To count days as R showed "
-    "them, give that machine's timezone= (--timezone)."
+    "them, give that machine's timezone=."
 )
 
 
@@ -40,7 +45,7 @@ def _choose(
         if sheet not in tables:
             raise DataError(
                 f"There is no sheet {sheet!r}. Choose from {listing(tables)}, "
-                "or give a list (--sheets)."
+                "or give sheet= a list."
             )
         return sheet
     filled = {name: table for name, table in tables.items() if table.notna().any(axis=None)}
@@ -52,7 +57,7 @@ def _choose(
         remark = f" (hidden: {listing(unseen)})" if unseen else ""
         raise DataError(
             f"The file holds the tables {listing(wide)}{remark}. Choose one, or a list of them, "
-            "with sheet= (--sheet, --sheets)."
+            "with sheet=."
         )
     return next(iter(wide))
 
@@ -66,12 +71,13 @@ def _sheet(content: bytes, asked: str | None, notes: list[str]) -> Sheet:
     return sheets[chosen]
 
 
-def _parquet(content: bytes, path: Path) -> pd.DataFrame:
+def _parquet(source: io.BytesIO | Path, path: Path) -> pd.DataFrame:
+    """A file, or a folder of files whose subfolders may name the values of further columns."""
     from pyarrow import parquet
 
-    layout = parquet.read_metadata(io.BytesIO(content))
-    check_bytes(8 * layout.num_rows * layout.num_columns, path)
-    return pd.read_parquet(io.BytesIO(content))
+    files = parquet.ParquetDataset(source).fragments
+    check_bytes(sum(8 * each.count_rows() * len(each.physical_schema) for each in files), path)
+    return pd.read_parquet(source)
 
 
 def _r_data(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFrame:
@@ -110,38 +116,59 @@ def _r_data(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFrame
     return tables[_choose(tables, sheet)]
 
 
-def read_table(
-    path: Path,
-    sep: str | None,
-    encoding: str | None,
-    sheet: str | None,
-    skip_rows: int | None,
-    notes: list[str],
-    is_text: Callable[[str], bool] = lambda _: False,
-) -> pd.DataFrame:
-    """A file's table with its columns named, indexed by row number.
-
-    `is_text` tells the columns of dates and labels by their names. The table's `attrs` may hold a
-    text file's "separator", and a workbook's "merged" cells.
-    """
-    content = unpack(path)
-    is_r = (
-        content.startswith((b"RDX2", b"RDX3", b"RDA2", b"RDA3", b"X\n\0\0"))
-        or path.suffix.lower() == ".rds"
-    )
-    if not is_r and not content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
-        return read_delimited(content, sep, encoding, skip_rows, is_text, notes)
+def read_table(path: Path, options: FileOptions, sheet: str | None, notes: list[str]) -> RawTable:
+    """The table of one file, or of one of its sheets."""
+    is_text = partial(names.may_be_text, options=options)
+    content = b"PAR1" if path.is_dir() else unpack(path)
+    is_r = content.startswith(_R_MARKS) or path.suffix.lower() == ".rds"
+    is_workbook = content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+    if not (is_r or is_workbook or content.startswith(b"PAR1")):
+        sep, encoding = options.sep, options.encoding
+        return read_delimited(content, sep, encoding, options.skip_rows, is_text, notes)
     try:
         with warnings.catch_warnings():
             # These libraries remark on styles and R classes that have no bearing on the numbers.
             warnings.simplefilter("ignore", UserWarning)
-            if not is_r and not content.startswith(b"PAR1"):
-                return as_raw_table(_sheet(content, sheet, notes), skip_rows, is_text, notes)
-            table = from_memory(_r_data(content, sheet, notes) if is_r else _parquet(content, path))
+            if is_workbook:
+                chosen = _sheet(content, sheet, notes)
+                return as_raw_table(chosen, options.skip_rows, is_text, notes)
+            source = path if path.is_dir() else io.BytesIO(content)
+            frame = _r_data(content, sheet, notes) if is_r else _parquet(source, path)
     except DataError:
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
+        remedy = "A folder must hold Parquet files." if path.is_dir() else "Export it again."
+        raise DataError(f"Cannot read {path.name} ({error}). {remedy}") from None
+    return RawTable(from_memory(frame).set_axis(pd.RangeIndex(1, len(frame) + 1)))
+
+
+class Part(NamedTuple):
+    """One table of one file. Its `label` tells it from the other parts, if there are any."""
+
+    path: Path
+    sheet: str | None
+    label: str
+
+
+def parts_of(path: Paths, sheet: str | Sequence[str] | None) -> list[Part]:
+    """Every sheet that is asked for, of every file."""
+    given = list(path) if isinstance(path, list | tuple) else [path]
+    if not given or not all(isinstance(each, str | os.PathLike) for each in given):
         raise DataError(
-            f"Cannot read {path.name} ({error}). Export it again, or save it as CSV."
-        ) from None
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+            "Claims are read from a path, or a list of paths. For a table in memory, use cb.Ledger "
+            "or cb.aggregate_claims."
+        )
+    paths = [Path(each).expanduser() for each in given]  # type: ignore[arg-type]
+    asked = sheet if isinstance(sheet, list | tuple) else [sheet]
+    sheets = [None if each is None else str(each) for each in asked]
+    if not sheets or len({*sheets}) < len(sheets) or len({*map(Path.resolve, paths)}) < len(paths):
+        raise DataError("Name each file and each sheet once, or its claims would count twice.")
+    names = [path.name for path in paths]
+    names = names if len(set(names)) == len(names) else list(map(str, paths))
+    return [
+        Part(
+            path, each, ", ".join([name] * (len(paths) > 1) + [f"sheet {each}"] * (len(sheets) > 1))
+        )
+        for path, name in zip(paths, names, strict=True)
+        for each in sheets
+    ]

@@ -1,24 +1,14 @@
 """A file's bytes, decompressed within a limit."""
 
-import bz2
-import gzip
 import io
-import lzma
 import zipfile
-import zlib
-from collections.abc import Callable
 from pathlib import Path
+
+from xopen import xopen
 
 from cbjax.errors import DataError, listing
 
 MOST_BYTES = 2**31
-_KEPT_BYTES = 2**28
-_STEP = 2**24
-_OPENERS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 
 
 def check_bytes(size: int, path: Path) -> None:
@@ -27,19 +17,6 @@ def check_bytes(size: int, path: Path) -> None:
             f"{path.name} holds more than the limit of {MOST_BYTES / 2**30:g} GiB once unpacked. "
             "Sum it by day first, or read it in parts and use cb.aggregate_claims."
         )
-
-
-def _stream(opener: Callable[..., io.BufferedIOBase], path: Path) -> bytes:
-    with opener(path) as stream:
-        start = stream.read(min(_KEPT_BYTES, MOST_BYTES))
-        size = len(start)
-        # Measure the rest without keeping it, in case it is a bomb.
-        while piece := stream.read(_STEP):
-            check_bytes(size := size + len(piece), path)
-        if size == len(start):
-            return start
-        stream.seek(0)
-        return stream.read()
 
 
 def _unzip(content: bytes, path: Path) -> bytes:
@@ -58,23 +35,15 @@ def _unzip(content: bytes, path: Path) -> bytes:
 
 
 def unpack(path: Path) -> bytes:
-    """Compression is recognised by content, whatever the file is called."""
+    """The file itself, or the one file that it holds."""
     try:
-        check_bytes(path.stat().st_size, path)
-        content = path.read_bytes()
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    try:
-        for magic, opener in _OPENERS.items():
-            if content.startswith(magic):
-                return _stream(opener, path)
+        with xopen(path, "rb", threads=0) as stream:
+            content = stream.read(MOST_BYTES + 1)
+        check_bytes(len(content), path)
         return _unzip(content, path) if content.startswith(b"PK\x03\x04") else content
-    except (
-        OSError,
-        EOFError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
+    except (DataError, MemoryError):
+        raise
+    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except Exception as error:  # Each kind of compression has errors of its own.
         raise DataError(f"Cannot unpack {path.name} ({error}). Export or copy it again.") from None

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from cbjax.errors import listing
-from cbjax.io.formats.headers import SAMPLE_ROWS, find_header, fold, tidy, with_names
+from cbjax.io.cells.text import fold, tidy
+from cbjax.io.formats.headers import SAMPLE_ROWS, RawTable, find_header, with_names
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
@@ -27,6 +28,7 @@ class Merge(NamedTuple):
 class Sheet(NamedTuple):
     """A sheet's cells and how they are shown. Rows and columns are counted from 0."""
 
+    name: str
     cells: pd.DataFrame
     merges: list[Merge]
     hidden_rows: list[int]
@@ -95,7 +97,9 @@ def _xlsx(content: bytes) -> dict[str, Sheet]:
                     hidden_columns += range(group.min - 1, group.max)
         cells = _xlsx_cells(sheet, written[sheet.title] if written else None)
         is_hidden = sheet.sheet_state != "visible"
-        found[sheet.title] = Sheet(cells, merges, hidden_rows, hidden_columns, is_hidden)
+        found[sheet.title] = Sheet(
+            sheet.title, cells, merges, hidden_rows, hidden_columns, is_hidden
+        )
     return found
 
 
@@ -118,6 +122,7 @@ def _xls(content: bytes) -> dict[str, Sheet]:
             for r, row in enumerate(sheet.get_rows())
         ]
         found[sheet.name] = Sheet(
+            name=sheet.name,
             cells=_frame(rows),
             merges=[Merge(*block) for block in sheet.merged_cells],
             hidden_rows=[row for row, shown in sheet.rowinfo_map.items() if shown.hidden],
@@ -172,12 +177,8 @@ def _note_hidden(sheet: Sheet, top: int, header: list[str], notes: list[str]) ->
 
 def as_raw_table(
     sheet: Sheet, skip_rows: int | None, is_text: Callable[[str], bool], notes: list[str]
-) -> pd.DataFrame:
-    """The sheet's table, in which a date or label that is merged down holds for each of its rows.
-
-    So that a merged amount can count once, `attrs["merged"]` gives for each column the numbers of
-    the rows whose cell continues the one above.
-    """
+) -> RawTable:
+    """The sheet's table, in which a date or label that is merged down holds for all its rows."""
     cells = sheet.cells
     merges = [each for each in sheet.merges if each.top < len(cells) and each.left < cells.shape[1]]
     for merge in merges:
@@ -197,5 +198,5 @@ def as_raw_table(
     _note_hidden(sheet, top, header, notes)
     body = cells.iloc[top + 1 :].infer_objects()
     table = with_names(body.set_axis(body.index + 1), header)
-    table.attrs["merged"] = continued
-    return table
+    merged = {name: pd.Index(rows) for name, rows in continued.items()}
+    return RawTable(table, {"sheet": sheet.name, "skip_rows": top}, merged)

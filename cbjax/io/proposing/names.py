@@ -2,7 +2,8 @@
 
 import re
 
-from cbjax.io.formats.headers import fold, squeeze, tidy
+from cbjax.io.cells.text import fold, squeeze, tidy
+from cbjax.io.options import Options
 
 _PARTS = {
     "year": "year|yr|yyyy|yy|jahr|année|annee|año|ano|anno|år",
@@ -46,6 +47,14 @@ _RISK = re.compile(
     r"(.* )?(risk|line|lob|business|class|peril|cover|coverage|guarantee|segment|category|type"
     r"|branch|product|cause|sparte|branche|garantie|ramo)( ?(code|cd|id|no|nr|number|group))?"
 )
+_SUM = "(?:grand |sub[- ]?)?(?:total[est]?|totaal)|sum|summe|summa|gesamt\\w*|zwischensumme|i alt"
+_MEAN = "average|avg|mean|median|mittelwert|durchschnitt|moyenne"
+# Patterns of labels that may mark a sum of others, and of labels that are seldom anything else.
+# Neither is ever enough to leave a claim out.
+PERHAPS_SUMMARY = (
+    rf"(?is)(?:.*[\W_])?(?:{_SUM}|{_MEAN})(?:[\W_].*)?|\W*(?:all|alle|tous|overall|combined)\b.*"
+)
+SUMMARY = rf"(?i)\W*(?:(?:{_SUM}|{_MEAN})(?: (?:of|for|per|all) .*)?|.* (?:sub-?)?total)\W*"
 
 
 def words(name: object) -> str:
@@ -100,3 +109,19 @@ def suggests_identifiers(name: object) -> bool:
 
 def names_claim_numbers(name: object) -> bool:
     return bool(_CLAIM_NUMBER.fullmatch(words(name)))
+
+
+def may_be_text(column: str, options: Options) -> bool:
+    """Whether a column may hold dates or labels, which must never be read through a number."""
+    dates = options.date if isinstance(options.date, list | tuple) else [options.date]
+    named = [*dates, options.risk, options.claim, options.valued, options.reported]
+    named += options.where or ()
+    if squeeze(column) in [squeeze(name) for name in named if isinstance(name, str)]:
+        return True
+    return options.date is None and (suggests_dates(column) or is_date_part(column))
+
+
+def names_loss_dates(name: object) -> bool:
+    return bool(
+        re.search(r"\b(loss|dol|accident|incident|occur|event|schaden|survenance)", words(name))
+    )

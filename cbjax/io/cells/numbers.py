@@ -1,7 +1,5 @@
 """Amounts as people write them. The decimal mark is settled once for the file, or asked for."""
 
-import re
-from collections.abc import Iterable
 from numbers import Number
 from typing import NamedTuple
 
@@ -9,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cbjax.data.tables import as_numbers
-from cbjax.errors import DataError, listing
+from cbjax.errors import DataError
+from cbjax.io.cells.text import BLANKS, BROKEN_CELL
 
-BLANKS = ["", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "<na>", "nat", ".", "?", "\\n"]
 _CODES = (
     "AED ARS AUD BGN BRL CAD CHF CLP CNY COP CZK DEM DKK EGP EUR FRF GBP HKD HRK HUF IDR ILS INR "
     "ISK JPY KES KRW KWD MAD MXN MYR NGN NOK NZD PEN PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD "
@@ -25,8 +23,6 @@ MULTIPLIERS = {
 }
 # These mean different things in different trades and languages, so they need company.
 _LETTERS = {"m": 1e6, "mm": 1e6, "b": 1e9}
-# How a workbook's reader marks a cell that holds an error, or a formula that was never computed.
-BROKEN_CELL = r".* \(cell [A-Z]+\d+.*\)"
 _GAPS = "[\\s\u00a0\u202f\u2009'\u2019]+"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # As typed in East Asia
 
@@ -56,7 +52,6 @@ class _Spellings(NamedTuple):
     codes: np.ndarray  # For each row; -1 where it is blank or a number already
     text: pd.Series  # The distinct spellings, without signs of currency
     known: np.ndarray
-    currencies: set[str]
     suffixes: pd.Series  # Each spelling's multiplier, such as "k", or ""
 
 
@@ -66,8 +61,7 @@ def _replaced(text: pd.Series, *rules: tuple[str, str]) -> pd.Series:
     return text
 
 
-def _without_currency(text: pd.Series) -> tuple[pd.Series, set[str]]:
-    """The spellings without their signs of currency, and those signs."""
+def _without_currency(text: pd.Series) -> pd.Series:
     text = _replaced(
         text,
         ("[\u2212\u2013—]", "-"),
@@ -75,9 +69,7 @@ def _without_currency(text: pd.Series) -> tuple[pd.Series, set[str]]:
         (rf"^({_CODES})(\d)", r"\1 \2"),
         (rf"(\d)({_CODES})$", r"\1 \2"),
     )
-    priced = text.str.contains(r"[\d-]")
-    currencies = set(text[priced].str.extract(f"({CURRENCY})")[0].dropna())
-    return text.mask(priced, _replaced(text, (CURRENCY, ""))).str.strip(), currencies
+    return text.mask(text.str.contains(r"[\d-]"), _replaced(text, (CURRENCY, ""))).str.strip()
 
 
 def _with_plain_signs(text: pd.Series) -> pd.Series:
@@ -105,15 +97,14 @@ def _spellings(column: pd.Series) -> _Spellings:
     if text.str.contains("[\uff01-\uff5e]").any():
         text = text.str.translate(_FULL_WIDTH)
     text = text.mask(text.str.lower().isin(BLANKS), "")
-    currencies = set[str]()
     suffixes = pd.Series("", text.index, dtype=object)
     dressed = ~text.str.fullmatch(r"[\d.,]*")
     if dressed.any():
-        bare, currencies = _without_currency(text[dressed])
+        bare = _without_currency(text[dressed])
         multiplier = rf"(?i)(\d) ?({'|'.join(MULTIPLIERS | _LETTERS)})\.?( ?\)?)$"
         suffixes[dressed] = bare.str.extract(multiplier)[1].fillna("").astype(str).str.lower()
         text[dressed] = _with_plain_signs(_replaced(bare, (multiplier, r"\1\3")))
-    return _Spellings(codes, text, known, currencies, suffixes)
+    return _Spellings(codes, text, known, suffixes)
 
 
 def _multipliers(suffixes: set[str], notes: list[str]) -> dict[str, float]:
@@ -157,14 +148,19 @@ def _first(name: str, column: pd.Series, spellings: _Spellings, which: pd.Series
     return f"{str(column.iloc[row])!r} in column {name!r}, row {column.index[row]}"
 
 
-def _decimal_mark(
-    table: pd.DataFrame, columns: dict[str, _Spellings], separator: str | None
-) -> str:
+def _written(table: pd.DataFrame) -> dict[str, _Spellings]:
+    """The spellings of the columns that are not stored as numbers."""
+    columns = {str(name): as_numbers(column) for name, column in table.items()}
+    return {name: _spellings(x) for name, x in columns.items() if x.dtype.kind not in "iuf"}
+
+
+def decimal_mark(table: pd.DataFrame, separator: object = None) -> str:
+    """The decimal mark that the amounts prove. It asks if they can be read with either."""
     proof: dict[str, str] = {}
     doubt = ""
     dots_only = True
     bare_integers = False
-    for name, spellings in columns.items():
+    for name, spellings in _written(table).items():
         text = spellings.text
         fits = {mark: text.str.fullmatch(pattern) for mark, pattern in _PATTERNS.items()}
         for mark, other in (".,", ",."):
@@ -183,7 +179,7 @@ def _decimal_mark(
     if doubt and not proof and not (dots_only and separator == "," and not bare_integers):
         raise DataError(
             f"The amount {doubt} could have a decimal mark or a thousands separator. "
-            "Say which is the decimal mark with decimal='.' or decimal=',' (--decimal)."
+            "Say which is the decimal mark with decimal='.' or decimal=','."
         )
     return next(iter(proof), ".")
 
@@ -199,45 +195,26 @@ def _as_floats(spellings: _Spellings, decimal: str, multipliers: dict[str, float
     return np.where(spellings.codes < 0, spellings.known, numbers[spellings.codes])
 
 
-def _check_one_currency(columns: Iterable[_Spellings]) -> None:
-    currencies = set[str]().union(*(spellings.currencies for spellings in columns))
-    if len({re.sub(r"\W+$", "", sign.lower()) or sign for sign in currencies}) > 1:
-        raise DataError(
-            f"The amounts are in several currencies, {listing(sorted(currencies))}. Convert them "
-            "to one."
-        )
-
-
-def check_one_currency(columns: Iterable[pd.Series]) -> None:
-    """Refuse columns of amounts whose cells have different signs of currency."""
-    _check_one_currency(_spellings(each) for each in columns if each.dtype.kind not in "iuf")
-
-
-def parse_amounts(
-    table: pd.DataFrame, decimal: str | None, separator: str | None, notes: list[str]
-) -> np.ndarray:
-    """The table as floats, with NaN for blanks and infinity for what cannot be read."""
-    table = pd.DataFrame({name: as_numbers(column) for name, column in table.items()}, copy=False)
-    plain = [name for name in table if table[name].dtype.kind in "iuf"]
-    texts = {str(name): _spellings(table[name]) for name in table if name not in plain}
-    _check_one_currency(texts.values())
-    decimal = decimal or _decimal_mark(table, texts, separator)
-    suffixes = set[str]().union(*(each.suffixes.unique() for each in texts.values()))
+def read_amounts(table: pd.DataFrame, decimal: str, notes: list[str]) -> np.ndarray:
+    """Floats, with NaN for blanks and infinity for what cannot be read."""
+    written = _written(table)
+    suffixes = set[str]().union(*(each.suffixes.unique() for each in written.values()))
     multipliers = _multipliers(suffixes, notes)
     values = np.empty(table.shape, order="F")
     for position, name in enumerate(table):
-        if name in plain:
-            values[:, position] = table[name].to_numpy(float, na_value=np.nan)
+        if name in written:
+            values[:, position] = _as_floats(written[name], decimal, multipliers)
         else:
-            values[:, position] = _as_floats(texts[str(name)], decimal, multipliers)
+            values[:, position] = as_numbers(table[name]).to_numpy(float, na_value=np.nan)
     return values
 
 
-def with_numbers(table: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+def with_numbers(table: pd.DataFrame, decimal: str | None, sep: object = None) -> pd.DataFrame:
     """The table with its columns of numbers as floats, and the others as they are."""
     result = table.copy()
     for name in [name for name in table if is_numeric(table[name])]:
-        numbers = parse_amounts(table[[name]], decimal, table.attrs.get("separator"), [])[:, 0]
+        mark = decimal or decimal_mark(table[[name]], sep)
+        numbers = read_amounts(table[[name]], mark, [])[:, 0]
         if np.isinf(numbers).any():
             line = table.index[np.isinf(numbers).argmax()]
             raise DataError(

@@ -44,7 +44,7 @@ def first_day(unit: str, year: int, part: int) -> np.datetime64:
         return np.datetime64("NaT", "D")
 
 
-def read_labels(text: pd.Series, notes: list[str]) -> tuple[np.ndarray, str] | None:
+def read_labels(text: pd.Series) -> tuple[np.ndarray, str] | None:
     """The first days and the unit, if most of these distinct texts are labels of one kind."""
     some = text.iloc[:200]
     if 2 * sum(bool(LOOKS_LIKE_LABEL.fullmatch(label)) for label in some) <= len(some):
@@ -65,9 +65,5 @@ def read_labels(text: pd.Series, notes: list[str]) -> tuple[np.ndarray, str] | N
         days = np.array([first_day(unit, *numbers) for numbers in parts], "datetime64[D]")
         known = int((~np.isnat(days)).sum())
         if 2 * known > len(text) and (unit != "Y" or known > 1 or max(parts)[1] > 12):
-            if unit == "Y":
-                notes.append(
-                    f"{text.iloc[0]!r} and the like are years, each labelled by its first number."
-                )
             return days, unit
     return None

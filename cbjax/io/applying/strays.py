@@ -3,28 +3,9 @@
 import numpy as np
 
 # What systems write for a date that they do not know: their own day 0, or the end of time.
-_PLACEHOLDERS = np.array(
-    [
-        "0001-01-01",
-        "1753-01-01",
-        "1800-01-01",
-        "1899-12-30",
-        "1899-12-31",
-        "1900-01-01",
-        "1900-01-02",
-        "1901-01-01",
-        "1904-01-01",
-        "1960-01-01",
-        "1969-12-31",
-        "1970-01-01",
-        "2099-01-01",
-        "2099-12-31",
-        "2999-12-31",
-        "9999-01-01",
-        "9999-12-31",
-    ],
-    "datetime64[D]",
-)
+_FIRST_DAYS = ["0001", "1753", "1800", "1900", "1901", "1904", "1960", "1970", "2099", "9999"]
+_LAST_DAYS = [f"{year}-12-31" for year in (1899, 1969, 2099, 2999, 9999)]
+_PLACEHOLDERS = np.array([*_FIRST_DAYS, *_LAST_DAYS, "1899-12-30", "1900-01-02"], "datetime64[D]")
 
 
 def _far_off(days: np.ndarray, check_early: bool, check_late: bool) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""From a raw table and its schema to claims. Every change is entered in the account."""

@@ -1,0 +1,1 @@
+"""What a cell says: its text, its date or its amount."""

@@ -1,0 +1,1 @@
+"""Signs that a file means something else. They raise a question, and change nothing."""
