@@ -9,6 +9,7 @@ from numbers import Integral
 from types import FrameType
 from typing import Self
 
+MOST_WORK = 10**12  # Hours of simulation on a CPU
 # Python's own filters are shared by every thread, so one quiet call would silence the others.
 _IS_QUIET = ContextVar("is quiet", default=False)
 
@@ -117,3 +118,18 @@ def check_level(name: str, value: float) -> float:
     if isinstance(value, str | list | tuple | dict | None) or not 0 < value < 1:
         raise DataError(f"{name} must lie strictly between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)
+
+
+def check_work(draws: float, remedy: str) -> None:
+    """Refuse a call that would draw or read more values than `MOST_WORK`."""
+    if not draws <= MOST_WORK:
+        raise DataError(
+            f"This call would work through about {min(draws, 1e300):.0e} values, and the limit is "
+            f"{MOST_WORK:.0e}. {remedy}"
+        )
+
+
+def check_kind(name: str, value: object, kind: type, wanted: str) -> None:
+    """Refuse an argument that is not of this class. `wanted` says where one comes from."""
+    if not isinstance(value, kind):
+        raise DataError(f"{name} must be {wanted}, not a {type(value).__name__}.")

@@ -148,8 +148,11 @@ def limits(
     points = np.array([_smooth_quantile(*plot, each) for each in (-score, 0.0, score)])
     lower, middle, upper = np.exp(points) if in_logs else points
     noise = score * simulation_error if np.isfinite(simulation_error) else 0.0
-    lower = middle - np.hypot(middle - lower, noise)
-    return float(max(lower, 0.0)), float(middle + np.hypot(upper - middle, noise))
+    upper = middle + np.hypot(upper - middle, noise)
+    if in_logs:  # An error that is large beside the figure lies mostly above it.
+        log_fall = np.hypot(np.log(middle / lower), np.log1p(noise / middle))
+        return float(middle * np.exp(-log_fall)), float(upper)
+    return float(max(middle - np.hypot(middle - lower, noise), 0.0)), float(upper)
 
 
 def drivers(estimate: Estimate, found: Totals, values: np.ndarray) -> pd.Series:

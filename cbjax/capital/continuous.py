@@ -8,7 +8,7 @@ import pandas as pd
 from cbjax.capital.future import Future
 from cbjax.capital.history import History
 from cbjax.data.observations import Observations
-from cbjax.errors import DataError
+from cbjax.errors import DataError, check_work
 from cbjax.estimation.estimate import Estimate
 from cbjax.hints import Precision
 from cbjax.model.base import ClaimsModel
@@ -54,6 +54,10 @@ class Stretch(Future):
         return (
             np.asarray(self.estimate.model.frequency) * self.estimate.rows * self._share_of_the_past
         )
+
+    def check_work(self, scenarios: int = 1) -> None:
+        events = self.duration * float(self.estimate.model.frequency.sum())
+        check_work(scenarios * events, "Use a shorter horizon, or fewer scenarios.")
 
     def rows_over(self, observed: int) -> float:
         return self._share_of_the_past

@@ -20,6 +20,7 @@ from cbjax.capital.programme import Programme
 from cbjax.capital.totals import Run, Totals, totals_of
 from cbjax.errors import Finding, listing
 from cbjax.estimation.estimate import Estimate
+from cbjax.estimation.falls import PART_OF_THE_TIME
 from cbjax.estimation.margins.shapes import PRIOR_CONFLICT
 from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number, percent
@@ -72,7 +73,7 @@ def observed_totals(future: Future, programme: Programme, so_far: bool = False) 
 
 def warnings_of_the_fit(estimate: Estimate, cover: Cover) -> list[Finding]:
     """Those of its notes that whoever sees only a figure under this cover should know of."""
-    kinds = [PRIOR_CONFLICT, FAILED_BACKTEST]
+    kinds = [PRIOR_CONFLICT, FAILED_BACKTEST, PART_OF_THE_TIME]
     if np.isinf(cover.limit).all() and np.isinf(cover.total_limit):
         kinds.append(FAR_ABOVE_THE_WORST)
     return [note for note in estimate.solution.notes if note.kind in kinds]

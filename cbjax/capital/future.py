@@ -16,7 +16,7 @@ from cbjax.capital.history import History, Past, history_of
 from cbjax.data.inputs import Inputs, covariate_frame, without_rows
 from cbjax.data.observations import Observations
 from cbjax.data.tables import MOST_CELLS
-from cbjax.errors import DataError, Finding, check_count, listing, quietly, warn
+from cbjax.errors import DataError, Finding, check_count, check_work, listing, quietly, warn
 from cbjax.estimation.dependence.problem import cells_of
 from cbjax.estimation.estimate import Estimate, claim_weights
 from cbjax.estimation.falls import LATE_REPORTING
@@ -30,11 +30,12 @@ from cbjax.model.levels import LevelLaw
 from cbjax.model.process import Process, VaryingProcess, latent_series, make_process
 from cbjax.model.severities import Gamma
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import repeatedly
+from cbjax.runtime.compiling import program, repeatedly
 
 _MOST_OUT_OF_PROPORTION = 0.1
 # Floors that change in more than this share of the rows have no current level to go on from.
 _ERRATIC = 0.1
+_log_rate = program(brief=True)(Collective.log_rate)
 
 
 class Horizon(NamedTuple):
@@ -109,11 +110,12 @@ class Future:
 
     def expected_weights(self) -> np.ndarray:
         """Each risk's `claim_weights`, summed over the rows."""
-        return claim_weights(self.estimate.model, self.conditions).mean(1) * len(self)
+        model = self.estimate.model.ahead(self.conditions)
+        return claim_weights(model, self.conditions).mean(1) * len(self)
 
     def process(self, dtype: Precision = np.float64, tabulate: bool = True) -> Process:
         """What draws these rows' claims, under the fitted parameters."""
-        model = self.estimate.bare_model
+        model = self.estimate.bare_model.ahead(self.conditions)
         return make_process(
             model, self.conditions, self.history.state, tabulate, dtype, self.levels
         )
@@ -125,14 +127,25 @@ class Future:
         state = self.history.state
         if fitted is not None:
             state = self.history.state_under(self.estimate, model, fitted)
+        model = model.ahead(self.conditions)
         return make_process(model, self.conditions, state, True, dtype, self.levels)
 
-    def dates(self) -> pd.Index:
-        """The rows' dates, if the fit has any, even where a count stands for them."""
+    def dates(self, rows: slice = slice(None)) -> pd.Index:
+        """The dates of some rows, if the fit has any, even where a count stands for them."""
         calendar = self.estimate.calendar
         if isinstance(self.index, pd.RangeIndex) and calendar.dated and calendar.even:
-            return calendar.following(self.history.end, np.arange(len(self)))
-        return self.index.to_flat_index()
+            return calendar.following(self.history.end, np.arange(*rows.indices(len(self))))
+        return self.index[rows]
+
+    def check_work(self, scenarios: int = 1) -> None:
+        """Refuse to draw so many scenarios of these rows, if that would never end."""
+        model = self.estimate.model
+        draws = float(model.dim)
+        if isinstance(model, Collective):
+            log_rate = _log_rate(model.margins_alone(), self.conditions._replace(steps=None))
+            draws += np.exp(log_rate)[: model.parts.large].mean(1).sum()
+        remedy = "Use a shorter horizon, less exposure or fewer scenarios."
+        check_work(scenarios * len(self) * draws, remedy)
 
     def ground_up_notes(self, limit: Array) -> Iterator[Finding]:
         """That the limits of the data do not apply, if no other `limit` (d,) does."""
@@ -175,6 +188,7 @@ def _rows(estimate: Estimate, horizon: Horizon, history: History) -> pd.DataFram
             f"{horizon.option} must be a count, a DatetimeIndex or a DataFrame of covariates."
         )
     count = check_count(horizon.option, rows)
+    check_work(count * estimate.model.dim, f"Give fewer rows as {horizon.option}.")
     if estimate.encoder.dates_matter and count * estimate.model.dim > MOST_CELLS:
         raise DataError(
             f"{count:,} rows that each have their own law are too many to hold at once. Use fewer, "
@@ -252,6 +266,7 @@ def future_in_stretches(estimate: Estimate, horizon: Horizon, length: int) -> It
         yield future_of(estimate, horizon)
         return
     count = check_count(horizon.option, count)
+    check_work(count * estimate.model.dim, f"Give fewer rows as {horizon.option}.")
     history = history_of(estimate, horizon.history, horizon.exposure)
 
     def stretch(start: int, stop: int) -> Future:

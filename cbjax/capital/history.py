@@ -112,6 +112,8 @@ def history_of(estimate: Estimate, past: Past, exposure: CellValues | None) -> H
     if mismatch is not None:
         raise DataError(f"{mismatch.message} Give the history in the fit's own periods.")
     if not estimate.follows_history:
+        message = "This model has no drift or persistence, so it takes only the dates of history."
+        warn(Finding("history", message, "To learn from its claims, fit again with them."))
         return History(end=_end_of(estimate, table.index))
     estimate.calendar.steps(table.index)  # Refuses rows that are out of order.
 

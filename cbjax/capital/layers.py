@@ -79,6 +79,12 @@ class Layer:
                 f"A layer's share must be above 0 and at most 1, as in 0.6, not {self.share!r}."
             )
         check_choice("per", self.per, (None, *BASES))
+        is_restored = self.reinstatements != 0 and (self.reinstatements or self.reinstatement_rate)
+        if self.per == "horizon" and is_restored:
+            raise DataError(
+                "A layer per horizon pays once, so its cover is never reinstated. Leave out "
+                "reinstatements and their rate."
+            )
         if self.risks is not None:
             risks = (self.risks,) if isinstance(self.risks, str | int) else tuple(self.risks)
             object.__setattr__(self, "risks", risks)
@@ -141,11 +147,26 @@ def reinstatement_premiums(layer: Layer, losses: np.ndarray) -> np.ndarray:
     return rate * used.clip(max=math.inf if layer.reinstatements is None else layer.reinstatements)
 
 
+def _aggregate_terms(layer: Layer) -> str:
+    """The terms that a layer's name leaves out, each after a comma."""
+    terms = []
+    count, rates = layer.reinstatements, np.atleast_1d(layer.reinstatement_rate or 0.0)
+    if count is not None or rates.any():
+        paid = " at " + "+".join(f"{rate:.0%}" for rate in rates) if count != 0 else ""
+        number = "unlimited" if count is None else count
+        terms.append(f"{number} reinstatement{'s' * (count != 1)}{paid}")
+    if layer.aggregate_deductible:
+        terms.append(f"aggregate deductible {layer.aggregate_deductible:,.10g}")
+    return "".join(f", {term}" for term in terms)
+
+
 def labels_of(layers: Sequence[Layer]) -> pd.Index:
-    """Their names, with a number after any that repeats."""
+    """Their names. Layers of one name add their aggregate terms, and equal ones a number."""
+    names = Counter(map(str, set(layers)))
     seen = Counter[str]()
     labels = []
-    for label in map(str, layers):
+    for layer in layers:
+        label = f"{layer}{_aggregate_terms(layer) if names[str(layer)] > 1 else ''}"
         seen[label] += 1
         labels.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
     return pd.Index(labels, name="layer")

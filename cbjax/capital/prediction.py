@@ -112,7 +112,7 @@ def _of_ledger(model: Collective, conditions: Conditions) -> tuple[np.ndarray, n
 
 def predict(future: Future) -> Prediction:
     """`Fit.predict`."""
-    model = future.estimate.model
+    model = future.estimate.model.ahead(future.conditions)
     names = future.estimate.names
     if isinstance(model, Collective):
         probability, mean = _of_ledger(model, future.conditions)

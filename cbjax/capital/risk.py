@@ -106,7 +106,8 @@ class Risk(Summarised):
         noise = special.ndtri((1 + level) / 2) * self.var_error
         table["lower"] = table["lower"].clip(upper=self.var)
         table["upper"] = table["upper"].where(table["upper"] >= self.var, self.var + noise)
-        return table
+        # A higher level's VaR is at least a lower one's, and so are its limits.
+        return table.sort_index().cummax().loc[table.index]
 
     def exceedance(
         self, return_periods: float | Sequence[float] = (2, 5, 10, 25, 50, 100, 200)

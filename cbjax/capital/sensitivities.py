@@ -134,7 +134,7 @@ def _gradient(plan: Plan, shared: _Shared, index: Array) -> Array:
             levels = None
 
     def total(vector: Array) -> Array:
-        model = from_vector(shared.fitted, vector)
+        model = from_vector(shared.fitted, vector).ahead(shared.conditions)
         sampler = make_sampler(model.frequency, model.severity, model.copula, tabulate=False)
         series = shared.series.under(model, shared.fitted)
         all_laws = model.cell_laws(shared.conditions)
@@ -161,7 +161,7 @@ def _gradient(plan: Plan, shared: _Shared, index: Array) -> Array:
 
 def _just_inside(future: Future) -> Future:
     """At a dispersion of 0, or a shock of 1, a draw's slope is infinite. Its mean's is not."""
-    model = future.estimate.model
+    model = future.estimate.model.ahead(future.conditions)
     if not isinstance(model, Collective):
         return future
     mean = np.exp(np.asarray(model.log_rate(future.conditions))[: model.parts.large]).mean(1)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from cbjax.capital.future import Horizon, future_in_stretches, future_of
+from cbjax.capital.future import Future, Horizon, future_in_stretches, future_of
 from cbjax.capital.stress import stressed
-from cbjax.errors import DataError, check_count
+from cbjax.errors import DataError, check_count, check_work
 from cbjax.estimation.estimate import Estimate
 from cbjax.hints import Key, Precision
 from cbjax.model.collective import Collective
@@ -120,19 +120,20 @@ class _Simulation:
 
 def _stretches(
     estimate: Estimate, horizon: Horizon, key: Array, dtype: Precision
-) -> Iterator[tuple[pd.Index, Process]]:
-    """The labels and the process of each stretch of the rows."""
+) -> Iterator[tuple[Future, Process]]:
+    """The rows and the process of each stretch of the rows."""
     futures = future_in_stretches(
         estimate, horizon, _BLOCKS_A_STRETCH * block_rows(estimate.model.dim)
     )
     rows_so_far = 0
     # The caller's precision holds between the stretches, so each step switches float64 on.
     while (future := in_float64(next)(futures, None)) is not None:
+        in_float64(future.check_work)()
         rows_so_far += len(future)
         process = in_float64(future.process)(float_type(dtype), tabulate=rows_so_far >= TABLE_ROWS)
         if future.levels is not None:
             process = in_float64(_in_history)(process, key)
-        yield future.index, process
+        yield future, process
 
 
 def stream_fit(
@@ -140,10 +141,11 @@ def stream_fit(
 ) -> Iterator[pd.DataFrame]:
     """`Fit.stream`."""
     simulation = in_float64(_Simulation)(key)
-    for index, process in _stretches(estimate, horizon, simulation.key, dtype):
+    for future, process in _stretches(estimate, horizon, simulation.key, dtype):
         done = 0
-        for chunk in simulation.chunks(process, len(index)):
-            yield pd.DataFrame(chunk, index[done : done + len(chunk)], estimate.names, copy=False)
+        for chunk in simulation.chunks(process, len(future)):
+            dates = future.dates(slice(done, done + len(chunk)))
+            yield pd.DataFrame(chunk, dates, estimate.names, copy=False)
             done += len(chunk)
 
 
@@ -167,11 +169,13 @@ def simulate(
     if given is not None and len(given):
         future = future_of(estimate, horizon)
         claims = stressed(future, as_key(key), given, float_type(dtype))
-        return pd.DataFrame(claims, future.index, estimate.names, copy=False)
+        return pd.DataFrame(claims, future.dates(), estimate.names, copy=False)
     simulation = _Simulation(key)
     tables = [
-        pd.DataFrame(simulation.whole(process, len(index)), index, estimate.names, copy=False)
-        for index, process in _stretches(estimate, horizon, simulation.key, dtype)
+        pd.DataFrame(
+            simulation.whole(process, len(future)), future.dates(), estimate.names, copy=False
+        )
+        for future, process in _stretches(estimate, horizon, simulation.key, dtype)
     ]
     return tables[0] if len(tables) == 1 else pd.concat(tables)
 
@@ -204,6 +208,7 @@ def stream(
             "This model has terms, so its rows need dates or covariates. Use fit.stream."
         )
     periods = check_count("periods", periods)
+    check_work(periods * model.dim, "Use fewer periods.")
     wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model.replace(names=None))
     process = make_process(wide, NO_CONDITIONS, None, periods >= TABLE_ROWS, float_type(dtype))
     return _Simulation(key).chunks(process, periods)

@@ -112,12 +112,13 @@ class Processes:
         if self.above is None or not isinstance(model, Collective) or not model.parts.large:
             return future.process_under(model, self.ensemble.followed, self.dtype)
         rows = (future.conditions, len(future))
+        ahead = model.ahead(future.conditions)
         may_pool = not future.levels and self.ensemble.draws is None
-        if may_pool and (pooled := PooledClaims.of(model, *rows, self.above, np.dtype(self.dtype))):
+        if may_pool and (pooled := PooledClaims.of(ahead, *rows, self.above, np.dtype(self.dtype))):
             return pooled
         process = future.process_under(model, self.ensemble.followed, self.dtype)
         assert isinstance(process, CollectiveProcess)
-        return process.above(model, self.above)
+        return process.above(ahead, self.above)
 
     def __getitem__(self, number: int) -> Process:
         """They all have the first one's shapes, and so share its compiled code."""
@@ -164,6 +165,7 @@ def simulated_totals(
     count = check_count("scenarios", run.scenarios, 2)
     if count * len(future.estimate.names) > _MOST_CELLS:
         raise DataError(f"scenarios times risks may be up to {_MOST_CELLS:,}. Use fewer scenarios.")
+    future.check_work(count)
     ensemble = ensemble_of(future.estimate, run.parameters, count, run.key, run.progress)
     processes = Processes(future, ensemble, run.dtype, above)
     return totals_of(processes, cover, count, run.key, run.progress)

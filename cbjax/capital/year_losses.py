@@ -131,7 +131,7 @@ class YearLosses:
         capacity = bucket(int(1.1 * mean + 8 * mean**0.5), 256)
         self.plan = Plan(len(future), capacity, with_small)
         self.rows_a_scenario = mean + with_small * len(future) * len(process.parts.small)
-        self.dates = future.dates()
+        self.dates = future.dates().to_flat_index()
 
     @in_float64
     def _table(self, scenarios: np.ndarray) -> pd.DataFrame:
@@ -161,6 +161,7 @@ class YearLosses:
 def year_losses(
     estimate: Estimate,
     horizon: Horizon,
+    scenarios: int,
     key: Key,
     dtype: Precision,
     small: bool,
@@ -172,5 +173,6 @@ def year_losses(
         message = "This fit knows only each period's totals, so it has no claims to list."
         raise DataError(Finding("per claim", message, "Fit a cb.Ledger.", "Fit with --per-claim."))
     future = future_of(estimate, horizon)
+    future.check_work(scenarios)
     processes = Processes(future, Ensemble.drawn(estimate, draws()), float_type(dtype))
     return YearLosses(processes, as_key(key), small)

@@ -43,7 +43,10 @@ def kupiec(hits: np.ndarray, rate: float) -> float:
 
 
 def _clustering(hits: np.ndarray) -> np.ndarray:
-    """The log likelihood ratio of a Markov chain to independent hits, along the last axis."""
+    """The log likelihood ratio of a Markov chain to independent hits, along the last axis.
+
+    It is negative where hits follow each other less often than by chance.
+    """
     before = hits[..., :-1]
     after = hits[..., 1:]
     trials = hits.shape[-1] - 1
@@ -51,7 +54,8 @@ def _clustering(hits: np.ndarray) -> np.ndarray:
     later = after.sum(-1)
     earlier = before.sum(-1)
     chain = _log_likelihood(repeats, earlier) + _log_likelihood(later - repeats, trials - earlier)
-    return (chain - _log_likelihood(later, trials)).round(9)
+    sign = np.sign(repeats * trials - earlier * later)
+    return sign * (chain - _log_likelihood(later, trials)).round(9)
 
 
 @cache

@@ -13,6 +13,7 @@ from cbjax.estimation.ledgers.split import COMPLETE
 from cbjax.estimation.ledgers.unreported import complete_periods
 from cbjax.hints import FirstWindow
 
+TOO_LITTLE_HISTORY = "history"  # The kind of a finding
 _WITHOUT_A_BACKTEST = (
     "Give more history, or do without a backtest: use cb.fit with tail_prior=True and drift=True.",
     "Give more history, or do without a backtest: use cbjax fit --tail-prior --drift.",
@@ -82,7 +83,7 @@ def windows_of(
         message = (
             f"No period has {COMPLETE:.0%} of its claims reported, so no forecast can be scored."
         )
-        raise DataError(Finding("history", message, *_WITHOUT_A_BACKTEST))
+        raise DataError(Finding(TOO_LITTLE_HISTORY, message, *_WITHOUT_A_BACKTEST))
     table = table_of(source).iloc[: np.flatnonzero(complete)[-1] + 1]
     window = check_count("window", window)
     refits = check_count("refits", refits)
@@ -93,10 +94,9 @@ def windows_of(
     first = _first_row(len(table), dates, start, window)
     firsts = np.arange(first, len(table) - window + 1, window)
     if not first or not len(firsts):
-        raise DataError(
-            f"{len(table):,} rows leave no window of {window:,} with a history before it. Use a "
-            "shorter window."
-        )
+        message = f"{len(table):,} rows leave no window of {window:,} with a history before it."
+        kind = "remark" if complete.all() else TOO_LITTLE_HISTORY
+        raise DataError(Finding(kind, message, "Use a shorter window."))
     return Windows(np.array_split(firsts, min(refits, len(firsts))), window, complete)
 
 
@@ -105,13 +105,17 @@ def with_history(source: Source, windows: Windows, least: int = LEAST_CLAIMS) ->
     earlier = table_of(known_before(source, windows.first_row))
     enough = ((earlier > 0).sum() >= least) & (earlier.where(earlier > 0).nunique() >= LEAST_CLAIMS)
     if not enough.any():
-        message = f"No risk has {least} claims before the first window."
+        first = str(table_of(source).index[windows.first_row]).removesuffix(" 00:00:00")
+        message = (
+            f"No risk has claims in {least} periods before the first window, which starts at "
+            f"{first}: the most is {(earlier > 0).sum().max()}."
+        )
         if not windows.complete.all():
             message += (
                 f" Only {windows.complete.sum():,} of the {len(windows.complete):,} periods have "
                 f"{COMPLETE:.0%} of their claims reported, and the windows must lie among those."
             )
-        raise DataError(Finding("history", message, *_WITHOUT_A_BACKTEST))
+        raise DataError(Finding(TOO_LITTLE_HISTORY, message, *_WITHOUT_A_BACKTEST))
     return earlier.columns[enough]
 
 

@@ -57,4 +57,7 @@ def main() -> None:
         os._exit(130)  # Without waiting for compiled code that is still running.
     except BrokenPipeError:
         os._exit(141)
+    except OSError as error:
+        print(f"cbjax: error: Cannot read or write: {error.strerror}.", file=sys.stderr, flush=True)
+        os._exit(2)  # Without another try at flushing a full standard output.
     sys.exit(status)

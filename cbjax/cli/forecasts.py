@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import cbjax as cb
@@ -64,7 +63,7 @@ def _simulate_claims(loaded: cb.Fit, rows: Rows | None, arguments: Namespace) ->
     horizon = Horizon(rows, options["exposure"], options["floors"], options["history"], "--periods")
     draws = partial(parameter_draws, loaded, arguments.uncertainty)
     losses = year_losses(
-        estimate_of(loaded), horizon, arguments.seed, arguments.dtype, arguments.small, draws
+        estimate_of(loaded), horizon, count, arguments.seed, arguments.dtype, arguments.small, draws
     )
 
     def with_progress() -> Iterator[pd.DataFrame]:
@@ -118,14 +117,13 @@ def simulate(arguments: Namespace) -> None:
         raise DataError("Say what to simulate, with --periods, --rows or --scenarios.")
     chunks = loaded.stream(rows, arguments.seed, **_options(loaded, arguments))
 
-    def with_progress() -> Iterator[np.ndarray]:
+    def with_progress() -> Iterator[pd.DataFrame]:
         with progress_bar(None, total=arguments.periods, unit=" periods", unit_scale=True) as bar:
             for chunk in chunks:
-                yield chunk.to_numpy()
+                yield chunk
                 bar.update(len(chunk))
 
-    names = [str(name) for name in estimate_of(loaded).names]
-    write_claims(arguments.out, names, with_progress(), arguments.dtype)
+    write_claims(arguments.out, with_progress())
 
 
 def price(arguments: Namespace) -> None:

@@ -6,7 +6,7 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -106,12 +106,21 @@ def _write(path: str, tables: Iterator["pyarrow.Table"], is_ascii: bool = True) 
     keep_receipt(Path(path))
 
 
-def write_claims(path: str, names: Sequence[str], chunks: Iterable[np.ndarray], dtype: str) -> None:
-    """Write simulated periods, which come as arrays (rows, risks)."""
+def write_claims(path: str, chunks: Iterator[pd.DataFrame]) -> None:
+    """Write simulated periods, after a column of their dates if they have any."""
     import pyarrow
 
-    schema = pyarrow.schema([(name, dtype) for name in names])
-    _write(path, (pyarrow.table(list(chunk.T), schema=schema) for chunk in chunks))
+    def converted(chunk: pd.DataFrame) -> pyarrow.Table:
+        table = pyarrow.table(list(chunk.to_numpy().T), list(map(str, chunk.columns)))
+        if not isinstance(chunk.index, pd.DatetimeIndex):
+            return table
+        dates = chunk.index.to_numpy().astype("M8[D]" if are_days else "M8[s]")
+        name = "period" if "date" in table.schema.names else "date"
+        return table.add_column(0, name, pyarrow.array(dates))
+
+    first = next(chunks)
+    are_days = isinstance(first.index, pd.DatetimeIndex) and first.index.is_normalized
+    _write(path, map(converted, itertools.chain([first], chunks)))
 
 
 def write_year_losses(path: str, tables: Iterator[pd.DataFrame]) -> None:

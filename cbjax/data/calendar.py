@@ -58,7 +58,14 @@ class Calendar:
 
     def gaps(self, rows: int) -> Finding | None:
         """A warning, if a table of so many rows has far fewer in a year than this calendar."""
-        return None
+        if rows >= self.year:
+            return None
+        return Finding(
+            "gaps in the calendar",
+            f"The rows have no dates, so a year is taken as {self.year} of them, which is more "
+            f"than the {rows} in the table.",
+            "If they are not days, give the horizon yourself.",
+        )
 
     def positions(self, index: pd.Index) -> np.ndarray | None:
         """How many periods each row lies after the last fitted row, if their dates say."""
@@ -197,7 +204,7 @@ class Dated(Calendar):
 
     def _after(self, elapsed: np.ndarray) -> np.ndarray:
         """The inverse of `_elapsed`."""
-        return self._last + elapsed
+        return self._last + elapsed.astype("m8[s]")
 
     def following(self, after: float, numbers: np.ndarray) -> pd.Index:
         elapsed = (round(after) + 1 + numbers.astype(np.int64)) * self.step
@@ -293,7 +300,7 @@ class Months(Dated):
     def _after(self, elapsed: np.ndarray) -> np.ndarray:
         last = pd.Timestamp(self._last)
         day = self.day or (31 if last.is_month_end else last.day)
-        return dated_in(self._last.astype("M8[M]") + elapsed, day, self.roll)
+        return dated_in(self._last.astype("M8[M]") + elapsed.astype("m8[M]"), day, self.roll)
 
 
 @dataclass(frozen=True)
@@ -324,8 +331,8 @@ class Irregular(Dated):
 
 
 def dated_in(months: np.ndarray, day: int, roll: Any) -> np.ndarray:
-    ends = (months + 1).astype("M8[D]") - 1
-    dates = np.minimum(months.astype("M8[D]") + day - 1, ends)
+    ends = (months + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
+    dates = np.minimum(months.astype("M8[D]") + np.timedelta64(day - 1, "D"), ends)
     return dates if roll is None else np.busday_offset(dates, 0, roll)
 
 

@@ -20,6 +20,7 @@ class SingleClaims(NamedTuple):
     limits: np.ndarray | None = None  # inf for none
     floors: np.ndarray | None = None  # 0 for none
     reported: np.ndarray | None = None  # In the ticks of `Reporting`
+    next_floors: np.ndarray | None = None  # The floors before inflation moved them, if it has
 
     def where(self, kept: np.ndarray | slice) -> "SingleClaims":
         """Those in a mask, or at some positions."""
@@ -79,6 +80,8 @@ def part_of(
         rows=_new_places(np.arange(len(whole))[rows], len(whole))[source.claims.rows],
         risks=_new_places(columns, whole.shape[1])[source.claims.risks],
     )
+    if len(table) < len(whole):  # The unmoved floors are those that follow the whole ledger.
+        claims = claims._replace(next_floors=None)
     return ClaimList(
         table, claims.where((claims.rows >= 0) & (claims.risks >= 0)), source.reporting
     )

@@ -11,6 +11,8 @@ from pandas.tseries.api import guess_datetime_format
 from cbjax.errors import warn
 
 _QUARTER = re.compile(r"\d{4}-?Q[1-4]")
+_DIGITS = re.compile(r"(?:19|20)\d\d(?:\d\d){0,2}")
+_MOST_DAYS = 200 * 366  # In those two centuries
 _HOUR = 3600
 # Stored in UTC, the midnights of the zones east of Greenwich read as this hour or later.
 _EASTERN_MIDNIGHTS_FROM = 11
@@ -55,6 +57,18 @@ def _from_text(index: pd.Index) -> pd.Index:
     return readings[0] if len(readings) == 1 else index
 
 
+def _from_digits(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Distinct labels such as 1981, 198101 or 19810131. Other numbers only count the rows."""
+    first = str(index[0]).removesuffix(".0")
+    if not _DIGITS.fullmatch(first) or not index.is_unique or len(index) > _MOST_DAYS:
+        return None
+    labels = index.astype(str).str.removesuffix(".0")
+    if not (labels.str.fullmatch(_DIGITS.pattern) & (labels.str.len() == len(first))).all():
+        return None
+    dates = pd.to_datetime(labels, format="%Y%m%d"[: len(first) - 2], errors="coerce")
+    return None if dates.hasnans else dates
+
+
 def stored_dates(index: pd.Index) -> pd.DatetimeIndex | None:
     """The index as dates, with any time zone; or None if it holds none.
 
@@ -66,8 +80,10 @@ def stored_dates(index: pd.Index) -> pd.DatetimeIndex | None:
         return dated[0] if len(dated) == 1 else None
     if isinstance(index, pd.CategoricalIndex | pd.IntervalIndex):
         index = index.left if isinstance(index, pd.IntervalIndex) else pd.Index(index.tolist())
-    if not len(index) or index.dtype.kind in "iufb" or index.hasnans:
+    if not len(index) or index.hasnans:
         return None
+    if (numbered := _from_digits(index)) is not None or index.dtype.kind in "iufb":
+        return numbered
     if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind == "M":
         index = pd.DatetimeIndex(index.tolist())
     kind = "" if isinstance(index, pd.DatetimeIndex) else pd.api.types.infer_dtype(index)

@@ -307,6 +307,9 @@ class RowEncoder:
                 "exposure of 1", message, "Set it with exposure=.", "Set it with --exposure."
             )
             (notes if is_usual else warnings).append(finding)
+        elif exposure is None and "exposure" in self.given:  # For the risks that are not named
+            last = self.exposure.last
+            exposure = self.by_risk(self.exposure.usual if last is None else last)
 
         if "floors" not in self.given:
             if stated.floors is not None:
@@ -418,7 +421,8 @@ def _amounts(
             continue
         amounts[option] = by_cell(option, value, rows, names)
         by_risk = as_mapping(value, rows.index, names)
-        if by_risk is not None and otherwise and option in otherwise:
+        if by_risk is not None:
             is_stated = np.array([str(name) in by_risk for name in names])
-            amounts[option] = np.where(is_stated[:, None], amounts[option], otherwise[option])
+            unstated = (otherwise or {}).get(option, 1.0 if option == "exposure" else np.nan)
+            amounts[option] = np.where(is_stated[:, None], amounts[option], unstated)
     return amounts

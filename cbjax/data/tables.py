@@ -143,10 +143,12 @@ def check_fittable(table: pd.DataFrame) -> None:
     counts = active.sum(0)
     if (counts < LEAST_CLAIMS).any():
         few = names[counts < LEAST_CLAIMS]
+        most = counts[counts < LEAST_CLAIMS].max()
+        periods = ("no period", "one period", "two periods at most")[most]
         raise DataError(
-            f"Too few claims to fit {listing(few, len(few))}: a risk needs at least "
-            f"{LEAST_CLAIMS}. Leave them out with min_claims={LEAST_CLAIMS} (--min-claims), or "
-            "merge them with others."
+            f"Too few claims to fit {listing(few, len(few))}: they fall in {periods}, and a risk "
+            f"needs claims in at least {LEAST_CLAIMS}. Check their dates, leave them out with "
+            f"min_claims={LEAST_CLAIMS} (--min-claims), or merge them with others."
         )
     largest = np.fmax.reduce(values, axis=0)
     equal = ~(active & (values < largest[None] * (1 - 1e-9))).any(0)

@@ -1,4 +1,4 @@
-"""Whether claims fall away at the very end, as they do while the latest are not yet reported.
+"""Whether claims fall away at the very end, as late reports make them, or a risk starts or stops.
 
 The fall from one stretch to the next is judged against all the earlier ones, so that neither a
 drifting level nor a season that has come before is taken for it.
@@ -14,11 +14,14 @@ from cbjax.data.observations import Observations
 from cbjax.errors import Finding
 
 LATE_REPORTING = "late reporting"
+PART_OF_THE_TIME = "part of the time"
 _DAYS = (7, 14, 30, 60, 120, 240, 480)  # The lengths of the last stretch that are tried
 _BEFORE = 3  # The stretch that it is held against is this many times as long.
 _LEAST_STRETCHES = 8
 _MOST_LEFT = 0.75  # Of the level before
 _CLEAR = 3.0  # Standard deviations of the earlier changes
+_LEAST_UNCOVERED = 0.1  # Of a risk's exposure. Less would hardly move its rate.
+_CHANCE = 1e-5  # That an even rate leaves so long a start or end without a claim
 
 
 def _activity(data: Observations) -> tuple[np.ndarray, float]:
@@ -80,4 +83,33 @@ def fall_notes(data: Observations, calendar: Calendar) -> Iterator[Finding]:
             "forecasts too low, above all with persistence or a trend.",
             "Fit a cb.Ledger that has reported=, or read only the complete periods with end=.",
             "Give the report dates with --reported, or read only the complete periods with --end.",
+        )
+
+
+def cover_notes(data: Observations, calendar: Calendar) -> Iterator[Finding]:
+    """A warning of risks whose claims begin late or stop early, as if the rest were not covered."""
+    dates = calendar.dates(data.claims.index)
+    if dates is None or not dates.is_unique:
+        return
+    order = dates.argsort()
+    exposure = (data.values >= 0) * data.conditions.exposure
+    if data.conditions.log_reported is not None:
+        exposure = exposure * np.exp(data.conditions.log_reported.min(0))
+    spans = []
+    for name, values, own in zip(data.claims.columns, data.values, exposure, strict=True):
+        rows = np.flatnonzero(values[order] > 0)
+        gaps = np.diff(np.concatenate([[0], own[order].cumsum()[rows] / own.sum(), [1]]))
+        # Seasons and clusters leave long waits between claims too, and a few claims prove nothing.
+        least = max(2 * gaps[1:-1].max(), _LEAST_UNCOVERED, 1 - _CHANCE ** (1 / len(rows)))
+        first, last = (f"{dates[order[row]]:%Y-%m-%d}" for row in rows[[0, -1]])
+        ends = {f"before {first}": gaps[0], f"after {last}": gaps[-1]}
+        sides = [side for side, gap in ends.items() if gap > least]
+        spans += [f"{name!r} has no claim {' or '.join(sides)}"] if sides else []
+    if spans:
+        yield Finding(
+            PART_OF_THE_TIME,
+            f"{'; '.join(spans[:3])}{', and others likewise' * (len(spans) > 3)}. Those periods "
+            "count as covered and free of claims, so a risk that began late comes out too low.",
+            "Give it exposure= of 0 where it was not covered, or read with start= or end=.",
+            "Give it an --exposure of 0 where it was not covered, or read with --start or --end.",
         )

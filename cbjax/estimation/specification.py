@@ -98,6 +98,17 @@ class Specification:
         """The copula's name, as `cb.fit` takes it."""
         return PREFIX + self.family.name if self.event else self.family.name
 
+    def for_columns(self, dim: int) -> "Specification":
+        """As far as it applies to a copula of `dim` columns, since a refit may have fewer."""
+        if dim > 1:
+            return replace(self, factors=self.factors and min(self.factors, dim - 1))
+        # Even one risk needs a latent normal to carry persistence.
+        family = FAMILIES["gaussian" if self.persistence else "independence"]
+        of_pairs = dict.fromkeys(("factors", "shrinkage", "df", "optimizer"))
+        switched_off = dict.fromkeys(("stochastic", "event", "common_memory"), False)
+        changes: dict[str, Any] = of_pairs | switched_off
+        return replace(self, family=family, method="full", **changes)
+
     def search(self, dim: int, copula: Copula | None = None) -> Search:
         """The parameters that a fit varies: those of the family, or of a fitted `copula`."""
         ranges = (copula or self.family).ranges(dim)
@@ -304,7 +315,7 @@ def specify(
 
     The copula has `dim` columns, and a ledger comes with its checked `large_from`.
     """
-    specification = _dependence(dim, options)
+    specification = _dependence(len(names), dim, options)
     specification = _with_persistence(
         specification, dim, options["persistence"], options["common_memory"]
     )
@@ -341,9 +352,7 @@ def _with_persistence(
     check_choice("common_memory", common, (False, True))
     if common and (not persistence or dim == 1):
         raise DataError("common_memory applies with persistence=True, to two risks or more.")
-    if persistence and dim == 1:  # Even one risk needs a latent normal to carry it.
-        specification = replace(specification, family=FAMILIES["gaussian"])
-    elif persistence and (specification.event or not specification.elliptical):
+    if persistence and dim > 1 and (specification.event or not specification.elliptical):
         cause = (
             "an event form, whose quiet periods say nothing of the latent values"
             if specification.elliptical
@@ -353,7 +362,7 @@ def _with_persistence(
             f"persistence=True does not work with {specification.copula!r}, {cause}. Use "
             "copula='gaussian' or 'student_t'."
         )
-    return replace(specification, persistence=persistence, common_memory=common)
+    return replace(specification, persistence=persistence, common_memory=common).for_columns(dim)
 
 
 def _checked_shrinkage(shrinkage: object) -> float | None:
@@ -379,7 +388,7 @@ def _checked_factors(factors: int | None, dim: int) -> int | None:
     return count
 
 
-def _dependence(dim: int, options: Mapping[str, Any]) -> Specification:
+def _dependence(risks: int, dim: int, options: Mapping[str, Any]) -> Specification:
     """The part of the specification that concerns the copula and how it is fitted."""
     name = _name_of(options["copula"])
     method = options["method"]
@@ -410,8 +419,8 @@ def _dependence(dim: int, options: Mapping[str, Any]) -> Specification:
         method = _usual_method(family, dim) if integration == "auto" else "full"
     if dim > MOST_FOR_STUDENT_PAIRS and not family.quadratic:
         raise DataError(
-            f"The {name} copula fits up to {MOST_FOR_STUDENT_PAIRS} risks, not {dim}. "
-            "Merge some, or use copula='gaussian'."
+            f"The {name} copula fits up to {MOST_FOR_STUDENT_PAIRS} risks, or half as many with "
+            f"both large and small claims, not {risks}. Merge some, or use copula='gaussian'."
         )
     sampled_by_default = integration == "auto" and dim > MOST_FOR_QUADRATURE
     return Specification(

@@ -20,7 +20,7 @@ from cbjax.estimation.dependence.choice import choose_estimator
 from cbjax.estimation.dependence.problem import Problem, cells_of
 from cbjax.estimation.drift import Drift, check_can_drift
 from cbjax.estimation.estimate import Estimate, parameter_index
-from cbjax.estimation.falls import fall_notes
+from cbjax.estimation.falls import cover_notes, fall_notes
 from cbjax.estimation.first_stage import first_stage
 from cbjax.estimation.ledgers.encoder import LedgerEncoder, LedgerObservations, of_periods
 from cbjax.estimation.ledgers.split import split_notes, split_of
@@ -142,6 +142,7 @@ def estimate(
     """
     calendar = calendar or calendar_of(table_of(source).index)
     kind, encoder, names, of_split = _setting(source, specification, inputs, calendar)
+    specification = specification.for_columns(len(names))
     serial = persistence_stage(specification, calendar)
     if specification.drift:
         check_can_drift(encoder)
@@ -169,6 +170,7 @@ def estimate(
         *notes.pile_notes(data),
         *notes.condition_notes(data, encoder),
         *fall_notes(data, calendar),
+        *cover_notes(data, calendar),
         *(delay_notes(data) if isinstance(data, LedgerObservations) else ()),
     )
     for finding in findings:

@@ -168,7 +168,7 @@ class Forecaster(Result):
         count = check_count("scenarios", scenarios)
         horizon = Horizon(periods, exposure, None, history, option="periods")
         draws = partial(self._parameter_draws, uncertainty)
-        losses = year_losses(self._estimate, horizon, key, dtype, small, draws)
+        losses = year_losses(self._estimate, horizon, count, key, dtype, small, draws)
         if (rows := count * losses.rows_a_scenario) > MOST_ROWS:
             raise DataError(
                 f"About {rows:,.0f} claims are too many to hold at once. Use fewer scenarios, or "

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cbjax.capital.ensemble import Parameters
 from cbjax.data.inputs import Inputs
-from cbjax.errors import DataError, check_choice
+from cbjax.errors import DataError, check_choice, check_kind
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.new_claims import with_claims
 from cbjax.fits import summary
@@ -229,6 +229,7 @@ class Result(Summarised):
 
 def estimate_of(result: Result) -> Estimate:
     """For the layers above. Users get no attribute for it, since it is no public interface."""
+    check_kind("fit", result, Result, "the result of cb.fit, cb.select or cb.load")
     return result._estimate
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax.experimental import multihost_utils
 
-from cbjax.errors import DataError, check_count, warn
+from cbjax.errors import DataError, check_count, check_work, warn
 from cbjax.estimation.dependence.protocol import Refitter, Unshrunk
 from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.first_stage import first_stage
@@ -38,6 +38,7 @@ _CAUSES = {_TOO_FEW_CLAIMS: "too few claims", _NO_CONVERGENCE: "no convergence"}
 _PURPOSE = "The bootstrap"
 _WORK_A_CALL = 2**21  # Cells, for the quickest estimators
 _MOST_A_CALL = 32
+_PASSES = 10  # A refit reads each cell at least this often.
 
 
 class Shared(NamedTuple):
@@ -152,6 +153,8 @@ def bootstrap(
 ) -> Bootstrap:
     """`Fit.bootstrap`."""
     replicas = check_count("replicas", replicas, 2)
+    cells = estimate.rows * estimate.model.dim
+    check_work(replicas * cells * _PASSES, "Use fewer replicas.")
     key = as_key(key)
     dtype = float_type(dtype)
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.estimation.ledgers.encoder import LedgerObservations
+from cbjax.estimation.row_groups import RowGroups
 from cbjax.inference.tables import ResampledClusters, TableSource
 from cbjax.model.collective import CollectiveProcess
-from cbjax.model.collective.claims import Groups, LedgerClaims, Listed
+from cbjax.model.collective.claims import Groups, LedgerClaims, Listed, widths_for
 from cbjax.model.collective.further import Drawn, at_cells
 from cbjax.model.effects import Conditions
 from cbjax.model.severities import Sample
@@ -28,9 +29,18 @@ class Room(Pytree):
         self.widths = widths
 
     @classmethod
-    def beside(cls, claims: LedgerClaims) -> "Room":
-        """That of these claims' own lists."""
-        return cls(claims.groups, tuple(listed.rows.shape[1] for listed in claims.lists))
+    def beside(cls, claims: LedgerClaims, clusters: RowGroups | None = None) -> "Room":
+        """The widths of these claims' own lists, or more if periods go together in `clusters`."""
+        widths = [listed.rows.shape[1] for listed in claims.lists]
+        if clusters is not None:
+            in_order = np.nan_to_num(claims.counts)[:, clusters.order]
+            so_far = np.pad(in_order.cumsum(1), ((0, 0), (1, 0)))
+            counts = so_far[:, clusters.stops] - so_far[:, clusters.starts]
+            # Seven standard deviations more, unless the busiest cluster every time is less.
+            likely = counts.sum(1) + 7 * counts.std(1) * len(clusters.stops) ** 0.5
+            needed = widths_for(np.minimum(likely, counts.max(1) * len(clusters.stops)))
+            widths = np.maximum(widths, [needed[list(g)].max() for g in claims.groups]).tolist()
+        return cls(claims.groups, tuple(map(int, widths)))
 
     @property
     def size(self) -> int:
@@ -157,7 +167,7 @@ class ResampledLedgers(TableSource):
             firsts += in_column_order(of_parts, claims.groups)[:, None]
             everything = jax.tree.map(lambda *x: np.concatenate(x, axis=None), *claims.lists)
         cells = periods.replace(claims=np.vstack([claims.counts, claims.totals]))
-        return cls(cells, everything, firsts, Room.beside(claims))  # type: ignore[arg-type]
+        return cls(cells, everything, firsts, Room.beside(claims, periods.clusters))  # type: ignore[arg-type]
 
     @property
     def width(self) -> int:

@@ -14,6 +14,8 @@ from cbjax.model.process import make_process
 from cbjax.numerics.pytree import cast
 from cbjax.runtime.compiling import bucket
 
+_STRETCHES = 16
+
 
 def table_source(
     estimate: Estimate, dtype: np.dtype, cluster: Clusters | None = None
@@ -41,4 +43,8 @@ def table_source(
         return SimulatedPeriods(process, observed, conditions)
     assert isinstance(process, CollectiveProcess)
     limits = cast(data.marks("limits"), dtype)
-    return SimulatedLedgers(process, observed, conditions, limits, Room.beside(data.arrays()[0]))
+    # With a memory, whole stretches of periods are busy together.
+    stretches = np.arange(len(data.claims)) * _STRETCHES // len(data.claims)
+    together = cluster_groups(stretches, data) if process.series.in_order else None
+    room = Room.beside(data.arrays()[0], together)
+    return SimulatedLedgers(process, observed, conditions, limits, room)

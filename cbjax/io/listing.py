@@ -78,8 +78,6 @@ def _for_each_claim(
     for name in {one for one in stated if isinstance(one, str)}:
         reads_it = np.array([one == name for one in stated])[places.risks]
         values[reads_it] = _column(option, name, reading)[places.entries[reads_it]]
-    if reading.factors is not None:
-        values *= reading.factors[places.entries, places.risks % reading.factors.shape[1]]
     return np.where(np.isnan(values), nothing, values)
 
 
@@ -129,13 +127,13 @@ def claim_list(reading: Reading, places: Places, limits: object, floors: object)
             "fully observed in their period. If blanks are no claims, read with blanks='zero'."
         )
     places = places.where(is_observed)
-    claims = SingleClaims(
-        rows[is_observed],
-        places.risks,
-        places.amounts,
-        _for_each_claim("limits", limits, np.inf, reading, places),
-        _for_each_claim("floors", floors, 0.0, reading, places),
-    )
+    caps = _for_each_claim("limits", limits, np.inf, reading, places)
+    lows = _for_each_claim("floors", floors, 0.0, reading, places)
+    claims = SingleClaims(rows[is_observed], places.risks, places.amounts, caps, lows)
+    if reading.factors is not None:
+        factors = reading.factors[places.entries, places.risks % reading.factors.shape[1]]
+        caps, moved = (None if each is None else each * factors for each in (caps, lows))
+        claims = claims._replace(limits=caps, floors=moved, next_floors=lows)
     entries = reading.entries
     claims = _checked(claims, entries.row_numbers[places.entries])
     if entries.reported is None or reading.span.as_at is None:

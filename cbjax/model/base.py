@@ -279,6 +279,10 @@ class ClaimsModel(Pytree):
         total = jnp.where(sample.exact, terms, 0.0).sum(0)
         return jnp.where(impossible.any(0), -jnp.inf, total)
 
+    def ahead(self, conditions: Conditions) -> Self:
+        """The model of future rows with these conditions. It is usually that of the fitted ones."""
+        return self
+
     def margins_alone(self) -> Self:
         """The model without what its margins do not need, so that they share compiled code."""
         kept = {name: value for name, value in vars(self).items() if name != "persistence"}

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.runtime.files import check_writable, replacing
+from cbjax.runtime.files import check_writable, failing_clearly, replacing
 
 FORMAT = "cbjax bootstrap checkpoint"
 VERSION = 1
@@ -106,5 +106,5 @@ class Checkpoint:
         """Record these rows, which are the replicas from number `first` on."""
         if self.writes:
             records = [self._record(index, row) for index, row in enumerate(rows, start=first)]
-            with self.path.open("ab") as file:
+            with failing_clearly(self.path), self.path.open("ab") as file:
                 file.write(b"".join(records))

@@ -19,7 +19,7 @@ from cbjax.io.ledger import Fittable, as_source
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.progress import progress_bar
-from cbjax.selection.stepwise import select
+from cbjax.selection.stepwise import NOT_TESTED, select
 
 _MOST_NOTES_OF_FITS = 3
 
@@ -104,6 +104,11 @@ def backtest(
             )
             given = chosen.options | inputs.given()
             description = in_words(estimate_of(chosen))
+            notes += [
+                f"In the rows before the first window: {note} A later start= gives it more."
+                for note in estimate_of(chosen).solution.notes
+                if note.kind == NOT_TESTED
+            ]
         specification = Request.of(source, {"key": key} | given).specification
         with progress_bar(progress, desc="Backtest", total=windows.total, unit=" windows") as bar:
             found, of_fits = forecast(

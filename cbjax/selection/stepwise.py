@@ -10,7 +10,7 @@ import pandas as pd
 
 from cbjax.capital.experience import FAILED_BACKTEST
 from cbjax.checks.backtest import FEW_WINDOWS
-from cbjax.checks.windows import USUAL_WINDOW, Windows, usual_window, windows_of
+from cbjax.checks.windows import TOO_LITTLE_HISTORY, USUAL_WINDOW, Windows, usual_window, windows_of
 from cbjax.data.claim_list import Source, table_of
 from cbjax.errors import DataError, Finding, as_finding, quietly, warn
 from cbjax.estimation.estimate import Estimate
@@ -30,6 +30,7 @@ from cbjax.selection.candidates import (
 from cbjax.selection.trials import Options, Trial, by_pairs, judge, request_of, trial_of
 from cbjax.selection.yearly import YearlyCheck, higher_tails
 
+NOT_TESTED = "not tested"  # The kind of a finding
 _REFITS = 3
 _MOST_WINDOWS = 90
 _RUNNERS_UP = 2
@@ -218,7 +219,8 @@ def select(
     It starts from the paper's model, and tries one change at a time. Each is judged by its
     forecasts in the second half of the claims. A change that cures a misfit in the data is kept
     unless it forecasts clearly worse. Any other must forecast clearly better. Levels may drift,
-    tails have `tail_prior`, and the yearly VaR is held against the observed years.
+    tails have `tail_prior`, and the yearly VaR is held against the observed years. With too
+    little history to test anything, it gives the plain model and a warning.
 
     Args:
         claims: a `Ledger`; or a table of periods by risks, with the oldest row first.
@@ -245,13 +247,22 @@ def select(
     given = for_risks(given, table_of(whole).columns, table_of(source).columns)
     if window is USUAL_WINDOW:
         window = usual_window(len(table_of(source)))
-    windows = windows_of(source, window, None, _REFITS, _MOST_WINDOWS)
-    with quietly():
-        search = _searched(source, given, windows, progress)
-        selection = Selection(search.table(), search.runners_up(), tuple(options))
+    try:
+        windows = windows_of(source, window, None, _REFITS, _MOST_WINDOWS)
+        with quietly():
+            search = _searched(source, given, windows, progress)
+            selection = Selection(search.table(), search.runners_up(), tuple(options))
+        given, warnings = search.best.options, search.warnings()
+    except DataError as error:
+        if error.finding.kind != TOO_LITTLE_HISTORY:
+            raise
+        reason = f"No model could be tested, so this is the plain one. {error.finding.message}"
+        row = {"passes": False, "kept": True, "chosen": True, "reason": reason}
+        table = pd.DataFrame([row], pd.Index(["the plain model"], name="candidate"))
+        selection = Selection(table, {}, tuple(options))
+        warnings = [Finding(NOT_TESTED, reason)]
 
-    chosen = _fitted(source, search.best.options)
-    warnings = search.warnings()
+    chosen = _fitted(source, given)
     for finding in warnings:
         warn(finding)
     chosen = replace(

@@ -14,7 +14,7 @@ from cbjax.checks.backtest import Backtest
 from cbjax.checks.diagnostics import Diagnostics
 from cbjax.data.claim_list import table_of
 from cbjax.data.dates import dates_of
-from cbjax.errors import DataError
+from cbjax.errors import DataError, check_kind
 from cbjax.estimation.ledgers.encoder import LedgerObservations
 from cbjax.estimation.ledgers.unreported import Unreported
 from cbjax.fits.fit import Fit
@@ -167,6 +167,7 @@ def correlation(fit: Fit, ax: Axes | None = None, cluster: bool = True) -> Axes:
     Returns:
         The axes.
     """
+    check_kind("fit", fit, Fit, "the result of cb.fit, cb.select or cb.load")
     matrix = fit.correlation
     dim = len(matrix)
     if cluster and dim > 3:
@@ -196,6 +197,7 @@ def active_sets(diagnostics: Diagnostics, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
+    check_kind("diagnostics", diagnostics, Diagnostics, "the result of fit.diagnose()")
     table = diagnostics.active_sets
     ax = axes(ax, width=8)
     place = np.arange(len(table))
@@ -262,6 +264,7 @@ def intervals(
     Returns:
         The axes.
     """
+    check_kind("errors", errors, Errors, "the result of fit.godambe() or fit.bootstrap()")
     if params is None:
         params = _default_group(errors)
     table = errors.conf_int(level, params, adjust)
@@ -278,11 +281,6 @@ def intervals(
     return ax
 
 
-def _check_is_risk(risk: object) -> None:
-    if not isinstance(risk, Risk):
-        raise DataError(f"This plot takes the result of fit.risk(), not a {type(risk).__name__}.")
-
-
 def tail(risk: Risk, ax: Axes | None = None) -> Axes:
     """Plot the chance of exceeding each total, beside any observed totals.
 
@@ -295,7 +293,7 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    _check_is_risk(risk)
+    check_kind("risk", risk, Risk, "the result of fit.risk()")
     ax = axes(ax)
     simulated = np.sort(risk.totals)[::-1]
     ranks = np.unique(np.geomspace(_LEAST_TAIL_RANK, len(simulated), _TAIL_POINTS).astype(int))
@@ -325,7 +323,7 @@ def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    _check_is_risk(risk)
+    check_kind("risk", risk, Risk, "the result of fit.risk()")
     ax = axes(ax)
     longest = max(len(risk.totals) // LEAST_IN_TAIL, 1.2)
     table = risk.exceedance(np.geomspace(1.1, longest, _RETURN_PERIODS).clip(max=longest).tolist())
@@ -352,6 +350,7 @@ def fan(test: Backtest, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
+    check_kind("test", test, Backtest, "the result of cb.backtest")
     table = test.windows
     ax = axes(ax, width=9)
     dates = dates_of(table.index)

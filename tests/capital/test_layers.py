@@ -5,6 +5,7 @@ from scipy import stats
 from support import fit_of, trio_fit
 
 import cbjax as cb
+from cbjax.capital.layers import labels_of
 
 TOWER = [
     cb.Layer(5.0, 10.0),
@@ -57,3 +58,19 @@ def test_net_and_ceded_add_up_to_gross():
 def test_bad_layers(call, message):
     with pytest.raises(cb.DataError, match=message):
         call()
+
+
+@pytest.mark.parametrize("terms", [{"reinstatements": 1}, {"reinstatement_rate": 0.5}])
+def test_a_stop_loss_is_never_reinstated(terms):
+    with pytest.raises(cb.DataError, match="pays once"):
+        cb.Layer(300, 50, per="horizon", **terms)
+
+
+def test_layers_of_one_name_are_told_apart_by_their_aggregate_terms():
+    layers = [cb.Layer(2, 3), cb.Layer(2, 3, 1), cb.Layer(2, 3, aggregate_deductible=50), TOWER[1]]
+    assert list(labels_of(layers)) == [
+        "3 xs 2",
+        "3 xs 2, 1 reinstatement at 100%",
+        "3 xs 2, aggregate deductible 50",
+        "5 xs 15",
+    ]

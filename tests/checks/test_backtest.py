@@ -101,3 +101,14 @@ def test_the_verdict_says_when_history_does_as_well():
     assert "no better than historical" in cb.backtest(claims, scenarios=1000).verdict
     growing = pair_claims(3000).mul(np.geomspace(1, 8, 3000), axis=0)
     assert "below that of historical" in cb.backtest(growing, scenarios=1000, drift=True).verdict
+
+
+def test_misses_that_avoid_each_other_are_no_runs():
+    assert christoffersen(np.arange(120) % 3 == 0) > 0.99
+    assert christoffersen(np.arange(120) % 30 < 10) < 0.001
+
+
+@pytest.mark.parametrize("name", sorted(cb.plots.__all__))
+def test_a_plot_names_the_argument_that_it_wants(name):
+    with pytest.raises(cb.DataError):
+        getattr(cb.plots, name)(cb.Layer(1, 2))

@@ -213,3 +213,21 @@ def test_a_book_in_run_off_ends_with_its_claims():
     assert cb.Ledger(frame[frame["day"] < "2020"], **roles).totals().index[-1].year == 2019
     with pytest.warns(cb.CbjaxWarning, match="Nothing is reported from 2021-01-01"):
         cb.Ledger(frame, as_at="2021-06-30", **roles)
+
+
+@pytest.mark.parametrize(
+    ("batches", "as_at"),
+    [("ME", "2013-06-30"), ("QE", "2013-07-01"), ("MS", "2013-07-01"), ("W-FRI", "2013-07-02")],
+)
+def test_reports_in_batches_give_the_count_that_daily_ones_do(batches, as_at):
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2010", "2013-12-31").repeat(rng.poisson(20, 1461))
+    notified = dates + pd.to_timedelta(rng.exponential(45, len(dates)).astype(int), "D")
+    schedule = pd.date_range("2010", "2016", freq=batches)
+    frame = pd.DataFrame({"date": dates, "amount": rng.lognormal(size=len(dates))})
+    frame["reported"] = schedule[schedule.searchsorted(notified)]
+    known = frame[frame["reported"] <= as_at]
+    ledger = cb.Ledger(known, date="date", amount="amount", reported="reported", as_at=as_at)
+    counts = Unreported(observed(ledger)).by_period().sum()
+    # On average 20 claims a day have each waited 44.5 days. The estimate's own error is 4%.
+    assert_allclose(counts["expected"].sum() - counts["reported"].sum(), 20 * 44.5, rtol=0.1)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from baselines import pair_estimate
 from numpy.testing import assert_allclose
-from portfolios import portfolio
+from portfolios import algorithm_1, portfolio
 from studies import held_out_gain
 from support import trio_claims, trio_fit
 
@@ -149,3 +149,15 @@ def test_neighbours_are_found_in_any_order(shape, most):
     result = cb.fit(claims[:, order])
     assert "sparse inverse" in " ".join(result.summary().split())
     assert rmse(result, {"corr": truth["corr"][order][:, order]}) < most
+
+
+@pytest.mark.parametrize("rare", [0.006, 0.05])
+def test_rare_risks_do_not_shrink_the_correlations_of_busy_ones(rare):
+    corr = np.eye(43)
+    corr[:3, :3] = 0.3 + 0.7 * np.eye(3)
+    chances = np.repeat([0.3, rare], [3, 40])
+    claims = algorithm_1(np.random.default_rng(0), 1000, chances, 0.0, 1.0, corr)
+    fit = cb.fit(claims[:, (claims > 0).sum(0) >= 3])
+    alone = cb.fit(claims[:, :3], method="pairwise").correlation
+    assert_allclose(fit.correlation.iloc[:3, :3], alone, atol=0.005)
+    assert np.std(fit.correlation.to_numpy()[np.triu_indices(len(fit.correlation), 3)]) < 0.04

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from ledgers import THRESHOLD, as_ledger, simulated_frame, true_values
+from ledgers import THRESHOLD, as_ledger, simulated_frame, true_values, wide_frame
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from support import assert_near, ledger_fit, pair_ledger
@@ -194,3 +194,26 @@ def test_a_saved_fit_knows_its_own_claims_from_others_with_the_same_totals(tmp_p
     halves = pd.concat([frame[1:], *[frame[:1].assign(amount=frame["amount"][0] / 2)] * 2])
     with pytest.raises(cb.DataError, match="not the single claims"):
         cb.load(tmp_path / "fit.json", as_ledger(halves))
+
+
+def test_a_cluster_bootstrap_keeps_its_busiest_replicas():
+    rng = np.random.default_rng(0)
+    blocks = np.arange(2000) // 250
+    counts = rng.poisson(np.where(blocks == 5, 1.6, 0.1))
+    days = pd.date_range("2010", periods=2000)
+    frame = pd.DataFrame({"day": days.repeat(counts), "risk": "A"})
+    fit = cb.fit(as_ledger(frame.assign(amount=rng.lognormal(size=len(frame)))), large_from=0)
+    found = fit.bootstrap(60, cluster=pd.Series(blocks, days))
+    assert not found.failures
+    assert found.replicas["rate[A]"].max() * 2000 > 1024
+
+
+def test_limits_on_a_ledger_count_as_its_user_does():
+    frame = simulated_frame(0)
+    frame["day"] = frame["day"].mask(frame["risk"] == "B", frame["day"].iloc[0])
+    with pytest.raises(cb.DataError, match="'B': they fall in one period"):
+        cb.fit(as_ledger(frame))
+    with pytest.raises(
+        cb.DataError, match="half as many with both large and small claims, not 300"
+    ):
+        cb.fit(as_ledger(wide_frame(300_000, 300, 2000)), "student_t")

@@ -69,7 +69,7 @@ def test_what_needs_the_data_takes_it_again(tmp_path):
     [
         (lambda text: text[:-40], "truncated"),
         (lambda text: text.replace('"A"', '"Z"'), "edited"),
-        (lambda text: text.replace('"version": 3', '"version": 4'), "Upgrade"),
+        (lambda text: text.replace('"version": 4', '"version": 5'), "Upgrade"),
         (lambda text: "[]", "not a saved"),
     ],
 )

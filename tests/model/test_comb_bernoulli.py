@@ -2,6 +2,7 @@ import itertools
 import pickle
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -169,3 +170,24 @@ def test_a_risk_that_always_claims_keeps_its_law_under_any_student_t():
     for df in np.geomspace(1, 4, 40):
         sampler = make_sampler(np.ones(2), severity, cb.StudentTCopula(np.eye(2), df), True)
         assert_allclose(sampler.block(jax.random.key(0), 4000).mean(), 1.0, atol=0.07)
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+@pytest.mark.parametrize(("family", "theta"), [("frank", 3.0), ("frank", -2.0), ("gumbel", 1.5)])
+def test_survival_keeps_its_digits_far_in_the_tail(family, theta, is_wide):
+    bounds = np.array([[2.0, 3.0], [100, 100], [500, 500], [2, 2000], [3000, 30]])
+
+    def exact(*tails):
+        u, v = (1 - mpmath.mpf(tail) for tail in tails)
+        if family == "frank":
+            ratio = mpmath.expm1(-theta * u) * mpmath.expm1(-theta * v) / mpmath.expm1(-theta)
+            return 1 - u - v - mpmath.log1p(ratio) / theta
+        total = (-mpmath.log(u)) ** theta + (-mpmath.log(v)) ** theta
+        return 1 - u - v + mpmath.exp(-(total ** (1 / mpmath.mpf(theta))))
+
+    with mpmath.workdps(60):
+        expected = [float(exact(*row)) for row in [[0.4, 0.3]] * stats.norm.sf(np.log(bounds))]
+    copula = {"frank": cb.FrankCopula, "gumbel": cb.GumbelCopula}[family](theta)
+    with jax.enable_x64(is_wide):
+        model = cb.CombBernoulli([0.4, 0.3], cb.LogNormal(0.0, 1.0), copula)
+        assert_allclose(model.survival(bounds), expected, rtol=2e-3)

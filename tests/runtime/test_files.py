@@ -1,8 +1,14 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
 import pytest
 from support import trio_claims, trio_fit
 
 import cbjax as cb
 from cbjax.cli import run
+from cbjax.runtime.checkpoint import Checkpoint
 
 WRITERS = {
     "checkpoint": lambda path: trio_fit().bootstrap(4, checkpoint=path),
@@ -45,3 +51,33 @@ def test_an_output_replaces_its_own_kind_through_a_link(kept, tmp_path):
     (tmp_path / "latest").symlink_to("fit.json")
     trio_fit().save("latest")
     assert cb.load("~/fit.json").params.equals(trio_fit().params)
+
+
+def test_a_file_that_is_read_only_is_not_replaced(tmp_path):
+    trio_fit().save(tmp_path / "fit.json")
+    (tmp_path / "fit.json").chmod(0o444)
+    with pytest.raises(cb.DataError, match="read-only"):
+        trio_fit().save(tmp_path / "fit.json")
+
+
+def test_the_next_write_removes_what_a_killed_one_left(tmp_path):
+    killed = (
+        "import os, sys; from cbjax.runtime.files import replacing\n"
+        "with replacing(sys.argv[1]) as partial: partial.write_text('half'); os._exit(0)"
+    )
+    for name in ("fit.json", "other.json"):
+        subprocess.run([sys.executable, "-c", killed, tmp_path / name], check=True)
+    trio_fit().save(tmp_path / "fit.json")
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".partial"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_is_one_line_and_status_2(tmp_path):
+    with Path("/dev/full").open("w") as full:
+        command = [sys.executable, "-m", "cbjax", "info"]
+        ended = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (ended.returncode, ended.stderr.count("\n")) == (2, 1)
+    store = Checkpoint(tmp_path / "run", "identity", 2)
+    store.path = Path("/dev/full")
+    with pytest.raises(cb.DataError, match="No space left"):
+        store.append(0, np.zeros((1, 2)))

@@ -106,3 +106,12 @@ def test_a_short_monthly_table_has_windows_and_is_judged_by_the_figure_that_risk
     assert not any("limit=" in note for note in fit.risk(scenarios=10_000, limit=50.0).notes)
     with pytest.raises(cb.DataError, match="no window of 30"):
         cb.select(claims, window=30)
+
+
+def test_without_a_complete_period_it_gives_the_plain_model_and_says_so(real_data):
+    reading = {"date": "accident", "amount": "paid", "risk": False, "reported": "settled"}
+    ledger = cb.read_ledger(real_data("ausinjury_settled.csv"), **reading)
+    with pytest.warns(cb.CbjaxWarning, match="No model could be tested"):
+        fit = cb.select(ledger)
+    assert fit.params.equals(cb.fit(ledger, tail_prior=True).params)
+    assert "No model could be tested" in fit.summary()

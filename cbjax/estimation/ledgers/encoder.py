@@ -104,7 +104,7 @@ class LedgerObservations(Observations):
     def singles(self) -> list[np.ndarray | None]:
         claims = self.listed.claims
         order = np.lexsort((claims.amounts.astype(np.float32), claims.risks, claims.rows))
-        return list(claims.where(order))
+        return list(claims.where(order))[:-1]  # Saved fits know their claims without `next_floors`.
 
     def take(self, rows: np.ndarray) -> "LedgerObservations":
         own = vars(super().take(rows))
@@ -119,16 +119,19 @@ class LedgerObservations(Observations):
         for risk in self.split.parts.of_large:
             threshold = self.split.thresholds[risk]
             claims = self.listed.by_risk[risk]
-            rows, risks, amounts, limits, floors, _ = claims.where(claims.amounts > threshold)
-            limits = None if limits is None else limits - threshold
-            floors = None if floors is None else np.maximum(floors - threshold, 0.0)
-            found.append(SingleClaims(rows, risks, amounts - threshold, limits, floors))
+            claims = claims.where(claims.amounts > threshold)._replace(reported=None)
+            excesses = {
+                name: np.maximum(getattr(claims, name) - threshold, 0.0)
+                for name in ("amounts", "limits", "floors", "next_floors")
+                if getattr(claims, name) is not None
+            }
+            found.append(claims._replace(**excesses))
         if not any(claims.floors is not None and claims.floors.any() for claims in found):
-            found = [claims._replace(floors=None) for claims in found]
+            found = [claims._replace(floors=None, next_floors=None) for claims in found]
         return found
 
     def marks(self, option: str) -> np.ndarray | None:
-        """The "limits" or "floors" of an even spread of each large part's claims."""
+        """The "limits", "floors" or "next_floors" of an even spread of each large part's claims."""
         if not self.large or getattr(self.large[0], option) is None:
             return None
         found = []
@@ -274,6 +277,8 @@ class LedgerEncoder(RowEncoder):
         without_floors = replace(self, given=self.given - {"floors"})
         defaults = RowEncoder.future_defaults(without_floors, rows, stated, fitted)
         if "floors" in self.given:
-            message = "Claims are recorded ones, with the same mix of floors as in the ledger."
+            message = (
+                "Claims are recorded ones, with the ledger's mix of floors, before any indexing."
+            )
             defaults.notes.append(Finding("floors", message))
         return defaults

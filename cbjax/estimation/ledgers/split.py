@@ -111,7 +111,8 @@ def _check(name: Hashable, claims: SingleClaims, threshold: float, has_small: bo
 def _floors_follow_time(claims: SingleClaims, threshold: float) -> bool:
     if claims.floors is None or claims.floors.max() <= max(threshold, claims.floors.min()):
         return False
-    return bool(np.mean(np.diff(claims.floors) != 0) < _FEW_CHANGES)
+    stated = claims.floors if claims.next_floors is None else claims.next_floors
+    return bool(0 < np.mean(np.diff(stated) != 0) < _FEW_CHANGES)
 
 
 def split_notes(listed: ClaimList, split: Split) -> Iterator[Finding]:
@@ -123,6 +124,7 @@ def split_notes(listed: ClaimList, split: Split) -> Iterator[Finding]:
     left_out = []
     hiding = {}
     drifting = []
+    indexed = {}
     for risk, (claims, threshold) in enumerate(zip(listed.by_risk, split.thresholds, strict=True)):
         has_small = risk in split.parts.of_small
         _check(names[risk], claims, threshold, has_small)
@@ -132,6 +134,8 @@ def split_notes(listed: ClaimList, split: Split) -> Iterator[Finding]:
             hiding[names[risk]] = share
         if _floors_follow_time(claims, threshold):
             drifting.append(names[risk])
+        if claims.next_floors is not None and (claims.next_floors < claims.floors).any():
+            indexed[names[risk]] = np.asarray(claims.floors).max()
 
     lower = ("Lower large_from.", "Lower --large-from.")
     if len(without := names.delete(split.parts.of_large)):
@@ -149,6 +153,15 @@ def split_notes(listed: ClaimList, split: Split) -> Iterator[Finding]:
             f"That hides up to {max(hiding.values()):.0%} of the large claims."
         )
         yield Finding("hidden by limits", message, *lower)
+    if indexed:
+        yield Finding(
+            "floors change",
+            f"Indexing has raised the past floors of {listing(indexed)}, to as much as "
+            f"{max(indexed.values()):.4g}. Forecasts of large claims allow for the ones that those "
+            "floors kept out. Totals of small claims, and burning costs below that amount, do not.",
+            "Set large_from at today's floor, so that every claim is large.",
+            "Set --large-from at today's floor, so that every claim is large.",
+        )
     if drifting:
         yield Finding(
             "floors change",

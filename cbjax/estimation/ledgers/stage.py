@@ -53,6 +53,7 @@ def _unfitted(data: LedgerObservations, encoder: RowEncoder) -> Collective:
         severity=None,
         usual=_usual_row(data, encoder),
         own_floors=data.marks("floors"),
+        next_floors=data.marks("next_floors"),
         shock=None,
         copula=IndependenceCopula(),
         parts=parts,

@@ -12,7 +12,7 @@ from cbjax.hints import FilePath
 from cbjax.runtime.files import Output, head_of, replacing
 
 FORMAT = "cbjax fit"
-VERSION = 3
+VERSION = 4
 _MOST_BYTES = 2**28
 
 

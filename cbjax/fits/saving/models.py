@@ -24,7 +24,7 @@ from cbjax.model.severities.pareto_tail import ParetoTail
 from cbjax.numerics.pytree import Pytree
 
 Json = dict[str, Any]
-_OF_A_LEDGER = ("dispersion", "threshold", "own_floors", "shock")
+_OF_A_LEDGER = ("dispersion", "threshold", "own_floors", "next_floors", "shock")
 
 
 def as_lists(arrays: Json) -> Json:
@@ -79,7 +79,7 @@ def _ledger_to_json(model: Collective) -> Json:
 
 def _ledger_from_json(saved: Json) -> Json:
     """The attributes of a `Collective` that no other model has."""
-    arrays = {name: saved[name] for name in _OF_A_LEDGER}
+    arrays = {name: saved.get(name) for name in _OF_A_LEDGER}
     return {
         "parts": Parts(tuple(saved["parts"]["owners"]), saved["parts"]["large"]),
         "usual": Conditions(**_or_none(lambda x: np.array(x, float), saved["usual"])),

@@ -52,6 +52,11 @@ class LedgerClaims(Pytree):
         return self.counts.size + self.totals.size + sum(each.rows.size for each in self.lists)
 
 
+def widths_for(lengths: Array) -> np.ndarray:
+    """The widths of lists that must hold so many claims. Few sizes mean little compiling."""
+    return 2 ** np.ceil(np.log2(np.maximum(lengths, _LEAST_WIDTH))).astype(int)
+
+
 def grouped(counts: Array) -> tuple[Groups, tuple[int, ...]]:
     """Groups of parts with about as many claims, and their lists' widths, from their counts.
 
@@ -59,7 +64,7 @@ def grouped(counts: Array) -> tuple[Groups, tuple[int, ...]]:
     """
     counts = np.nan_to_num(counts)
     lengths = 1.1 * counts.sum(1) + 7 * np.sqrt((counts**2).sum(1))
-    widths = 2 ** np.ceil(np.log2(np.maximum(lengths, _LEAST_WIDTH))).astype(int)
+    widths = widths_for(lengths)
     groups = []
     their_widths = []
     left = np.ones(len(lengths), bool)

@@ -97,6 +97,7 @@ class Collective(CombBernoulli):
         usual: the conditions of the row in which a small part's total has its severity.
         own_floors: a spread of the large claims' floors, (large parts, MARKS), as excesses; or
             None.
+        next_floors: what each of those is in a forecast, if indexing has moved it; or None.
         shock: the variance of a shock that the risks' further claims share, over that of the
             negative binomial's own factor; or None.
     """
@@ -108,6 +109,7 @@ class Collective(CombBernoulli):
     threshold: Array
     usual: Conditions
     own_floors: Array | None
+    next_floors: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -127,6 +129,24 @@ class Collective(CombBernoulli):
     def with_effects(self, effects: Effects, xp: object = None) -> Self:
         """The model with these effects."""
         return self.replace(effects=effects)
+
+    def ahead(self, conditions: Conditions) -> Self:
+        """With the floors of the future, and the further claims that those let through.
+
+        Each past claim stands for as many as its chance of passing the new floor, over the old.
+        """
+        if self.own_floors is None or self.next_floors is None:
+            return self
+        large = self.parts.large
+        scale = jnp.exp(self.log_scale(conditions)[:large].mean(1, keepdims=True))
+        severity = self.severity_of(tuple(range(large)))
+        new, old = (
+            severity.by_risk(lambda law, floors: law.log_recorded(floors), each / scale)
+            for each in (self.next_floors, self.own_floors)
+        )
+        log_more = jnp.pad(jnp.log(jnp.exp(new - old).mean(1)), (0, self.dim - large))
+        effects = self.effects.replace(intercept=self.effects.intercept + log_more)
+        return self.replace(effects=effects, own_floors=self.next_floors, next_floors=None)
 
     def is_rescaled(self) -> np.ndarray:
         """The small parts, if their rows differ in exposure or in occurrence terms."""

@@ -19,11 +19,13 @@ from cbjax.model.copulas.base import MOST_FOR_INCLUSION_EXCLUSION, Copula, Prepa
 from cbjax.numerics import qmc
 from cbjax.numerics.logspace import log_exponential_cdf, masked_logsumexp
 from cbjax.numerics.pytree import Array
+from cbjax.numerics.quadrature import gauss_legendre
 from cbjax.numerics.random import exponentials, from_log_density
 
 # With more cells than this bounded from below, an integral replaces inclusion and exclusion.
 _MOST_ALTERNATING = 4
 _BOX_POINTS = 32
+_RARE_NODES = 16
 
 
 class ArchimedeanCopula(Copula):
@@ -133,10 +135,33 @@ class ArchimedeanCopula(Copula):
         log_normaliser = jnp.where(above, log_mass - log_rate, 0.0).sum()
         return qmc.log_mean(log_integrand + sums) + log_normaliser
 
+    def _log_rare_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
+        """The integral, over the tail of the rarest cell above, of the others' chance given it.
+
+        That chance is not small where large claims cluster, and otherwise `log_row` integrates it.
+        """
+        is_rarest = jnp.arange(len(above)) == jnp.where(above, log_tail, jnp.inf).argmin()
+        log_width = jnp.where(is_rarest, log_tail, 0.0).sum()
+
+        def log_chance(share: Array, seed: Array) -> Array:
+            tails = jnp.where(is_rarest, log_width + jnp.log(share), log_tail)
+            return self.log_row(
+                Cells(tails, is_rarest, observed | is_rarest, seed, above & ~is_rarest)
+            )
+
+        shares, weights = gauss_legendre(0.0, jnp.ones((), log_tail.dtype), _RARE_NODES)
+        values = jax.vmap(log_chance)(shares, jnp.arange(_RARE_NODES, dtype="uint32"))
+        return log_width + jax.nn.logsumexp(values + jnp.log(weights))
+
     def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
         """By inclusion and exclusion for a few risks, and by simulation for more."""
         if len(log_tail) <= MOST_FOR_INCLUSION_EXCLUSION:
-            return super().log_orthant(log_tail, above, observed)
+            first, share = self._alternating_orthant(log_tail, above, observed)
+            keeps_digits = share > jnp.finfo(share.dtype).eps ** 0.4
+            direct = first + jnp.log(jnp.where(keeps_digits, share, 1.0))
+            return jnp.where(
+                keeps_digits, direct, self._log_rare_orthant(log_tail, above & observed, observed)
+            )
         # Given the frailty the risks are independent: average over a fixed sample of it.
         log_v = self.log_frailty(self.prepare(), jax.random.key(0), 2**15, log_tail.dtype)
         log_vt = log_v[None] - self.to_latent(log_tail)[:, None]  # (d, draws)

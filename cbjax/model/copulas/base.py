@@ -261,14 +261,18 @@ class Copula(Pytree):
                 f"{MOST_FOR_INCLUSION_EXCLUSION} risks. Define its log_orthant, or simulate."
             )
 
-        first, share = alternating_sum(
-            lambda below: self.log_partial(
-                log_tail, jnp.zeros(dim, bool), observed & ~above | below
-            ),
-            above & observed,
-            dim,
-        )
+        first, share = self._alternating_orthant(log_tail, above, observed)
         return first + jnp.log(jnp.maximum(share, jnp.finfo(share.dtype).tiny))
+
+    def _alternating_orthant(
+        self, log_tail: Array, above: Array, observed: Array
+    ) -> AlternatingSum:
+        def log_term(below: Array) -> Array:
+            return self.log_partial(
+                log_tail, jnp.zeros(len(above), bool), observed & ~above | below
+            )
+
+        return alternating_sum(log_term, above & observed, len(above))
 
     def correlation(self, dim: int) -> Array:
         """Give the correlation matrix of the normal scores.

@@ -276,12 +276,8 @@ class Pairwise:
             shrinkage = draft.estimator._shrinkage(problem, draft.raw, draft.tables)
             if specification.factors:
                 corr = target = pairs.factor_fit(specification.factors, 60)
-            elif shrinkage.amount:
-                target = shrinkage.target(pairs)
-                corr = pairs.blend(target, shrinkage.amount)
             else:
-                target = shrinkage.target(pairs)
-                corr = pairs.repaired()
+                corr, target = shrinkage.applied(pairs)
         asked_for_raw = specification.shrinkage == 0 and not specification.factors
         solution = Solution(
             raw.copula.replace(corr=corr),

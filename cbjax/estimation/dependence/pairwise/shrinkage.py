@@ -19,6 +19,13 @@ FOLDS = 5
 _FACTOR_COUNTS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50)
 _EVIDENCE = (2.0, 3.0, 5.0)
 _AMOUNTS = (0.05, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97)
+_FURTHER_AMOUNTS = (0.99, 0.997)  # For when even those leave too much noise
+# Noise may move an eigenvalue by this much. Beyond it the folds mislead, since a pair with one or
+# two joint claims has them in nearly every training set.
+_MOST_NOISE = 0.7
+# Risks are busier than the rest if the last of them is known this many times as precisely.
+_GAP = 2.0
+_CLEAR_MISFIT = 3.0  # In standard deviations of a chi-squared sum
 # In no direction may the result have less than this share of the target's variance.
 _FLOOR = 0.4
 _TRIAL_AMOUNT = 0.7  # At which the targets are compared
@@ -35,6 +42,18 @@ class Shrinkage(NamedTuple):
     factors: int = 0
     # If set, the target has a sparse inverse, whose links each pass this z-score.
     evidence: float | None = None
+    # Risks that take their correlations with each other from a shrinkage of their own.
+    busy: tuple[int, ...] = ()
+    of_busy: "Shrinkage | None" = None
+
+    def applied(self, pairs: "RawPairs") -> tuple[np.ndarray, np.ndarray]:
+        """The shrunk matrix, and its target."""
+        target = self.target(pairs)
+        corr = pairs.blend(target, self.amount) if self.amount else pairs.repaired()
+        if self.of_busy is None:
+            return corr, target
+        block, _ = self.of_busy.applied(pairs.among(self.busy))
+        return _with_block(corr, self.busy, block), _with_block(target, self.busy, block)
 
     def target(self, pairs: "RawPairs", rough: bool = False) -> np.ndarray:
         """The matrix to shrink toward. A `rough` one is quicker, and does for cross-validation."""
@@ -48,7 +67,15 @@ class Shrinkage(NamedTuple):
         target = f"a {self.factors}-factor matrix" if self.factors else "independence"
         if self.evidence is not None:
             target = "a matrix with a sparse inverse"
-        return f"{self.amount:.0%} toward {target}" if self.amount else "none"
+        apart = f", with the {len(self.busy)} busiest on their own" if self.busy else ""
+        return f"{self.amount:.0%} toward {target}{apart}" if self.amount else "none"
+
+
+def _with_block(corr: np.ndarray, risks: Sequence[int], block: np.ndarray) -> np.ndarray:
+    """The matrix with this block for some risks. The others keep their regressions on those."""
+    old = corr[np.ix_(risks, risks)]
+    slopes = np.linalg.solve(old, corr[list(risks)])
+    return np.asarray(to_correlation(corr + slopes.T @ (block - old) @ slopes))
 
 
 class RawPairs(NamedTuple):
@@ -71,6 +98,34 @@ class RawPairs(NamedTuple):
     def typical_variance(self) -> float:
         """The median over the pairs."""
         return float(np.median(self.variance[np.triu_indices(len(self.corr), 1)]))
+
+    def among(self, risks: Sequence[int]) -> "RawPairs":
+        """The pairs of some risks."""
+        return RawPairs(*(each[np.ix_(risks, risks)] for each in self))
+
+    def kept(self, amount: float) -> np.ndarray:
+        """The share of each pair's departure from the target that this amount leaves."""
+        return 1 / (1 + amount / (1 - amount) * self.variance / self.typical_variance)
+
+    def noise_left(self, amount: float) -> float:
+        """About the largest eigenvalue of the errors that this amount leaves."""
+        variance = np.where(np.isfinite(self.variance), self.variance, 0)
+        return float(2 * np.sqrt((self.kept(amount) ** 2 * variance).sum(1).mean()))
+
+    def wronged_by(self, corr: np.ndarray) -> list[int]:
+        """The busiest risks, if this matrix is further from their estimates than it need be."""
+        precisions = (1 / self.variance).sum(1)
+        order = np.argsort(-precisions)
+        squares = ((self.corr - corr) ** 2 / self.variance)[np.ix_(order, order)]
+        # For the busiest 2, 3 and so on, short of all the risks
+        misfits = np.tril(squares, -1).sum(1).cumsum()[1:-1]
+        pairs = np.arange(len(order)).cumsum()[1:-1]
+        gaps = precisions[order[1:-1]] / precisions[order[2:]]
+        # Beside far rarer risks, half a standard error is already too much.
+        if (is_apart := (gaps > _GAP) & (misfits > pairs / 4)).any():
+            return order[: np.argmax(gaps * is_apart) + 2].tolist()
+        scores = (misfits - pairs) / np.sqrt(2 * pairs)
+        return order[: scores.argmax() + 2].tolist() if (scores > _CLEAR_MISFIT).any() else []
 
     def plentiful(self) -> bool:
         """Whether the least eigenvalue is well clear of what noise alone could take from it."""
@@ -117,8 +172,7 @@ class RawPairs(NamedTuple):
         """A valid matrix in which a pair of typical variance has moved `amount` toward `target`."""
         if amount == 1:
             return target
-        kept = 1 / (1 + amount / (1 - amount) * self.variance / self.typical_variance)
-        departure = kept * (self.corr - target)
+        departure = self.kept(amount) * (self.corr - target)
         # Where the target is the identity, an eigenvalue of -1 would leave no variance.
         root = np.linalg.cholesky(target)
         whiten = np.linalg.inv(root)
@@ -151,7 +205,9 @@ def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float |
     def loss(choice: Shrinkage) -> float:
         return sum(fold_loss(choice, fold) for fold in range(len(trained)))
 
-    trial_amount = amount or _TRIAL_AMOUNT
+    quiet = [x for x in _AMOUNTS + _FURTHER_AMOUNTS if whole.noise_left(x) < _MOST_NOISE]
+    amounts = [x for x in quiet if x in _AMOUNTS] or quiet[:1] or [_FURTHER_AMOUNTS[-1]]
+    trial_amount = amount or max(_TRIAL_AMOUNT, amounts[0])
     counts = [count for count in _FACTOR_COUNTS if 2 * count < len(whole.corr)]
     tried: list[Shrinkage] = []
     for count in counts:
@@ -165,6 +221,12 @@ def cross_validate(whole: RawPairs, trained: Sequence[RawPairs], amount: float |
     # One fold is enough to see that the risks have no neighbours.
     if fold_loss(middling, 0) < fold_loss(best, 0) + slack:
         best = min([best, *sparse], key=loss)
-    if amount is None:
-        best = min((best._replace(amount=value) for value in _AMOUNTS), key=loss)
+    if amount is not None:
+        return best
+    best = min((best._replace(amount=value) for value in amounts), key=loss)
+    # One amount and target suit the many. Rare risks say nothing of the busy ones' correlations.
+    if busy := whole.wronged_by(whole.blend(best.target(whole, rough=True), best.amount)):
+        own, parts = whole.among(busy), [part.among(busy) for part in trained]
+        of_busy = Shrinkage(0.0) if own.plentiful() else cross_validate(own, parts, None)
+        best = best._replace(busy=tuple(busy), of_busy=of_busy)
     return best
