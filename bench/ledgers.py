@@ -59,6 +59,10 @@ CORR = np.array([[1, 0.5, 0.4, 0.1], [0.5, 1, 0.2, 0.3], [0.4, 0.2, 1, 0.3], [0.
 PARTS = ["A", "B", "A (small)", "B (small)"]
 
 
+def day_number(days):
+    return np.datetime64("2010-01-01") + np.asarray(days).astype("timedelta64[D]")
+
+
 def large_claims(rng, tails, rate, dispersion):
     """Each claim's row and survival, from the upper tail of each row's uniform."""
     beyond = ((1 - tails) ** -dispersion - 1) / dispersion
@@ -91,11 +95,11 @@ def simulated_frame(seed, days=2000, exposure=1.0, log_size=0.0):
         rows, amounts = np.repeat(rows, counts), np.repeat(totals / counts, counts)
         pieces.append(pd.DataFrame({"day": rows, "risk": PARTS[risk], "amount": amounts}))
     frame = pd.concat(pieces, ignore_index=True)
-    return frame.assign(day=np.datetime64("2010-01-01") + frame["day"].to_numpy())
+    return frame.assign(day=day_number(frame["day"]))
 
 
 def as_ledger(frame, days=2000, **options):
-    span = {"start": "2010-01-01", "end": str(np.datetime64("2010-01-01") + days - 1)}
+    span = {"start": "2010-01-01", "end": str(day_number(days - 1))}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cb.CbjaxWarning)
         return cb.Ledger(frame, date="day", risk="risk", amount="amount", **span, **options)
@@ -114,7 +118,7 @@ def wide_frame(claims, risks=100, days=4018):
     codes = rng.choice(risks, claims, p=sizes / sizes.sum())
     return pd.DataFrame(
         {
-            "day": np.datetime64("2010-01-01") + rng.choice(days, claims, p=busy / busy.sum()),
+            "day": day_number(rng.choice(days, claims, p=busy / busy.sum())),
             "risk": pd.Categorical.from_codes(codes, [f"risk {k}" for k in range(risks)]),
             "amount": rng.lognormal(7, 1.5, claims),
         }
@@ -138,5 +142,5 @@ def with_delays(frame, seed=0, small=20.0, large=60.0, days=2000):
     means = np.where(frame["amount"] > THRESHOLD, large, small)
     delays = np.random.default_rng(seed).geometric(1 / (1 + means)) - 1
     frame = frame.assign(known=frame["day"] + pd.to_timedelta(delays, "D"))
-    is_in = frame["known"] < np.datetime64("2010-01-01") + days
+    is_in = frame["known"] < day_number(days)
     return frame[is_in], frame[~is_in]

@@ -1,6 +1,7 @@
 """The year-loss table: the large claims of each scenario, one by one."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -131,7 +132,11 @@ class YearLosses:
         capacity = bucket(int(1.1 * mean + 8 * mean**0.5), 256)
         self.plan = Plan(len(future), capacity, with_small)
         self.rows_a_scenario = mean + with_small * len(future) * len(process.parts.small)
-        self.dates = future.dates().to_flat_index()
+
+    @cached_property
+    def dates(self) -> pd.Index:
+        """The labels of the rows."""
+        return self.future.dates().to_flat_index()
 
     @in_float64
     def _table(self, scenarios: np.ndarray) -> pd.DataFrame:

@@ -71,7 +71,7 @@ def test_a_risk_that_is_not_named_keeps_its_exposure():
         lambda fit: fit.sensitivities(10**10),
         lambda fit: fit.simulate(365, exposure=1e14),
         lambda fit: next(fit.stream(10**13)),
-        lambda fit: fit.simulate_claims(10**10),
+        lambda fit: fit.simulate_claims(scenarios=10**10),
         lambda fit: fit.bootstrap(10**10),
     ],
 )

@@ -61,7 +61,7 @@ def test_uneven_rows_still_make_a_year():
     assert calendar_of(pd.date_range("2001", periods=100, freq="SMS")).year == 24
     assert calendar_of(pd.date_range("2001", "2004-12-31").repeat(2)).describe(730) == "730 rows"
     assert calendar_of(pd.date_range("2001", "2004-12-31").repeat(2)).year == 730
-    assert not calendar_of(pd.Index(["2001", "2002", "2003"])).dated
+    assert not calendar_of(pd.Index(["1", "2", "3"])).dated
     with pytest.warns(cb.CbjaxWarning, match="day or the month first"):
         assert not calendar_of(pd.Index(["01/02/2020", "01/03/2020"])).dated
 

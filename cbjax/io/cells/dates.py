@@ -164,7 +164,7 @@ def read_dates(
             notes.append(f"Dates without a time zone are taken to be in {timezone} already.")
         return Dates(local_days(times, timezone))
     codes, text = written_dates(column)
-    days = np.full(codes.max(initial=0) + 2, np.datetime64("NaT"), _DAYS)
+    days = np.full(codes.max(initial=0) + 2, np.datetime64("NaT", "D"))
     if not len(text):
         return Dates(days[codes])
     if style.kind == "day numbers":

@@ -33,7 +33,7 @@ def _decoded(content: bytes, encoding: str | None) -> charset_normalizer.Charset
     if not texts:
         raise DataError(
             f"The file is not {encoding or 'UTF-8, UTF-16 or Windows-1252'} text, and not Excel, "
-            "Parquet or R data. Give its encoding=, or save it again as UTF-8."
+            "Parquet or R data. Give its encoding=, or save it as UTF-8 without any NUL bytes."
         )
     return min(texts, key=lambda each: each.encoding != "utf_8")
 
