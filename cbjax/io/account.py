@@ -74,9 +74,10 @@ class Account:
     def change(self, step: str, entries: Entries) -> None:
         """Replace the entries, and enter any difference."""
         before, self.entries = self.entries, entries
-        line = Line(step, len(entries.days) - len(before.days), entries.total - before.total)
-        if line.rows or abs(line.amount) > 1e-12 * abs(before.total):  # More than rounding
-            self.lines.append(line)
+        amount = entries.total - before.total
+        amount = amount if abs(amount) > 1e-12 * abs(before.total) else 0.0  # More than rounding
+        if (rows := len(entries.days) - len(before.days)) or amount:
+            self.lines.append(Line(step, rows, amount))
 
     def leave_out(self, marked: np.ndarray, reason: str) -> None:
         """Leave out some rows, with a note if they hold any amount."""

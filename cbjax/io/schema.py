@@ -75,6 +75,16 @@ def _one_or_all(names: list[str]) -> str | list[str]:
     return names[0] if len(names) == 1 else names
 
 
+def _literal(value: Any) -> Any:
+    """An option's value in Python's own types, which need no import to be typed again."""
+    if isinstance(value, Mapping):
+        return {name: _literal(each) for name, each in value.items()}
+    if pd.api.types.is_list_like(value):
+        return list(map(_literal, value))
+    value = value.item() if pd.api.types.is_number(value) and hasattr(value, "item") else value
+    return value if isinstance(value, int | float) else str(value)
+
+
 class Periods(NamedTuple):
     """How a file's dates map to the rows of its totals.
 
@@ -127,7 +137,7 @@ class Schema:
     @property
     def call(self) -> str:
         """The call that repeats this reading, as Python's text."""
-        options = ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+        options = ", ".join(f"{name}={_literal(value)!r}" for name, value in self.options.items())
         return f"{self._door}, {options})"
 
     def __repr__(self) -> str:

@@ -113,7 +113,8 @@ def test_subtotals_that_nothing_marks_are_asked_about(read):
 
 def test_a_name_alone_drops_nothing(read):
     rows = claims(30).assign(Cover=["Fire", "Hail", "Total", "Hull subtotal", "Average"] * 6)
-    with pytest.warns(cb.CbjaxWarning, match="labelled as totals, but do not sum others"):
+    rows = rows.drop(columns="Claim ref")
+    with pytest.warns(cb.CbjaxWarning, match="labelled as totals, but do not sum"):
         assert_allclose(total(read(rows, **NAMED)), rows["Cost"].sum())
     wide = pd.DataFrame(np.random.default_rng(0).lognormal(size=(9, 3)), columns=list("ABC"))
     wide = wide.assign(**{"Lump sum": wide["A"] ** 2, "Mean": wide.mean(axis=1)})
@@ -148,7 +149,7 @@ def test_rows_that_may_be_reversals_are_asked_about(read, mark, share, words):
 
 
 @pytest.mark.parametrize(
-    "number", ["0", "000000", "tbc", "not known", "?", "99999999", "K0000", "--"]
+    "number", ["0", "000000", "tbc", "not known", "?", "99999999", "K0000", "-1", "9999-99"]
 )
 def test_a_stand_in_for_a_claim_number_joins_nothing(read, number):
     rows = claims()
@@ -292,3 +293,78 @@ def test_yearly_rates_are_not_taken_for_prices_without_a_word(rates):
         warnings.simplefilter("error")
         ledger.indexed((1 + rates).cumprod())
         ledger.indexed(100 * (1 + rates).cumprod())
+
+
+@pytest.mark.parametrize(
+    "labels", [["Partial", "Total"], ["Low", "Average", "High"], ["ALL", "JB", "Cancelled"]]
+)
+@pytest.mark.parametrize(("count", "sizes"), [(4, 1), (2000, 4)])
+def test_round_amounts_that_agree_by_chance_are_no_sums(read, labels, count, sizes):
+    rng = np.random.default_rng(0)
+    rows = claims(count).assign(
+        Entry=rng.choice(labels, count), Cost=500 * rng.integers(1, sizes + 1, count)
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert total(read(rows, **NAMED, freq="D")) == rows["Cost"].sum()
+
+
+def test_a_claim_or_instalment_that_equals_those_before_it_is_kept(read):
+    rows = claims(9).assign(
+        Cost=[1, 1, 2, 7, 7, 14, 3, 3, 6], Entry=["Interim", "Interim", None] * 3
+    )
+    assert (
+        total(read(rows.assign(Cover="Fire", **{"Claim ref": np.arange(9) // 3 + 1}), **NUMBERED))
+        == 44
+    )
+    assert total(read(claims(6).assign(Cost=[1, 2, 1, 5, 1, 10]), **NAMED)) == 20
+
+
+def test_subtotals_by_risk_under_any_label_are_asked_about(read):
+    rows = claims()
+    sums = rows.groupby("Cover").last().assign(Cost=rows.groupby("Cover")["Cost"].sum().round())
+    both = pd.concat([rows, sums.reset_index().assign(**{"Claim ref": ["*", "**"]})])
+    with pytest.warns(cb.CbjaxWarning, match="look like subtotals"):
+        read(both.sort_values("Cover", kind="stable"), **NAMED)
+
+
+def test_ages_keep_their_units_and_are_noticed(read):
+    rows = claims()
+    both = pd.concat([rows.assign(Age="2 years", Cost=7), rows.assign(Age="18 months")])
+    assert total(read(both, **NUMBERED, valued="Age")) == 7 * 12
+    with pytest.warns(cb.CbjaxWarning, match="'Age' are added up"):
+        read(both, **NUMBERED)
+
+
+@pytest.mark.parametrize("form", ["%y%m01", "1%y%m%d"])
+def test_compact_dates_without_a_century_are_asked_about(read, form):
+    rows = claims().assign(Day=pd.date_range("2023", periods=12, freq="MS").strftime(form))
+    with pytest.raises(cb.DataError, match="do not start with a year"):
+        read(rows, **NAMED)
+
+
+def test_a_total_is_not_added_to_its_parts(read):
+    rows = claims().assign(Fees=5.0, Both=lambda rows: rows["Cost"] + 5)
+    with pytest.raises(cb.DataError, match="'Both' is the sum"):
+        read(rows, date="Day", amount=["Cost", "Fees", "Both"])
+
+
+def test_claim_numbers_may_look_like_huge_numbers(read):
+    assert (
+        len(
+            read(
+                claims().assign(**{"Claim ref": [f"23E{k}" for k in range(10, 22)]}), **NAMED
+            ).claims
+        )
+        == 12
+    )
+
+
+def test_the_files_of_a_folder_may_differ_in_type_but_not_in_name(tmp_path):
+    for cover, cost in {"01": 5, "1": 2.5}.items():
+        (tmp_path / f"Cover={cover}").mkdir()
+        claims(2)[["Day"]].assign(Cost=cost).to_parquet(tmp_path / f"Cover={cover}" / "a.parquet")
+    assert cb.read_claims(tmp_path, **NAMED).sum().to_dict() == {"01": 10, "1": 5}
+    claims(2)[["Day"]].assign(COST=1).to_parquet(tmp_path / "Cover=1" / "b.parquet")
+    with pytest.raises(cb.DataError, match="differ in their columns"):
+        cb.read_claims(tmp_path, **NAMED)

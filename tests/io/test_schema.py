@@ -24,7 +24,12 @@ ROWS = (
 CASES = {
     "netted": (f"{HEAD} | {ROWS}", NAMED | {"claim": "claim no"}, 397, 397),
     "filtered": (f"{HEAD} | {ROWS}", {"where": {"State": "Shut"}, "negatives": "net"}, 397, 341),
-    "cut": (f"{HEAD} | {ROWS}", NAMED | {"start": "2022-06", "columns": ["fire"]}, 397, 20),
+    "cut": (
+        f"{HEAD} | {ROWS}",
+        NAMED | {"start": pd.Timestamp("2022-06"), "columns": np.array(["fire"])},
+        397,
+        20,
+    ),
     "ignored": (f"{HEAD} | {ROWS}", NAMED | {"negatives": "ignore", "min_claims": 3}, 397, 120),
     "bad": (
         f"{HEAD} | K0,,Fire,Open,5 | {ROWS}",

@@ -8,7 +8,7 @@ from cbjax.io.account import Account, Remark, rows_in_words
 from cbjax.io.cells.text import BLANKS, claim_numbers
 
 _ROUNDED = r"\d(?:[.,]\d+)?E\+\d+"
-_PLACEHOLDER = r"[^1-9]*|\D*9{4,}"
+_PLACEHOLDER = r"[^1-9]*|[^1-8]*9{4}[^1-8]*|-1|-9+"
 
 
 def _is_placeholder(number: str, real: pd.Series) -> bool:

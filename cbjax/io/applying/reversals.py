@@ -62,14 +62,17 @@ def _cancel(account: Account, name: str, keys: pd.Series) -> None:
     codes[np.nansum(account.entries.amounts, axis=1) <= 0] = -1  # Those need no cancelling.
     for code, label in enumerate(labels[: 2 * _MOST_KINDS]):
         marked = codes == code
-        is_named = re.search(_REVERSAL, fold(name if fold(label) in _YES else label))
+        words = fold(name if fold(label) in _YES else label)
+        is_named = len(words.split()) <= 3 and re.search(_REVERSAL, words)
         if not marked.any() or not (is_named or has_twin[marked].mean() >= 0.9):
             continue
         pairs, chance = _mirrored(keys, marked)
         whose = f"whose {name!r} is {label!r}"
         is_proven = bool(is_named) and chance < 0.05
         doubted = marked & ~(pairs & is_proven)
-        if doubted.any() and (is_named or (chance < 0.002 and marked.sum() > 1)):
+        # "Cancelled" is also a claim's status, so that word needs some rows to repeat.
+        is_telling = is_named and (pairs.any() or is_named[0].startswith(("rev", "storn")))
+        if doubted.any() and (is_telling or (chance < 0.002 and marked.sum() > 1)):
             account.notes.append(
                 f"The rows {whose} seem to {'take back' if is_named else 'repeat'} others, but "
                 f"count as claims: {in_words(account.entries.where(doubted))}. If they are "

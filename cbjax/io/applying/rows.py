@@ -112,6 +112,10 @@ def _add_amounts(account: Account) -> None:
         )
     amounts = np.where(blank & (account.options.blanks == "zero"), 0.0, entries.amounts)
     sums = amounts.sum(1, keepdims=True)
+    is_half = np.isclose(2 * np.nan_to_num(amounts), np.nan_to_num(sums), rtol=1e-3).all(0)
+    if len(entries.names) > 2 and is_half.sum() == 1:
+        total = entries.names[is_half.argmax()]
+        raise DataError(f"{total!r} is the sum of the other amounts. Give amount= that, or them.")
     sums[np.abs(sums) <= 1e-13 * np.abs(amounts).sum(1, keepdims=True)] = 0.0
     added = entries._replace(amounts=sums, names=[" + ".join(entries.names)])
     account.change("Left out: amounts beside a blank", added)
@@ -149,7 +153,7 @@ def read_rows(
     # What the user has chosen by name is neither a total nor a reversal.
     chosen = [*filter(options.filters_by, table), layout.risk if options.columns else None]
     labels = [str(name) for name in table if name not in (*layout.amounts, *chosen)]
-    leave_out_sum_rows(account, labels, layout.numbers)
+    leave_out_sum_rows(account, labels, layout)
     _refuse_unreadable(account, layout)
     if layout.are_added:
         _add_amounts(account)

@@ -11,12 +11,11 @@ from cbjax.io.account import Account, in_words, money
 from cbjax.io.cells.text import fold, matches
 from cbjax.io.entries import Entries
 from cbjax.io.proposing.names import PERHAPS_SUMMARY, SUMMARY
+from cbjax.io.schema import Layout
 
 _ROUNDING = 1e-3  # Of a sum that a label announces. Any other must be exact.
 _EXACT = 1e-7
-# Without a label, it takes so many sums in a pattern, or so many terms in one, to rule out chance.
-_LEAST_SUMS = 3
-_LEAST_TERMS = 5
+_LEAST_TERMS = 5  # Without a label, it takes sums of so many rows in all to rule out chance.
 _WRITE_OFF = r"(?is).*total[- ]?(?:loss|theft|disab).*"
 
 
@@ -49,6 +48,7 @@ class _Rows:
     def __init__(self, entries: Entries, is_detail: np.ndarray, groups: np.ndarray) -> None:
         self.amounts = np.where(np.isfinite(entries.amounts), entries.amounts, np.nan)
         self.days = entries.days.view(np.int64)
+        self.is_dated = ~np.isnat(entries.days)
         self.is_detail = is_detail
         self.groups = groups
 
@@ -70,88 +70,105 @@ class _Rows:
     def labelled_sums(self, marked: np.ndarray) -> np.ndarray:
         """The marked rows that sum or average others, provided that most of them do."""
         stated, details = self.split(marked)
-        table = pd.DataFrame(details)
-        on_its_day = table.groupby(self.days).agg(["sum", "mean"]).reindex(self.days[marked])
-        stated_that_day = pd.Series(stated).groupby(self.days[marked]).transform("sum").to_numpy()
-        proofs = [self.terms(marked, _ROUNDING) > 0]
-        proofs += [_agree(stated, each.sum(), _ROUNDING) for each in (table.mean(), table.median())]
-        for kind in ("sum", "mean") if details.size else ():
-            sums = on_its_day.xs(kind, axis=1, level=1).sum(axis=1).to_numpy()
-            proofs.append(_agree(stated_that_day, sums, _ROUNDING))
-        proven = np.any(proofs, axis=0) | _agree(stated.sum(), np.nansum(details), _EXACT)
+        table = pd.DataFrame(details).dropna(how="all")
+        rows = table.sum(axis=1)
+        by_day = rows.groupby(self.days[rows.index]).agg(["sum", "mean"]).reindex(self.days[marked])
+        of_its_day = pd.Series(stated).groupby(self.days[marked]).transform("sum").to_numpy()
+        proven = (self.terms(marked, _ROUNDING) > 0) | _agree(stated.sum(), rows.sum(), _EXACT)
+        proven |= _agree(of_its_day, by_day["sum"].to_numpy(), _ROUNDING)
+        needed = 0.5
+        rows = rows[rows != 0]
+        is_varied = 2 * len(np.union1d(rows, stated)) > len(rows) + 1
+        if is_varied or not self.is_dated[marked].any():
+            proven |= _agree(of_its_day, by_day["mean"].to_numpy(), _ROUNDING)
+            proven |= _agree(stated, table.mean().sum(), _ROUNDING)
+            proven |= _agree(stated, table.median().sum(), _ROUNDING)
+        else:  # Round amounts agree by chance, so nearly all must, and be as large as sums are.
+            needed = 0.95 if stated.sum() > 1.3 * rows.mean() * np.count_nonzero(stated) else 1.0
         found = np.zeros(len(marked), bool)
-        if 2 * proven[stated != 0].sum() > np.count_nonzero(stated):
+        if proven[stated != 0].sum() > needed * np.count_nonzero(stated):
             found[marked] = proven | (stated == 0)
         return found
 
-    def are_plain_sums(self, marked: np.ndarray, least: int, share: float) -> bool:
-        """Whether that share of some unlabelled rows are exact sums, and `least` of several."""
-        if not least <= marked.sum() <= len(marked) / 2:
-            return False
-        terms = self.terms(marked, _EXACT)
-        return bool((terms > 1).sum() >= least and (terms > 0).mean() >= share)
+    def plain_sums(self, marked: np.ndarray, slack: float, share: float) -> np.ndarray:
+        """The unlabelled rows, if this share of them are sums, and of enough rows in all."""
+        if not 0 < marked.sum() <= len(marked) / 2:
+            return marked & False
+        terms = self.terms(marked, slack)
+        return marked & (terms[terms > 1].sum() >= _LEAST_TERMS) & ((terms > 0).mean() >= share)
 
 
-def _proofs(
-    rows: _Rows, labels: pd.DataFrame, is_undated: np.ndarray
-) -> Iterator[tuple[np.ndarray, str]]:
+def _proofs(rows: _Rows, labels: pd.DataFrame, layout: Layout) -> Iterator[tuple[np.ndarray, str]]:
     """Each set of rows that is shown to sum others, with the words for it."""
+    has_own_day = (rows.days != np.roll(rows.days, 1)) & (rows.days != np.roll(rows.days, -1))
+    has_own_day &= rows.is_dated
     for name, column in labels.items():
         marked = matches(column, PERHAPS_SUMMARY)
-        if marked.any():
-            marked[marked] = ~matches(column[marked], _WRITE_OFF)
+        marked[marked] = ~matches(column[marked], _WRITE_OFF)
         # "Total" may stand beside "All risks", so the plainest labels are also tried on their own.
-        for some in (marked, marked & ~rows.is_detail) if marked.any() else ():
-            if some.any():
-                yield rows.labelled_sums(some), f"totals or averages, labelled in {name!r}"
-        if rows.are_plain_sums(is_blank := column.isna().to_numpy(), _LEAST_SUMS, 1.0):
-            yield is_blank, f"sums of the rows beside them, with no {name!r}"
-    if is_undated.any():
-        found = is_undated.copy()
-        found[is_undated] = rows.terms(is_undated, _ROUNDING) > 1
-        yield found, "sums of the rows beside them, with no date"
-    is_last = np.arange(len(labels)) == len(labels) - 1
-    stated, details = rows.split(is_last)
-    if np.count_nonzero(np.nan_to_num(details)) >= _LEAST_TERMS and stated.any():
-        yield is_last & _agree(stated, np.nansum(details), _EXACT), "the sum of the rows above"
+        for some in filter(np.any, (marked, marked & ~rows.is_detail)):
+            yield rows.labelled_sums(some), f"totals or averages, labelled in {name!r}"
+        is_blank = column.isna().to_numpy()
+        # A last instalment may be the sum of the others, but it has a date and a number.
+        if name in (layout.risk, layout.numbers) or not (is_blank & has_own_day).any():
+            yield rows.plain_sums(is_blank, _EXACT, 1), f"sums of other rows, with no {name!r}"
+    if not rows.is_dated.all():
+        found = ~rows.is_dated
+        found[found] = rows.terms(~rows.is_dated, _ROUNDING) > 1
+        yield found, "sums of other rows, with no date"
+    if layout.numbers not in labels:  # Otherwise such a row is a claim, or its number is blank.
+        yield _grand_total(rows), "the sum of the other rows"
 
 
-def _closing_sums(rows: _Rows) -> np.ndarray:
-    """The last rows of the groups, if most are the sums of their groups' other rows."""
-    ends = np.append(rows.groups[1:] != rows.groups[:-1], True)
+def _grand_total(rows: _Rows) -> np.ndarray:
+    """The first or the last row, if it is the exact sum of all the others."""
+    amounts = np.nansum(rows.amounts, axis=1) * rows.is_detail
+    is_total = _agree(amounts, amounts.sum() - amounts, _EXACT) & (amounts != 0)
+    is_total[1:-1] = False
+    return is_total & (np.count_nonzero(np.nan_to_num(rows.amounts[rows.is_detail])) > _LEAST_TERMS)
+
+
+def _closing_sums(rows: _Rows, groups: np.ndarray) -> np.ndarray:
+    """The last rows of the runs of these groups, if most are the sums of the rows just above."""
+    ends = np.append(groups[1:] != groups[:-1], True)
     ends[ends] = np.diff(np.flatnonzero(ends), prepend=-1) > 2
-    return ends & rows.are_plain_sums(ends, 2, 0.75)
+    return rows.plain_sums(ends, _ROUNDING, 0.75)
 
 
-def leave_out_sum_rows(account: Account, columns: list[str], numbers: str | None) -> None:
+def leave_out_sum_rows(account: Account, columns: list[str], layout: Layout) -> None:
     """Leave out the rows that sum others, and ask about those that only seem to.
 
-    The cells of the `columns` may mark such a row. `numbers` is any column of claim numbers.
+    The cells of the `columns` may mark such a row.
     """
     entries, labels = account.entries, account.rows(columns)
-    is_undated = np.isnat(entries.days)
-    is_named = np.zeros(len(labels), bool)
-    for name in labels:
-        is_named |= matches(labels[name], SUMMARY)
-    groups = pd.factorize(account.column(numbers) if numbers else entries.days)[0]
-    rows = _Rows(entries, ~is_named & ~is_undated, groups)
+    named = pd.DataFrame({name: matches(labels[name], SUMMARY) for name in labels}, labels.index)
+    is_named = named.any(axis=1).to_numpy()
+    claims = pd.factorize(account.column(layout.numbers) if layout.numbers else entries.days)[0]
+    rows = _Rows(entries, ~is_named & ~np.isnat(entries.days), claims)
+    runs = [claims, entries.days.astype("M8[M]").view(np.int64)]
+    runs += [pd.factorize(account.column(layout.risk))[0]] if layout.risk else []
     kept = np.ones(len(labels), bool)
-    for found, reason in _proofs(rows, labels, is_undated):
+    for found, reason in _proofs(rows, labels, layout):
         account.leave_out(found[kept], reason)
         kept &= ~found
         rows.is_detail &= kept
-    reason = "no date, and labelled as a total, though the other rows add up to "
-    reason += money(np.nansum(rows.amounts[rows.is_detail]))
-    if rows.is_detail.any():
-        account.leave_out((is_named & is_undated)[kept], reason)
-        kept &= ~(is_named & is_undated)
-    closing = _closing_sums(rows) & kept
+    if not rows.is_detail.any():
+        return
+    others = money(np.nansum(rows.amounts[rows.is_detail]))
+    undated = is_named & ~rows.is_dated
+    account.leave_out(
+        undated[kept], f"no date, and called a total, though the rest sum to {others}"
+    )
+    if layout.numbers in labels:  # A row with a claim number of its own is a claim.
+        is_own = ~pd.Index(claims).duplicated(keep=False) & (claims >= 0)
+        is_named = is_named & (~is_own | named[layout.numbers].to_numpy())
+    closing = np.any([_grand_total(rows), *(_closing_sums(rows, each) for each in runs)], axis=0)
     doubts = {
-        "are labelled as totals, but do not sum others": is_named & kept & rows.is_detail.any(),
-        "look like subtotals, since each is the sum of the rows just above": closing,
+        "are labelled as totals, but do not sum the rows that are read": is_named,
+        "look like subtotals, since each is the sum of the rows beside it": closing & ~is_named,
     }
     for doubt, marked in doubts.items():
-        if marked.any():
+        if (marked := marked & kept & ~undated).any():
             account.notes.append(
                 f"Kept {in_words(entries.where(marked))}. They {doubt}. Remove any that repeat "
                 "other rows, or choose with where= or columns=."

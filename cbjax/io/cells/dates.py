@@ -24,7 +24,8 @@ LOOKS_LIKE_DATE = re.compile(
 # The day from which each program counts its dates. Stata counts as SAS does.
 ORIGINS = {"excel": "1899-12-30", "excel1904": "1904-01-01", "sas": "1960-01-01", "r": "1970-01-01"}
 _DAYS = "datetime64[D]"
-_AGE = r"^\D*(\d+)(?:\.0+)?\D*$"
+AGE = rf"(?i)^(?!{_MONTH}\b)[a-z ]*(\d{{1,3}}(?:\.\d+)?) ?([a-z]?)[a-z ]*$"
+_DAYS_IN = {"d": 1, "w": 7, "q": 91.3, "y": 365.25}  # Any other age is in months.
 
 
 class DateStyle(NamedTuple):
@@ -151,8 +152,9 @@ def read_dates(
         unit = period_named(freq) if freq[0] in "WMQY" else None
         return Dates(_days(column.dt.to_timestamp()), unit)
     if style.kind == "ages":  # They only order a claim's valuations, as so many days would.
-        ages = column.astype(str).astype(object).str.extract(_AGE)[0].astype(float).to_numpy()
-        return Dates(_from_day_numbers(ages, ORIGINS["r"]))
+        ages = column.astype(str).astype(object).str.extract(AGE)
+        days = ages[0].astype(float) * ages[1].str.lower().map(_DAYS_IN).fillna(30.44)
+        return Dates(_from_day_numbers(days.to_numpy(float), ORIGINS["r"]))
     if style.kind == "local midnights in UTC":
         instants = pd.to_datetime(
             column.astype(object), format="ISO8601", errors="coerce", utc=True

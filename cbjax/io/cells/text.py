@@ -77,7 +77,10 @@ def matches(column: pd.Series, pattern: str) -> np.ndarray:
 
 def claim_numbers(column: pd.Series) -> pd.Series:
     """Each row's claim number as text, in a form that ignores case and stray spaces."""
-    if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
+    if (
+        column.dtype.kind == "f"
+        and ((column % 1 == 0) & (column.abs() < 2**53) | column.isna()).all()
+    ):
         column = column.astype("Int64")  # A blank has turned whole numbers into floats.
     text = column.astype("string").fillna("").str.strip().str.upper()
     return text.str.replace(r"^(\d+)\.0$", r"\1", regex=True)

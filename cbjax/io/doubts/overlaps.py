@@ -35,6 +35,7 @@ _KINDS = {
     "recovered": r"recover(y|ies|ed)|salvage|subrogation|regress|recours",
     "incurred": r"(total )?incurred",
 }
+_CUMULATIVE = re.compile(r"(?i)to[ _]?date|cumul")
 _POLICY = re.compile(r"(id ?)?pol(icy|ice)?( ?(id|no|nr|num|number|ref))?")
 _TRIANGLE = (
     "This is a development triangle: {}. Its cells are totals by origin and age, so their sum "
@@ -76,6 +77,8 @@ def _dates_snapshots(column: pd.Series, claims: np.ndarray | None) -> bool:
     word, some = names.words(column.name), sample(column)
     if _VALUATION.fullmatch(word) or _DEVELOPMENT.fullmatch(word):
         return column.nunique() > 1
+    if claims is not None and re.search(r"\bage\b", word):
+        return bool((column.groupby(claims).nunique() > 1).any())
     if claims is None or len(claims) < 20 or not 1 < some.nunique() <= min(len(claims) / 5, 250):
         return False
     are_dates = some.astype(str).str.contains(r"\d{4}|\d\d?[-./]\d\d?[-./]\d|Q[1-4]").all()
@@ -120,6 +123,8 @@ def overlap_notes(account: Account, layout: Layout) -> Iterator[str]:
                 f"{fact} Each counts as a claim, even a repeat. To net a claim's rows, give "
                 f"claim={layout.numbers!r}, and valued= too if they are snapshots."
             )
+        elif len(rows) and options.valued is None and _CUMULATIVE.search(layout.amounts[0]):
+            yield f"{fact} Their amounts are added up. If those are cumulative, give valued=."
     for name in rows if options.valued is None else ():
         if _dates_snapshots(rows[name], claims):
             yield (

@@ -73,11 +73,20 @@ def _sheet(content: bytes, asked: str | None, notes: list[str]) -> Sheet:
 
 def _parquet(source: io.BytesIO | Path, path: Path) -> pd.DataFrame:
     """A file, or a folder of files whose subfolders may name the values of further columns."""
-    from pyarrow import parquet
+    import pyarrow
+    from pyarrow import dataset, parquet
 
-    files = parquet.ParquetDataset(source).fragments
-    check_bytes(sum(8 * each.count_rows() * len(each.physical_schema) for each in files), path)
-    return pd.read_parquet(source)
+    found = parquet.ParquetDataset(source)
+    schemas = [each.physical_schema for each in found.fragments]
+    check_bytes(8 * len(found.schema) * sum(each.count_rows() for each in found.fragments), path)
+    if len({frozenset(each.names) for each in schemas}) > 1:
+        raise DataError(f"The files in {path.name} differ in their columns. Give them as a list.")
+    # As text, so that the class 01 stays 01.
+    keys = pyarrow.schema((x, "string") for x in found.schema.names if x not in schemas[0].names)
+    schema = pyarrow.unify_schemas([*schemas, keys], promote_options="permissive")
+    return pd.read_parquet(
+        source, schema=schema, partitioning=dataset.partitioning(keys, flavor="hive")
+    )
 
 
 def _r_data(content: bytes, sheet: str | None, notes: list[str]) -> pd.DataFrame:

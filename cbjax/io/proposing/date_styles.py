@@ -10,6 +10,7 @@ import pandas as pd
 from cbjax.data.dates import are_shifted_midnights
 from cbjax.errors import DataError
 from cbjax.io.cells.dates import (
+    AGE,
     ORIGINS,
     DateStyle,
     as_plain_numbers,
@@ -119,9 +120,14 @@ def _text_form(name: str, text: pd.Series, dayfirst: bool | None) -> str:
 
 def _number_style(name: str, numbers: np.ndarray, notes: list[str]) -> DateStyle:
     typical = np.nanmedian(numbers)
+    for form, scale in {"%Y": 1, "%Y%m": 100, "%Y%m%d": 10_000}.items():
+        if 1500 <= typical / scale < 2200:
+            return DateStyle("format", form)
     if not 3000 <= typical < 80_000:
-        form = "%Y" if typical < 3000 else "%Y%m" if typical < 300_000 else "%Y%m%d"
-        return DateStyle("format", form)
+        raise DataError(
+            f"{name!r} holds numbers such as {typical:.0f}, which do not start with a year. Say "
+            "how they are dates with date_format=, such as '%y%m%d', or name another with date=."
+        )
     elapsed = np.timedelta64(int(typical), "D")
     days = {program: np.datetime64(origin) + elapsed for program, origin in ORIGINS.items()}
     if days["sas"] <= np.datetime64("today"):  # Claims lie in the past.
@@ -149,17 +155,12 @@ def _are_local_midnights(column: pd.Series) -> bool:
     return is_utc and times.nunique() > 1 and are_shifted_midnights(times)
 
 
-def _are_ages(column: pd.Series) -> bool:
-    """Whether valuations are counted, as in 12, "24m" or "Dev 3". Years would have four digits."""
-    written = sample(column).astype(str)
-    return bool(written.str.fullmatch(r"[A-Za-z ]*\d{1,3}(?:\.0+)?[A-Za-z ]*").mean() > 0.5)
-
-
 def date_style(column: pd.Series, options: Options, notes: list[str]) -> DateStyle:
     """The style that the user gave, and otherwise the one that the column's values prove."""
     name = str(column.name)
     given = options.date_format
-    if squeeze(name) == squeeze(options.valued) and _are_ages(column):
+    is_valued = squeeze(name) == squeeze(options.valued)
+    if is_valued and sample(column).astype(str).astype(object).str.match(AGE).mean() > 0.5:
         return DateStyle("ages")
     if not options.timezone and not given and _are_local_midnights(column):
         notes.append(
