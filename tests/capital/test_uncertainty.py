@@ -95,7 +95,8 @@ def test_limits_stop_at_a_cap_and_add_the_simulations_error():
     values = 100 * np.exp(0.2 * stats.norm.ppf((np.arange(64) + 0.5) / 64))
     assert_allclose(limits(values, 0.0, 0.9), 100 * np.exp([-0.2 * Z, 0.2 * Z]))
     assert limits(values.clip(max=110), 0.0, 0.99)[1] == pytest.approx(110)
-    assert_allclose(limits(100 + 1e-6 * values, 5.0, 0.9), [100 - 5 * Z, 100 + 5 * Z], rtol=1e-4)
+    factor = 1 + 0.05 * Z  # The same each way, so that the lower limit stays above zero.
+    assert_allclose(limits(100 + 1e-6 * values, 5.0, 0.9), [100 / factor, 100 * factor], rtol=1e-4)
 
 
 def test_a_year_loss_table_has_the_uncertain_scenarios_of_risk():

@@ -30,7 +30,7 @@ def test_the_main_job(real_data, capsys):
     document = json.loads(out)
     assert_allclose(document["params"]["rho[Building,Contents]"], 0.761454, atol=1e-6)
     assert_allclose(document["godambe"]["std_errors"]["rho[Building,Contents]"], 0.00972, atol=1e-5)
-    assert "2,373 days without a row are zeros" in err
+    assert not err  # The file is clean, and its columns are named.
     assert run(command) == 0
     assert "Bootstrap interval" in capsys.readouterr().out
     assert run(["risk", "fit.json", "--scenarios", "20000", "--json"]) == 0

@@ -164,7 +164,7 @@ def test_a_risk_may_lack_either_part():
     [
         ({}, {"large_from": -1}, "large_from must be an amount"),
         ({}, {"large_from": {"C": 1.0}}, "names 'C'"),
-        ({}, {"limits": "cap"}, "the ledger lacks"),
+        ({}, {"limits": "cap"}, "limits names 'cap', but the columns are"),
         ({}, {"limits": pd.Series(9.0, DAYS)}, "each claim's own"),
         ({"cap": 12.0}, {"limits": "cap"}, r"in row \d+ .* above its limit of 12"),
         ({"cap": "high"}, {"limits": "cap"}, "must hold numbers"),

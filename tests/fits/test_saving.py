@@ -124,3 +124,9 @@ def test_a_ledgers_file_of_format_version_3_opens():
     small = params[["p[A (small)]", "shape[A (small)]", "scale[A (small)]"]].prod()
     assert_allclose(params["rate[A]"], 0.259, rtol=1e-9)
     assert_allclose(loaded.predict(1).mean["A"], params["rate[A]"] * large + small, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
+def test_a_ledgers_file_of_format_version_4_forecasts_at_todays_floor():
+    """Its 12 claims a day were Pareto(2) from 0.5, and the floor is now 1. The error is 3%."""
+    assert_allclose(cb.load(FIXTURES / "ledger-v4.json").predict(1).mean, 6, rtol=0.08)
