@@ -23,8 +23,8 @@ from numpy.testing import assert_allclose, assert_raises_regex
 
 import cbjax as cb
 from cbjax.cli import run
-from cbjax.estimation.estimate import shown_slopes
 from cbjax.fits.result import estimate_of
+from cbjax.fitting.estimate import shown_slopes
 from cbjax.model.parameters import from_vector, to_vector
 from cbjax.numerics.pytree import to_numpy
 from cbjax.runtime.compiling import in_float64

@@ -17,8 +17,8 @@ from ledgers import (
 from measures import covers
 
 import cbjax as cb
-from cbjax.checks.windows import usual_window
 from cbjax.fits.result import estimate_of
+from cbjax.validation.windows import usual_window
 
 
 def ledger_coverage(runs=400):

@@ -1,19 +1,12 @@
 """The public names. Also public are those of `baselines`, `datasets`, `levy` and `plots`."""
 
 from cbjax import baselines, datasets, levy
-from cbjax.capital.layers import Layer
 from cbjax.capital.risk import Risk
-from cbjax.capital.simulation import stream
-from cbjax.checks.backtest import Backtest
-from cbjax.checks.diagnostics import Diagnostics
 from cbjax.errors import CbjaxWarning, DataError
 from cbjax.fits.fit import Fit
 from cbjax.fits.fitting import fit, load
 from cbjax.inference.intervals import Bootstrap, Godambe
-from cbjax.io.ledger import Ledger, read_ledger
-from cbjax.io.reading import aggregate_claims, read_claims
-from cbjax.model.comb_bernoulli import CombBernoulli
-from cbjax.model.copulas import (
+from cbjax.laws.copulas import (
     ClaytonCopula,
     Copula,
     EventCopula,
@@ -24,7 +17,7 @@ from cbjax.model.copulas import (
     StudentTCopula,
     SurvivalClaytonCopula,
 )
-from cbjax.model.severities import (
+from cbjax.laws.severities import (
     Burr,
     Empirical,
     Gamma,
@@ -35,10 +28,17 @@ from cbjax.model.severities import (
     Spliced,
     Weibull,
 )
+from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.ranges import Above, Between, Range
+from cbjax.read.ledger import Ledger, read_ledger
+from cbjax.read.reading import aggregate_claims, read_claims
+from cbjax.scenarios.simulation import stream
 from cbjax.selection.backtesting import backtest
 from cbjax.selection.comparison import compare
 from cbjax.selection.stepwise import select
+from cbjax.treaties.layers import Layer
+from cbjax.validation.backtest import Backtest
+from cbjax.validation.diagnostics import Diagnostics
 from cbjax.views.report import report
 
 __all__ = [

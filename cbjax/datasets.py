@@ -8,11 +8,11 @@ from pathlib import Path
 import pandas as pd
 import platformdirs
 
-from cbjax.data.tables import SUMMED
+from cbjax.claims.tables import SUMMED
 from cbjax.errors import DataError
-from cbjax.io.formats.sources import read_table
-from cbjax.io.options import FileOptions
-from cbjax.io.reading import aggregate_claims
+from cbjax.read.formats.sources import read_table
+from cbjax.read.options import FileOptions
+from cbjax.read.reading import aggregate_claims
 
 __all__ = ["danish_fire", "danish_fire_events"]
 

@@ -1,7 +1,7 @@
 """The continuous-time limit: a compound Poisson process whose risks a Lévy copula joins."""
 
 from cbjax.fits.levy_fit import LevyFit, fit
+from cbjax.laws.copulas.levy import ClaytonLevyCopula, StudentTLevyCopula
 from cbjax.model.compound_poisson import CompoundPoisson
-from cbjax.model.copulas.levy import ClaytonLevyCopula, StudentTLevyCopula
 
 __all__ = ["ClaytonLevyCopula", "CompoundPoisson", "LevyFit", "StudentTLevyCopula", "fit"]

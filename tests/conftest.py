@@ -14,7 +14,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-QUICK = ("tests/io/", "tests/data/", "tests/test_help.py", "tests/capital/test_layers.py")
+QUICK = ("tests/read/", "tests/claims/", "tests/test_help.py", "tests/capital/test_layers.py")
 
 
 def pytest_itemcollected(item):

@@ -10,14 +10,14 @@ from ledgers import THRESHOLD, as_ledger, simulated_frame
 from portfolios import algorithm_1, persistent
 
 import cbjax as cb
-from cbjax.data.calendar import Calendar
-from cbjax.data.encoding import RowEncoder
-from cbjax.data.inputs import Inputs
-from cbjax.estimation.estimate import Recorded
-from cbjax.estimation.specification import Specification
+from cbjax.claims.calendar import Calendar
+from cbjax.claims.encoding import RowEncoder
+from cbjax.claims.inputs import Inputs
 from cbjax.fits.result import estimate_of
-from cbjax.model.copulas.event import without_events
+from cbjax.fitting.estimate import Recorded
+from cbjax.laws.copulas.event import without_events
 from cbjax.runtime.compiling import compiler_options
+from cbjax.specification.record import Specification
 
 NAMES = ["A", "B", "C"]
 TRIO = {

@@ -8,8 +8,8 @@ from matplotlib import pyplot
 
 import cbjax as cb
 from cbjax.cli import run
-from cbjax.model.copulas.base import FAMILIES as COPULAS
-from cbjax.model.severities.base import FAMILIES as SEVERITIES
+from cbjax.laws.copulas.base import FAMILIES as COPULAS
+from cbjax.laws.severities.base import FAMILIES as SEVERITIES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]

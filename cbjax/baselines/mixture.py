@@ -11,12 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from cbjax.checks.active_sets import all_sets, set_label
-from cbjax.data.tables import as_table
+from cbjax.claims.tables import as_table
 from cbjax.errors import DataError, check_choice, check_count, check_level
 from cbjax.numerics.random import Key, as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import Summarised, Summary
+from cbjax.validation.active_sets import all_sets, set_label
 
 MOST_RISKS = 10
 

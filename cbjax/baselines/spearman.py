@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cbjax.data.tables import as_table
+from cbjax.claims.tables import as_table
 from cbjax.errors import DataError
-from cbjax.estimation.specification import check_size
 from cbjax.runtime.display import Summarised, Summary
+from cbjax.specification.record import check_size
 
 
 @dataclass(frozen=True, repr=False)

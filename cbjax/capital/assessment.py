@@ -8,23 +8,23 @@ import numpy as np
 import pandas as pd
 
 from cbjax.capital.confidence import Probes, drivers, figures_by_set
-from cbjax.capital.cover import Cover
 from cbjax.capital.experience import (
     Comparison,
     observed_totals,
     steady_findings,
     warnings_of_the_fit,
 )
-from cbjax.capital.future import Future
 from cbjax.capital.measures import checked_levels, tail_figures, tail_weights, value_at_risk
-from cbjax.capital.programme import Programme, Treaties, checked_programme
 from cbjax.capital.risk import Risk
-from cbjax.capital.totals import Run, Totals, layer_tail_indices, simulated_totals, tail_index
 from cbjax.errors import DataError, Finding, listing, quietly, warn
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.specification import tail_prior_obstacle
+from cbjax.fitting.estimate import Estimate
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.display import percent
+from cbjax.scenarios.future import Future
+from cbjax.scenarios.totals import Run, Totals, layer_tail_indices, simulated_totals, tail_index
+from cbjax.specification.record import tail_prior_obstacle
+from cbjax.treaties.cover import Cover
+from cbjax.treaties.programme import Programme, Treaties, checked_programme
 
 INFINITE_MOMENT = "infinite moment"  # The kind of a finding
 _LEAST_FOR_COMPARISONS = 20_000

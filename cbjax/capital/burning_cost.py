@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.capital.cover import ByTower, Cover, added
-from cbjax.capital.future import Future
-from cbjax.capital.programme import Programme
-from cbjax.capital.scenarios import Tally
-from cbjax.data.calendar import Calendar
-from cbjax.data.claim_list import ClaimList
-from cbjax.data.observations import Observations
+from cbjax.claims.calendar import Calendar
+from cbjax.claims.ledger.encoder import LedgerObservations
+from cbjax.claims.observations import Observations
+from cbjax.claims.source import ClaimList
 from cbjax.errors import Finding, listing
-from cbjax.estimation.ledgers.encoder import LedgerObservations
+from cbjax.scenarios.future import Future
+from cbjax.scenarios.tally import Tally
+from cbjax.treaties.cover import ByTower, Cover, added
+from cbjax.treaties.programme import Programme
 
 # A ledger starts at its first claim, so its first year may lack a few quiet days.
 _DAYS_IN_A_WHOLE_YEAR = 360

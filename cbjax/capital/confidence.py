@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.capital.cover import Cover
-from cbjax.capital.totals import Totals, sums_by_model
-from cbjax.estimation.estimate import Estimate, parameter_index
+from cbjax.fitting.estimate import Estimate, parameter_index
 from cbjax.inference.uncertainty import balanced_normals
-from cbjax.model.levels import LevelLaw
+from cbjax.laws.levels import LevelLaw
 from cbjax.model.parameters import spans, to_vector
 from cbjax.numerics.pytree import Array
+from cbjax.scenarios.totals import Totals, sums_by_model
+from cbjax.treaties.cover import Cover
 
 _MOST_SETS = 128
 _EFFORT = 0.6  # The scenarios that are drawn again, as a share of the run's

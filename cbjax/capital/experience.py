@@ -13,17 +13,17 @@ import pandas as pd
 from scipy import special
 
 from cbjax.capital.burning_cost import observed_sums
-from cbjax.capital.cover import Cover
-from cbjax.capital.future import Future
 from cbjax.capital.measures import tail_weights, value_at_risk
-from cbjax.capital.programme import Programme
-from cbjax.capital.totals import Run, Totals, totals_of
 from cbjax.errors import Finding, listing
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.falls import PART_OF_THE_TIME
-from cbjax.estimation.margins.shapes import PRIOR_CONFLICT
+from cbjax.fitting.estimate import Estimate
+from cbjax.margins.estimation.shapes import PRIOR_CONFLICT
 from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number, percent
+from cbjax.scenarios.future import Future
+from cbjax.scenarios.totals import Run, Totals, totals_of
+from cbjax.time.falls import PART_OF_THE_TIME
+from cbjax.treaties.cover import Cover
+from cbjax.treaties.programme import Programme
 
 # The kinds of findings
 OUT_OF_LINE = "out of line"

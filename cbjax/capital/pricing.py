@@ -8,16 +8,16 @@ import pandas as pd
 
 from cbjax.capital.burning_cost import burning_cost_notes, burning_costs
 from cbjax.capital.confidence import Probes, figures_by_set, limits
-from cbjax.capital.cover import Cover
 from cbjax.capital.experience import Comparison, warnings_of_the_fit
-from cbjax.capital.future import Future
-from cbjax.capital.layers import Layer, most_paid, recoveries, reinstatement_premiums
 from cbjax.capital.measures import LEAST_IN_TAIL
-from cbjax.capital.programme import Programme, Treaties, checked_programme
-from cbjax.capital.totals import Run, Totals, layer_tail_indices, simulated_totals
 from cbjax.errors import DataError, Finding, listing, warn
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.display import number
+from cbjax.scenarios.future import Future
+from cbjax.scenarios.totals import Run, Totals, layer_tail_indices, simulated_totals
+from cbjax.treaties.cover import Cover
+from cbjax.treaties.layers import Layer, most_paid, recoveries, reinstatement_premiums
+from cbjax.treaties.programme import Programme, Treaties, checked_programme
 
 _FAR = 1.3
 _LEVEL = 0.9  # Of the limits for an expected loss

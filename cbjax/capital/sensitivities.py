@@ -14,28 +14,28 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
-from cbjax.capital.cover import Cover
-from cbjax.capital.future import Future
 from cbjax.capital.measures import checked_levels, tail_weights, value_at_risk
-from cbjax.capital.scenarios import Batching, Rows, over_horizon
-from cbjax.capital.totals import Run, simulated_totals, tail_index
-from cbjax.capital.year_losses import Filling, Plan, recorded
 from cbjax.errors import DataError, check_level
-from cbjax.estimation.estimate import parameter_index, shown_slopes
+from cbjax.fitting.estimate import parameter_index, shown_slopes
+from cbjax.laws.copulas.event import in_rows
+from cbjax.laws.levels import LevelLaw
+from cbjax.laws.sampling import make_sampler, quantiles_of
+from cbjax.margins.effects import Conditions, take_rows
+from cbjax.margins.large.draws import LargeAmounts
+from cbjax.margins.large.further import Block, Drawn, Factors, fold_claims, log_levels_under
 from cbjax.model.base import CellLaws, ClaimsModel
 from cbjax.model.collective import Collective, CollectiveProcess
-from cbjax.model.collective.further import Block, Drawn, Factors, fold_claims, log_levels_under
-from cbjax.model.collective.process import LargeAmounts
-from cbjax.model.copulas.event import in_rows
-from cbjax.model.effects import Conditions, take_rows
-from cbjax.model.levels import LevelLaw
 from cbjax.model.parameters import from_vector, to_vector
 from cbjax.model.persistence import Path
 from cbjax.model.process import IndependentRows, Process, claims_at, latent_series
-from cbjax.model.sampling import make_sampler, quantiles_of
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import bucket
 from cbjax.runtime.devices import batch_size, map_indices
+from cbjax.scenarios.future import Future
+from cbjax.scenarios.tally import Batching, Rows, over_horizon
+from cbjax.scenarios.totals import Run, simulated_totals, tail_index
+from cbjax.scenarios.year_losses import Filling, Plan, recorded
+from cbjax.treaties.cover import Cover
 
 # The smallest claims, up to this log survival, are taken to rise linearly from 0.
 _RAMP = -0.02

@@ -7,12 +7,10 @@ from typing import Any
 import pandas as pd
 
 import cbjax as cb
-from cbjax.checks.windows import usual_window
 from cbjax.cli.inputs import Job, read_job
 from cbjax.cli.output import check_outputs, print_json, show
+from cbjax.dependence.protocol import NO_SANDWICH
 from cbjax.errors import DataError, check_count, check_level, warn
-from cbjax.estimation.dependence.protocol import NO_SANDWICH
-from cbjax.estimation.specification import USUAL_SEVERITY
 from cbjax.fits.fit import with_columns_named
 from cbjax.fits.result import estimate_of, findings_of
 from cbjax.fits.saving.document import SAVED_FIT
@@ -21,6 +19,8 @@ from cbjax.inference.intervals import Errors
 from cbjax.model.parameters import spans
 from cbjax.runtime.compiling import in_background
 from cbjax.runtime.display import Summary
+from cbjax.specification.record import USUAL_SEVERITY
+from cbjax.validation.windows import usual_window
 from cbjax.views.report import (
     REPORT,
     default_errors,

@@ -8,8 +8,7 @@ from typing import Any
 import pandas as pd
 
 import cbjax as cb
-from cbjax.capital.future import Horizon
-from cbjax.capital.year_losses import year_losses
+from cbjax.claims.inputs import Inputs
 from cbjax.cli.arguments import READING
 from cbjax.cli.inputs import read_for, read_rows
 from cbjax.cli.output import (
@@ -20,12 +19,13 @@ from cbjax.cli.output import (
     write_claims,
     write_year_losses,
 )
-from cbjax.data.inputs import Inputs
 from cbjax.errors import DataError, check_count, quietly, warn
 from cbjax.fits.result import estimate_of, parameter_draws
 from cbjax.hints import Rows
 from cbjax.runtime.display import Summary, noted
 from cbjax.runtime.progress import progress_bar
+from cbjax.scenarios.future import Horizon
+from cbjax.scenarios.year_losses import year_losses
 
 
 def _load(path: str) -> cb.Fit:

@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar import Dated
+from cbjax.claims.formulas import variables
+from cbjax.claims.inputs import AMOUNTS, columns_named
+from cbjax.claims.periodicity import calendar_of
 from cbjax.cli.arguments import MODEL, READING
-from cbjax.data.calendar import Dated
-from cbjax.data.formulas import variables
-from cbjax.data.inputs import AMOUNTS, columns_named
-from cbjax.data.periodicity import calendar_of
 from cbjax.errors import DataError, warn
-from cbjax.io.cells.numbers import with_numbers
-from cbjax.io.cells.text import squeeze
-from cbjax.io.formats.sources import read_table
-from cbjax.io.inflation import indexed
-from cbjax.io.ledger import Fittable, ledger_of
-from cbjax.io.options import FileOptions
-from cbjax.io.proposing.date_columns import date_columns
-from cbjax.io.proposing.date_styles import days_of
-from cbjax.io.steps import Reading, read_files
+from cbjax.read.cells.numbers import with_numbers
+from cbjax.read.cells.text import squeeze
+from cbjax.read.formats.sources import read_table
+from cbjax.read.inflation import indexed
+from cbjax.read.ledger import Fittable, ledger_of
+from cbjax.read.options import FileOptions
+from cbjax.read.proposing.date_columns import date_columns
+from cbjax.read.proposing.date_styles import days_of
+from cbjax.read.steps import Reading, read_files
 
 
 class Job(NamedTuple):

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from cbjax.data.tables import LEAST_CLAIMS
+from cbjax.claims.tables import LEAST_CLAIMS
 from cbjax.estimation.ledgers import influence as ledger_influence
 from cbjax.estimation.ledgers import refit as ledger_refit
 from cbjax.estimation.ledgers import stage as ledger_stage
-from cbjax.estimation.margins import influence, refit, stage
-from cbjax.estimation.margins.severity import families_of
+from cbjax.estimation.margins import refit
+from cbjax.fitting import first_stage as stage
+from cbjax.margins.estimation.severity import families_of
+from cbjax.model import influence
 from cbjax.model.base import ClaimsModel
 from cbjax.model.collective import Collective
 from cbjax.numerics.pytree import Array

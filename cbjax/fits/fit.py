@@ -8,25 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.checks.diagnostics import Diagnostics, clear_misfits, diagnose
-from cbjax.data.inputs import Inputs
+from cbjax.claims.inputs import Inputs
+from cbjax.claims.ledger.encoder import LedgerEncoder
 from cbjax.errors import Finding, listing, warn
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.ledgers.encoder import LedgerEncoder
-from cbjax.estimation.new_claims import observed_again, with_claims
-from cbjax.estimation.scoring import row_log_likelihoods
 from cbjax.fits.forecasting import Forecaster
 from cbjax.fits.request import DEFAULTS
 from cbjax.fits.saving.estimates import describe, restore
 from cbjax.fits.saving.models import as_tuples
 from cbjax.fits.summary import by_risk
+from cbjax.fitting.estimate import Estimate
+from cbjax.fitting.new_claims import observed_again, with_claims
+from cbjax.fitting.scoring import row_log_likelihoods
 from cbjax.hints import CellValues, Covariates, Key, Optimizer
 from cbjax.inference.godambe import pairwise_table
 from cbjax.inference.uncertainty import ParameterDraws
-from cbjax.io.ledger import Fittable
 from cbjax.model.comb_bernoulli import CombBernoulli
+from cbjax.read.ledger import Fittable
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import Section
+from cbjax.validation.diagnostics import Diagnostics, clear_misfits, diagnose
 
 
 class Selection(NamedTuple):

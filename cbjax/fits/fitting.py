@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from cbjax.data.inputs import Inputs
-from cbjax.estimation.new_claims import with_claims
-from cbjax.estimation.specification import USUAL_SEVERITY
+from cbjax.claims.inputs import Inputs
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.levy_fit import LevyFit
 from cbjax.fits.request import Integration, Method, Request, Severities
 from cbjax.fits.saving.document import read_document
 from cbjax.fits.saving.estimates import restore
+from cbjax.fitting.new_claims import with_claims
 from cbjax.hints import Amounts, CellValues, Covariates, FilePath, Formula, Key, Optimizer
 from cbjax.inference.uncertainty import ParameterDraws
-from cbjax.io.ledger import Fittable
+from cbjax.laws.copulas import Copula
 from cbjax.model.comb_bernoulli import CombBernoulli
-from cbjax.model.copulas import Copula
+from cbjax.read.ledger import Fittable
 from cbjax.runtime.compiling import in_float64
+from cbjax.specification.record import USUAL_SEVERITY
 
 
 @in_float64

@@ -5,26 +5,26 @@ from functools import partial
 
 import pandas as pd
 
-from cbjax.capital import simulation
 from cbjax.capital.assessment import risk
-from cbjax.capital.cover import checked_cover
-from cbjax.capital.future import Horizon, future_of
-from cbjax.capital.history import Past
-from cbjax.capital.prediction import Prediction, predict
 from cbjax.capital.pricing import price
-from cbjax.capital.programme import Treaties
 from cbjax.capital.risk import Risk
 from cbjax.capital.sensitivities import sensitivities
-from cbjax.capital.totals import Run
-from cbjax.capital.year_losses import MOST_ROWS, year_losses
 from cbjax.errors import DataError, check_count
-from cbjax.estimation.estimate import Estimate
 from cbjax.fits.result import Result
+from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Amounts, ByRisk, CellValues, Key, Precision, Rows
 from cbjax.inference.intervals import Bootstrap
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.devices import float_type
+from cbjax.scenarios import simulation
+from cbjax.scenarios.future import Horizon, future_of
+from cbjax.scenarios.history import Past
+from cbjax.scenarios.prediction import Prediction, predict
+from cbjax.scenarios.totals import Run
+from cbjax.scenarios.year_losses import MOST_ROWS, year_losses
+from cbjax.treaties.cover import checked_cover
+from cbjax.treaties.programme import Treaties
 
 
 class Forecaster(Result):

@@ -6,26 +6,26 @@ from typing import Literal
 import pandas as pd
 
 from cbjax.capital.assessment import risk
-from cbjax.capital.continuous import Stretch
-from cbjax.capital.cover import checked_cover
 from cbjax.capital.pricing import price
-from cbjax.capital.programme import Treaties
 from cbjax.capital.risk import Risk
-from cbjax.capital.totals import Run
-from cbjax.data.calendar import ContinuousTime
-from cbjax.data.tables import as_table
+from cbjax.claims.calendar import ContinuousTime
+from cbjax.claims.tables import as_table
 from cbjax.errors import DataError, check_choice
-from cbjax.estimation.specification import Specification, check_size, checked_df, severities_by_risk
-from cbjax.estimation.stages import estimate
 from cbjax.fits.request import Severities
 from cbjax.fits.result import Result
+from cbjax.fitting.stages import estimate
 from cbjax.hints import Amounts, Claims, Key, Precision
 from cbjax.inference.intervals import Bootstrap
+from cbjax.laws.copulas.levy import FAMILIES
 from cbjax.model.compound_poisson import NO_GAUSSIAN, CompoundPoisson, checked_duration
-from cbjax.model.copulas.levy import FAMILIES
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.devices import float_type
+from cbjax.scenarios.continuous import Stretch
+from cbjax.scenarios.totals import Run
+from cbjax.specification.record import Specification, check_size, checked_df, severities_by_risk
+from cbjax.treaties.cover import checked_cover
+from cbjax.treaties.programme import Treaties
 
 MOST_FOR_STUDENT = 30
 

@@ -6,24 +6,24 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
 import pandas as pd
 
-from cbjax.data.claim_list import ClaimList, Source, part_of, table_of
-from cbjax.data.inputs import Inputs
-from cbjax.data.tables import with_enough_claims
+from cbjax.claims.inputs import Inputs
+from cbjax.claims.ledger.split import split_of
+from cbjax.claims.source import ClaimList, Source, part_of, table_of
+from cbjax.claims.tables import with_enough_claims
 from cbjax.errors import DataError, Finding, check_count, listing
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.ledgers.split import split_of
-from cbjax.estimation.specification import (
+from cbjax.fitting.estimate import Estimate
+from cbjax.fitting.stages import estimate
+from cbjax.hints import Amounts, ByRisk, CellValues, Covariates, Formula, Optimizer
+from cbjax.laws.copulas import Copula
+from cbjax.laws.severities import Severity
+from cbjax.read.ledger import Fittable, as_source
+from cbjax.specification.record import (
     USUAL_SEVERITY,
     Specification,
     check_size,
     specify,
     thresholds_of_claims,
 )
-from cbjax.estimation.stages import estimate
-from cbjax.hints import Amounts, ByRisk, CellValues, Covariates, Formula, Optimizer
-from cbjax.io.ledger import Fittable, as_source
-from cbjax.model.copulas import Copula
-from cbjax.model.severities import Severity
 
 SeverityName: TypeAlias = str | type[Severity]
 Severities: TypeAlias = (

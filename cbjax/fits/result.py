@@ -5,14 +5,13 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from cbjax.capital.ensemble import Parameters
-from cbjax.data.inputs import Inputs
+from cbjax.claims.inputs import Inputs
 from cbjax.errors import DataError, check_choice, check_kind
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.new_claims import with_claims
 from cbjax.fits import summary
 from cbjax.fits.saving.document import write_document
 from cbjax.fits.saving.estimates import describe
+from cbjax.fitting.estimate import Estimate
+from cbjax.fitting.new_claims import with_claims
 from cbjax.hints import (
     Adjustment,
     CellValues,
@@ -26,9 +25,10 @@ from cbjax.inference.bootstrap import bootstrap
 from cbjax.inference.godambe import godambe
 from cbjax.inference.intervals import Bootstrap, Errors, Godambe
 from cbjax.inference.uncertainty import ParameterDraws
-from cbjax.io.ledger import Fittable
+from cbjax.read.ledger import Fittable
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import Section, Summarised, Summary, noted
+from cbjax.scenarios.parameter_sets import Parameters
 
 
 class Result(Summarised):

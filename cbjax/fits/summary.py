@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cbjax.errors import Finding
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins.severity import families_of
+from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
+from cbjax.laws.severities import Spliced
+from cbjax.margins.estimation.severity import families_of
 from cbjax.model.collective import Collective
 from cbjax.model.parameters import PARTS, spans, without_weight
-from cbjax.model.severities import Spliced
 from cbjax.runtime.display import Section, column_format
 
 _MOST_ROWS = 10

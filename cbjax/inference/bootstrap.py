@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 from jax.experimental import multihost_utils
 
+from cbjax.dependence.protocol import Refitter, Unshrunk
 from cbjax.errors import DataError, check_count, check_work, warn
-from cbjax.estimation.dependence.protocol import Refitter, Unshrunk
-from cbjax.estimation.estimate import Estimate
 from cbjax.estimation.first_stage import first_stage
-from cbjax.estimation.margins.priors import MarginPriors
-from cbjax.estimation.margins.severity import families_of
-from cbjax.estimation.persistence.stage import SerialFit
+from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Clusters, FilePath, Key, Precision
 from cbjax.inference.godambe import warn_of_delays, without_co_event
 from cbjax.inference.intervals import Bootstrap, Draws
 from cbjax.inference.sources import table_source
 from cbjax.inference.tables import TableSource
+from cbjax.laws.cells import Cells
+from cbjax.margins.estimation.priors import MarginPriors
+from cbjax.margins.estimation.severity import families_of
 from cbjax.model.base import ClaimsModel
-from cbjax.model.cells import Cells
 from cbjax.model.parameters import to_vector
 from cbjax.numerics.pytree import Array, cast
 from cbjax.numerics.random import as_key
@@ -29,6 +28,7 @@ from cbjax.runtime.checkpoint import Checkpoint, fingerprint
 from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import batch_size, float_type, map_indices
 from cbjax.runtime.progress import progress_bar
+from cbjax.time.persistence import SerialFit
 
 # A replica's status, which follows its parameters.
 SUCCESS = 0

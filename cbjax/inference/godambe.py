@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.dependence.choice import pair_estimator
+from cbjax.dependence.protocol import Influence, Unshrunk, no_sandwich
+from cbjax.dependence.row_groups import RowGroups
 from cbjax.errors import DataError, Finding, warn
-from cbjax.estimation.dependence.choice import pair_estimator
-from cbjax.estimation.dependence.protocol import Influence, Unshrunk, no_sandwich
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.margins.influence import MarginInfluence
-from cbjax.estimation.margins.severity import families_of
-from cbjax.estimation.row_groups import RowGroups
+from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Clusters
 from cbjax.inference.groups import choose_groups
 from cbjax.inference.intervals import Godambe, link_slope, on_ranges
+from cbjax.margins.estimation.severity import families_of
 from cbjax.model.base import ClaimsModel
+from cbjax.model.influence import MarginInfluence
 from cbjax.model.parameters import spans, to_vector
 
 _PURPOSE = "Godambe's sandwich"

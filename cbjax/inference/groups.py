@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from cbjax.data.inputs import covariate_frame, on_index
-from cbjax.data.observations import Observations
+from cbjax.claims.inputs import covariate_frame, on_index
+from cbjax.claims.observations import Observations
+from cbjax.dependence.row_groups import RowGroups
 from cbjax.errors import DataError, check_count, warn
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.row_groups import RowGroups
+from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Clusters
 from cbjax.model.base import ClaimsModel
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.data.observations import Observations
+from cbjax.claims.observations import Observations
 from cbjax.errors import DataError, check_choice, check_level, listing, warn
-from cbjax.estimation.estimate import parameter_index, shown, shown_slopes
+from cbjax.fitting.estimate import parameter_index, shown, shown_slopes
 from cbjax.hints import Adjustment
+from cbjax.laws.severities.pareto_tail import PRIOR_SHAPES
 from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import spans, to_vector
-from cbjax.model.severities.pareto_tail import PRIOR_SHAPES
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.ranges import Range
 

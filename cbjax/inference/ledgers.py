@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cbjax.estimation.ledgers.encoder import LedgerObservations
-from cbjax.estimation.row_groups import RowGroups
+from cbjax.claims.ledger.encoder import LedgerObservations
+from cbjax.dependence.row_groups import RowGroups
 from cbjax.inference.tables import ResampledClusters, TableSource
+from cbjax.laws.severities import Sample
+from cbjax.laws.severities.mixed import in_column_order
+from cbjax.margins.claims import Groups, LedgerClaims, Listed, widths_for
+from cbjax.margins.effects import Conditions
+from cbjax.margins.large.further import Drawn, at_cells
 from cbjax.model.collective import CollectiveProcess
-from cbjax.model.collective.claims import Groups, LedgerClaims, Listed, widths_for
-from cbjax.model.collective.further import Drawn, at_cells
-from cbjax.model.effects import Conditions
-from cbjax.model.severities import Sample
-from cbjax.model.severities.mixed import in_column_order
 from cbjax.numerics.pytree import Array, Pytree
 from cbjax.numerics.ragged import Runs
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cbjax.data.observations import Observations
+from cbjax.claims.observations import Observations
 from cbjax.errors import DataError
-from cbjax.estimation.estimate import Estimate
+from cbjax.fitting.estimate import Estimate
 from cbjax.inference.intervals import Bootstrap, draws_of
+from cbjax.laws.copulas import EventCopula
 from cbjax.model.base import ClaimsModel
-from cbjax.model.copulas import EventCopula
 from cbjax.model.parameters import from_vector, to_vector
 from cbjax.model.persistence import Persistence
 from cbjax.numerics.correlation import floor_eigenvalues

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.ledgers.encoder import LedgerObservations
+from cbjax.claims.ledger.encoder import LedgerObservations
+from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Clusters
 from cbjax.inference.groups import cluster_groups
 from cbjax.inference.ledgers import ResampledLedgers, Room, SimulatedLedgers

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from cbjax.estimation.row_groups import RowGroups
+from cbjax.dependence.row_groups import RowGroups
+from cbjax.margins.effects import NO_CONDITIONS, Conditions
 from cbjax.model.compound_poisson import Events
-from cbjax.model.effects import NO_CONDITIONS, Conditions
 from cbjax.model.process import Process
 from cbjax.numerics.pytree import Array, Pytree
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from cbjax.dependence.protocol import NO_SANDWICH
 from cbjax.errors import DataError, quietly
-from cbjax.estimation.dependence.protocol import NO_SANDWICH
-from cbjax.estimation.estimate import Estimate
+from cbjax.fitting.estimate import Estimate
 from cbjax.inference.bootstrap import bootstrap
 from cbjax.inference.godambe import sandwich
 from cbjax.inference.intervals import draws_of, link, link_slope, on_ranges, unlink

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.model.cells import Cells
-from cbjax.model.copulas import Copula
-from cbjax.model.effects import NO_CONDITIONS, Conditions, Effects, take_rows
-from cbjax.model.levels import log_p_at_level
+from cbjax.laws.cells import Cells
+from cbjax.laws.copulas import Copula
+from cbjax.laws.levels import log_p_at_level
+from cbjax.laws.severities import Mixed, Sample, Severity
+from cbjax.margins.effects import NO_CONDITIONS, Conditions, Effects, take_rows
 from cbjax.model.persistence import Persistence
-from cbjax.model.severities import Mixed, Sample, Severity
 from cbjax.numerics import qmc
 from cbjax.numerics.logspace import log_exponential_cdf, log_minus_log1mexp
 from cbjax.numerics.pytree import Array, Numbers, Pytree, as_parameter, cast, is_traced

@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 
 from cbjax.errors import DataError, check_count
+from cbjax.laws.copulas import Copula, EventCopula
+from cbjax.laws.sampling import TABLE_ROWS, Sampler, make_sampler
+from cbjax.laws.severities import Sample, Severity
+from cbjax.laws.severities.truncated import Truncated
+from cbjax.margins.effects import NO_CONDITIONS
 from cbjax.model.base import ClaimsModel
-from cbjax.model.copulas import Copula, EventCopula
-from cbjax.model.effects import NO_CONDITIONS
-from cbjax.model.sampling import TABLE_ROWS, Sampler, make_sampler
-from cbjax.model.severities import Sample, Severity
-from cbjax.model.severities.truncated import Truncated
 from cbjax.numerics.pytree import Array, Numbers, is_traced
 from cbjax.numerics.random import Key, as_key
 from cbjax.numerics.ranges import PROBABILITY, checked

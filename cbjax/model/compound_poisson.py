@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 
 from cbjax.errors import DataError
+from cbjax.laws.copulas import Copula
+from cbjax.laws.copulas.levy import LevyCopula
+from cbjax.laws.sampling import BLOCK_CELLS, claims_from_tails
+from cbjax.laws.severities import Severity
 from cbjax.model.base import ClaimsModel
-from cbjax.model.copulas import Copula
-from cbjax.model.copulas.levy import LevyCopula
-from cbjax.model.sampling import BLOCK_CELLS, claims_from_tails
-from cbjax.model.severities import Severity
 from cbjax.numerics.pytree import Array, Numbers, Pytree, cast, is_traced, stored
 from cbjax.numerics.random import Key, as_key, exponentials
 from cbjax.numerics.ranges import Above, checked

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cbjax.laws.sampling import BLOCK_CELLS
 from cbjax.model.compound_poisson import CompoundPoisson, Events
 from cbjax.model.process import IndependentRows, Process, amounts_sampler
-from cbjax.model.sampling import BLOCK_CELLS
 from cbjax.numerics.pytree import Array, cast
 from cbjax.runtime.compiling import bucket
 

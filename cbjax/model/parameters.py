@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from cbjax.laws.copulas import Copula
+from cbjax.laws.severities import SHAPE_NAMES, Mixed
+from cbjax.margins.effects import Coefficients, Effects
 from cbjax.model.base import ClaimsModel
 from cbjax.model.collective import Collective
-from cbjax.model.copulas import Copula
-from cbjax.model.effects import Coefficients, Effects
 from cbjax.model.persistence import COMPONENTS, Persistence
-from cbjax.model.severities import SHAPE_NAMES, Mixed
 from cbjax.numerics.correlation import Correlation, Factors
 from cbjax.numerics.pytree import Array, namespace
 from cbjax.numerics.ranges import PROBABILITY, Closed, FromZero, LogMean, LogRate, Range

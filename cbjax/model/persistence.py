@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cbjax.model.cells import Cells
+from cbjax.laws.cells import Cells
 from cbjax.numerics import normal
 from cbjax.numerics.pytree import Array, Pytree, namespace
 from cbjax.numerics.random import normals

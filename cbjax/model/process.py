@@ -10,15 +10,15 @@ from numpy.typing import DTypeLike
 from scipy import linalg
 
 from cbjax.errors import DataError
+from cbjax.laws.copulas import Copula, IndependenceCopula
+from cbjax.laws.copulas.elliptical import EllipticalCopula
+from cbjax.laws.copulas.event import event_chance, in_rows, with_event_chance
+from cbjax.laws.levels import LevelLaw
+from cbjax.laws.sampling import Sampler, claims_from_tails, make_sampler
+from cbjax.laws.severities import Severity, Weibull
+from cbjax.margins.effects import Conditions, take_rows
 from cbjax.model.base import CellLaws, ClaimsModel, cell_laws
-from cbjax.model.copulas import Copula, IndependenceCopula
-from cbjax.model.copulas.elliptical import EllipticalCopula
-from cbjax.model.copulas.event import event_chance, in_rows, with_event_chance
-from cbjax.model.effects import Conditions, take_rows
-from cbjax.model.levels import LevelLaw
 from cbjax.model.persistence import Path, Persistence, State
-from cbjax.model.sampling import Sampler, claims_from_tails, make_sampler
-from cbjax.model.severities import Severity, Weibull
 from cbjax.numerics.pytree import Array, Pytree, cast, to_numpy
 from cbjax.numerics.random import normals
 from cbjax.runtime.compiling import program

@@ -3,23 +3,23 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
-from cbjax.checks.backtest import Backtest, judged
-from cbjax.checks.benchmarks import historical_simulation
-from cbjax.checks.forecasts import forecast
-from cbjax.checks.windows import windows_of, with_history
-from cbjax.data.claim_list import known_before, part_of, table_of
-from cbjax.data.inputs import Inputs, rows_of
-from cbjax.data.tables import LEAST_CLAIMS
+from cbjax.claims.inputs import Inputs, rows_of
+from cbjax.claims.source import known_before, part_of, table_of
+from cbjax.claims.tables import LEAST_CLAIMS
 from cbjax.errors import check_choice, check_count, listing, quietly, warn
 from cbjax.fits.request import FitOptions, Request, for_risks
 from cbjax.fits.result import estimate_of
 from cbjax.fits.summary import in_words
 from cbjax.hints import FirstWindow, Key
-from cbjax.io.ledger import Fittable, as_source
 from cbjax.numerics.random import as_key
+from cbjax.read.ledger import Fittable, as_source
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.progress import progress_bar
 from cbjax.selection.stepwise import NOT_TESTED, select
+from cbjax.validation.backtest import Backtest, judged
+from cbjax.validation.benchmarks import historical_simulation
+from cbjax.validation.forecasts import forecast
+from cbjax.validation.windows import windows_of, with_history
 
 _MOST_NOTES_OF_FITS = 3
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.checks.backtest import Backtest
-from cbjax.checks.check import ALARM
-from cbjax.checks.diagnostics import diagnose
-from cbjax.checks.residuals import residuals_of
-from cbjax.checks.stationarity import time_checks
-from cbjax.data.calendar import Dated
-from cbjax.estimation.estimate import Estimate
+from cbjax.claims.calendar import Dated
+from cbjax.fitting.estimate import Estimate
+from cbjax.validation.backtest import Backtest
+from cbjax.validation.check import ALARM
+from cbjax.validation.diagnostics import diagnose
+from cbjax.validation.residuals import residuals_of
+from cbjax.validation.stationarity import time_checks
 
 _TERMS = {"weekday": "weekday", "season": "season(2)", "trend": "trend"}
 _LEAST_FOR_A_TAIL = 50

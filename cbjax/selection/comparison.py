@@ -7,18 +7,18 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from cbjax.data.claim_list import Source, part_of, table_of
-from cbjax.data.inputs import Inputs, rows_of
-from cbjax.data.tables import check_fittable
+from cbjax.claims.inputs import Inputs, rows_of
+from cbjax.claims.source import Source, part_of, table_of
+from cbjax.claims.tables import check_fittable
 from cbjax.errors import DataError, Finding, check_choice, quietly, warn
-from cbjax.estimation.specification import USUAL_SEVERITY, copula_names
 from cbjax.fits.fit import Fit
 from cbjax.fits.fitting import fit
 from cbjax.fits.request import Request, SharedOptions
 from cbjax.fits.result import estimate_of
 from cbjax.hints import Key
-from cbjax.io.ledger import Fittable
-from cbjax.model.severities.base import FAMILIES as SEVERITIES
+from cbjax.laws.severities.base import FAMILIES as SEVERITIES
+from cbjax.read.ledger import Fittable
+from cbjax.specification.record import USUAL_SEVERITY, copula_names
 
 ALL_COPULAS = (
     "gaussian",

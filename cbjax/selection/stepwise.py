@@ -9,15 +9,13 @@ from typing import Unpack
 import pandas as pd
 
 from cbjax.capital.experience import FAILED_BACKTEST
-from cbjax.checks.backtest import FEW_WINDOWS
-from cbjax.checks.windows import TOO_LITTLE_HISTORY, USUAL_WINDOW, Windows, usual_window, windows_of
-from cbjax.data.claim_list import Source, table_of
+from cbjax.claims.source import Source, table_of
 from cbjax.errors import DataError, Finding, as_finding, quietly, warn
-from cbjax.estimation.estimate import Estimate
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.request import FitOptions, Request, for_risks
+from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Key
-from cbjax.io.ledger import Fittable, as_source
+from cbjax.read.ledger import Fittable, as_source
 from cbjax.runtime.compiling import in_background, in_float64, is_small
 from cbjax.runtime.progress import progress_bar
 from cbjax.selection.candidates import (
@@ -29,6 +27,14 @@ from cbjax.selection.candidates import (
 )
 from cbjax.selection.trials import Options, Trial, by_pairs, judge, request_of, trial_of
 from cbjax.selection.yearly import YearlyCheck, higher_tails
+from cbjax.validation.backtest import FEW_WINDOWS
+from cbjax.validation.windows import (
+    TOO_LITTLE_HISTORY,
+    USUAL_WINDOW,
+    Windows,
+    usual_window,
+    windows_of,
+)
 
 NOT_TESTED = "not tested"  # The kind of a finding
 _REFITS = 3

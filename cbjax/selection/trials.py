@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbjax.checks.backtest import Backtest, judged
-from cbjax.checks.forecasts import forecast
-from cbjax.checks.windows import Windows, with_history
-from cbjax.data.claim_list import Source, part_of, table_of
-from cbjax.estimation.specification import tail_prior_obstacle
+from cbjax.claims.source import Source, part_of, table_of
 from cbjax.fits.request import Request, for_risks
-from cbjax.model.copulas.event import PREFIX
+from cbjax.laws.copulas.event import PREFIX
 from cbjax.numerics.random import as_key
 from cbjax.selection.candidates import Change
+from cbjax.specification.record import tail_prior_obstacle
+from cbjax.validation.backtest import Backtest, judged
+from cbjax.validation.forecasts import forecast
+from cbjax.validation.windows import Windows, with_history
 
 Options = dict[str, Any]
 _ELLIPTICAL = ("gaussian", "student_t")

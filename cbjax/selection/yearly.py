@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbjax.capital.cover import checked_cover
 from cbjax.capital.experience import FAR_ABOVE_THE_WORST, NEAR_THE_WORST, observed_totals
-from cbjax.capital.future import Horizon, future_of
 from cbjax.capital.measures import value_at_risk
-from cbjax.capital.programme import checked_programme
-from cbjax.capital.totals import Run, simulated_totals
+from cbjax.claims.ledger.encoder import LedgerObservations
 from cbjax.errors import DataError, Finding
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.ledgers.encoder import LedgerObservations
-from cbjax.estimation.margins.tails import default_threshold
+from cbjax.fitting.estimate import Estimate
 from cbjax.inference.uncertainty import ParameterDraws
+from cbjax.margins.estimation.tails import default_threshold
 from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number
+from cbjax.scenarios.future import Horizon, future_of
+from cbjax.scenarios.totals import Run, simulated_totals
+from cbjax.treaties.cover import checked_cover
+from cbjax.treaties.programme import checked_programme
 
 _LEVEL = 0.995
 _CELLS = 2e7

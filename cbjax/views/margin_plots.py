@@ -11,20 +11,20 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import stats
 
-from cbjax.checks.residuals import log_levels
-from cbjax.data import formulas
-from cbjax.data.claim_list import ClaimList
-from cbjax.data.inputs import covariate_frame
+from cbjax.claims import formulas
+from cbjax.claims.inputs import covariate_frame
+from cbjax.claims.source import ClaimList
 from cbjax.errors import DataError, listing
-from cbjax.estimation.margins.severity import families_of, quantiles_by_risk
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
-from cbjax.io.ledger import Fittable, as_source
+from cbjax.laws.severities import Spliced
+from cbjax.margins.effects import Conditions
+from cbjax.margins.estimation.severity import families_of, quantiles_by_risk
 from cbjax.model.collective import Collective
-from cbjax.model.effects import Conditions
 from cbjax.model.parameters import PARTS
-from cbjax.model.severities import Spliced
+from cbjax.read.ledger import Fittable, as_source
 from cbjax.runtime.compiling import in_float64
+from cbjax.validation.residuals import log_levels
 from cbjax.views.canvas import BLUE, GREY, ORANGE, fonts, label, panels, text, title
 
 _MOST_PANELS = 12

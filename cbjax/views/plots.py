@@ -10,19 +10,19 @@ from scipy.cluster import hierarchy
 
 from cbjax.capital.measures import LEAST_IN_TAIL
 from cbjax.capital.risk import Risk
-from cbjax.checks.backtest import Backtest
-from cbjax.checks.diagnostics import Diagnostics
-from cbjax.data.claim_list import table_of
-from cbjax.data.dates import dates_of
+from cbjax.claims.dates import dates_of
+from cbjax.claims.ledger.encoder import LedgerObservations
+from cbjax.claims.source import table_of
 from cbjax.errors import DataError, check_kind
-from cbjax.estimation.ledgers.encoder import LedgerObservations
-from cbjax.estimation.ledgers.unreported import Unreported
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
-from cbjax.io.ledger import Fittable, as_source
+from cbjax.read.ledger import Fittable, as_source
 from cbjax.runtime.display import number, percent
+from cbjax.time.unreported import Unreported
+from cbjax.validation.backtest import Backtest
+from cbjax.validation.diagnostics import Diagnostics
 from cbjax.views.canvas import BLUE, ORANGE, axes, fonts, label, text
 from cbjax.views.margin_plots import chosen_risks
 

@@ -24,25 +24,25 @@ from cbjax.capital.experience import (
     OUT_OF_LINE,
     RESTS_ON_THE_PRIOR,
 )
-from cbjax.capital.future import default_horizon
 from cbjax.capital.risk import Risk
-from cbjax.checks.backtest import Backtest
-from cbjax.checks.diagnostics import Diagnostics
-from cbjax.checks.windows import usual_window
+from cbjax.claims.ledger.encoder import LedgerObservations
 from cbjax.errors import DataError, as_finding, check_count, quietly
-from cbjax.estimation.estimate import Estimate
-from cbjax.estimation.falls import LATE_REPORTING
-from cbjax.estimation.ledgers.encoder import LedgerObservations
-from cbjax.estimation.margins.shapes import PRIOR_CONFLICT
 from cbjax.fits.fit import Fit, options_given
 from cbjax.fits.result import estimate_of
 from cbjax.fits.summary import in_words
+from cbjax.fitting.estimate import Estimate
 from cbjax.hints import FilePath
 from cbjax.inference.intervals import Errors
+from cbjax.margins.estimation.shapes import PRIOR_CONFLICT
 from cbjax.runtime.devices import meanwhile
 from cbjax.runtime.display import html_table, number, percent
 from cbjax.runtime.files import Output, check_writable, head_of, replacing
+from cbjax.scenarios.future import default_horizon
 from cbjax.selection.backtesting import backtest as run_backtest
+from cbjax.time.falls import LATE_REPORTING
+from cbjax.validation.backtest import Backtest
+from cbjax.validation.diagnostics import Diagnostics
+from cbjax.validation.windows import usual_window
 
 _REPLICAS = 200
 _CELLS_A_CLAIM = 10

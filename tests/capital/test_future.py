@@ -13,9 +13,9 @@ from scipy import stats
 from support import pair_claims
 
 import cbjax as cb
-from cbjax.capital import simulation
 from cbjax.fits.fit import Selection
 from cbjax.fits.result import estimate_of
+from cbjax.scenarios import simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 DRIFTING = pair_claims(seed=5, memory=((0.4, 0.99),))

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from support import dated, ledger_fit, trio_claims, trio_fit
 
 import cbjax as cb
+from cbjax.claims.periodicity import calendar_of
 from cbjax.cli import run
-from cbjax.data.periodicity import calendar_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 

@@ -5,7 +5,7 @@ from scipy import stats
 from support import fit_of, trio_fit
 
 import cbjax as cb
-from cbjax.capital.layers import labels_of
+from cbjax.treaties.layers import labels_of
 
 TOWER = [
     cb.Layer(5.0, 10.0),

@@ -16,8 +16,8 @@ import cbjax as cb
 from cbjax.capital.confidence import Probes, limits
 from cbjax.fits.result import estimate_of, parameter_draws
 from cbjax.inference.uncertainty import _scattered, balanced_normals
+from cbjax.laws.severities.base import FAMILIES
 from cbjax.model.parameters import to_vector
-from cbjax.model.severities.base import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 Z = stats.norm.ppf(0.95)

@@ -10,7 +10,7 @@ from scipy import stats
 from support import copulas, quick
 
 import cbjax as cb
-from cbjax.model.cells import Cells
+from cbjax.laws.cells import Cells
 
 CORR = np.array([[1, 0.6, -0.2], [0.6, 1, 0.4], [-0.2, 0.4, 1]])
 U = np.array([0.55, 0.7, 0.8])

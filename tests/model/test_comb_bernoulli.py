@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from support import TRIO, assert_frequencies, copulas, quick, trio_claims, trio_model
 
 import cbjax as cb
-from cbjax.model.sampling import make_sampler
+from cbjax.laws.sampling import make_sampler
 
 ROWS = np.array(list(itertools.product([0, 2.5], [0, 0.3], [0, 7.0])))
 

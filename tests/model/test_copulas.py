@@ -19,7 +19,7 @@ from support import (
 )
 
 import cbjax as cb
-from cbjax.checks.active_sets import all_sets, count_sets
+from cbjax.validation.active_sets import all_sets, count_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
 TAILS = np.array([0.4, 0.02, 0.7, 0.15])

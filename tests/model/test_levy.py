@@ -7,7 +7,7 @@ from scipy import stats
 from support import TRIO, quick, trio_model
 
 import cbjax as cb
-from cbjax.checks.active_sets import all_sets, count_sets
+from cbjax.validation.active_sets import all_sets, count_sets
 
 RATES = np.array([2.0, 1.5, 0.7])
 FAMILIES = {

@@ -7,7 +7,7 @@ from scipy import stats
 from support import assert_frequencies, quick
 
 import cbjax as cb
-from cbjax.model.severities import Sample
+from cbjax.laws.severities import Sample
 
 pytestmark = pytest.mark.usefixtures("x64")
 LAWS = {

@@ -10,8 +10,8 @@ from released import interface, second_release, third_release
 from support import trio_claims, trio_fit
 
 import cbjax as cb
-from cbjax.estimation.dependence.pairwise import estimator
-from cbjax.estimation.dependence.pairwise.likelihood import NodeCounts
+from cbjax.dependence.pairwise import estimator
+from cbjax.dependence.pairwise.likelihood import NodeCounts
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORDS = {

@@ -8,19 +8,20 @@ import pytest
 from support import dated, persistent_claims, trio_claims
 
 import cbjax as cb
-from cbjax.capital import scenarios, simulation
-from cbjax.capital.cover import checked_cover
-from cbjax.capital.programme import checked_programme
-from cbjax.estimation.dependence.full.stochastic import Stochastic
-from cbjax.estimation.dependence.pairwise.influence import pair_variances
-from cbjax.estimation.dependence.protocol import CorrelationPrior
-from cbjax.estimation.margins.influence import margin_influence
-from cbjax.estimation.row_groups import RowGroups
+from cbjax.dependence.full.stochastic import Stochastic
+from cbjax.dependence.pairwise.influence import pair_variances
+from cbjax.dependence.protocol import CorrelationPrior
+from cbjax.dependence.row_groups import RowGroups
 from cbjax.fits.result import estimate_of
 from cbjax.inference import bootstrap
+from cbjax.model.influence import margin_influence
 from cbjax.model.process import make_process
 from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import sharded
+from cbjax.scenarios import simulation
+from cbjax.scenarios import tally as scenarios
+from cbjax.treaties.cover import checked_cover
+from cbjax.treaties.programme import checked_programme
 
 INDICES = np.arange(4, dtype=np.uint32)
 

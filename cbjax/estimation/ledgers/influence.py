@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cbjax.estimation.ledgers.counts import least_dispersion_information
-from cbjax.estimation.ledgers.shock import shock_moments
-from cbjax.estimation.margins.influence import MarginInfluence, inverse_of
-from cbjax.estimation.margins.priors import MarginPriors
-from cbjax.model.cells import Cells
+from cbjax.laws.cells import Cells
+from cbjax.laws.copulas import IndependenceCopula
+from cbjax.margins.claims import LedgerClaims
+from cbjax.margins.effects import Conditions
+from cbjax.margins.estimation.priors import MarginPriors
+from cbjax.margins.large.counts import MOST_LOG_MEAN
+from cbjax.margins.large.regression import least_dispersion_information
+from cbjax.margins.large.shock import shock_moments
 from cbjax.model.collective import Collective
-from cbjax.model.collective.claims import LedgerClaims
-from cbjax.model.collective.counts import MOST_LOG_MEAN
-from cbjax.model.copulas import IndependenceCopula
-from cbjax.model.effects import Conditions
+from cbjax.model.influence import MarginInfluence, inverse_of
 from cbjax.model.parameters import from_vector, spans, to_vector
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program

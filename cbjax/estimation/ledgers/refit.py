@@ -3,20 +3,20 @@
 import jax
 import numpy as np
 
-from cbjax.data.tables import LEAST_CLAIMS
-from cbjax.estimation.ledgers.counts import fit_counts
-from cbjax.estimation.ledgers.shock import shock_moments
-from cbjax.estimation.ledgers.small_totals import fit_small_totals
-from cbjax.estimation.margins.priors import CoefficientPrior, MarginPriors
+from cbjax.claims.tables import LEAST_CLAIMS
 from cbjax.estimation.margins.refit import threshold_factors
-from cbjax.estimation.margins.regression import Regression
-from cbjax.estimation.margins.severity import Families, families_of, fit_severities, fit_size
+from cbjax.laws.severities import Mixed, Sample, Severity
+from cbjax.laws.severities.mixed import in_column_order, joined, of_columns
+from cbjax.laws.severities.pareto_tail import ParetoTail, TailPrior
+from cbjax.margins.claims import LedgerClaims
+from cbjax.margins.effects import Conditions, Effects
+from cbjax.margins.estimation.priors import CoefficientPrior, MarginPriors
+from cbjax.margins.estimation.regression import Regression
+from cbjax.margins.estimation.severity import Families, families_of, fit_severities, fit_size
+from cbjax.margins.large.regression import fit_counts
+from cbjax.margins.large.shock import shock_moments
+from cbjax.margins.totals.small_regression import fit_small_totals
 from cbjax.model.collective import Collective
-from cbjax.model.collective.claims import LedgerClaims
-from cbjax.model.effects import Conditions, Effects
-from cbjax.model.severities import Mixed, Sample, Severity
-from cbjax.model.severities.mixed import in_column_order, joined, of_columns
-from cbjax.model.severities.pareto_tail import ParetoTail, TailPrior
 from cbjax.numerics.pytree import Array, is_traced, namespace
 from cbjax.runtime.compiling import program
 

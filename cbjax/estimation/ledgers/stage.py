@@ -6,27 +6,28 @@ from functools import partial
 import jax
 import numpy as np
 
-from cbjax.data.encoding import RowEncoder
-from cbjax.data.observations import Observations
+from cbjax.claims.encoding import RowEncoder
+from cbjax.claims.ledger.encoder import LedgerObservations
+from cbjax.claims.observations import Observations
 from cbjax.errors import DataError, Finding, listing
-from cbjax.estimation.ledgers.encoder import LedgerObservations
 from cbjax.estimation.ledgers.refit import Steps, side_by_side, with_regressions
-from cbjax.estimation.ledgers.shock import shock_moments
-from cbjax.estimation.margins import stage, tails
-from cbjax.estimation.margins.priors import CoefficientPrior, MarginPriors
-from cbjax.estimation.margins.regression import Regression, stabilised
-from cbjax.estimation.margins.severity import Families, families_of
-from cbjax.estimation.margins.shapes import FittedTails, Tails, fit_tails
-from cbjax.estimation.specification import UNSTATED, Specification
+from cbjax.fitting import first_stage as stage
+from cbjax.laws.copulas import IndependenceCopula
+from cbjax.laws.severities import LogNormal, Sample, Severity, Spliced
+from cbjax.laws.severities.base import FAMILIES
+from cbjax.laws.severities.mixed import in_column_order
+from cbjax.laws.severities.pareto_tail import ParetoTail, TailPrior
+from cbjax.margins.effects import Coefficients, Conditions, Effects
+from cbjax.margins.estimation import tails
+from cbjax.margins.estimation.priors import CoefficientPrior, MarginPriors
+from cbjax.margins.estimation.regression import Regression, stabilised
+from cbjax.margins.estimation.severity import Families, families_of
+from cbjax.margins.estimation.shapes import FittedTails, Tails, fit_tails
+from cbjax.margins.large.shock import shock_moments
 from cbjax.model.base import ClaimsModel
 from cbjax.model.collective import Collective
-from cbjax.model.copulas import IndependenceCopula
-from cbjax.model.effects import Coefficients, Conditions, Effects
 from cbjax.model.parameters import PARTS
-from cbjax.model.severities import LogNormal, Sample, Severity, Spliced
-from cbjax.model.severities.base import FAMILIES
-from cbjax.model.severities.mixed import in_column_order
-from cbjax.model.severities.pareto_tail import ParetoTail, TailPrior
+from cbjax.specification.record import UNSTATED, Specification
 
 # Its fitted mean is that of the totals, and a sum of bounded claims has no heavy tail.
 _USUAL_FOR_TOTALS = "gamma"

@@ -4,12 +4,12 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 
-from cbjax.estimation.margins.frequency import counted_frequency, occurrence_fit
-from cbjax.estimation.margins.priors import MarginPriors
-from cbjax.estimation.margins.severity import families_of, fit_severities, fit_size
+from cbjax.laws.severities import Sample
+from cbjax.margins.effects import Conditions
+from cbjax.margins.estimation.priors import MarginPriors
+from cbjax.margins.estimation.severity import families_of, fit_severities, fit_size
+from cbjax.margins.totals.frequency import counted_frequency, occurrence_fit
 from cbjax.model.base import ClaimsModel
-from cbjax.model.effects import Conditions
-from cbjax.model.severities import Sample
 from cbjax.numerics.pytree import Array, namespace
 
 Model = TypeVar("Model", bound=ClaimsModel)

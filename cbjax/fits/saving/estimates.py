@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbjax.data.amounts import FittedExposure, FittedFloors
-from cbjax.data.calendar import calendar_from_json
-from cbjax.data.encoding import RowEncoder
-from cbjax.data.inputs import Inputs, columns_named
+from cbjax.claims.amounts import FittedExposure, FittedFloors
+from cbjax.claims.calendar import calendar_from_json
+from cbjax.claims.encoding import RowEncoder
+from cbjax.claims.inputs import Inputs, columns_named
+from cbjax.claims.ledger.encoder import LedgerEncoder
+from cbjax.claims.ledger.split import Split
+from cbjax.dependence.protocol import Solution
 from cbjax.errors import DataError, Finding, as_finding, warn
-from cbjax.estimation.dependence.protocol import Solution
-from cbjax.estimation.drift import Drift
-from cbjax.estimation.estimate import Estimate, Experience, Recorded
 from cbjax.estimation.first_stage import first_stage
-from cbjax.estimation.ledgers.encoder import LedgerEncoder
-from cbjax.estimation.ledgers.split import Split
-from cbjax.estimation.new_claims import digests
-from cbjax.estimation.specification import Specification
 from cbjax.fits.saving.models import (
     Json,
     as_arrays,
@@ -28,11 +24,15 @@ from cbjax.fits.saving.models import (
     model_from_json,
     model_to_json,
 )
+from cbjax.fitting.estimate import Estimate, Experience, Recorded
+from cbjax.fitting.new_claims import digests
+from cbjax.laws.copulas.event import without_events
+from cbjax.laws.levels import Levels
 from cbjax.model.base import ClaimsModel
 from cbjax.model.collective import Collective
-from cbjax.model.copulas.event import without_events
-from cbjax.model.levels import Levels
 from cbjax.model.persistence import State
+from cbjax.specification.record import Specification
+from cbjax.time.drift import Drift
 
 _OPTIONS = [each.name for each in fields(Specification) if each.name not in ("family", "optimizer")]
 _SOLUTION = ("converged", "route", "shrinkage", "monte_carlo_error")

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from cbjax.data.encoding import Designs
-from cbjax.data.formulas import Design
+from cbjax.claims.encoding import Designs
+from cbjax.claims.formulas import Design
 from cbjax.errors import DataError
+from cbjax.laws.copulas import EventCopula
+from cbjax.laws.copulas.base import FAMILIES as COPULAS
+from cbjax.laws.copulas.levy import FAMILIES as LEVY_COPULAS
+from cbjax.laws.severities import Mixed
+from cbjax.laws.severities.base import FAMILIES as SEVERITIES
+from cbjax.laws.severities.pareto_tail import ParetoTail
+from cbjax.margins.effects import Coefficients, Conditions, Effects
+from cbjax.margins.large.margin import Collective, Parts
 from cbjax.model.base import ClaimsModel
-from cbjax.model.collective.model import Collective, Parts
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.compound_poisson import CompoundPoisson
-from cbjax.model.copulas import EventCopula
-from cbjax.model.copulas.base import FAMILIES as COPULAS
-from cbjax.model.copulas.levy import FAMILIES as LEVY_COPULAS
-from cbjax.model.effects import Coefficients, Conditions, Effects
 from cbjax.model.persistence import Persistence
-from cbjax.model.severities import Mixed
-from cbjax.model.severities.base import FAMILIES as SEVERITIES
-from cbjax.model.severities.pareto_tail import ParetoTail
 from cbjax.numerics.pytree import Pytree
 
 Json = dict[str, Any]

@@ -1,6 +1,6 @@
-"""The model of a ledger: large claims one at a time, and small ones as a period's total."""
+"""The model of a ledger."""
 
-from cbjax.model.collective.model import Collective
-from cbjax.model.collective.process import CollectiveProcess
+from cbjax.margins.large.draws import CollectiveProcess
+from cbjax.margins.large.margin import Collective
 
 __all__ = ["Collective", "CollectiveProcess"]

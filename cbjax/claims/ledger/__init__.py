@@ -1,0 +1,1 @@
+"""A ledger's claims: how they are split, coded and reported."""

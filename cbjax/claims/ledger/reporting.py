@@ -1,0 +1,85 @@
+"""When a ledger's claims occurred, and when they became known."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cbjax.claims.periodicity import calendar_of
+
+
+@dataclass(frozen=True, eq=False)
+class Reporting:
+    """Times are whole ticks: days, or months if every date stands for one.
+
+    It is of the whole ledger, however few of its periods or risks are being fitted.
+
+    Attributes:
+        occurred: each claim's time.
+        reported: when each became known.
+        risks: each claim's risk.
+        amounts: each claim's amount.
+        as_at: the last time whose reports are in.
+        per_year: the ticks in a year.
+        moments: the times at which a claim can occur, indexed by the labels of their periods.
+        spans: the ticks that each of those stands for, as where claims are dated by their years.
+    """
+
+    occurred: np.ndarray
+    reported: np.ndarray
+    risks: pd.Categorical
+    amounts: np.ndarray
+    as_at: int
+    per_year: float
+    moments: pd.Series
+    spans: np.ndarray
+
+    def known_at(self, time: int) -> "Reporting":
+        """As it stood at an earlier time."""
+        known = self.reported <= time
+        return replace(
+            self,
+            occurred=self.occurred[known],
+            reported=self.reported[known],
+            risks=self.risks[known],
+            amounts=self.amounts[known],
+            as_at=min(time, self.as_at),
+        )
+
+    def by_period(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
+        """The means in these periods, of values (k, moments)."""
+        return (
+            pd.DataFrame(values.T, self.moments.index).groupby(level=0).mean().loc[index].T.values
+        )
+
+
+def stand_for_months(days: np.ndarray) -> bool:
+    """Whether the dates are all the first days of their months, or all the last."""
+    next_days = days + np.timedelta64(1, "D")
+    return any((each == each.astype("M8[M]")).all() for each in (days, next_days))
+
+
+class Clock:
+    """Counts a ledger's dates in days, or in months if they all stand for those."""
+
+    def __init__(self, days: np.ndarray, reported: np.ndarray) -> None:
+        self.unit = "M" if stand_for_months(days) and stand_for_months(reported) else "D"
+        self.per_year = 12.0 if self.unit == "M" else 365.25
+
+    def ticks(self, days: np.ndarray | np.datetime64) -> np.ndarray:
+        """Dates as whole numbers."""
+        return np.asarray(days).astype(f"M8[{self.unit}]").astype(np.int64)
+
+    def moments(
+        self, index: pd.Index, days: np.ndarray, rows: np.ndarray
+    ) -> tuple[pd.Series, np.ndarray]:
+        """When claims can be dated in each period, and the ticks that each such date stands for."""
+        starts = self.ticks(index.to_numpy())
+        after_last = self.ticks(calendar_of(index).following(0, np.arange(1)).to_numpy())
+        lengths = np.diff(starts, append=after_last).clip(1)
+        lengths = np.minimum(lengths, int(1.2 * lengths.min()) + 1)  # Periods may be absent.
+        if (self.ticks(days) == starts[rows]).all():
+            return pd.Series(starts, index), lengths
+        within = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
+        moments = pd.Series(np.repeat(starts, lengths) + within, index.repeat(lengths))
+        return moments, np.ones(len(moments), int)

@@ -1,0 +1,1 @@
+"""The fit by stages, and its record."""

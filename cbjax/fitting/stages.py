@@ -1,0 +1,190 @@
+"""The fit by stages: the margins, then the copula, then any persistence."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cbjax.claims.calendar import Calendar
+from cbjax.claims.encoding import RowEncoder
+from cbjax.claims.inputs import NO_INPUTS, Inputs
+from cbjax.claims.ledger.encoder import LedgerEncoder, LedgerObservations, of_periods
+from cbjax.claims.ledger.split import split_notes, split_of
+from cbjax.claims.observations import Observations
+from cbjax.claims.periodicity import calendar_of
+from cbjax.claims.source import ClaimList, Source, table_of
+from cbjax.claims.tables import check_fittable
+from cbjax.dependence.choice import choose_estimator
+from cbjax.dependence.problem import Problem, cells_of
+from cbjax.errors import DataError, Finding, listing, warn
+from cbjax.estimation.first_stage import first_stage
+from cbjax.fitting import notes
+from cbjax.fitting.estimate import Estimate, parameter_index
+from cbjax.fitting.first_stage import FarOriginError, Margins
+from cbjax.laws.cells import Cells
+from cbjax.model.base import ClaimsModel
+from cbjax.model.collective import Collective
+from cbjax.model.comb_bernoulli import CombBernoulli
+from cbjax.model.compound_poisson import CompoundPoisson
+from cbjax.model.parameters import to_vector
+from cbjax.specification.record import Specification
+from cbjax.time.drift import Drift, check_can_drift
+from cbjax.time.falls import cover_notes, fall_notes
+from cbjax.time.persistence import persistence_stage
+from cbjax.time.unreported import delay_notes
+
+
+def _first_stage(
+    kind: type[ClaimsModel], specification: Specification, data: Observations, encoder: RowEncoder
+) -> tuple[Margins, Observations, RowEncoder]:
+    """If claims would overflow where every size term is 0, as in the year 0, the origin moves."""
+    fit_margins = first_stage(kind).fit
+    try:
+        return fit_margins(kind, specification, data, encoder), data, encoder
+    except FarOriginError:
+        encoder = encoder.with_size_centred(data)
+        if not any(encoder.designs.size.origins):
+            raise
+    size = encoder.observe(data.source, data.inputs).conditions.size
+    data = replace(data, conditions=data.conditions._replace(size=size))
+    margins = fit_margins(kind, specification, data, encoder)
+    design = encoder.designs.size
+    origins = [
+        f"{term} = {x:g}" for term, x in zip(design.columns, design.origins, strict=True) if x
+    ]
+    message = (
+        f"The severities' parameters are those at {', '.join(origins)}, since at 0 claims would be "
+        "too large or small to represent."
+    )
+    margins.notes.append(Finding("origin", message))
+    return margins, data, encoder
+
+
+def _check_finite(model: ClaimsModel) -> None:
+    if (broken := ~np.isfinite(to_vector(model))).any():
+        raise DataError(
+            f"No finite estimate of {listing(parameter_index(model)[broken])}. "
+            "Try another severity, and check the column for stray values."
+        )
+
+
+def _check_censoring(cells: Cells, data: Observations, specification: Specification) -> None:
+    if cells.above is None:
+        return
+    distinct = [len(np.unique(amounts[amounts > 0])) for amounts in data.amounts]
+    if (too_few := np.array(distinct) < 2).any():
+        raise DataError(
+            f"Nearly every claim of {listing(data.claims.columns[too_few])} is at its limit, so no "
+            "severity can be fitted. Leave the risk out, or check limits=."
+        )
+    if cells.above.sum(0).max() > (most := specification.family.most_above):
+        raise DataError(
+            f"Row {data.claims.index[cells.above.sum(0).argmax()]} has more than {most} claims at "
+            "their limits, too many for a copula of your own. Use a built-in one."
+        )
+
+
+def _usable(copula: Any, specification: Specification) -> Any:
+    """A likelihood that peaks at a singular matrix must still give one that can be used."""
+    copula = jax.tree.map(np.asarray, copula)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(copula)):
+        raise DataError("The dependence fit broke down. Use the default optimizer and shrinkage.")
+    if not specification.elliptical:
+        return copula
+    shortfall = max(1e-8 - np.linalg.eigvalsh(copula.corr)[0], 0.0)
+    return copula.replace(corr=copula.corr - shortfall * (copula.corr - np.eye(len(copula.corr))))
+
+
+class _Setting(NamedTuple):
+    """What follows from the kind of claims."""
+
+    kind: type[ClaimsModel]
+    encoder: RowEncoder
+    names: tuple[Hashable, ...]  # Of the copula's columns
+    notes: list[Finding]
+
+
+def _setting(
+    source: Source, specification: Specification, inputs: Inputs, calendar: Calendar
+) -> _Setting:
+    formulas = (specification.occurrence, specification.size)
+    if not isinstance(source, ClaimList):
+        encoder = RowEncoder.learn(source, inputs, *formulas, calendar)
+        kind = CombBernoulli if calendar.duration is None else CompoundPoisson
+        return _Setting(kind, encoder, encoder.names, [])
+    of_rows = RowEncoder.learn(source.table, of_periods(inputs), *formulas, calendar)
+    check_fittable(source.table)
+    split = split_of(source, specification.large_from)
+    encoder = LedgerEncoder.around(of_rows, split, inputs, source.reporting is not None)
+    found = list(split_notes(source, split))
+    return _Setting(Collective, encoder, split.parts.names(encoder.names), found)
+
+
+def estimate(
+    source: Source,
+    specification: Specification,
+    inputs: Inputs = NO_INPUTS,
+    progress: bool | None = None,
+    calendar: Calendar | None = None,
+    least_width: int = 0,
+) -> Estimate:
+    """Fit every stage. What a user should know is warned about, and kept as notes.
+
+    Args:
+        source: the checked claims: a table of periods or of events, or a ledger's.
+        specification: what was asked for.
+        inputs: what goes with the claims.
+        progress: whether a long stage shows a progress bar.
+        calendar: by default, the one that the table's index keeps.
+        least_width: the rows to pad to, so that fits to parts of a table share compiled code.
+    """
+    calendar = calendar or calendar_of(table_of(source).index)
+    kind, encoder, names, of_split = _setting(source, specification, inputs, calendar)
+    specification = specification.for_columns(len(names))
+    serial = persistence_stage(specification, calendar)
+    if specification.drift:
+        check_can_drift(encoder)
+    data = replace(encoder.observe(source, inputs), least_width=least_width)
+    check_fittable(data.claims)
+    data = serial.with_steps(data, calendar)
+
+    margins, data, encoder = _first_stage(kind, specification, data, encoder)
+    model = margins.model.replace(names=names)
+    _check_finite(model)
+    cells = cells_of(model, *data.arrays())._replace(duration=calendar.duration_array)
+    _check_censoring(cells, data, specification)
+
+    estimator = choose_estimator(specification, model.dim)
+    solution = estimator.fit(Problem.of(cells, specification, progress))
+    solution = solution._replace(copula=_usable(solution.copula, specification))
+    model = model.replace(copula=solution.copula)
+    model = jax.device_get(serial.settled(data, data.width)(model, cells))
+
+    findings = (
+        *notes.edge_notes(model, specification),
+        *of_split,
+        *margins.notes,
+        *notes.solution_notes(specification, solution),
+        *notes.pile_notes(data),
+        *notes.condition_notes(data, encoder),
+        *fall_notes(data, calendar),
+        *cover_notes(data, calendar),
+        *(delay_notes(data) if isinstance(data, LedgerObservations) else ()),
+    )
+    for finding in findings:
+        warn(finding)
+    factors = f", {specification.factors}-factor matrix" if specification.factors else ""
+    solution = solution._replace(
+        converged=margins.converged and solution.converged,
+        route="margins alone" if model.dim == 1 else solution.route + factors,
+        notes=findings,
+    )
+    severity = first_stage(kind).severity_names(model)
+    specification = replace(specification, severity=severity, optimizer=None)
+    rows = int((data.values >= 0).any(0).sum())
+    shares = tuple(margins.prior_share.tolist())
+    drift = Drift.fit(model, data, calendar) if specification.drift else None
+    fitted = Estimate(model, specification, solution, rows, encoder, data, margins.priors)
+    return replace(fitted, prior_share=shares, drift=drift)

@@ -1,0 +1,258 @@
+"""Algorithm 1 of the paper, compiled: draw latent values, and turn them into claims.
+
+The exact route passes every cell through a tail probability and a quantile. The fast route reads
+the log claim from one table a risk. A table checks itself against the exact route when it is
+built, and is used only if it passes.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+
+from cbjax.laws.copulas import Copula
+from cbjax.laws.severities import Severity
+from cbjax.laws.severities.mixed import at_risks
+from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
+from cbjax.numerics.pytree import Array, Pytree, cast, is_traced
+from cbjax.runtime.compiling import program
+
+# A table covers excesses over the threshold from 2^_LOW to 2^_HIGH. Its segments are the leading
+# bits of the excess as a float, so they crowd toward the threshold, where log claims plunge.
+_LOW = -32
+_HIGH = 48
+_SEGMENT_BITS = 3
+_SEGMENTS = (_HIGH - _LOW) << _SEGMENT_BITS
+# The coefficients in a segment, by precision, and how many more a table that fails may try.
+_FLOAT32_ORDER = 4
+_FLOAT64_ORDER = 6
+_EXTRA_ORDER = 2
+# A claim's level is the chance that another claim exceeds it. In logs, a table holds levels down
+# to the first of these, is checked down to the second, and must reach the third.
+_LEAST_LOG_LEVEL = -70.0
+_CHECKED_LOG_LEVEL = -32
+_COVERED_LOG_LEVEL = -28
+_LEAPT_LOG_LEVEL = -0.5
+_BEND_TOLERANCE = 1e-4
+_MOST_BRIEF_RISKS = 10
+# Below this many rows, building a table costs more than it saves.
+TABLE_ROWS = 20_000
+BLOCK_CELLS = 2**16
+
+
+def _excess_at(positions: np.ndarray) -> np.ndarray:
+    """The excess at each position within each segment, shape (positions, segments)."""
+    octave, part = np.divmod(np.arange(_SEGMENTS), 1 << _SEGMENT_BITS)
+    return 2.0 ** (octave + _LOW) * (1 + (part + positions[:, None]) / (1 << _SEGMENT_BITS))
+
+
+def _look_up(table: Array, excess: Array, risk: Array | None = None) -> Array:
+    """Log claims from a table (order, d, segments), for excesses (d, rows) or each of a `risk`."""
+    excess = jnp.clip(excess, 2.0**_LOW, 0.99 * 2.0**_HIGH)
+    # The exponent and the first bits of the mantissa number the segment.
+    layout = jnp.finfo(excess.dtype)
+    shift = layout.nmant - _SEGMENT_BITS
+    leading_bits = lax.bitcast_convert_type(excess, f"int{layout.bits}") >> shift
+    start = lax.bitcast_convert_type(leading_bits << shift, excess.dtype)
+    end = lax.bitcast_convert_type((leading_bits + 1) << shift, excess.dtype)
+    first_segment_bits = (layout.maxexp - 1 + _LOW) << _SEGMENT_BITS
+    segment = leading_bits.astype(jnp.int32) - first_segment_bits
+    if risk is None:
+        risk = lax.broadcasted_iota(jnp.int32, excess.shape, 0)
+    position = (excess - start) / (end - start)
+    return table_lookup(table.reshape(len(table), -1), segment + _SEGMENTS * risk, position)
+
+
+def claims_from_tails(severity: Severity, log_frequency: Array, log_tail: Array) -> Array:
+    """Claims from log tail probabilities, shape (d, rows): zero where the tail exceeds p."""
+    log_level = log_tail - log_frequency[:, None]
+    active = log_level < 0
+    valid_level = jnp.where(active, log_level, -1.0)
+    amounts = severity.by_risk(lambda law, row: law.inverse_survival(row), valid_level)
+    # A claim too small for the float type is still a claim.
+    return jnp.where(active, jnp.maximum(amounts, jnp.finfo(amounts.dtype).tiny), 0.0)
+
+
+def quantiles_of(severity: Severity, dim: int, risks: Array, log_level: Array) -> Array:
+    """The claims at a vector of log survivals, each under the severity of the risk beside it."""
+    below_zero = jnp.minimum(log_level, -jnp.finfo(log_level.dtype).eps)
+    return at_risks(severity, dim, lambda law, x: law.inverse_survival(x), risks, below_zero)
+
+
+def block_rows(dim: int) -> int:
+    """The rows in a block of this many risks that stays in cache."""
+    return 2 ** max(int(math.log2(BLOCK_CELLS / dim)), 6)
+
+
+class Sampler(Pytree):
+    """A model's parts, with everything that its draws share worked out once."""
+
+    log_p: Array  # (d,): log claim probabilities
+    severity: Severity
+    copula: Copula
+    prepared: Any  # What `copula.prepare` gave
+    thresholds: Array  # (d,): the latent values above which there is a claim
+    # Excesses are stretched so that a kink in a quantile falls between two segments.
+    stretch: Array
+    table: Array | None  # (order, d, segments): log claims as polynomials in the excess
+    # Whether the table passed its check: None once that is known and acted on.
+    accurate: Array | None
+
+    def exact_claims(self, latent: Array) -> Array:
+        """The claims at these latent values, (d, rows), by the severities' quantiles."""
+        return claims_from_tails(self.severity, self.log_p, self.copula.from_latent(latent))
+
+    def table_claims(self, latent: Array) -> Array:
+        """The same, read from the table."""
+        assert self.table is not None
+        excess = (latent - self.thresholds[:, None]) * self.stretch[:, None]
+        amounts = jnp.exp(_look_up(self.table, excess))
+        return jnp.where(excess > 0, jnp.maximum(amounts, jnp.finfo(amounts.dtype).tiny), 0.0)
+
+    def latent(self, key: Array, rows: int) -> Array:
+        """Draw the copula's latent values, (d, rows)."""
+        return self.copula.draw(self.prepared, key, (len(self.log_p), rows), self.log_p.dtype)
+
+    def claims(self, latent: Array) -> Array:
+        """The claims at these latent values, (d, rows), from the table if it is accurate."""
+        if self.table is None:
+            return self.exact_claims(latent)
+        if self.accurate is None:
+            return self.table_claims(latent)
+        return lax.cond(self.accurate, self.table_claims, self.exact_claims, latent)
+
+    def claims_of(self, risks: Array, latent: Array) -> Array:
+        """`claims`, for a vector of latent values that are each of the risk beside it."""
+        if self.table is not None and self.accurate is None:
+            excess = (latent - self.thresholds[risks]) * self.stretch[risks]
+            return jnp.exp(_look_up(self.table, excess, risks))
+        log_level = self.copula.from_latent(latent[None])[0] - self.log_p[risks]
+        return quantiles_of(self.severity, len(self.log_p), risks, log_level)
+
+    def block(self, key: Array, rows: int) -> Array:
+        """Claims of shape (d, rows), drawn in one piece."""
+        return self.claims(self.latent(key, rows))
+
+    @property
+    def block_rows(self) -> int:
+        """Rows in a block that stays in cache."""
+        return block_rows(len(self.log_p))
+
+
+def _has_kink(severity: Severity, dim: int) -> np.ndarray:
+    found = np.zeros(dim, bool)
+    for columns, part in severity.groups(dim):
+        found[columns] = part.kink() is not None
+    return found
+
+
+def _stretch(log_p: Array, severity: Severity, copula: Copula, thresholds: Array) -> Array:
+    """Each risk's factor on its excesses that puts its kink at a power of 2."""
+    if not _has_kink(severity, len(log_p)).any():
+        return jnp.ones_like(log_p)
+    kinks = severity.by_risk(
+        lambda law, other: other if law.kink() is None else law.kink(), -jnp.ones_like(log_p)
+    )
+    excess = copula.to_latent(log_p + kinks) - thresholds
+    return lax.stop_gradient(jnp.exp2(jnp.round(jnp.log2(excess))) / excess)
+
+
+class _Accuracy(NamedTuple):
+    """What a table is held to."""
+
+    tolerance: float  # In the log claim
+    # Log levels above this are spared: the exact route itself loses digits at the threshold.
+    greatest_log_level: float
+
+    @classmethod
+    def wanted(cls, dtype: np.dtype, order: int) -> "_Accuracy":
+        if dtype != jnp.float64:
+            return cls(tolerance=3e-4, greatest_log_level=-2e-2)
+        return cls(tolerance=1e-7 if order > _FLOAT32_ORDER else 2e-5, greatest_log_level=-1e-5)
+
+
+def _is_accurate(error: Array, log_level: Array, has_kink: np.ndarray, wanted: _Accuracy) -> Array:
+    """Whether a table passes, given its error and log level at each segment: (d, segments)."""
+    starts_at_threshold = log_level[:, 0] > wanted.greatest_log_level
+    reaches_far_tail = log_level[:, -1] < _COVERED_LOG_LEVEL
+    checked = (log_level < wanted.greatest_log_level) & (log_level > _CHECKED_LOG_LEVEL)
+    error = jnp.where(checked, error, 0.0)
+    # Far from the threshold, one segment may span most of the law and so escape the check.
+    is_spared = log_level[:, :-1] >= wanted.greatest_log_level
+    leaps = is_spared & (log_level[:, 1:] < _LEAPT_LOG_LEVEL)
+    failures = (~(error < wanted.tolerance)).sum(1)  # NaN fails too.
+    # A light spliced tail bends once more, too gently to matter, inside one segment.
+    allowed_failures = has_kink * (error.max(1) < _BEND_TOLERANCE)
+    is_covered = (starts_at_threshold & reaches_far_tail).all() & ~leaps.any()
+    return (failures <= allowed_failures).all() & is_covered
+
+
+def _with_table(sampler: Sampler, order: int) -> Sampler:
+    """Interpolate the exact route in every segment, and check it at one more point there."""
+    log_p = sampler.log_p
+    severity = sampler.severity
+    copula = sampler.copula
+    dim = len(log_p)
+    thresholds = copula.to_latent(jnp.minimum(log_p, -1e-14))  # Finite even where p is 1
+    stretch = _stretch(log_p, severity, copula, thresholds)
+    # The last point is a segment's end, where interpolation is at its worst.
+    excess = _excess_at(np.append(table_points(order), 0.0)).astype(log_p.dtype)
+    latent = thresholds[:, None] + excess.reshape(1, -1) / stretch[:, None]
+    log_level = copula.from_latent(latent) - log_p[:, None]
+    log_level = jnp.clip(log_level, _LEAST_LOG_LEVEL, -(jnp.finfo(log_p.dtype).eps ** 2))
+    claims = claims_from_tails(severity, 0 * log_p, log_level)
+
+    def by_point(values: Array) -> Array:
+        return values.reshape(dim, order + 1, _SEGMENTS).swapaxes(0, 1)
+
+    log_claims = by_point(jnp.log(jnp.minimum(claims, jnp.finfo(claims.dtype).max)))
+    table = table_coefficients(log_claims[:-1])
+    at_ends = _look_up(table, jnp.broadcast_to(excess[-1:], (dim, _SEGMENTS)))
+    accurate = _is_accurate(
+        error=jnp.abs(at_ends - log_claims[-1]),
+        log_level=by_point(log_level)[-1],
+        has_kink=_has_kink(severity, dim),
+        wanted=_Accuracy.wanted(log_p.dtype, order),
+    )
+    return sampler.replace(thresholds=thresholds, stretch=stretch, table=table, accurate=accurate)
+
+
+@program(static=1)
+def _build(order: int | None, p: Array, severity: Severity, copula: Copula) -> Sampler:
+    sampler = Sampler.unchecked(
+        log_p=jnp.log(p),
+        severity=severity,
+        copula=copula,
+        prepared=copula.prepare(),
+        thresholds=None,
+        stretch=None,
+        table=None,
+        accurate=None,
+    )
+    return sampler if order is None else _with_table(sampler, order)
+
+
+def make_sampler(
+    p: Array, severity: Severity, copula: Copula, tabulate: bool, dtype: DTypeLike | None = None
+) -> Sampler:
+    """A sampler for the claim probabilities `p`, (d,), with a table if `tabulate` is set.
+
+    It is built at the parameters' own precision, and then rounded to `dtype` if one is given.
+    """
+    order = None
+    if tabulate:
+        precision = np.dtype(dtype or jax.dtypes.canonicalize_dtype(p.dtype))
+        order = _FLOAT64_ORDER if precision == np.float64 else _FLOAT32_ORDER
+    brief = len(p) <= _MOST_BRIEF_RISKS
+    sampler = _build(order, p, severity, copula, brief=brief)
+    if order and not is_traced(sampler.accurate):
+        if not sampler.accurate:  # As where a heavy tail sets off steeply from its threshold
+            sampler = _build(order + _EXTRA_ORDER, p, severity, copula, brief=brief)
+        # With a table every severity is alike, and shares the same compiled code.
+        unused = {"severity": None} if sampler.accurate else {"table": None}
+        sampler = sampler.replace(**unused, accurate=None)
+    return sampler if dtype is None else cast(sampler, dtype)

@@ -1,0 +1,1 @@
+"""Each column's own law. `base.py` has the protocol, and each kind has a folder."""

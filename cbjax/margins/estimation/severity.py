@@ -1,0 +1,149 @@
+"""The size of a claim: its regression on the size terms, and the severity of what is left."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from cbjax.laws.severities import LogNormal, Mixed, Sample, Severity
+from cbjax.laws.severities.base import log_moments
+from cbjax.laws.severities.mixed import columns_by_family, in_column_order, of_columns
+from cbjax.laws.severities.pareto_tail import ParetoTail, TailPrior
+from cbjax.margins.estimation.priors import CoefficientPrior
+from cbjax.margins.estimation.regression import Regression, centred_terms
+from cbjax.model.base import ClaimsModel
+from cbjax.numerics.elimination import eliminate, solve_positive
+from cbjax.numerics.optimize import maximise
+from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import is_small, program
+
+Families = tuple[type[Severity], ...]
+_MOST_BATCHED_SEARCHES = 4
+
+
+def families_of(model: ClaimsModel) -> Families:
+    """Each risk's severity family."""
+    found = {c: type(part) for columns, part in model.severity.groups(model.dim) for c in columns}
+    return tuple(found[column] for column in range(model.dim))
+
+
+def _has_closed_form(family: type[Severity], sample: Sample) -> bool:
+    return not family.parametric or (family is LogNormal and sample.is_plain)
+
+
+def _fit_size_of_one_risk(
+    family: type[Severity],
+    design: Array,
+    sample: Sample,
+    prior: CoefficientPrior,
+    rows: Array | None,
+    tail: TailPrior | None,
+) -> Regression:
+    """Least squares on the log claims, and from there the family's own maximum likelihood."""
+    design = design if rows is None else design[:, rows]
+    tail = tail if family is ParetoTail else None
+    dtype = design.dtype
+    claimed = sample.claims > 0
+    count = claimed.sum(dtype=dtype)
+    log_mean, log_spread = log_moments(sample.claims)
+    terms, _, precision = centred_terms(design, claimed, prior)
+    weighted = terms * claimed[None] / log_spread**2
+    logs = jnp.log(jnp.where(claimed, sample.claims, 1.0))
+    information = weighted @ terms.T + jnp.diag(precision)
+    covariance = solve_positive(information, jnp.eye(len(terms), dtype=dtype))
+    values = covariance @ (weighted @ (logs - log_mean) + precision * prior.mean)
+    least_squares = Regression(log_mean, values, jnp.diag(covariance), jnp.array(True))
+    if _has_closed_form(family, sample):
+        return least_squares
+
+    start = family.initial(*log_moments(sample.deflated(values @ terms).claims))
+    start = start if tail is None else start.replace(least_scale=tail.least_scale)
+    law_start = start.unconstrained()
+    # In these coordinates the likelihood is about equally curved in every direction.
+    root, _ = eliminate(count * covariance, values, jnp.ones(len(values), bool))
+    exact = sample.exact.astype(dtype)
+
+    def objective(free: Array) -> Array:
+        law_free, term_free = jnp.split(free, [len(law_start)])
+        coefficients = values + root @ term_free
+        log_scale = jnp.where(claimed, coefficients @ terms, 0.0)
+        law: Any = start.constrained(law_free)
+        likelihood = law.log_likelihood(sample.deflated(log_scale)).sum()
+        likelihood -= 0.0 if tail is None else tail.penalty(law.tail_shape)
+        # Adding the mean log claim takes the currency unit out of the objective.
+        jacobian = exact @ (log_mean - log_scale)
+        penalty = precision @ (coefficients - prior.mean) ** 2 / 2
+        return (likelihood + jacobian - penalty) / count
+
+    optimum = maximise(objective, jnp.pad(law_start, (0, len(values))))
+    values += root @ optimum.point[len(law_start) :]
+    # Where a light tail bends, the peak is a ridge. Within a standard error will do.
+    arrived = optimum.converged | (optimum.steepness < (0.0 if tail is None else count**-0.5))
+    return least_squares._replace(values=values * prior.used, converged=arrived)
+
+
+@program(static=1)
+def fit_size(
+    families: Sequence[type[Severity]],
+    sample: Sample,
+    design: Array,
+    prior: CoefficientPrior,
+    rows: Array | None = None,
+    tail: TailPrior | None = None,
+) -> Regression:
+    """Every risk's coefficients. A family whose density jumps takes the lognormal regression's.
+
+    Claims that are listed one by one come with their `rows`, and with the prior of their `tail`.
+    """
+    grouped = columns_by_family([family if family.smooth else LogNormal for family in families])
+    parts = []
+    for family, columns in grouped.items():
+        fit = partial(_fit_size_of_one_risk, family, design)
+        own = of_columns((sample, prior, rows, tail), columns)
+        parts.append(lax.map(lambda one, fit=fit: fit(*one), own))
+    return in_column_order(parts, grouped.values())
+
+
+def fit_severities(
+    families: Families, sample: Sample, tail: TailPrior | None
+) -> tuple[Severity, Array]:
+    """Every risk's severity by maximum likelihood, and which of them converged."""
+    brief = sample.is_plain and set(families) == {LogNormal} and is_small(sample.claims)
+    return _fit_severities(families, sample, tail, brief=brief)
+
+
+@program(static=1)
+def _fit_severities(
+    families: Families, sample: Sample, tail: TailPrior | None
+) -> tuple[Severity, Array]:
+    grouped = columns_by_family(families)
+    laws = []
+    converged = []
+    for family, columns in grouped.items():
+        own = of_columns((sample, tail), columns)
+        # A search that is batched runs until its slowest member is done.
+        if len(columns) > _MOST_BATCHED_SEARCHES and not _has_closed_form(family, sample):
+            law, flags = lax.map(lambda one, fit=family.fit: fit(*one), own)
+        else:
+            law, flags = jax.vmap(family.fit)(*own)
+        laws.append(law)
+        converged.append(flags)
+    return Mixed.of(laws, list(grouped.values())), in_column_order(converged, grouped.values())
+
+
+@program(static=1)
+def bic(family: type[Severity], sample: Sample) -> Array:
+    """Each risk's Bayesian information criterion under this family; inf if it cannot be fitted."""
+    fitted, converged = fit_severities((family,) * len(sample.claims), sample, None)
+    likelihood = fitted.by_risk(lambda law, own: law.log_likelihood(own).sum(), sample)
+    values = len(family.ranges) * jnp.log((sample.claims > 0).sum(1)) - 2 * likelihood
+    return jnp.where(converged & jnp.isfinite(values), values, jnp.inf)
+
+
+@program(brief=True)
+def quantiles_by_risk(severity: Severity, log_tails: Array) -> Array:
+    """Each risk's claims at its row of log survivals."""
+    return severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails)

@@ -1,0 +1,204 @@
+"""From the depths of a block's cells to every large claim in them.
+
+A claim's `beyond` is the mean number of claims above it in its period. The copula gives that of a
+cell's largest claim. The others' are a Poisson process from there up to the period's mean count, at
+a rate that is the negative binomial's gamma factor, given the largest.
+
+Only the cells that have a claim are worked on, a piece at a time, and a cell takes as many places
+as it has claims. Every draw is keyed by its cell and rank, so no result depends on the pieces.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from cbjax.margins.large.counts import MOST_LOG_MEAN, further_rate, further_variance, mean_at
+from cbjax.margins.large.margin import MARKS
+from cbjax.numerics.logspace import vector_log
+from cbjax.numerics.pytree import Array, stored
+from cbjax.numerics.ragged import Marked, Runs
+from cbjax.numerics.random import (
+    log_gamma_from_normal,
+    log_gamma_table,
+    normals_at,
+    poisson_at,
+    threefry_at,
+    uniform_from,
+)
+
+Carry = TypeVar("Carry")
+_LEAST_VARIANCE = 1e-7
+# Second counters of the random words. A Poisson draw takes those from 0 up.
+_OF_THE_CELL = 2**30
+_OF_THE_ROW = 2**30 + 1
+_OF_THE_ORDER = 2**30 + 2
+_OF_THE_FIRST_CLAIM = 2**30 + 3
+_STREAM = 2**31 + 7
+
+
+def _unit_gamma_tables(variance: Array) -> Array:
+    """From normal draws to the logs of gamma draws with mean 1 and each variance, end to end."""
+    shape = 1 / jnp.maximum(variance, _LEAST_VARIANCE)
+    tables = jnp.asarray(jax.vmap(log_gamma_table, out_axes=1)(shape))
+    return tables.at[0].add(-jnp.log(shape)[:, None]).reshape(len(tables), -1)
+
+
+class Factors(NamedTuple):
+    """The gamma factors on each part's further claims: its own, and any that the parts share."""
+
+    dispersion: Array
+    own: Array
+    shared: Array | None
+
+    @classmethod
+    def of(cls, dispersion: Array, shock: Array | None) -> "Factors":
+        """Up to a shock of 1, the two together have the negative binomial's variance."""
+        variance = further_variance(dispersion)
+        if shock is None:
+            return cls(dispersion, _unit_gamma_tables(variance), None)
+        own = variance * jnp.maximum(1 - shock, 0.0) / (1 + shock * variance)
+        own_tables, shared = jnp.split(_unit_gamma_tables(jnp.append(own, shock * variance)), 2, 1)
+        return cls(dispersion, own_tables, shared)
+
+    def largest(self, parts: Array, log_tail: Array, mean: Array) -> Array:
+        """The `beyond` of the largest claim, in cells with these log tails and mean counts."""
+        return jnp.minimum(mean_at(log_tail, self.dispersion[parts]), mean)
+
+    def rate(self, key: Array, parts: Array, rows: Array, beyond: Array) -> Array:
+        """That of the further claims, in cells whose largest has this `beyond`."""
+
+        def log_factor(table: Array, counter: Array, stream: int) -> Array:
+            z = normals_at(key, counter, jnp.uint32(stream), beyond.dtype)
+            return log_gamma_from_normal(table, z, parts)
+
+        log_rate = log_factor(self.own, rows * len(self.dispersion) + parts, _OF_THE_CELL)
+        if self.shared is not None:
+            log_rate += log_factor(self.shared, rows, _OF_THE_ROW)
+        return further_rate(beyond, self.dispersion[parts]) * jnp.exp(log_rate)
+
+
+class Block(NamedTuple):
+    """The large parts of some rows. Arrays are (large parts, rows), or have 1 for alike rows."""
+
+    depth: Array
+    log_p: Array
+    log_mean: Array
+    key: Array
+
+    @classmethod
+    def of(cls, depth: Array, log_p: Array, log_mean: Array, key: Array) -> "Block":
+        """`key` is the one that drew the depths."""
+        words = jnp.stack(threefry_at(key, jnp.uint32(1), jnp.uint32(_STREAM)))
+        return cls(depth, log_p, log_mean, jax.random.wrap_key_data(words, impl="threefry2x32"))
+
+    def mean(self, parts: Array, rows: Array) -> Array:
+        return at_cells(jnp.exp(jnp.minimum(self.log_mean, MOST_LOG_MEAN)), parts, rows)
+
+    def log_tail(self, parts: Array, rows: Array) -> Array:
+        return at_cells(self.log_p, parts, rows) - at_cells(self.depth, parts, rows)
+
+
+def at_cells(values: Array, parts: Array, rows: Array) -> Array:
+    """Entries of an array (parts, rows), in which a single column stands for every row."""
+    places = parts if values.shape[1] == 1 else parts * values.shape[1] + rows
+    return jnp.ravel(values).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Drawn(NamedTuple):
+    """Large claims in order of row, and then of part. Each array has an entry for each place."""
+
+    is_claim: Array  # False in the spare places, which come last
+    parts: Array
+    rows: Array
+    ranks: Array  # Within its cell, where the largest stands anywhere
+    log_level: Array  # Its log survival
+    arrival: Array  # How far below the largest it lies, in a Poisson process of rate 1
+    mark: Array  # Which of the fitted floors and limits it has
+
+
+class _Struck(NamedTuple):
+    """Some cells that have a claim."""
+
+    parts: Array
+    rows: Array
+    mean: Array
+    beyond: Array
+    rate: Array
+    counts: Array  # 0 in the spare places
+    rank_of_largest: Array
+
+
+def _struck(factors: Factors, block: Block, cells: Array, is_real: Array) -> _Struck:
+    rows, parts = lax.div(cells, jnp.int32(len(block.depth))), cells % len(block.depth)
+    mean = block.mean(parts, rows)
+    beyond = stored(factors.largest(parts, block.log_tail(parts, rows), mean))
+    rate = stored(factors.rate(block.key, parts, rows, beyond))
+    further = poisson_at(block.key, cells, jnp.where(is_real, rate * (mean - beyond), 0.0))
+    word, _ = threefry_at(block.key, cells, jnp.uint32(_OF_THE_ORDER))
+    rank = (uniform_from(word, mean.dtype) * (further + 1)).astype(jnp.int32)
+    counts = jnp.where(is_real, further + 1, 0)
+    return _Struck(parts, rows, mean, beyond, rate, counts, jnp.minimum(rank, further))
+
+
+def _claims(struck: _Struck, runs: Runs, block: Block, places: Array) -> Drawn:
+    owner, ranks = runs.at(places)
+    own = jax.tree.map(lambda each: each[owner], struck)
+    is_largest = ranks == own.rank_of_largest
+    # A further claim keeps its draw wherever the largest stands.
+    number = jnp.where(is_largest, 0, ranks + (ranks < own.rank_of_largest))
+    cells = own.rows * len(block.depth) + own.parts
+    word, mark_word = threefry_at(block.key, cells, number + _OF_THE_FIRST_CLAIM)
+    gap = jnp.where(is_largest, 0.0, uniform_from(word, own.mean.dtype) * (own.mean - own.beyond))
+    is_claim = places < runs.total
+    level = stored(jnp.where(is_claim, (own.beyond + gap) / own.mean, 0.5))
+    log_level = stored(vector_log(jnp.maximum(level, jnp.finfo(level.dtype).tiny)))
+    mark = (mark_word % MARKS).astype(jnp.int32)
+    return Drawn(is_claim, own.parts, own.rows, ranks, log_level, gap * own.rate, mark)
+
+
+class Pieces(NamedTuple):
+    """How many cells, and how many of their claims, are worked on at once."""
+
+    cells: int
+    claims: int
+
+
+def fold_claims(
+    factors: Factors,
+    block: Block,
+    wanted: Array,
+    pieces: Pieces,
+    step: Callable[[Carry, Drawn], Carry],
+    carry: Carry,
+) -> Carry:
+    """Pass the claims of the cells in the mask `wanted` through `step`, a piece at a time."""
+    marked = Marked.of(wanted.T.ravel())
+
+    def over(total: Array, size: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+        def piece(number: Array, carry: Carry) -> Carry:
+            return body(number * size + jnp.arange(size, dtype=jnp.int32), carry)
+
+        return lax.fori_loop(jnp.int32(0), -(-total // size), piece, carry)
+
+    def of_cells(numbers: Array, carry: Carry) -> Carry:
+        struck = _struck(factors, block, marked.positions(numbers), numbers < marked.total)
+        runs = Runs.of(struck.counts)
+
+        def of_claims(places: Array, carry: Carry) -> Carry:
+            return step(carry, _claims(struck, runs, block, places))
+
+        return over(runs.total, pieces.claims, of_claims, carry)
+
+    return over(marked.total, pieces.cells, of_cells, carry)
+
+
+def log_levels_under(factors: Factors, block: Block, drawn: Drawn) -> Array:
+    """The claims' log survivals as a smooth function of the parameters, with their draws fixed."""
+    mean = block.mean(drawn.parts, drawn.rows)
+    log_tail = jnp.where(drawn.is_claim, block.log_tail(drawn.parts, drawn.rows), -1.0)
+    beyond = mean_at(log_tail, factors.dispersion[drawn.parts])
+    rate = factors.rate(block.key, drawn.parts, drawn.rows, beyond)
+    return jnp.log((beyond + drawn.arrival / rate) / jnp.where(drawn.is_claim, mean, 1.0))

@@ -1,0 +1,62 @@
+"""The shock that risks share: whether one period brings many further claims in several of them.
+
+Given a cell's largest claim, its further claims have a known mean. The shock is the regression of
+the products of two risks' surprises on what a shock of 1 would make them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from cbjax.margins.claims import LedgerClaims
+from cbjax.margins.effects import Conditions
+from cbjax.margins.large.counts import MOST_LOG_MEAN, further_rate, further_variance
+from cbjax.model.collective import Collective
+from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import program
+
+# A fit has a shock if its estimate is this many standard errors above 0.
+_CLEAR = 2.0
+_MOST = 20.0
+
+
+class ShockMoments(NamedTuple):
+    """Sums over the pairs of risks, for each row."""
+
+    products: Array
+    expected: Array  # Under a shock of 1
+
+    @property
+    def estimate(self) -> Array:
+        return (self.products.sum() / (self.expected.sum() + 1e-30)).clip(0.0, _MOST)
+
+    @property
+    def is_clear(self) -> bool:
+        """Without a shock, the variance of the products' sum is twice the sum expected."""
+        error = max(2 * float(self.expected.sum()), 0.0) ** 0.5  # Rounding may leave it below 0.
+        return bool(self.products.sum() > _CLEAR * error > 1e-3)
+
+    @property
+    def influence(self) -> Array:
+        """Each row's, with the margins taken as known."""
+        return (self.products - self.estimate * self.expected) / self.expected.sum()
+
+
+@program()
+def shock_moments(model: Collective, claims: LedgerClaims, conditions: Conditions) -> ShockMoments:
+    """Those of some claims, under the model's margins."""
+    model, claims = model.large_alone(claims)
+    dispersion = model.dispersion[:, None]
+    mean = jnp.exp(jnp.minimum(model.log_rate(conditions), MOST_LOG_MEAN))
+    beyond = mean * jnp.exp(model.largest(claims, conditions).log_level)
+    further = further_rate(beyond, dispersion) * (mean - beyond)
+    variance = further_variance(dispersion)
+    # Each surprise is weighted by its loading on the shock, over its own variance.
+    weights = jnp.sqrt(variance) / (1 + further * variance)
+    surprises = jnp.where(claims.counts > 0, weights * (claims.counts - 1 - further), 0.0)
+    loadings = weights * further * jnp.sqrt(variance)
+
+    def over_pairs(values: Array) -> Array:
+        return values.sum(0) ** 2 - (values**2).sum(0)
+
+    return ShockMoments(over_pairs(surprises), over_pairs(loadings))

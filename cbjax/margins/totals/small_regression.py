@@ -1,0 +1,128 @@
+"""The regression of the totals of small claims.
+
+They sum a Poisson number of batches with mean m. So exposure and the occurrence terms move both the
+chance of a claim and the size of a total, and one likelihood fits the two.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import lax
+
+from cbjax.laws.severities import LogNormal, Sample, Severity
+from cbjax.laws.severities.base import log_moments
+from cbjax.laws.severities.mixed import columns_by_family, in_column_order, of_columns
+from cbjax.margins.effects import Conditions
+from cbjax.margins.estimation.priors import CoefficientPrior
+from cbjax.margins.estimation.regression import Regression, centred_terms
+from cbjax.margins.estimation.severity import Families
+from cbjax.margins.large.margin import log_total_per_batch
+from cbjax.margins.totals.frequency import CERTAIN, log_occurrence
+from cbjax.model.base import LEAST_LOG
+from cbjax.numerics.derivatives import slope_of
+from cbjax.numerics.elimination import eliminate, solve_positive
+from cbjax.numerics.logspace import log_exponential_cdf
+from cbjax.numerics.optimize import maximise
+from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import program
+
+_WELL_CERTAIN = 30.0  # A log rate at which no term can bring back a period without a claim
+
+
+def _log_rate_at_share(totals: Array) -> Array:
+    share = jnp.maximum((totals > 0).sum(-1), 0.1) / (totals >= 0).sum(-1)
+    return jnp.log(-jnp.log1p(-jnp.minimum(share, 0.9999))).astype(totals.dtype)
+
+
+def _fit_one_part(
+    family: type[Severity],
+    design: Array,
+    rate_terms: int,
+    totals: Array,
+    offset: Array,
+    prior: CoefficientPrior,
+) -> Regression:
+    """`design` has the `rate_terms` occurrence terms, and then the size terms."""
+    dtype = totals.dtype
+    observed = totals >= 0
+    claimed = totals > 0
+    count = claimed.sum(dtype=dtype)
+    certain = ~(totals == 0).any()
+    centred = centred_terms(design, observed, prior)
+    terms = jnp.vstack([jnp.ones((1, len(totals)), dtype), centred.terms])
+    is_of_rate = (jnp.arange(len(terms)) <= rate_terms)[:, None]
+    of_rate = jnp.where(is_of_rate, terms, 0.0)
+    of_size = terms - of_rate
+    # Where every period has a claim, nothing tells the intercept from the severity's scale.
+    precision = jnp.append(jnp.where(certain, 1.0, 1e-12), centred.precision).astype(dtype)
+    mean_offset = jnp.mean(jnp.broadcast_to(offset, totals.shape), where=observed)
+    offset = jnp.where(observed, offset - mean_offset, 0.0)
+    level = jnp.where(certain, _WELL_CERTAIN, _log_rate_at_share(totals))
+    start = jnp.zeros(len(terms), dtype).at[0].set(level)
+    prior_mean = jnp.append(level, prior.mean)
+
+    def predictors(coefficients: Array) -> tuple[Array, Array]:
+        log_rate = jnp.maximum(coefficients @ of_rate + offset, LEAST_LOG)
+        growth = log_total_per_batch(log_rate) - log_total_per_batch(coefficients[0])
+        return log_rate, jnp.where(claimed, growth + coefficients @ of_size, 0.0)
+
+    def covariance(coefficients: Array) -> Array:
+        """The inverse of Fisher's information, if the totals were lognormal."""
+        log_rate, log_scale = predictors(coefficients)
+        capped = jnp.minimum(log_rate, CERTAIN)
+        weights = jnp.exp(2 * capped - jnp.exp(capped) - log_exponential_cdf(capped)) * observed
+        slopes = of_size + of_rate * slope_of(log_total_per_batch, log_rate)[None]
+        slopes -= slopes.mean(1, where=claimed[None], keepdims=True)
+        _, spread = log_moments(Sample(totals).deflated(log_scale).claims)
+        information = (of_rate * weights[None]) @ of_rate.T + jnp.diag(precision)
+        information += (slopes * claimed[None]) @ slopes.T / spread**2
+        return solve_positive(information, jnp.eye(len(terms), dtype=dtype))
+
+    # In these coordinates the likelihood is about equally curved in every direction.
+    root, _ = eliminate(count * covariance(start), start, jnp.ones(len(start), bool))
+    log_mean, spread = log_moments(Sample(totals).deflated(predictors(start)[1]).claims)
+    law = family.initial(log_mean, spread)
+    law_start = law.unconstrained()
+
+    def objective(free: Array) -> Array:
+        law_free, term_free = jnp.split(free, [len(law_start)])
+        coefficients = start + root @ term_free
+        log_rate, log_scale = predictors(coefficients)
+        of_sizes = law.constrained(law_free).log_likelihood(Sample(totals).deflated(log_scale))
+        likelihood = (log_occurrence(log_rate, totals) + of_sizes - log_scale).sum()
+        penalty = precision @ (coefficients - prior_mean) ** 2 / 2
+        # Adding the mean log total takes the currency unit out of the objective.
+        return (likelihood - penalty) / count + log_mean
+
+    optimum = maximise(objective, jnp.pad(law_start, (0, len(start))))
+    coefficients = start + root @ optimum.point[len(law_start) :]
+    least_log_rate = jnp.min(predictors(coefficients)[0], where=observed, initial=jnp.inf)
+    level = coefficients[0] + jnp.where(certain, CERTAIN - least_log_rate, 0.0)
+    values = coefficients[1:] * prior.used
+    intercept = level - mean_offset - values[:rate_terms] @ centred.means[:rate_terms]
+    return Regression(intercept, values, jnp.diag(covariance(coefficients))[1:], optimum.converged)
+
+
+@program(static=1)
+def fit_small_totals(
+    families: Families, totals: Array, conditions: Conditions, prior: CoefficientPrior
+) -> Regression:
+    """Every small part's intercept, and its occurrence and size coefficients side by side.
+
+    The exposure is by part. A family whose density jumps takes the lognormal's coefficients.
+    """
+    if not conditions.move_frequencies:
+        intercept = jnp.where((totals == 0).any(1), _log_rate_at_share(totals), CERTAIN)
+        return Regression(intercept, prior.mean, prior.mean, jnp.ones(len(totals), bool))
+    no_terms = jnp.zeros((0, totals.shape[1]), totals.dtype)
+    occurrence, size = (no_terms if x is None else x for x in conditions[:2])
+    offsets = conditions.log_exposure
+    if offsets is None:
+        offsets = jnp.zeros((len(totals), 1), totals.dtype)
+    grouped = columns_by_family([family if family.smooth else LogNormal for family in families])
+    found = []
+    for family, columns in grouped.items():
+        fit = partial(_fit_one_part, family, jnp.vstack([occurrence, size]), len(occurrence))
+        own = of_columns((totals, offsets, prior), columns)
+        found.append(lax.map(lambda one, fit=fit: fit(*one), own))
+    return in_column_order(found, grouped.values())

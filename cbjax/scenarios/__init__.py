@@ -1,0 +1,1 @@
+"""The rows ahead, and the simulator that draws them."""

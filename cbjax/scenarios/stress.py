@@ -1,0 +1,102 @@
+"""Stress scenarios: some risks' amounts are given, and the others are drawn given those."""
+
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cbjax.errors import DataError, listing
+from cbjax.laws.copulas.event import in_rows
+from cbjax.margins.effects import Conditions
+from cbjax.model.base import ClaimsModel
+from cbjax.model.process import claims_at
+from cbjax.numerics.pytree import Array
+from cbjax.runtime.compiling import program
+from cbjax.scenarios.future import Future
+
+_MOST_ROWS_A_CALL = 2**14
+
+
+@program(static=3)
+def _draw(
+    rows: int,
+    exact: tuple[bool, ...],
+    below: tuple[bool, ...],
+    model: ClaimsModel,
+    conditions: Conditions,
+    amounts: Array,
+    key: Array,
+) -> Array:
+    """Claims (rows, d), where the `exact` risks have these amounts and those `below` have none."""
+    log_tail = model.cells(amounts[:, None], conditions).log_tail
+    laws = model.cell_laws(conditions)
+
+    def draw(key: Array, count: int, log_tail: Array, log_p: Array) -> Array:
+        copula = in_rows(model.copula, log_p)
+        return copula.sample_given(key, count, log_tail, np.array(exact), np.array(below))
+
+    def one_row(row: tuple[Array, Array, Array]) -> Array:
+        key, log_tail, log_p = row
+        return draw(key, 1, log_tail, log_p)[:, 0]
+
+    if log_tail.shape[1] == 1:
+        drawn = draw(key, rows, log_tail[:, 0], laws.log_p[:, 0])
+    else:
+        log_p = jnp.broadcast_to(laws.log_p, log_tail.shape)
+        by_row = (jax.random.split(key, rows), log_tail.T, log_p.T)
+        drawn = jax.lax.map(one_row, by_row, batch_size=64).T
+    return claims_at(model.severity, laws, drawn - laws.log_p).T
+
+
+def _stated_amounts(future: Future, given: Mapping[Any, float]) -> np.ndarray:
+    """An amount for each risk, with NaN for those that are to be drawn."""
+    model = future.estimate.model
+    names: list[Hashable] = list(future.estimate.names)
+    amounts = np.full(model.dim, np.nan)
+    for name, amount in given.items():
+        if name not in names:
+            raise DataError(
+                f"given names the unknown risk {name!r}. The risks are {listing(names)}."
+            )
+        if not isinstance(amount, Real) or not 0 <= float(amount) < np.inf:
+            raise DataError(
+                f"given[{name!r}] must be an amount, or 0 for no claim, not {amount!r}."
+            )
+        amounts[names.index(name)] = amount
+    covered = future.conditions.covered(model.dim)[amounts > 0].all()
+    log_margins = model.log_margins(jnp.asarray(amounts[:, None]), future.conditions)
+    if not covered or not np.isfinite(log_margins).all():
+        raise DataError(
+            "The model gives this scenario no chance: an amount is beyond its severity's upper "
+            "end, under its floor or without exposure, or 0 for a risk with p = 1. Change it."
+        )
+    return amounts
+
+
+def stressed(future: Future, key: Array, given: Mapping[Any, float], dtype: np.dtype) -> np.ndarray:
+    """The claims (rows, d) of the future rows, each drawn on its own under the `given` amounts."""
+    if future.estimate.encoder.unit == "claim":
+        raise DataError(
+            "given fixes a risk's total in a period, which for a ledger could be any number of "
+            "claims. Fit ledger.totals() for that, or filter the rows of fit.simulate."
+        )
+    if future.history.state is not None:
+        raise DataError(
+            "given draws each row on its own, from one period's law, so it cannot follow on from "
+            "the history. Add history=False."
+        )
+    amounts = _stated_amounts(future, given)
+    claims = np.tile(amounts, (len(future), 1)).astype(dtype)
+    free = np.isnan(amounts)
+    exact = tuple((amounts > 0).tolist())
+    below = tuple((amounts == 0).tolist())
+    step = min(1 << (len(future) - 1).bit_length(), _MOST_ROWS_A_CALL)
+    for start in range(0, len(future) if free.any() else 0, step):
+        conditions = future.conditions.take(start + np.arange(step))
+        own_key = jax.random.fold_in(key, start)
+        drawn = _draw(step, exact, below, future.estimate.bare_model, conditions, amounts, own_key)
+        claims[start : start + step, free] = np.asarray(drawn)[: len(future) - start, free]
+    return claims

@@ -1,0 +1,1 @@
+"""What a user asked of a fit."""

@@ -1,0 +1,1 @@
+"""How periods depend on time: persistence, drift and late reports."""

@@ -1,0 +1,1 @@
+"""Layers, programmes and the terms of cover."""

@@ -1,0 +1,64 @@
+"""Whether each risk's severity fits its amounts, by Anderson and Darling's statistic."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cbjax.errors import Finding, listing
+from cbjax.laws.severities import Spliced
+from cbjax.laws.severities.pareto_tail import ParetoTail
+from cbjax.margins.effects import Conditions
+from cbjax.margins.estimation.severity import Families
+from cbjax.model.base import ClaimsModel
+from cbjax.validation.check import ALARM, Check, smallest
+from cbjax.validation.residuals import log_levels
+
+
+def anderson_darling(model: ClaimsModel, claims: object, conditions: Conditions) -> np.ndarray:
+    """Each column's statistic. It is NaN for fewer than three claims.
+
+    With F the fitted distribution function at the n ordered claims, it is
+    -n - sum of (2 i - 1) (log F[i] + log(1 - F[n + 1 - i])) / n.
+    """
+    statistics = np.full(model.dim, np.nan)
+    for risk, levels in enumerate(log_levels(model, claims, conditions)):
+        log_survival = -np.sort(-levels).clip(1e-300, 700)
+        terms = np.log(-np.expm1(log_survival)) + log_survival[::-1]
+        if (count := len(terms)) > 2:
+            statistics[risk] = -count - (2 * np.arange(count) + 1) @ terms / count
+    return statistics
+
+
+def severity_table(
+    families: Families, names: pd.Index, statistic: np.ndarray, refitted: np.ndarray
+) -> pd.DataFrame:
+    """`refitted` (tables, d) holds the statistics of simulated tables under their own fits.
+
+    With fitted parameters the statistic is close to lognormal, and alike within a family.
+    """
+    columns = {"family": [f.name for f in families], "anderson_darling": statistic, "p_value": 1.0}
+    table = pd.DataFrame(columns)
+    for family in {family for family in families if family.parametric}:
+        members = np.array([each is family for each in families])
+        logs = np.log(refitted[:, members])
+        if np.isfinite(logs).sum() < 2:  # Its risks have hardly any claims.
+            continue
+        z = (np.log(statistic[members]) - np.nanmean(logs)) / np.nanstd(logs)
+        table.loc[members, "p_value"] = special.ndtr(-z)
+    return table.set_axis(names)
+
+
+def severity_check(severities: pd.DataFrame, families: Families) -> Check:
+    """One check for all the risks."""
+    p_values = severities["p_value"].to_numpy()
+    poor = p_values * len(severities) < ALARM
+    cures = ("severity='spliced' or 'auto'", "--severity spliced or auto")
+    if all(families[risk] is Spliced for risk in np.flatnonzero(poor)):
+        cures = ("floors= if small claims go unrecorded", "--floors if small claims go unrecorded")
+    if poor.any() and all(families[risk] is ParetoTail for risk in np.flatnonzero(poor)):
+        cures = ("a higher large_from", "a higher --large-from")
+    message = f"The severity does not fit the amounts of {listing(severities.index[poor], 5)}."
+    remedies = (f"Try {cure}, and see the Q-Q plots." for cure in cures)
+    return Check(
+        smallest(np.nan_to_num(p_values, nan=1.0)), Finding("severities", message, *remedies)
+    )
