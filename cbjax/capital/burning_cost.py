@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.claims.calendar import Calendar
-from cbjax.claims.ledger.encoder import LedgerObservations
 from cbjax.claims.observations import Observations
-from cbjax.claims.source import ClaimList
 from cbjax.errors import Finding, listing
 from cbjax.scenarios.future import Future
 from cbjax.scenarios.tally import Tally
@@ -30,23 +28,18 @@ class _Seen(NamedTuple):
 
 
 def _seen(data: Observations, cover: Cover, rows: slice) -> _Seen:
-    by_period = np.nan_to_num(data.values[:, rows])
+    shape = (len(data.values), rows.stop - rows.start)
     tally = Tally.empty(cover, np)
-    on_claims: ByTower = ()
-    if isinstance(data.source, ClaimList):
-        claims = data.source.claims
-        claims = claims.where(slice(*np.searchsorted(claims.rows, [rows.start, rows.stop])))
-        payments = cover.payments_of(claims.risks, claims.amounts)
-        paid = np.bincount(claims.risks, payments, len(by_period))
-        net, on_claims = cover.through_claims(payments, claims.risks, tally.losses, np)
-        cells = claims.risks * by_period.shape[1] + claims.rows - rows.start
-        by_period = np.bincount(cells, net, by_period.size).reshape(by_period.shape)
-        tally = tally._replace(losses=added(tally.losses, on_claims))
-    else:
-        by_period = np.asarray(cover.payments(by_period))
-        paid = by_period.sum(1)
+    claims = data.singles
+    claims = claims.where(slice(*np.searchsorted(claims.rows, [rows.start, rows.stop])))
+    payments = cover.payments_of(claims.risks, claims.amounts)
+    net, on_claims = cover.through_claims(payments, claims.risks, tally.losses, np)
+    cells = claims.risks * shape[1] + claims.rows - rows.start
+    by_period = np.bincount(cells, net, shape[0] * shape[1]).reshape(shape)
+    tally = tally._replace(losses=added(tally.losses, on_claims))
     _, on_periods = cover.through_sums("period", by_period, tally.losses, np)
     by_layer = tally.after_periods(cover, by_period, np).layer_losses(cover, np)
+    paid = np.bincount(claims.risks, payments, shape[0])
     return _Seen(paid, on_claims, on_periods, np.asarray(by_layer))
 
 
@@ -125,8 +118,7 @@ def burning_costs(future: Future, programme: Programme) -> np.ndarray:
     for place in np.flatnonzero(is_additive):
         one = programme.placed[place]
         if one.per == "claim":
-            assert isinstance(data, LedgerObservations)
-            weights = future.exposure[data.listed.claims.risks] / data.exposure_of_claims()
+            weights = future.exposure[data.singles.risks] / data.exposure_of_singles()
             cost = on_claims[place] @ weights
         else:
             complete = data.complete[one.members].all(0)

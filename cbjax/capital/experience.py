@@ -175,7 +175,7 @@ class Comparison(NamedTuple):
         if not estimate.specification.tail_prior:
             return
         leans = np.zeros(len(estimate.names), bool)
-        leans[estimate.model.owners[np.array(estimate.prior_share) > 0.5]] = True
+        leans[estimate.model.parts.owners[np.array(estimate.prior_share) > 0.5]] = True
         leans &= np.isinf(self.programme.cover.limit)
         by_risk = self.found.by_risk
         excess = (tail_weights(by_risk.sum(1), level) @ by_risk - by_risk.mean(0)).clip(0)

@@ -6,7 +6,7 @@ claims and for the future, so that all of them are coded alike.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,10 +33,12 @@ from cbjax.claims.inputs import (
     without_rows,
 )
 from cbjax.claims.observations import Observations
-from cbjax.claims.source import Source
-from cbjax.claims.tables import SUMMED, aligned
+from cbjax.claims.tables import SUMMED
 from cbjax.errors import DataError, Finding, listing
-from cbjax.margins.effects import Conditions
+from cbjax.margins.effects import Coefficients, Conditions, Effects
+
+if TYPE_CHECKING:
+    from cbjax.claims.source import Source
 
 # The amount that means that there is none.
 _NOTHING = {"limits": np.inf, "floors": 0.0}
@@ -192,9 +194,15 @@ class RowEncoder:
         """For each risk, the amount up to which such amounts are known by their totals alone."""
         return np.zeros(len(self.names))
 
-    def aligned(self, claims: object, stated: Inputs) -> Source:
-        """Claims that a user gave, with the fitted risks in their order."""
-        return aligned(claims, self.names)
+    @property
+    def large_from(self) -> np.ndarray | None:
+        """For each risk, the amount above which claims are modelled one by one, if any are."""
+        return None
+
+    def blank_effects(self, owners: Sequence[int]) -> Effects:
+        """Effects of 0 for every term, in columns that belong to these risks."""
+        terms = (Coefficients.zeros(each.columns, each.unused, owners) for each in self.designs)
+        return Effects(np.zeros(len(owners)), *terms)
 
     def amounts_given(self) -> list[str]:
         """Which of exposure, limits and floors the fit had."""
@@ -249,11 +257,11 @@ class RowEncoder:
         }
         return amounts | filled
 
-    def observe(self, claims: Source, stated: Inputs, own: Inputs = NO_INPUTS) -> Observations:
+    def observe(self, source: "Source", stated: Inputs, own: Inputs = NO_INPUTS) -> Observations:
         """Claims with their conditions. `stated` and `own` are as for `conditions`."""
-        assert isinstance(claims, pd.DataFrame)
-        conditions = self.conditions(claims.index, stated, own, claims.to_numpy().T)
-        return Observations.checked(claims, own._replace(**stated.given()), conditions)
+        table = source.table
+        conditions = self.conditions(table.index, stated, own, table.to_numpy().T)
+        return Observations.checked(source, own._replace(**stated.given()), conditions)
 
     def standing_for(self, columns: pd.Index) -> Inputs:
         """The standing inputs that name no covariate beyond these columns."""

@@ -1,15 +1,23 @@
 """A table of claims with the conditions of its rows, checked against each other."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from cbjax.claims.inputs import Inputs, refuse_first
-from cbjax.claims.source import Source
+from cbjax.claims.singles import SingleClaims
+from cbjax.margins.claims import MarginClaims, ModelClaims
 from cbjax.margins.effects import Conditions
+from cbjax.margins.parts import Parts
+from cbjax.margins.totals.margin import PeriodTotals
 from cbjax.runtime.compiling import bucket, padded
+
+if TYPE_CHECKING:
+    from cbjax.claims.ledger.delays import Delays
+    from cbjax.claims.source import Source
 
 
 @dataclass(frozen=True)
@@ -17,24 +25,27 @@ class Observations:
     """Claims and their conditions.
 
     Attributes:
+        source: the claims, in the form that they can be fitted in again.
         claims: one row for each period, with NaN also where a risk was not covered.
         inputs: what went with them, as the user gave it.
         values: the same claims as an array (d, rows).
         conditions: the inputs as arrays.
         least_width: tables that are padded to the same width share their compiled code.
+        delays: from the claims to their reports, if those have dates.
     """
 
+    source: "Source"
     claims: pd.DataFrame
     inputs: Inputs
     values: np.ndarray
     conditions: Conditions
     least_width: int = 0
+    delays: "Delays | None" = None
 
     @classmethod
-    def checked(
-        cls, claims: pd.DataFrame, inputs: Inputs, conditions: Conditions
-    ) -> "Observations":
+    def checked(cls, source: "Source", inputs: Inputs, conditions: Conditions) -> "Observations":
         """Refuses a claim without exposure, above its limit or under its floor."""
+        claims = source.table
         where = (claims.index, list(claims.columns))
         values = claims.to_numpy().T
         if conditions.log_exposure is not None:
@@ -50,7 +61,7 @@ class Observations:
             message = "The claim of {} is {}, under its floor of {}. Set it to 0, or lower floors=."
             refuse_first((values > 0) & (values < floor), *where, message, values, floor)
         covered = pd.DataFrame(values.T, claims.index, claims.columns, copy=False)
-        return cls(covered, inputs, values, conditions)
+        return cls(source, covered, inputs, values, conditions)
 
     @property
     def steps(self) -> np.ndarray:
@@ -61,35 +72,70 @@ class Observations:
     def with_steps(self, steps: np.ndarray | None) -> "Observations":
         return replace(self, conditions=self.conditions._replace(steps=steps))
 
-    def take(self, rows: np.ndarray) -> "Observations":
+    def take(self, rows: np.ndarray) -> Self:
         """Some of the rows, by position. They keep their conditions, but not their inputs."""
-        conditions = self.conditions.take(rows)
-        return Observations(self.claims.iloc[rows], Inputs(), self.values[:, rows], conditions)
+        return replace(
+            self,
+            source=self.source.part(rows),
+            claims=self.claims.iloc[rows],
+            inputs=Inputs(),
+            values=self.values[:, rows],
+            conditions=self.conditions.take(rows),
+            least_width=0,
+            delays=None,
+        )
 
     @property
-    def source(self) -> Source:
-        """The claims, in the form that they can be fitted in again."""
-        return self.claims
+    def parts(self) -> Parts:
+        """The columns that a model of these claims has."""
+        return Parts.of({PeriodTotals: range(len(self.values))})
+
+    @cached_property
+    def singles(self) -> SingleClaims:
+        """The amounts one at a time, as finely as they are known: for a table, one a cell."""
+        rows, risks = np.nonzero(self.values.T > 0)
+        limit = self.conditions.limit
+        limits = None if limit is None else np.broadcast_to(limit, self.values.shape)[risks, rows]
+        return SingleClaims(rows, risks, self.values[risks, rows], limits)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The model's column for each of the `singles`, or -1 if it is in none."""
+        return self.singles.risks
 
     @property
     def amounts(self) -> list[np.ndarray]:
-        """For each risk, the single amounts that are not at a limit. Some may be 0 or NaN."""
-        return list(self.exact)
+        """Each risk's `singles` that are not at a limit."""
+        return [own.amounts[~own.censored] for own in self.singles.by_risk(len(self.values))]
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """Each cell's exposure, which is 0 where nothing is observed."""
+        return (self.values >= 0) * self.conditions.exposure
+
+    def exposure_of_singles(self) -> np.ndarray:
+        """For each of the `singles`, the exposure on which its like were reported."""
+        of_risks = self.exposure.sum(1)[self.singles.risks]
+        if self.conditions.log_reported is None:
+            return of_risks
+        of_columns = self.exposure[self.parts.owners] * np.exp(self.conditions.log_reported)
+        return np.where(self.columns >= 0, of_columns.sum(1)[self.columns], of_risks)
+
+    def activity(self) -> tuple[np.ndarray, float]:
+        """How busy each cell is, and the least noise in that as a share of a Poisson count's."""
+        # In units of the median total, and capped, no total counts for much alone.
+        medians = np.nanmedian(np.where(self.values > 0, self.values, np.nan), axis=1)[:, None]
+        noise = np.sqrt(np.mean(self.values == 0)) + 0.01
+        return np.minimum(np.nan_to_num(self.values) / medians, 1.5), noise
 
     @property
     def complete(self) -> np.ndarray:
         """Which cells (d, rows) are observed, with all their claims in."""
         return self.values >= 0
 
-    def singles(self) -> list[np.ndarray | None]:
+    def distinguishing(self) -> list[np.ndarray | None]:
         """What tells these claims from any others with the same totals."""
         return []
-
-    @property
-    def exact(self) -> np.ndarray:
-        """The values, with NaN in place of a claim that is at its limit."""
-        censored = self.conditions.censored(self.values)
-        return self.values if censored is None else np.where(censored, np.nan, self.values)
 
     @property
     def width(self) -> int:
@@ -98,15 +144,20 @@ class Observations:
         least = max(self.least_width, 4096 if len(self.values) <= 4 else 256)
         return bucket(max(len(self.claims), least))
 
-    def arrays(self, width: int | None = None) -> tuple[Any, Conditions]:
-        """The claims as the model takes them, which for a table are its `totals`."""
-        return self.totals(width)
+    @property
+    def by_margin(self) -> ModelClaims:
+        """The claims as the model's margins take them."""
+        return (MarginClaims(self.values),)
 
-    def totals(self, width: int | None = None) -> tuple[np.ndarray, Conditions]:
-        """`values` and conditions, filled out with rows in which nothing is observed."""
+    def arrays(self, width: int | None = None) -> tuple[ModelClaims, Conditions]:
+        """`by_margin` and conditions, filled out with rows in which nothing is observed."""
         width = width or self.width
         parts = [
             part if part is None or part.shape[-1] == 1 else padded(part, width)
             for part in self.conditions
         ]
-        return padded(self.values, width, np.nan), Conditions(*parts)
+        return tuple(own.padded(width) for own in self.by_margin), Conditions(*parts)
+
+    def observed(self, width: int | None = None) -> np.ndarray:
+        """Which cells (d, width) are observed, when the rows are filled out likewise."""
+        return padded(~np.isnan(self.values), width or self.width, False)

@@ -1,100 +1,129 @@
-"""A ledger's claims beside their table of totals, ready to be fitted."""
+"""`Source`: checked claims that a model can be fitted to. This is the door that they come in by."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.ledger.reporting import Reporting
+from cbjax.claims.calendar import Calendar
+from cbjax.claims.encoding import RowEncoder
+from cbjax.claims.inputs import Inputs
+from cbjax.claims.observations import Observations
+from cbjax.claims.tables import aligned, as_table
+from cbjax.errors import DataError, Finding, listing
+from cbjax.hints import Claims
+from cbjax.laws.copulas import IndependenceCopula
+from cbjax.model.base import ClaimsModel
+from cbjax.model.comb_bernoulli import CombBernoulli
+from cbjax.model.compound_poisson import CompoundPoisson
 
+if TYPE_CHECKING:
+    from cbjax.specification.record import Specification
 
-class SingleClaims(NamedTuple):
-    """Arrays with an entry for each claim, in order of period."""
-
-    rows: np.ndarray  # Its period's position in the table
-    risks: np.ndarray  # Its risk's position
-    amounts: np.ndarray
-    limits: np.ndarray | None = None  # inf for none
-    floors: np.ndarray | None = None  # 0 for none
-    reported: np.ndarray | None = None  # In the ticks of `Reporting`
-    next_floors: np.ndarray | None = None  # The floors before inflation moved them, if it has
-
-    def where(self, kept: np.ndarray | slice) -> "SingleClaims":
-        """Those in a mask, or at some positions."""
-        return SingleClaims(*(None if each is None else each[kept] for each in self))  # type: ignore[arg-type]
-
-    @property
-    def censored(self) -> np.ndarray:
-        """Which are at their limits."""
-        return self.amounts >= (np.inf if self.limits is None else self.limits)
+Thresholds: TypeAlias = tuple[float | None, ...]
 
 
 @dataclass(frozen=True)
-class ClaimList:
-    """The positive claims of the observed cells of `table`, which holds their sums."""
+class Source:
+    """A table of each period's totals. `ClaimList` knows the single claims behind them too."""
 
     table: pd.DataFrame
-    claims: SingleClaims
-    reporting: Reporting | None = None
 
-    @cached_property
-    def by_risk(self) -> list[SingleClaims]:
-        """Each risk's own claims."""
-        risks = self.claims.risks
-        order = np.argsort(risks.astype(np.int16), kind="stable")  # A radix sort
-        ends = np.bincount(risks, minlength=self.table.shape[1]).cumsum()
-        return [self.claims.where(own) for own in np.split(order, ends[:-1])]
+    @property
+    def has_reports(self) -> bool:
+        """Whether the claims have report dates, so that the latest periods may be incomplete."""
+        return False
+
+    def part(
+        self,
+        rows: slice | np.ndarray = slice(None),
+        risks: Sequence[Hashable] | pd.Index | None = None,
+    ) -> "Source":
+        """Some of the periods, by position and in order, and some of the risks, by name."""
+        table = self.table.iloc[rows]
+        return type(self)(table if risks is None else table.loc[:, list(risks)])
+
+    def known_before(self, row: int) -> "Source":
+        """The periods before one, with the claims that had been reported by then."""
+        return self.part(slice(row))
+
+    def complete_periods(self) -> np.ndarray:
+        """Which periods have nearly all their claims in."""
+        return np.ones(len(self.table), bool)
+
+    def amounts(self) -> list[np.ndarray]:
+        """Each risk's amounts, as finely as they are known. Some may be 0 or NaN."""
+        return list(self.table.to_numpy().T)
+
+    def thresholds(self, large_from: Any) -> tuple[Thresholds, int]:
+        """The option `large_from` for each risk, and the number of columns that it gives."""
+        if large_from is not None:
+            message = "large_from applies to single claims, and not to a table of their totals."
+            raise DataError(Finding("options", message, "Fit a cb.Ledger."))
+        return (), self.table.shape[1]
+
+    def encoder(
+        self, specification: "Specification", inputs: Inputs, calendar: Calendar
+    ) -> tuple[RowEncoder, list[Finding]]:
+        """What a fit learns of these rows before it estimates anything, and any notes on that."""
+        formulas = (specification.occurrence, specification.size)
+        return RowEncoder.learn(self.table, inputs, *formulas, calendar), []
+
+    def blank_model(self, encoder: RowEncoder, data: Observations) -> ClaimsModel:
+        """The model of these claims, with all that is settled before anything is estimated."""
+        kind = CombBernoulli if encoder.calendar.duration is None else CompoundPoisson
+        fields: dict[str, Any] = {kind.frequency_name: np.zeros(len(encoder.names))}
+        fields |= {"severity": None, "copula": IndependenceCopula(), "names": encoder.names}
+        if data.conditions.move_frequencies:
+            fields["effects"] = encoder.blank_effects(range(len(encoder.names)))
+        if data.conditions.floor is not None:
+            fields["floor"] = encoder.floors.of_model
+        return kind.unchecked(**fields)
 
 
-# What a model is fitted to.
-Source: TypeAlias = pd.DataFrame | ClaimList
+class ListsClaims:
+    """What holds single claims, as `cb.Ledger` does."""
+
+    def totals(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _source(self, limits: object, floors: object) -> Source:
+        raise NotImplementedError
 
 
-def table_of(source: Source) -> pd.DataFrame:
-    """Its totals by period and risk."""
-    return source.table if isinstance(source, ClaimList) else source
+# A table of periods by risks, or single claims.
+Fittable: TypeAlias = Claims | ListsClaims | Source
 
 
-def _new_places(kept: np.ndarray, count: int) -> np.ndarray:
-    """For each old position, its place among those `kept`, or -1."""
-    places = np.full(count, -1)
-    places[kept] = np.arange(len(kept))
-    return places
+def as_source(claims: object, limits: object = None, floors: object = None) -> Source:
+    """What a user gave as claims, checked. Single claims take their own `limits` and `floors`."""
+    if isinstance(claims, ListsClaims):
+        return claims._source(limits, floors)
+    return claims if isinstance(claims, Source) else Source(as_table(claims))
 
 
-def part_of(
-    source: Source,
-    rows: slice | np.ndarray = slice(None),
-    risks: Sequence[Hashable] | pd.Index | None = None,
-) -> Source:
-    """Some of its periods, by position and in order, and some of its risks, by name."""
-    whole = table_of(source)
-    columns = np.arange(whole.shape[1]) if risks is None else whole.columns.get_indexer(risks)
-    table = whole.iloc[rows] if risks is None else whole.iloc[rows, columns]
-    if not isinstance(source, ClaimList):
-        return table
-    claims = source.claims._replace(
-        rows=_new_places(np.arange(len(whole))[rows], len(whole))[source.claims.rows],
-        risks=_new_places(columns, whole.shape[1])[source.claims.risks],
-    )
-    if len(table) < len(whole):  # The unmoved floors are those that follow the whole ledger.
-        claims = claims._replace(next_floors=None)
-    return ClaimList(
-        table, claims.where((claims.rows >= 0) & (claims.risks >= 0)), source.reporting
-    )
+def as_fitted(claims: object, encoder: RowEncoder, stated: Inputs) -> Source:
+    """Claims that a user gave to a fit, with the fitted risks in their order."""
+    if encoder.large_from is None:
+        own = claims.table if type(claims) is Source else claims
+        return Source(aligned(own, encoder.names))
+    inputs = encoder.standing._replace(**stated.given())
+    source = as_source(claims, inputs.limits, inputs.floors)
+    if type(source) is Source:
+        raise DataError(
+            "This fit is of single claims, so it needs a cb.Ledger here, and not their totals."
+        )
+    found = {str(name): name for name in source.table.columns}
+    if absent := [name for name in encoder.names if str(name) not in found]:
+        raise DataError(
+            f"The ledger has no claim of {listing(absent)}. Give it the fitted claims too, so that "
+            "every risk is in it."
+        )
+    return source.part(risks=[found[str(name)] for name in encoder.names])
 
 
-def known_before(source: Source, row: int) -> Source:
-    """The periods before one, with the claims that had been reported by then."""
-    earlier = part_of(source, slice(row))
-    if not isinstance(earlier, ClaimList) or earlier.reporting is None:
-        return earlier
-    time = int(earlier.reporting.moments.loc[[table_of(source).index[row]]].min()) - 1
-    claims = earlier.claims.where(np.less_equal(earlier.claims.reported, time))  # type: ignore[arg-type]
-    table = earlier.table
-    sums = np.bincount(claims.rows * table.shape[1] + claims.risks, claims.amounts, table.size)
-    table = table.where(table.isna(), sums.reshape(table.shape))
-    return ClaimList(table, claims, earlier.reporting.known_at(time))
+def totals_of(claims: object) -> object:
+    """What a user gave as claims, as a table."""
+    return claims.totals() if isinstance(claims, ListsClaims) else claims

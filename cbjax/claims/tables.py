@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cbjax.errors import DataError, listing, warn
+from cbjax.margins.base import LEAST_CLAIMS
 
-LEAST_CLAIMS = 3
 SUMMED = "summed"  # The key of a table's `attrs` that says that some cell adds up several claims
 MOST_CELLS = 200_000_000
 _LEDGER_ADVICE = (

@@ -11,13 +11,14 @@ from cbjax.claims.calendar import Dated
 from cbjax.claims.formulas import variables
 from cbjax.claims.inputs import AMOUNTS, columns_named
 from cbjax.claims.periodicity import calendar_of
+from cbjax.claims.source import Fittable
 from cbjax.cli.arguments import MODEL, READING
 from cbjax.errors import DataError, warn
 from cbjax.read.cells.numbers import with_numbers
 from cbjax.read.cells.text import squeeze
 from cbjax.read.formats.sources import read_table
 from cbjax.read.inflation import indexed
-from cbjax.read.ledger import Fittable, ledger_of
+from cbjax.read.ledger import ledger_of
 from cbjax.read.options import FileOptions
 from cbjax.read.proposing.date_columns import date_columns
 from cbjax.read.proposing.date_styles import days_of

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from cbjax.laws.cells import Cells
+from cbjax.margins.claims import ModelClaims
 from cbjax.margins.effects import Conditions
 from cbjax.model.base import ClaimsModel
 from cbjax.numerics import normal
@@ -16,19 +17,20 @@ from cbjax.specification.record import Specification
 
 
 @program(static=1)
-def _cells(by_ranks: bool, model: ClaimsModel, claims: Array, conditions: Conditions) -> Cells:
+def _cells(
+    by_ranks: bool, model: ClaimsModel, claims: ModelClaims, conditions: Conditions
+) -> Cells:
     return model.cells(claims, conditions, in_sample=by_ranks)
 
 
 def cells_of(
-    model: ClaimsModel, claims: Array, conditions: Conditions, in_sample: bool = True
+    model: ClaimsModel, claims: ModelClaims, conditions: Conditions, in_sample: bool = True
 ) -> Cells:
-    """The cells of claims (d, rows), as NumPy arrays. `in_sample` is as for `model.cells`."""
-    by_ranks = in_sample and not all(
-        part.parametric for _, part in model.severity.groups(model.dim)
-    )
+    """The cells of some claims, as NumPy arrays. `in_sample` is as for `model.cells`."""
+    by_ranks = in_sample and not all(family.parametric for family in model.families)
+    brief = is_small(*(own.values for own in claims))
     rows = conditions._replace(steps=None)
-    return to_numpy(_cells(by_ranks, model.margins_alone(), claims, rows, brief=is_small(claims)))
+    return to_numpy(_cells(by_ranks, model.margins_alone(), claims, rows, brief=brief))
 
 
 def _scores(cells: Cells) -> np.ndarray:

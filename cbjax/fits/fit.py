@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.claims.inputs import Inputs
-from cbjax.claims.ledger.encoder import LedgerEncoder
+from cbjax.claims.source import Fittable
 from cbjax.errors import Finding, listing, warn
 from cbjax.fits.forecasting import Forecaster
 from cbjax.fits.request import DEFAULTS
@@ -23,7 +23,6 @@ from cbjax.hints import CellValues, Covariates, Key, Optimizer
 from cbjax.inference.godambe import pairwise_table
 from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.model.comb_bernoulli import CombBernoulli
-from cbjax.read.ledger import Fittable
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import Section
 from cbjax.validation.diagnostics import Diagnostics, clear_misfits, diagnose
@@ -113,18 +112,14 @@ class Fit(Forecaster):
     @property
     def severities(self) -> pd.Series:
         """The name of each risk's severity family."""
-        families = self._estimate.first_stage.severity_names(self.model)
-        return pd.Series(families, self._estimate.names, name="severity")
+        return pd.Series(self.model.severity_names, self._estimate.names, name="severity")
 
     @property
     def large_from(self) -> pd.Series | None:
         """For a fit to a ledger, the amount above which each risk's claims are large."""
-        encoder = self._estimate.encoder
-        if not isinstance(encoder, LedgerEncoder):
+        if (thresholds := self._estimate.encoder.large_from) is None:
             return None
-        return pd.Series(
-            encoder.split.thresholds, self._estimate.names, name="large_from", copy=True
-        )
+        return pd.Series(thresholds, self._estimate.names, name="large_from", copy=True)
 
     @property
     def unreported(self) -> pd.DataFrame | None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from cbjax.claims.inputs import Inputs
+from cbjax.claims.source import Fittable
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.levy_fit import LevyFit
 from cbjax.fits.request import Integration, Method, Request, Severities
@@ -14,7 +15,6 @@ from cbjax.hints import Amounts, CellValues, Covariates, FilePath, Formula, Key,
 from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.laws.copulas import Copula
 from cbjax.model.comb_bernoulli import CombBernoulli
-from cbjax.read.ledger import Fittable
 from cbjax.runtime.compiling import in_float64
 from cbjax.specification.record import USUAL_SEVERITY
 

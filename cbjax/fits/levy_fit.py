@@ -9,6 +9,7 @@ from cbjax.capital.assessment import risk
 from cbjax.capital.pricing import price
 from cbjax.capital.risk import Risk
 from cbjax.claims.calendar import ContinuousTime
+from cbjax.claims.source import Source
 from cbjax.claims.tables import as_table
 from cbjax.errors import DataError, check_choice
 from cbjax.fits.request import Severities
@@ -192,4 +193,4 @@ def fit(
             f"The Student-t Lévy copula fits up to {MOST_FOR_STUDENT} risks, not {dim}. Use "
             "'clayton'."
         )
-    return LevyFit(estimate(table, specification, calendar=ContinuousTime(span)))
+    return LevyFit(estimate(Source(table), specification, calendar=ContinuousTime(span)))

@@ -7,23 +7,15 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 import pandas as pd
 
 from cbjax.claims.inputs import Inputs
-from cbjax.claims.ledger.split import split_of
-from cbjax.claims.source import ClaimList, Source, part_of, table_of
+from cbjax.claims.source import Fittable, Source, as_source
 from cbjax.claims.tables import with_enough_claims
-from cbjax.errors import DataError, Finding, check_count, listing
+from cbjax.errors import DataError, check_count, listing
 from cbjax.fitting.estimate import Estimate
 from cbjax.fitting.stages import estimate
 from cbjax.hints import Amounts, ByRisk, CellValues, Covariates, Formula, Optimizer
 from cbjax.laws.copulas import Copula
 from cbjax.laws.severities import Severity
-from cbjax.read.ledger import Fittable, as_source
-from cbjax.specification.record import (
-    USUAL_SEVERITY,
-    Specification,
-    check_size,
-    specify,
-    thresholds_of_claims,
-)
+from cbjax.specification.record import USUAL_SEVERITY, Specification, check_size, specify
 
 SeverityName: TypeAlias = str | type[Severity]
 Severities: TypeAlias = (
@@ -100,26 +92,20 @@ class Request(NamedTuple):
         source = as_source(claims, options["limits"], options["floors"])
         if options["min_claims"] is not None:
             options["min_claims"] = check_count("min_claims", options["min_claims"], 0)
-            kept = with_enough_claims(table_of(source), options["min_claims"]).columns
-            options = for_risks(options, table_of(source).columns, kept)
-            source = part_of(source, risks=kept)
-        rows, dim = table_of(source).shape
-        names = list(table_of(source).columns)
+            kept = with_enough_claims(source.table, options["min_claims"]).columns
+            options = for_risks(options, source.table.columns, kept)
+            source = source.part(risks=kept)
+        rows, dim = source.table.shape
+        names = list(source.table.columns)
         check_size(rows, dim)
-        large_from: tuple[float | None, ...] = ()
-        if isinstance(source, ClaimList):
-            large_from = thresholds_of_claims(options["large_from"], names)
-            dim = len(split_of(source, large_from).parts.owners)
-        elif options["large_from"] is not None:
-            message = "large_from applies to single claims, and not to a table of their totals."
-            raise DataError(Finding("options", message, "Fit a cb.Ledger.", "Add --per-claim."))
+        large_from, dim = source.thresholds(options["large_from"])
         inputs = Inputs(*(options[name] for name in Inputs._fields))
         return cls(source, specify(names, options, dim, large_from), inputs, options)
 
     @property
     def table(self) -> pd.DataFrame:
         """The totals by period and risk."""
-        return table_of(self.source)
+        return self.source.table
 
     def fitted(self, progress: bool | None) -> Estimate:
         """Run the fit."""

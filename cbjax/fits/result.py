@@ -6,6 +6,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from cbjax.claims.inputs import Inputs
+from cbjax.claims.source import Fittable
 from cbjax.errors import DataError, check_choice, check_kind
 from cbjax.fits import summary
 from cbjax.fits.saving.document import write_document
@@ -25,7 +26,6 @@ from cbjax.inference.bootstrap import bootstrap
 from cbjax.inference.godambe import godambe
 from cbjax.inference.intervals import Bootstrap, Errors, Godambe
 from cbjax.inference.uncertainty import ParameterDraws
-from cbjax.read.ledger import Fittable
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import Section, Summarised, Summary, noted
 from cbjax.scenarios.parameter_sets import Parameters

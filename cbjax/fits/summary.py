@@ -11,9 +11,8 @@ from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
 from cbjax.laws.severities import Spliced
-from cbjax.margins.estimation.severity import families_of
-from cbjax.model.collective import Collective
-from cbjax.model.parameters import PARTS, spans, without_weight
+from cbjax.margins.effects import PREDICTORS
+from cbjax.model.parameters import spans, without_weight
 from cbjax.runtime.display import Section, column_format
 
 _MOST_ROWS = 10
@@ -22,7 +21,7 @@ _MOST_ROWS = 10
 def in_words(estimate: Estimate) -> str:
     """The form of the model, as part of a sentence."""
     specification = estimate.specification
-    severities = " and ".join(dict.fromkeys(family.name for family in families_of(estimate.model)))
+    severities = " and ".join(dict.fromkeys(family.name for family in estimate.model.families))
     parts = [f"the {specification.copula} copula"] * (estimate.model.dim > 1)
     parts.append(f"{severities} severities")
     optional = {
@@ -32,27 +31,18 @@ def in_words(estimate: Estimate) -> str:
         "a common memory": specification.common_memory,
     }
     parts += [name for name, is_in in optional.items() if is_in]
-    for part in PARTS:
+    for part in PREDICTORS:
         formulas = dict.fromkeys(filter(None, getattr(specification, part)))
         parts += [f"the {part} terms {formula}" for formula in formulas]
     listed = ", ".join(parts[:-1])
     return f"a model with {listed} and {parts[-1]}" if listed else f"a model with {parts[0]}"
 
 
-def _split_in_words(model: Collective) -> str:
-    if not model.parts.small:
-        return "Claims are modelled one by one, with a rate for each period."
-    return (
-        "Large claims are modelled one by one, with a rate for each period. Small claims are "
-        "modelled as a period's total."
-    )
-
-
 def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
     """A few lines on what was fitted, and how. `criteria` are the AIC and BIC, if known."""
     model = estimate.model
     solution = estimate.solution
-    counts = Counter(family.name for family in families_of(model))
+    counts = Counter(family.name for family in model.families)
     severities = ", ".join(
         name if len(counts) == 1 else f"{name} ({n})" for name, n in counts.items()
     )
@@ -67,8 +57,8 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
         f"Copula: {model.copula.name}. Severity: {severities}.",
         method,
     ]
-    if isinstance(model, Collective):
-        lines.append(_split_in_words(model))
+    if described := " ".join(kind.description for kind in model.parts.kinds):
+        lines.append(described)
     if estimate.specification.tail_prior:
         lines.append("The tails' shapes have a prior, which keeps them between -0.5 and 1.")
     if not estimate.encoder.is_complete:
@@ -137,12 +127,13 @@ def _margins(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iter
     values = pd.DataFrame(index=names)
     params = []
     for block, span in spans(model):
-        if block.columns is not None and len(block.columns) and block.group not in PARTS:
+        if block.columns is not None and len(block.columns) and block.group not in PREDICTORS:
             params.append(estimate.params.iloc[span])
             values.loc[names[block.columns], block.group] = params[-1].to_numpy()
     thresholds = pd.DataFrame(index=names)
-    if isinstance(model, Collective) and model.parts.large:
-        thresholds["large_from"] = pd.Series(model.threshold, names[: model.parts.large])
+    for margin in model.margins:
+        if margin.lists_claims:
+            thresholds.loc[names[list(margin.columns)], "large_from"] = margin.origin
     for columns, part in model.severity.groups(model.dim):
         if isinstance(part, Spliced):
             thresholds.loc[names[columns], "tail_from"] = part.threshold
@@ -151,10 +142,12 @@ def _margins(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iter
         if thresholds.size:
             yield "Thresholds of the tails", thresholds.dropna(how="all").T
         return
-    families = [family.name for family in families_of(model)]
+    families = [family.name for family in model.families]
     if len(set(families)) > 1:
         values.insert(0, "severity", families)
-    yield by_risk("Margins", values.join(thresholds).iloc[np.argsort(model.owners, kind="stable")])
+    yield by_risk(
+        "Margins", values.join(thresholds).iloc[np.argsort(model.parts.owners, kind="stable")]
+    )
 
 
 def _terms(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterator[Section]:
@@ -163,7 +156,7 @@ def _terms(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterat
         "size": "Size terms, as log ratios",
     }
     for block, span in spans(estimate.model):
-        if block.group not in PARTS:
+        if block.group not in PREDICTORS:
             continue
         values = estimate.params.iloc[span]
         if errors and len(values) <= 10 * _MOST_ROWS:
@@ -201,7 +194,7 @@ def _dependence(
 def _levels(estimate: Estimate) -> Iterator[Section]:
     if estimate.levels is not None:
         factors = np.exp(estimate.levels.averaged(0.0, 1.0).log_mean())
-        if not isinstance(estimate.model, Collective):  # A certain claim cannot grow more likely.
+        if estimate.encoder.unit == "period":  # A certain claim cannot grow more likely.
             factors[0, np.asarray(estimate.model.frequency) == 1] = 1.0
         table = pd.DataFrame(factors.T, estimate.parts, ["frequency", "size"])
         caption = "Drifting levels: the coming year's, as multiples of the fitted ones"

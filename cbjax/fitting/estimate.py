@@ -11,23 +11,19 @@ import pandas as pd
 from cbjax.claims.calendar import Calendar
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import Inputs
-from cbjax.claims.ledger.encoder import LedgerObservations
 from cbjax.claims.observations import Observations
 from cbjax.dependence.choice import interval_estimator
 from cbjax.dependence.problem import Problem, cells_of
 from cbjax.dependence.protocol import Solution, Unshrunk
 from cbjax.errors import DataError, Finding
-from cbjax.estimation.first_stage import FirstStage, first_stage
+from cbjax.fitting.first_stage import fit_margins
 from cbjax.fitting.scoring import log_likelihood
 from cbjax.laws.levels import Levels
-from cbjax.margins.effects import Conditions
 from cbjax.margins.estimation.priors import MarginPriors
-from cbjax.margins.estimation.severity import families_of
-from cbjax.model.base import ClaimsModel, cell_laws
-from cbjax.model.collective import Collective
+from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import Search, labels, spans, to_vector
 from cbjax.model.persistence import State
-from cbjax.runtime.compiling import in_float64, program
+from cbjax.runtime.compiling import in_float64
 from cbjax.specification.record import Specification
 from cbjax.time.drift import Drift, years_before
 from cbjax.time.persistence import IndependentPeriods, persistence_stage
@@ -49,21 +45,8 @@ def shown_slopes(model: ClaimsModel) -> np.ndarray:
     return np.concatenate([block.range.shown_slope(block.values) for block, _ in spans(model)])
 
 
-_typical_totals = program(brief=True)(Collective.typical_totals)
-
-
-def claim_weights(model: ClaimsModel, conditions: Conditions) -> np.ndarray:
-    """For each risk and row, a figure to which the mean total is about proportional."""
-    if isinstance(model, Collective):
-        return np.asarray(_typical_totals(model.margins_alone(), conditions._replace(steps=None)))
-    if conditions.are_neutral and model.effects is None:
-        return np.asarray(model.frequency)[:, None]
-    laws = cell_laws(model, conditions)
-    return np.exp(laws.log_p + laws.log_scale)
-
-
 class Experience(NamedTuple):
-    """Each risk's observed total over its summed `claim_weights`, with its standard error.
+    """Each risk's observed total over its summed `typical_totals`, with its standard error.
 
     Simulations are held against it.
     """
@@ -131,10 +114,6 @@ class Estimate:
         return pd.Index(list(self.model.names or ()))
 
     @property
-    def first_stage(self) -> FirstStage:
-        return first_stage(type(self.model))
-
-    @property
     def calendar(self) -> Calendar:
         return self.encoder.calendar
 
@@ -177,15 +156,11 @@ class Estimate:
         return estimator.unshrunk(self.problem(purpose), self.solution)
 
     def margin_priors(self, purpose: str) -> MarginPriors:
+        """The priors that the first stage chose. A loaded fit runs that stage again for them."""
         if self.priors is not None:
             return self.priors
-        has_tails = self.specification.tail_prior or not all(
-            f.smooth for f in families_of(self.model)
-        )
-        if self.model.effects is None and not has_tails:
-            return MarginPriors()
         data = self.observations(purpose)
-        return self.first_stage.fit(type(self.model), self.specification, data, self.encoder).priors
+        return fit_margins(self.model, self.specification, data, self.encoder).priors
 
     @cached_property
     def params(self) -> pd.Series:
@@ -206,7 +181,7 @@ class Estimate:
     @property
     def parametric(self) -> bool:
         """Whether no severity rests on ranks."""
-        return all(family.parametric for family in families_of(self.model))
+        return all(family.parametric for family in self.model.families)
 
     @cached_property
     @in_float64
@@ -245,7 +220,7 @@ class Estimate:
     @cached_property
     def unreported(self) -> pd.DataFrame | None:
         """The claims still to come, if the ledger had report dates."""
-        if isinstance(self.data, LedgerObservations) and self.data.delays is not None:
+        if self.data is not None and self.data.delays is not None:
             return Unreported(self.data).by_risk()
         return self.recorded.unreported
 
@@ -254,8 +229,8 @@ class Estimate:
     def experience(self) -> Experience | None:
         if self.data is None:
             return self.recorded.experience
-        _, conditions = self.data.totals()
-        weights = claim_weights(self.model, conditions)[:, : len(self.data.claims)]
+        _, conditions = self.data.arrays()
+        weights = self.model.typical_totals(conditions)[:, : len(self.data.claims)]
         weights = np.where(np.isnan(self.data.values), 0.0, weights)
         values = np.nan_to_num(self.data.values)
         mean = values.sum(1) / weights.sum(1)

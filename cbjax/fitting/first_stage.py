@@ -1,33 +1,34 @@
-"""The first stage on the user's own data, with the choices that refits then keep."""
+"""The first stage: each margin's fit to the user's claims, with the choices that refits keep."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from cbjax.claims.encoding import RowEncoder
-from cbjax.claims.formulas import Design
 from cbjax.claims.observations import Observations
 from cbjax.errors import DataError, Finding, listing
-from cbjax.laws.copulas import IndependenceCopula
-from cbjax.laws.severities import LogNormal, Sample, Severity, Spliced
+from cbjax.laws.severities import LogNormal, Sample, Spliced
 from cbjax.laws.severities.base import FAMILIES
-from cbjax.laws.severities.pareto_tail import TailPrior
-from cbjax.margins.effects import Coefficients, Effects
+from cbjax.laws.severities.mixed import Families, of_columns
+from cbjax.laws.severities.pareto_tail import ParetoTail
+from cbjax.margins.base import Margin
+from cbjax.margins.claims import MarginClaims, ModelClaims
+from cbjax.margins.effects import PREDICTORS, Conditions
 from cbjax.margins.estimation import tails
 from cbjax.margins.estimation.priors import CoefficientPrior, MarginPriors
 from cbjax.margins.estimation.regression import Regression, stabilised
-from cbjax.margins.estimation.severity import Families, bic, fit_severities, fit_size
+from cbjax.margins.estimation.severity import bic
 from cbjax.margins.estimation.shapes import Tails, fit_tails
-from cbjax.margins.totals.frequency import counted_frequency, occurrence_fit
+from cbjax.margins.estimation.steps import Fit, Kind, Steps
 from cbjax.model.base import ClaimsModel
-from cbjax.numerics.pytree import Array
-from cbjax.specification.record import Specification
+from cbjax.numerics.pytree import Array, namespace
+from cbjax.specification.record import UNSTATED, Specification
 
 AUTOMATIC = ("lognormal", "gamma", "weibull", "gpd", "loglogistic", "burr")
-_MOST_LOG_SCALE = 300
+_MOST_LOG_SCALE = 300  # Its square must still be a float.
 
 
 class FarOriginError(DataError):
@@ -44,200 +45,232 @@ class Margins(NamedTuple):
     notes: list[Finding]
 
 
-class _Stage:
-    """The steps of the first stage, which gather notes and convergence flags as they go."""
+class _Choices(NamedTuple):
+    """What the user asked of one margin. Each list has an entry for each of its columns."""
+
+    names: np.ndarray
+    severity: list[str]
+    tail_from: list[float | None]
+    has_large_from: list[bool]
+    tail_prior: bool
+    pooled: dict[str, np.ndarray]  # For each predictor, which of its terms
+    duration: Array | None
+
+    @classmethod
+    def of(
+        cls, margin: Margin, model: ClaimsModel, asked: Specification, encoder: RowEncoder
+    ) -> "_Choices":
+        def of_owners(values: Sequence[float | None]) -> list[float | None]:
+            return [values[risk] if values else None for risk in margin.owners]
+
+        designs = encoder.designs._asdict()
+        return cls(
+            names=np.array(model.names, object)[list(margin.columns)],
+            severity=[asked.severity[risk] for risk in margin.owners],
+            tail_from=of_owners(asked.tail_from),
+            has_large_from=[each is not None for each in of_owners(asked.large_from)],
+            tail_prior=asked.tail_prior,
+            pooled={name: np.isin(design.owners, asked.pool) for name, design in designs.items()},
+            duration=encoder.calendar.duration_array,
+        )
+
+
+class _FirstSteps(Steps):
+    """The steps of a fit to the user's own claims, which choose priors and gather notes."""
+
+    is_first = True
 
     def __init__(
-        self, specification: Specification, data: Observations, encoder: RowEncoder
+        self,
+        margin: Margin,
+        claims: MarginClaims,
+        conditions: Conditions,
+        families: Families,
+        choices: _Choices,
     ) -> None:
-        self.specification = specification
-        self.encoder = encoder
-        self.names = np.array(encoder.names, object)
-        self.claims, self.conditions = data.arrays()
-        censored = self.conditions.censored(self.claims)
-        self.sample = Sample(self.claims, censored, self.conditions.floor)
+        super().__init__(margin, claims, conditions, families, MarginPriors(), choices.duration)
+        self.choices = choices
+        self.unidentified: list[str] = []
         self.notes: list[Finding] = []
-        self.converged = np.ones(len(self.names), bool)
-        self.prior_share = np.zeros(len(self.names))
+        self.prior_share = np.zeros(margin.dim)
+        self.has_tails = False
+        # Two parameters cannot put a spike on a rounded amount, nor can a spliced law.
+        self.spread_ties([family.smooth and len(family.ranges) > 2 for family in families])
+        self.priors = MarginPriors(
+            tail=self._tails(np.ones(margin.dim), self.exact_amounts).first_prior()
+        )
+        for name in PREDICTORS if margin.effects else ():
+            used = getattr(margin.effects, name).used
+            self._keep(name, CoefficientPrior(np.zeros(used.shape), np.zeros(used.shape), used))
 
-    def _coefficients(self, design: Design) -> Coefficients:
-        zeros = np.zeros((len(self.names), len(design.columns)))
-        return Coefficients(zeros, design.columns, design.unused)
+    def _keep(self, predictor: str, prior: CoefficientPrior) -> None:
+        self.priors = self.priors._replace(**{predictor: prior})  # type: ignore[arg-type]
 
-    def regress(
-        self, part: str, fit: Callable[[CoefficientPrior], Regression]
-    ) -> tuple[Regression, Coefficients, CoefficientPrior]:
-        """The regression of one `part`, "occurrence" or "size", with the priors that it needs."""
-        design: Design = getattr(self.encoder.designs, part)
-        matrix = getattr(self.conditions, part)
-        blank = self._coefficients(design)
+    def spread_ties(self, chosen: Sequence[bool]) -> None:
+        """Spread out the rounded amounts of the `chosen` columns."""
+        self.samples = [
+            panel._replace(sample=tails.without_ties(panel.sample, np.take(chosen, panel.columns)))
+            for panel in self.samples
+        ]
+
+    def _tails(self, thresholds: Array, counts: Array) -> Tails:
+        choices = self.choices
+        is_spliced = [family is Spliced for family in self.families]
+        has_tail_from = [threshold is not None for threshold in choices.tail_from]
+        is_stated = np.where(is_spliced, has_tail_from, choices.has_large_from)
+        return Tails(self.families, np.asarray(thresholds), is_stated, counts, choices.tail_prior)
+
+    def _regression(self, predictors: tuple[str, ...], fit: Fit) -> Regression:
+        used = np.asarray(self.priors.of_terms(predictors).used)
+        claims = self.by_column([(panel.sample.claims > 0).sum(1) for panel in self.samples])
         found = stabilised(
             fit,
-            design=np.zeros((0, 1)) if matrix is None else matrix,
-            used=blank.used,
-            pooled=np.isin(design.owners, self.specification.pool),
-            too_few_claims=(self.claims > 0).sum(1) < 2 * blank.used.sum(1) + 2,
+            design=np.vstack([self.design(name) for name in predictors]),
+            used=used,
+            pooled=np.concatenate([self.choices.pooled[name] for name in predictors]),
+            too_few_claims=claims < 2 * used.sum(1) + 2,
         )
-        places = np.argwhere(found.unidentified)
-        if labels := [
-            f"{part}[{self.names[risk]},{design.columns[term]}]" for risk, term in places
-        ]:
-            self.notes.append(unidentified(labels))
-        self.converged &= found.regression.converged
-        return found.regression, blank.replace(values=found.regression.values), found.prior
+        start = 0
+        for name in predictors:
+            terms = getattr(self.start.effects, name).terms
+            own = slice(start, start := start + len(terms))
+            self._keep(name, CoefficientPrior(*(each[:, own] for each in found.prior)))
+            for column, term in np.argwhere(found.unidentified[:, own]):
+                self.unidentified.append(f"{name}[{self.choices.names[column]},{terms[term]}]")
+        return found.regression
 
-    def size(self, families: Families) -> tuple[Coefficients, CoefficientPrior | None]:
-        """The coefficients of the size terms, of which there may be none."""
-        if self.conditions.size is None:
-            return self._coefficients(self.encoder.designs.size), None
-        fit = partial(fit_size, families, self.sample, self.conditions.size)
-        _, coefficients, prior = self.regress("size", fit)
-        return coefficients, prior
+    def with_severity(self, margin: Kind) -> Kind:
+        terms = margin.effects and margin.effects.size(self.conditions.size)
+        if terms is not None and not np.abs(terms).max() < _MOST_LOG_SCALE:
+            raise FarOriginError(
+                "With every size term at 0, claims would be too large or small to represent. "
+                "Centre large covariates, as in I(Year - 2000)."
+            )
+        samples = self.deflated(margin)
+        found = []
+        for panel, sample in zip(self.samples, samples, strict=True):
+            families = [self.families[column] for column in panel.columns]
+            tail_from = [self.choices.tail_from[column] for column in panel.columns]
+            names = list(self.choices.names[list(panel.columns)])
+            _check_ranks_apply(margin, sample, families, names)
+            is_spliced = np.array([family is Spliced for family in families])
+            found.append(tails.spliced_thresholds(sample, is_spliced, tail_from, names))
+        wanted = self._tails(*self.by_column(found))  # type: ignore[arg-type]
+        fitted = fit_tails(partial(self.severities, samples), wanted, self.choices.names)
+        self.has_tails = bool(wanted.take_a_prior.any())
+        self.priors = self.priors._replace(tail=fitted.prior)
+        self.prior_share = fitted.prior_share
+        self.notes += fitted.notes
+        self.converged &= fitted.converged
+        return margin.replace(severity=fitted.severity)
 
-    def deflated(self, sample: Sample, size: Coefficients) -> Sample:
-        """`Sample.deflated`, on the host."""
-        log_scale = size(self.conditions.size)
-        if log_scale is None:
-            return sample
-        check_representable(log_scale)
-        factor = np.exp(-log_scale)
-        floor = None if sample.floor is None else sample.floor * factor
-        return Sample(sample.claims * factor, sample.censored, floor)
 
-    def families(self) -> Families:
-        """Where the user left it to the data, the family with the least BIC."""
-        choices = self.specification.severity
-        if "auto" not in choices:
-            return tuple(FAMILIES[choice] for choice in choices)
-        notes = list(self.notes)
-        size, _ = self.size((LogNormal,) * len(choices))
-        self.notes = notes  # The chosen families' own regression will say the same.
-        sample = self.deflated(without_ties(self.sample, range(len(choices))), size)
-        return tuple(
-            best if choice == "auto" else FAMILIES[choice]
-            for choice, best in zip(choices, best_families(sample), strict=True)
+def _check_ranks_apply(
+    margin: Margin, sample: Sample, families: Sequence[Any], names: Sequence[Any]
+) -> None:
+    for column in np.flatnonzero([not family.parametric for family in families]).tolist():
+        floors = [0.0] if sample.floor is None else sample.floor[column]
+        is_censored = sample.censored is not None and sample.censored[column].any()
+        cause = (
+            "say nothing beyond a limit, or across floors that vary (as they do under size terms)"
         )
-
-    def severities(self, families: Families, sample: Sample) -> tuple[Severity, TailPrior | None]:
-        """The severities, with the thresholds and priors of any tails."""
-        _check_ranks_apply(families, sample, self.names)
-        spliced = np.array([family is Spliced for family in families])
-        if not spliced.any() and not self.specification.tail_prior:
-            severity, converged = jax.device_get(fit_severities(families, sample, None))
-            self.converged &= converged
-            return severity, None
-        given = self.specification.tail_from
-        thresholds, counts = tails.spliced_thresholds(sample, spliced, given, list(self.names))
-        is_stated = tails.are_stated(given, len(families))
-        found = fit_tails(
-            lambda prior: jax.device_get(fit_severities(families, sample, prior)),
-            Tails(families, thresholds, is_stated, counts, self.specification.tail_prior),
-            self.names,
-            kinds=[tuple(range(len(families)))],
-        )
-        self.notes += found.notes
-        self.converged &= found.converged
-        self.prior_share = found.prior_share
-        return found.severity, found.prior
-
-    def occurrence(
-        self, model: ClaimsModel, size: Coefficients
-    ) -> tuple[ClaimsModel, CoefficientPrior]:
-        """The model with its regression of the claim rate, given its severities and size terms."""
-        blank = self._coefficients(self.encoder.designs.occurrence)
-        effects = Effects(np.zeros(len(self.names)), blank, size)
-        fit = occurrence_fit(model.replace(effects=effects), self.claims, self.conditions)
-        regression, coefficients, prior = self.regress("occurrence", fit)
-        return model.with_effects(Effects(regression.intercept, coefficients, size), np), prior
-
-
-def fit_margins(
-    kind: type[ClaimsModel], specification: Specification, data: Observations, encoder: RowEncoder
-) -> Margins:
-    """The size terms, then the severities, then the chance of a claim.
-
-    That chance comes last, since the severities say how many claims each row's floor hides.
-    """
-    stage = _Stage(specification, data, encoder)
-    families = stage.families()
-    stage.sample = without_ties(stage.sample, flexible(families))
-    size, size_prior = stage.size(families)
-    severity, tail = stage.severities(families, stage.deflated(stage.sample, size))
-
-    counts, time = counted_frequency(stage.claims, encoder.calendar.duration_array)
-    fields = {kind.frequency_name: counts / time, "severity": severity}
-    model = kind.unchecked(**fields, copula=IndependenceCopula(), names=None)
-    occurrence_prior = None
-    if data.conditions.move_frequencies:
-        model, occurrence_prior = stage.occurrence(model, size)
-    if data.conditions.floor is not None:
-        model = model.replace(floor=encoder.floors.of_model)
-
-    stage.notes += convergence_notes(stage.names, stage.converged)
-    priors = MarginPriors(occurrence_prior, size_prior, tail)
-    return Margins(model, bool(stage.converged.all()), priors, stage.prior_share, stage.notes)
-
-
-def check_representable(log_scale: Array) -> None:
-    """Refuse size terms that put the severity's scale beyond what floats can hold."""
-    if not np.abs(log_scale).max() < _MOST_LOG_SCALE:
-        raise FarOriginError(
-            "With every size term at 0, claims would be too large or small to represent. "
-            "Centre large covariates, as in I(Year - 2000)."
-        )
-
-
-def best_families(sample: Sample) -> Families:
-    """Each risk's family with the least BIC."""
-    best = np.argmin([bic(FAMILIES[name], sample) for name in AUTOMATIC], axis=0)
-    return tuple(FAMILIES[AUTOMATIC[place]] for place in best)
-
-
-def flexible(families: Families) -> list[int]:
-    """The risks whose laws could put a spike on a rounded amount.
-
-    Two parameters cannot, and a spliced law's threshold lies between amounts.
-    """
-    return [risk for risk, f in enumerate(families) if f.smooth and len(f.ranges) > 2]
-
-
-def without_ties(sample: Sample, risks: Sequence[int]) -> Sample:
-    """The sample, with the rounded amounts of these risks spread out."""
-    if not risks:
-        return sample
-    claims = np.array(sample.claims)
-    for risk in risks:
-        floor = 0.0 if sample.floor is None else float(sample.floor[risk].min())
-        claims[risk] = tails.with_ties_spread(claims[risk], sample.exact[risk], floor)
-    if sample.floor is not None:
-        claims = np.where(claims > 0, np.maximum(claims, sample.floor), claims)
-    return sample._replace(claims=claims)
-
-
-def _check_ranks_apply(families: Families, sample: Sample, names: np.ndarray) -> None:
-    for risk in np.flatnonzero([not family.parametric for family in families]).tolist():
-        floors = [0.0] if sample.floor is None else sample.floor[risk]
-        if (sample.censored is not None and sample.censored[risk].any()) or np.ptp(floors):
+        if margin.lists_claims:
+            cause = "give no law for a period's largest claim"
+        if is_censored or np.ptp(floors) or margin.lists_claims:
             raise DataError(
-                f"The empirical severity of {names[risk]!r} rests on ranks, which say nothing "
-                "beyond a limit, or across floors that vary (as they do under size terms). Use "
+                f"The empirical severity of {names[column]!r} rests on ranks, which {cause}. Use "
                 "severity='spliced'."
             )
 
 
-def unidentified(labels: list[str]) -> Finding:
-    """The note on coefficients that a prior holds."""
-    return Finding(
-        "unidentified",
-        f"The data do not identify {listing(labels, 6)}: a level has no claim, a term separates "
-        "the claims from the zeros, or the claims are too few. A weak prior holds each finite.",
-        "Merge rare levels, or borrow from the other risks with pool=.",
-        "Merge rare levels, or borrow from the other risks with --pool.",
+def _fitted(
+    margin: Margin, claims: MarginClaims, conditions: Conditions, choices: _Choices
+) -> tuple[Margin, _FirstSteps]:
+    """Where the user left the severity to the data, it is the family with the least BIC."""
+    names = [name or margin.usual_severity for name in choices.severity]
+    # The excess over a threshold is generalised Pareto, whatever was asked for.
+    names = [ParetoTail.name if x else name for name, x in zip(names, margin.origin, strict=True)]
+    known = FAMILIES | {ParetoTail.name: ParetoTail, "auto": LogNormal}
+    steps = _FirstSteps(margin, claims, conditions, tuple(map(known.__getitem__, names)), choices)
+    fitted = margin.fitted(steps)
+    if "auto" not in names:
+        return fitted, steps
+    steps.spread_ties([True] * margin.dim)
+    criteria = [[bic(FAMILIES[name], x) for name in AUTOMATIC] for x in steps.deflated(fitted)]
+    best = np.take(AUTOMATIC, steps.by_column([np.argmin(each, axis=0) for each in criteria]))
+    chosen = [
+        str(x) if name == "auto" else name for x, name in zip(best, choices.severity, strict=True)
+    ]
+    return _fitted(margin, claims, conditions, choices._replace(severity=chosen))
+
+
+def _notes(
+    model: ClaimsModel, asked: Specification, steps: Sequence[_FirstSteps]
+) -> Iterator[Finding]:
+    if labels := [label for each in steps for label in each.unidentified]:
+        yield Finding(
+            "unidentified",
+            f"The data do not identify {listing(labels, 6)}: a level has no claim, a term separates "
+            "the claims from the zeros, or the claims are too few. A weak prior holds each finite.",
+            "Merge rare levels, or borrow from the other risks with pool=.",
+        )
+    names = np.array(model.names, object)
+    overruled = [
+        names[np.argmax(model.parts.owners == risk)]
+        for risk, (wanted, given) in enumerate(
+            zip(asked.severity, model.severity_names, strict=True)
+        )
+        if wanted not in (UNSTATED, "auto", given)
+    ]
+    if overruled:
+        message = (
+            f"Every claim of {listing(overruled)} is large, and so has a generalised Pareto "
+            "excess. The severity that was asked for applies to none of them."
+        )
+        yield Finding("unused severity", message, "Set large_from=0 to use it.")
+    if asked.tail_prior and not any(each.has_tails for each in steps):
+        message = "No risk has claims enough for a Pareto tail, so the tail prior applies to none."
+        yield Finding("unused prior", message)
+    yield from (note for each in steps for note in each.notes)
+    if len(failed := names[~np.concatenate([each.converged for each in steps])]):
+        message = f"The margin of {listing(failed)} did not converge."
+        yield Finding("no convergence", message, "Try another severity, or fewer terms.")
+
+
+def fit_margins(
+    model: ClaimsModel, asked: Specification, data: Observations, encoder: RowEncoder
+) -> Margins:
+    """Fit every margin of a model. Its parameters so far play no part."""
+    claims, conditions = data.arrays()
+    found = [
+        _fitted(margin, own, conditions, _Choices.of(margin, model, asked, encoder))
+        for margin, own in zip(model.margins, claims, strict=True)
+    ]
+    margins, steps = zip(*found, strict=True)
+    model = model.with_margins(margins)
+    priors = jax.tree.map(lambda *x: np.concatenate(x), *(each.priors for each in steps))
+    return Margins(
+        model=model,
+        converged=all(each.converged.all() for each in steps),
+        priors=priors if any(each.has_tails for each in steps) else priors._replace(tail=None),
+        prior_share=np.concatenate([each.prior_share for each in steps]),
+        notes=list(_notes(model, asked, steps)),
     )
 
 
-def convergence_notes(names: np.ndarray, converged: np.ndarray) -> list[Finding]:
-    """The note on any margins that did not converge."""
-    message = f"The margin of {listing(names[~converged])} did not converge."
-    remedy = "Try another severity, or fewer terms."
-    return [] if converged.all() else [Finding("no convergence", message, remedy)]
+def refit_margins(
+    model: ClaimsModel,
+    priors: MarginPriors,
+    claims: ModelClaims,
+    conditions: Conditions,
+    duration: Array | None,
+) -> tuple[ClaimsModel, Array]:
+    """The model's margins for other claims, and whether they all converged. It is traceable."""
+    margins = []
+    converged = []
+    for margin, own in zip(model.margins, claims, strict=True):
+        own_priors = of_columns(priors, margin.columns)
+        steps = Steps(margin, own, conditions, margin.families, own_priors, duration)
+        margins.append(margin.fitted(steps))
+        converged.append(steps.converged)
+    return model.with_margins(margins), namespace(claims).concatenate(converged).all()

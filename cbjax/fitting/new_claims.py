@@ -9,7 +9,7 @@ import pandas as pd
 from cbjax.claims.inputs import Inputs
 from cbjax.claims.observations import Observations
 from cbjax.claims.periodicity import calendar_of
-from cbjax.claims.source import table_of
+from cbjax.claims.source import as_fitted
 from cbjax.errors import DataError, Finding
 from cbjax.fitting.estimate import Estimate
 from cbjax.numerics.pytree import Array
@@ -40,7 +40,7 @@ def digests(estimate: Estimate) -> tuple[str | None, dict[str, str]]:
     had = {name: of_inputs[name] for name in estimate.data.inputs.given()}
     if estimate.encoder.has_terms:
         had["terms"] = terms
-    if singles := estimate.data.singles():
+    if singles := estimate.data.distinguishing():
         had["single claims"] = digest(*singles)
     return digest(estimate.data.claims.to_numpy()), had
 
@@ -66,8 +66,8 @@ def observed_again(
     Covariates may also be further columns of the claims.
     """
     encoder = estimate.encoder
-    source = encoder.aligned(claims, stated)
-    table = table_of(source)
+    source = as_fitted(claims, encoder, stated)
+    table = source.table
     for option in ("covariates", "floors"):
         if option in stated.given() and option not in encoder.given and not stated.columns_named():
             raise DataError(

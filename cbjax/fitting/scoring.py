@@ -7,6 +7,7 @@ from cbjax.claims.observations import Observations
 from cbjax.laws.cells import Cells
 from cbjax.laws.copulas import Copula
 from cbjax.laws.copulas.event import in_rows
+from cbjax.margins.claims import ModelClaims
 from cbjax.margins.effects import Conditions, take_rows
 from cbjax.model.base import ClaimsModel
 from cbjax.numerics.pytree import Array
@@ -17,12 +18,12 @@ _ORDER_JITTER = 0.3  # In the log claim probabilities, by which the risks are or
 
 
 @program(brief=True)
-def _margins(model: ClaimsModel, claims: Array, conditions: Conditions) -> Array:
+def _margins(model: ClaimsModel, claims: ModelClaims, conditions: Conditions) -> Array:
     return model.log_margins(claims, conditions)
 
 
 @program(brief=True)
-def _cells(model: ClaimsModel, claims: Array, conditions: Conditions) -> Cells:
+def _cells(model: ClaimsModel, claims: ModelClaims, conditions: Conditions) -> Cells:
     return model.cells(claims, conditions).seeded()
 
 

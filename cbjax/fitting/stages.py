@@ -1,8 +1,7 @@
 """The fit by stages: the margins, then the copula, then any persistence."""
 
-from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,24 +9,18 @@ import numpy as np
 from cbjax.claims.calendar import Calendar
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import NO_INPUTS, Inputs
-from cbjax.claims.ledger.encoder import LedgerEncoder, LedgerObservations, of_periods
-from cbjax.claims.ledger.split import split_notes, split_of
 from cbjax.claims.observations import Observations
 from cbjax.claims.periodicity import calendar_of
-from cbjax.claims.source import ClaimList, Source, table_of
+from cbjax.claims.source import Source
 from cbjax.claims.tables import check_fittable
 from cbjax.dependence.choice import choose_estimator
 from cbjax.dependence.problem import Problem, cells_of
 from cbjax.errors import DataError, Finding, listing, warn
-from cbjax.estimation.first_stage import first_stage
 from cbjax.fitting import notes
 from cbjax.fitting.estimate import Estimate, parameter_index
-from cbjax.fitting.first_stage import FarOriginError, Margins
+from cbjax.fitting.first_stage import FarOriginError, Margins, fit_margins
 from cbjax.laws.cells import Cells
 from cbjax.model.base import ClaimsModel
-from cbjax.model.collective import Collective
-from cbjax.model.comb_bernoulli import CombBernoulli
-from cbjax.model.compound_poisson import CompoundPoisson
 from cbjax.model.parameters import to_vector
 from cbjax.specification.record import Specification
 from cbjax.time.drift import Drift, check_can_drift
@@ -37,19 +30,19 @@ from cbjax.time.unreported import delay_notes
 
 
 def _first_stage(
-    kind: type[ClaimsModel], specification: Specification, data: Observations, encoder: RowEncoder
+    specification: Specification, data: Observations, encoder: RowEncoder
 ) -> tuple[Margins, Observations, RowEncoder]:
     """If claims would overflow where every size term is 0, as in the year 0, the origin moves."""
-    fit_margins = first_stage(kind).fit
+    blank = data.source.blank_model(encoder, data)
     try:
-        return fit_margins(kind, specification, data, encoder), data, encoder
+        return fit_margins(blank, specification, data, encoder), data, encoder
     except FarOriginError:
         encoder = encoder.with_size_centred(data)
         if not any(encoder.designs.size.origins):
             raise
     size = encoder.observe(data.source, data.inputs).conditions.size
     data = replace(data, conditions=data.conditions._replace(size=size))
-    margins = fit_margins(kind, specification, data, encoder)
+    margins = fit_margins(blank, specification, data, encoder)
     design = encoder.designs.size
     origins = [
         f"{term} = {x:g}" for term, x in zip(design.columns, design.origins, strict=True) if x
@@ -73,7 +66,7 @@ def _check_finite(model: ClaimsModel) -> None:
 def _check_censoring(cells: Cells, data: Observations, specification: Specification) -> None:
     if cells.above is None:
         return
-    distinct = [len(np.unique(amounts[amounts > 0])) for amounts in data.amounts]
+    distinct = [len(np.unique(amounts)) for amounts in data.amounts]
     if (too_few := np.array(distinct) < 2).any():
         raise DataError(
             f"Nearly every claim of {listing(data.claims.columns[too_few])} is at its limit, so no "
@@ -97,31 +90,6 @@ def _usable(copula: Any, specification: Specification) -> Any:
     return copula.replace(corr=copula.corr - shortfall * (copula.corr - np.eye(len(copula.corr))))
 
 
-class _Setting(NamedTuple):
-    """What follows from the kind of claims."""
-
-    kind: type[ClaimsModel]
-    encoder: RowEncoder
-    names: tuple[Hashable, ...]  # Of the copula's columns
-    notes: list[Finding]
-
-
-def _setting(
-    source: Source, specification: Specification, inputs: Inputs, calendar: Calendar
-) -> _Setting:
-    formulas = (specification.occurrence, specification.size)
-    if not isinstance(source, ClaimList):
-        encoder = RowEncoder.learn(source, inputs, *formulas, calendar)
-        kind = CombBernoulli if calendar.duration is None else CompoundPoisson
-        return _Setting(kind, encoder, encoder.names, [])
-    of_rows = RowEncoder.learn(source.table, of_periods(inputs), *formulas, calendar)
-    check_fittable(source.table)
-    split = split_of(source, specification.large_from)
-    encoder = LedgerEncoder.around(of_rows, split, inputs, source.reporting is not None)
-    found = list(split_notes(source, split))
-    return _Setting(Collective, encoder, split.parts.names(encoder.names), found)
-
-
 def estimate(
     source: Source,
     specification: Specification,
@@ -140,18 +108,18 @@ def estimate(
         calendar: by default, the one that the table's index keeps.
         least_width: the rows to pad to, so that fits to parts of a table share compiled code.
     """
-    calendar = calendar or calendar_of(table_of(source).index)
-    kind, encoder, names, of_split = _setting(source, specification, inputs, calendar)
-    specification = specification.for_columns(len(names))
+    calendar = calendar or calendar_of(source.table.index)
+    encoder, of_source = source.encoder(specification, inputs, calendar)
+    data = replace(encoder.observe(source, inputs), least_width=least_width)
+    specification = specification.for_columns(data.parts.dim)
     serial = persistence_stage(specification, calendar)
     if specification.drift:
         check_can_drift(encoder)
-    data = replace(encoder.observe(source, inputs), least_width=least_width)
     check_fittable(data.claims)
     data = serial.with_steps(data, calendar)
 
-    margins, data, encoder = _first_stage(kind, specification, data, encoder)
-    model = margins.model.replace(names=names)
+    margins, data, encoder = _first_stage(specification, data, encoder)
+    model = margins.model
     _check_finite(model)
     cells = cells_of(model, *data.arrays())._replace(duration=calendar.duration_array)
     _check_censoring(cells, data, specification)
@@ -164,14 +132,14 @@ def estimate(
 
     findings = (
         *notes.edge_notes(model, specification),
-        *of_split,
+        *of_source,
         *margins.notes,
         *notes.solution_notes(specification, solution),
         *notes.pile_notes(data),
         *notes.condition_notes(data, encoder),
         *fall_notes(data, calendar),
         *cover_notes(data, calendar),
-        *(delay_notes(data) if isinstance(data, LedgerObservations) else ()),
+        *delay_notes(data),
     )
     for finding in findings:
         warn(finding)
@@ -181,8 +149,7 @@ def estimate(
         route="margins alone" if model.dim == 1 else solution.route + factors,
         notes=findings,
     )
-    severity = first_stage(kind).severity_names(model)
-    specification = replace(specification, severity=severity, optimizer=None)
+    specification = replace(specification, severity=model.severity_names, optimizer=None)
     rows = int((data.values >= 0).any(0).sum())
     shares = tuple(margins.prior_share.tolist())
     drift = Drift.fit(model, data, calendar) if specification.drift else None

@@ -10,16 +10,14 @@ from jax.experimental import multihost_utils
 
 from cbjax.dependence.protocol import Refitter, Unshrunk
 from cbjax.errors import DataError, check_count, check_work, warn
-from cbjax.estimation.first_stage import first_stage
 from cbjax.fitting.estimate import Estimate
+from cbjax.fitting.first_stage import refit_margins
 from cbjax.hints import Clusters, FilePath, Key, Precision
 from cbjax.inference.godambe import warn_of_delays, without_co_event
 from cbjax.inference.intervals import Bootstrap, Draws
-from cbjax.inference.sources import table_source
-from cbjax.inference.tables import TableSource
+from cbjax.inference.sources import ReplicaSource, replica_source
 from cbjax.laws.cells import Cells
 from cbjax.margins.estimation.priors import MarginPriors
-from cbjax.margins.estimation.severity import families_of
 from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import to_vector
 from cbjax.numerics.pytree import Array, cast
@@ -45,7 +43,7 @@ class Shared(NamedTuple):
     """The arrays that all the replicas share."""
 
     key: Array
-    source: TableSource
+    source: ReplicaSource
     model: ClaimsModel
     priors: MarginPriors
     serial: SerialFit
@@ -67,9 +65,9 @@ def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
     key = jax.random.fold_in(shared.key, index)
     claims, conditions = shared.source(key)
     priors = shared.priors.with_means_drawn(key)
-    margins = first_stage(type(shared.model))
-    model, settled = margins.refit(shared.model, priors, claims, conditions, shared.duration)
-    enough = margins.has_enough(claims)
+    model, settled = refit_margins(shared.model, priors, claims, conditions, shared.duration)
+    pairs = zip(model.parts.kinds, claims, strict=True)
+    enough = jnp.stack([(own.values > 0).sum(1).min() >= k.least_claims for k, own in pairs]).all()
     cells = model.cells(claims, conditions, in_sample=True)
     # A hopeless replica gets harmless numbers, so that it does not hold up its batch.
     cells = cells._replace(
@@ -91,7 +89,7 @@ def split_status(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @program(brief=True)
-def _pilot(source: TableSource, model: ClaimsModel, key: Array) -> Cells:
+def _pilot(source: ReplicaSource, model: ClaimsModel, key: Array) -> Cells:
     return model.cells(*source(key))
 
 
@@ -104,7 +102,7 @@ def prepare(
 ) -> Plan:
     """Settle the shapes of the replicas, and gather what they share."""
     data = estimate.observations(_PURPOSE)
-    source = table_source(estimate, dtype, cluster)
+    source = replica_source(estimate, dtype, cluster)
     serial = estimate.serial.settled(data, source.width, resampled=cluster is not None)
     model = cast(estimate.bare_model, dtype)
     refitter, cost, guide = unshrunk.refitter.for_replicas(
@@ -127,7 +125,7 @@ def _identity(estimate: Estimate, unshrunk: Unshrunk, shared: Shared, dtype: np.
     """A hash of all that the replicas depend on, by which a checkpoint is recognised."""
     specification = estimate.specification
     data = estimate.observations(_PURPOSE)
-    families = [*(family.name for family in families_of(estimate.model)), specification.copula]
+    families = [*(family.name for family in estimate.model.families), specification.copula]
     description = f"{families} {unshrunk.description} {specification.df} {dtype.name}"
     arrays = (estimate.model, jax.random.key_data(shared.key), data.claims.notna().to_numpy())
     return fingerprint(description, (*arrays, data.conditions, shared.source.identity()))

@@ -13,9 +13,8 @@ from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Clusters
 from cbjax.inference.groups import choose_groups
 from cbjax.inference.intervals import Godambe, link_slope, on_ranges
-from cbjax.margins.estimation.severity import families_of
 from cbjax.model.base import ClaimsModel
-from cbjax.model.influence import MarginInfluence
+from cbjax.model.influence import MarginInfluence, margin_influence
 from cbjax.model.parameters import spans, to_vector
 
 _PURPOSE = "Godambe's sandwich"
@@ -40,22 +39,22 @@ def warn_of_delays(estimate: Estimate) -> None:
 def _margins_lack_a_sandwich(estimate: Estimate) -> Finding | None:
     if not estimate.parametric:
         return no_sandwich("Godambe's sandwich needs parametric severities, not ranks.")
-    model = estimate.model
-    jumps = np.array([not family.smooth for family in families_of(model)])
-    if (jumps & model.is_rescaled()).any() or (jumps.any() and any(estimate.specification.size)):
-        cause = "Size terms" if any(estimate.specification.size) else "Terms or exposure"
-        return no_sandwich(
-            f"{cause} move claims across a spliced severity's threshold, where its density "
-            "jumps, so there is no Hessian for the sandwich."
-        )
+    conditions = estimate.observations(_PURPOSE).conditions
+    for margin in estimate.model.margins:
+        if margin.is_scaled(conditions) and not all(family.smooth for family in margin.families):
+            cause = "Terms or exposure" if conditions.size is None else "Size terms"
+            return no_sandwich(
+                f"{cause} move claims across a spliced severity's threshold, where its density "
+                "jumps, so there is no Hessian for the sandwich."
+            )
     return None
 
 
 def _margins(estimate: Estimate) -> MarginInfluence:
     claims, conditions = estimate.observations(_PURPOSE).arrays()
     priors = estimate.margin_priors(_PURPOSE)
-    duration = estimate.calendar.duration_array
-    return estimate.first_stage.influence(estimate.model, priors, claims, conditions, duration)
+    found = margin_influence(estimate.model, priors, claims, conditions)
+    return found._replace(cells=found.cells._replace(duration=estimate.calendar.duration_array))
 
 
 class _Stacked(NamedTuple):

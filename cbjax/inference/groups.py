@@ -14,8 +14,8 @@ from cbjax.model.base import ClaimsModel
 _FEW_CLUSTERS = 30
 
 
-def cluster_groups(cluster: Clusters, data: Observations) -> RowGroups:
-    """A group for each cluster. `cluster` has a label for each row, or names a covariate."""
+def cluster_numbers(cluster: Clusters, data: Observations) -> np.ndarray:
+    """Each row's cluster, counted from 0. `cluster` has a label for each row, or names a covariate."""
     index = data.claims.index
     if isinstance(cluster, str):
         covariates = covariate_frame(data.inputs.covariates, index)
@@ -35,6 +35,11 @@ def cluster_groups(cluster: Clusters, data: Observations) -> RowGroups:
         raise DataError("cluster has a single label. Errors need many clusters.")
     if len(labels) < _FEW_CLUSTERS:
         warn(f"With only {len(labels)} clusters, the errors are noisy and tend to be too small.")
+    return codes
+
+
+def cluster_groups(codes: np.ndarray) -> RowGroups:
+    """A group for each cluster, from the `cluster_numbers`."""
     sizes = np.bincount(codes)
     return RowGroups(
         np.argsort(codes, kind="stable"),
@@ -90,7 +95,7 @@ def choose_groups(
     if cluster is not None and lags is not None:
         raise DataError("Give cluster or lags, not both. Clusters may be stretches of time.")
     if cluster is not None:
-        return cluster_groups(cluster, data)
+        return cluster_groups(cluster_numbers(cluster, data))
     times = estimate.calendar.times(data.claims.index)
     if lags is None:
         return _for_persistence(times, estimate.model)

@@ -18,7 +18,7 @@ _MOST_WEIGHT = 0.99
 
 def mean_size_terms(data: Observations) -> np.ndarray | None:
     """Over the fitted rows, as the first stage takes them."""
-    _, conditions = data.totals()
+    _, conditions = data.arrays()
     return None if conditions.size is None else np.asarray(conditions.size).mean(1)
 
 
@@ -44,8 +44,7 @@ def model_near(
         model = model.replace(persistence=_with_some_noise(model.persistence))
     if size_terms is None or fitted.effects is None or model.effects is None:
         return model
-    # A threshold stays at the same amount in the mean row, as the size coefficients move.
-    factors = np.exp((fitted.effects.size.values - model.effects.size.values) @ size_terms)
+    factors = model.effects.anchor_factors(fitted.effects, size_terms)
     return model.replace(severity=model.severity.rescaled_anchors(factors))
 
 

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cbjax.numerics.pytree import Array, Pytree
+from cbjax.laws.severities.mixed import of_columns
+from cbjax.numerics.pytree import Array, Pytree, namespace
 
 
 class Conditions(NamedTuple):
     """The rows' own circumstances. Rows run along the last axis, which is 1 for a constant.
 
-    An absent option is None, so that compiled code does no work for it. `ClaimsModel` alone reads
-    these, and turns them into each cell's law.
+    An absent option is None, so that compiled code does no work for it. A `Margin` turns these
+    into each cell's law.
     """
 
     occurrence: Array | None = None  # (terms, rows): the design matrix of the claim rate
@@ -24,7 +25,7 @@ class Conditions(NamedTuple):
     steps: Array | None = None  # (rows,): the periods since the row before
     # (d, rows): the floor at which the frequencies hold, if it is not the cell's own.
     base_floor: Array | None = None
-    log_reported: Array | None = None  # (parts, rows): the share of a ledger's claims that is in
+    log_reported: Array | None = None  # (columns, rows): the share of the claims that is in
     log_levels: Array | None = None  # (2, columns, 1): a drift's factors on frequency and size
 
     @property
@@ -67,6 +68,7 @@ class Conditions(NamedTuple):
 
 
 NO_CONDITIONS = Conditions()
+PREDICTORS = ("occurrence", "size")  # The two sets of terms
 
 
 def take_rows(array: Array, rows: Array) -> Array:
@@ -74,6 +76,15 @@ def take_rows(array: Array, rows: Array) -> Array:
     if array.shape[-1] == 1:
         return array
     return array[..., rows.clip(0, array.shape[-1] - 1)]
+
+
+def stacked(arrays: Sequence[Array]) -> Array:
+    """Join arrays (columns, rows) of several margins, where a single row stands for every row."""
+    if len(arrays) == 1:
+        return arrays[0]
+    xp = namespace(arrays)
+    rows = max(array.shape[1] for array in arrays)
+    return xp.concatenate([xp.broadcast_to(array, (len(array), rows)) for array in arrays])
 
 
 class Coefficients(Pytree):
@@ -103,6 +114,11 @@ class Coefficients(Pytree):
             mask[risk, term] = False
         return mask
 
+    def of_columns(self, columns: Sequence[int]) -> "Coefficients":
+        """The coefficients of some columns."""
+        unused = [(columns.index(k), term) for k, term in self.unused if k in columns]
+        return Coefficients(of_columns(self.values, columns), self.terms, tuple(unused))
+
     def __call__(self, design: Array | None) -> Array | None:
         """The predictor (d, rows), or None if every term is 0."""
         return None if design is None or not self.terms else self.values @ design
@@ -120,3 +136,18 @@ class Effects(Pytree):
         self.intercept = intercept
         self.occurrence = occurrence
         self.size = size
+
+    def of_columns(self, columns: Sequence[int]) -> "Effects":
+        """The effects of some columns."""
+        terms = (self.occurrence.of_columns(columns), self.size.of_columns(columns))
+        return Effects(of_columns(self.intercept, columns), *terms)
+
+    def with_values(self, intercept: Array, occurrence: Array, size: Array) -> "Effects":
+        """The same terms, with these coefficients."""
+        terms = (self.occurrence.replace(values=occurrence), self.size.replace(values=size))
+        return Effects(intercept, *terms)
+
+    def anchor_factors(self, fitted: "Effects", mean_terms: Array) -> Array:
+        """What keeps a `fitted` threshold at the same amount in the mean row, under these effects."""
+        change = (fitted.size.values - self.size.values) @ mean_terms
+        return namespace(change).exp(change)

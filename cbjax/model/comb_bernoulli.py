@@ -16,7 +16,8 @@ from cbjax.laws.copulas import Copula, EventCopula
 from cbjax.laws.sampling import TABLE_ROWS, Sampler, make_sampler
 from cbjax.laws.severities import Sample, Severity
 from cbjax.laws.severities.truncated import Truncated
-from cbjax.margins.effects import NO_CONDITIONS
+from cbjax.margins.claims import MarginClaims
+from cbjax.margins.totals.margin import PeriodTotals
 from cbjax.model.base import ClaimsModel
 from cbjax.numerics.pytree import Array, Numbers, is_traced
 from cbjax.numerics.random import Key, as_key
@@ -51,6 +52,7 @@ class CombBernoulli(ClaimsModel):
         0.192
     """
 
+    kind = PeriodTotals
     frequency_name = "p"
     frequency_range = PROBABILITY
     p: Array
@@ -69,9 +71,6 @@ class CombBernoulli(ClaimsModel):
                 f"event must be at least the largest p, {np.max(self.p):g}, since a claim needs "
                 "an event. Raise it, or lower p."
             )
-
-    def _certain(self) -> Array:
-        return jnp.asarray(self.p) >= 1
 
     def log_prob(self, x: Numbers) -> jax.Array:
         """The log-likelihood of each row of claims.
@@ -179,7 +178,8 @@ def _sample(sampler: Sampler, key: Array, sizes: tuple[int, ...]) -> Array:
 
 
 @program()
-def _log_prob(model: CombBernoulli, claims: Array) -> Array:
+def _log_prob(model: CombBernoulli, values: Array) -> Array:
+    claims = (MarginClaims(values),)
     margins = model.log_margins(claims)
     cells = model.cells(claims)
     # Periods without a claim are the commonest and the dearest rows, and all have one value.
@@ -205,7 +205,8 @@ def _beyond(above: bool, model: CombBernoulli, x: Array) -> Array:
         values = law.log_survival(law.filled(own.claims)) - law.log_recorded(own.floor)
         return jnp.where(own.claims > 0, jnp.minimum(values, 0.0), 0.0)
 
-    sample = model.sample_of(jnp.where(jnp.isfinite(x), x, 0.0), NO_CONDITIONS)
+    floor = None if model.floor is None else model.floor[:, None]
+    sample = Sample(jnp.where(jnp.isfinite(x), x, 0.0), floor=floor)
     log_tail = model.severity.by_risk(log_survival, sample)
     log_tail += jnp.log(model.p)[:, None]
     # A NaN bound is no bound at all.
@@ -216,6 +217,7 @@ def _beyond(above: bool, model: CombBernoulli, x: Array) -> Array:
 
 @program()
 def _active_set_prob(model: CombBernoulli, mask: Array) -> Array:
-    log_tail = jnp.broadcast_to(model.log_thresholds()[:, None], mask.shape)
-    always = jnp.broadcast_to(model._certain()[:, None], mask.shape)
+    margin = PeriodTotals.unchecked(p=model.p)
+    log_tail = jnp.broadcast_to(margin.log_thresholds[:, None], mask.shape)
+    always = jnp.broadcast_to(margin.certain[:, None], mask.shape)
     return _orthants(model, log_tail, mask > 0, always, jnp.zeros(mask.shape, bool))

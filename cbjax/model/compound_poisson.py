@@ -14,6 +14,8 @@ from cbjax.laws.copulas import Copula
 from cbjax.laws.copulas.levy import LevyCopula
 from cbjax.laws.sampling import BLOCK_CELLS, claims_from_tails
 from cbjax.laws.severities import Severity
+from cbjax.margins.claims import MarginClaims
+from cbjax.margins.totals.margin import EventAmounts
 from cbjax.model.base import ClaimsModel
 from cbjax.numerics.pytree import Array, Numbers, Pytree, cast, is_traced, stored
 from cbjax.numerics.random import Key, as_key, exponentials
@@ -47,6 +49,7 @@ class CompoundPoisson(ClaimsModel):
         names: the risks' names, if they have any.
     """
 
+    kind = EventAmounts
     frequency_name = "rate"
     frequency_range = Above()
     copula: LevyCopula
@@ -227,19 +230,18 @@ def _stretch(source: Events, key: Array, index: Array) -> tuple[Array, Array, Ar
 
 @program()
 def _total_intensity(model: CompoundPoisson) -> Array:
-    return -model.copula.log_no_claim(model.log_thresholds())
+    return -model.copula.log_no_claim(jnp.log(model.rate))
 
 
 @program()
 def _log_densities(model: CompoundPoisson, events: Array) -> Array:
-    return model.log_margins(events) + model.copula.log_partials(model.cells(events), model.dim - 1)
+    claims = (MarginClaims(events),)
+    return model.log_margins(claims) + model.copula.log_partials(model.cells(claims), model.dim - 1)
 
 
 @program()
 def _intensities(model: CompoundPoisson, mask: Array) -> Array:
     some = jnp.any(mask > 0, axis=0)
     sets = (mask > 0) | ~some[None]
-    values = lax.map(
-        lambda active: model.copula.log_intensity(model.log_thresholds(), active), sets.T
-    )
+    values = lax.map(lambda active: model.copula.log_intensity(jnp.log(model.rate), active), sets.T)
     return jnp.where(some, jnp.exp(values), 0.0)

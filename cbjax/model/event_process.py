@@ -1,7 +1,7 @@
 """The events of a stretch of continuous time, a piece at a time, for scenarios."""
 
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,13 @@ import numpy as np
 from jax import lax
 
 from cbjax.laws.sampling import BLOCK_CELLS
+from cbjax.margins.draws import Carry, amounts_sampler
 from cbjax.model.compound_poisson import CompoundPoisson, Events
-from cbjax.model.process import IndependentRows, Process, amounts_sampler
+from cbjax.model.process import Process
+from cbjax.model.series import IndependentRows
 from cbjax.numerics.pytree import Array, cast
 from cbjax.runtime.compiling import bucket
 
-Carry = TypeVar("Carry")
 _PIECES = 6  # In a usual stretch. The last is partly spare.
 
 
@@ -39,7 +40,7 @@ class EventProcess(Process):
     def shaped_like(self, other: Self) -> Self:
         return self.replace(events=self.events.replace(capacity=other.events.capacity))
 
-    def fold(self, key: Array, step: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
+    def fold_events(self, key: Array, step: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
         """Pass the events' amounts (d, places) through `step`. A spare place has zeros."""
         events = self.events
         count = events.count(key)

@@ -2,6 +2,9 @@
 
 A row's influence on maximum-likelihood estimates is the inverse information times its score. The
 influences of all the rows sum to the estimation error, to first order.
+
+The columns' likelihoods share no parameter. So one pass moves the same parameter of every column,
+and gives all their derivatives in it.
 """
 
 from typing import NamedTuple
@@ -9,157 +12,116 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from scipy import linalg
 
 from cbjax.laws.cells import Cells
-from cbjax.laws.severities import SHAPE_NAMES, Sample, Severity, Spliced
-from cbjax.margins.effects import Conditions
-from cbjax.margins.estimation.priors import CoefficientPrior, MarginPriors
-from cbjax.margins.totals.frequency import CERTAIN, log_occurrence
-from cbjax.model.base import LEAST_LOG, ClaimsModel
-from cbjax.numerics.derivatives import slope_and_curvature, slope_of
-from cbjax.numerics.logspace import log_exponential_cdf
+from cbjax.laws.copulas import IndependenceCopula
+from cbjax.margins.claims import ModelClaims
+from cbjax.margins.effects import PREDICTORS, Conditions, stacked
+from cbjax.margins.estimation.priors import MarginPriors
+from cbjax.model.base import ClaimsModel
+from cbjax.model.parameters import blocks, from_vector, to_vector
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program
 
+_MOST_BRIEF_CELLS = 2**16
+
 
 class MarginInfluence(NamedTuple):
-    """The middle axis runs over a risk's own parameters, in the order of `Block.places`."""
+    """The middle axis runs over a column's own parameters, in the order of `Block.places`."""
 
     influence: Array  # (d, parameters, rows)
     tail_slopes: Array  # (d, parameters, rows): derivatives of each cell's log tail
-    zero_slopes: Array  # (d, parameters): those of a risk's bound for a zero, if its rows share one
+    zero_slopes: (
+        Array  # (d, parameters): those of a column's bound for a zero, if its rows share one
+    )
     added_variance: Array  # (d, parameters): what the rows' influence leaves out, as of a prior
     cells: Cells
-    shock: Array | None = None  # (rows,): the influence on a ledger's shared shock
+    shock: Array | None = None  # (rows,): the influence on any shock that columns share
+
+
+def _units(model: ClaimsModel) -> np.ndarray:
+    """The step that counts as 1 in each column's parameters; 0 for those that it lacks.
+
+    A positive parameter takes relative steps, since a scale may be astronomical.
+    """
+    places = np.concatenate([np.ravel(block.places) for block in blocks(model)])
+    units = np.zeros((model.dim, 1 + places.max() - places.min()))
+    for block in blocks(model):
+        is_positive = getattr(block.range, "lower", None) == 0
+        units[block.columns, block.places] = block.values if is_positive else 1.0
+    return units
 
 
 class _Derivatives(NamedTuple):
-    """Row by row, in a few numbers: any linear predictor, and then any severity parameters."""
+    """The first axis runs over a column's parameters."""
 
-    scores: Array  # (d, numbers, rows)
-    hessians: Array  # (d, numbers, numbers, rows)
-    tail_slopes: Array  # (d, numbers, rows): of each cell's log tail
-    # Where floors thin the claims. For the severity, the slopes of the log share that is left;
-    # for the claim rate, the slope of the score in that log share. (d, numbers, rows)
-    thinning_slopes: Array | None
-
-    def of_risk(self, risk: int) -> "_Derivatives":
-        return jax.tree.map(lambda part: part[risk], self)
-
-
-class _RowDerivatives(NamedTuple):
-    cells: Cells
-    rate: _Derivatives | None  # None where the frequency is a plain share
-    size: _Derivatives
-    units: Array  # (d, severity parameters): the step in each that counts as 1
-
-
-def _size_derivatives(
-    severity: Severity, sample: Sample, base_floor: Array | None, has_terms: bool, width: int
-) -> tuple[_Derivatives, Array]:
-    """For one risk, with its severity's parameters padded to `width`. Also gives their units."""
-    names = list(severity.ranges)
-    fitted = jnp.stack([getattr(severity, name) for name in names])
-    # Relative steps, since a scale may be astronomical where every size term is 0.
-    positive = np.array([getattr(kind, "lower", None) == 0 for kind in severity.ranges.values()])
-    units = jnp.where(positive, fitted, 1.0)
-
-    def row_terms(steps: Array) -> tuple[Array, Array, Array | None]:
-        """Each row's log-likelihood, the log survival of its claim, and its log thinning."""
-        log_scale = steps[0] if has_terms else 0.0
-        values = fitted + units * steps[has_terms:]
-        law = severity.replace(**dict(zip(names, values, strict=True)))
-        own = sample.deflated(steps[0] if has_terms else None)
-        likelihood = law.log_likelihood(own) - log_scale * own.exact
-        log_recorded = law.log_recorded(own.floor)
-        log_survival = law.log_survival(law.filled(own.claims)) - log_recorded
-        if base_floor is None:
-            return likelihood, log_survival, None
-        log_thinning = log_recorded - law.log_recorded(base_floor * jnp.exp(-log_scale))
-        return likelihood, log_survival, jnp.broadcast_to(log_thinning, likelihood.shape)
-
-    def first_derivatives(steps: Array) -> tuple[Array, tuple[Array, Array, Array | None]]:
-        scores, survival_slopes, thinning_slopes = jax.jacfwd(row_terms)(steps)
-        return scores, (scores, survival_slopes, thinning_slopes)
-
-    at_fit = jnp.zeros(has_terms + len(names))
-    hessians, firsts = jax.jacfwd(first_derivatives, has_aux=True)(at_fit)
-    scores, survival_slopes, thinning_slopes = jax.tree.map(jnp.transpose, firsts)
-    tail_slopes = jnp.where(sample.claims[None] > 0, survival_slopes, 0.0)
-    if thinning_slopes is not None:
-        thinning_slopes = jnp.nan_to_num(thinning_slopes)  # A floor beyond the law's upper end
-        tail_slopes += thinning_slopes
-
-    def widened(array: Array) -> Array:
-        spare = [(0, width - len(names))] * (array.ndim - 1)
-        return jnp.pad(array, [*spare, (0, 0)])
-
-    found = _Derivatives(scores, hessians.T, tail_slopes, thinning_slopes)
-    padded_units = jnp.pad(units, (0, width - len(names)), constant_values=1.0)
-    return jax.tree.map(widened, found), padded_units
-
-
-def _rate_derivatives(model: ClaimsModel, claims: Array, conditions: Conditions) -> _Derivatives:
-    log_rate = jnp.broadcast_to(model.log_rate(conditions), claims.shape)
-    log_rate = log_rate.clip(LEAST_LOG, CERTAIN - 1)
-    log_thinning = model.log_thinning(conditions)
-
-    def score_and_curvature(log_thinning: Array | None) -> tuple[Array, Array]:
-        return slope_and_curvature(lambda x: log_occurrence(x, claims, log_thinning), log_rate)
-
-    score, curvature = score_and_curvature(log_thinning)
-    cross = None
-    if log_thinning is not None:
-        cross = slope_of(lambda x: score_and_curvature(x)[0], log_thinning)[:, None]
-    tail_slopes = slope_of(log_exponential_cdf, log_rate)
-    return _Derivatives(score[:, None], curvature[:, None, None], tail_slopes[:, None], cross)
+    scores: Array  # (parameters, columns, rows)
+    hessians: Array  # (parameters, columns, parameters)
+    tail_slopes: Array  # (parameters, columns, rows)
+    zero_slopes: Array  # (parameters, columns): of the first row's bound for a zero
+    # Like the Hessians, in the parameters that a later step of the fit takes as known.
+    crossed: Array | None = None
 
 
 @program()
-def _row_derivatives(model: ClaimsModel, claims: Array, conditions: Conditions) -> _RowDerivatives:
-    width = max(len(part.ranges) for _, part in model.severity.groups(model.dim))
-    log_scale = model.log_scale(conditions)
-    base_floor = conditions.base_floor
-    if base_floor is not None and log_scale is not None:
-        base_floor = base_floor * jnp.exp(-log_scale)
-    size, units = model.severity.by_risk(
-        lambda law, own, base: _size_derivatives(law, own, base, log_scale is not None, width),
-        model.sample_of(claims, conditions),
-        base_floor,
-    )
-    rate = None if model.effects is None else _rate_derivatives(model, claims, conditions)
-    return _RowDerivatives(model.cells(claims, conditions).seeded(), rate, size, units)
+def _derivatives(
+    model: ClaimsModel, claims: ModelClaims, conditions: Conditions, units: Array
+) -> tuple[_Derivatives, Cells, list[Array | None]]:
+    """Also gives the cells, and each margin's `least_information`."""
+    at_fit = jnp.zeros_like(units)
+
+    def moved(steps: Array) -> ClaimsModel:
+        changes = [(units * steps)[block.columns, block.places] for block in blocks(model)]
+        return from_vector(model, to_vector(model, jnp) + jnp.concatenate(changes))
+
+    def with_gradient(steps: Array, held: ClaimsModel) -> tuple[Array, Array]:
+        def by_cell(steps: Array) -> Array:
+            margins = zip(moved(steps).margins, claims, held.margins, strict=True)
+            return stacked([m.log_likelihoods(own, conditions, known) for m, own, known in margins])
+
+        values, pull_back = jax.vjp(by_cell, steps)
+        return values, pull_back(jnp.ones_like(values))[0]
+
+    def at(steps: Array) -> _Derivatives:
+        cells = moved(steps).cells(claims, conditions)
+        return _Derivatives(*with_gradient(steps, model), cells.log_tail, cells.zero_bounds[:, 0])
+
+    def along(direction: Array) -> _Derivatives:
+        tangent = jnp.broadcast_to(direction[None], units.shape)
+        _, found = jax.jvp(at, (at_fit,), (tangent,))
+        if conditions.base_floor is None:
+            return found
+        # The severity says how many claims the floors hide, so its error moves the rate too.
+        _, crossed = jax.jvp(lambda s: with_gradient(at_fit, moved(s))[1], (at_fit,), (tangent,))
+        found = found._replace(crossed=crossed)
+        return jax.tree.map(jnp.nan_to_num, found)  # A floor may lie beyond the law's upper end.
+
+    pairs = zip(model.margins, claims, strict=True)
+    least = [margin.least_information(own, conditions) for margin, own in pairs]
+    return lax.map(along, jnp.eye(units.shape[1])), model.cells(claims, conditions).seeded(), least
 
 
-class _Estimates(NamedTuple):
-    """Some of one risk's parameters."""
-
-    influence: np.ndarray  # (parameters, rows)
-    tail_slopes: np.ndarray  # (parameters, rows)
-    added_variance: np.ndarray  # (parameters,)
-    # (parameters, rows): for the severity, as in `_Derivatives`; for the claim rate, how far a
-    # change in a row's log thinning moves the estimates.
-    thinning: np.ndarray | None = None
-
-
-def _by_parameter(design: Array, values: Array) -> np.ndarray:
-    """Derivatives in a linear predictor become one for each of its terms, if it has any."""
-    others = values[1:] if len(design) else values
-    return np.concatenate([design * values[:1], others])
-
-
-def _inverse_information(
-    rows: _Derivatives, design: Array, precision: np.ndarray, used: np.ndarray
-) -> np.ndarray:
-    of_terms = design @ _by_parameter(design, rows.hessians[0]).T
-    others = rows.hessians[1:] if len(design) else rows.hessians
-    hessian = np.vstack([of_terms, *(_by_parameter(design, each).sum(1) for each in others)])
-    return inverse_of(np.diag(precision) - hessian, used)
+def _precisions(model: ClaimsModel, priors: MarginPriors, width: int) -> tuple[Array, Array]:
+    """The priors' precisions (columns, parameters), and which are on the shape of a tail."""
+    precision = np.zeros((model.dim, width))
+    is_shape = np.zeros(precision.shape, bool)
+    if model.effects is not None:
+        of_terms = priors.of_terms(PREDICTORS).precision
+        precision[:, 1 : 1 + of_terms.shape[1]] = of_terms
+    for block in blocks(model):
+        if block.is_tail_shape and priors.tail is not None:
+            precision[block.columns, block.places] = priors.tail.precision[block.columns]
+            is_spliced = block.group == "tail_shape"
+            is_shape[block.columns, block.places] = is_spliced | (
+                priors.tail.beta[block.columns] > 0
+            )
+    return precision, is_shape
 
 
-def inverse_of(information: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """With zeros for the parameters that are not `used`, or that the rows say nothing of."""
+def _inverse(information: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The inverse, with zeros for parameters that are not `used`, or that the rows say nothing of."""
     used = used & (np.diag(information) > 1e-12)
     block = np.ix_(used, used)
     scale = np.diag(information)[used] ** -0.5
@@ -169,112 +131,50 @@ def inverse_of(information: np.ndarray, used: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def _prior_of(prior: CoefficientPrior | None, risk: int) -> tuple[Array, Array]:
-    """One risk's precisions, and which terms it uses."""
-    if prior is None:
-        return np.zeros(0), np.zeros(0, bool)
-    return prior.precision[risk], prior.used[risk]
-
-
-def _size_estimates(
-    found: _RowDerivatives, model: ClaimsModel, priors: MarginPriors, design: Array, risk: int
-) -> _Estimates:
-    """The size coefficients, and then the severity's parameters."""
-    rows = found.size.of_risk(risk)
-    units = np.append(np.ones(len(design)), found.units[risk])
-    term_precision, terms_used = _prior_of(priors.size, risk)
-    precision = np.append(term_precision, np.zeros(found.units.shape[1]))
-    used = np.append(terms_used, np.ones(found.units.shape[1], bool))
-    is_tail_shape = np.zeros(len(units), bool)
-    law = next(part for columns, part in model.severity.groups(model.dim) if risk in columns)
-    name = SHAPE_NAMES.get(type(law))
-    if name and priors.tail is not None and (isinstance(law, Spliced) or priors.tail.beta[risk]):
-        place = len(design) + list(law.ranges).index(name)
-        is_tail_shape[place] = True
-        precision[place] = priors.tail.precision[risk] * units[place] ** 2
-
-    inverse = _inverse_information(rows, design, precision, used)
-    influence = inverse @ _by_parameter(design, rows.scores)
-    # A tail's few largest claims set both its shape and the sandwich, which then runs too small.
-    shortfall = is_tail_shape * (np.diag(inverse) - (influence**2).sum(1))
-    added_variance = np.maximum(inverse**2 @ precision, shortfall)
-    thinning = None
-    if rows.thinning_slopes is not None:
-        thinning = _by_parameter(design, rows.thinning_slopes) / units[:, None]
-    return _Estimates(
-        influence * units[:, None],
-        _by_parameter(design, rows.tail_slopes) / units[:, None],
-        added_variance * units**2,
-        thinning,
-    )
-
-
-def _rate_estimates(
-    rows: _Derivatives, prior: CoefficientPrior | None, design: Array, risk: int
-) -> _Estimates:
-    """The intercept, and then the occurrence coefficients. `design` starts with a row of ones."""
-    precision, used = _prior_of(prior, risk)
-    precision = np.append(0.0, precision)
-    inverse = _inverse_information(rows, design, precision, np.append(True, used))
-    thinning = None
-    if rows.thinning_slopes is not None:
-        thinning = inverse @ _by_parameter(design, rows.thinning_slopes)
-    return _Estimates(
-        inverse @ _by_parameter(design, rows.scores),
-        _by_parameter(design, rows.tail_slopes),
-        inverse**2 @ precision,
-        thinning,
-    )
-
-
-def _frequency_estimate(cells: Cells, frequency: float, risk: int) -> _Estimates:
-    """A share of the periods, or a count over a duration."""
-    claimed = 1.0 * cells.claimed[risk]
-    if cells.in_periods:
-        observed = cells.observed[risk]
-        influence = observed * (claimed - frequency) / observed.sum()
-    else:
-        influence = claimed / cells.quiet_time
-    return _Estimates(
-        np.asarray(influence)[None], np.full((1, len(claimed)), 1 / frequency), np.zeros(1)
-    )
-
-
 def margin_influence(
-    model: ClaimsModel,
-    priors: MarginPriors,
-    claims: np.ndarray,
-    conditions: Conditions,
-    duration: Array | None,
+    model: ClaimsModel, priors: MarginPriors, claims: ModelClaims, conditions: Conditions
 ) -> MarginInfluence:
-    """The influence of each row of claims (d, rows) on every parameter of the margins."""
-    brief = claims.size < 2**16
-    found = jax.device_get(_row_derivatives(model.margins_alone(), claims, conditions, brief=brief))
-    cells = found.cells._replace(duration=duration)
-    no_terms = np.zeros((0, claims.shape[1]))
-    size_design = no_terms if conditions.size is None else conditions.size
-    rate_terms = no_terms if conditions.occurrence is None else conditions.occurrence
-    rate_design = np.vstack([np.ones((1, claims.shape[1])), rate_terms])
+    """The influence of each row on every parameter of the margins."""
+    conditions = conditions._replace(steps=None)
+    bare = model.margins_alone().replace(copula=IndependenceCopula(), shock=None)
+    units = _units(bare)
+    precision, rests_on_few = _precisions(bare, priors, units.shape[1])
+    precision *= units**2
+    shock = None
+    for margin, own in zip(model.margins, claims, strict=True):
+        columns = list(margin.columns)
+        units[columns, 0] *= (own.values == 0).any(1) | (not margin.may_be_certain)
+        rests_on_few[columns] |= margin.lists_claims
+        shock = margin.shock_influence(own, conditions) if shock is None else shock
+    brief = sum(own.size for own in claims) < _MOST_BRIEF_CELLS
+    found, cells, least = jax.device_get(_derivatives(bare, claims, conditions, units, brief=brief))
+    pairs = zip(model.parts.risks_by_kind, least, strict=True)
+    floors = np.concatenate([np.full(len(own), -np.inf) if x is None else x for own, x in pairs])
 
-    count = len(rate_design) + len(size_design) + found.units.shape[1]
-    influence, tail_slopes = np.empty((2, model.dim, count, claims.shape[1]))
-    added_variance = np.zeros((model.dim, count))
-    for risk, frequency in enumerate(model.frequency):
-        size = _size_estimates(found, model, priors, size_design, risk)
-        if found.rate is None:
-            rate = _frequency_estimate(cells, frequency, risk)
-        else:
-            rate = _rate_estimates(found.rate.of_risk(risk), priors.occurrence, rate_design, risk)
-        if rate.thinning is not None and size.thinning is not None:
-            # The severity says how many claims the floors hide, so its error moves the rate too.
-            response = rate.thinning @ size.thinning.T
-            rate = rate._replace(
-                influence=rate.influence + response @ size.influence,
-                added_variance=rate.added_variance + response**2 @ size.added_variance,
-            )
-        influence[risk] = np.vstack([rate.influence, size.influence])
-        tail_slopes[risk] = np.vstack([rate.tail_slopes, size.tail_slopes])
-        added_variance[risk] = np.append(rate.added_variance, size.added_variance)
-    # A shared bound moves only with its risk's first parameter, the frequency.
-    zero_slopes = tail_slopes[:, :, 0] * (np.arange(count) == 0)[None]
-    return MarginInfluence(influence, tail_slopes, zero_slopes, added_variance, cells)
+    influence = np.empty((*units.shape, cells.active.shape[1]))
+    added_variance = np.empty(units.shape)
+    for column in range(model.dim):
+        information = np.diag(precision[column]) - found.hessians[:, column]
+        if information[-1, -1] < floors[column]:
+            information[-1] = information[:, -1] = 0.0
+            information[-1, -1] = floors[column]
+        inverse = _inverse(information, units[column] > 0)
+        rows = inverse @ found.scores[:, column]
+        # The few largest claims, or the few busiest periods, set both an estimate and its sandwich,
+        # which then runs too small.
+        shortfall = (np.diag(inverse) - (rows**2).sum(1)) * rests_on_few[column]
+        added = np.maximum(inverse**2 @ precision[column], shortfall)
+        if found.crossed is not None:
+            response = inverse @ found.crossed[:, column].T
+            rows, added = rows + response @ rows, added + response**2 @ added
+        influence[column], added_variance[column] = rows, added
+
+    per_unit = np.divide(1, units, np.zeros_like(units), where=units > 0)
+    return MarginInfluence(
+        influence=influence * units[..., None],
+        tail_slopes=found.tail_slopes.swapaxes(0, 1) * per_unit[..., None],
+        zero_slopes=found.zero_slopes.T * per_unit,
+        added_variance=added_variance * units**2,
+        cells=cells,
+        shock=shock,
+    )

@@ -12,15 +12,14 @@ from jax.flatten_util import ravel_pytree
 
 from cbjax.laws.copulas import Copula
 from cbjax.laws.severities import SHAPE_NAMES, Mixed
-from cbjax.margins.effects import Coefficients, Effects
+from cbjax.laws.severities.mixed import of_columns
+from cbjax.margins.effects import PREDICTORS, Coefficients, Effects
 from cbjax.model.base import ClaimsModel
-from cbjax.model.collective import Collective
 from cbjax.model.persistence import COMPONENTS, Persistence
 from cbjax.numerics.correlation import Correlation, Factors
 from cbjax.numerics.pytree import Array, namespace
-from cbjax.numerics.ranges import PROBABILITY, Closed, FromZero, LogMean, LogRate, Range
+from cbjax.numerics.ranges import PROBABILITY, Closed, FromZero, Range
 
-PARTS = ("occurrence", "size")
 Model = TypeVar("Model", bound=ClaimsModel)
 
 
@@ -31,7 +30,7 @@ class Block(NamedTuple):
     range: Range
     values: Array
     # For margins: each value's risk, and its place among that risk's own parameters. These run
-    # frequency, occurrence terms, size terms, severity and any dispersion.
+    # frequency, occurrence terms, size terms, severity and any of the margin's own.
     columns: np.ndarray | None = None
     places: np.ndarray | int = 0
     terms: Sequence[str] = ()
@@ -39,17 +38,15 @@ class Block(NamedTuple):
 
 
 def _frequency_blocks(model: ClaimsModel) -> Iterator[Block]:
-    columns = np.arange(model.dim)
-    if isinstance(model, Collective):
-        intercept = model.effects.intercept
-        large = model.parts.large
-        yield Block("rate", LogMean(), intercept[:large], columns[:large])
-        yield Block("dispersion", FromZero(), model.dispersion, columns[:large], places=-1)
-        yield Block("p", LogRate(), intercept[large:], columns[large:])
-    elif model.effects is None:
-        yield Block(model.frequency_name, model.frequency_range, model.frequency, columns)
-    else:
-        yield Block(model.frequency_name, LogRate(), model.effects.intercept, columns)
+    """Each margin's frequency, and then any parameters of its own."""
+    for kind, own, _ in model.parts.groups():
+        columns = np.array(own)
+        if model.effects is None:
+            yield Block(model.frequency_name, model.frequency_range, model.frequency, columns)
+        else:
+            yield Block(*kind.intercept, of_columns(model.effects.intercept, own), columns)
+        for place, (name, values) in enumerate(kind.ranges.items(), start=-len(kind.ranges)):
+            yield Block(name, values, getattr(model, name), columns, place)
 
 
 def _severity_blocks(model: ClaimsModel) -> Iterator[Block]:
@@ -64,7 +61,7 @@ def _severity_blocks(model: ClaimsModel) -> Iterator[Block]:
 
 def _coefficient_blocks(effects: Effects) -> Iterator[Block]:
     first_place = 1  # After the frequency
-    for part in PARTS:
+    for part in PREDICTORS:
         coefficients: Coefficients = getattr(effects, part)
         columns, places = np.nonzero(coefficients.used)
         terms = [coefficients.terms[place] for place in places]
@@ -132,20 +129,21 @@ def _next_persistence(like: Persistence, pieces: Iterator[Array]) -> Persistence
 def from_vector(model: Model, vector: Array) -> Model:
     """`model` with the values in `vector`: the inverse of `to_vector`."""
     pieces = (vector[span] for _, span in spans(model))  # Taken in the order of `blocks`
-    frequency = next(pieces)
-    changed: Any
-    if isinstance(model, Collective):
-        changed = model.replace(dispersion=next(pieces))
-        frequency = namespace(vector).concatenate([frequency, next(pieces)])
-    else:
-        changed = model.replace(**{model.frequency_name: frequency})
+    changed = model
+    frequencies = []
+    for kind in model.parts.kinds:
+        frequencies.append(next(pieces))
+        changed = changed.replace(**{name: next(pieces) for name in kind.ranges})
+    frequency = namespace(vector).concatenate(frequencies)
     severities = []
     their_risks = []
     for columns, severity in model.severity.groups(model.dim):
         severities.append(severity.replace(**{name: next(pieces) for name in severity.ranges}))
         their_risks.append(tuple(columns.tolist()))
     changed = changed.replace(severity=Mixed.of(severities, their_risks))
-    if model.effects is not None:
+    if model.effects is None:
+        changed = changed.replace(**{model.frequency_name: frequency})
+    else:
         occurrence = _next_coefficients(model.effects.occurrence, pieces)
         size = _next_coefficients(model.effects.size, pieces)
         changed = changed.with_effects(Effects(frequency, occurrence, size))

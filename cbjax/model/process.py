@@ -1,119 +1,42 @@
 """Simulating rows in order: each under its own law, and going on from the ones before."""
 
-from functools import singledispatch
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import linalg
 
 from cbjax.errors import DataError
-from cbjax.laws.copulas import Copula, IndependenceCopula
-from cbjax.laws.copulas.elliptical import EllipticalCopula
+from cbjax.laws.copulas import Copula
 from cbjax.laws.copulas.event import event_chance, in_rows, with_event_chance
 from cbjax.laws.levels import LevelLaw
-from cbjax.laws.sampling import Sampler, claims_from_tails, make_sampler
-from cbjax.laws.severities import Severity, Weibull
-from cbjax.margins.effects import Conditions, take_rows
-from cbjax.model.base import CellLaws, ClaimsModel, cell_laws
-from cbjax.model.persistence import Path, Persistence, State
-from cbjax.numerics.pytree import Array, Pytree, cast, to_numpy
-from cbjax.numerics.random import normals
+from cbjax.laws.sampling import Sampler, make_sampler
+from cbjax.laws.severities import Weibull
+from cbjax.laws.severities.mixed import of_columns
+from cbjax.margins.claims import MarginClaims, ModelClaims, Room
+from cbjax.margins.draws import Carry, CellLaws, Draws, RowBlock, Singles
+from cbjax.margins.effects import Conditions, stacked, take_rows
+from cbjax.margins.parts import Parts
+from cbjax.model.base import ClaimsModel
+from cbjax.model.persistence import Path, State
+from cbjax.model.series import IndependentRows, latent_series
+from cbjax.numerics.pytree import Array, Pytree, cast
 from cbjax.runtime.compiling import program
 
-
-class IndependentRows(Pytree):
-    """Draws the latent values of rows that do not depend on each other."""
-
-    in_order = False  # Whether a block of rows must wait for the one before it
-
-    def begin(self, key: Array, sampler: Sampler) -> Path | None:
-        """Where one simulated history starts."""
-        return None
-
-    def draw(
-        self, copula: Copula, sampler: Sampler, path: Path | None, key: Array, rows: Array
-    ) -> tuple[Path | None, Array]:
-        """The path after the rows with these numbers, and their latent values (d, rows)."""
-        shape = (len(sampler.log_p), len(rows))
-        return None, copula.draw(sampler.prepared, key, shape, sampler.log_p.dtype)
-
-    def under(self, model: ClaimsModel, fitted: ClaimsModel) -> Self:
-        """The same for a `model` with other parameters than the `fitted` one's, traceably."""
-        return self
+_MOST_CLAIMS_A_CELL = 1e7
 
 
-class Start(NamedTuple):
-    """The latent state before the first row, as `mean + root @ normals`.
+class Periods(NamedTuple):
+    """A block of rows, as far as it is drawn before any claims are listed."""
 
-    It is in the coordinates of the uncorrelated noise, which the Cholesky factor then mixes.
-    """
-
-    mean: Array
-    root: Array
-
-    @classmethod
-    def of(cls, state: State, corr: Array) -> "Start":
-        inverse = np.linalg.inv(np.linalg.cholesky(corr))
-        common_count = len(state.mean) - 2 * len(corr)
-        unmix = linalg.block_diag(inverse, inverse, np.eye(common_count))
-        values, vectors = np.linalg.eigh(unmix @ state.covariance @ unmix.T)
-        # The symmetric root is unique, so that a seeded draw does not depend on LAPACK.
-        root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        return cls(unmix @ state.mean, root)
-
-
-class PersistentRows(IndependentRows):
-    """Draws latent values that go on from those of the rows before."""
-
-    in_order = True
-
-    def __init__(self, persistence: Persistence, steps: Array, start: Start | None) -> None:
-        self.persistence = persistence
-        self.steps = steps  # (rows,) or (1,): the periods before each row
-        self.start = start  # None for the long-run law
-
-    def begin(self, key: Array, sampler: Sampler) -> Path:
-        count = 2 * (len(sampler.log_p) + len(self.persistence.parts) - 1)
-        draws = normals(jax.random.fold_in(key, 2**31), (count,), sampler.log_p.dtype)
-        if self.start is not None:
-            draws = self.start.mean + self.start.root @ draws
-        return self.persistence.path(draws)
-
-    def draw(
-        self, copula: Copula, sampler: Sampler, path: Path | None, key: Array, rows: Array
-    ) -> tuple[Path, Array]:
-        assert isinstance(copula, EllipticalCopula) and path is not None
-        steps = jnp.broadcast_to(take_rows(self.steps, rows), rows.shape).astype(path.mean.dtype)
-        noise_key, scale_key = jax.random.split(key)
-        factor = copula.factor(sampler.prepared)
-        path, noise = self.persistence.noise(path, noise_key, steps, factor)
-        return path, copula.from_noise(sampler.prepared, scale_key, lambda _: noise)
-
-    def under(self, model: ClaimsModel, fitted: ClaimsModel) -> Self:
-        """Each risk's state stays where the history left it, whatever the correlations become."""
-        if self.start is None:
-            return self.replace(persistence=model.persistence)
-        new, old = (jnp.linalg.cholesky(m.copula.correlation(m.dim)) for m in (model, fitted))
-        change = jnp.linalg.inv(new) @ old
-        common = jnp.eye(len(self.start.mean) - 2 * model.dim, dtype=change.dtype)
-        remix = jax.scipy.linalg.block_diag(change, change, common)
-        start = Start(remix @ self.start.mean, remix @ self.start.root)
-        return self.replace(persistence=model.persistence, start=start)
-
-
-def latent_series(model: ClaimsModel, steps: Array | None, state: State | None) -> IndependentRows:
-    """How the model's rows follow each other, from `state` or else from the long-run law."""
-    if model.persistence is None:
-        return IndependentRows()
-    start = None if state is None else Start.of(state, model.copula.correlation(model.dim))
-    return PersistentRows(model.persistence, np.ones(1) if steps is None else steps, start)
+    rows: RowBlock
+    totals: Array  # (risks, rows): the amounts that are not listed claim by claim
+    depths: Sequence[Array] = ()  # Of each margin's cells
 
 
 class Process(Pytree):
-    """Draws claims a block of rows at a time, where every row has the same law."""
+    """Draws claims a block of rows at a time. In this one every row has the same law."""
 
     def __init__(self, sampler: Sampler, series: IndependentRows) -> None:
         self.sampler = sampler
@@ -125,13 +48,27 @@ class Process(Pytree):
         return len(self.sampler.log_p)
 
     @property
+    def dtype(self) -> np.dtype:
+        return self.sampler.log_p.dtype
+
+    @property
     def risks(self) -> int:
         """The number of risks whose claims a block gives."""
         return self.dim
 
+    @property
+    def unit(self) -> str:
+        """What an occurrence is: a "period", or a "claim"."""
+        return "period"
+
+    @property
+    def claims_a_row(self) -> float:
+        """The mean number of claims that `fold` lists in a row."""
+        return 0.0
+
     def cells(self, rows: int) -> float:
         """The memory that so many rows take to draw, in cells."""
-        return rows * self.dim
+        return rows * (self.dim + self.claims_a_row)
 
     def for_blocks(self, rows: int) -> Self:
         """The process, readied for blocks of so many rows. What it draws is the same."""
@@ -145,74 +82,171 @@ class Process(Pytree):
         """The process of one simulated history, whose levels are drawn if they drift."""
         return self
 
+    def above(self, model: ClaimsModel, amounts: np.ndarray) -> Self:
+        """The same scenarios of `model`, where only listed claims above each risk's amount count."""
+        return self
+
     def begin(self, key: Array) -> Path | None:
         """Where one simulated history starts."""
         return self.series.begin(key, self.sampler)
 
-    def block(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
-        """The path after the rows with these numbers, and their claims (d, rows)."""
-        path, latent = self.series.draw(self.sampler.copula, self.sampler, path, key, rows)
-        return path, self.sampler.claims(latent)
+    def periods(self, path: Path | None, rows: RowBlock) -> tuple[Path | None, Periods]:
+        """The path after a block of rows, and what their cells' uniforms decide."""
+        sampler = self.sampler
+        path, latent = self.series.draw(sampler.copula, sampler, path, rows.key, rows.numbers)
+        return path, Periods(rows, rows.only(sampler.claims(latent)))
+
+    def fold(
+        self, periods: Periods, step: Callable[[Carry, Singles], Carry], carry: Carry
+    ) -> Carry:
+        """Pass a block's listed claims through `step`, in order. Their `columns` are their risks."""
+        return carry
+
+    def block(self, path: Path | None, rows: RowBlock) -> tuple[Path | None, Array]:
+        """The path after a block of rows, and their whole totals (risks, rows)."""
+        path, periods = self.periods(path, rows)
+
+        def add(totals: Array, claims: Singles) -> Array:
+            return jnp.asarray(totals).at[claims.columns, claims.rows].add(claims.amounts)
+
+        return path, self.fold(periods, add, periods.totals)
+
+    def replica(self, key: Array, observed: Array, rooms: Sequence[Room]) -> ModelClaims:
+        """Claims in the form that a fit takes, in the cells (risks, rows) that are `observed`."""
+        _, totals = self.block(self.begin(key), RowBlock(key, jnp.arange(observed.shape[1])))
+        return (MarginClaims(jnp.where(observed, totals, jnp.nan)),)
 
 
 class VaryingProcess(Process):
-    """The same, where each cell has a law of its own.
+    """The process of any margins, where each cell has a law of its own.
 
-    `sampler` gives a cell's depth: how far its log tail lies below the log of the risk's largest
-    claim probability. What is left of that depth below the cell's own probability is a log
-    survival, which `amounts` turns into a claim. Both are tables, so rows that differ cost one
-    more look-up. Where the levels drift, each history draws its own from `levels`.
+    `sampler` gives how far a cell's log tail lies below the log of its column's largest claim
+    probability. What is left of that below the cell's own probability is its depth, which its
+    margin's `draws` turn into claims. Where the levels drift, each history draws its own.
     """
 
-    def __init__(
-        self,
-        sampler: Sampler,
-        series: IndependentRows,
-        amounts: Sampler,
-        copula: Copula,
-        laws: CellLaws,
-        levels: LevelLaw | None,
-    ) -> None:
-        super().__init__(sampler, series)
-        self.amounts = amounts
-        self.copula = copula
-        self.laws = laws
-        self.levels = levels
+    static = ("parts",)
+    parts: Parts
+    copula: Copula
+    draws: tuple[Draws, ...]
+    levels: LevelLaw | None
+
+    @property
+    def risks(self) -> int:
+        return self.parts.risks
+
+    @property
+    def unit(self) -> str:
+        return self.parts.unit
+
+    @property
+    def claims_a_row(self) -> float:
+        return sum(each.claims_a_row for each in self.draws)
+
+    def _with_draws(self, change: Callable[..., Draws], *by_margin: Sequence[Any]) -> Self:
+        return self.replace(draws=tuple(map(change, self.draws, *by_margin)))
+
+    def for_blocks(self, rows: int) -> Self:
+        return self._with_draws(lambda each: each.for_blocks(rows))
+
+    def shaped_like(self, other: Self) -> Self:
+        if type(other) is not type(self):
+            return self
+        return self._with_draws(lambda own, theirs: own.shaped_like(theirs), other.draws)
+
+    def for_rows(self, rows: np.ndarray, series: IndependentRows) -> Self:
+        """The process of some of the rows alone. Every model's has the same shapes."""
+        return self._with_draws(lambda each: each.for_rows(rows)).replace(series=series)
 
     def in_history(self, key: Array) -> Self:
         if self.levels is None:
             return self
-        frequency, size = self.levels.draw(key)[..., None]
-        return self._at_levels(frequency, size).replace(levels=None)
+        factors = map(self.parts.split, self.levels.draw(key)[..., None])
+        moved = self._with_draws(lambda each, *own: each.at_levels(*own), *factors)
+        return moved.replace(levels=None)
 
-    def _at_levels(self, frequency: Array, size: Array) -> Self:
-        """With these log factors, (d, 1) each."""
-        return self.replace(laws=self.laws.at_levels(frequency, size))
+    def above(self, model: ClaimsModel, amounts: np.ndarray) -> Self:
+        if self.levels is not None:  # Then any cell may reach any amount.
+            amounts = np.zeros(len(amounts))
+        by_margin = self.parts.split(amounts[self.parts.owners])
+        return self._with_draws(lambda each, *own: each.above(*own), model.margins, by_margin)
 
-    def for_rows(self, rows: np.ndarray, series: IndependentRows) -> Self:
-        """The process of some of the rows alone. Every model's has the same shapes."""
-        shape = (self.dim, len(rows))
-        laws = to_numpy(self.laws).take(rows)
-        return self.replace(
-            laws=CellLaws(*(np.broadcast_to(x, shape) for x in laws)), series=series
+    def log_chances(self, rows: RowBlock) -> Array:
+        """The log-probability that each cell of a block has a claim."""
+        return stacked([take_rows(each.laws.log_p, rows.numbers) for each in self.draws])
+
+    def periods(self, path: Path | None, rows: RowBlock) -> tuple[Path | None, Periods]:
+        log_p = self.log_chances(rows)
+        copula = in_rows(self.copula, log_p)
+        path, latent = self.series.draw(copula, self.sampler, path, rows.key, rows.numbers)
+        below_largest = self.sampler.log_p[:, None] - _log_p_given_event(self.copula, log_p)
+        depths = self.parts.split(self.sampler.claims(latent) - below_largest.clip(0))
+        totals = jnp.zeros((self.risks, len(rows.numbers)), self.dtype)
+        for draws, depth, owners in zip(self.draws, depths, self.parts.risks_by_kind, strict=True):
+            if (own := draws.totals(depth, rows)) is not None:
+                is_whole = len(owners) == self.risks
+                totals = totals + own if is_whole else totals.at[np.array(owners)].add(own)
+        return path, Periods(rows, rows.only(totals), depths)
+
+    def fold(
+        self, periods: Periods, step: Callable[[Carry, Singles], Carry], carry: Carry
+    ) -> Carry:
+        by_margin = zip(self.draws, periods.depths, self.parts.risks_by_kind, strict=True)
+        for draws, depth, owners in by_margin:
+            carry = draws.fold(depth, periods.rows, _by_risk(step, owners), carry)
+        return carry
+
+    def replica(self, key: Array, observed: Array, rooms: Sequence[Room]) -> ModelClaims:
+        rows = RowBlock(key, jnp.arange(observed.shape[1]))
+        _, periods = self.periods(self.begin(key), rows)
+        masks = self.parts.split(of_columns(observed, self.parts.owners))
+        by_margin = zip(self.draws, periods.depths, masks, rooms, strict=True)
+        return tuple(
+            draws.replica(depth, rows, mask, room) for draws, depth, mask, room in by_margin
         )
 
-    def depths(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
-        """How far each cell's log tail lies below its own log p. Without a claim, 0 or less."""
-        log_p = take_rows(self.laws.log_p, rows)
-        path, latent = self.series.draw(in_rows(self.copula, log_p), self.sampler, path, key, rows)
-        below_largest = self.sampler.log_p[:, None] - _log_p_given_event(self.copula, log_p)
-        return path, self.sampler.claims(latent) - below_largest.clip(0)
 
-    def block(self, path: Path | None, key: Array, rows: Array) -> tuple[Path | None, Array]:
-        path, depth = self.depths(path, key, rows)
-        return path, claims_at_depth(self.amounts, self.laws.take(rows), depth)
+def _by_risk(
+    step: Callable[[Carry, Singles], Carry], owners: tuple[int, ...]
+) -> Callable[[Carry, Singles], Carry]:
+    """`step`, for claims whose columns belong to these risks."""
+    risks = jnp.asarray(owners, jnp.int32)
+    return lambda carry, claims: step(carry, claims._replace(columns=risks[claims.columns]))
 
 
-def claims_at_depth(amounts: Sampler, laws: CellLaws, depth: Array) -> Array:
-    """The cells' claims (d, rows), from a sampler that `amounts_sampler` made."""
-    draws = amounts.claims(depth - laws.log_recorded)
-    return jnp.where(depth > 0, laws.as_recorded(draws), 0.0)
+class PooledProcess(Process):
+    """Draws only the claims of one risk above an amount, for a whole horizon at once."""
+
+    static = ("owners",)
+    pooled: Any  # From `Margin.pooled`
+    owners: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls,
+        model: ClaimsModel,
+        conditions: Conditions,
+        rows: int,
+        above: np.ndarray,
+        dtype: np.dtype,
+    ) -> "PooledProcess | None":
+        """The process of the claims that may pass their risk's amount; None if days matter."""
+        listing = [margin for margin in model.margins if margin.lists_claims]
+        if len(listing) != 1 or model.persistence is not None:
+            return None
+        owners = listing[0].owners
+        pooled = listing[0].pooled(conditions, rows, above[list(owners)], dtype)
+        fields = {"series": IndependentRows(), "pooled": pooled, "owners": owners}
+        return pooled and cast(cls.unchecked(sampler=pooled.excesses.quantiles, **fields), dtype)
+
+    def cells(self, rows: int) -> float:
+        return self.pooled.piece / 2
+
+    def fold_horizon(
+        self, key: Array, step: Callable[[Carry, Singles], Carry], carry: Carry
+    ) -> Carry:
+        """Pass the claims through `step`, as `fold` does."""
+        return self.pooled.fold(key, _by_risk(step, self.owners), carry)
 
 
 @program(brief=True)
@@ -221,32 +255,20 @@ def _log_p_given_event(copula: Copula, log_p: Array) -> Array:
     return log_p - jnp.log(event)[None]
 
 
-def claims_at(severity: Severity, laws: CellLaws, log_level: Array) -> Array:
-    """Claims without a table, from each cell's log tail less its log p, shape (d, rows)."""
-    log_survival = jnp.where(log_level < 0, log_level + laws.log_recorded, 0.0)
-    draws = claims_from_tails(severity, jnp.zeros(len(log_level), log_level.dtype), log_survival)
-    return jnp.where(log_level < 0, laws.as_recorded(draws), 0.0)
+def _check_range(laws: CellLaws, dtype: np.dtype) -> None:
+    reach = np.abs(laws.log_scale).max()
+    if reach > np.log(np.finfo(dtype).max) / 2:
+        raise DataError(
+            f"The size terms scale claims by up to e^{reach:.0f}, too much for {dtype}. "
+            "Centre large covariates, as in I(Year - 2000), or use dtype='float64'."
+        )
+    if laws.counts.max() > _MOST_CLAIMS_A_CELL:
+        raise DataError(
+            f"A risk would have over {_MOST_CLAIMS_A_CELL:,.0f} large claims in one period. Check "
+            "the exposure and the covariates of these rows, or raise large_from."
+        )
 
 
-def depth_sampler(
-    model: ClaimsModel, laws: CellLaws, drifts: bool, tabulate: bool, dtype: np.dtype
-) -> Sampler:
-    """The sampler of a `VaryingProcess` whose cells have these laws, or any if it `drifts`."""
-    _check_range(laws, dtype)
-    log_p = np.asarray(_log_p_given_event(model.copula, laws.log_p))
-    ones = np.ones(model.dim)
-    largest = ones if drifts else np.exp(log_p.max(1)).clip(1e-12, 1)
-    standard_exponential = Weibull(ones, ones)  # Its quantile is minus the log tail: the depth.
-    in_events = with_event_chance(model.copula, np.ones(()))
-    return make_sampler(largest, standard_exponential, in_events, tabulate, dtype)
-
-
-def amounts_sampler(severity: Severity, dim: int, tabulate: bool, dtype: np.dtype) -> Sampler:
-    """One that turns minus a log survival into a draw from the severity."""
-    return make_sampler(np.ones(dim), severity, IndependenceCopula(), tabulate, dtype)
-
-
-@singledispatch
 def make_process(
     model: ClaimsModel,
     conditions: Conditions,
@@ -262,16 +284,20 @@ def make_process(
         sampler = make_sampler(model.frequency, model.severity, model.copula, tabulate, dtype)
         return cast(Process(sampler, series), dtype)
 
-    laws = cell_laws(model, conditions)
-    depths = depth_sampler(model, laws, levels is not None, tabulate, dtype)
-    amounts = amounts_sampler(model.severity, model.dim, tabulate, dtype)
-    return cast(VaryingProcess(depths, series, amounts, model.copula, laws, levels), dtype)
-
-
-def _check_range(laws: CellLaws, dtype: np.dtype) -> None:
-    reach = np.abs(laws.log_scale).max()
-    if reach > np.log(np.finfo(dtype).max) / 2:
-        raise DataError(
-            f"The size terms scale claims by up to e^{reach:.0f}, too much for {dtype}. "
-            "Centre large covariates, as in I(Year - 2000), or use dtype='float64'."
-        )
+    draws = tuple(margin.draws(conditions, tabulate, dtype) for margin in model.margins)
+    for each in draws:
+        _check_range(each.laws, dtype)
+    log_p = _log_p_given_event(model.copula, stacked([each.laws.log_p for each in draws]))
+    ones = np.ones(model.dim)
+    largest = ones if levels else np.exp(np.asarray(log_p).max(1)).clip(1e-12, 1)
+    standard_exponential = Weibull(ones, ones)  # Its quantile is minus the log tail.
+    in_events = with_event_chance(model.copula, np.ones(()))
+    process = VaryingProcess.unchecked(
+        sampler=make_sampler(largest, standard_exponential, in_events, tabulate, dtype),
+        series=series,
+        parts=model.parts,
+        copula=model.copula,
+        draws=draws,
+        levels=levels,
+    )
+    return cast(process, dtype)

@@ -162,6 +162,11 @@ def to_numpy(tree: Tree) -> Tree:
     return jax.tree.map(np.asarray, tree)
 
 
+def on_host(tree: Tree) -> Tree:
+    """The tree as NumPy arrays, whose operations need no compiling, unless it is being traced."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """The tree with its floating-point leaves as JAX arrays of `dtype`."""
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from cbjax.numerics.pytree import Array
 
@@ -59,3 +60,22 @@ class Marked(NamedTuple):
             word = jnp.where(is_high, word >> half, word)
             position = jnp.where(is_high, position + half, position)
         return jnp.where(numbers < self.total, position, 0)
+
+
+class Filling(NamedTuple):
+    """Arrays that are filled a few items at a time. The last place takes any overflow."""
+
+    filled: Array  # The items so far, including any that found no place
+    arrays: tuple[Array, ...]
+
+    @classmethod
+    def empty(cls, capacity: int, *dtypes: DTypeLike) -> "Filling":
+        return cls(jnp.int32(0), tuple(jnp.zeros(capacity + 1, dtype) for dtype in dtypes))
+
+    def with_items(self, is_item: Array, *values: Array) -> "Filling":
+        """Append the leading entries of the `values`, which `is_item` marks."""
+        spare = len(self.arrays[0]) - 1
+        places = jnp.where(is_item, self.filled + jnp.arange(len(is_item)), spare).clip(max=spare)
+        pairs = zip(self.arrays, values, strict=True)
+        arrays = tuple(jnp.asarray(old).at[places].set(new.astype(old.dtype)) for old, new in pairs)
+        return Filling(self.filled + is_item.sum(dtype=jnp.int32), arrays)

@@ -2,15 +2,12 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.source import ClaimList, Source
-from cbjax.claims.tables import as_table
+from cbjax.claims.source import ListsClaims, Source
 from cbjax.errors import DataError
-from cbjax.hints import Claims
 from cbjax.read.account import Line
 from cbjax.read.inflation import Inflation, indexed
 from cbjax.read.listing import Places, claim_list
@@ -19,7 +16,7 @@ from cbjax.read.schema import Schema
 from cbjax.read.steps import Reading, read_files, read_frame
 
 
-class Ledger:
+class Ledger(ListsClaims):
     """Claims one at a time, from a DataFrame. For a file, use `read_ledger`.
 
     Whatever is not given is decided from the data, but an `amount` without a `risk` is of one risk.
@@ -142,22 +139,14 @@ class Ledger:
         """
         return ledger_of(indexed(self._reading, inflation))
 
+    def _source(self, limits: object, floors: object) -> Source:
+        return claim_list(self._reading, self._places, limits, floors)
+
     def __repr__(self) -> str:
         periods, risks = self._reading.totals.shape
         return (
             f"<Ledger: {len(self._places.amounts):,} claims, {risks:,} risks, {periods:,} periods>"
         )
-
-
-# A table of periods by risks, or single claims.
-Fittable: TypeAlias = Claims | Ledger | ClaimList
-
-
-def as_source(claims: object, limits: object = None, floors: object = None) -> Source:
-    """What a user gave as claims, checked. A ledger's take their own `limits` and `floors`."""
-    if isinstance(claims, Ledger):
-        return claim_list(claims._reading, claims._places, limits, floors)
-    return claims if isinstance(claims, ClaimList) else as_table(claims)
 
 
 def ledger_of(reading: Reading) -> Ledger:

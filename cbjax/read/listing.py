@@ -9,7 +9,8 @@ import pandas as pd
 from cbjax.claims.inputs import as_mapping, without_rows
 from cbjax.claims.ledger.batches import within_batches
 from cbjax.claims.ledger.reporting import Clock, Reporting
-from cbjax.claims.source import ClaimList, SingleClaims
+from cbjax.claims.ledger.source import ClaimList
+from cbjax.claims.singles import SingleClaims
 from cbjax.claims.tables import as_table
 from cbjax.errors import DataError, listing, warn
 from cbjax.read.account import money

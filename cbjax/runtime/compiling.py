@@ -183,9 +183,9 @@ def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any
     return partial(Program, static=static, brief=brief)
 
 
-def is_small(table: Array) -> bool:
-    """Whether steps that pass over this table a few times are `brief`."""
-    return table.size <= _MOST_BRIEF_CELLS
+def is_small(*tables: Array) -> bool:
+    """Whether steps that pass over these tables a few times are `brief`."""
+    return sum(table.size for table in tables) <= _MOST_BRIEF_CELLS
 
 
 def bucket(count: int, least: int = 64) -> int:

@@ -17,25 +17,23 @@ from cbjax.claims.observations import Observations
 from cbjax.claims.tables import MOST_CELLS
 from cbjax.dependence.problem import cells_of
 from cbjax.errors import DataError, Finding, check_count, check_work, listing, quietly, warn
-from cbjax.fitting.estimate import Estimate, claim_weights
+from cbjax.fitting.estimate import Estimate
 from cbjax.fitting.notes import out_of_proportion
 from cbjax.hints import CellValues, Precision, Rows
 from cbjax.laws.levels import LevelLaw
 from cbjax.laws.severities import Gamma
 from cbjax.margins.effects import Conditions
-from cbjax.margins.estimation.severity import families_of
 from cbjax.model.base import ClaimsModel
-from cbjax.model.collective import Collective
-from cbjax.model.process import Process, VaryingProcess, latent_series, make_process
+from cbjax.model.process import Process, VaryingProcess, make_process
+from cbjax.model.series import latent_series
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program, repeatedly
+from cbjax.runtime.compiling import repeatedly
 from cbjax.scenarios.history import History, Past, history_of
 from cbjax.time.falls import LATE_REPORTING
 
 _MOST_OUT_OF_PROPORTION = 0.1
 # Floors that change in more than this share of the rows have no current level to go on from.
 _ERRATIC = 0.1
-_log_rate = program(brief=True)(Collective.log_rate)
 
 
 class Horizon(NamedTuple):
@@ -109,9 +107,9 @@ class Future:
         return follows_history or self.estimate.encoder.has_limits
 
     def expected_weights(self) -> np.ndarray:
-        """Each risk's `claim_weights`, summed over the rows."""
+        """Each risk's `typical_totals`, summed over the rows."""
         model = self.estimate.model.ahead(self.conditions)
-        return claim_weights(model, self.conditions).mean(1) * len(self)
+        return model.typical_totals(self.conditions).mean(1) * len(self)
 
     def process(self, dtype: Precision = np.float64, tabulate: bool = True) -> Process:
         """What draws these rows' claims, under the fitted parameters."""
@@ -140,10 +138,8 @@ class Future:
     def check_work(self, scenarios: int = 1) -> None:
         """Refuse to draw so many scenarios of these rows, if that would never end."""
         model = self.estimate.model
-        draws = float(model.dim)
-        if isinstance(model, Collective):
-            log_rate = _log_rate(model.margins_alone(), self.conditions._replace(steps=None))
-            draws += np.exp(log_rate)[: model.parts.large].mean(1).sum()
+        listed = [m.laws(self.conditions).counts for m in model.margins if m.lists_claims]
+        draws = model.dim + sum(counts.mean(1).sum() for counts in listed)
         remedy = "Use a shorter horizon, less exposure or fewer scenarios."
         check_work(scenarios * len(self) * draws, remedy)
 
@@ -170,7 +166,7 @@ class Future:
 
 def building(models: Sequence[ClaimsModel]) -> AbstractContextManager[None]:
     """For making their processes. Over many models, gamma quantiles are worth compiling well."""
-    has_gamma = isinstance(models[0], Collective) or Gamma in families_of(models[0])
+    has_gamma = Gamma in models[0].families or any(k.lists_claims for k in models[0].parts.kinds)
     return repeatedly(len(models) > 1 and has_gamma)
 
 
@@ -203,11 +199,11 @@ def _exposure_warnings(estimate: Estimate, conditions: Conditions) -> Iterator[F
         return
     log_usual = np.log(estimate.encoder.exposure.usual)[:, None]
     usual = conditions._replace(log_exposure=log_usual + np.zeros(conditions.log_exposure.shape))
-    in_proportion = claim_weights(estimate.model, usual) * np.exp(
+    in_proportion = estimate.model.typical_totals(usual) * np.exp(
         conditions.log_exposure - log_usual
     )
     in_proportion = in_proportion.sum(1)
-    stated = claim_weights(estimate.model, conditions).sum(1)
+    stated = estimate.model.typical_totals(conditions).sum(1)
     ratios = np.divide(stated, in_proportion, np.ones_like(stated), where=in_proportion > 0)
     gaps = np.abs(ratios - 1)
     if gaps.max() > _MOST_OUT_OF_PROPORTION:
@@ -296,8 +292,7 @@ def future_by_windows(
     """
     later = replace(later, conditions=later.conditions._replace(log_reported=None))
     later = estimate.serial.with_steps(later, estimate.calendar, 0.0)
-    claims, conditions = later.totals()
-    conditions = conditions.covering(~np.isnan(claims))
+    conditions = later.arrays()[1].covering(later.observed())
     model = estimate.bare_model
     cells = cells_of(model, *later.arrays(), in_sample=False)
     evidence = None if estimate.drift is None else estimate.drift.evidence(model, later)

@@ -8,7 +8,7 @@ import pandas as pd
 from cbjax.claims.calendar import Calendar
 from cbjax.claims.inputs import Inputs, by_cell, columns_named, covariate_frame, without_rows
 from cbjax.claims.observations import Observations
-from cbjax.claims.source import Source, part_of, table_of
+from cbjax.claims.source import Fittable, Source, as_fitted, totals_of
 from cbjax.claims.tables import aligned
 from cbjax.errors import DataError, Finding, warn
 from cbjax.fitting.estimate import Estimate
@@ -18,7 +18,6 @@ from cbjax.laws.cells import Cells
 from cbjax.laws.levels import LevelLaw, Levels
 from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import State
-from cbjax.read.ledger import Fittable, Ledger
 from cbjax.time.drift import Evidence, years_before
 
 # Newer claims to follow on from, or False for the long-run law.
@@ -104,10 +103,10 @@ def history_of(estimate: Estimate, past: Past, exposure: CellValues | None) -> H
     if past is None or isinstance(past, bool | np.bool_):
         return History.fitted(estimate) if past is None or past else History()
     if not estimate.follows_history:  # Then only its dates matter, and its totals have those.
-        source: Source = aligned(past.totals() if isinstance(past, Ledger) else past, names)
+        source = Source(aligned(totals_of(past), names))
     else:
-        source = estimate.encoder.aligned(past, Inputs())
-    table = table_of(source)
+        source = as_fitted(past, estimate.encoder, Inputs())
+    table = source.table
     mismatch = estimate.calendar.mismatch(table.index)
     if mismatch is not None:
         raise DataError(f"{mismatch.message} Give the history in the fit's own periods.")
@@ -139,8 +138,8 @@ def _observed(
 ) -> Observations:
     """Some rows of a history with their own inputs, which are never those of the forecast."""
     encoder = estimate.encoder
-    source = part_of(source, rows)
-    table = table_of(source)
+    source = source.part(rows)
+    table = source.table
     frame = past.iloc[rows] if isinstance(past, pd.DataFrame) else table
     is_dated = estimate.calendar.dates(table.index) is not None
     positions = encoder.fitted_positions(estimate.data, table.index) if is_dated else None

@@ -13,8 +13,8 @@ from cbjax.errors import DataError, check_count, check_work
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Key, Precision
 from cbjax.laws.sampling import TABLE_ROWS, block_rows
+from cbjax.margins.draws import RowBlock
 from cbjax.margins.effects import NO_CONDITIONS
-from cbjax.model.collective import Collective
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.persistence import Path
 from cbjax.model.process import Process, make_process
@@ -36,7 +36,7 @@ def _block(
     """Block `index` of a simulation, shape (block_rows, d). The process starts at block `first`."""
     count = block_rows(process.dim)
     rows = (index - first).astype(int) * count + jnp.arange(count)
-    path, claims = process.block(path, jax.random.fold_in(key, index), rows)
+    path, claims = process.block(path, RowBlock(jax.random.fold_in(key, index), rows))
     return path, claims.T
 
 
@@ -112,7 +112,7 @@ class _Simulation:
     def whole(self, process: Process, rows: int) -> np.ndarray:
         """The next `rows` rows, in one array."""
         count = block_rows(process.dim)
-        claims = np.empty((-(-rows // count), count, process.risks), process.sampler.log_p.dtype)
+        claims = np.empty((-(-rows // count), count, process.risks), process.dtype)
         for _ in self.blocks(process, rows, claims):
             pass
         return claims.reshape(-1, process.risks)[:rows]
@@ -201,7 +201,7 @@ def stream(
         >>> sum(len(chunk) for chunk in cb.stream(model, 1000))
         1000
     """
-    if isinstance(model, Collective):
+    if model.parts.unit == "claim":
         raise DataError("This model is of a ledger's claims. Use fit.stream.")
     if model.effects is not None and (model.effects.occurrence.terms or model.effects.size.terms):
         raise DataError(

@@ -1,18 +1,19 @@
 """Stress scenarios: some risks' amounts are given, and the others are drawn given those."""
 
-from collections.abc import Hashable, Mapping
-from numbers import Real
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cbjax.errors import DataError, listing
+from cbjax.claims.by_risk import amounts_by_risk
+from cbjax.errors import DataError
 from cbjax.laws.copulas.event import in_rows
+from cbjax.margins.claims import MarginClaims
+from cbjax.margins.draws import RowBlock
 from cbjax.margins.effects import Conditions
 from cbjax.model.base import ClaimsModel
-from cbjax.model.process import claims_at
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program
 from cbjax.scenarios.future import Future
@@ -31,8 +32,10 @@ def _draw(
     key: Array,
 ) -> Array:
     """Claims (rows, d), where the `exact` risks have these amounts and those `below` have none."""
-    log_tail = model.cells(amounts[:, None], conditions).log_tail
-    laws = model.cell_laws(conditions)
+    log_tail = model.cells((MarginClaims(amounts[:, None]),), conditions).log_tail
+    (margin,) = model.margins
+    draws = margin.draws(conditions, False, log_tail.dtype)
+    laws = draws.laws
 
     def draw(key: Array, count: int, log_tail: Array, log_p: Array) -> Array:
         copula = in_rows(model.copula, log_p)
@@ -48,26 +51,17 @@ def _draw(
         log_p = jnp.broadcast_to(laws.log_p, log_tail.shape)
         by_row = (jax.random.split(key, rows), log_tail.T, log_p.T)
         drawn = jax.lax.map(one_row, by_row, batch_size=64).T
-    return claims_at(model.severity, laws, drawn - laws.log_p).T
+    return jnp.transpose(draws.totals(laws.log_p - drawn, RowBlock(key, jnp.arange(rows))))  # type: ignore[arg-type]
 
 
 def _stated_amounts(future: Future, given: Mapping[Any, float]) -> np.ndarray:
     """An amount for each risk, with NaN for those that are to be drawn."""
     model = future.estimate.model
-    names: list[Hashable] = list(future.estimate.names)
-    amounts = np.full(model.dim, np.nan)
-    for name, amount in given.items():
-        if name not in names:
-            raise DataError(
-                f"given names the unknown risk {name!r}. The risks are {listing(names)}."
-            )
-        if not isinstance(amount, Real) or not 0 <= float(amount) < np.inf:
-            raise DataError(
-                f"given[{name!r}] must be an amount, or 0 for no claim, not {amount!r}."
-            )
-        amounts[names.index(name)] = amount
+    amounts = np.array(amounts_by_risk("given", given, future.estimate.names), float)
     covered = future.conditions.covered(model.dim)[amounts > 0].all()
-    log_margins = model.log_margins(jnp.asarray(amounts[:, None]), future.conditions)
+    log_margins = model.log_margins(
+        (MarginClaims(jnp.asarray(amounts[:, None])),), future.conditions
+    )
     if not covered or not np.isfinite(log_margins).all():
         raise DataError(
             "The model gives this scenario no chance: an amount is beyond its severity's upper "

@@ -9,10 +9,8 @@ import numpy as np
 from cbjax.errors import DataError, check_count
 from cbjax.hints import Precision
 from cbjax.laws.levels import LevelLaw
-from cbjax.margins.large.pooled import PooledClaims
 from cbjax.model.base import ClaimsModel
-from cbjax.model.collective import Collective, CollectiveProcess
-from cbjax.model.process import Process
+from cbjax.model.process import PooledProcess, Process
 from cbjax.numerics.pytree import Array, cast
 from cbjax.runtime.devices import overlapped
 from cbjax.runtime.progress import progress_bar
@@ -67,7 +65,7 @@ def tail_index(models: list[ClaimsModel], future: Future, cover: Cover) -> np.nd
     by_risk = np.full(len(cover.limit), np.inf)
     for model in models:
         for columns, law in model.severity.groups(model.dim):
-            np.minimum.at(by_risk, model.owners[columns], np.asarray(law.tail_index()))
+            np.minimum.at(by_risk, model.parts.owners[columns], np.asarray(law.tail_index()))
     bounded = np.isfinite(cover.limit) | np.isfinite(cover.total_limit) | ~future.covered
     return np.where(bounded, np.inf, by_risk)
 
@@ -85,7 +83,7 @@ def layer_tail_indices(programme: Programme, found: Totals) -> np.ndarray:
 class Processes:
     """Each model's process for some future rows.
 
-    With `above`, an amount for each risk, a ledger's claims up to that may be left out.
+    With `above`, an amount for each risk, claims up to that may be left out.
     """
 
     def __init__(
@@ -93,7 +91,7 @@ class Processes:
     ) -> None:
         self.future = future
         self.ensemble = ensemble
-        self.dtype = dtype
+        self.dtype = np.dtype(dtype)
         self.above = above
         self.first = self._built(0)
         size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(self.first))
@@ -109,16 +107,15 @@ class Processes:
         if future.prepared:
             return future.prepared[number]
         model = self.ensemble.models[number]
-        if self.above is None or not isinstance(model, Collective) or not model.parts.large:
+        if self.above is None:
             return future.process_under(model, self.ensemble.followed, self.dtype)
-        rows = (future.conditions, len(future))
         ahead = model.ahead(future.conditions)
-        may_pool = not future.levels and self.ensemble.draws is None
-        if may_pool and (pooled := PooledClaims.of(ahead, *rows, self.above, np.dtype(self.dtype))):
-            return pooled
-        process = future.process_under(model, self.ensemble.followed, self.dtype)
-        assert isinstance(process, CollectiveProcess)
-        return process.above(ahead, self.above)
+        pooled = None
+        if not future.levels and self.ensemble.draws is None:
+            pooled = PooledProcess.of(ahead, future.conditions, len(future), self.above, self.dtype)
+        return pooled or future.process_under(model, self.ensemble.followed, self.dtype).above(
+            ahead, self.above
+        )
 
     def __getitem__(self, number: int) -> Process:
         """They all have the first one's shapes, and so share its compiled code."""

@@ -13,39 +13,21 @@ from cbjax.errors import DataError, Finding, check_choice
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Key, Precision
 from cbjax.inference.uncertainty import ParameterDraws
-from cbjax.margins.large.further import Drawn
-from cbjax.model.collective import CollectiveProcess
+from cbjax.margins.draws import RowBlock, Singles
 from cbjax.model.persistence import Path
+from cbjax.model.process import Process
 from cbjax.numerics.pytree import Array
+from cbjax.numerics.ragged import Filling
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import bucket, in_float64
 from cbjax.runtime.devices import float_type, map_indices
 from cbjax.scenarios.future import Horizon, future_of
 from cbjax.scenarios.parameter_sets import Ensemble
-from cbjax.scenarios.tally import Batching, Rows, over_horizon
+from cbjax.scenarios.tally import Batching, over_horizon
 from cbjax.scenarios.totals import Processes
 
 MOST_ROWS = 200_000_000
 _PLACES_A_CHUNK = 2**22
-
-
-class Filling(NamedTuple):
-    """Arrays with a place for each claim of a scenario, and one spare, that are being filled."""
-
-    filled: Array  # The claims so far, including any that found no place
-    arrays: tuple[Array, ...]
-
-    @classmethod
-    def empty(cls, capacity: int, *dtypes: np.dtype | type) -> "Filling":
-        return cls(jnp.int32(0), tuple(jnp.zeros(capacity + 1, dtype) for dtype in dtypes))
-
-    def with_claims(self, is_claim: Array, *values: Array) -> "Filling":
-        """`is_claim` marks the leading entries of the `values`."""
-        spare = len(self.arrays[0]) - 1
-        places = jnp.where(is_claim, self.filled + jnp.arange(len(is_claim)), spare).clip(max=spare)
-        pairs = zip(self.arrays, values, strict=True)
-        arrays = tuple(jnp.asarray(old).at[places].set(new.astype(old.dtype)) for old, new in pairs)
-        return Filling(self.filled + is_claim.sum(dtype=jnp.int32), arrays)
 
 
 class Plan(NamedTuple):
@@ -56,28 +38,25 @@ class Plan(NamedTuple):
     with_small: bool = False
 
 
-def recorded(
-    plan: Plan, shared: tuple[CollectiveProcess, Array], index: Array
-) -> tuple[Filling, Array]:
+def recorded(plan: Plan, shared: tuple[Process, Array], index: Array) -> tuple[Filling, Array]:
     """The rows, risks and amounts of a scenario's large claims, and its totals of small ones."""
     process, key = shared
     key = jax.random.fold_in(key, index)
     process = process.in_history(key)
-    dtype = process.sampler.log_p.dtype
+    dtype = process.dtype
 
     def step(
-        path: Path | None, rows: Rows, state: tuple[Filling, Array]
+        path: Path | None, rows: RowBlock, state: tuple[Filling, Array]
     ) -> tuple[Path | None, tuple[Filling, Array]]:
         filling, small = state
-        path, periods = process.periods(path, rows.key, rows.numbers)
-        periods = periods._replace(wanted=rows.only(periods.wanted))
+        path, periods = process.periods(path, rows)
 
-        def add(filling: Filling, drawn: Drawn, excesses: Array) -> Filling:
-            numbers = rows.numbers[0] + drawn.rows
-            return filling.with_claims(drawn.is_claim, numbers, *process.claims(drawn, excesses))
+        def add(filling: Filling, claims: Singles) -> Filling:
+            numbers = rows.numbers[0] + claims.rows
+            return filling.with_items(claims.is_claim, numbers, claims.columns, claims.amounts)
 
         if plan.with_small:
-            small = jnp.asarray(small).at[rows.numbers].set(periods.small.T, mode="drop")
+            small = jnp.asarray(small).at[rows.numbers].set(periods.totals.T, mode="drop")
         return path, (process.fold(periods, add, filling), small)
 
     filling = Filling.empty(plan.capacity, jnp.int32, jnp.int32, dtype)
@@ -86,7 +65,7 @@ def recorded(
 
 
 def _records(
-    process: CollectiveProcess, plan: Plan, key: Array, scenarios: np.ndarray
+    process: Process, plan: Plan, key: Array, scenarios: np.ndarray
 ) -> Iterator[pd.DataFrame]:
     """The claims of these scenarios, by position. A busy one is drawn again with more room."""
     readied, batch, _ = Batching.of(process, plan.horizon, len(scenarios))
@@ -124,14 +103,13 @@ class YearLosses:
     def __init__(self, processes: Processes, key: Array, with_small: bool) -> None:
         future = processes.future
         process = processes.first
-        assert isinstance(process, CollectiveProcess)
         self.future = future
         self.processes = processes
         self.key = key
-        mean = float(process.density[1]) * len(future)
+        mean = process.claims_a_row * len(future)
         capacity = bucket(int(1.1 * mean + 8 * mean**0.5), 256)
         self.plan = Plan(len(future), capacity, with_small)
-        self.rows_a_scenario = mean + with_small * len(future) * len(process.parts.small)
+        self.rows_a_scenario = mean + with_small * len(future) * process.risks
 
     @cached_property
     def dates(self) -> pd.Index:
@@ -144,7 +122,6 @@ class YearLosses:
         records: list[pd.DataFrame] = []
         for number in np.unique(scenarios % sets):
             process = self.processes[number]
-            assert isinstance(process, CollectiveProcess)
             records += _records(process, self.plan, self.key, scenarios[scenarios % sets == number])
         table = pd.concat(records, ignore_index=True)
         if self.plan.with_small or not table["scenario"].is_monotonic_increasing:

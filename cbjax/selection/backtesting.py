@@ -4,15 +4,14 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from cbjax.claims.inputs import Inputs, rows_of
-from cbjax.claims.source import known_before, part_of, table_of
-from cbjax.claims.tables import LEAST_CLAIMS
+from cbjax.claims.source import Fittable, as_source
 from cbjax.errors import check_choice, check_count, listing, quietly, warn
 from cbjax.fits.request import FitOptions, Request, for_risks
 from cbjax.fits.result import estimate_of
 from cbjax.fits.summary import in_words
 from cbjax.hints import FirstWindow, Key
+from cbjax.margins.base import LEAST_CLAIMS
 from cbjax.numerics.random import as_key
-from cbjax.read.ledger import Fittable, as_source
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.progress import progress_bar
 from cbjax.selection.stepwise import NOT_TESTED, select
@@ -69,7 +68,7 @@ def backtest(
     check_choice("uncertainty", uncertainty, (None, False, True))
     uncertainty = auto if uncertainty is None else uncertainty
     source = as_source(claims, options.get("limits"), options.get("floors"))
-    table = table_of(source)
+    table = source.table
     scenarios = check_count("scenarios", scenarios, 1000)
     windows = windows_of(source, window, start, refits)
     given: dict[str, Any] = dict(options)
@@ -87,8 +86,8 @@ def backtest(
         notes.append(f"Left out {gone}: fewer than {least} claims before the first window.")
         warn(notes[-1])
     given = for_risks(given, table.columns, kept)
-    source = part_of(source, risks=kept)
-    table = table_of(source)
+    source = source.part(risks=kept)
+    table = source.table
     inputs = Request.of(source, given).inputs
     description = None
     with quietly():  # The fits' warnings become the result's notes.
@@ -96,7 +95,7 @@ def backtest(
             before = slice(windows.first_row)
             earlier = given | rows_of(inputs, table.index, list(kept), before).given()
             chosen = select(
-                known_before(source, windows.first_row),
+                source.known_before(windows.first_row),
                 window,
                 key=key,
                 progress=progress,

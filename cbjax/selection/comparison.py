@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.claims.inputs import Inputs, rows_of
-from cbjax.claims.source import Source, part_of, table_of
+from cbjax.claims.source import Fittable, Source
 from cbjax.claims.tables import check_fittable
 from cbjax.errors import DataError, Finding, check_choice, quietly, warn
 from cbjax.fits.fit import Fit
@@ -17,7 +17,6 @@ from cbjax.fits.request import Request, SharedOptions
 from cbjax.fits.result import estimate_of
 from cbjax.hints import Key
 from cbjax.laws.severities.base import FAMILIES as SEVERITIES
-from cbjax.read.ledger import Fittable
 from cbjax.specification.record import USUAL_SEVERITY, copula_names
 
 ALL_COPULAS = (
@@ -49,9 +48,9 @@ def _row(result: Fit, source: Source, inputs: Inputs, held_out: np.ndarray) -> d
     """A model's figures: on the rows that are `held_out`, if any are."""
     row: dict[str, Any] = {"parameters": estimate_of(result).parameter_count}
     if held_out.any():
-        table = table_of(source)
+        table = source.table
         own = rows_of(inputs, table.index, list(table.columns), held_out).given()
-        row["held_out"] = result.log_prob(part_of(source, held_out), **own).mean()
+        row["held_out"] = result.log_prob(source.part(held_out), **own).mean()
     else:
         figures = ("log_likelihood", "log_likelihood_error", "aic", "bic")
         row |= {name: getattr(result, name) for name in figures}
@@ -111,7 +110,7 @@ def compare(
     for copula, severity in product(copulas, severities):
         model: dict[str, Any] = {"copula": copula, "severity": severity}
         with quietly():  # The warnings go in the table, beside their model.
-            result = fit(part_of(request.source, ~held_out), **given | model)
+            result = fit(request.source.part(~held_out), **given | model)
         any_shrunk |= estimate_of(result).solution.shrinkage != "none"
         label = copula if len(severities) == 1 else f"{copula} / {severity}"
         if severity is USUAL_SEVERITY:  # For a ledger, that is not the lognormal.

@@ -9,13 +9,12 @@ from typing import Unpack
 import pandas as pd
 
 from cbjax.capital.experience import FAILED_BACKTEST
-from cbjax.claims.source import Source, table_of
+from cbjax.claims.source import Fittable, Source, as_source
 from cbjax.errors import DataError, Finding, as_finding, quietly, warn
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.request import FitOptions, Request, for_risks
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Key
-from cbjax.read.ledger import Fittable, as_source
 from cbjax.runtime.compiling import in_background, in_float64, is_small
 from cbjax.runtime.progress import progress_bar
 from cbjax.selection.candidates import (
@@ -52,8 +51,8 @@ def _fitted(source: Source, options: Options) -> Estimate:
 def _with_implied(source: Source, options: Options) -> Options:
     """The options, and those that they make no sense without."""
     implied: Options = {}
-    if options.get("tail_prior") and isinstance(source, pd.DataFrame):
-        implied["severity"] = spliced_where_possible(source) or "spliced"
+    if options.get("tail_prior") and type(source) is Source:  # A ledger has Pareto tails anyway.
+        implied["severity"] = spliced_where_possible(source.table) or "spliced"
     if (tail_from := options.get("tail_from")) is not None:
         by_risk = hasattr(tail_from, "keys")
         implied["severity"] = dict.fromkeys(tail_from.keys(), "spliced") if by_risk else "spliced"
@@ -70,7 +69,7 @@ def _rehearsing(source: Source, options: Options) -> Iterator[None]:
 
     That pays only with a few risks, whose fit takes far less time than compiling it.
     """
-    table = table_of(source)
+    table = source.table
     is_quick = table.shape[1] <= 3 and is_small(table.to_numpy()) and "optimizer" not in options
     started = [in_background(_fitted, source, options)] if is_quick else []
     yield
@@ -91,7 +90,7 @@ class _Search:
         self.given = given
         self.windows = windows
         first = trial_of(source, given, windows)
-        plainest = "the paper's model" if isinstance(source, pd.DataFrame) else "the plain model"
+        plainest = "the paper's model" if type(source) is Source else "the plain model"
         label = plainest if given.keys() == {"key"} else "the model as given"
         self.kept = [first]
         self.trials = {label: first}
@@ -250,9 +249,9 @@ def select(
     given: Options = _with_implied(whole, dict(options)) | {"key": key}
     source = Request.of(whole, given).source
     min_claims = given.pop("min_claims", None)
-    given = for_risks(given, table_of(whole).columns, table_of(source).columns)
+    given = for_risks(given, whole.table.columns, source.table.columns)
     if window is USUAL_WINDOW:
-        window = usual_window(len(table_of(source)))
+        window = usual_window(len(source.table))
     try:
         windows = windows_of(source, window, None, _REFITS, _MOST_WINDOWS)
         with quietly():

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbjax.claims.source import Source, part_of, table_of
+from cbjax.claims.source import Source
 from cbjax.fits.request import Request, for_risks
 from cbjax.laws.copulas.event import PREFIX
 from cbjax.numerics.random import as_key
@@ -67,10 +67,10 @@ def request_of(source: Source, options: Options) -> Request:
 
 def trial_of(source: Source, options: Options, windows: Windows) -> Trial:
     """Forecast the windows under these options."""
-    table = table_of(source)
+    table = source.table
     kept = with_history(source, windows, _LEAST_CLAIMS)
     own = by_pairs(for_risks(options, table.columns, kept))
-    request = request_of(part_of(source, risks=kept), own)
+    request = request_of(source.part(risks=kept), own)
     # Every candidate meets the same random numbers, so that their differences are their own.
     key = as_key(options["key"])
     found, _ = forecast(

@@ -7,7 +7,6 @@ import numpy as np
 
 from cbjax.capital.experience import FAR_ABOVE_THE_WORST, NEAR_THE_WORST, observed_totals
 from cbjax.capital.measures import value_at_risk
-from cbjax.claims.ledger.encoder import LedgerObservations
 from cbjax.errors import DataError, Finding
 from cbjax.fitting.estimate import Estimate
 from cbjax.inference.uncertainty import ParameterDraws
@@ -91,24 +90,19 @@ class YearlyCheck(NamedTuple):
 def higher_tails(estimate: Estimate, given: dict[str, Any], power: float) -> dict[str, Any]:
     """The options that fit each tail to the top n^`power` of its n claims, if any can move."""
     data = estimate.observations("Selection")
-    is_ledger = isinstance(data, LedgerObservations)
-    option = "large_from" if is_ledger else "tail_from"
+    large_from = estimate.encoder.large_from
+    option = "tail_from" if large_from is None else "large_from"
     if option in given or any(estimate.specification.size):
         return {}
-    if isinstance(data, LedgerObservations):
-        by_risk = [claims.amounts[~claims.censored] for claims in data.listed.by_risk]
-        may_move = data.split.thresholds > 0
-    else:
-        by_risk = [amounts[amounts > 0] for amounts in data.amounts]
-        severities = np.array(estimate.specification.severity)
-        may_move = (severities == "spliced") | ("severity" not in given)
+    is_spliced = np.array(estimate.specification.severity) == "spliced"
+    may_move = is_spliced | ("severity" not in given) if large_from is None else large_from > 0
     thresholds = {}
-    for name, amounts, is_free in zip(estimate.names, by_risk, may_move, strict=True):
+    for name, amounts, is_free in zip(estimate.names, data.amounts, may_move, strict=True):
         if is_free and len(np.unique(amounts)) >= _LEAST_FOR_A_HIGHER_TAIL:
             thresholds[name] = float(default_threshold(amounts, power=power))
     thresholds = {name: value for name, value in thresholds.items() if np.isfinite(value)}
     if not thresholds:
         return {}
-    if is_ledger or "severity" in given:
+    if option == "large_from" or "severity" in given:
         return {option: thresholds}
     return {option: thresholds, "severity": dict.fromkeys(thresholds, "spliced")}

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from cbjax.claims.by_risk import amounts_by_risk, by_risk, is_by_risk
 from cbjax.claims.formulas import formulas_by_risk, parsed, term_label
 from cbjax.errors import DataError, Finding, check_choice, check_count, listing
 from cbjax.hints import Amounts, Optimizer
@@ -28,7 +29,7 @@ MOST_FOR_STUDENT_PAIRS = 500
 MOST_FOR_QUADRATURE = 10
 # Above this an elliptical copula is fitted pair by pair, unless the full likelihood is asked for.
 _MOST_FOR_FULL_BY_DEFAULT = 3
-UNSTATED = ""  # A ledger's severity, until the fit knows whether it is of claims or of totals
+UNSTATED = ""  # A severity that was left to its margin, each kind of which has a usual one
 
 
 class _Default(str):
@@ -192,73 +193,37 @@ def _name_of(choice: object) -> Any:
     return getattr(choice, "name", choice) if isinstance(choice, type) else choice
 
 
-def severities_by_risk(
-    severity: Any, names: Sequence[Hashable], unstated: str = "lognormal"
-) -> tuple[str, ...]:
+def severities_by_risk(severity: Any, names: Sequence[Hashable]) -> tuple[str, ...]:
     """The name of each risk's severity, from one law, a list of them, or a mapping by risk."""
-    if hasattr(severity, "items"):
-        if unknown := [name for name in severity.keys() if name not in names]:  # noqa: SIM118
-            raise DataError(
-                f"severity names {listing(unknown)}, but the risks are {listing(names)}."
-            )
-        choices = [severity.get(name, USUAL_SEVERITY) for name in names]
-    elif isinstance(severity, list | tuple):
+    if isinstance(severity, list | tuple):
         if len(severity) != len(names):
             raise DataError(
                 f"severity lists {len(severity)} laws. Give one for each of {len(names)} risks."
             )
-        choices = list(severity)
-    else:
-        choices = [severity] * len(names)
-    choices = [_name_of(choice) for choice in choices]
+        severity = dict(zip(names, severity, strict=True))
+    choices = list(map(_name_of, by_risk("severity", severity, names, USUAL_SEVERITY)))
     for choice in choices:
         if not isinstance(choice, _Default):
             check_choice("severity", choice, [*SEVERITIES, "auto"])
-    return tuple(unstated if isinstance(choice, _Default) else choice for choice in choices)
-
-
-def thresholds_of_claims(large_from: Any, names: Sequence[Hashable]) -> tuple[float | None, ...]:
-    """The option `large_from` for each risk, with None for the default rule."""
-    given = dict.fromkeys(map(str, names), large_from)
-    if hasattr(large_from, "items"):
-        given = {str(name): value for name, value in large_from.items()}
-    if unknown := [name for name in given if name not in map(str, names)]:
-        raise DataError(f"large_from names {listing(unknown)}, but the risks are {listing(names)}.")
-    for value in given.values():
-        is_amount = (
-            isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < np.inf
-        )
-        if value is not None and not is_amount:
-            raise DataError(
-                f"large_from must be an amount of 0 or more, or a mapping by risk, not {value!r}."
-            )
-    stated = (given.get(str(name)) for name in names)
-    return tuple(None if value is None else float(value) for value in stated)
+    return tuple(UNSTATED if isinstance(choice, _Default) else choice for choice in choices)
 
 
 def _thresholds(
     tail_from: Amounts | None, severities: Sequence[str], names: Sequence[Hashable]
 ) -> tuple[float | None, ...]:
+    """The option `tail_from` for each risk. One amount is for all the spliced risks."""
     if tail_from is None:
         return ()
     spliced = [name for name, law in zip(names, severities, strict=True) if law == "spliced"]
-    given: dict[Any, Any]
-    if hasattr(tail_from, "items"):
-        given = dict(tail_from.items())
-    else:
-        given = dict.fromkeys(spliced or names, tail_from)
-    if others := [name for name in given if name not in spliced]:
+    given = tail_from if is_by_risk(tail_from) else dict.fromkeys(spliced or names, tail_from)
+    thresholds = amounts_by_risk("tail_from", given, names)
+    stated = [name for name, amount in zip(names, thresholds, strict=True) if amount is not None]
+    if others := [name for name in stated if name not in spliced]:
         raise DataError(
             f"tail_from applies to risks with severity='spliced', and not to {listing(others)}. "
             "Change their severity, or leave it out."
         )
-    return tuple(_checked_threshold(given.get(name)) for name in names)
-
-
-def _checked_threshold(threshold: float | None) -> float | None:
-    if threshold is None:
-        return None
-    return float(checked("tail_from", scalar("tail_from", threshold), 0.0))
+    return thresholds
 
 
 def _has_another_heavy_tail(severity: str) -> bool:
@@ -319,9 +284,7 @@ def specify(
     specification = _with_persistence(
         specification, dim, options["persistence"], options["common_memory"]
     )
-    severity = severities_by_risk(
-        options["severity"], names, UNSTATED if large_from else "lognormal"
-    )
+    severity = severities_by_risk(options["severity"], names)
     occurrence = formulas_by_risk("occurrence", options["occurrence"], names)
     size = formulas_by_risk("size", options["size"], names)
     check_choice("drift", options["drift"], (False, True))

@@ -6,6 +6,7 @@ size they are the claims and their summed amounts, and the level is 1 over the r
 divided by a dispersion, so that clustered claims count for less.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,17 +16,15 @@ from scipy import special
 
 from cbjax.claims.calendar import Calendar
 from cbjax.claims.encoding import RowEncoder
-from cbjax.claims.ledger.encoder import LedgerObservations
 from cbjax.claims.observations import Observations
 from cbjax.errors import DataError
 from cbjax.laws.levels import PACES, Levels
 from cbjax.laws.sampling import quantiles_of
 from cbjax.laws.severities import Severity
 from cbjax.laws.severities.mixed import at_risks
-from cbjax.margins.effects import Conditions
-from cbjax.margins.estimation.severity import quantiles_by_risk
-from cbjax.model.base import ClaimsModel, cell_laws
-from cbjax.model.collective import Collective
+from cbjax.margins.base import quantiles_by_risk
+from cbjax.margins.effects import stacked
+from cbjax.model.base import ClaimsModel
 from cbjax.numerics.logspace import LOG_2
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import bucket, padded, program
@@ -105,64 +104,42 @@ def _ground_up(
     return np.maximum(np.asarray(found)[: len(amounts)], amounts[:, None])
 
 
-def _of_table(model: ClaimsModel, data: Observations) -> _Claims:
-    """A period says only whether it had a claim. These counts have that score and information."""
-    totals, conditions = data.totals()
-    laws = cell_laws(model, conditions)
+def _claims_of(model: ClaimsModel, data: Observations) -> _Claims:
+    _, conditions = data.arrays()
+    shape = (model.dim, len(data.claims))
+    is_modelled = data.columns >= 0
+    claims, columns = data.singles.where(is_modelled), data.columns[is_modelled]
+    cells = columns * shape[1] + claims.rows
 
-    def by_cell(values: Array | float) -> np.ndarray:
-        return np.broadcast_to(values, totals.shape)[:, : len(data.claims)]
+    def by_cell(values: Sequence[Array]) -> np.ndarray:
+        return np.broadcast_to(stacked(values)[:, : shape[1]], shape)
 
-    p = by_cell(np.exp(laws.log_p)).clip(1e-12, 1 - 1e-12)
-    rate = -np.log1p(-p)
-    score_of_claim = rate * (1 - p) / p
-    claimed = data.values > 0
-    counts = claimed * score_of_claim * rate / p
-    expected = np.where(claimed, counts - score_of_claim, rate * (data.values == 0))
-    amounts = (data.values / by_cell(np.exp(laws.log_scale)))[claimed]
-    censored = np.flatnonzero((data.values >= by_cell(laws.limit))[claimed])
-    columns, _ = np.nonzero(claimed)
+    margins = model.margins
+    counts = padded(np.bincount(cells, minlength=np.prod(shape)).reshape(shape), data.width, 0)
+    pairs = zip(margins, model.parts.split(counts), strict=True)
+    arrivals, expected = zip(*(m.arrivals(own, conditions) for m, own in pairs), strict=True)
+    amounts = claims.amounts - np.concatenate([margin.origin for margin in margins])[columns]
+    if model.effects is not None and conditions.size is not None:
+        log_scale = by_cell([model.effects.size.values @ conditions.size])
+        amounts = amounts * np.exp(-log_scale[columns, claims.rows])
+    # A claim in a total is not censored, since the total's severity says nothing beyond its limit.
+    has_own_law = np.concatenate([[m.lists_claims or m.unit != "claim"] * m.dim for m in margins])
+    censored = np.flatnonzero(claims.censored & has_own_law[columns])
     ground_up = _ground_up(model.severity, model.dim, columns[censored], amounts[censored])
     if conditions.base_floor is not None:  # A higher floor leaves larger claims.
-        medians = by_cell(quantiles_by_risk(model.severity, laws.log_recorded - LOG_2))[claimed]
-        amounts = amounts / medians
-        ground_up = ground_up / medians[censored, None]
-    return _Claims(counts, expected, np.flatnonzero(claimed), amounts, censored, ground_up)
-
-
-@program(brief=True)
-def _rates_and_scales(model: Collective, conditions: Conditions) -> tuple[Array, Array | None]:
-    return model.log_rate(conditions), model.effects.size(conditions.size)
-
-
-def _of_ledger(model: Collective, data: LedgerObservations) -> _Claims:
-    """Small claims are counted one by one too, though the model has only their totals."""
-    totals, conditions = data.totals()
-    margins = model.margins_alone().replace(severity=None)
-    log_rate, log_scale = _rates_and_scales(margins, conditions._replace(steps=None))
-    shape = (model.dim, totals.shape[1])
-    rows = len(data.claims)
-    rate = np.exp(np.broadcast_to(log_rate, shape)[:, :rows])
-    claims = data.listed.claims
-    parts = data.split.parts_of(claims.risks, claims.amounts)
-    claims, parts = claims.where(parts >= 0), parts[parts >= 0]
-    amounts = claims.amounts - np.pad(model.threshold, (0, len(model.parts.small)))[parts]
-    if log_scale is not None:
-        amounts = amounts * np.exp(-np.broadcast_to(log_scale, shape)[parts, claims.rows])
-    cells = parts * rows + claims.rows
-    counts = np.bincount(cells, minlength=model.dim * rows).reshape(-1, rows)
-    large = model.parts.large
-    censored = np.flatnonzero(claims.censored & (parts < large))
-    severity = model.severity_of(tuple(range(large))) if len(censored) else model.severity
-    ground_up = _ground_up(severity, large, parts[censored], amounts[censored])
-    expected = rate * (data.values >= 0)[model.owners]
-    return _Claims(1.0 * counts, expected, cells, amounts, censored, ground_up)
-
-
-def _claims_of(model: ClaimsModel, data: Observations) -> _Claims:
-    if isinstance(model, Collective) and isinstance(data, LedgerObservations):
-        return _of_ledger(model, data)
-    return _of_table(model, data)
+        log_recorded = stacked([margin.laws(conditions).log_recorded for margin in margins])
+        medians = by_cell([np.asarray(quantiles_by_risk(model.severity, log_recorded - LOG_2))])
+        amounts = amounts / medians[columns, claims.rows]
+        ground_up = ground_up / medians[columns, claims.rows][censored, None]
+    is_observed = (data.values >= 0)[model.parts.owners]
+    return _Claims(
+        1.0 * by_cell(arrivals),
+        by_cell(expected) * is_observed,
+        cells,
+        amounts,
+        censored,
+        ground_up,
+    )
 
 
 def _cap(values: np.ndarray) -> float:

@@ -10,7 +10,6 @@ import numpy as np
 
 from cbjax.claims.calendar import Calendar, Dated
 from cbjax.claims.observations import Observations
-from cbjax.claims.source import ClaimList
 from cbjax.errors import Finding
 
 LATE_REPORTING = "late reporting"
@@ -26,20 +25,9 @@ _CHANCE = 1e-5  # That an even rate leaves so long a start or end without a clai
 
 def _activity(data: Observations) -> tuple[np.ndarray, float]:
     """How busy each period is and usually would be, and the least noise in the root of that."""
-    noise = 0.5  # That of a Poisson count
-    if isinstance(data.source, ClaimList):
-        claims = data.source.claims
-        dim, rows = data.values.shape
-        cells = claims.risks * rows + claims.rows
-        values = np.bincount(cells, minlength=dim * rows).reshape(dim, rows)
-    else:
-        # In units of the median total, and capped, no total counts for much alone.
-        noise *= np.sqrt(np.mean(data.values == 0)) + 0.01
-        medians = np.nanmedian(np.where(data.values > 0, data.values, np.nan), axis=1)[:, None]
-        values = np.minimum(np.nan_to_num(data.values) / medians, 1.5)
-    exposure = (data.values >= 0) * data.conditions.exposure
-    usual = (values.sum(1) / exposure.sum(1)) @ exposure
-    return np.array([values.sum(0), usual]), noise
+    values, noise = data.activity()
+    usual = (values.sum(1) / data.exposure.sum(1)) @ data.exposure
+    return np.array([values.sum(0), usual]), noise / 2  # The root of a Poisson count has a half.
 
 
 def _change(activity: np.ndarray, length: int, noise: float) -> tuple[float, float]:
@@ -92,7 +80,7 @@ def cover_notes(data: Observations, calendar: Calendar) -> Iterator[Finding]:
     if dates is None or not dates.is_unique:
         return
     order = dates.argsort()
-    exposure = (data.values >= 0) * data.conditions.exposure
+    exposure = data.exposure
     if data.conditions.log_reported is not None:
         exposure = exposure * np.exp(data.conditions.log_reported.min(0))
     spans = []

@@ -1,4 +1,4 @@
-"""The claims that have occurred and are not yet in, and which periods are complete."""
+"""The claims that have occurred and are not yet in."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,9 +8,7 @@ import pandas as pd
 from scipy import signal
 
 from cbjax.claims.ledger.delays import Delays
-from cbjax.claims.ledger.encoder import LedgerObservations
-from cbjax.claims.ledger.split import COMPLETE
-from cbjax.claims.source import ClaimList, Source
+from cbjax.claims.observations import Observations
 from cbjax.errors import Finding
 
 LONG_DELAYS = "long delays"
@@ -25,15 +23,7 @@ _RANGE = (0.05, 0.95)
 _MOST_SLOW = 0.05
 
 
-def complete_periods(source: Source) -> np.ndarray:
-    """Which periods have nearly all their claims in. Without report dates, all are taken to."""
-    if not isinstance(source, ClaimList) or source.reporting is None:
-        return np.ones(len(source.table if isinstance(source, ClaimList) else source), bool)
-    shares, _ = Delays.pooled(source.reporting).shares()
-    return source.reporting.by_period(shares, source.table.index)[0] >= COMPLETE
-
-
-def delay_notes(data: LedgerObservations) -> Iterator[Finding]:
+def delay_notes(data: Observations) -> Iterator[Finding]:
     """A warning if the ledger cannot show where the delays end."""
     if data.delays is None:
         return
@@ -82,15 +72,15 @@ class _Part(NamedTuple):
 class Unreported:
     """What the delays of a fitted ledger say of the claims that are still to come."""
 
-    def __init__(self, data: LedgerObservations) -> None:
+    def __init__(self, data: Observations) -> None:
         assert data.delays is not None
         self.data = data
         self.delays = data.delays
-        claims = data.listed.claims
-        exposure = (data.values >= 0) * data.conditions.exposure
-        parts = data.split.parts_of(claims.risks, claims.amounts)
+        claims = data.singles
+        exposure = data.exposure
+        parts = data.columns
         self.parts = []
-        for part, risk in enumerate(data.split.parts.owners):
+        for part, risk in enumerate(data.parts.owners):
             own = claims.where(parts == part)
             counts = np.bincount(own.rows, minlength=len(data.claims)).astype(float)
             self.parts.append(_Part(counts, exposure[risk], own.amounts))
@@ -103,7 +93,7 @@ class Unreported:
 
     def by_period(self) -> pd.DataFrame:
         """Each risk's claims so far, and those that are expected in the end."""
-        membership = self.data.split.parts.membership
+        membership = self.data.parts.membership
         so_far = np.array([part.counts for part in self.parts])
         in_the_end = so_far + [expected for expected, _ in self._to_come()]
         tables = {
@@ -120,7 +110,7 @@ class Unreported:
         shares, later = then.shares()
         ages = now.as_at - now.moments.to_numpy()
         since = later - (1 - then.distributions()[:, ages.clip(0, then.longest)])
-        claims = self.data.listed.claims
+        claims = self.data.singles
         is_known = np.less_equal(claims.reported, time)  # type: ignore[arg-type]
         counts = np.bincount(claims.rows[is_known], minlength=len(index)).astype(float)
         whole = _Part(counts, np.sum([part.exposure for part in self.parts], axis=0), counts)
@@ -157,7 +147,7 @@ class Unreported:
 
     def by_risk(self) -> pd.DataFrame:
         """`Fit.unreported`."""
-        membership = self.data.split.parts.membership
+        membership = self.data.parts.membership
         counts = np.array([expected.sum() for expected, _ in self._to_come()])
         means = np.array([counts, counts * [part.amounts.mean() for part in self.parts]])
         rng = np.random.default_rng(0)

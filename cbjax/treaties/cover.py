@@ -4,12 +4,12 @@ The same code serves simulated claims under JAX, and observed ones under NumPy.
 """
 
 from collections.abc import Callable
-from numbers import Real
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
+from cbjax.claims.by_risk import amounts_by_risk, checked_amount
 from cbjax.claims.encoding import RowEncoder
 from cbjax.errors import DataError, Finding, listing
 from cbjax.hints import Amounts
@@ -29,14 +29,17 @@ class Cover(NamedTuple):
 
     deductible: Array  # (d,)
     limit: Array  # (d,)
-    of_small: Array  # (d,): 1 where small claims are paid in full, and 0 where not at all
+    # The same for an amount that is known only by period. A total of small claims is paid in full
+    # or not at all.
+    cell_deductible: Array
+    cell_limit: Array
     total_deductible: Array
     total_limit: Array
     towers: tuple[Tower, ...] = ()
 
     def payments(self, claims: Array) -> Array:
-        """What each risk pays on claims (d, rows)."""
-        return (claims - self.deductible[:, None]).clip(0, self.limit[:, None])
+        """What is paid on the amounts (d, rows) that are not listed claim by claim."""
+        return (claims - self.cell_deductible[:, None]).clip(0, self.cell_limit[:, None])
 
     def payments_of(self, risks: Array, claims: Array) -> Array:
         """What is paid on a vector of claims, each of the risk beside it."""
@@ -123,32 +126,20 @@ def checked_cover(
     total_limit: float | None = None,
 ) -> Cover:
     """From the arguments of `Fit.risk`."""
-    names = [str(name) for name in encoder.names]
 
-    def amount(option: str, value: object, default: float) -> np.ndarray:
-        if value is not None and not (isinstance(value, Real) and float(value) >= 0):
-            raise DataError(f"{option} must be an amount of 0 or more, not {value!r}.")
-        return np.asarray(default if value is None else value, np.float64)
+    def on_total(option: str, value: float | None, default: float) -> np.ndarray:
+        return np.asarray(default if value is None else checked_amount(option, value))
 
-    def by_risk(option: str, value: object, default: float) -> np.ndarray:
-        values = dict.fromkeys(names, value)
-        if hasattr(value, "items"):
-            values = {str(name): one for name, one in value.items()}
-        if unknown := [name for name in values if name not in names]:
-            raise DataError(
-                f"{option} names the unknown risk {listing(unknown)}. The risks are "
-                f"{listing(names)}."
-            )
-        return np.array([amount(option, values.get(name), default) for name in names])
-
-    deductibles = by_risk("deductible", deductible, 0.0)
-    limits = by_risk("limit", limit, np.inf)
+    deductibles = np.array(amounts_by_risk("deductible", deductible, encoder.names, 0.0))
+    limits = np.array(amounts_by_risk("limit", limit, encoder.names, np.inf))
+    has_small = encoder.small_up_to > 0
     small_up_to = encoder.small_up_to * (limits > 0)
-    what = "The deductible or limit"
+    paid = among_small_claims("The deductible or limit", deductibles, limits, small_up_to, encoder)
     return Cover(
-        deductibles,
-        limits,
-        1.0 * among_small_claims(what, deductibles, limits, small_up_to, encoder),
-        amount("total_deductible", total_deductible, 0.0),
-        amount("total_limit", total_limit, np.inf),
+        deductible=deductibles,
+        limit=limits,
+        cell_deductible=np.where(has_small, 0.0, deductibles),
+        cell_limit=np.where(has_small, np.where(paid, np.inf, 0.0), limits),
+        total_deductible=on_total("total_deductible", total_deductible, 0.0),
+        total_limit=on_total("total_limit", total_limit, np.inf),
     )

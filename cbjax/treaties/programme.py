@@ -233,7 +233,7 @@ def checked_programme(
     """From the argument `option`. Unless the last stage inures, its layers are alternatives."""
     stages = _stages(option, [] if treaties is None else treaties)
     placed = _placed(stages, encoder)
-    small_up_to = encoder.small_up_to * cover.of_small
+    small_up_to = encoder.small_up_to * (cover.cell_limit > 0)
     towers = []
     their_layers = []
     for stage in range(len(stages)):

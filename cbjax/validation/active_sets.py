@@ -44,8 +44,8 @@ def count_sets(claims: Array, xp: ModuleType = np) -> Array:
 
 
 def _replica_counts(plan: None, shared: bootstrap.Shared, index: Array) -> Array:
-    claims, _ = shared.source(jax.random.fold_in(shared.key, index))
-    return count_sets(claims, jnp)
+    (claims,), _ = shared.source(jax.random.fold_in(shared.key, index))
+    return count_sets(claims.values, jnp)
 
 
 def _pooling(expected: Array) -> np.ndarray:

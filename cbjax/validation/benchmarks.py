@@ -4,12 +4,11 @@ A window's total is forecast by the totals of every earlier run of as many rows.
 """
 
 import numpy as np
-import pandas as pd
 
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import Inputs
 from cbjax.claims.periodicity import calendar_of
-from cbjax.claims.source import Source, known_before, table_of
+from cbjax.claims.source import Source
 from cbjax.validation.forecasts import LEVELS
 from cbjax.validation.windows import Windows
 
@@ -43,7 +42,7 @@ def historical_simulation(
 
     Earlier claims are scaled to a window's own exposure, and count in the cells that it observes.
     """
-    table = table_of(source)
+    table = source.table
     calendar = calendar_of(table.index)
     of_rows = Inputs(inputs.covariates, inputs.exposure)
     encoder = RowEncoder.learn(table, of_rows, (), (), calendar)
@@ -53,8 +52,8 @@ def historical_simulation(
     found: dict[str, list[np.ndarray]] = {"history": [], "recent history": []}
     for first in firsts:
         earlier = table.to_numpy()[:first]
-        if not isinstance(source, pd.DataFrame) and source.reporting is not None:
-            earlier = table_of(known_before(source, first)).to_numpy()
+        if source.has_reports:
+            earlier = source.known_before(first).table.to_numpy()
         is_seen = ~np.isnan(earlier).all(1) & covered[:first].any(1)
         latest = times[:first][is_seen].max()
         recent = np.searchsorted(times, latest - RECENT_YEARS * calendar.year, side="right")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,25 +10,23 @@ from scipy import special
 
 from cbjax.errors import Finding, check_count
 from cbjax.fitting.estimate import Estimate
+from cbjax.fitting.first_stage import refit_margins
 from cbjax.fitting.scoring import quiet_period
 from cbjax.hints import Key
-from cbjax.inference.sources import table_source
-from cbjax.inference.tables import TableSource
-from cbjax.margins.claims import LedgerClaims
-from cbjax.margins.estimation.severity import families_of
-from cbjax.model.collective import Collective
+from cbjax.inference.sources import ReplicaSource, replica_source
+from cbjax.margins.claims import MarginClaims, ModelClaims
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
-from cbjax.runtime.compiling import padded, program
+from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import meanwhile
 from cbjax.runtime.display import Section, Summarised, Summary, bulleted
 from cbjax.scenarios.simulation import stream
 from cbjax.validation import active_sets
 from cbjax.validation.check import ALARM, CLEAR, Check
+from cbjax.validation.clustering import clustering, count_variances
 from cbjax.validation.joint import JointCounts, pair_checks, pair_table, set_check
-from cbjax.validation.ledgers import clustering, count_variances, totals_of
-from cbjax.validation.residuals import residuals_of
+from cbjax.validation.residuals import residuals_of, totals_of
 from cbjax.validation.severities import anderson_darling, severity_check, severity_table
 from cbjax.validation.stationarity import error_inflation, time_checks
 
@@ -86,7 +83,7 @@ class Diagnostics(Summarised):
 
 
 @program()
-def _draw(source: TableSource, key: Array, index: Array) -> Any:
+def _draw(source: ReplicaSource, key: Array, index: Array) -> ModelClaims:
     claims, _ = source(jax.random.fold_in(key, index))
     return claims
 
@@ -94,7 +91,7 @@ def _draw(source: TableSource, key: Array, index: Array) -> Any:
 def _is_plain(estimate: Estimate) -> bool:
     """Whether each cell is one amount, and the rows are independent and all have one law."""
     is_alike = estimate.observations(_PURPOSE).conditions.are_neutral
-    return is_alike and estimate.serial.independent and estimate.encoder.unit != "claim"
+    return is_alike and estimate.serial.independent and estimate.model.effects is None
 
 
 def _plain_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np.ndarray]:
@@ -108,22 +105,20 @@ def _plain_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np.nda
             spare = spare[len(values) :]
 
 
-def _simulated_claims(
-    estimate: Estimate, count: int, key: Array
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """Totals (d, rows) like the data's, each with its claims in the form of the data's `arrays`."""
-    data = estimate.observations(_PURPOSE)
-    rows = len(data.claims)
+def _simulated_claims(estimate: Estimate, count: int, key: Array) -> Iterator[ModelClaims]:
+    """Claims like the data's `arrays`."""
+    width = estimate.observations(_PURPOSE).width
+    found: Iterator[ModelClaims]
     if _is_plain(estimate):
-        yield from ((x, padded(x, data.width, np.nan)) for x in _plain_tables(estimate, count, key))
-        return
-    source = table_source(estimate, np.dtype(float))
-    for index in range(count):
-        claims = jax.device_get(_draw(source, key, index))
-        if not isinstance(estimate.model, Collective):
-            yield claims[:, :rows], padded(claims, data.width, np.nan)
-        elif not np.isinf(claims.counts).any():  # Otherwise they did not all find a place.
-            yield totals_of(estimate.model, claims)[:, :rows], claims.padded(data.width)
+        found = ((MarginClaims(table),) for table in _plain_tables(estimate, count, key))
+    else:
+        source = replica_source(estimate, np.dtype(float))
+        found = (jax.device_get(_draw(source, key, index)) for index in range(count))
+    for claims in found:
+        if not any(
+            own.lists and np.isinf(own.values).any() for own in claims
+        ):  # All found a place.
+            yield tuple(own.padded(width) for own in claims)
 
 
 @dataclass
@@ -134,7 +129,7 @@ class _Simulated:
     set_counts: list[Array] = field(default_factory=list)
     anderson_darling: list[np.ndarray] = field(default_factory=list)
     time_checks: list[list[Check]] = field(default_factory=list)
-    count_variances: list[np.ndarray] = field(default_factory=list)
+    count_variances: list[np.ndarray | None] = field(default_factory=list)
 
     @classmethod
     def of(cls, estimate: Estimate, replicas: int, key: Array, count_sets: bool) -> "_Simulated":
@@ -142,18 +137,18 @@ class _Simulated:
         _, conditions = data.arrays()
         margins = estimate.model.margins_alone()
         priors = estimate.margin_priors(_PURPOSE)
-        families = families_of(margins)
+        families = margins.families
         refits = _SEVERITY_STATISTICS / min(map(families.count, set(families)))
         count = int(np.clip(_MOST_CELLS_SIMULATED / data.values.size, _LEAST_TABLES, replicas))
         found = cls()
-        for number, (totals, claims) in enumerate(_simulated_claims(estimate, count, key)):
+        for number, claims in enumerate(_simulated_claims(estimate, count, key)):
+            totals = totals_of(margins, claims)[:, : len(data.claims)]
             found.joint.append(JointCounts.of(totals.T))
             if count_sets:
                 found.set_counts.append(active_sets.count_sets(totals))
-            if isinstance(claims, LedgerClaims):
-                found.count_variances.append(count_variances(claims))
+            found.count_variances.append(count_variances(claims))
             if number < refits:
-                refitted, _ = estimate.first_stage.refit(margins, priors, claims, conditions, None)
+                refitted, _ = refit_margins(margins, priors, claims, conditions, None)
                 found.anderson_darling.append(anderson_darling(refitted, claims, conditions))
             if number < _LEAST_TABLES and not estimate.serial.independent:
                 found.time_checks.append(list(time_checks(residuals_of(estimate, claims))))
@@ -222,15 +217,14 @@ def diagnose(estimate: Estimate, replicas: int, key: Key, refit_sets: bool = Tru
             sets, p_value = by_replicas.result()
         of_sets = set_check(sets, p_value)
 
-    families = families_of(estimate.model)
+    families = estimate.model.families
     statistic = anderson_darling(estimate.model, *data.arrays())
     refitted = np.array(simulated.anderson_darling)
     severities = severity_table(families, estimate.parts, statistic, refitted)
     checks = [of_sets, *of_pairs, severity_check(severities, families), *in_time]
     clusters = None
-    if isinstance(estimate.model, Collective) and estimate.model.parts.large:
-        claims, _ = data.arrays()
-        clusters, check = clustering(count_variances(claims), np.array(simulated.count_variances))
+    if (variances := count_variances(data.by_margin)) is not None:
+        clusters, check = clustering(variances, np.array(simulated.count_variances))
         checks.append(check)
     if estimate.follows_history:
         checks = [_beside_memory(check, estimate) for check in checks]

@@ -11,7 +11,7 @@ import numpy as np
 from cbjax.claims.inputs import Inputs, rows_of
 from cbjax.claims.observations import Observations
 from cbjax.claims.periodicity import calendar_of
-from cbjax.claims.source import Source, known_before, part_of, table_of
+from cbjax.claims.source import Source
 from cbjax.errors import DataError, Finding
 from cbjax.fitting.estimate import Estimate
 from cbjax.fitting.stages import estimate
@@ -89,14 +89,14 @@ def forecast(
 
     With `uncertainty`, the forecasts include the estimation error. Also gives the fits' notes.
     """
-    table = table_of(source)
+    table = source.table
     names = list(table.columns)
     whole_calendar = calendar_of(table.index)
     notes: list[Finding] = []
 
     def known(fitted: Estimate, first: int, further: int) -> Observations:
         own = rows_of(inputs, table.index, names, slice(first + further))
-        data = fitted.encoder.observe(known_before(source, first + further), own)
+        data = fitted.encoder.observe(source.known_before(first + further), own)
         return replace(data, least_width=len(table))
 
     def each_window() -> Iterator[_Window]:
@@ -104,7 +104,7 @@ def forecast(
             before = slice(firsts[0])
             during = slice(firsts[0], firsts[-1] + windows.length)
             fitted = estimate(
-                known_before(source, firsts[0]),
+                source.known_before(firsts[0]),
                 specification,
                 rows_of(inputs, table.index, names, before),
                 progress=False,
@@ -113,7 +113,7 @@ def forecast(
             )
             notes.extend(note for note in fitted.solution.notes if note.kind not in _OF_ITS_END)
             later = fitted.encoder.observe(
-                part_of(source, during), rows_of(inputs, table.index, names, during)
+                source.part(during), rows_of(inputs, table.index, names, during)
             )
             later = replace(later, least_width=len(table))
             draws = ParameterDraws.of(fitted, progress=False).fewer(_SETS) if uncertainty else None

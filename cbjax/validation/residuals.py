@@ -1,69 +1,93 @@
 """What is left of the claims once a fit's margins have explained what they can."""
 
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from cbjax.fitting.estimate import Estimate
+from cbjax.margins.base import Margin
+from cbjax.margins.claims import MarginClaims, ModelClaims
 from cbjax.margins.effects import Conditions
-from cbjax.model.base import ClaimsModel, cell_laws
-from cbjax.model.collective import Collective
+from cbjax.model.base import ClaimsModel
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program
-from cbjax.validation.ledgers import amounts_by_part, surprises
 from cbjax.validation.stationarity import Residuals
 
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+class Amounts(NamedTuple):
+    """One column's amounts, as what should be uniforms. A large amount has a small one."""
+
+    rows: np.ndarray
+    log_uniforms: np.ndarray
+
+
 @program()
-def _log_survivals(model: ClaimsModel, claims: Array, conditions: Conditions) -> Array:
-    return model.log_survivals(model.sample_of(claims, conditions))
+def _log_survivals(margin: Margin, claims: MarginClaims, conditions: Conditions) -> list[Array]:
+    return [margin.log_survivals(panel) for panel in margin.panels(claims, conditions)]
 
 
-def _spread_beyond_limits(log_levels: np.ndarray, censored: Array | None) -> np.ndarray:
-    """Claims at a limit are spread evenly over the levels beyond it."""
-    if censored is None:
-        return log_levels
-    spread = (censored.cumsum(-1) * _GOLDEN + 0.5) % 1
-    return log_levels + np.log(np.where(censored, spread, 1.0))
+def _of_margin(margin: Margin, claims: MarginClaims, conditions: Conditions) -> list[Amounts]:
+    by_panel = jax.device_get(_log_survivals(margin, claims, conditions))
+    found = {}
+    for panel, log_survivals in zip(margin.samples(claims, conditions), by_panel, strict=True):
+        if (censored := panel.sample.censored) is not None:
+            # Claims at a limit are spread evenly over what lies beyond it.
+            spread = (censored.cumsum(-1) * _GOLDEN + 0.5) % 1
+            log_survivals = log_survivals + np.log(np.where(censored, spread, 1.0))
+        for place, column in enumerate(panel.columns):
+            kept = np.flatnonzero(panel.sample.claims[place] > 0)
+            rows = kept if panel.rows is None else np.asarray(panel.rows[place, kept])
+            found[column] = Amounts(rows, log_survivals[place, kept])
+    return [found[column] for column in range(margin.dim)]
 
 
-def _cell_levels(model: ClaimsModel, claims: np.ndarray, conditions: Conditions) -> np.ndarray:
-    levels = np.asarray(_log_survivals(model.margins_alone(), claims, conditions))
-    return _spread_beyond_limits(levels, conditions.censored(claims))
+def amounts_by_column(
+    model: ClaimsModel, claims: ModelClaims, conditions: Conditions
+) -> list[Amounts]:
+    """Every amount of the claims, under the model's severities."""
+    pairs = zip(model.margins, claims, strict=True)
+    return [own for margin, each in pairs for own in _of_margin(margin, each, conditions)]
 
 
-def log_levels(model: ClaimsModel, claims: Any, conditions: Conditions) -> list[np.ndarray]:
-    """For each column, logs of what should be uniforms: one a claim, small for a large one."""
-    if isinstance(model, Collective):
-        by_part, _ = amounts_by_part(model, claims, conditions)
-        return [_spread_beyond_limits(each.log_levels, each.sample.censored) for each in by_part]
-    levels = _cell_levels(model, claims, conditions)
-    return [own[amounts > 0] for own, amounts in zip(levels, claims, strict=True)]
+def totals_of(model: ClaimsModel, claims: ModelClaims) -> np.ndarray:
+    """Each risk's total in each row, (risks, rows)."""
+    pairs = zip(model.margins, claims, strict=True)
+    return model.parts.by_risk(np.concatenate([margin.totals(own) for margin, own in pairs]))
 
 
-def residuals_of(estimate: Estimate, claims: Any = None) -> Residuals:
-    """Of the fitted claims, or of others like their `arrays`, under the same conditions."""
+def _surprises(margin: Margin, claims: MarginClaims, conditions: Conditions) -> np.ndarray:
+    """The surprises in the cells' numbers of claims, and in their sizes: (2, columns, rows)."""
+    sizes = np.full(claims.values.shape, np.nan)
+    for own, amounts in zip(sizes, _of_margin(margin, claims, conditions), strict=True):
+        count = np.bincount(amounts.rows, minlength=len(own))
+        total = np.bincount(amounts.rows, 0.5 - np.exp(amounts.log_uniforms), len(own))
+        np.divide(total, np.sqrt(count), out=own, where=count > 0)
+    return np.array(margin.surprises(claims, margin.laws(conditions), sizes))
+
+
+def residuals_of(estimate: Estimate, claims: ModelClaims | None = None) -> Residuals:
+    """The residuals of the fitted claims, or of others under the same conditions."""
     data = estimate.observations("A diagnosis")
     model = estimate.model
     fitted, conditions = data.arrays()
-    claims = fitted if claims is None else claims
     dates = estimate.calendar.dates(data.claims.index)
 
-    def table(array: np.ndarray) -> pd.DataFrame:
+    def table(array: Array) -> pd.DataFrame:
         return pd.DataFrame(array[:, : len(data.claims)].T, dates, data.claims.columns)
 
-    if isinstance(model, Collective):
-        counts, sizes = map(table, surprises(model, claims, conditions))
-        singles = data.amounts if claims is fitted else []  # Simulated claims have no piles.
-        return Residuals(counts, sizes, dict(zip(estimate.names, singles, strict=False)), False)
-    if data.conditions.are_neutral:
-        return Residuals.of(table(claims))
-    counts = np.sign(claims) - np.exp(cell_laws(model, conditions).log_p)
-    sizes = np.where(claims > 0, -np.exp(_cell_levels(model, claims, conditions)), np.nan)
-    censored = conditions.censored(claims)
-    exact = claims if censored is None else np.where(censored, np.nan, claims)
-    amounts = dict(zip(estimate.names, exact, strict=True))
-    return Residuals(table(counts), table(sizes), amounts, estimate.encoder.rows_are_alike)
+    def by_risk(values: np.ndarray) -> pd.DataFrame:
+        is_known = model.parts.by_risk(~np.isnan(values)) > 0
+        return table(np.where(is_known, model.parts.by_risk(np.nan_to_num(values)), np.nan))
+
+    if conditions.are_neutral and model.effects is None:  # Then ranks serve, and need no model.
+        return Residuals.of(table((claims or fitted)[0].values))
+    pairs = zip(model.margins, claims or fitted, strict=True)
+    surprises = np.concatenate([_surprises(*pair, conditions) for pair in pairs], axis=1)
+    # Simulated claims have no piles.
+    amounts = {} if claims else dict(zip(estimate.names, data.amounts, strict=True))
+    are_plain = estimate.encoder.rows_are_alike and model.effects is None
+    return Residuals(by_risk(surprises[0]), by_risk(surprises[1]), amounts, are_plain)

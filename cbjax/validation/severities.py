@@ -6,23 +6,24 @@ from scipy import special
 
 from cbjax.errors import Finding, listing
 from cbjax.laws.severities import Spliced
+from cbjax.laws.severities.mixed import Families
 from cbjax.laws.severities.pareto_tail import ParetoTail
+from cbjax.margins.claims import ModelClaims
 from cbjax.margins.effects import Conditions
-from cbjax.margins.estimation.severity import Families
 from cbjax.model.base import ClaimsModel
 from cbjax.validation.check import ALARM, Check, smallest
-from cbjax.validation.residuals import log_levels
+from cbjax.validation.residuals import amounts_by_column
 
 
-def anderson_darling(model: ClaimsModel, claims: object, conditions: Conditions) -> np.ndarray:
+def anderson_darling(model: ClaimsModel, claims: ModelClaims, conditions: Conditions) -> np.ndarray:
     """Each column's statistic. It is NaN for fewer than three claims.
 
     With F the fitted distribution function at the n ordered claims, it is
     -n - sum of (2 i - 1) (log F[i] + log(1 - F[n + 1 - i])) / n.
     """
     statistics = np.full(model.dim, np.nan)
-    for risk, levels in enumerate(log_levels(model, claims, conditions)):
-        log_survival = -np.sort(-levels).clip(1e-300, 700)
+    for risk, amounts in enumerate(amounts_by_column(model, claims, conditions)):
+        log_survival = -np.sort(-amounts.log_uniforms).clip(1e-300, 700)
         terms = np.log(-np.expm1(log_survival)) + log_survival[::-1]
         if (count := len(terms)) > 2:
             statistics[risk] = -count - (2 * np.arange(count) + 1) @ terms / count

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.ledger.split import COMPLETE
+from cbjax.claims.ledger.reporting import COMPLETE
 from cbjax.claims.periodicity import calendar_of
-from cbjax.claims.source import Source, known_before, table_of
-from cbjax.claims.tables import LEAST_CLAIMS
+from cbjax.claims.source import Source
 from cbjax.errors import DataError, Finding, check_count
 from cbjax.hints import FirstWindow
-from cbjax.time.unreported import complete_periods
+from cbjax.margins.base import LEAST_CLAIMS
 
 TOO_LITTLE_HISTORY = "history"  # The kind of a finding
 _WITHOUT_A_BACKTEST = (
@@ -78,13 +77,13 @@ def windows_of(
     source: Source, window: int, start: FirstWindow | None, refits: int, most: int | None = None
 ) -> Windows:
     """From the arguments of `cb.backtest`. With `most`, they are the latest of the second half."""
-    complete = complete_periods(source)
+    complete = source.complete_periods()
     if not complete.any():
         message = (
             f"No period has {COMPLETE:.0%} of its claims reported, so no forecast can be scored."
         )
         raise DataError(Finding(TOO_LITTLE_HISTORY, message, *_WITHOUT_A_BACKTEST))
-    table = table_of(source).iloc[: np.flatnonzero(complete)[-1] + 1]
+    table = source.table.iloc[: np.flatnonzero(complete)[-1] + 1]
     window = check_count("window", window)
     refits = check_count("refits", refits)
     dates = calendar_of(table.index).dates(table.index)
@@ -102,10 +101,10 @@ def windows_of(
 
 def with_history(source: Source, windows: Windows, least: int = LEAST_CLAIMS) -> pd.Index:
     """The risks that have enough distinct claims before the first window."""
-    earlier = table_of(known_before(source, windows.first_row))
+    earlier = source.known_before(windows.first_row).table
     enough = ((earlier > 0).sum() >= least) & (earlier.where(earlier > 0).nunique() >= LEAST_CLAIMS)
     if not enough.any():
-        first = str(table_of(source).index[windows.first_row]).removesuffix(" 00:00:00")
+        first = str(source.table.index[windows.first_row]).removesuffix(" 00:00:00")
         message = (
             f"No risk has claims in {least} periods before the first window, which starts at "
             f"{first}: the most is {(earlier > 0).sum().max()}."

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,18 +12,15 @@ from scipy import stats
 
 from cbjax.claims import formulas
 from cbjax.claims.inputs import covariate_frame
-from cbjax.claims.source import ClaimList
+from cbjax.claims.source import Fittable, as_source
 from cbjax.errors import DataError, listing
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
 from cbjax.laws.severities import Spliced
-from cbjax.margins.effects import Conditions
-from cbjax.margins.estimation.severity import families_of, quantiles_by_risk
-from cbjax.model.collective import Collective
-from cbjax.model.parameters import PARTS
-from cbjax.read.ledger import Fittable, as_source
+from cbjax.margins.base import quantiles_by_risk
+from cbjax.margins.effects import PREDICTORS, Conditions
 from cbjax.runtime.compiling import in_float64
-from cbjax.validation.residuals import log_levels
+from cbjax.validation.residuals import amounts_by_column
 from cbjax.views.canvas import BLUE, GREY, ORANGE, fonts, label, panels, text, title
 
 _MOST_PANELS = 12
@@ -53,18 +49,24 @@ class _Quantiles(NamedTuple):
         return float(np.mean(np.log(self.fitted / self.observed) ** 2))
 
 
+def _side_by_side(vectors: Sequence[np.ndarray], names: pd.Index | None = None) -> pd.DataFrame:
+    """Vectors of any lengths as columns, filled out with NaN."""
+    return pd.concat(map(pd.Series, vectors), axis=1, keys=names)
+
+
 def _points_by_risk(fit: Fit) -> list[_Quantiles]:
     estimate = estimate_of(fit)
-    claims, conditions = estimate.observations("A Q-Q plot").arrays()
+    by_margin, conditions = estimate.observations("A Q-Q plot").arrays()
     severity = fit.model.severity
 
     def quantiles(log_tails: np.ndarray) -> np.ndarray:
         return np.asarray(quantiles_by_risk(severity, log_tails))
 
-    if not conditions.are_neutral or isinstance(fit.model, Collective):
-        by_part = log_levels(estimate.model, claims, conditions)
-        levels = pd.DataFrame(dict(enumerate(map(pd.Series, by_part)))).to_numpy().T
-        claims = np.where(np.isnan(levels), 0.0, quantiles(np.nan_to_num(levels, nan=-1.0)))
+    by_column = amounts_by_column(estimate.model, by_margin, conditions)
+    logs = _side_by_side([own.log_uniforms for own in by_column]).to_numpy().T
+    claims = np.where(np.isnan(logs), 0.0, quantiles(np.nan_to_num(logs, nan=-1.0)))
+    if conditions.are_neutral and fit.model.effects is None:
+        claims = np.asarray(by_margin[0].values)
     counts = (claims > 0).sum(1)
     descending = -np.sort(-np.nan_to_num(claims))
     tails = (np.arange(counts.max()) + 0.5) / counts[:, None]
@@ -94,7 +96,7 @@ def qq(
         An array of axes, one for each risk drawn.
     """
     names = list(estimate_of(fit).parts)
-    families = families_of(fit.model)
+    families = fit.model.families
     by_risk = _points_by_risk(fit)
     worst_first = np.argsort([-points.misfit for points in by_risk])
     chosen = chosen_risks(names, risks) if risks else sorted(worst_first[:_MOST_PANELS])
@@ -126,42 +128,30 @@ class _Measured(NamedTuple):
 _Measure: TypeAlias = Callable[[np.ndarray, np.ndarray], _Measured]
 
 
-def _none_marked(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(False, table.index, table.columns)
-
-
-def _of_ledger(listed: ClaimList, thresholds: dict[Hashable, float]) -> _Amounts:
-    by_risk = dict(zip(listed.table.columns, listed.by_risk, strict=True))
-    claims = pd.DataFrame({name: pd.Series(own.amounts) for name, own in by_risk.items()})
-    censored = pd.DataFrame({name: pd.Series(1 * own.censored) for name, own in by_risk.items()})
-    return _Amounts(claims, censored > 0, thresholds)
-
-
 def _amounts(source: Fittable | Fit) -> _Amounts:
     """The claims of a table, a ledger or a fit. A table's fit has its size terms divided out."""
     if not isinstance(source, Fit):
-        table = as_source(source)
-        if isinstance(table, ClaimList):
-            return _of_ledger(table, {})
-        return _Amounts(table, _none_marked(table), {})
+        checked = as_source(source)
+        claims = _side_by_side(checked.amounts(), checked.table.columns)
+        return _Amounts(claims, claims < 0, {})
     data = estimate_of(source).observations("This plot")
-    if isinstance(data.source, ClaimList) and source.large_from is not None:
-        return _of_ledger(data.source, source.large_from.to_dict())
-    names = data.claims.columns
-    model = source.model
-    sample = jax.device_get(model.sample_of(data.values, data.conditions))
-    table = pd.DataFrame(sample.claims.T, columns=names)
-    if sample.censored is None:
-        censored = _none_marked(table)
-    else:
-        censored = pd.DataFrame(sample.censored.T, columns=names)
-    thresholds = {
-        names[column]: threshold
-        for columns, severity in model.severity.groups(model.dim)
-        if isinstance(severity, Spliced)
-        for column, threshold in zip(columns, severity.threshold, strict=True)
-    }
-    return _Amounts(table, censored, thresholds)
+    names, model, singles = data.claims.columns, source.model, data.singles
+    thresholds = {} if source.large_from is None else source.large_from.to_dict()
+    if not thresholds:
+        if model.effects is not None and data.conditions.size is not None:
+            log_scale = (model.effects.size.values @ data.conditions.size)[
+                singles.risks, singles.rows
+            ]
+            limits = np.where(singles.censored, 0.0, np.inf)
+            singles = singles._replace(amounts=singles.amounts / np.exp(log_scale), limits=limits)
+        for columns, severity in model.severity.groups(model.dim):
+            if isinstance(severity, Spliced):
+                thresholds.update(zip(names[columns], severity.threshold, strict=True))
+    by_risk = singles.by_risk(len(names))
+    claims = _side_by_side([own.amounts for own in by_risk], names)
+    return _Amounts(
+        claims, _side_by_side([1 * own.censored for own in by_risk], names) > 0, thresholds
+    )
 
 
 def _trial_thresholds(exact: np.ndarray) -> np.ndarray:
@@ -280,7 +270,7 @@ class _Term(NamedTuple):
 
 
 def _terms(fit: Fit, conditions: Conditions, risks: list[int]) -> Iterator[_Term]:
-    for part in PARTS:
+    for part in PREDICTORS:
         design: formulas.Design = getattr(estimate_of(fit).encoder.designs, part)
         for name in dict.fromkeys(design.owners):
             own = np.array(design.owners) == name

@@ -11,14 +11,12 @@ from scipy.cluster import hierarchy
 from cbjax.capital.measures import LEAST_IN_TAIL
 from cbjax.capital.risk import Risk
 from cbjax.claims.dates import dates_of
-from cbjax.claims.ledger.encoder import LedgerObservations
-from cbjax.claims.source import table_of
+from cbjax.claims.source import Fittable, as_source
 from cbjax.errors import DataError, check_kind
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
-from cbjax.read.ledger import Fittable, as_source
 from cbjax.runtime.display import number, percent
 from cbjax.time.unreported import Unreported
 from cbjax.validation.backtest import Backtest
@@ -88,7 +86,7 @@ def claims(table: Fittable, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    frame = table_of(as_source(table))
+    frame = as_source(table).table
     dates = dates_of(frame.index)
     time = np.arange(len(frame)) if dates is None else dates
     if len(frame.columns) <= _MOST_DOTTED_RISKS:
@@ -115,7 +113,7 @@ def reporting(fit: Fit, risks: Sequence[Hashable] | None = None, ax: Axes | None
         The axes.
     """
     data = estimate_of(fit).observations("This plot")
-    if not isinstance(data, LedgerObservations) or data.delays is None:
+    if data.delays is None:
         raise DataError("This fit has no report dates. Fit a cb.Ledger that has reported=.")
     names = list(data.claims.columns)
     chosen = chosen_risks(names, names if risks is None else risks)

@@ -25,7 +25,6 @@ from cbjax.capital.experience import (
     RESTS_ON_THE_PRIOR,
 )
 from cbjax.capital.risk import Risk
-from cbjax.claims.ledger.encoder import LedgerObservations
 from cbjax.errors import DataError, as_finding, check_count, quietly
 from cbjax.fits.fit import Fit, options_given
 from cbjax.fits.result import estimate_of
@@ -113,7 +112,7 @@ def default_errors(fit: Fit, seed: int) -> Errors:
 def _work(estimate: Estimate) -> float:
     """What a simulated row costs, in cells. A large claim takes as long as several."""
     data = estimate.observations("A report")
-    large = sum(len(own.rows) for own in data.large) if isinstance(data, LedgerObservations) else 0
+    large = sum(np.nansum(own.values) for own in data.by_margin if own.lists)
     return estimate.model.dim + _CELLS_A_CLAIM * large / len(data.claims)
 
 

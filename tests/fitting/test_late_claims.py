@@ -13,9 +13,8 @@ import cbjax as cb
 from cbjax.claims.ledger.delays import Delays
 from cbjax.claims.observations import Observations
 from cbjax.claims.periodicity import calendar_of
-from cbjax.claims.source import known_before
+from cbjax.claims.source import Source
 from cbjax.fits.request import Request
-from cbjax.fitting.stages import _setting
 from cbjax.margins.effects import Conditions
 from cbjax.read.ledger import as_source
 from cbjax.time.falls import fall_notes
@@ -28,7 +27,8 @@ def observed(ledger, **options):
     """The claims as a fit sees them, without the fit."""
     source, specification, inputs, _ = Request.of(ledger, options)
     calendar = calendar_of(source.table.index)
-    return _setting(source, specification, inputs, calendar).encoder.observe(source, inputs)
+    encoder, _ = source.encoder(specification, inputs, calendar)
+    return encoder.observe(source, inputs)
 
 
 def test_the_reference_counts(real_data):
@@ -100,7 +100,7 @@ def test_a_backtest_sees_only_what_was_known():
     source = as_source(as_ledger(known, reported="known"))
     then = known[known["known"] < "2012-09-27"]  # Before row 1,000
     right = as_ledger(then, 1000, reported="known").totals()
-    assert_allclose(known_before(source, 1000).table, right)
+    assert_allclose(source.known_before(1000).table, right)
 
     def forecasts(frame):
         options = {"large_from": THRESHOLD, "refits": 1, "persistence": True, "start": 1000}
@@ -116,7 +116,7 @@ def test_a_backtest_sees_only_what_was_known():
 
 
 def falls(table):
-    data = Observations(table, None, table.to_numpy().T, Conditions())
+    data = Observations(Source(table), table, None, table.to_numpy().T, Conditions())
     return bool(list(fall_notes(data, calendar_of(table.index))))
 
 

@@ -10,8 +10,9 @@ from scipy import optimize, stats
 from support import assert_near, ledger_fit, pair_ledger
 
 import cbjax as cb
+from cbjax.claims.ledger.source import ClaimList
 from cbjax.claims.ledger.split import split_notes, split_of
-from cbjax.claims.source import ClaimList, SingleClaims
+from cbjax.claims.singles import SingleClaims
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 DAYS = pd.date_range("2010", periods=2000)

@@ -19,6 +19,7 @@ from support import (
 )
 
 import cbjax as cb
+from cbjax.margins.claims import MarginClaims
 from cbjax.validation.active_sets import all_sets, count_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -154,7 +155,7 @@ def test_elliptical_partials_match_a_direct_integral(df):
     ]
     copula = cb.GaussianCopula(corr) if df is None else cb.StudentTCopula(corr, df)
     model = cb.CombBernoulli(TAILS, cb.LogNormal(0, 1), copula)
-    cells = model.cells(np.where(SETS.T, 1e-30, 0.0))
+    cells = model.cells((MarginClaims(np.where(SETS.T, 1e-30, 0.0)),))
     exact = quick(lambda copula, cells: copula.log_partials(cells, 3))(copula, cells)
     assert_allclose(exact[1:], np.log(expected)[1:], atol=1e-8)
     assert_allclose(

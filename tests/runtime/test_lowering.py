@@ -71,7 +71,7 @@ def hot_paths(estimate):
             lambda c: climb.window(copula, c, prior, climb.begin(copula, c), key, 1.0), cells
         )
     else:
-        margins = margin_influence(estimate.bare_model, estimate.priors, *arrays, None)
+        margins = margin_influence(estimate.bare_model, estimate.priors, *arrays)
         nodes, shared = unshrunk.refitter.nodes, unshrunk.refitter.shared
         yield step(lambda m: pair_variances(nodes, shared, copula, m, RowGroups()), margins)
         state, steps = estimate.model.persistence.long_run(copula.corr), np.ones(len(cells.seed))

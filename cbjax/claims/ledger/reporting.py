@@ -7,6 +7,8 @@ import pandas as pd
 
 from cbjax.claims.periodicity import calendar_of
 
+COMPLETE = 0.97  # The share of its claims with which a period counts as fully reported
+
 
 @dataclass(frozen=True, eq=False)
 class Reporting:

@@ -1,15 +1,20 @@
 """Where each risk's large claims begin, and so which parts the model has."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cbjax.claims.source import ClaimList, SingleClaims
-from cbjax.claims.tables import LEAST_CLAIMS
+from cbjax.claims.singles import SingleClaims
 from cbjax.errors import DataError, Finding, listing
+from cbjax.margins.base import LEAST_CLAIMS
 from cbjax.margins.estimation.tails import default_threshold, rough_shape
-from cbjax.margins.large.margin import Parts
+from cbjax.margins.large.margin import LargeClaims
+from cbjax.margins.parts import Parts
+from cbjax.margins.totals.small import SmallTotals
+
+if TYPE_CHECKING:
+    from cbjax.claims.ledger.source import ClaimList
 
 # With fewer claims than this, a risk's claims all count one by one, unless the user says otherwise.
 LEAST_TO_SPLIT = 30
@@ -19,27 +24,32 @@ _MOST_HIDDEN = 0.02
 _MOST_LEFT_OUT = 0.05
 # A floor that changes from one claim to the next less often than this is one for all the policies.
 _FEW_CHANGES = 0.02
-COMPLETE = 0.97  # The share of its claims with which a period counts as fully reported
 
 
 class Split(NamedTuple):
     """The parts of a ledger's risks."""
 
-    parts: Parts
+    with_large: tuple[int, ...]  # The risks that have large claims
+    with_small: tuple[int, ...]
     thresholds: np.ndarray  # (risks,): a claim above its risk's is large
+
+    @property
+    def parts(self) -> Parts:
+        return Parts.of({LargeClaims: self.with_large, SmallTotals: self.with_small})
 
     @property
     def small_up_to(self) -> np.ndarray:
         """For each risk, the amount up to which claims are known by their totals alone."""
-        has_small = np.isin(np.arange(len(self.thresholds)), self.parts.of_small)
+        has_small = np.isin(np.arange(len(self.thresholds)), self.with_small)
         return np.where(has_small, self.thresholds, 0.0)
 
-    def parts_of(self, risks: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """Each claim's part, or -1. Where a risk has no large part, every claim is small."""
-        by_kind = np.full((2, len(self.thresholds) + 1), -1)  # The last column is for no risk.
-        by_kind[:, self.parts.of_small] = self.parts.small
-        by_kind[1, self.parts.of_large] = np.arange(self.parts.large)
-        return by_kind[1 * (amounts > self.thresholds[risks]), risks]
+    def columns_of(self, risks: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """Each claim's column, or -1. Where a risk has no large part, every claim is small."""
+        large = len(self.with_large)
+        by_size = np.full((2, len(self.thresholds) + 1), -1)  # The last entry is for no risk.
+        by_size[:, list(self.with_small)] = large + np.arange(len(self.with_small))
+        by_size[1, list(self.with_large)] = np.arange(large)
+        return by_size[1 * (amounts > self.thresholds[risks]), risks]
 
 
 def _can_be_fitted(small: SingleClaims) -> bool:
@@ -76,7 +86,7 @@ def _usual_threshold(claims: SingleClaims) -> float:
     return threshold if _can_be_fitted(claims.where(claims.amounts <= threshold)) else 0.0
 
 
-def split_of(listed: ClaimList, large_from: Sequence[float | None]) -> Split:
+def split_of(listed: "ClaimList", large_from: Sequence[float | None]) -> Split:
     """`large_from` has each risk's threshold, or None for the usual one."""
     thresholds = []
     with_large = []
@@ -89,7 +99,7 @@ def split_of(listed: ClaimList, large_from: Sequence[float | None]) -> Split:
         with_small += (
             [risk] if not is_large.any() or _can_be_fitted(claims.where(~is_large)) else []
         )
-    return Split(Parts((*with_large, *with_small), len(with_large)), np.array(thresholds, float))
+    return Split(tuple(with_large), tuple(with_small), np.array(thresholds, float))
 
 
 def _check(name: Hashable, claims: SingleClaims, threshold: float, has_small: bool) -> None:
@@ -115,7 +125,7 @@ def _floors_follow_time(claims: SingleClaims, threshold: float) -> bool:
     return bool(0 < np.mean(np.diff(stated) != 0) < _FEW_CHANGES)
 
 
-def split_notes(listed: ClaimList, split: Split) -> Iterator[Finding]:
+def split_notes(listed: "ClaimList", split: Split) -> Iterator[Finding]:
     """Refuses a split that cannot be fitted, and says what one leaves out."""
     names = listed.table.columns
     labels = split.parts.names(tuple(names))
@@ -126,7 +136,7 @@ def split_notes(listed: ClaimList, split: Split) -> Iterator[Finding]:
     drifting = []
     indexed = {}
     for risk, (claims, threshold) in enumerate(zip(listed.by_risk, split.thresholds, strict=True)):
-        has_small = risk in split.parts.of_small
+        has_small = risk in split.with_small
         _check(names[risk], claims, threshold, has_small)
         if not has_small and len(small := claims.amounts[claims.amounts <= threshold]):
             left_out.append(f"{len(small):,} of {names[risk]!r}, which sum to {small.sum():.4g}")
@@ -138,7 +148,7 @@ def split_notes(listed: ClaimList, split: Split) -> Iterator[Finding]:
             indexed[names[risk]] = np.asarray(claims.floors).max()
 
     lower = ("Lower large_from.", "Lower --large-from.")
-    if len(without := names.delete(split.parts.of_large)):
+    if len(without := names.delete(list(split.with_large))):
         message = (
             f"No claim of {listing(without)} is above its threshold, so the model gives none, and "
             "a layer on each claim recovers nothing there."

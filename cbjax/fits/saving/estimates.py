@@ -14,7 +14,6 @@ from cbjax.claims.ledger.encoder import LedgerEncoder
 from cbjax.claims.ledger.split import Split
 from cbjax.dependence.protocol import Solution
 from cbjax.errors import DataError, Finding, as_finding, warn
-from cbjax.estimation.first_stage import first_stage
 from cbjax.fits.saving.models import (
     Json,
     as_arrays,
@@ -23,13 +22,13 @@ from cbjax.fits.saving.models import (
     designs_from_json,
     model_from_json,
     model_to_json,
+    risks_by_size,
 )
 from cbjax.fitting.estimate import Estimate, Experience, Recorded
 from cbjax.fitting.new_claims import digests
 from cbjax.laws.copulas.event import without_events
 from cbjax.laws.levels import Levels
 from cbjax.model.base import ClaimsModel
-from cbjax.model.collective import Collective
 from cbjax.model.persistence import State
 from cbjax.specification.record import Specification
 from cbjax.time.drift import Drift
@@ -49,8 +48,8 @@ def _without_nan(value: Any) -> Any:
 
 def _encoder_to_json(encoder: RowEncoder) -> Json:
     of_ledger = {}
-    if isinstance(encoder, LedgerEncoder):
-        of_ledger = {"risks": list(encoder.names), "large_from": encoder.split.thresholds.tolist()}
+    if encoder.large_from is not None:
+        of_ledger = {"risks": list(encoder.names), "large_from": encoder.large_from.tolist()}
     return {
         **of_ledger,
         "summed": encoder.summed,
@@ -137,9 +136,9 @@ def _encoder_from_json(record: Json, saved_model: Json, model: ClaimsModel) -> R
         carried={option: np.array(risks, bool) for option, risks in record["carried"].items()},
         summed=record.get("summed", False),
     )
-    if not isinstance(model, Collective):
+    if "ledger" not in saved_model:
         return encoder
-    split = Split(model.parts, np.array(record["large_from"]))
+    split = Split(*risks_by_size(saved_model["ledger"]), np.array(record["large_from"]))
     return LedgerEncoder(**vars(encoder), split=split, has_reports="unreported" in record)
 
 
@@ -148,7 +147,7 @@ def _restore(document: Json) -> Estimate:
     model = model_from_json(saved)
     record = _migrated(document["fit"], model)
     options = {name: as_tuples(value) for name, value in document["options"].items()}
-    options["severity"] = first_stage(type(model)).severity_names(model)
+    options["severity"] = model.severity_names
     experience = record.get("experience")
     recorded = Recorded(
         likelihood=as_tuples(record["log_likelihood"]),

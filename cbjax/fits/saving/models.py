@@ -16,15 +16,17 @@ from cbjax.laws.severities import Mixed
 from cbjax.laws.severities.base import FAMILIES as SEVERITIES
 from cbjax.laws.severities.pareto_tail import ParetoTail
 from cbjax.margins.effects import Coefficients, Conditions, Effects
-from cbjax.margins.large.margin import Collective, Parts
+from cbjax.margins.large.margin import LargeClaims
+from cbjax.margins.parts import Parts
+from cbjax.margins.totals.small import SmallTotals
 from cbjax.model.base import ClaimsModel
+from cbjax.model.collective import Collective
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.compound_poisson import CompoundPoisson
 from cbjax.model.persistence import Persistence
 from cbjax.numerics.pytree import Pytree
 
 Json = dict[str, Any]
-_OF_A_LEDGER = ("dispersion", "threshold", "own_floors", "next_floors", "shock")
 
 
 def as_lists(arrays: Json) -> Json:
@@ -68,20 +70,26 @@ def _or_none(convert: Callable[[Any], Any], arrays: Json) -> Json:
     return {name: None if value is None else convert(value) for name, value in arrays.items()}
 
 
-def _ledger_to_json(model: Collective) -> Json:
-    arrays = {name: getattr(model, name) for name in _OF_A_LEDGER}
+def _ledger_to_json(model: Any) -> Json:
+    arrays = {name: getattr(model, name) for name in LargeClaims.fields}
     return {
-        "parts": model.parts._asdict(),
+        "parts": {"owners": model.parts.owners.tolist(), "large": len(model.threshold)},
         "usual": _or_none(lambda x: np.asarray(x).tolist(), model.usual._asdict()),
         **_or_none(lambda x: np.asarray(x).tolist(), arrays),
     }
 
 
+def risks_by_size(saved: Json) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """From the key `ledger`, the risks that have large claims, and those that have small ones."""
+    owners, large = saved["parts"]["owners"], saved["parts"]["large"]
+    return tuple(owners[:large]), tuple(owners[large:])
+
+
 def _ledger_from_json(saved: Json) -> Json:
     """The attributes of a `Collective` that no other model has."""
-    arrays = {name: saved.get(name) for name in _OF_A_LEDGER}
+    arrays = {name: saved.get(name) for name in LargeClaims.fields}
     return {
-        "parts": Parts(tuple(saved["parts"]["owners"]), saved["parts"]["large"]),
+        "parts": Parts.of(dict(zip((LargeClaims, SmallTotals), risks_by_size(saved), strict=True))),
         "usual": Conditions(**_or_none(lambda x: np.array(x, float), saved["usual"])),
         **_or_none(lambda x: np.array(x, float), arrays),
     }

@@ -12,6 +12,7 @@ from cbjax.laws.severities.base import Result, Severity
 from cbjax.numerics.pytree import Array, Numbers, Tree, namespace
 
 Family = TypeVar("Family")
+Families = tuple[type[Severity], ...]
 
 
 def columns_by_family(families: Sequence[Family]) -> dict[Family, tuple[int, ...]]:
@@ -42,8 +43,16 @@ def in_column_order(parts: Sequence[Tree], columns: Iterable[Sequence[int]]) -> 
     return jax.tree.map(lambda *pieces: xp.concatenate(pieces)[order], *parts)
 
 
+def families_of(severity: Severity, dim: int) -> Families:
+    """The family of each of a severity's `dim` risks."""
+    found = {c: type(part) for columns, part in severity.groups(dim) for c in columns.tolist()}
+    return tuple(found[column] for column in range(dim))
+
+
 def of_risks(severity: Severity, dim: int, risks: Sequence[int]) -> Severity:
     """The severity of some of its `dim` risks, which are given in increasing order."""
+    if len(risks) == dim:
+        return severity
     parts = []
     their_places = []
     for columns, part in severity.groups(dim):
@@ -55,6 +64,8 @@ def of_risks(severity: Severity, dim: int, risks: Sequence[int]) -> Severity:
 
 def joined(severities: Sequence[Severity], risks: Sequence[Sequence[int]]) -> Severity:
     """The inverse of `of_risks`: one severity, from those of sets of its risks."""
+    if len(severities) == 1:
+        return severities[0]
     pieces = [
         (np.array(own)[columns], part)
         for severity, own in zip(severities, risks, strict=True)

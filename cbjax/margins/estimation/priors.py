@@ -1,12 +1,13 @@
 """What the data settle once for the margins, and every refit then holds fixed."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cbjax.laws.severities.pareto_tail import TailPrior
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, namespace
 from cbjax.numerics.random import normals
 
 
@@ -24,6 +25,11 @@ class MarginPriors(NamedTuple):
     occurrence: CoefficientPrior | None = None
     size: CoefficientPrior | None = None
     tail: TailPrior | None = None
+
+    def of_terms(self, predictors: Sequence[str]) -> CoefficientPrior:
+        """One prior for the coefficients of these predictors, side by side."""
+        priors = [getattr(self, name) for name in predictors]
+        return CoefficientPrior(*map(namespace(priors).hstack, zip(*priors, strict=True)))
 
     def with_means_drawn(self, key: Array) -> "MarginPriors":
         """A prior's mean is an estimate too, and would lend every replica its certainty."""

@@ -1,6 +1,6 @@
 """What the regressions of the claim rate and of the claim size share: priors and pooling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -25,6 +25,7 @@ class Regression(NamedTuple):
     values: Array  # (d, terms)
     variances: Array  # (d, terms)
     converged: Array  # (d,)
+    others: Mapping[str, Array] = {}  # Any parameters that were fitted with them, (d,) each
 
 
 class CentredTerms(NamedTuple):

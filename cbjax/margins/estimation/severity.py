@@ -1,6 +1,6 @@
 """The size of a claim: its regression on the size terms, and the severity of what is left."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,26 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cbjax.laws.severities import LogNormal, Mixed, Sample, Severity
+from cbjax.laws.severities import SHAPE_NAMES, LogNormal, Mixed, Sample, Severity
 from cbjax.laws.severities.base import log_moments
-from cbjax.laws.severities.mixed import columns_by_family, in_column_order, of_columns
+from cbjax.laws.severities.mixed import Families, columns_by_family, in_column_order, of_columns
 from cbjax.laws.severities.pareto_tail import ParetoTail, TailPrior
 from cbjax.margins.estimation.priors import CoefficientPrior
 from cbjax.margins.estimation.regression import Regression, centred_terms
-from cbjax.model.base import ClaimsModel
 from cbjax.numerics.elimination import eliminate, solve_positive
 from cbjax.numerics.optimize import maximise
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import is_small, program
 
-Families = tuple[type[Severity], ...]
 _MOST_BATCHED_SEARCHES = 4
-
-
-def families_of(model: ClaimsModel) -> Families:
-    """Each risk's severity family."""
-    found = {c: type(part) for columns, part in model.severity.groups(model.dim) for c in columns}
-    return tuple(found[column] for column in range(model.dim))
 
 
 def _has_closed_form(family: type[Severity], sample: Sample) -> bool:
@@ -35,8 +27,8 @@ def _has_closed_form(family: type[Severity], sample: Sample) -> bool:
 
 
 def _fit_size_of_one_risk(
-    family: type[Severity],
     design: Array,
+    family: type[Severity],
     sample: Sample,
     prior: CoefficientPrior,
     rows: Array | None,
@@ -85,26 +77,33 @@ def _fit_size_of_one_risk(
     return least_squares._replace(values=values * prior.used, converged=arrived)
 
 
+def by_smooth_family(
+    fit: Callable[..., Regression], families: Families, arrays: tuple[Any, ...]
+) -> Regression:
+    """fit(family, *arrays) for each column. A family whose density jumps counts as lognormal."""
+    grouped = columns_by_family([family if family.smooth else LogNormal for family in families])
+    parts = [
+        lax.map(lambda own, family=family: fit(family, *own), of_columns(arrays, columns))
+        for family, columns in grouped.items()
+    ]
+    return in_column_order(parts, grouped.values())
+
+
 @program(static=1)
 def fit_size(
-    families: Sequence[type[Severity]],
+    families: Families,
     sample: Sample,
     design: Array,
     prior: CoefficientPrior,
     rows: Array | None = None,
     tail: TailPrior | None = None,
 ) -> Regression:
-    """Every risk's coefficients. A family whose density jumps takes the lognormal regression's.
+    """Every risk's coefficients of the size terms.
 
     Claims that are listed one by one come with their `rows`, and with the prior of their `tail`.
     """
-    grouped = columns_by_family([family if family.smooth else LogNormal for family in families])
-    parts = []
-    for family, columns in grouped.items():
-        fit = partial(_fit_size_of_one_risk, family, design)
-        own = of_columns((sample, prior, rows, tail), columns)
-        parts.append(lax.map(lambda one, fit=fit: fit(*one), own))
-    return in_column_order(parts, grouped.values())
+    fit = partial(_fit_size_of_one_risk, design)
+    return by_smooth_family(fit, families, (sample, prior, rows, tail))
 
 
 def fit_severities(
@@ -112,6 +111,7 @@ def fit_severities(
 ) -> tuple[Severity, Array]:
     """Every risk's severity by maximum likelihood, and which of them converged."""
     brief = sample.is_plain and set(families) == {LogNormal} and is_small(sample.claims)
+    tail = tail if SHAPE_NAMES.keys() & families else None
     return _fit_severities(families, sample, tail, brief=brief)
 
 
@@ -141,9 +141,3 @@ def bic(family: type[Severity], sample: Sample) -> Array:
     likelihood = fitted.by_risk(lambda law, own: law.log_likelihood(own).sum(), sample)
     values = len(family.ranges) * jnp.log((sample.claims > 0).sum(1)) - 2 * likelihood
     return jnp.where(converged & jnp.isfinite(values), values, jnp.inf)
-
-
-@program(brief=True)
-def quantiles_by_risk(severity: Severity, log_tails: Array) -> Array:
-    """Each risk's claims at its row of log survivals."""
-    return severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails)

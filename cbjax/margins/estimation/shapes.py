@@ -7,7 +7,6 @@ import numpy as np
 
 from cbjax.errors import Finding, listing
 from cbjax.laws.severities import SHAPE_NAMES, Severity, Spliced
-from cbjax.laws.severities.mixed import in_column_order, of_columns
 from cbjax.laws.severities.pareto_tail import ParetoTail, TailPrior
 from cbjax.numerics.pytree import Array
 
@@ -132,27 +131,22 @@ class FittedTails(NamedTuple):
 
 
 def fit_tails(
-    fit: Callable[[TailPrior], tuple[Severity, Array]],
+    fit: Callable[[TailPrior | None], tuple[Severity, Array]],
     tails: Tails,
     names: np.ndarray,
-    kinds: Sequence[tuple[int, ...]],
 ) -> FittedTails:
-    """`fit` gives every severity under a prior. Tails borrow only within each of the `kinds`."""
+    """`fit` gives every severity of one margin under a prior. Its tails borrow from each other."""
     dim = len(names)
     counts = np.where(tails.take_a_prior, tails.counts, 0.0)
     prior = tails.first_prior()
-    severity, converged = fit(prior)
+    severity, converged = fit(prior if tails.take_a_prior.any() else None)
     notes = []
-    if tails.tail_prior and not tails.take_a_prior.any():
-        message = "No risk has claims enough for a Pareto tail, so the tail prior applies to none."
-        notes.append(Finding("unused prior", message))
     if tails.are_thin.any():
-        known = (prior, tail_shapes(severity, dim), counts, tails.are_thin)
-        prior = in_column_order([_borrowed(*of_columns(known, kind)) for kind in kinds], kinds)
+        prior = _borrowed(prior, tail_shapes(severity, dim), counts, tails.are_thin)
         severity, converged = fit(prior)
         notes.append(_thin_note(names, tails, counts))
     shapes = tail_shapes(severity, dim)
-    if tails.tail_prior:
+    if prior.beta.any():
         unaided, _ = fit(prior._replace(beta=np.zeros(dim), shape_precision=np.zeros(dim)))
         notes += _conflicts(names, counts, shapes, tail_shapes(unaided, dim))
     prior = prior._replace(fitted=shapes)

@@ -54,13 +54,13 @@ def spliced_thresholds(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The thresholds of the `spliced` risks, and each risk's exact claims in its tail.
 
-    Another law is all tail. `given` holds each risk's own threshold or None, or is empty.
+    Another law is all tail. `given` holds each risk's own threshold, or None.
     """
     thresholds = np.ones(len(names))
     counts = np.array(sample.exact.sum(1), float)
     for risk in np.flatnonzero(spliced).tolist():
         claims = sample.claims[risk][sample.exact[risk]]
-        stated = given[risk] if given else None
+        stated = given[risk]
         thresholds[risk] = default_threshold(claims) if stated is None else stated
         body = claims[claims <= thresholds[risk]]
         counts[risk] = (claims > thresholds[risk]).sum()
@@ -74,11 +74,6 @@ def spliced_thresholds(
     return thresholds, counts
 
 
-def are_stated(thresholds: Sequence[float | None], risks: int) -> np.ndarray:
-    """Which risks have one of these thresholds of the user's, which may be empty."""
-    return np.array([threshold is not None for threshold in thresholds or [None] * risks])
-
-
 def _look_rounded(counts: np.ndarray) -> bool:
     """Whether the distinct amounts, with these counts, repeat often or heap on the smallest."""
     if len(counts) < 2:
@@ -89,7 +84,7 @@ def _look_rounded(counts: np.ndarray) -> bool:
     return often_repeated or heaped_on_smallest
 
 
-def with_ties_spread(claims: np.ndarray, exact: Array, floor: float) -> np.ndarray:
+def _with_ties_spread(claims: np.ndarray, exact: Array, floor: float) -> np.ndarray:
     """One risk's claims, with rounded amounts spread evenly over what would round to them.
 
     A flexible law could otherwise put a spike of density on the smallest amount.
@@ -113,6 +108,19 @@ def with_ties_spread(claims: np.ndarray, exact: Array, floor: float) -> np.ndarr
     result = claims.copy()
     result[exact] = np.where(counts[which] > 1, spread, claims[exact])
     return result
+
+
+def without_ties(sample: Sample, chosen: np.ndarray) -> Sample:
+    """The sample, with the rounded amounts of the `chosen` risks spread out."""
+    if not chosen.any():
+        return sample
+    claims = np.array(sample.claims)
+    for risk in np.flatnonzero(chosen).tolist():
+        floor = 0.0 if sample.floor is None else float(sample.floor[risk].min())
+        claims[risk] = _with_ties_spread(claims[risk], sample.exact[risk], floor)
+    if sample.floor is not None:
+        claims = np.where(claims > 0, np.maximum(claims, sample.floor), claims)
+    return sample._replace(claims=claims)
 
 
 def pile(claims: np.ndarray) -> Pile:

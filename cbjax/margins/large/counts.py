@@ -6,6 +6,8 @@ not 0.
 """
 
 import jax.numpy as jnp
+import numpy as np
+from scipy import special
 
 from cbjax.numerics.logspace import expm1_ratio, log1mexp, log1p_ratio, log_exponential_cdf
 from cbjax.numerics.pytree import Array
@@ -45,3 +47,20 @@ def further_rate(beyond: Array, dispersion: Array) -> Array:
 def further_variance(dispersion: Array) -> Array:
     """The variance of that factor over its squared mean, whatever the largest claim."""
     return dispersion / (1 + dispersion)
+
+
+def least_dispersion_information(mean: Array, dispersion: Array) -> Array:
+    """A little under what a count is expected to say of the dispersion; exactly that at 0.
+
+    What the counts did say may be nothing, as where no period has two claims.
+    """
+    return mean**2 / (2 * (1 + dispersion) * (1 + dispersion * mean) ** 2)
+
+
+def mid_distribution(counts: Array, mean: np.ndarray, dispersion: Array) -> np.ndarray:
+    """The middle of each count's step in its distribution function, whose mean is a half."""
+    shape = 1 / np.maximum(dispersion, 1e-9)[:, None]  # That is Poisson, to within rounding.
+    success = mean / (shape + mean)
+    at_most = special.betaincc(counts + 1, shape, success)
+    below = np.where(counts > 0, special.betaincc(np.maximum(counts, 1), shape, success), 0.0)
+    return (at_most + below) / 2

@@ -9,14 +9,15 @@ as it has claims. Every draw is keyed by its cell and rank, so no result depends
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from cbjax.margins.claims import MARKS
+from cbjax.margins.draws import Carry
 from cbjax.margins.large.counts import MOST_LOG_MEAN, further_rate, further_variance, mean_at
-from cbjax.margins.large.margin import MARKS
 from cbjax.numerics.logspace import vector_log
 from cbjax.numerics.pytree import Array, stored
 from cbjax.numerics.ragged import Marked, Runs
@@ -29,7 +30,6 @@ from cbjax.numerics.random import (
     uniform_from,
 )
 
-Carry = TypeVar("Carry")
 _LEAST_VARIANCE = 1e-7
 # Second counters of the random words. A Poisson draw takes those from 0 up.
 _OF_THE_CELL = 2**30
@@ -47,7 +47,7 @@ def _unit_gamma_tables(variance: Array) -> Array:
 
 
 class Factors(NamedTuple):
-    """The gamma factors on each part's further claims: its own, and any that the parts share."""
+    """The gamma factors on each column's further claims: its own, and any that the columns share."""
 
     dispersion: Array
     own: Array
@@ -63,25 +63,25 @@ class Factors(NamedTuple):
         own_tables, shared = jnp.split(_unit_gamma_tables(jnp.append(own, shock * variance)), 2, 1)
         return cls(dispersion, own_tables, shared)
 
-    def largest(self, parts: Array, log_tail: Array, mean: Array) -> Array:
+    def largest(self, columns: Array, log_tail: Array, mean: Array) -> Array:
         """The `beyond` of the largest claim, in cells with these log tails and mean counts."""
-        return jnp.minimum(mean_at(log_tail, self.dispersion[parts]), mean)
+        return jnp.minimum(mean_at(log_tail, self.dispersion[columns]), mean)
 
-    def rate(self, key: Array, parts: Array, rows: Array, beyond: Array) -> Array:
-        """That of the further claims, in cells whose largest has this `beyond`."""
+    def rate(self, key: Array, columns: Array, rows: Array, beyond: Array) -> Array:
+        """The rate of the further claims, in cells whose largest has this `beyond`."""
 
         def log_factor(table: Array, counter: Array, stream: int) -> Array:
             z = normals_at(key, counter, jnp.uint32(stream), beyond.dtype)
-            return log_gamma_from_normal(table, z, parts)
+            return log_gamma_from_normal(table, z, columns)
 
-        log_rate = log_factor(self.own, rows * len(self.dispersion) + parts, _OF_THE_CELL)
+        log_rate = log_factor(self.own, rows * len(self.dispersion) + columns, _OF_THE_CELL)
         if self.shared is not None:
             log_rate += log_factor(self.shared, rows, _OF_THE_ROW)
-        return further_rate(beyond, self.dispersion[parts]) * jnp.exp(log_rate)
+        return further_rate(beyond, self.dispersion[columns]) * jnp.exp(log_rate)
 
 
 class Block(NamedTuple):
-    """The large parts of some rows. Arrays are (large parts, rows), or have 1 for alike rows."""
+    """The columns of some rows. Arrays are (columns, rows), or have 1 for alike rows."""
 
     depth: Array
     log_p: Array
@@ -94,27 +94,27 @@ class Block(NamedTuple):
         words = jnp.stack(threefry_at(key, jnp.uint32(1), jnp.uint32(_STREAM)))
         return cls(depth, log_p, log_mean, jax.random.wrap_key_data(words, impl="threefry2x32"))
 
-    def mean(self, parts: Array, rows: Array) -> Array:
-        return at_cells(jnp.exp(jnp.minimum(self.log_mean, MOST_LOG_MEAN)), parts, rows)
+    def mean(self, columns: Array, rows: Array) -> Array:
+        return at_cells(jnp.exp(jnp.minimum(self.log_mean, MOST_LOG_MEAN)), columns, rows)
 
-    def log_tail(self, parts: Array, rows: Array) -> Array:
-        return at_cells(self.log_p, parts, rows) - at_cells(self.depth, parts, rows)
+    def log_tail(self, columns: Array, rows: Array) -> Array:
+        return at_cells(self.log_p, columns, rows) - at_cells(self.depth, columns, rows)
 
 
-def at_cells(values: Array, parts: Array, rows: Array) -> Array:
-    """Entries of an array (parts, rows), in which a single column stands for every row."""
-    places = parts if values.shape[1] == 1 else parts * values.shape[1] + rows
+def at_cells(values: Array, columns: Array, rows: Array) -> Array:
+    """Entries of an array (columns, rows), in which a single column stands for every row."""
+    places = columns if values.shape[1] == 1 else columns * values.shape[1] + rows
     return jnp.ravel(values).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Drawn(NamedTuple):
-    """Large claims in order of row, and then of part. Each array has an entry for each place."""
+    """Large claims in order of row, and then of column. Each array has an entry for each place."""
 
     is_claim: Array  # False in the spare places, which come last
-    parts: Array
+    columns: Array
     rows: Array
     ranks: Array  # Within its cell, where the largest stands anywhere
-    log_level: Array  # Its log survival
+    log_survival: Array
     arrival: Array  # How far below the largest it lies, in a Poisson process of rate 1
     mark: Array  # Which of the fitted floors and limits it has
 
@@ -122,7 +122,7 @@ class Drawn(NamedTuple):
 class _Struck(NamedTuple):
     """Some cells that have a claim."""
 
-    parts: Array
+    columns: Array
     rows: Array
     mean: Array
     beyond: Array
@@ -132,15 +132,15 @@ class _Struck(NamedTuple):
 
 
 def _struck(factors: Factors, block: Block, cells: Array, is_real: Array) -> _Struck:
-    rows, parts = lax.div(cells, jnp.int32(len(block.depth))), cells % len(block.depth)
-    mean = block.mean(parts, rows)
-    beyond = stored(factors.largest(parts, block.log_tail(parts, rows), mean))
-    rate = stored(factors.rate(block.key, parts, rows, beyond))
+    rows, columns = lax.div(cells, jnp.int32(len(block.depth))), cells % len(block.depth)
+    mean = block.mean(columns, rows)
+    beyond = stored(factors.largest(columns, block.log_tail(columns, rows), mean))
+    rate = stored(factors.rate(block.key, columns, rows, beyond))
     further = poisson_at(block.key, cells, jnp.where(is_real, rate * (mean - beyond), 0.0))
     word, _ = threefry_at(block.key, cells, jnp.uint32(_OF_THE_ORDER))
     rank = (uniform_from(word, mean.dtype) * (further + 1)).astype(jnp.int32)
     counts = jnp.where(is_real, further + 1, 0)
-    return _Struck(parts, rows, mean, beyond, rate, counts, jnp.minimum(rank, further))
+    return _Struck(columns, rows, mean, beyond, rate, counts, jnp.minimum(rank, further))
 
 
 def _claims(struck: _Struck, runs: Runs, block: Block, places: Array) -> Drawn:
@@ -149,14 +149,14 @@ def _claims(struck: _Struck, runs: Runs, block: Block, places: Array) -> Drawn:
     is_largest = ranks == own.rank_of_largest
     # A further claim keeps its draw wherever the largest stands.
     number = jnp.where(is_largest, 0, ranks + (ranks < own.rank_of_largest))
-    cells = own.rows * len(block.depth) + own.parts
+    cells = own.rows * len(block.depth) + own.columns
     word, mark_word = threefry_at(block.key, cells, number + _OF_THE_FIRST_CLAIM)
     gap = jnp.where(is_largest, 0.0, uniform_from(word, own.mean.dtype) * (own.mean - own.beyond))
     is_claim = places < runs.total
-    level = stored(jnp.where(is_claim, (own.beyond + gap) / own.mean, 0.5))
-    log_level = stored(vector_log(jnp.maximum(level, jnp.finfo(level.dtype).tiny)))
+    survival = stored(jnp.where(is_claim, (own.beyond + gap) / own.mean, 0.5))
+    log_survival = stored(vector_log(jnp.maximum(survival, jnp.finfo(survival.dtype).tiny)))
     mark = (mark_word % MARKS).astype(jnp.int32)
-    return Drawn(is_claim, own.parts, own.rows, ranks, log_level, gap * own.rate, mark)
+    return Drawn(is_claim, own.columns, own.rows, ranks, log_survival, gap * own.rate, mark)
 
 
 class Pieces(NamedTuple):
@@ -195,10 +195,10 @@ def fold_claims(
     return over(marked.total, pieces.cells, of_cells, carry)
 
 
-def log_levels_under(factors: Factors, block: Block, drawn: Drawn) -> Array:
+def log_survivals_under(factors: Factors, block: Block, drawn: Drawn) -> Array:
     """The claims' log survivals as a smooth function of the parameters, with their draws fixed."""
-    mean = block.mean(drawn.parts, drawn.rows)
-    log_tail = jnp.where(drawn.is_claim, block.log_tail(drawn.parts, drawn.rows), -1.0)
-    beyond = mean_at(log_tail, factors.dispersion[drawn.parts])
-    rate = factors.rate(block.key, drawn.parts, drawn.rows, beyond)
+    mean = block.mean(drawn.columns, drawn.rows)
+    log_tail = jnp.where(drawn.is_claim, block.log_tail(drawn.columns, drawn.rows), -1.0)
+    beyond = mean_at(log_tail, factors.dispersion[drawn.columns])
+    rate = factors.rate(block.key, drawn.columns, drawn.rows, beyond)
     return jnp.log((beyond + drawn.arrival / rate) / jnp.where(drawn.is_claim, mean, 1.0))

@@ -8,12 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cbjax.margins.claims import LedgerClaims
-from cbjax.margins.effects import Conditions
-from cbjax.margins.large.counts import MOST_LOG_MEAN, further_rate, further_variance
-from cbjax.model.collective import Collective
+from cbjax.margins.large.counts import further_rate, further_variance
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program
 
 # A fit has a shock if its estimate is this many standard errors above 0.
 _CLEAR = 2.0
@@ -38,22 +34,17 @@ class ShockMoments(NamedTuple):
 
     @property
     def influence(self) -> Array:
-        """Each row's, with the margins taken as known."""
+        """Each row's influence on the estimate, with the margins taken as known."""
         return (self.products - self.estimate * self.expected) / self.expected.sum()
 
 
-@program()
-def shock_moments(model: Collective, claims: LedgerClaims, conditions: Conditions) -> ShockMoments:
-    """Those of some claims, under the model's margins."""
-    model, claims = model.large_alone(claims)
-    dispersion = model.dispersion[:, None]
-    mean = jnp.exp(jnp.minimum(model.log_rate(conditions), MOST_LOG_MEAN))
-    beyond = mean * jnp.exp(model.largest(claims, conditions).log_level)
+def shock_moments(counts: Array, mean: Array, beyond: Array, dispersion: Array) -> ShockMoments:
+    """From each cell's count, its mean, and the mean number beyond the cell's largest claim."""
     further = further_rate(beyond, dispersion) * (mean - beyond)
     variance = further_variance(dispersion)
     # Each surprise is weighted by its loading on the shock, over its own variance.
     weights = jnp.sqrt(variance) / (1 + further * variance)
-    surprises = jnp.where(claims.counts > 0, weights * (claims.counts - 1 - further), 0.0)
+    surprises = jnp.where(counts > 0, weights * (counts - 1 - further), 0.0)
     loadings = weights * further * jnp.sqrt(variance)
 
     def over_pairs(values: Array) -> Array:

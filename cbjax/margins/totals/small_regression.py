@@ -7,18 +7,15 @@ chance of a claim and the size of a total, and one likelihood fits the two.
 from functools import partial
 
 import jax.numpy as jnp
-from jax import lax
 
-from cbjax.laws.severities import LogNormal, Sample, Severity
+from cbjax.laws.severities import Sample, Severity
 from cbjax.laws.severities.base import log_moments
-from cbjax.laws.severities.mixed import columns_by_family, in_column_order, of_columns
-from cbjax.margins.effects import Conditions
+from cbjax.laws.severities.mixed import Families
+from cbjax.margins.base import LEAST_LOG
 from cbjax.margins.estimation.priors import CoefficientPrior
 from cbjax.margins.estimation.regression import Regression, centred_terms
-from cbjax.margins.estimation.severity import Families
-from cbjax.margins.large.margin import log_total_per_batch
+from cbjax.margins.estimation.severity import by_smooth_family
 from cbjax.margins.totals.frequency import CERTAIN, log_occurrence
-from cbjax.model.base import LEAST_LOG
 from cbjax.numerics.derivatives import slope_of
 from cbjax.numerics.elimination import eliminate, solve_positive
 from cbjax.numerics.logspace import log_exponential_cdf
@@ -29,15 +26,20 @@ from cbjax.runtime.compiling import program
 _WELL_CERTAIN = 30.0  # A log rate at which no term can bring back a period without a claim
 
 
+def log_total_per_batch(log_rate: Array) -> Array:
+    """log(m / P(a claim)): by this a period's total grows, if it sums a Poisson number m."""
+    return log_rate - log_exponential_cdf(log_rate)
+
+
 def _log_rate_at_share(totals: Array) -> Array:
     share = jnp.maximum((totals > 0).sum(-1), 0.1) / (totals >= 0).sum(-1)
     return jnp.log(-jnp.log1p(-jnp.minimum(share, 0.9999))).astype(totals.dtype)
 
 
-def _fit_one_part(
-    family: type[Severity],
+def _fit_one_column(
     design: Array,
     rate_terms: int,
+    family: type[Severity],
     totals: Array,
     offset: Array,
     prior: CoefficientPrior,
@@ -103,26 +105,19 @@ def _fit_one_part(
     return Regression(intercept, values, jnp.diag(covariance(coefficients))[1:], optimum.converged)
 
 
-@program(static=1)
+@program(static=2)
 def fit_small_totals(
-    families: Families, totals: Array, conditions: Conditions, prior: CoefficientPrior
+    families: Families,
+    rows_differ: bool,
+    totals: Array,
+    occurrence: Array,
+    size: Array,
+    offsets: Array,
+    prior: CoefficientPrior,
 ) -> Regression:
-    """Every small part's intercept, and its occurrence and size coefficients side by side.
-
-    The exposure is by part. A family whose density jumps takes the lognormal's coefficients.
-    """
-    if not conditions.move_frequencies:
+    """Every column's intercept, and its occurrence and size coefficients side by side."""
+    if not rows_differ:
         intercept = jnp.where((totals == 0).any(1), _log_rate_at_share(totals), CERTAIN)
         return Regression(intercept, prior.mean, prior.mean, jnp.ones(len(totals), bool))
-    no_terms = jnp.zeros((0, totals.shape[1]), totals.dtype)
-    occurrence, size = (no_terms if x is None else x for x in conditions[:2])
-    offsets = conditions.log_exposure
-    if offsets is None:
-        offsets = jnp.zeros((len(totals), 1), totals.dtype)
-    grouped = columns_by_family([family if family.smooth else LogNormal for family in families])
-    found = []
-    for family, columns in grouped.items():
-        fit = partial(_fit_one_part, family, jnp.vstack([occurrence, size]), len(occurrence))
-        own = of_columns((totals, offsets, prior), columns)
-        found.append(lax.map(lambda one, fit=fit: fit(*one), own))
-    return in_column_order(found, grouped.values())
+    fit = partial(_fit_one_column, jnp.vstack([occurrence, size]), len(occurrence))
+    return by_smooth_family(fit, families, (totals, offsets, prior))

@@ -1,0 +1,53 @@
+"""The one parser of an option that has one value for all the risks, or a mapping by risk."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from cbjax.errors import DataError, listing
+
+
+def is_by_risk(value: object, names: Iterable[Hashable] | None = None) -> bool:
+    """Whether a value is a mapping by risk.
+
+    With the risks' `names`, a Series that has other labels is one value, such as one by date.
+    """
+    if isinstance(value, pd.Series) and names is not None:
+        return bool(value.index.isin(list(names)).all())
+    return isinstance(value, Mapping | pd.Series)
+
+
+def by_risk(
+    option: str, value: Any, names: Iterable[Hashable], default: Any = None
+) -> tuple[Any, ...]:
+    """Each risk's value. A risk that a mapping leaves out, or gives None, has the `default`.
+
+    Names are compared as text. Anything with items is a mapping, and anything else is for all.
+    """
+    risks = list(map(str, names))
+    given = dict.fromkeys(risks, value)
+    if hasattr(value, "items"):
+        given = {str(name): one for name, one in value.items()}
+    if unknown := [name for name in given if name not in risks]:
+        raise DataError(f"{option} names {listing(unknown)}, but the risks are {listing(risks)}.")
+    return tuple(default if given.get(name) is None else given[name] for name in risks)
+
+
+def checked_amount(option: str, value: object) -> float:
+    """The value of an option as an amount, which may be 0 or infinite."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
+        raise DataError(f"{option} must be an amount of 0 or more, not {value!r}.")
+    return float(value)
+
+
+def amounts_by_risk(
+    option: str, value: Any, names: Iterable[Hashable], default: float | None = None
+) -> tuple[Any, ...]:
+    """Each risk's amount. Without a `default`, each is finite or None."""
+    values = by_risk(option, value, names, default)
+    amounts = tuple(None if one is None else checked_amount(option, one) for one in values)
+    if default is None and float("inf") in amounts:
+        raise DataError(f"{option} must be an amount that is finite. Leave it out for the default.")
+    return amounts

@@ -1,1 +1,0 @@
-"""Fitting: margins first, then the dependence given the margins."""

@@ -1,1 +1,0 @@
-"""The first stage for a ledger, whose large claims are fitted one at a time."""

@@ -1,0 +1,296 @@
+"""`Margin`: the law of some of a model's columns, apart from how they depend on each other.
+
+A margin has a rate of claims and a severity, and each may have terms. A new kind gives
+`log_frequency`, `log_likelihoods` and `fitted`. Everything else has a default that suits one amount
+in each cell, and is written in terms of those three.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from cbjax.laws.cells import Cells
+from cbjax.laws.severities import Sample, Severity
+from cbjax.laws.severities.mixed import Families, families_of, of_columns, of_risks
+from cbjax.margins.claims import MarginClaims, Panel
+from cbjax.margins.draws import NEVER, CellLaws, Draws, amounts_sampler
+from cbjax.margins.effects import Conditions, Effects
+from cbjax.numerics.pytree import Array, Pytree, on_host
+from cbjax.numerics.ranges import LogRate, Range
+from cbjax.runtime.compiling import program
+
+if TYPE_CHECKING:
+    from cbjax.margins.estimation.steps import Steps
+
+LEAST_CLAIMS = 3  # The fewest that a severity of two parameters can be fitted to
+LEAST_LOG = -600.0  # Log rates and log probabilities stop here, so that gradients stay finite.
+# The copula takes log tail probabilities within these bounds.
+_LEAST_LOG_BOUND = -70.0
+_MOST_LOG_TAIL = -1e-15
+
+
+class Margin(Pytree):
+    """One kind of law, for all the columns of a model that have it.
+
+    `ClaimsModel.margins` makes these from the model's own attributes. Arrays by cell are (columns,
+    rows), where a single row stands for every row. The conditions are those of the whole model.
+
+    Attributes:
+        columns: the margin's places among the model's columns.
+        owners: the risk that each of them belongs to.
+        severity: the law of an amount, once its scale is divided out.
+        effects: the regressions of the rate and of the scale, if there are any.
+    """
+
+    static = ("columns", "owners")
+    columns: tuple[int, ...]
+    owners: tuple[int, ...]
+    severity: Severity
+    effects: Effects | None
+
+    fields: ClassVar[tuple[str, ...]] = ()  # The further attributes that it takes from the model
+    ranges: ClassVar[dict[str, Range]] = {}  # The fields that are parameters, one for each column
+    intercept: ClassVar[tuple[str, Range]] = ("p", LogRate())  # How users see the rate's intercept
+    unit: ClassVar[str] = "period"  # What the data record: each "claim", "period" or "event"
+    suffix: ClassVar[str] = ""  # Tells its column from an earlier one of the same risk
+    description: ClassVar[str] = ""  # For a summary
+    usual_severity: ClassVar[str] = "lognormal"
+    lists_claims: ClassVar[bool] = False  # Whether a cell may hold several amounts
+    may_be_certain: ClassVar[bool] = True  # Whether a column without zeros has no rate to estimate
+    least_claims: ClassVar[int] = 0  # A replica with fewer in some column has failed.
+    draws_class: ClassVar[type[Draws]] = Draws
+
+    # What each kind must give
+
+    def log_frequency(self, conditions: Conditions) -> Array:
+        """The log-probability that each cell has a claim."""
+        raise NotImplementedError
+
+    def log_likelihoods(
+        self, claims: MarginClaims, conditions: Conditions, held: Self | None = None
+    ) -> Array:
+        """Each cell's log-likelihood on its own, whose gradient is 0 at the estimate.
+
+        A fit in steps takes some earlier estimates as known, and reads those from `held`.
+        """
+        raise NotImplementedError
+
+    def fitted(self, steps: "Steps") -> Self:
+        """The margin with its parameters estimated. The same code fits the data and a replica."""
+        raise NotImplementedError
+
+    # The law of each cell
+
+    @property
+    def dim(self) -> int:
+        return len(self.columns)
+
+    @property
+    def families(self) -> Families:
+        return families_of(self.severity, self.dim)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """For each column, the amount from which its severity is measured."""
+        return np.zeros(self.dim)
+
+    def log_exposure(self, conditions: Conditions) -> Array | None:
+        """Each cell's exposure, times the share of its claims that has been reported."""
+        exposure = of_columns(conditions.log_exposure, self.owners)
+        if conditions.log_reported is None:
+            return exposure
+        reported = of_columns(conditions.log_reported, self.columns)
+        return reported if exposure is None else reported + exposure
+
+    def log_rate(self, conditions: Conditions) -> Array:
+        """The linear predictor of the claim rate, in which exposure is an offset."""
+        total = self._log_base_rate(conditions)
+        if conditions.log_levels is not None:
+            total = total + of_columns(conditions.log_levels[0], self.columns)
+        exposure = self.log_exposure(conditions)
+        return (total if exposure is None else total + exposure).clip(min=LEAST_LOG)
+
+    def _log_base_rate(self, conditions: Conditions) -> Array:
+        assert self.effects is not None
+        terms = self.effects.occurrence(conditions.occurrence)
+        return self.effects.intercept[:, None] + (0.0 if terms is None else terms)
+
+    def is_scaled(self, conditions: Conditions) -> bool:
+        """Whether the cells' amounts differ in scale."""
+        return conditions.size is not None or conditions.log_levels is not None
+
+    def log_scale(self, conditions: Conditions) -> Array:
+        """The factor on each cell's amounts: its size terms and any drifting level."""
+        terms = None if self.effects is None else self.effects.size(conditions.size)
+        total = np.zeros((self.dim, 1), np.float32) if terms is None else terms
+        if conditions.log_levels is None:
+            return total
+        return total + of_columns(conditions.log_levels[1], self.columns)
+
+    def log_tails(self, conditions: Conditions, log_survivals: Array) -> Array:
+        """The log-probability that each cell has a claim beyond this log survival."""
+        return self.log_frequency(conditions) + log_survivals
+
+    def cell_laws(self, conditions: Conditions) -> CellLaws:
+        """The law of every cell, for predicting and simulating. `laws` runs it compiled."""
+        log_p = self.log_frequency(conditions)
+        if (exposure := self.log_exposure(conditions)) is not None:
+            log_p = jnp.where(exposure == -jnp.inf, NEVER, log_p)
+        nothing = jnp.zeros((self.dim, 1), log_p.dtype)
+        log_scale = nothing + self.log_scale(conditions)
+        return CellLaws(log_p, log_scale, nothing, nothing, nothing + jnp.inf)
+
+    def laws(self, conditions: Conditions) -> CellLaws:
+        """`cell_laws` as NumPy arrays. Without floors, every severity shares one program."""
+        has_floors = conditions.floor is not None or getattr(self, "floor", None) is not None
+        margin = self if has_floors else self.replace(severity=None)
+        return on_host(_cell_laws(margin, conditions._replace(steps=None)))
+
+    def ahead(self, conditions: Conditions) -> Self:
+        """The margin of future rows with these conditions. It is usually that of the past."""
+        return self
+
+    # Means
+
+    def recorded_shares(self, laws: CellLaws) -> Iterator[tuple[Array, float]]:
+        """The log shares of the severity that floors leave in each cell, each with its chance."""
+        yield laws.log_recorded, 1.0
+
+    def mean_totals(self, laws: CellLaws, sizes: Array) -> np.ndarray:
+        """Each cell's mean total, if its severity has the mean `sizes`."""
+        amounts = self.origin[:, None] + sizes * np.exp(laws.log_scale)
+        return laws.counts * np.where(laws.counts > 0, amounts, 0.0)
+
+    def typical_sizes(self) -> Array:
+        """A size for each column, (columns, 1), that is finite whatever its tail: the median."""
+        return np.asarray(quantiles_by_risk(self.severity, np.full((self.dim, 1), np.log(0.5))))
+
+    # Observed claims
+
+    def samples(self, claims: MarginClaims, conditions: Conditions) -> list[Panel]:
+        """The amounts as they were recorded, with their limits and floors."""
+        return [Panel(tuple(range(self.dim)), Sample(claims.values))]
+
+    def deflated(self, samples: list[Panel], conditions: Conditions) -> list[Panel]:
+        """The `samples`, with their cells' scales divided out."""
+        if not self.is_scaled(conditions):
+            return samples
+        log_scale = self.log_scale(conditions)
+        return [panel.deflated(log_scale) for panel in samples]
+
+    def panels(self, claims: MarginClaims, conditions: Conditions) -> list[Panel]:
+        """The amounts as the severities see them."""
+        return self.deflated(self.samples(claims, conditions), conditions)
+
+    def log_densities(self, panel: Panel) -> Array:
+        """Each amount's log-likelihood, given that there is one; 0 where there is none."""
+        severity = of_risks(self.severity, self.dim, panel.columns)
+        terms = severity.by_risk(lambda law, own: law.log_likelihood(own), panel.sample)
+        return terms if panel.log_scale is None else terms - panel.log_scale * panel.sample.exact
+
+    def log_survivals(self, panel: Panel, in_sample: bool = False) -> Array:
+        """For each amount, the log-probability that another with its floor is larger.
+
+        `in_sample` says that the severities were fitted to these very amounts.
+        """
+
+        def one_column(law: Severity, own: Sample) -> Array:
+            if in_sample and not law.parametric:
+                return law.sample_log_survival(own.claims)
+            # Stay on the survival scale: 1 - cdf rounds to 0 for the claims that matter most.
+            values = law.log_survival(law.filled(own.claims)) - law.log_recorded(own.floor)
+            return values if own.floor is None else jnp.minimum(values, -1e-9)
+
+        values = of_risks(self.severity, self.dim, panel.columns).by_risk(one_column, panel.sample)
+        values = jnp.minimum(values, -1e3 * jnp.finfo(panel.sample.claims.dtype).tiny)
+        return jnp.where(values == -jnp.inf, -1.0, values)
+
+    def largest(
+        self, claims: MarginClaims, conditions: Conditions, in_sample: bool = False
+    ) -> tuple[Array, Array | None]:
+        """The log survival of the amount that carries each cell's uniform, and if it is censored."""
+        (panel,) = self.panels(claims, conditions)
+        return self.log_survivals(panel, in_sample), panel.sample.censored
+
+    def _bounds(self, conditions: Conditions, log_survivals: Array) -> tuple[Array, Array]:
+        """The log tail of each cell if it has a claim, and if it has none."""
+        of_claim = jnp.minimum(self.log_tails(conditions, log_survivals), _MOST_LOG_TAIL)
+        return of_claim, self.log_frequency(conditions).clip(_LEAST_LOG_BOUND, _MOST_LOG_TAIL)
+
+    def cells(self, claims: MarginClaims, conditions: Conditions, in_sample: bool = False) -> Cells:
+        """The claims as the copula sees them. The model gives the rows their seeds."""
+        log_survivals, censored = self.largest(claims, conditions, in_sample)
+        of_claim, of_zero = self._bounds(conditions, log_survivals)
+        claimed = claims.values > 0
+        return Cells(
+            log_tail=jnp.where(claimed, of_claim, of_zero),
+            active=claimed if censored is None else claimed & ~censored,
+            observed=~jnp.isnan(claims.values),
+            seed=np.zeros(0, np.uint32),
+            above=censored,
+            zero_tail=of_zero,
+        )
+
+    def log_margins(self, claims: MarginClaims, conditions: Conditions) -> Array:
+        """Each row's log-likelihood, less the part that the copula gives to its cells."""
+        cells = self.cells(claims, conditions)
+        # The copula counts a zero, or a claim at its limit, as the probability of that side.
+        log_side = jnp.where(cells.below, jnp.log(-jnp.expm1(cells.log_tail)), cells.log_tail)
+        counted_twice = jnp.where(cells.bounded, log_side, 0.0)
+        return (self.log_likelihoods(claims, conditions) - counted_twice).sum(0)
+
+    def totals(self, claims: MarginClaims) -> np.ndarray:
+        """Each cell's total amount."""
+        return np.asarray(claims.values)
+
+    def surprises(
+        self, claims: MarginClaims, laws: CellLaws, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's surprise in its number of claims, and in their size. Both have mean 0.
+
+        `sizes` is the surprise of the cell's amounts, on the scale of their probabilities.
+        """
+        return np.sign(claims.values) - np.exp(laws.log_p), sizes
+
+    def arrivals(self, counts: Array, conditions: Conditions) -> tuple[Array, Array]:
+        """From the data's `counts` of amounts, each cell's claims and the number expected."""
+        return counts, np.exp(self.log_rate(conditions))
+
+    # Estimation error
+
+    def least_information(self, claims: MarginClaims, conditions: Conditions) -> Array | None:
+        """For each column, a floor on the information about the last of the `ranges`, if any."""
+        return None
+
+    def shock_influence(self, claims: MarginClaims, conditions: Conditions) -> Array | None:
+        """Each row's influence on a shock that the columns share, if they have one."""
+        return None
+
+    # Simulation
+
+    def draws(self, conditions: Conditions, tabulate: bool, dtype: DTypeLike) -> Draws:
+        """What simulates the rows of `conditions`. Unless it is to `tabulate`, it is traceable."""
+        amounts = amounts_sampler(self.severity, self.dim, tabulate, dtype)
+        return self.draws_class.unchecked(laws=self.laws(conditions), amounts=amounts)
+
+    def pooled(self, conditions: Conditions, rows: int, above: np.ndarray, dtype: DTypeLike) -> Any:
+        """What draws the claims above some amounts without their periods, or None if none can."""
+        return None
+
+    def differentiable(self, conditions: Conditions) -> Self:
+        """The margin, moved off any boundary at which a draw's slope is infinite."""
+        return self
+
+
+@program(brief=True)
+def _cell_laws(margin: Margin, conditions: Conditions) -> CellLaws:
+    return margin.cell_laws(conditions)
+
+
+@program(brief=True)
+def quantiles_by_risk(severity: Severity, log_tails: Array) -> Array:
+    """Each risk's claims at its row of log survivals."""
+    return severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails)
