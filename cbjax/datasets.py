@@ -1,5 +1,7 @@
 """Example data. cbjax ships none: it finds the file on this machine, or downloads it once."""
 
+from __future__ import annotations
+
 import hashlib
 import os
 from collections.abc import Iterator

@@ -15,36 +15,27 @@ _IS_QUIET = ContextVar("is quiet", default=False)
 
 
 class Finding(str):
-    """Something that a user should know of a result. As text, it is worded for Python.
+    """Something that a user should know of a result.
 
     Attributes:
         kind: a short name for what was found, by which code can tell findings apart.
         message: what was found, in words that need no knowledge of cbjax.
-        remedy: what to do about it in Python, or "".
-        flags: what to do about it on the command line, or "".
+        remedy: what to do about it, or "". It names options as Python does, as in `drift=True`.
     """
 
     kind: str
     message: str
     remedy: str
-    flags: str
 
-    def __new__(cls, kind: str, message: str, remedy: str = "", flags: str | None = None) -> Self:
-        """Without `flags`, the command line words the remedy as Python does."""
+    def __new__(cls, kind: str, message: str, remedy: str = "") -> Self:
         finding = super().__new__(cls, f"{message} {remedy}".rstrip())
         finding.kind = kind
         finding.message = message
         finding.remedy = remedy
-        finding.flags = remedy if flags is None else flags
         return finding
 
     def __reduce__(self) -> tuple[type, tuple[str, ...]]:
-        return Finding, (self.kind, self.message, self.remedy, self.flags)
-
-    @property
-    def for_command_line(self) -> str:
-        """The message, and the remedy in terms of flags."""
-        return f"{self.message} {self.flags}".rstrip()
+        return Finding, (self.kind, self.message, self.remedy)
 
 
 def as_finding(text: str) -> Finding:
@@ -82,7 +73,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """For work whose findings are reported in some other way."""
+    """Silence the warnings of work whose findings are reported in some other way."""
     token = _IS_QUIET.set(True)
     try:
         yield

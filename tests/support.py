@@ -10,7 +10,7 @@ from ledgers import THRESHOLD, as_ledger, simulated_frame
 from portfolios import algorithm_1, persistent
 
 import cbjax as cb
-from cbjax.claims.calendar import Calendar
+from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import Inputs
 from cbjax.fits.result import estimate_of

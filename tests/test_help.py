@@ -44,9 +44,12 @@ def test_each_argument_and_result_is_described_and_typed(call, text):
         if name != "self":
             assert re.search(rf"(?m)^ +\**{name}: \S", text or ""), name
             assert parameter.annotation is not parameter.empty, name
-            assert str(parameter.annotation) != "typing.Any", name
-    assert str(signature.return_annotation) != "typing.Any"
-    if signature.return_annotation is not None:
+            assert str(parameter.annotation) not in ("typing.Any", "Any"), name
+    assert str(signature.return_annotation) not in ("typing.Any", "Any")
+    assert "collections.abc" not in str(
+        signature
+    )  # Aliases such as `CellValues` show by their names.
+    if signature.return_annotation not in (None, "None"):
         assert "Returns:" in text
 
 

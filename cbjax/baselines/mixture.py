@@ -1,5 +1,7 @@
 """The zero-mixed model: a probability for each active set, and a Gaussian copula within each."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from decimal import Decimal
 from itertools import combinations
@@ -28,7 +30,7 @@ class _SetLaw(NamedTuple):
     covariance: np.ndarray  # (k, k)
 
     def log_likelihood(self, logs: np.ndarray) -> float:
-        """Of the claims themselves, whose logs have the shape (rows, k)."""
+        """The log-likelihood of the claims themselves, whose logs have the shape (rows, k)."""
         factor = np.linalg.cholesky(self.covariance)
         z = np.linalg.solve(factor, (logs - self.mean).T)
         log_normaliser = np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum()
@@ -36,7 +38,7 @@ class _SetLaw(NamedTuple):
 
 
 def _estimated_law(logs: np.ndarray) -> _SetLaw | None:
-    """From one set's rows of log claims, or None if they are too few for a covariance matrix."""
+    """The law of one set's log claims, or None if its rows are too few for a covariance matrix."""
     rows, size = logs.shape
     if size == 0 or rows <= size + 1:
         return None

@@ -1,5 +1,7 @@
 """How far Spearman's correlation can move when ties, mostly zeros, are broken."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
@@ -79,7 +81,7 @@ class _PairBounds(NamedTuple):
 
 
 def _pair_bounds(x: np.ndarray, y: np.ndarray) -> _PairBounds:
-    """From dense ranks. Reversing one variable turns the least correlation into the greatest."""
+    """The least and greatest correlation of two variables, from their dense ranks."""
     a = _mid_ranks(x)
     b = _mid_ranks(y)
     midrank = a @ b / np.sqrt((a @ a) * (b @ b))

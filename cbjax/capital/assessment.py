@@ -21,6 +21,7 @@ from cbjax.fitting.estimate import Estimate
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.display import percent
 from cbjax.scenarios.future import Future
+from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.scenarios.totals import Run, Totals, layer_tail_indices, simulated_totals, tail_index
 from cbjax.specification.record import tail_prior_obstacle
 from cbjax.treaties.cover import Cover
@@ -38,16 +39,15 @@ def _moment_warnings(
     names = estimate.names
     specification = estimate.specification
     if (no_mean := net_index <= 1).any():
-        others = ("change the severity",) * 2
+        other = "change the severity"
         if tail_prior_obstacle(specification.severity, specification.large_from) is None:
-            others = ("use tail_prior=True", "use --tail-prior")
+            other = "use tail_prior=True"
         some = "" if (fitted_index[no_mean] <= 1).all() else " under some plausible parameters"
         yield Finding(
             INFINITE_MOMENT,
             f"The severity of {listing(names[no_mean])} has no finite mean{some}, so the mean and "
             "shortfall are infinite and the diversification is undefined. VaR still holds.",
-            f"Set a limit with limit=, or {others[0]}.",
-            f"Set a limit with --limit, or {others[1]}.",
+            f"Set a limit with limit=, or {other}.",
         )
     elif (no_variance := (net_index <= 2) & (fitted_index <= 2)).any():
         yield Finding(
@@ -56,7 +56,6 @@ def _moment_warnings(
             "and shortfall converge slowly, tend to be low, and have unreliable Monte Carlo "
             "errors.",
             "Set a limit with limit=.",
-            "Set a limit with --limit.",
         )
 
 
@@ -65,7 +64,7 @@ def _assumptions(future: Future, programme: Programme, found: Totals) -> Iterato
     if future.levels is not None:
         message = "The forecast follows the latest drifting levels, and not the past's average."
         yield Finding("drift", message)
-    yield from found.ensemble.notes()
+    yield from found.sets.notes()
     if layers := programme.layers:
         yield Finding(
             "net",
@@ -174,7 +173,7 @@ def _by_parameters(
     future: Future, programme: Programme, run: Run, found: Totals, levels: list[float]
 ) -> dict[str, Any]:
     """The fields of `Risk` that come with parameter uncertainty."""
-    if not found.ensemble.varies:
+    if not found.sets.varies:
         return {}
 
     def values_at_risk(probes: Probes, by_risk: np.ndarray, by_layer: np.ndarray) -> np.ndarray:
@@ -186,7 +185,7 @@ def _by_parameters(
     values = figures_by_set(found, programme.cover, run.key, scores, evenly, values_at_risk)
     table = pd.DataFrame(values, columns=pd.Index(levels, name="level"))
     shares = drivers(future.estimate, found, table[max(levels)].to_numpy())
-    return {"var_by_parameters": table, "drivers": shares, "_design": found.ensemble.design}
+    return {"var_by_parameters": table, "drivers": shares, "_design": found.sets.design}
 
 
 def risk(
@@ -219,16 +218,18 @@ def risk(
     warnings += warnings_of_the_fit(estimate, cover)
     warnings += _moment_warnings(estimate, net_index, tail_index([estimate.model], future, cover))
     warnings += programme.summed_warnings(encoder)
-    warnings += found.ensemble.omissions(estimate)
+    warnings += found.sets.omissions(estimate)
     for finding in warnings:
         warn(finding)
 
     def net_totals(rows: Future) -> np.ndarray:
-        theirs = simulated_totals(rows, cover, run._replace(scenarios=enough, parameters=None))
+        theirs = simulated_totals(
+            rows, cover, run._replace(scenarios=enough, sets=ParameterSets.of)
+        )
         return programme.net_total(theirs.by_risk, theirs.by_layer)
 
     chosen_var = measures["var"]
-    if runners_up and found.ensemble.varies:  # Like must be compared with like.
+    if runners_up and found.sets.varies:  # Like must be compared with like.
         plain = net_totals(future)
         chosen_var = pd.Series({level: value_at_risk(plain, level) for level in levels})
     alternatives, left_out = _alternatives(runners_up, net_totals, chosen_var)

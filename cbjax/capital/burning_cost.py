@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.calendar import Calendar
+from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.observations import Observations
 from cbjax.errors import Finding, listing
 from cbjax.scenarios.future import Future
@@ -131,8 +131,7 @@ def burning_cost_notes(future: Future, costs: pd.Series) -> Iterator[Finding]:
     """Why any are missing."""
     if future.estimate.data is None:
         message = "There is no burning cost, since a saved fit holds no claims."
-        remedies = ("Give them to cb.load.", "Give them with --claims.")
-        yield Finding("burning cost", message, *remedies)
+        yield Finding("burning cost", message, "Give them to cb.load.")
     elif costs.isna().any():
         yield Finding(
             "burning cost",

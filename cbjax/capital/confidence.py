@@ -4,7 +4,6 @@ A run gives each set only a small share of its scenarios. So a weighted sample o
 worst, is drawn again under every set. The sets then differ by their parameters, and not by luck.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,8 +12,6 @@ import pandas as pd
 from scipy import special
 
 from cbjax.fitting.estimate import Estimate, parameter_index
-from cbjax.inference.uncertainty import balanced_normals
-from cbjax.laws.levels import LevelLaw
 from cbjax.model.parameters import spans, to_vector
 from cbjax.numerics.pytree import Array
 from cbjax.scenarios.totals import Totals, sums_by_model
@@ -56,27 +53,10 @@ class Probes(NamedTuple):
         return cls(taken, weights / weights.sum())
 
     def quantiles(self, values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-        """Of all the scenarios, from these ones' values."""
+        """Estimate the quantiles of all the scenarios, from the probes' values."""
         order = np.argsort(values)
         below = self.weights[order].cumsum() - self.weights[order] / 2
         return np.interp(levels, below, values[order])
-
-
-def _levels_by_set(found: Totals) -> list[LevelLaw]:
-    """With drift, each set also takes a view of the paces and of today's levels.
-
-    Those are estimated, as the parameters are. Opposite sets of parameters share a view, so that
-    the two are uncorrelated.
-    """
-    law = found.processes.future.levels
-    if law is None:
-        return []
-    sets = min(len(found.ensemble.models), _MOST_SETS)
-    views = 2 * math.ceil(sets / 4)
-    # The shared levels come first, and so take the best balanced columns.
-    scores = balanced_normals(views, law.mean[0].size).reshape(views, -1, 2)
-    laws = [law.if_known(special.ndtr(each.T)) for each in scores]
-    return [laws[number // 2] for number in range(sets)]
 
 
 def figures_by_set(
@@ -87,16 +67,16 @@ def figures_by_set(
     evenly: float,
     figures: Callable[[Probes, np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """One row for each set of parameters. `figures` takes the probes' sums by risk and by layer.
+    """The figures under each set of parameters. `figures` takes the sums by risk and by layer.
 
     `scores` and `evenly` are those of `Probes.by_rank`, and `key` is that of the run.
     """
-    sets = min(len(found.ensemble.models), _MOST_SETS)
+    sets = min(len(found.sets.models), _MOST_SETS)
     count = max(int(_EFFORT * len(found.by_risk) / sets), _LEAST_PROBES)
     probes = Probes.by_rank(scores, count, evenly)
     rows = []
     wanted = [probes.scenarios] * sets
-    levels = _levels_by_set(found)
+    levels = found.sets.views(found.processes.future.levels, sets)
     for sums in sums_by_model(found.processes, cover, key, wanted, len(found.by_risk), levels):
         chunks = list(sums)
         by_risk = np.concatenate([chunk.by_risk for chunk in chunks], dtype=float)
@@ -118,7 +98,7 @@ def _normal_scores(values: np.ndarray, design: np.ndarray | None) -> np.ndarray:
 
 
 def _smooth_quantile(ordered: np.ndarray, scores: np.ndarray, score: float) -> float:
-    """At this normal score, from a line through the nearby points of a normal quantile plot."""
+    """The quantile at a normal score, from a line through the nearby points of a quantile plot."""
     nearest = np.clip(score, scores[0], scores[-1])
     slope, intercept = np.polyfit(scores, ordered, 1, w=np.exp(-((scores - nearest) ** 2)))
     # Values that tie at an end are at a bound, such as a limit.
@@ -132,7 +112,7 @@ def limits(
 ) -> tuple[float, float]:
     """The central interval of a figure's values under the sets, with the run's own error added.
 
-    `design` is that of `Ensemble`.
+    `design` is that of `ParameterSets`.
     """
     ordered = np.sort(values)
     if not np.isfinite(ordered).all():
@@ -160,15 +140,15 @@ def drivers(estimate: Estimate, found: Totals, values: np.ndarray) -> pd.Series:
 
     It is a squared correlation. Shares too small to tell from chance are left out.
     """
-    ensemble = found.ensemble
-    vectors = np.array([to_vector(model) for model in ensemble.models[: len(values)]])
+    parameter_sets = found.sets
+    vectors = np.array([to_vector(model) for model in parameter_sets.models[: len(values)]])
     is_listed = np.ones(vectors.shape[1], bool)
     others = {}
     for block, span in spans(estimate.model):
         if block.group == "rho" and len(block.values) > _MOST_PAIRS_APART:
             is_listed[span] = False
             others["mean correlation"] = vectors[:, span].mean(1)
-    if levels := _levels_by_set(found):
+    if levels := parameter_sets.views(found.processes.future.levels, len(values)):
         by_level = np.transpose([law.log_mean().mean(1) for law in levels])
         others |= dict(zip(_LEVELS, by_level, strict=True))
     labels = [*parameter_index(estimate.model)[is_listed], *others]
@@ -178,7 +158,7 @@ def drivers(estimate: Estimate, found: Totals, values: np.ndarray) -> pd.Series:
     if figure.nunique() == 1:
         table = table.iloc[:, :0]
     shares = table.corrwith(figure).astype(float) ** 2
-    draws = ensemble.draws
+    draws = parameter_sets.draws
     independent = len(values) if draws is None else len(values) / 2
     by_chance = 2 * np.log(len(shares) + 1) / independent
     is_balanced = ~shares.index.isin(_LEVELS) & (draws is not None and draws.are_balanced)

@@ -16,6 +16,7 @@ from cbjax.capital.burning_cost import observed_sums
 from cbjax.capital.measures import tail_weights, value_at_risk
 from cbjax.errors import Finding, listing
 from cbjax.fitting.estimate import Estimate
+from cbjax.laws.severities import SHAPE_NAMES
 from cbjax.margins.estimation.shapes import PRIOR_CONFLICT
 from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number, percent
@@ -42,18 +43,14 @@ _NEAR = 0.9  # Of the way from the median to the VaR
 _SLACK = 1.4  # How much sooner a run counts as near a warning
 
 
-def _remedies(estimate: Estimate) -> tuple[str, str]:
-    """For Python and for the command line. They name nothing that the fit has already."""
-    if estimate.selected:
-        return "", ""
-    specification = estimate.specification
+def _remedy(estimate: Estimate) -> str:
+    """What to try for a better tail. It names nothing that the fit has already."""
     changes = []
-    if estimate.encoder.unit != "claim" and not {"spliced", "gpd"} & set(specification.severity):
-        changes.append(("severity='spliced'", "--severity spliced"))
+    if not SHAPE_NAMES.keys() & estimate.model.families:
+        changes.append("severity='spliced'")
     if estimate.calendar.duration is None:
-        changes.append(("cb.select", "--auto"))
-    in_python, flags = (" or ".join(change[side] for change in changes) for side in (0, 1))
-    return (f"Try {in_python}.", f"Try {flags}.") if changes else ("", "")
+        changes.append("cb.select")
+    return f"Try {' or '.join(changes)}." if changes and not estimate.selected else ""
 
 
 def _out_of_line(estimate: Estimate, message: str, may_be_chance: bool = False) -> Finding:
@@ -61,7 +58,7 @@ def _out_of_line(estimate: Estimate, message: str, may_be_chance: bool = False) 
     return Finding(
         OUT_OF_LINE,
         f"The simulated totals are out of line with the observed {message} {advice}",
-        *_remedies(estimate),
+        _remedy(estimate),
     )
 
 
@@ -72,7 +69,7 @@ def observed_totals(future: Future, programme: Programme, so_far: bool = False) 
 
 
 def warnings_of_the_fit(estimate: Estimate, cover: Cover) -> list[Finding]:
-    """Those of its notes that whoever sees only a figure under this cover should know of."""
+    """The fit's notes that a reader of a figure under this cover should know of."""
     kinds = [PRIOR_CONFLICT, FAILED_BACKTEST, PART_OF_THE_TIME]
     if np.isinf(cover.limit).all() and np.isinf(cover.total_limit):
         kinds.append(FAR_ABOVE_THE_WORST)
@@ -166,7 +163,7 @@ class Comparison(NamedTuple):
             f"({observed.idxmax()}), the largest of only {count:,}. Unless {moved}that was "
             f"as rare as 1 in {1 / (1 - level):,.0f}, the figure is too low. Treat that total as a "
             "stress scenario beside it.",
-            *_remedies(self.future.estimate),
+            _remedy(self.future.estimate),
         )
 
     def of_prior(self, level: float) -> Iterator[Finding]:
@@ -186,21 +183,20 @@ class Comparison(NamedTuple):
                 f"mostly from {listing(estimate.names[leans], 5)}, whose claims say less of the "
                 "tail's shape than the prior does.",
                 "Compare it with that of a fit with tail_prior=False.",
-                "Compare it with that of a fit with --no-tail-prior.",
             )
 
     def findings(self, level: float) -> list[Finding]:
-        """Of a capital figure at this level."""
+        """The reasons to doubt a capital figure at this confidence level."""
         out_of_line = list(self.of_mean()) or list(self.of_range(level))
         return [*out_of_line, *self.of_worst(level), *self.of_prior(level)]
 
 
 def steady_findings(comparison: Comparison, level: float, run: Run, count: int) -> list[Finding]:
-    """Its `findings`, whatever the key of the `run` that gave it, from `count` scenarios."""
+    """The comparison's findings from `count` scenarios, which do not depend on the run's key."""
     found = comparison.found
     fixed = as_key(0)
     is_fixed = np.array_equal(jax.random.key_data(run.key), jax.random.key_data(fixed))
-    if is_fixed and found.ensemble.followed is None:
+    if is_fixed and found.sets.followed is None:
         return comparison._replace(found=found.first(count)).findings(level)
     is_erratic = found.tail_index.min() <= 1.5  # Then no one run says much of another's mean.
     if not is_erratic and not comparison._replace(slack=_SLACK).findings(level):

@@ -31,7 +31,7 @@ def _price(
     tail_index: float,
     error_of_mean: Callable[[np.ndarray], float],
 ) -> dict[str, float]:
-    """From the layer's losses in each scenario. `tail_index` is that of what it pays."""
+    """A layer's row of the table of prices. `tail_index` is that of what it pays."""
     paid = recoveries(layer, losses)
     most = min(most_paid(layer), layer.limit if layer.per == "horizon" else math.inf)
     exhausted = losses - layer.aggregate_deductible >= most * (1 - 1e-6)
@@ -47,7 +47,7 @@ def _price(
 
 
 def _limits(programme: Programme, key: Array, found: Totals, table: pd.DataFrame) -> np.ndarray:
-    """Those of each layer's true expected loss, (layers, 2)."""
+    """The limits of each layer's true expected loss, (layers, 2)."""
 
     def expected_losses(probes: Probes, _: np.ndarray, by_layer: np.ndarray) -> np.ndarray:
         return programme.recoveries(by_layer) @ probes.weights
@@ -61,7 +61,7 @@ def _limits(programme: Programme, key: Array, found: Totals, table: pd.DataFrame
     by_set *= np.divide(paid.mean(1), means, np.ones_like(means), where=means * paid.mean(1) > 0)
     rows = []
     for values, error in zip(by_set.T, table["mc_error"], strict=True):
-        lower, upper = limits(values, error, _LEVEL, found.ensemble.design)
+        lower, upper = limits(values, error, _LEVEL, found.sets.design)
         rows.append((lower, upper if np.isfinite(error) else np.inf))
     return np.array(rows)
 
@@ -96,7 +96,6 @@ def _far_from_burning(future: Future, table: pd.DataFrame, costs: pd.Series) -> 
             f"claims cost: {number(prices[label])} against {number(costs[label])}. The fitted tail "
             "may not hold at that level.",
             "See cb.plots.qq, and try another threshold or severity.",
-            "Try another threshold or severity.",
         )
 
 
@@ -111,7 +110,7 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
     tail_indices = layer_tail_indices(programme, found)
     by_layer = zip(programme.layers, programme.losses(found.by_layer), tail_indices, strict=True)
     table = pd.DataFrame([_price(*each, found.error) for each in by_layer], programme.labels)
-    if found.ensemble.varies:
+    if found.sets.varies:
         table[["lower", "upper"]] = _limits(programme, run.key, found, table)
     costs = pd.Series(burning_costs(future, programme), table.index)
     if future.estimate.data is not None:
@@ -125,7 +124,7 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
         warnings += comparison.of_mean()
     warnings += comparison.of_prior(_TAIL)
     warnings += warnings_of_the_fit(future.estimate, programme.cover)
-    warnings += found.ensemble.omissions(future.estimate)
+    warnings += found.sets.omissions(future.estimate)
     warnings += _doubts(table, tail_indices, len(found.by_risk))
     warnings += _far_from_burning(future, table, costs)
     for finding in warnings:
@@ -133,7 +132,7 @@ def price(future: Future, layers: Treaties, cover: Cover, run: Run) -> pd.DataFr
     notes = [
         *warnings,
         *future.notes,
-        *found.ensemble.notes(),
+        *found.sets.notes(),
         *future.ground_up_notes(cover.limit),
         *programme.basis_notes(encoder),
         *burning_cost_notes(future, costs),

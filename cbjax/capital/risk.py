@@ -1,5 +1,7 @@
 """`Risk`: the distribution of the total over a horizon, and each risk's share of its tail."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -95,8 +97,7 @@ class Risk(Summarised):
         level = check_level("level", level)
         if self.var_by_parameters is None:
             message = "These scenarios all have the fitted parameters, so they give no limits."
-            remedies = ("Use fit.risk(uncertainty=True).", "Add --uncertainty.")
-            raise DataError(Finding("options", message, *remedies))
+            raise DataError(Finding("options", message, "Use fit.risk(uncertainty=True)."))
         rows = [
             limits(values.to_numpy(), self.var_error[at], level, self._design)
             for at, values in self.var_by_parameters.items()

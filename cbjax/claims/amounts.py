@@ -1,37 +1,16 @@
-"""Exposure, limits and floors as arrays (d, rows): their checks, and what a fit learns of them."""
+"""Exposure, limits and floors as arrays (d, rows): what a fit learns of them."""
 
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.inputs import refuse_first
-
 # A floor that changes from one claim to the next more often than this is each claim's own.
 _MOST_CHANGES = 0.1
 
 
-def check_amounts(
-    amounts: dict[str, np.ndarray], index: pd.Index, names: Sequence[Hashable]
-) -> None:
-    """Refuse the first exposure, limit or floor that cannot be right."""
-    if (exposure := amounts.get("exposure")) is not None:
-        message = "The exposure of {} is {}. Give every risk a finite one, with 0 for not covered."
-        refuse_first(~np.isfinite(exposure) | (exposure < 0), index, names, message, exposure)
-    if (limit := amounts.get("limits")) is not None:
-        message = "The limit of {} is {}. Limits must be positive; use NaN or inf for no limit."
-        refuse_first(limit <= 0, index, names, message, limit)
-    if (floor := amounts.get("floors")) is not None:
-        message = "The floor of {} is {}. Floors must be finite and not negative; 0 is no floor."
-        refuse_first((floor < 0) | (floor == np.inf), index, names, message, floor)
-    if limit is not None and floor is not None:
-        message = "The floor of {} is {}, which is not below its limit, {}. Correct one of them."
-        refuse_first(floor >= limit, index, names, message, floor, limit)
-
-
 def narrowed(values: np.ndarray, nothing: float) -> np.ndarray:
-    """With `nothing` for NaN, and as one column if all the rows are alike."""
+    """The values with `nothing` for NaN, and as one column if all the rows are alike."""
     values = np.where(np.isnan(values), nothing, values)
     return values[:, :1] if (values == values[:, :1]).all() else values
 

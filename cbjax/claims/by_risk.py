@@ -30,8 +30,7 @@ def by_risk(
     given = dict.fromkeys(risks, value)
     if hasattr(value, "items"):
         given = {str(name): one for name, one in value.items()}
-    if unknown := [name for name in given if name not in risks]:
-        raise DataError(f"{option} names {listing(unknown)}, but the risks are {listing(risks)}.")
+    positions_of(option, given or risks, risks)
     return tuple(default if given.get(name) is None else given[name] for name in risks)
 
 
@@ -51,3 +50,13 @@ def amounts_by_risk(
     if default is None and float("inf") in amounts:
         raise DataError(f"{option} must be an amount that is finite. Leave it out for the default.")
     return amounts
+
+
+def positions_of(option: str, risks: Iterable[Hashable], names: Iterable[Hashable]) -> list[int]:
+    """Where some risks, or one, stand among the `names`."""
+    known = list(map(str, names))
+    wanted = list(map(str, [risks] if isinstance(risks, str | int) else risks))
+    if not wanted or not set(wanted) <= set(known):
+        unknown = listing(name for name in wanted if name not in known) or "no risk"
+        raise DataError(f"{option} names {unknown}, but the risks are {listing(known)}.")
+    return [known.index(name) for name in wanted]

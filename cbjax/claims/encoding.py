@@ -15,20 +15,20 @@ from cbjax.claims.amounts import (
     FittedExposure,
     FittedFloors,
     carried_over,
-    check_amounts,
     known_for_claims_alone,
     narrowed,
 )
-from cbjax.claims.calendar import Calendar
+from cbjax.claims.bounds import check_amounts, in_cells
+from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.formulas import Design, variables
 from cbjax.claims.inputs import (
     AMOUNTS,
     NO_INPUTS,
     Inputs,
-    as_mapping,
     by_cell,
     columns_named,
     covariate_frame,
+    goes_by_risk,
     rows_of,
     without_rows,
 )
@@ -107,7 +107,7 @@ class RowEncoder:
         designs = Designs(Design.learn(occurrence, dated_rows), Design.learn(size, dated_rows))
 
         amounts = _amounts(inputs, rows, names)
-        check_amounts(amounts, claims.index, names)
+        check_amounts(amounts, in_cells(claims.index, names))
         exposure = amounts.get("exposure", np.ones((len(names), 1)))
         values = np.where(exposure > 0, claims.to_numpy().T, np.nan)
         carried = {
@@ -227,7 +227,7 @@ class RowEncoder:
         rows = covariate_frame(covariates, index)
         own_amounts = _amounts(own, rows, self.names)
         amounts = own_amounts | _amounts(stated, rows, self.names, own_amounts)
-        check_amounts(amounts, index, self.names)
+        check_amounts(amounts, in_cells(index, self.names))
         if claims is not None:
             amounts = self._carried_over(amounts, claims)
             own_amounts = self._carried_over(own_amounts, claims)
@@ -311,9 +311,7 @@ class RowEncoder:
             is_usual = 0.5 <= usual <= 1.5
             message = "Every row has an exposure of 1."
             message += "" if is_usual else f" In the fitted rows it was typically {usual:.3g}."
-            finding = Finding(
-                "exposure of 1", message, "Set it with exposure=.", "Set it with --exposure."
-            )
+            finding = Finding("exposure of 1", message, "Set it with exposure=.")
             (notes if is_usual else warnings).append(finding)
         elif exposure is None and "exposure" in self.given:  # For the risks that are not named
             last = self.exposure.last
@@ -336,7 +334,6 @@ class RowEncoder:
                 "floors",
                 f"Claims are recorded ones, above {whose}.",
                 "Set others with floors=.",
-                "Set others with --floors.",
             )
             (warnings if guessed else notes).append(finding)
         floors = self.by_risk(self.floors.last) if floors is None else floors
@@ -396,7 +393,7 @@ class RowEncoder:
         return [option for option in Inputs._fields if option in self.given - known]
 
     def with_size_centred(self, fitted: Observations) -> "RowEncoder":
-        """With the size terms that lie far from 0 measured from their least value."""
+        """The encoder, with the size terms that lie far from 0 measured from their least value."""
         assert fitted.conditions.size is not None
         size = self.designs.size.centred(fitted.conditions.size)
         return replace(self, designs=self.designs._replace(size=size))
@@ -412,7 +409,7 @@ def _relabelled(value: Any, index: pd.Index, names: Sequence[Hashable]) -> Any:
     """An input by row, under labels that store the same dates in another way."""
     if isinstance(value, dict):
         return {name: _relabelled(one, index, names) for name, one in value.items()}
-    by_row = isinstance(value, pd.Series) and as_mapping(value, index, names) is None
+    by_row = isinstance(value, pd.Series) and not goes_by_risk(value, index, names)
     return value.set_axis(index) if by_row or isinstance(value, pd.DataFrame) else value
 
 
@@ -428,9 +425,8 @@ def _amounts(
         if (value := getattr(inputs, option)) is None:
             continue
         amounts[option] = by_cell(option, value, rows, names)
-        by_risk = as_mapping(value, rows.index, names)
-        if by_risk is not None:
-            is_stated = np.array([str(name) in by_risk for name in names])
+        if goes_by_risk(value, rows.index, names):
+            is_stated = np.isin(list(map(str, names)), list(map(str, value.keys())))
             unstated = (otherwise or {}).get(option, 1.0 if option == "exposure" else np.nan)
             amounts[option] = np.where(is_stated[:, None], amounts[option], unstated)
     return amounts

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.dates import dates_of
+from cbjax.claims.calendar.dates import dates_of
 from cbjax.errors import DataError, listing, warn
 
 Columns = dict[str, np.ndarray]
@@ -88,7 +88,7 @@ class FactorText(NamedTuple):
 
     @classmethod
     def of_expression(cls, written: str) -> "FactorText":
-        """With standard spacing and brackets, so that the text serves as a parameter's label."""
+        """The factor of an expression, spelled in a standard way so that it serves as a label."""
         tree = _tree(written)
         if isinstance(tree, ast.Name) and tree.id.isidentifier():
             return cls(tree.id, is_name=True)
@@ -164,7 +164,7 @@ class Factor:
             have = f"The covariates are {listing(self.rows.columns)}" if self.rows.shape[1] else ""
             raise DataError(
                 f"The formula needs the covariate {name!r}. {have or 'There are no covariates'}: "
-                "give a table that has it (for a forecast on the command line, with --rows)."
+                "give a table that has it, as the rows to forecast or as covariates."
             )
         column = self.rows[name]
         if column.isna().any():

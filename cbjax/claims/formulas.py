@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.by_risk import by_risk
 from cbjax.claims.factors import Coding, Columns, Factor, FactorText
 from cbjax.errors import DataError, listing
 from cbjax.numerics.pytree import Array
@@ -309,19 +310,15 @@ class Design:
             )
 
     def centred(self, matrix: Array) -> "Design":
-        """With the columns that lie far from 0, such as years, measured from their least value."""
+        """Measure the columns that lie far from 0, such as years, from their least value."""
         far = np.abs(matrix).min(1) > 3 * np.ptp(matrix, axis=1)
         return replace(self, origins=tuple(np.where(far, matrix.min(1), 0.0).tolist()))
 
 
 def formulas_by_risk(option: str, value: object, names: Sequence[Hashable]) -> tuple[str, ...]:
     """One formula per risk, from a formula for all or a mapping by risk. "" means no terms."""
-    given = dict(value.items()) if hasattr(value, "items") else dict.fromkeys(names, value)
-    if unknown := [name for name in given if name not in names]:
-        raise DataError(f"{option} names {listing(unknown)}, but the risks are {listing(names)}.")
     formulas = []
-    for name in names:
-        formula = "" if given.get(name) is None else given[name]
+    for formula in by_risk(option, value, names, ""):
         if not isinstance(formula, str):
             raise DataError(f"{option} must be a formula such as 'trend + age', not {formula!r}.")
         formulas.append(formula if parsed(formula) else "")

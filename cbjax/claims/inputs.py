@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import DataError, listing
+from cbjax.claims.by_risk import by_risk, is_by_risk
+from cbjax.errors import DataError
 from cbjax.hints import CellValues, Covariates
-from cbjax.numerics.pytree import Array
 
 AMOUNTS = ("exposure", "limits", "floors")
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
@@ -24,7 +24,7 @@ class Inputs(NamedTuple):
     floors: CellValues | None = None
 
     def given(self) -> dict[str, Any]:
-        """Those that are not None, by name."""
+        """The inputs that are not None, by name."""
         return {name: value for name, value in self._asdict().items() if value is not None}
 
     def columns_named(self) -> list[str]:
@@ -77,14 +77,11 @@ def _floats(option: str, value: object) -> np.ndarray:
         raise DataError(f"{option} must hold numbers only. Check it for text.") from None
 
 
-def as_mapping(value: object, index: pd.Index, names: Sequence[Hashable]) -> dict[str, Any] | None:
-    """The value of each risk that it names, or None if it does not go by risk."""
-    if isinstance(value, pd.Series):
-        if value.index.equals(index) or not value.index.isin(list(names)).all():
-            return None
-    elif not isinstance(value, Mapping | pd.DataFrame):
-        return None
-    return {str(name): one for name, one in value.items()}
+def goes_by_risk(value: object, index: pd.Index, names: Sequence[Hashable]) -> bool:
+    """Whether an input is a mapping or a table by risk, and not a Series by row."""
+    if isinstance(value, pd.Series) and value.index.equals(index):
+        return False
+    return isinstance(value, pd.DataFrame) or is_by_risk(value, names)
 
 
 def by_cell(
@@ -107,14 +104,11 @@ def by_cell(
             )
         return values.reshape(-1)
 
-    given = as_mapping(value, rows.index, names)
-    if given is None and getattr(value, "shape", None) == (len(rows), len(names)):
+    if goes_by_risk(value, rows.index, names):
+        return np.array(np.broadcast_arrays(*map(by_row, by_risk(option, value, names))))
+    if getattr(value, "shape", None) == (len(rows), len(names)):
         return _floats(option, value).T
-    if given is None:
-        return np.tile(by_row(value), (len(names), 1))
-    if unknown := [name for name in given if name not in map(str, names)]:
-        raise DataError(f"{option} names {listing(unknown)}, but the risks are {listing(names)}.")
-    return np.array(np.broadcast_arrays(*(by_row(given.get(str(name))) for name in names)))
+    return np.tile(by_row(value), (len(names), 1))
 
 
 def rows_of(
@@ -125,7 +119,7 @@ def rows_of(
     def part(option: str, value: Any) -> Any:
         if isinstance(value, Mapping):
             return {name: part(option, one) for name, one in value.items()}
-        if isinstance(value, pd.Series) and as_mapping(value, index, names) is not None:
+        if isinstance(value, pd.Series) and goes_by_risk(value, index, names):
             return value
         if isinstance(value, pd.Series | pd.DataFrame):
             return on_index(option, value, index).iloc[rows]
@@ -134,28 +128,14 @@ def rows_of(
     return Inputs(*(part(option, value) for option, value in inputs._asdict().items()))
 
 
-def without_rows(value: object, names: Sequence[Hashable]) -> Any:
+def without_rows(value: Any, names: Sequence[Hashable]) -> Any:
     """An input that holds for any rows, in plain Python; otherwise None.
 
     That is a number, the name of a covariate, or a mapping of those by risk.
     """
     if isinstance(value, str | Real):
         return value if isinstance(value, str) else float(value)
-    if isinstance(value, pd.Series) and len(value) > len(names):
+    if not is_by_risk(value, names):
         return None
-    given = None if isinstance(value, pd.DataFrame) else as_mapping(value, pd.Index([]), names)
-    if given is None:
-        return None
-    plain = {name: without_rows(one, ()) for name, one in given.items() if one is not None}
+    plain = {str(name): without_rows(one, ()) for name, one in value.items() if one is not None}
     return None if None in plain.values() else plain
-
-
-def refuse_first(
-    bad: np.ndarray, index: pd.Index, names: Sequence[Hashable], message: str, *arrays: Array
-) -> None:
-    """Raise if any cell is `bad`. `message` has a place for the first, and for each array there."""
-    if bad.any():
-        row, risk = np.argwhere(bad.T)[0]
-        values = (f"{np.broadcast_to(array, bad.shape)[risk, row]:.10g}" for array in arrays)
-        more = f" (and {bad.sum() - 1:,} more cells)" if bad.sum() > 1 else ""
-        raise DataError(message.format(f"{names[risk]!r} in row {index[row]}{more}", *values))

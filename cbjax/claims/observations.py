@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.inputs import Inputs, refuse_first
+from cbjax.claims.bounds import in_cells, refuse_first, within_bounds
+from cbjax.claims.inputs import Inputs
 from cbjax.claims.singles import SingleClaims
 from cbjax.margins.claims import MarginClaims, ModelClaims
 from cbjax.margins.effects import Conditions
@@ -46,20 +47,14 @@ class Observations:
     def checked(cls, source: "Source", inputs: Inputs, conditions: Conditions) -> "Observations":
         """Refuses a claim without exposure, above its limit or under its floor."""
         claims = source.table
-        where = (claims.index, list(claims.columns))
+        place = in_cells(claims.index, list(claims.columns))
         values = claims.to_numpy().T
         if conditions.log_exposure is not None:
             uncovered = conditions.log_exposure == -np.inf
-            message = "{} has a claim of {} but no exposure. Correct the exposure, or the claim."
-            refuse_first(uncovered & (values > 0), *where, message, values)
+            message = "The claim {} is {}, but it has no exposure. Correct one of them."
+            refuse_first(uncovered & (values > 0), place, message, values)
             values = np.where(uncovered, np.nan, values)
-        if (limit := conditions.limit) is not None:
-            values = np.where(np.isclose(values, limit, rtol=1e-9, atol=0), limit, values)
-            message = "The claim of {} is {}, above its limit of {}. Correct it, or limits=."
-            refuse_first(values > limit, *where, message, values, limit)
-        if (floor := conditions.floor) is not None:
-            message = "The claim of {} is {}, under its floor of {}. Set it to 0, or lower floors=."
-            refuse_first((values > 0) & (values < floor), *where, message, values, floor)
+        values = within_bounds(values, conditions.limit, conditions.floor, place)
         covered = pd.DataFrame(values.T, claims.index, claims.columns, copy=False)
         return cls(source, covered, inputs, values, conditions)
 

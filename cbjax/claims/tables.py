@@ -148,7 +148,7 @@ def check_fittable(table: pd.DataFrame) -> None:
         raise DataError(
             f"Too few claims to fit {listing(few, len(few))}: they fall in {periods}, and a risk "
             f"needs claims in at least {LEAST_CLAIMS}. Check their dates, leave them out with "
-            f"min_claims={LEAST_CLAIMS} (--min-claims), or merge them with others."
+            f"min_claims={LEAST_CLAIMS}, or merge them with others."
         )
     largest = np.fmax.reduce(values, axis=0)
     equal = ~(active & (values < largest[None] * (1 - 1e-9))).any(0)

@@ -7,14 +7,15 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from cbjax.cli.arguments import build_parser, with_flags
+from cbjax.cli.arguments import build_parser
 from cbjax.cli.cache import heals, use_compilation_cache
+from cbjax.cli.wording import with_flags
 from cbjax.errors import CbjaxWarning, DataError
 
 
 def _notice(message: Warning | str, *_: Any, **__: Any) -> None:
     if isinstance(message, CbjaxWarning):
-        message = with_flags(message.finding.for_command_line)
+        message = with_flags(message.finding)
     if not heals(str(message)):
         print(f"note: {message}", file=sys.stderr)
 
@@ -33,7 +34,7 @@ def run(argv: Sequence[str] | None = None) -> int:
             module = modules.get(arguments.command, commands)
             return getattr(module, arguments.command)(arguments) or 0
         except DataError as error:
-            print(f"cbjax: error: {with_flags(error.finding.for_command_line)}", file=sys.stderr)
+            print(f"cbjax: error: {with_flags(error.finding)}", file=sys.stderr)
         except MemoryError:
             print(
                 "cbjax: error: Out of memory. Use fewer risks, periods or scenarios.",

@@ -1,69 +1,21 @@
 """The command line's grammar. Nothing here imports JAX or pandas."""
 
 import argparse
-import csv
-import re
 import sys
 from typing import Any, NoReturn
 
 from cbjax import __version__
-
-# Options of `read_claims`, under the same names.
-READING: dict[str, dict[str, Any]] = {
-    "date": {"metavar": "COLUMN", "help": "the column of dates, or YEAR,MONTH,DAY"},
-    "columns": {"metavar": "A,B", "help": "the risks to keep"},
-    "risk": {"metavar": "COLUMN", "help": "the column of risks, in a file with a row a claim"},
-    "amount": {"metavar": "COLUMN", "help": "the column of amounts, in such a file; A,B adds two"},
-    "claim": {"metavar": "COLUMN", "help": "the claim numbers: a claim's rows are netted"},
-    "valued": {
-        "metavar": "COLUMN",
-        "help": "valuation dates or ages: the latest row counts",
-    },
-    "reported": {
-        "metavar": "COLUMN",
-        "help": "the report dates: allows for claims not yet in, and implies --per-claim",
-    },
-    "as_at": {"metavar": "DATE", "help": "the last day whose reports are in; by default the last"},
-    "where": {
-        "metavar": "COLUMN=VALUE",
-        "action": "append",
-        "help": "read only these rows; repeat it for more values or columns",
-    },
-    "freq": {"help": "sum by D, W, M, Q or Y, or as in Y-JUN; by default, as the dates run"},
-    "start": {"metavar": "DATE", "help": "the first day covered"},
-    "end": {"metavar": "DATE", "help": "the last day covered"},
-    "absent": {"choices": ["zero", "missing"], "help": "what a period without a row is"},
-    "blanks": {"choices": ["zero", "missing"], "help": "what a blank amount is"},
-    "negatives": {"choices": ["error", "net", "ignore"], "help": "what to do with recoveries"},
-    "bad_rows": {"choices": ["error", "drop"], "help": "what to do with rows that cannot be read"},
-    "min_claims": {"type": int, "metavar": "N", "help": "leave out risks with fewer claims"},
-    "decimal": {"metavar": "MARK", "help": "the decimal mark, . or ,"},
-    "dayfirst": {
-        "action": argparse.BooleanOptionalAction,
-        "help": "whether 01/02/2024 is 1 February",
-    },
-    "date_format": {
-        "metavar": "FORMAT",
-        "help": "such as %%d/%%m/%%Y, excel, excel1904, sas or r",
-    },
-    "timezone": {"metavar": "ZONE", "help": "where days are counted, for times with a zone"},
-    "sep": {"help": "the field separator"},
-    "encoding": {"help": "the text encoding"},
-    "sheet": {"help": "the Excel sheet or R object"},
-    "skip_rows": {"type": int, "metavar": "N", "help": "the number of rows above the header"},
-}
-_COPULAS = "gaussian, student_t, clayton, survival_clayton, gumbel, frank, independence"
-_SEVERITIES = "lognormal, gamma, weibull, gpd, loglogistic, burr, spliced, empirical, auto"
-
-
-def with_flags(message: str) -> str:
-    """Put the flag after each option of the reader that a message names, as in "date= (--date)"."""
-    for name in READING:
-        if match := re.search(rf"\b{name}=(False|True|'[^']*')?", message):
-            flag = ("--no-" if match[1] == "False" else "--") + name.replace("_", "-")
-            if flag not in message:
-                message = f"{message[: match.end()]} ({flag}){message[match.end() :]}"
-    return message
+from cbjax.cli.flags import COPULAS, MARGINS, MODEL, READING, SEVERITIES
+from cbjax.cli.values import (
+    amounts,
+    amounts_or_columns,
+    condition,
+    inflation,
+    lags,
+    layer,
+    names,
+    numbers,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,85 +31,6 @@ class _Last(argparse.Action):
             advice = "For several, write --amount A,B or --sheets A,B."
             print(f"note: Only the last {flag} counts. {advice}", file=sys.stderr)
         setattr(namespace, self.dest, values)
-
-
-def names(text: str) -> list[str]:
-    """A comma-separated list, in which a name with a comma is quoted."""
-    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
-
-
-def numbers(text: str) -> list[float]:
-    return [float(part) for part in names(text)]
-
-
-def by_risk(text: str) -> str | dict[str, str]:
-    """One value, or RISK=VALUE,RISK=VALUE."""
-    return (
-        {k.strip(): v.strip() for k, _, v in (part.rpartition("=") for part in names(text))}
-        if "=" in text
-        else text
-    )
-
-
-def amounts(text: str) -> float | dict[str, float]:
-    values = by_risk(text)
-    return (
-        float(values)
-        if isinstance(values, str)
-        else {risk: float(value) for risk, value in values.items()}
-    )
-
-
-def inflation(text: str) -> float | dict[str, float]:
-    """Rates, each as 0.04 or 4%."""
-    return amounts(text.replace("%", "e-2"))
-
-
-def amounts_or_columns(text: str) -> Any:
-    def one(value: str) -> float | str:
-        try:
-            return float(value)
-        except ValueError:
-            return value
-
-    values = by_risk(text)
-    return one(values) if isinstance(values, str) else {risk: one(v) for risk, v in values.items()}
-
-
-def rates(text: str) -> float | list[float]:
-    """One rate, or RATE+RATE with one for each reinstatement."""
-    return [float(part) for part in text.split("+")] if "+" in text else float(text)
-
-
-def layer(text: str) -> dict[str, Any]:
-    """LIMITxsATTACHMENT, and then any settings, each as ,NAME=VALUE."""
-    first, *rest = names(text) or [""]
-    limit, attachment = re.split(r"(?i)\s*xs\s*", first)
-    settings: dict[str, Any] = {"attachment": float(attachment), "limit": float(limit)}
-    readers: dict[str, tuple[str, Any]] = {
-        "reinstatements": ("reinstatements", int),
-        "rate": ("reinstatement_rate", rates),
-        "per": ("per", str),
-        "share": ("share", float),
-        "stage": ("stage", int),
-        "deductible": ("aggregate_deductible", float),
-        "risks": ("risks", lambda value: value.split("+")),
-    }
-    for key, _, value in (part.partition("=") for part in rest):
-        if key not in readers:
-            raise ValueError(key)
-        settings[readers[key][0]] = readers[key][1](value)
-    return settings
-
-
-def condition(text: str) -> tuple[str, str]:
-    """COLUMN=VALUE."""
-    column, value = text.split("=", 1)
-    return column, value
-
-
-def shrinkage(text: str) -> str | float:
-    return text if text == "auto" else float(text)
 
 
 def _add_reading(parser: argparse.ArgumentParser, optional: bool = False) -> None:
@@ -201,54 +74,6 @@ def _add_reading(parser: argparse.ArgumentParser, optional: bool = False) -> Non
     )
 
 
-_EACH = "a number, a column of the file, or RISK=either,..."
-# Options of `cb.fit`, under the same names: those of the margins, and then the others.
-MARGINS: dict[str, dict[str, Any]] = {
-    "large_from": {
-        "type": amounts,
-        "metavar": "X",
-        "help": "with --per-claim, where large claims begin; or RISK=X,...",
-    },
-    "tail_from": {
-        "type": amounts,
-        "metavar": "X",
-        "help": "where a spliced tail begins; or RISK=X,...",
-    },
-    "tail_prior": {
-        "action": argparse.BooleanOptionalAction,
-        "help": "put a prior on the tails' shapes, which keeps the mean finite; --auto does",
-    },
-    "limits": {"type": amounts_or_columns, "metavar": "X", "help": f"policy limits: {_EACH}"},
-    "floors": {"type": amounts_or_columns, "metavar": "X", "help": f"reporting floors: {_EACH}"},
-    "occurrence": {
-        "metavar": "FORMULA",
-        "help": "terms of the claim rate, such as 'trend + season(2) + age'",
-    },
-    "size": {"metavar": "FORMULA", "help": "terms of the claim size"},
-    "exposure": {"type": amounts_or_columns, "metavar": "COLUMN", "help": _EACH},
-    "pool": {
-        "metavar": "FORMULA",
-        "help": "terms whose coefficients lean toward their mean over the risks",
-    },
-}
-_SWITCH = {"action": "store_true", "default": None}
-MODEL: dict[str, dict[str, Any]] = {
-    "copula": {"help": f"{_COPULAS}; or an event form, as event_gaussian. By default gaussian"},
-    "severity": {"type": by_risk, "help": f"{_SEVERITIES}; or RISK=NAME,... By default lognormal"},
-    **MARGINS,
-    "persistence": {**_SWITCH, "help": "give the latent scores a fast and a slow memory"},
-    "common_memory": {**_SWITCH, "help": "with --persistence, give their sum a memory of its own"},
-    "drift": {
-        "action": argparse.BooleanOptionalAction,
-        "help": "follow the drifting levels of frequency and size; --auto does",
-    },
-    "method": {"choices": ["auto", "full", "pairwise"]},
-    "factors": {"type": int, "metavar": "K", "help": "fit a K-factor correlation matrix"},
-    "shrinkage": {"type": shrinkage, "help": "auto, or from 0 (none) to 1"},
-    "df": {"type": float, "help": "fix the Student-t degrees of freedom"},
-}
-
-
 def _add_options(parser: argparse.ArgumentParser, options: dict[str, dict[str, Any]]) -> None:
     group = parser.add_argument_group("the model")
     group.add_argument(
@@ -269,17 +94,10 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
-def _lags(text: str) -> int | str:
-    try:
-        return text if text == "auto" else int(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
-
-
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--cluster", metavar="COLUMN", help="rows that share this label may be correlated")
-    add("--lags", type=_lags, metavar="N", help="so may rows up to N periods apart; N may be auto")
+    add("--lags", type=lags, metavar="N", help="so may rows up to N periods apart; N may be auto")
     add("--bootstrap", type=int, metavar="B", help="add intervals from B replicas")
     add("--checkpoint", metavar="FILE", help="keep finished replicas here, and resume from it")
     add("--level", type=float, default=0.95, help="of the intervals")
@@ -411,9 +229,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     compare = command("compare", "rank copulas and severities on a file of claims", "json")
     compare.add_argument(
-        "--copulas", type=names, default=names(_COPULAS), metavar="A,B", help=_COPULAS
+        "--copulas", type=names, default=names(COPULAS), metavar="A,B", help=COPULAS
     )
-    compare.add_argument("--severities", type=names, metavar="A,B", help=_SEVERITIES)
+    compare.add_argument("--severities", type=names, metavar="A,B", help=SEVERITIES)
     compare.add_argument("--criterion", choices=["aic", "bic", "held_out"], default="aic")
     _add_options(compare, MARGINS)
     _add_reading(compare)

@@ -9,7 +9,7 @@ import pandas as pd
 
 import cbjax as cb
 from cbjax.claims.inputs import Inputs
-from cbjax.cli.arguments import READING
+from cbjax.cli.flags import READING
 from cbjax.cli.inputs import read_for, read_rows
 from cbjax.cli.output import (
     check_outputs,

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.calendar import Dated
+from cbjax.claims.calendar.periodicity import calendar_of
+from cbjax.claims.calendar.rows import Dated
 from cbjax.claims.formulas import variables
 from cbjax.claims.inputs import AMOUNTS, columns_named
-from cbjax.claims.periodicity import calendar_of
 from cbjax.claims.source import Fittable
-from cbjax.cli.arguments import MODEL, READING
+from cbjax.cli.flags import MODEL, READING
 from cbjax.errors import DataError, warn
 from cbjax.read.cells.numbers import with_numbers
 from cbjax.read.cells.text import squeeze

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.cli.receipts import SIMULATION, keep_receipt
+from cbjax.cli.wording import with_flags
 from cbjax.errors import DataError, Finding
 from cbjax.runtime.display import Summary
 from cbjax.runtime.files import Output, check_writable, replacing
@@ -30,7 +31,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, Finding):
-        return value.for_command_line
+        return with_flags(value)
     if isinstance(value, np.generic):
         value = value.item()
     # JSON has no infinity, and null would read as "not computed".
@@ -60,7 +61,8 @@ def _csv_header(names: Sequence[str], is_ascii: bool) -> bytes:
 
 def show(summary: Summary) -> None:
     """Print a summary, with its remedies in terms of flags."""
-    print(summary.for_command_line())
+    sections = [(with_flags(text), table) for text, table in summary.sections]
+    print(Summary.of(summary.heading, sections))
 
 
 def check_outputs(sources: Sequence[str], *outputs: tuple[str | None, Output | None]) -> None:

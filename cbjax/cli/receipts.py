@@ -31,7 +31,7 @@ SIMULATION = Output("a simulation that cbjax wrote there", _is_unchanged_simulat
 
 
 def keep_receipt(path: Path) -> None:
-    """Without a cache that can be written, the file is simply never replaced."""
+    """Note that cbjax wrote this file. Without a writable cache, it is never replaced."""
     with contextlib.suppress(OSError):
         _receipt(path).parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         _receipt(path).write_bytes(_digest(path))

@@ -47,7 +47,6 @@ _NO_SANDWICH = no_sandwich(
     "The event probability of a pairwise fit comes from its quiet rows, for which there is no "
     "sandwich.",
     ", or method='full' for up to ten risks",
-    ", or --method full for up to ten risks",
 )
 
 

@@ -34,7 +34,7 @@ def cells_of(
 
 
 def _scores(cells: Cells) -> np.ndarray:
-    """On the host, where they need no compiling. Zeros that share a bound are done once."""
+    """The cells' normal scores, found on the host. Zeros that share a bound are done once."""
     if not cells.in_periods:
         # Rates of events may exceed 1, and have no normal score until the unit of time is shorter.
         cells = cells.shifted(-special.logsumexp(cells.zero_tail) - 1)

@@ -19,11 +19,9 @@ if TYPE_CHECKING:
 NO_SANDWICH = "no sandwich"  # The kind of a finding
 
 
-def no_sandwich(message: str, other: str = "", other_flags: str = "") -> Finding:
+def no_sandwich(message: str, other: str = "") -> Finding:
     """Why Godambe's errors do not apply. The bootstrap does, and perhaps some `other` remedy."""
-    return Finding(
-        NO_SANDWICH, message, f"Use fit.bootstrap(){other}.", f"Use --bootstrap{other_flags}."
-    )
+    return Finding(NO_SANDWICH, message, f"Use fit.bootstrap(){other}.")
 
 
 class CorrelationPrior(NamedTuple):
@@ -72,7 +70,7 @@ class Refitter(Protocol):
     def for_replicas(
         self, problem: "Problem", copula: Any, pilot: Callable[[], Cells]
     ) -> "ReplicaFit":
-        """The same for tables like a pilot one, which are drawn from `copula`."""
+        """The refitter for replicas like a pilot one, which are drawn from `copula`."""
 
     def influence(
         self, unshrunk: "Unshrunk", margins: MarginInfluence, groups: RowGroups
@@ -123,14 +121,14 @@ class Estimator(Protocol):
 
 
 class IntervalEstimator(Estimator, Protocol):
-    """One that intervals can rest on."""
+    """An estimator that intervals can rest on."""
 
     def unshrunk(self, problem: "Problem", fitted: Solution) -> Unshrunk:
         """The plain estimate that goes with a solution."""
 
 
 class PairEstimator(IntervalEstimator, Protocol):
-    """One that gives raw pairwise estimates, and so a start for the full likelihood."""
+    """An estimator that gives raw pairwise estimates, and so a start for the full likelihood."""
 
     def warm_start(self, problem: "Problem") -> tuple[Solution, CorrelationPrior]:
         """Where a climb of the full likelihood begins, and the prior that shrinks it."""

@@ -22,13 +22,13 @@ class RowGroups(NamedTuple):
     weights: Array = np.zeros(0)
 
     def bucketed(self) -> "RowGroups":
-        """With empty groups added, so that tables of a similar length share compiled code."""
+        """Add empty groups, so that tables of a similar length share compiled code."""
         if not len(self.order):
             return self
         return RowGroups(*(padded(part, bucket(len(part)), 0) for part in self))
 
     def sums(self, influence: Array, xp: ModuleType = np) -> Array:
-        """From each row's influence (parameters, rows) to each group's (parameters, groups)."""
+        """Sum the rows' influence (parameters, rows) into the groups' (parameters, groups)."""
         if not len(self.order):
             return influence
         running = xp.pad(influence[:, self.order].cumsum(1), ((0, 0), (1, 0)))

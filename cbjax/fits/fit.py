@@ -1,5 +1,7 @@
 """`Fit`: a fitted Comb-Bernoulli model, and all that can be asked of it."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -44,7 +46,7 @@ class Selection(NamedTuple):
         }
 
     @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Selection":
+    def from_json(cls, saved: dict[str, Any]) -> Selection:
         """The inverse of `to_json`."""
         table = pd.DataFrame(**saved["table"]).infer_objects().rename_axis("candidate")
         runners_up = {label: restore(other) for label, other in saved["runners_up"].items()}
@@ -230,7 +232,7 @@ class Fit(Forecaster):
         raw = self._estimate.solution.raw
         if raw is not None and raw.pairs is not None and not raw.pairs.co_events.all():
             message = f"{(raw.pairs.co_events == 0).sum():,} pairs never have a claim together."
-            findings.append(Finding("no co-event", message, "fit.pairwise flags them.", ""))
+            findings.append(Finding("no co-event", message, "fit.pairwise flags them."))
         return [*findings, *self._misfits]
 
     def _further_sections(self) -> list[Section]:
@@ -257,7 +259,7 @@ class Fit(Forecaster):
 
 
 def options_given(fit: Fit) -> dict[str, Any] | None:
-    """Those with which `cb.select` was called for this fit, if it was and they are known."""
+    """The options with which `cb.select` was called for this fit, if it was and they are known."""
     if fit._selection is None or fit._selection.given is None:
         return None
     options = fit.options

@@ -1,5 +1,7 @@
 """`fit` and `load`: from a user's table and options, or from a file, to a `Fit`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal
 

@@ -1,5 +1,7 @@
 """What a `Fit` says of the rows ahead: predictions, simulations, capital and prices."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
@@ -16,7 +18,6 @@ from cbjax.hints import Amounts, ByRisk, CellValues, Key, Precision, Rows
 from cbjax.inference.intervals import Bootstrap
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
-from cbjax.runtime.devices import float_type
 from cbjax.scenarios import simulation
 from cbjax.scenarios.future import Horizon, future_of
 from cbjax.scenarios.history import Past
@@ -172,7 +173,7 @@ class Forecaster(Result):
         if (rows := count * losses.rows_a_scenario) > MOST_ROWS:
             raise DataError(
                 f"About {rows:,.0f} claims are too many to hold at once. Use fewer scenarios, or "
-                "cbjax simulate --scenarios, which writes them to a file."
+                "write them to a file with cbjax simulate."
             )
         return pd.concat([table for _, table in losses.tables(count)], ignore_index=True)
 
@@ -246,8 +247,7 @@ class Forecaster(Result):
         others = {
             label: partial(future_of, other, rows) for label, other in self._runners_up().items()
         }
-        parameters = self._parameters(uncertainty, bootstrap)
-        run = Run(scenarios, as_key(key), float_type(dtype), parameters, progress)
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress)
         return risk(future_of(self._estimate, rows), levels, cover, net_of, run, others)
 
     @in_float64
@@ -302,8 +302,7 @@ class Forecaster(Result):
         """
         cover = checked_cover(self._estimate.encoder, deductible, limit)
         future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
-        parameters = self._parameters(uncertainty, bootstrap)
-        run = Run(scenarios, as_key(key), float_type(dtype), parameters, progress)
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress)
         return price(future, layers, cover, run)
 
     @in_float64

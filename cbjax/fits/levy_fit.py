@@ -1,5 +1,7 @@
 """The two-stage fit of the continuous-time model."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal
 
@@ -8,7 +10,7 @@ import pandas as pd
 from cbjax.capital.assessment import risk
 from cbjax.capital.pricing import price
 from cbjax.capital.risk import Risk
-from cbjax.claims.calendar import ContinuousTime
+from cbjax.claims.calendar.rows import ContinuousTime
 from cbjax.claims.source import Source
 from cbjax.claims.tables import as_table
 from cbjax.errors import DataError, check_choice
@@ -19,11 +21,8 @@ from cbjax.hints import Amounts, Claims, Key, Precision
 from cbjax.inference.intervals import Bootstrap
 from cbjax.laws.copulas.levy import FAMILIES
 from cbjax.model.compound_poisson import NO_GAUSSIAN, CompoundPoisson, checked_duration
-from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
-from cbjax.runtime.devices import float_type
 from cbjax.scenarios.continuous import Stretch
-from cbjax.scenarios.totals import Run
 from cbjax.specification.record import Specification, check_size, checked_df, severities_by_risk
 from cbjax.treaties.cover import checked_cover
 from cbjax.treaties.programme import Treaties
@@ -96,8 +95,7 @@ class LevyFit(Result):
         """
         encoder = self._estimate.encoder
         cover = checked_cover(encoder, deductible, limit, total_deductible, total_limit)
-        parameters = self._parameters(uncertainty, bootstrap)
-        run = Run(scenarios, as_key(key), float_type(dtype), parameters, progress)
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress)
         return risk(Stretch.of(self._estimate, horizon), levels, cover, net_of, run, {})
 
     @in_float64
@@ -133,8 +131,7 @@ class LevyFit(Result):
             One row per layer, as `Fit.price` gives.
         """
         cover = checked_cover(self._estimate.encoder, deductible, limit)
-        parameters = self._parameters(uncertainty, bootstrap)
-        run = Run(scenarios, as_key(key), float_type(dtype), parameters, progress)
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress)
         return price(Stretch.of(self._estimate, horizon), layers, cover, run)
 
 

@@ -1,8 +1,11 @@
 """What every fitted model offers, in discrete or in continuous time."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Literal
 
+import jax
 import pandas as pd
 
 from cbjax.claims.inputs import Inputs
@@ -26,9 +29,14 @@ from cbjax.inference.bootstrap import bootstrap
 from cbjax.inference.godambe import godambe
 from cbjax.inference.intervals import Bootstrap, Errors, Godambe
 from cbjax.inference.uncertainty import ParameterDraws
+from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.devices import float_type
 from cbjax.runtime.display import Section, Summarised, Summary, noted
-from cbjax.scenarios.parameter_sets import Parameters
+from cbjax.scenarios.parameter_sets import ParameterSets
+from cbjax.scenarios.totals import Run
+
+_USUAL_REPLICAS = 200  # For `bootstrap=True`
 
 
 class Result(Summarised):
@@ -42,7 +50,7 @@ class Result(Summarised):
 
     @in_float64
     def _parameter_draws(self, uncertainty: bool | None) -> ParameterDraws | None:
-        """Those that the argument `uncertainty` asks for. They are worked out once."""
+        """The draws that the argument `uncertainty` asks for. They are worked out once."""
         check_choice("uncertainty", uncertainty, (None, False, True))
         # A fit from `select` that was saved without them forecasts as it always did.
         can_draw = self._draws is not None or self._estimate.data is not None
@@ -51,15 +59,33 @@ class Result(Summarised):
         self._draws = self._draws or ParameterDraws.of(self._estimate)
         return self._draws
 
-    def _parameters(
-        self, uncertainty: bool | None, bootstrap: Bootstrap | int | None
-    ) -> Parameters:
-        """What these two arguments of `risk` and `price` ask the scenarios to be drawn under."""
-        if bootstrap is None or bootstrap is False:
-            return self._parameter_draws(uncertainty)
-        if uncertainty is not None and uncertainty is not False:
-            raise DataError("uncertainty and bootstrap both add the estimation error. Give one.")
-        return bootstrap
+    def _run(
+        self,
+        scenarios: int,
+        key: Key,
+        uncertainty: bool | None,
+        replicas: Bootstrap | int | None,
+        dtype: Precision,
+        progress: bool | None,
+    ) -> Run:
+        """How these arguments of `risk` and `price` ask for the scenarios to be drawn."""
+        seed = as_key(key)
+
+        def sets(estimate: Estimate) -> ParameterSets:
+            if replicas is None or replicas is False:
+                return ParameterSets.of(estimate, self._parameter_draws(uncertainty))
+            if uncertainty is not None and uncertainty is not False:
+                raise DataError(
+                    "uncertainty and bootstrap both add the estimation error. Give one."
+                )
+            found = replicas
+            if isinstance(found, int):
+                count = _USUAL_REPLICAS if found is True else found
+                own_key = jax.random.fold_in(seed, 2**32 - 1)
+                found = bootstrap(estimate, count, own_key, progress=progress)
+            return ParameterSets.replicas(estimate, found, scenarios)
+
+        return Run(scenarios, seed, float_type(dtype), sets, progress)
 
     @property
     def params(self) -> pd.Series:
@@ -228,13 +254,13 @@ class Result(Summarised):
 
 
 def estimate_of(result: Result) -> Estimate:
-    """For the layers above. Users get no attribute for it, since it is no public interface."""
+    """The record behind a fit. It is no attribute, since it is no public interface."""
     check_kind("fit", result, Result, "the result of cb.fit, cb.select or cb.load")
     return result._estimate
 
 
 def parameter_draws(result: Result, uncertainty: bool | None) -> ParameterDraws | None:
-    """Those that its forecasts would take under this argument."""
+    """The draws of the parameters that a fit's forecasts would take under this argument."""
     return result._parameter_draws(uncertainty)
 
 

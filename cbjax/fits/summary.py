@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import Finding
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
@@ -116,9 +115,9 @@ def by_risk(
     """A table with a row for each risk, or its range if the risks are many."""
     if len(table) <= _MOST_ROWS:
         return caption, table
-    message = f"{caption}, over the risks."
-    pointer = Finding("caption", message, f"All are in {source}.", "--json lists them all.")
-    return pointer, table.describe().loc[["min", "50%", "max"]]
+    return f"{caption}, over the risks. All are in {source}.", table.describe().loc[
+        ["min", "50%", "max"]
+    ]
 
 
 def _margins(estimate: Estimate, errors: Sequence[Errors], level: float) -> Iterator[Section]:

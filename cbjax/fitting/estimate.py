@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.calendar import Calendar
+from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import Inputs
 from cbjax.claims.observations import Observations
@@ -141,8 +141,9 @@ class Estimate:
         """The fitted claims. `purpose` names what needs them, in the error if there are none."""
         if self.data is None:
             message = f"{purpose} needs the claims, which a saved fit does not hold."
-            remedies = ("Give them again, as in cb.load(path, claims).", "Give them with --claims.")
-            raise DataError(Finding("no claims", message, *remedies))
+            raise DataError(
+                Finding("no claims", message, "Give them again, as in cb.load(path, claims).")
+            )
         return self.data
 
     def problem(self, purpose: str) -> Problem:
@@ -169,7 +170,7 @@ class Estimate:
 
     @property
     def parameter_count(self) -> int:
-        """Of one period's law, which is what the likelihood is of. So it leaves out persistence."""
+        """The number of parameters in one period's law. It leaves out persistence."""
         dim = self.model.dim
         count = sum(
             len(block.values) for block, _ in spans(self.model) if block.columns is not None

@@ -210,9 +210,10 @@ def _notes(
     if labels := [label for each in steps for label in each.unidentified]:
         yield Finding(
             "unidentified",
-            f"The data do not identify {listing(labels, 6)}: a level has no claim, a term separates "
-            "the claims from the zeros, or the claims are too few. A weak prior holds each finite.",
-            "Merge rare levels, or borrow from the other risks with pool=.",
+            f"The data do not identify {listing(labels, 6)}: a category has no claim, a term "
+            "separates the claims from the zeros, or the claims are too few. A weak prior holds "
+            "each finite.",
+            "Merge rare categories, or borrow from the other risks with pool=.",
         )
     names = np.array(model.names, object)
     overruled = [

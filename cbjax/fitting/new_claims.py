@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.periodicity import calendar_of
 from cbjax.claims.inputs import Inputs
 from cbjax.claims.observations import Observations
-from cbjax.claims.periodicity import calendar_of
 from cbjax.claims.source import as_fitted
 from cbjax.errors import DataError, Finding
 from cbjax.fitting.estimate import Estimate
@@ -26,7 +26,7 @@ def digest(*arrays: Array | None) -> str:
 
 
 def digests(estimate: Estimate) -> tuple[str | None, dict[str, str]]:
-    """Of the claims, and of each input that the fit had."""
+    """The digest of the claims, and one of each input that the fit had."""
     if estimate.data is None:
         return estimate.recorded.digest, estimate.recorded.input_digests or {}
     conditions = estimate.data.conditions
@@ -107,7 +107,6 @@ def with_claims(estimate: Estimate, claims: object, stated: Inputs) -> Estimate:
                 "other claims",
                 f"These are not the {what} that the model was fitted to.",
                 "Read them with the same options as then; to score other data, use fit.log_prob.",
-                "Read them with the same flags as then, such as --start, --end and --columns.",
             )
         )
     return attached

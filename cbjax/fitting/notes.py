@@ -27,7 +27,6 @@ def out_of_proportion(message: str) -> Finding:
         "the period's total.",
         "Use shorter periods, or let the size follow it too, as in size='log(exposure)' with "
         "exposure='exposure' for a column of covariates.",
-        "Use a shorter --freq, or let the size follow it too, as in --size 'log(COLUMN)'.",
     )
 
 
@@ -49,7 +48,6 @@ def pile_notes(data: Observations) -> Iterator[Finding]:
             f"{'; '.join(piles[:_MOST_PILES_NAMED])}{more}. If that is a policy limit, the tail is "
             "fitted too light.",
             "Give it with limits=.",
-            "Give it with --limits.",
         )
 
 
@@ -96,7 +94,6 @@ def edge_notes(model: ClaimsModel, specification: Specification) -> Iterator[Fin
                 f"event ended at {block.values[0]:.3g}, on or near its boundary of 1, so the data "
                 "show no common events.",
                 f"copula={family!r} fits as well.",
-                f"--copula {family} fits as well.",
             )
         elif (at_edge := block.range.at_edge(block.values)).any():
             yield Finding(

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from cbjax.claims.calendar import Calendar
+from cbjax.claims.calendar.periodicity import calendar_of
+from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import NO_INPUTS, Inputs
 from cbjax.claims.observations import Observations
-from cbjax.claims.periodicity import calendar_of
 from cbjax.claims.source import Source
 from cbjax.claims.tables import check_fittable
 from cbjax.dependence.choice import choose_estimator
@@ -32,7 +32,7 @@ from cbjax.time.unreported import delay_notes
 def _first_stage(
     specification: Specification, data: Observations, encoder: RowEncoder
 ) -> tuple[Margins, Observations, RowEncoder]:
-    """If claims would overflow where every size term is 0, as in the year 0, the origin moves."""
+    """Fit the margins. The origin of the size terms moves if claims would overflow there."""
     blank = data.source.blank_model(encoder, data)
     try:
         return fit_margins(blank, specification, data, encoder), data, encoder

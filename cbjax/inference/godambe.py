@@ -101,7 +101,7 @@ class Sandwich(NamedTuple):
     jackknife: np.ndarray  # (refits, parameters): only those of any persistence differ
 
     def covariance(self, places: np.ndarray) -> np.ndarray:
-        """That of the parameters at these places, which are in order."""
+        """The covariance of the parameters at these places, which are in order."""
         covariance = np.zeros((len(places), len(places)))
         joint = np.isin(places, self.stacked.places)
         influence = self.stacked.influence[np.isin(self.stacked.places, places)]

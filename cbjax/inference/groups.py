@@ -15,7 +15,7 @@ _FEW_CLUSTERS = 30
 
 
 def cluster_numbers(cluster: Clusters, data: Observations) -> np.ndarray:
-    """Each row's cluster, counted from 0. `cluster` has a label for each row, or names a covariate."""
+    """Each row's cluster, from 0. `cluster` has a label for each row, or names a covariate."""
     index = data.claims.index
     if isinstance(cluster, str):
         covariates = covariate_frame(data.inputs.covariates, index)
@@ -90,7 +90,7 @@ def _for_persistence(times: np.ndarray, model: ClaimsModel) -> RowGroups:
 def choose_groups(
     estimate: Estimate, cluster: Clusters | None, lags: int | str | None
 ) -> RowGroups:
-    """From the arguments of `Fit.godambe`."""
+    """The groups of rows that the arguments of `Fit.godambe` ask for."""
     data = estimate.observations("Godambe's sandwich")
     if cluster is not None and lags is not None:
         raise DataError("Give cluster or lags, not both. Clusters may be stretches of time.")

@@ -1,5 +1,7 @@
 """Standard errors and confidence intervals, with one interface for both ways of getting them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -253,5 +255,5 @@ class Bootstrap(Errors):
 
 
 def draws_of(bootstrap: Bootstrap) -> Draws:
-    """For the layers above. Users get no attribute for it, since it is no public interface."""
+    """The refits behind a bootstrap. They are no attribute, since they are no public interface."""
     return bootstrap._draws

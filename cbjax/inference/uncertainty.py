@@ -42,7 +42,7 @@ def _pairs_of(model: ClaimsModel) -> np.ndarray:
 
 
 def _free_places(estimate: Estimate, variances: np.ndarray, with_pairs: bool) -> np.ndarray:
-    """Those of the parameters that are drawn together, in order."""
+    """The places of the parameters that are drawn together, in order."""
     model = estimate.model
     is_free = np.isfinite(variances) & (variances > 0) & ~without_weight(model)
     is_pair = _pairs_of(model)
@@ -168,7 +168,7 @@ class ParameterDraws(NamedTuple):
 
     @classmethod
     def of(cls, estimate: Estimate, progress: bool | None = None) -> "ParameterDraws":
-        """From Godambe's covariance; or from a bootstrap's, where there is no sandwich."""
+        """Draw under Godambe's covariance, or under a bootstrap's where there is no sandwich."""
         data = estimate.observations("The parameters' uncertainty")
         try:
             spread = _from_sandwich(estimate)
@@ -196,7 +196,7 @@ class ParameterDraws(NamedTuple):
         return self._replace(offsets=some * self.offsets.std(0) / some.std(0))
 
     def models(self, estimate: Estimate) -> list[ClaimsModel]:
-        """One for each set."""
+        """A model for each set."""
         fitted = estimate.bare_model
         tail_prior = estimate.specification.tail_prior
         vectors = np.tile(to_vector(fitted), (len(self.offsets), 1))

@@ -108,7 +108,7 @@ class Levels(NamedTuple):
 
     @classmethod
     def unknown(cls, dim: int, years: float) -> "Levels":
-        """At the start of so many years, whose mean level is 1."""
+        """The prior, at the start of so many years whose mean level is 1."""
         zeros = np.zeros((len(PACES.speed), 2, 1 + dim))
         variance = np.minimum(PACES.long_run_variance, PACES.speed**2 * years / 3)
         return cls(zeros - PACES.slope * years / 2, zeros + variance, zeros + np.log(PACES.prior))

@@ -107,7 +107,7 @@ class Sampler(Pytree):
         return claims_from_tails(self.severity, self.log_p, self.copula.from_latent(latent))
 
     def table_claims(self, latent: Array) -> Array:
-        """The same, read from the table."""
+        """The claims at these latent values, read from the table."""
         assert self.table is not None
         excess = (latent - self.thresholds[:, None]) * self.stretch[:, None]
         amounts = jnp.exp(_look_up(self.table, excess))

@@ -211,7 +211,7 @@ class Margin(Pytree):
     def largest(
         self, claims: MarginClaims, conditions: Conditions, in_sample: bool = False
     ) -> tuple[Array, Array | None]:
-        """The log survival of the amount that carries each cell's uniform, and if it is censored."""
+        """The log survival of each cell's largest amount, and whether that is censored."""
         (panel,) = self.panels(claims, conditions)
         return self.log_survivals(panel, in_sample), panel.sample.censored
 

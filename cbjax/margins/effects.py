@@ -57,12 +57,12 @@ class Conditions(NamedTuple):
         return np.ones((dim, 1), bool) if self.log_exposure is None else self.log_exposure > -np.inf
 
     def at_levels(self, log_levels: Array) -> "Conditions":
-        """The same, with further factors (2, columns) on the frequency and the size."""
+        """The conditions, with further log factors (2, columns) on the frequency and the size."""
         before = 0.0 if self.log_levels is None else self.log_levels
         return self._replace(log_levels=before + log_levels[..., None])
 
     def covering(self, covered: Array) -> "Conditions":
-        """The same, with no exposure outside the mask `covered` (d, rows)."""
+        """The conditions, with no exposure outside the mask `covered` (d, rows)."""
         log_exposure = 0.0 if self.log_exposure is None else self.log_exposure
         return self._replace(log_exposure=np.where(covered, log_exposure, -np.inf))
 
@@ -103,7 +103,7 @@ class Coefficients(Pytree):
     def zeros(
         cls, terms: tuple[str, ...], unused: Iterable[tuple[int, int]], owners: Sequence[int]
     ) -> "Coefficients":
-        """For columns that are of these risks. `unused` has pairs of a risk and a term."""
+        """Coefficients of 0 for columns of these risks. `unused` has pairs of a risk and a term."""
         pairs = [(k, term) for risk, term in unused for k, o in enumerate(owners) if o == risk]
         return cls(np.zeros((len(owners), len(terms))), terms, tuple(pairs))
 
@@ -148,6 +148,6 @@ class Effects(Pytree):
         return Effects(intercept, *terms)
 
     def anchor_factors(self, fitted: "Effects", mean_terms: Array) -> Array:
-        """What keeps a `fitted` threshold at the same amount in the mean row, under these effects."""
+        """What keeps a `fitted` threshold at the same amount in the mean row."""
         change = (fitted.size.values - self.size.values) @ mean_terms
         return namespace(change).exp(change)

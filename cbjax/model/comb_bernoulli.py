@@ -1,5 +1,7 @@
 """The Comb-Bernoulli model: likelihood, probabilities and simulation."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable, Sequence
 from functools import partial
@@ -26,7 +28,7 @@ from cbjax.runtime.compiling import program, with_exact_products
 from cbjax.runtime.devices import aligned_empty, map_indices
 
 # A model is immutable, so its sampler is built once, and goes when the model does.
-_SAMPLERS: WeakKeyDictionary["CombBernoulli", dict[Any, Sampler]] = WeakKeyDictionary()
+_SAMPLERS: WeakKeyDictionary[CombBernoulli, dict[Any, Sampler]] = WeakKeyDictionary()
 _BLOCKS_A_CHUNK = 16
 
 

@@ -1,5 +1,7 @@
 """The compound Poisson process: its likelihood, its intensities, and exact simulation."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -161,7 +163,7 @@ class Events(Pytree):
     capacity: int
 
     @classmethod
-    def of(cls, model: CompoundPoisson, duration: float, dtype: Any = None) -> "Events":
+    def of(cls, model: CompoundPoisson, duration: float, dtype: Any = None) -> Events:
         """The source of this model's events in a time of `duration`."""
         expected = duration * float(np.sum(model.rate))
         bare = model.replace(names=None)

@@ -20,7 +20,7 @@ _PIECES = 6  # In a usual stretch. The last is partly spare.
 
 
 class EventProcess(Process):
-    """Its sampler gives the amounts, and `events` says which risks each event hits."""
+    """Draws events. `events` says which risks each hits, and the sampler gives the amounts."""
 
     events: Events
 

@@ -69,7 +69,7 @@ class _Derivatives(NamedTuple):
 def _derivatives(
     model: ClaimsModel, claims: ModelClaims, conditions: Conditions, units: Array
 ) -> tuple[_Derivatives, Cells, list[Array | None]]:
-    """Also gives the cells, and each margin's `least_information`."""
+    """The derivatives, the cells, and each margin's `least_information`."""
     at_fit = jnp.zeros_like(units)
 
     def moved(steps: Array) -> ClaimsModel:
@@ -121,7 +121,7 @@ def _precisions(model: ClaimsModel, priors: MarginPriors, width: int) -> tuple[A
 
 
 def _inverse(information: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """The inverse, with zeros for parameters that are not `used`, or that the rows say nothing of."""
+    """The inverse, with zeros for parameters that are not `used`, or have no information."""
     used = used & (np.diag(information) > 1e-12)
     block = np.ix_(used, used)
     scale = np.diag(information)[used] ** -0.5

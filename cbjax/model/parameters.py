@@ -213,7 +213,7 @@ class Search:
         return start, build
 
     def linked(self, copula: Copula) -> tuple[Array, Callable[[Array], Any]]:
-        """The same on the scale of intervals, where each number is one parameter."""
+        """As `unconstrained`, on the scale of intervals, where each number is one parameter."""
         values = {name: jnp.asarray(getattr(copula, name)) for name, _ in self.ranges}
         links = [kind.link(kind.entries(values[name])) for name, kind in self.ranges]
         start, split = ravel_pytree(links)

@@ -133,11 +133,11 @@ class Persistence(Pytree):
 
     @property
     def parts(self) -> dict[str, "Persistence"]:
-        """Its sets of weights and decays, by the prefix of their labels."""
+        """The sets of weights and decays, by the prefix of their labels."""
         return {"": self} if self.common is None else {"": self, "common_": self.common}
 
     def up_to(self, slowest: float) -> "Persistence":
-        """Without the components whose decay is above this."""
+        """The persistence without the components whose decay is above this."""
         weight = namespace(self).where(self.decay > slowest, 0.0, self.weight)
         return Persistence(weight, self.decay, self.common and self.common.up_to(slowest))
 

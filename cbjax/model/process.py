@@ -83,7 +83,7 @@ class Process(Pytree):
         return self
 
     def above(self, model: ClaimsModel, amounts: np.ndarray) -> Self:
-        """The same scenarios of `model`, where only listed claims above each risk's amount count."""
+        """The same scenarios of `model`, with only the listed claims above each amount."""
         return self
 
     def begin(self, key: Array) -> Path | None:
@@ -99,7 +99,7 @@ class Process(Pytree):
     def fold(
         self, periods: Periods, step: Callable[[Carry, Singles], Carry], carry: Carry
     ) -> Carry:
-        """Pass a block's listed claims through `step`, in order. Their `columns` are their risks."""
+        """Pass a block's listed claims through `step`, in order, with risks as columns."""
         return carry
 
     def block(self, path: Path | None, rows: RowBlock) -> tuple[Path | None, Array]:

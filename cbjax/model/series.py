@@ -34,7 +34,7 @@ class IndependentRows(Pytree):
         return None, copula.draw(sampler.prepared, key, shape, sampler.log_p.dtype)
 
     def under(self, model: ClaimsModel, fitted: ClaimsModel) -> Self:
-        """The same for a `model` with other parameters than the `fitted` one's, traceably."""
+        """The series of a `model` with other parameters than the `fitted` one's."""
         return self
 
 

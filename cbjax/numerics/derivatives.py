@@ -85,7 +85,7 @@ def tangent_plane(value: Array, gradient: Any, point: Any) -> Array:
 
 
 def value_and_forward_gradient(function: Function, point: Array) -> tuple[Array, Array]:
-    """For a few numbers, forward mode compiles sooner, and passes through any loop."""
+    """A value and its gradient in forward mode, which compiles sooner and passes any loop."""
 
     def along(direction: Array) -> tuple[Array, Array]:
         return jax.jvp(function, (point,), (direction,))

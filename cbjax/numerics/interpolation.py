@@ -80,7 +80,7 @@ def table_points(order: int) -> np.ndarray:
 
 
 def table_coefficients(values: Array) -> Array:
-    """From values at `table_points` (first axis) to polynomial coefficients in (position - 1/2)."""
+    """Polynomial coefficients in (position - 1/2), from values at `table_points` (first axis)."""
     order = values.shape[0]
     inverse = np.linalg.inv(np.vander(table_points(order) - 0.5, increasing=True))
     # Differences from one value keep rounding in proportion to the segment's own variation.

@@ -142,15 +142,7 @@ class Wrapper(Pytree):
         return getattr(inner, name)
 
     def replace(self, **changes: object) -> Self:
-        """A copy with some attributes changed, whether its own or those of the wrapped object.
-
-        Args:
-            **changes: New values by attribute name, each of the old value's shape. They are not
-                checked, so they may be JAX tracers.
-
-        Returns:
-            An object of the same class. The original is unchanged.
-        """
+        # A copy with some attributes changed, whether its own or those of the wrapped object.
         own = {name: changes.pop(name) for name in vars(self) if name in changes}
         inner = own.get(self.wrapped, getattr(self, self.wrapped))
         assert isinstance(inner, Pytree)

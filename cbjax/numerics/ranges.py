@@ -188,38 +188,12 @@ class Above(Range):
     most: float = math.inf
 
     def link(self, value: Array, xp: ModuleType = jnp) -> Array:
-        """Map values to the link scale, log(value - lower).
-
-        Args:
-            value: Values of the parameter, of any shape.
-            xp: The module to compute with, `jax.numpy` or `numpy`.
-
-        Returns:
-            Points on the scale where intervals are symmetric, of the same shape.
-        """
         return xp.log(value - self.lower)
 
     def unlink(self, linked: Array, xp: ModuleType = jnp) -> Array:
-        """Map back from the link scale, lower + exp(linked).
-
-        Args:
-            linked: Points on the link scale, of any shape.
-            xp: The module to compute with, `jax.numpy` or `numpy`.
-
-        Returns:
-            Values of the parameter, of the same shape.
-        """
         return self.lower + xp.exp(linked)
 
     def at_edge(self, value: Array) -> Array:
-        """Tell which estimates have run to an end of the range.
-
-        Args:
-            value: Values of the parameter, of any shape.
-
-        Returns:
-            A mask of the same shape. Where it holds, a standard error means little.
-        """
         return (value > self.most) | (value - self.lower < 1 / self.most)
 
 
@@ -236,38 +210,12 @@ class Between(Range):
     upper: float = 1.0
 
     def link(self, value: Array, xp: ModuleType = jnp) -> Array:
-        """Map values to the link scale, the arctanh of the value rescaled to (-1, 1).
-
-        Args:
-            value: Values of the parameter, of any shape.
-            xp: The module to compute with, `jax.numpy` or `numpy`.
-
-        Returns:
-            Points on the scale where intervals are symmetric, of the same shape.
-        """
         return xp.arctanh(xp.clip(self._centred(value), -1 + 1e-15, 1 - 1e-15))
 
     def unlink(self, linked: Array, xp: ModuleType = jnp) -> Array:
-        """Map back from the link scale, by a rescaled tanh.
-
-        Args:
-            linked: Points on the link scale, of any shape.
-            xp: The module to compute with, `jax.numpy` or `numpy`.
-
-        Returns:
-            Values of the parameter, of the same shape.
-        """
         return self.lower + (self.upper - self.lower) * (1 + xp.tanh(linked)) / 2
 
     def at_edge(self, value: Array) -> Array:
-        """Tell which estimates have run to an end of the range.
-
-        Args:
-            value: Values of the parameter, of any shape.
-
-        Returns:
-            A mask of the same shape. Where it holds, a standard error means little.
-        """
         return np.abs(self._centred(value)) > 0.9995
 
     def _centred(self, value: Array) -> Array:
@@ -317,7 +265,7 @@ class Closed(Range):
         return math.sqrt(width) * jnp.arcsin(jnp.sqrt(share))
 
     def inside(self, value: Array) -> Array:
-        """At least 0.01 from either end on the link scale, since an end is stationary."""
+        """Move a value 0.01 from either end on the link scale, since an end is stationary."""
         start, width = self._span
         return self.link(jnp.clip(self.link(value), start + 0.01, start + width - 0.01))
 
@@ -349,7 +297,7 @@ class LogMean(Range):
         return xp.exp(xp.minimum(value, 700))
 
     def shown_slope(self, value: Array) -> Array:
-        """The same, which is its own derivative."""
+        """The exponential, which is its own derivative."""
         return self.shown(value)
 
 

@@ -74,7 +74,7 @@ def log_cdf(df: Array, x: Array) -> Array:
 
 
 def _root_slopes(y: Array, df: Array, target: Array, start: Array) -> list[Array]:
-    """By the implicit function theorem."""
+    """The root's derivatives, by the implicit function theorem."""
     in_df, in_y = _tail_slopes(target, df, y)
     return [-in_df / in_y, 1 / in_y, jnp.zeros_like(y)]
 

@@ -1,5 +1,7 @@
 """`Ledger` and `read_ledger`: claims one at a time, with the periods that they cover."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import cached_property
 
@@ -121,7 +123,7 @@ class Ledger(ListsClaims):
         """
         return self._reading.totals.copy()
 
-    def indexed(self, inflation: Inflation) -> "Ledger":
+    def indexed(self, inflation: Inflation) -> Ledger:
         """Bring every claim to the money of the ledger's last date.
 
         Thresholds and treaties are then in that money. Limits and floors move with their claims.

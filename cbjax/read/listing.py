@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.inputs import as_mapping, without_rows
-from cbjax.claims.ledger.batches import within_batches
-from cbjax.claims.ledger.reporting import Clock, Reporting
+from cbjax.claims.bounds import check_amounts, refuse_first, within_bounds
+from cbjax.claims.by_risk import by_risk
+from cbjax.claims.inputs import without_rows
+from cbjax.claims.ledger.reporting import Reporting
 from cbjax.claims.ledger.source import ClaimList
 from cbjax.claims.singles import SingleClaims
 from cbjax.claims.tables import as_table
-from cbjax.errors import DataError, listing, warn
+from cbjax.errors import DataError, warn
 from cbjax.read.account import money
 from cbjax.read.applying.reports import batch_days
 from cbjax.read.cells.numbers import with_numbers
@@ -29,7 +30,7 @@ class Places(NamedTuple):
 
     @classmethod
     def of(cls, reading: Reading) -> "Places":
-        """In order of date."""
+        """The places of a reading's claims, in order of date."""
         entries = reading.entries
         if entries.risks is None and len(entries.names) > 1:  # A 0 there is no claim.
             rows, risks = np.nonzero(entries.amounts != 0)
@@ -70,11 +71,7 @@ def _for_each_claim(
             f"For a ledger, {option} are each claim's own. Give a number, the name of a column of "
             "the ledger, or a mapping of those by risk."
         )
-    by_risk = as_mapping(plain, pd.Index([]), names)
-    by_risk = dict.fromkeys(map(str, names), plain) if by_risk is None else by_risk
-    if unknown := [name for name in by_risk if name not in map(str, names)]:
-        raise DataError(f"{option} names {listing(unknown)}, but the risks are {listing(names)}.")
-    stated = [by_risk.get(str(name), np.nan) for name in names]
+    stated = by_risk(option, plain, names, np.nan)
     values = np.array([np.nan if isinstance(one, str) else one for one in stated])[places.risks]
     for name in {one for one in stated if isinstance(one, str)}:
         reads_it = np.array([one == name for one in stated])[places.risks]
@@ -83,36 +80,20 @@ def _for_each_claim(
 
 
 def _checked(claims: SingleClaims, labels: pd.Index) -> SingleClaims:
-    """`labels` are the claims' rows in the source."""
+    """The claims within their bounds. `labels` are their rows in the source."""
 
-    def refuse(bad: np.ndarray, message: str, *arrays: np.ndarray) -> None:
-        if bad.any():
-            more = f" (and {bad.sum() - 1:,} more)" if bad.sum() > 1 else ""
-            values = (f"{array[bad.argmax()]:.10g}" for array in arrays)
-            raise DataError(message.format(f"in row {labels[bad.argmax()]}{more}", *values))
+    def place(position: int) -> str:
+        return f"in row {labels[position]}"
 
-    amounts = claims.amounts
-    refuse(
-        amounts < 0,
+    message = (
         "The amount {} is {}, and a model of single claims cannot tell whose recovery that is. "
-        "Read the ledger with claim= to net it, or with negatives='ignore'.",
-        amounts,
+        "Read the ledger with claim= to net it, or with negatives='ignore'."
     )
-    if (limits := claims.limits) is not None:
-        message = "The limit {} is {}. Limits must be positive; leave a blank for no limit."
-        refuse(limits <= 0, message, limits)
-        amounts = np.where(np.isclose(amounts, limits, rtol=1e-9, atol=0), limits, amounts)
-        message = "The claim {} is {}, above its limit of {}. Correct it, or limits=."
-        refuse(amounts > limits, message, amounts, limits)
-    if (floors := claims.floors) is not None:
-        message = "The floor {} is {}. Floors must be finite and not negative; 0 is no floor."
-        refuse((floors < 0) | (floors == np.inf), message, floors)
-        message = "The claim {} is {}, under its floor of {}. Leave it out, or lower floors=."
-        refuse(amounts < floors, message, amounts, floors)
-    if limits is not None and floors is not None:
-        message = "The floor {} is {}, which is not below its limit, {}. Correct one of them."
-        refuse(floors >= limits, message, floors, limits)
-    return claims._replace(amounts=amounts)
+    refuse_first(claims.amounts < 0, place, message, claims.amounts)
+    check_amounts({"limits": claims.limits, "floors": claims.floors}, place)
+    return claims._replace(
+        amounts=within_bounds(claims.amounts, claims.limits, claims.floors, place)
+    )
 
 
 def claim_list(reading: Reading, places: Places, limits: object, floors: object) -> ClaimList:
@@ -139,23 +120,6 @@ def claim_list(reading: Reading, places: Places, limits: object, floors: object)
     claims = _checked(claims, entries.row_numbers[places.entries])
     if entries.reported is None or reading.span.as_at is None:
         return ClaimList(table, claims)
-    days = entries.days[places.entries]
-    clock = Clock(days, entries.reported[places.entries])
-    moments, spans = clock.moments(table.index, days, claims.rows)
-    as_at = int(clock.ticks(reading.span.as_at))
-    reported = clock.ticks(entries.reported[places.entries])
-    if length := batch_days(entries.days, entries.reported):
-        reported = within_batches(
-            clock.ticks(days), reported, as_at, length * clock.per_year / 365.25
-        )
-    reporting = Reporting(
-        occurred=clock.ticks(days),
-        reported=reported,
-        risks=pd.Categorical.from_codes(claims.risks, table.columns),
-        amounts=claims.amounts,
-        as_at=as_at,
-        per_year=clock.per_year,
-        moments=moments,
-        spans=spans,
-    )
+    dates = (entries.days[places.entries], entries.reported[places.entries], reading.span.as_at)
+    reporting = Reporting.of(table, claims, *dates, batch_days(entries.days, entries.reported))
     return ClaimList(table, claims._replace(reported=reporting.reported), reporting)

@@ -1,5 +1,7 @@
 """What a user may say about how to read a table. This is the one list of those options."""
 
+from __future__ import annotations
+
 import datetime
 import inspect
 import os
@@ -11,9 +13,9 @@ from typing import Any, Concatenate, Literal, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
+from cbjax.claims.calendar.periods import Period, period_named
 from cbjax.errors import DataError, check_choice, check_count
 from cbjax.read.cells.text import fold, squeeze
-from cbjax.read.spacing import Period, period_named
 
 Bound: TypeAlias = str | int | datetime.date | np.datetime64 | None
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]

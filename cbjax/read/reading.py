@@ -1,5 +1,7 @@
 """`read_claims` and `aggregate_claims`: from a ledger or a panel to periods by risks."""
 
+from __future__ import annotations
+
 import pandas as pd
 
 from cbjax.errors import DataError, warn

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from cbjax.claims.calendar.periods import Period
 from cbjax.read.cells.dates import DateStyle
 from cbjax.read.options import Options
-from cbjax.read.spacing import Period
 
 _DAYFIRST = {"%d %m": True, "%m %d": False}
 

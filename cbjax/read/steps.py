@@ -102,7 +102,7 @@ def _read(
     options: Options,
     notes: list[str],
 ) -> Reading:
-    """From raw tables, by their labels. `door` starts the call that would repeat it."""
+    """Read raw tables, which come by their labels. `door` starts the call that would repeat it."""
     masks = wanted_rows({label: raw.cells for label, raw in tables.items()}, options, notes)
     layouts, parts, asides = {}, [], []
     for (label, raw), wanted in zip(tables.items(), masks, strict=True):

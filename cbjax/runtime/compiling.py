@@ -51,7 +51,7 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 @contextmanager
 def repeatedly(is_repeated: bool = True) -> Iterator[None]:
-    """For steps that will run so often that none of them is `brief`."""
+    """Compile well the steps that will run so often that none of them is `brief`."""
     token = _REPEATING.set(is_repeated)
     try:
         yield

@@ -10,16 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import Finding, as_finding
-
 # A table under its caption, or a paragraph.
 Section = tuple[str, pd.DataFrame | None]
 
 
 def noted(notes: Iterable[str]) -> list[Section]:
-    """A paragraph for each note, which keeps its remedy apart."""
-    findings = map(as_finding, notes)
-    return [(Finding(f.kind, f"Note: {f.message}", f.remedy, f.flags), None) for f in findings]
+    """A paragraph for each note."""
+    return [(f"Note: {note}", None) for note in notes]
 
 
 def bulleted(notes: Iterable[str]) -> Section:
@@ -28,7 +25,7 @@ def bulleted(notes: Iterable[str]) -> Section:
 
 
 def number(value: float) -> str:
-    """With about the digits that a reader needs."""
+    """A number with about the digits that a reader needs."""
     if 1e3 <= abs(value) < 1e12:
         return f"{value:,.1f}"
     return f"{value:.4f}" if 0.01 <= abs(value) < 10 else f"{value:.4g}"
@@ -84,11 +81,6 @@ class Summary(str):
         summary.heading = title
         summary.sections = sections
         return summary
-
-    def for_command_line(self) -> "Summary":
-        """The same, with each remedy in terms of flags."""
-        sections = [(as_finding(text).for_command_line, table) for text, table in self.sections]
-        return Summary.of(self.heading, sections)
 
     def __repr__(self) -> str:
         return str.__str__(self)

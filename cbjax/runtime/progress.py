@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 
 def progress_bar(show: bool | None, **settings: Any) -> tqdm:
-    """By default it shows in a terminal or a notebook. It is text, so it needs no widgets."""
+    """A progress bar in plain text, which by default shows in a terminal or a notebook."""
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(disable=not show, leave=False, delay=1, **settings)

@@ -22,7 +22,7 @@ _MOST_EVENTS = 1e8
 
 @dataclass(frozen=True)
 class Stretch(Future):
-    """It has one row, which holds all its events."""
+    """A stretch of continuous time. It has one row, which holds all its events."""
 
     duration: float = field(kw_only=True)
 

@@ -76,12 +76,12 @@ class Future:
 
     @property
     def length(self) -> float:
-        """Their number. In continuous time it is a duration."""
+        """The number of rows or, in continuous time, their duration."""
         return len(self)
 
     @property
     def span(self) -> str:
-        """Their length in words, such as "365 days"."""
+        """The length of the rows in words, such as "365 days"."""
         return self.estimate.calendar.describe(len(self))
 
     @property
@@ -121,7 +121,7 @@ class Future:
     def process_under(
         self, model: ClaimsModel, fitted: Observations | None, dtype: Precision
     ) -> Process:
-        """The same under other parameters, which read their own state from any `fitted` claims."""
+        """The process under other parameters, which read their state from any `fitted` claims."""
         state = self.history.state
         if fitted is not None:
             state = self.history.state_under(self.estimate, model, fitted)
@@ -144,13 +144,12 @@ class Future:
         check_work(scenarios * len(self) * draws, remedy)
 
     def ground_up_notes(self, limit: Array) -> Iterator[Finding]:
-        """That the limits of the data do not apply, if no other `limit` (d,) does."""
+        """A note that the limits of the data do not apply, if no other `limit` (d,) does."""
         if self.estimate.encoder.has_limits and np.isinf(limit).all():
             yield Finding(
                 "ground-up",
                 "Claims are ground-up, before the policy limits of the data.",
                 "Cap them with limit=.",
-                "Cap them with --limit.",
             )
 
     def rows_over(self, observed: int) -> float:
@@ -165,7 +164,7 @@ class Future:
 
 
 def building(models: Sequence[ClaimsModel]) -> AbstractContextManager[None]:
-    """For making their processes. Over many models, gamma quantiles are worth compiling well."""
+    """The context for making processes. For many models, gamma quantiles are compiled well."""
     has_gamma = Gamma in models[0].families or any(k.lists_claims for k in models[0].parts.kinds)
     return repeatedly(len(models) > 1 and has_gamma)
 

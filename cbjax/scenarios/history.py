@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.calendar import Calendar
+from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.inputs import Inputs, by_cell, columns_named, covariate_frame, without_rows
 from cbjax.claims.observations import Observations
 from cbjax.claims.source import Fittable, Source, as_fitted, totals_of
@@ -98,7 +98,7 @@ def _end_of(estimate: Estimate, index: pd.Index) -> float:
 
 
 def history_of(estimate: Estimate, past: Past, exposure: CellValues | None) -> History:
-    """From the argument `history`. `exposure` is that of the forecast."""
+    """The history that the argument `history` gives. `exposure` is that of the forecast."""
     names = estimate.encoder.names
     if past is None or isinstance(past, bool | np.bool_):
         return History.fitted(estimate) if past is None or past else History()

@@ -1,26 +1,25 @@
-"""The sets of parameters that share a run's scenarios: the fitted one, draws, or replicas."""
+"""The sets of parameters that share a run's scenarios. By default there is one: the fitted."""
 
-from typing import NamedTuple, TypeAlias
+import math
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from scipy import special
 
 from cbjax.claims.observations import Observations
 from cbjax.errors import Finding
 from cbjax.fitting.estimate import Estimate
-from cbjax.inference.bootstrap import bootstrap
 from cbjax.inference.intervals import Bootstrap
 from cbjax.inference.replicas import replica_models
-from cbjax.inference.uncertainty import ParameterDraws
+from cbjax.inference.uncertainty import ParameterDraws, balanced_normals
+from cbjax.laws.levels import LevelLaw
 from cbjax.model.base import ClaimsModel
-from cbjax.numerics.pytree import Array
 
 PARAMETER_UNCERTAINTY = "parameter uncertainty"  # The kind of a finding
-_DEFAULT_REPLICAS = 200
 
 
-class Ensemble(NamedTuple):
-    """Some models of one fit.
+class ParameterSets(NamedTuple):
+    """Some models of one fit, which are all that the simulator knows of the estimation error.
 
     Attributes:
         models: they take equal shares of the scenarios.
@@ -33,14 +32,15 @@ class Ensemble(NamedTuple):
     followed: Observations | None = None
 
     @classmethod
-    def fitted(cls, estimate: Estimate) -> "Ensemble":
-        """The fitted model alone."""
-        return cls([estimate.bare_model])
+    def replicas(cls, estimate: Estimate, bootstrap: Bootstrap, most: int) -> "ParameterSets":
+        """A model for each of a bootstrap's replicas, up to `most` of them."""
+        models, followed = replica_models(bootstrap, estimate, most)
+        return cls(models, followed=followed)
 
     @classmethod
-    def drawn(cls, estimate: Estimate, draws: ParameterDraws | None) -> "Ensemble":
-        """A model for each of any draws."""
-        return cls.fitted(estimate) if draws is None else cls(draws.models(estimate), draws)
+    def of(cls, estimate: Estimate, draws: ParameterDraws | None = None) -> "ParameterSets":
+        """A model for each of the draws or, without any, the fitted model alone."""
+        return cls([estimate.bare_model] if draws is None else draws.models(estimate), draws)
 
     @property
     def varies(self) -> bool:
@@ -59,6 +59,20 @@ class Ensemble(NamedTuple):
             return [range(first, scenarios, count) for first in range(count)]
         edges = np.linspace(0, scenarios, count + 1).astype(int)
         return list(map(range, edges[:-1], edges[1:]))
+
+    def views(self, law: LevelLaw | None, sets: int) -> list[LevelLaw]:
+        """With drift, each of the first `sets` models' view of the paces and of today's levels.
+
+        Those are estimated, as the parameters are. Opposite sets of parameters share a view, so
+        that the two are uncorrelated.
+        """
+        if law is None:
+            return []
+        count = 2 * math.ceil(sets / 4)
+        # The shared levels come first, and so take the best balanced columns.
+        scores = balanced_normals(count, law.mean[0].size).reshape(count, -1, 2)
+        laws = [law.if_known(special.ndtr(each.T)) for each in scores]
+        return [laws[number // 2] for number in range(sets)]
 
     def error(self, values: np.ndarray) -> float:
         """The Monte Carlo error of a mean over the scenarios."""
@@ -83,22 +97,3 @@ class Ensemble(NamedTuple):
             return []
         message = f"The parameter uncertainty leaves out that of {' and '.join(left_out)}."
         return [Finding(PARAMETER_UNCERTAINTY, message)]
-
-
-# A `Bootstrap`, a number of replicas, or True for the usual number; draws; or None for the fit's.
-Parameters: TypeAlias = Ensemble | ParameterDraws | Bootstrap | int | None
-
-
-def ensemble_of(
-    estimate: Estimate, wanted: Parameters, scenarios: int, key: Array, progress: bool | None
-) -> Ensemble:
-    """Runs a bootstrap, if one is `wanted`."""
-    if isinstance(wanted, Ensemble):
-        return wanted
-    if wanted is None or isinstance(wanted, ParameterDraws):
-        return Ensemble.drawn(estimate, wanted)
-    if isinstance(wanted, int):
-        count = _DEFAULT_REPLICAS if wanted is True else wanted
-        wanted = bootstrap(estimate, count, jax.random.fold_in(key, 2**32 - 1), progress=progress)
-    models, followed = replica_models(wanted, estimate, scenarios)
-    return Ensemble(models, followed=followed)

@@ -36,7 +36,7 @@ class Prediction:
 
 
 def _mean_claims(margin: Margin) -> Callable[[Array], np.ndarray]:
-    """From the log shares that floors leave, (d, rows), to the severities' means above them.
+    """A function from the log shares that floors leave, (d, rows), to the mean claims above them.
 
     With Q the quantile at the log survival -t, the mean beyond a depth a is the integral of
     Q(t) exp(a - t) from a on.

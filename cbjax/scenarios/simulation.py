@@ -1,5 +1,7 @@
 """Simulated periods, whole or streamed in bounded memory."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sized
 from numbers import Real
 from typing import Any
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.by_risk import is_by_risk
 from cbjax.errors import DataError, check_count, check_work
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Key, Precision
@@ -41,7 +44,7 @@ def _block(
 
 
 def block(plan: None, shared: tuple[Process, Array, Array], index: Array) -> Array:
-    """Without persistence, a block depends only on the key and its index."""
+    """One block of rows without persistence, which depends only on the key and its index."""
     process, key, first = shared
     _, claims = _block(process, None, key, first, index)
     return claims
@@ -162,7 +165,7 @@ def simulate(
         raise DataError(
             f"{count:,} periods are too many to hold at once. Use fit.stream, or cbjax simulate."
         )
-    if given is not None and not hasattr(given, "items"):
+    if given is not None and not is_by_risk(given):
         raise DataError(
             "given must map risks to amounts, as in {'Building': 50.0, 'Profits': 0.0}."
         )

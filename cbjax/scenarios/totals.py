@@ -1,12 +1,13 @@
 """Simulated totals over a horizon, under the fitted parameters or under several sets."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from cbjax.errors import DataError, check_count
+from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Precision
 from cbjax.laws.levels import LevelLaw
 from cbjax.model.base import ClaimsModel
@@ -16,7 +17,7 @@ from cbjax.runtime.devices import overlapped
 from cbjax.runtime.progress import progress_bar
 from cbjax.scenarios import tally as scenarios
 from cbjax.scenarios.future import Future, building
-from cbjax.scenarios.parameter_sets import Ensemble, Parameters, ensemble_of
+from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.treaties.cover import Cover
 from cbjax.treaties.programme import Programme
 
@@ -30,7 +31,8 @@ class Run(NamedTuple):
     scenarios: int
     key: Array
     dtype: Precision = np.dtype(float)
-    parameters: Parameters = None
+    # The sets are made once the run is known to be valid, since a bootstrap takes time.
+    sets: Callable[[Estimate], ParameterSets] = ParameterSets.of
     progress: bool | None = None
 
 
@@ -45,13 +47,13 @@ class Totals(NamedTuple):
     processes: "Processes"
 
     @property
-    def ensemble(self) -> Ensemble:
+    def sets(self) -> ParameterSets:
         """The sets of parameters that shared them."""
-        return self.processes.ensemble
+        return self.processes.sets
 
     def error(self, values: np.ndarray) -> float:
         """The Monte Carlo error of a mean over the scenarios."""
-        return self.ensemble.error(values)
+        return self.sets.error(values)
 
     def first(self, count: int) -> "Totals":
         """The first so many scenarios."""
@@ -71,7 +73,7 @@ def tail_index(models: list[ClaimsModel], future: Future, cover: Cover) -> np.nd
 
 
 def layer_tail_indices(programme: Programme, found: Totals) -> np.ndarray:
-    """The same for what each layer pays."""
+    """For each layer, the order from which the moments of what it pays are infinite."""
     indices = np.full(len(programme.placed), np.inf)
     for place, one in enumerate(programme.placed):
         reaches_it = one.members & programme.left_in_the_tail(before=one.stage)
@@ -87,10 +89,10 @@ class Processes:
     """
 
     def __init__(
-        self, future: Future, ensemble: Ensemble, dtype: Precision, above: np.ndarray | None = None
+        self, future: Future, sets: ParameterSets, dtype: Precision, above: np.ndarray | None = None
     ) -> None:
         self.future = future
-        self.ensemble = ensemble
+        self.sets = sets
         self.dtype = np.dtype(dtype)
         self.above = above
         self.first = self._built(0)
@@ -99,26 +101,26 @@ class Processes:
         self._most_kept = _MOST_BYTES_KEPT // size
 
     def _built(self, number: int) -> Process:
-        with building(self.ensemble.models):
+        with building(self.sets.models):
             return self._under(number)
 
     def _under(self, number: int) -> Process:
         future = self.future
         if future.prepared:
             return future.prepared[number]
-        model = self.ensemble.models[number]
+        model = self.sets.models[number]
         if self.above is None:
-            return future.process_under(model, self.ensemble.followed, self.dtype)
+            return future.process_under(model, self.sets.followed, self.dtype)
         ahead = model.ahead(future.conditions)
         pooled = None
-        if not future.levels and self.ensemble.draws is None:
+        if not future.levels and self.sets.draws is None:
             pooled = PooledProcess.of(ahead, future.conditions, len(future), self.above, self.dtype)
-        return pooled or future.process_under(model, self.ensemble.followed, self.dtype).above(
+        return pooled or future.process_under(model, self.sets.followed, self.dtype).above(
             ahead, self.above
         )
 
     def __getitem__(self, number: int) -> Process:
-        """They all have the first one's shapes, and so share its compiled code."""
+        """One model's process. Each has the first one's shapes, and so shares its compiled code."""
         process = self._kept.get(number) or self._built(number).shaped_like(self.first)
         if number < self._most_kept:
             self._kept[number] = process
@@ -137,7 +139,7 @@ def sums_by_model(
 
     Any `levels` have a law for each model, in place of the future's own.
     """
-    share = -(-run_size // len(processes.ensemble.models))
+    share = -(-run_size // len(processes.sets.models))
 
     def of_model(number: int) -> Iterator[scenarios.Sums]:
         horizon = len(processes.future)
@@ -163,8 +165,7 @@ def simulated_totals(
     if count * len(future.estimate.names) > _MOST_CELLS:
         raise DataError(f"scenarios times risks may be up to {_MOST_CELLS:,}. Use fewer scenarios.")
     future.check_work(count)
-    ensemble = ensemble_of(future.estimate, run.parameters, count, run.key, run.progress)
-    processes = Processes(future, ensemble, run.dtype, above)
+    processes = Processes(future, run.sets(future.estimate), run.dtype, above)
     return totals_of(processes, cover, count, run.key, run.progress)
 
 
@@ -173,12 +174,12 @@ def totals_of(
 ) -> Totals:
     """The first `count` scenarios under this key."""
     future = processes.future
-    ensemble = processes.ensemble
+    sets = processes.sets
     by_risk = np.empty((count, len(future.estimate.names)), order="F")
     retained = np.empty_like(by_risk) if cover.has("claim") else by_risk
     by_layer = np.empty((count, sum(len(tower.limits) for tower in cover.towers)), order="F")
     sums = scenarios.Sums(by_risk, retained, by_layer, np.empty(count))
-    shares = [share for share in ensemble.shares(count) if share]
+    shares = [share for share in sets.shares(count) if share]
     with progress_bar(progress, desc="Scenarios", total=count, unit_scale=True) as bar:
         found = sums_by_model(processes, cover, key, shares, count)
         for share, chunks in zip(shares, found, strict=True):
@@ -189,5 +190,5 @@ def totals_of(
                     if whole is not None and part is not None:
                         np.asarray(whole)[some.start : some.stop : some.step] = part
                 bar.update(len(some))
-    index = tail_index(ensemble.models, future, cover)
+    index = tail_index(sets.models, future, cover)
     return Totals(by_risk, retained, by_layer, np.asarray(sums.largest), index, processes)

@@ -22,7 +22,7 @@ from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import bucket, in_float64
 from cbjax.runtime.devices import float_type, map_indices
 from cbjax.scenarios.future import Horizon, future_of
-from cbjax.scenarios.parameter_sets import Ensemble
+from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.scenarios.tally import Batching, over_horizon
 from cbjax.scenarios.totals import Processes
 
@@ -118,11 +118,13 @@ class YearLosses:
 
     @in_float64
     def _table(self, scenarios: np.ndarray) -> pd.DataFrame:
-        sets = len(self.processes.ensemble.models)
+        count = len(self.processes.sets.models)
         records: list[pd.DataFrame] = []
-        for number in np.unique(scenarios % sets):
+        for number in np.unique(scenarios % count):
             process = self.processes[number]
-            records += _records(process, self.plan, self.key, scenarios[scenarios % sets == number])
+            records += _records(
+                process, self.plan, self.key, scenarios[scenarios % count == number]
+            )
         table = pd.concat(records, ignore_index=True)
         if self.plan.with_small or not table["scenario"].is_monotonic_increasing:
             order = table["scenario"].to_numpy() * self.plan.horizon + table["date"].to_numpy()
@@ -149,12 +151,12 @@ def year_losses(
     small: bool,
     draws: Callable[[], ParameterDraws | None],
 ) -> YearLosses:
-    """From the arguments of `Fit.simulate_claims`."""
+    """The year-loss table that the arguments of `Fit.simulate_claims` ask for."""
     check_choice("small", small, (False, True))
     if estimate.encoder.unit != "claim":
         message = "This fit knows only each period's totals, so it has no claims to list."
-        raise DataError(Finding("per claim", message, "Fit a cb.Ledger.", "Fit with --per-claim."))
+        raise DataError(Finding("per claim", message, "Fit a cb.Ledger."))
     future = future_of(estimate, horizon)
     future.check_work(scenarios)
-    processes = Processes(future, Ensemble.drawn(estimate, draws()), float_type(dtype))
+    processes = Processes(future, ParameterSets.of(estimate, draws()), float_type(dtype))
     return YearLosses(processes, as_key(key), small)

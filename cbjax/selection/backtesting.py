@@ -1,5 +1,7 @@
 """`backtest`: forecast each window from the rows before it, and judge the forecasts."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, Unpack
 

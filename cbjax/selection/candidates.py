@@ -1,12 +1,13 @@
 """The changes that `select` may make to a model, and the sign in the data that calls for each."""
 
 from collections.abc import Callable, Hashable, Iterator
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.calendar import Dated
+from cbjax.claims.calendar.rows import Dated
 from cbjax.fitting.estimate import Estimate
 from cbjax.validation.backtest import Backtest
 from cbjax.validation.check import ALARM
@@ -21,12 +22,22 @@ _MOST_FOR_STUDENT = 30
 _TOO_NARROW = 0.14
 # So is a common memory that adds more than this to the variance over a window.
 _LONGER = 1.1
-# A few dozen windows say far less than all the rows do. So the cure of a clear misfit is kept
-# unless its forecasts are clearly worse: by this many standard errors.
-_CLEARLY_WORSE = -2.0
-_EARNED = 1.0
 _LEAST_WEIGHT = 0.005
 NO_WEIGHT = "Its fitted weights are 0, so it would change nothing."
+
+
+class Hurdle(float, Enum):
+    """A change is kept if it improves the forecasts by more than so many standard errors.
+
+    A few dozen windows say far less than all the rows do. So the hurdle falls with the evidence
+    that the rows give for a change, and rises with the harm that it could do beyond them.
+    """
+
+    NEEDED = -np.inf  # The level is seen to move, and nothing else would follow it.
+    CURE = -2.0  # It cures a clear misfit.
+    RISKY_CURE = 1.0  # It cures one, but may go far wrong beyond the data.
+    COSTLY_CURE = 2.0  # It cures one, but gives up something that the model has.
+    UNCALLED_FOR = 5.0
 
 
 class Change(NamedTuple):
@@ -36,15 +47,14 @@ class Change(NamedTuple):
         label: its name in `fit.selection`.
         options: the options of `cb.fit` that it sets.
         motive: what calls for it, such as a misfit that it would cure, as the start of a sentence.
-        needed: with a motive, the standard errors by which it must improve the score. A negative
-            number gives it the benefit of the doubt.
+        needed: its hurdle, if it has a motive.
         refusal: why it is not worth a trial, if it is not.
     """
 
     label: str
     options: dict[str, Any]
     motive: str = ""
-    needed: float = _CLEARLY_WORSE
+    needed: Hurdle = Hurdle.CURE
     refusal: str = ""
 
 
@@ -100,12 +110,12 @@ class Candidates:
         return bool((self.given | self.best).get("persistence"))
 
     def _drift(self) -> Iterator[Change]:
-        """It mixes every pace, down to none, by its evidence. So dated rows need show no sign."""
+        """A drift mixes every pace, down to none, by its evidence. So it needs no sign."""
         calendar = self.first.calendar
         if "drift" in self.given or self.first.encoder.of_records or not calendar.even:
             return
         if "trend" in self.misfits:
-            yield Change("drift", {"drift": True}, _shown("a level that moves"), -np.inf)
+            yield Change("drift", {"drift": True}, _shown("a level that moves"), Hurdle.NEEDED)
         elif calendar.dated:
             yield Change("drift", {"drift": True}, "Levels may move at any time")
 
@@ -135,7 +145,7 @@ class Candidates:
                 is_risky = name == "trend" and not corrected
                 # So has a term that scales a ledger's tails, which a few dozen claims must fit.
                 is_risky |= part == "size" and self.first.encoder.unit == "claim"
-                needed = _EARNED if is_risky else _CLEARLY_WORSE
+                needed = Hurdle.RISKY_CURE if is_risky else Hurdle.CURE
                 motive = _shown(f"a {name} in {part}")
                 yield Change(f"{part}: {_TERMS[name]}", options, motive, needed)
 
@@ -155,7 +165,7 @@ class Candidates:
             yield Change("persistence", options, _shown(sign), refusal=NO_WEIGHT * bool(is_empty))
 
     def _window_variance(self, estimate: Estimate) -> float:
-        """Of the latent sum over a window, as a multiple of what it would be without memory."""
+        """The variance of the latent sum over a window, as a multiple of that without memory."""
         lags = np.arange(1, self.test.window)
         correlations = estimate.model.autocorrelation(lags)
         return float(1 + 2 * correlations @ (1 - lags / self.test.window))
@@ -190,7 +200,7 @@ class Candidates:
             thresholds = self.first.specification.large_from
             severity = "spliced" if set(thresholds) == {0.0} else "lognormal"
             # The mean of a gamma law is that of the totals, so another has to earn its place.
-            needed = _CLEARLY_WORSE if severity == "spliced" else -_CLEARLY_WORSE
+            needed = Hurdle.CURE if severity == "spliced" else Hurdle.COSTLY_CURE
             yield Change(f"severity: {severity}", {"severity": severity}, _shown(sign), needed)
 
     def _copulas(self) -> Iterator[Change]:
@@ -210,7 +220,7 @@ class Candidates:
                 label,
                 {"copula": copula, **dropped},
                 _shown("too many quiet periods"),
-                -_CLEARLY_WORSE if dropped else _EARNED,
+                Hurdle.COSTLY_CURE if dropped else Hurdle.RISKY_CURE,
             )
 
     def likely_margins(self) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Ranking copulas and severities on the same claims."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import product
 from typing import Any, Literal, Unpack
@@ -123,8 +125,7 @@ def compare(
     ranking.insert(ranking.columns.get_loc("converged"), "behind_best", behind_best)
     if any_shrunk and criterion != "held_out":
         message = "AIC and BIC count every shrunk correlation in full, which is harsh on them."
-        remedies = ("Prefer criterion='held_out'.", "Prefer --criterion held_out.")
-        warn(Finding("shrunk", message, *remedies))
+        warn(Finding("shrunk", message, "Prefer criterion='held_out'."))
     if not ranking["converged"].all():
         warn(
             "Some fits did not converge, so they may rank too low. See the columns converged and "

@@ -1,5 +1,7 @@
 """`select`: choose a model a step at a time, by how it would have forecast the rows given."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Iterator
 from concurrent.futures import wait
@@ -9,6 +11,7 @@ from typing import Unpack
 import pandas as pd
 
 from cbjax.capital.experience import FAILED_BACKTEST
+from cbjax.claims.by_risk import is_by_risk
 from cbjax.claims.source import Fittable, Source, as_source
 from cbjax.errors import DataError, Finding, as_finding, quietly, warn
 from cbjax.fits.fit import Fit, Selection
@@ -39,8 +42,7 @@ NOT_TESTED = "not tested"  # The kind of a finding
 _REFITS = 3
 _MOST_WINDOWS = 90
 _RUNNERS_UP = 2
-# Higher tails take the top n^power of a risk's n claims.
-_HIGHER_TAILS = {"higher tails": 1 / 2, "still higher tails": 1 / 3}
+_HIGHER_TAILS = ("higher tails", "still higher tails")  # The further rungs of `TAIL_POWERS`
 _WORTH_MOVING = 0.9  # They must bring the yearly figure down by this factor.
 
 
@@ -54,8 +56,8 @@ def _with_implied(source: Source, options: Options) -> Options:
     if options.get("tail_prior") and type(source) is Source:  # A ledger has Pareto tails anyway.
         implied["severity"] = spliced_where_possible(source.table) or "spliced"
     if (tail_from := options.get("tail_from")) is not None:
-        by_risk = hasattr(tail_from, "keys")
-        implied["severity"] = dict.fromkeys(tail_from.keys(), "spliced") if by_risk else "spliced"
+        is_some = is_by_risk(tail_from)
+        implied["severity"] = dict.fromkeys(tail_from.keys(), "spliced") if is_some else "spliced"
     if options.get("df") is not None:
         implied["copula"] = "student_t"
     if options.get("common_memory"):
@@ -151,10 +153,10 @@ class _Search:
     def hold_against_the_years(self, fitted: Estimate) -> None:
         """A VaR far above every observed year most often has a tail that starts too low."""
         self.yearly = YearlyCheck.of(fitted)
-        for label, power in _HIGHER_TAILS.items():
+        for rung, label in enumerate(_HIGHER_TAILS, start=1):
             if self.yearly is None or not self.yearly.is_suspect:
                 return
-            if not (options := higher_tails(fitted, self.given, power)):
+            if not (options := higher_tails(fitted, self.given, rung)):
                 return
             change = Change(label, options, f"The model had {self.yearly.in_words}")
             try:

@@ -9,7 +9,7 @@ from cbjax.claims.source import Source
 from cbjax.fits.request import Request, for_risks
 from cbjax.laws.copulas.event import PREFIX
 from cbjax.numerics.random import as_key
-from cbjax.selection.candidates import Change
+from cbjax.selection.candidates import Change, Hurdle
 from cbjax.specification.record import tail_prior_obstacle
 from cbjax.validation.backtest import Backtest, judged
 from cbjax.validation.forecasts import forecast
@@ -19,8 +19,6 @@ Options = dict[str, Any]
 _ELLIPTICAL = ("gaussian", "student_t")
 _SCENARIOS = 2000
 _LEAST_CLAIMS = 10  # Before the first window, for a risk to count in the trials
-# Without a diagnostic that supports it, a change must gain this many standard errors.
-_CLEAR_GAIN = 5.0
 # Whatever supports it, it may not raise the score by more than this factor.
 _MOST_LOSS = 1.1
 
@@ -37,7 +35,7 @@ class Trial(NamedTuple):
         return (self.losses / np.maximum(first.losses.mean(0), 1e-300)).mean(1)
 
     def row(self, first: "Trial", kept: bool, reason: str) -> dict[str, Any]:
-        """Its row of `fit.selection`."""
+        """The trial's row of `fit.selection`."""
         return {
             "score": 1.0 if self is first else self.scores(first).mean(),
             "outside": self.test.outside,
@@ -56,7 +54,7 @@ def by_pairs(options: Options) -> Options:
 
 
 def request_of(source: Source, options: Options) -> Request:
-    """With the tail prior wherever it applies, unless the options say otherwise."""
+    """The request, with the tail prior wherever it applies, unless the options say otherwise."""
     request = Request.of(source, options)
     specification = request.specification
     obstacle = tail_prior_obstacle(specification.severity, specification.large_from)
@@ -104,10 +102,8 @@ def judge(change: Change, trial: Trial, kept: Sequence[Trial]) -> tuple[bool, st
     passing = [simpler.scores(kept[0]).mean() for simpler in kept if simpler.test.passed]
     if not trial.test.passed and scores.mean() > min(passing, default=np.inf):
         return False, "It scores worse than a simpler model that passes its backtest, and fails."
-    if change.motive and gain > change.needed and ratio < _MOST_LOSS:
-        return True, f"{change.motive}, and {how}."
-    if gain > _CLEAR_GAIN:
-        return True, f"Clearly better: {how}."
+    if gain > (change.needed if change.motive else Hurdle.UNCALLED_FOR) and ratio < _MOST_LOSS:
+        return True, f"{change.motive}, and {how}." if change.motive else f"Clearly better: {how}."
     if change.motive:
         ending = ", which is too little." if ratio < 1 else "."
         return False, f"{change.motive}, but {how}{ending}"

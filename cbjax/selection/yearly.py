@@ -1,6 +1,7 @@
 """A model's yearly VaR against the worst observed year, which no backtest of short windows sees."""
 
 import contextlib
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from cbjax.margins.estimation.tails import default_threshold
 from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number
 from cbjax.scenarios.future import Horizon, future_of
+from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.scenarios.totals import Run, simulated_totals
 from cbjax.treaties.cover import checked_cover
 from cbjax.treaties.programme import checked_programme
@@ -37,7 +39,7 @@ class YearlyCheck(NamedTuple):
 
     @classmethod
     def of(cls, estimate: Estimate) -> "YearlyCheck | None":
-        """None if the data have no whole year that is like the next."""
+        """Check a fit, or give None if the data have no whole year that is like the next."""
         try:
             future = future_of(estimate, Horizon(None))
         except DataError:  # It needs covariates or exposure.
@@ -51,7 +53,7 @@ class YearlyCheck(NamedTuple):
         draws = None
         with contextlib.suppress(DataError):  # Then `risk` says why it has no estimation error.
             draws = ParameterDraws.of(estimate, progress=False)
-        run = Run(scenarios, as_key(0), parameters=draws, progress=False)
+        run = Run(scenarios, as_key(0), sets=partial(ParameterSets.of, draws=draws), progress=False)
         found = simulated_totals(future, cover, run)
         return cls(value_at_risk(found.by_risk.sum(1), _LEVEL), observed.max(), len(observed))
 
@@ -67,28 +69,27 @@ class YearlyCheck(NamedTuple):
 
     @property
     def in_words(self) -> str:
-        """As part of a sentence."""
+        """The comparison, as part of a sentence."""
         years = "the one observed year" if self.years == 1 else f"the worst of {self.years} years"
         return f"a yearly 99.5% VaR of about {self.ratio:.2g} times {years}"
 
     def warnings(self) -> list[Finding]:
-        """If the two are far apart."""
+        """A warning, if the VaR and the worst year are far apart."""
         found = f"The chosen model has {self.in_words}, which is {number(self.worst)}."
         if self.ratio > _TOO_HIGH:
             message = (
                 f"{found} So that figure rests on the form of the tail and on the error of its "
                 "estimate, far beyond the data."
             )
-            remedies = ("Cap it with risk(limit=...).", "Cap it with cbjax risk --limit.")
-            return [Finding(FAR_ABOVE_THE_WORST, message, *remedies)]
+            return [Finding(FAR_ABOVE_THE_WORST, message, "Cap it with risk(limit=...).")]
         if self.ratio < _TOO_LOW:
             message = f"{found} Treat that year as a stress scenario beside the figure."
             return [Finding(NEAR_THE_WORST, message)]
         return []
 
 
-def higher_tails(estimate: Estimate, given: dict[str, Any], power: float) -> dict[str, Any]:
-    """The options that fit each tail to the top n^`power` of its n claims, if any can move."""
+def higher_tails(estimate: Estimate, given: dict[str, Any], rung: int) -> dict[str, Any]:
+    """The options that fit each tail from this rung of `TAIL_POWERS`, if any can move."""
     data = estimate.observations("Selection")
     large_from = estimate.encoder.large_from
     option = "tail_from" if large_from is None else "large_from"
@@ -99,7 +100,7 @@ def higher_tails(estimate: Estimate, given: dict[str, Any], power: float) -> dic
     thresholds = {}
     for name, amounts, is_free in zip(estimate.names, data.amounts, may_move, strict=True):
         if is_free and len(np.unique(amounts)) >= _LEAST_FOR_A_HIGHER_TAIL:
-            thresholds[name] = float(default_threshold(amounts, power=power))
+            thresholds[name] = float(default_threshold(amounts, rung))
     thresholds = {name: value for name, value in thresholds.items() if np.isfinite(value)}
     if not thresholds:
         return {}

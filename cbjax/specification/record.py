@@ -100,7 +100,7 @@ class Specification:
         return PREFIX + self.family.name if self.event else self.family.name
 
     def for_columns(self, dim: int) -> "Specification":
-        """As far as it applies to a copula of `dim` columns, since a refit may have fewer."""
+        """The specification as far as it applies to `dim` columns, since a refit may have fewer."""
         if dim > 1:
             return replace(self, factors=self.factors and min(self.factors, dim - 1))
         # Even one risk needs a latent normal to carry persistence.
@@ -246,8 +246,7 @@ def tail_prior_obstacle(
         return None
     else:
         message = "The tail prior is on a generalised Pareto shape, and these severities have none."
-    remedies = ("Use severity='spliced' or 'gpd'.", "Use --severity spliced or gpd.")
-    return Finding("options", message, *remedies)
+    return Finding("options", message, "Use severity='spliced' or 'gpd'.")
 
 
 def _pooled_terms(pool: object, formulas: Sequence[str]) -> tuple[str, ...]:

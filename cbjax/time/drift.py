@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.claims.calendar import Calendar
+from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.observations import Observations
 from cbjax.errors import DataError
@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
         return Evidence(*(each / dispersion[..., None] for each in self))
 
     def pooled(self) -> "Evidence":
-        """That of all the columns as one."""
+        """The evidence of all the columns as one."""
         return Evidence(*(each.sum(1, keepdims=True) for each in self))
 
     def dispersion(self) -> np.ndarray:
@@ -223,12 +223,12 @@ class Drift(NamedTuple):
         return cls(caps, usual, np.hstack([shared, own]), years.sum())
 
     def evidence(self, model: ClaimsModel, data: Observations) -> Evidence:
-        """Of each row of these claims."""
+        """What each row of these claims says of the levels."""
         events, exposure = _capped(_claims_of(model, data), self.caps)
         return Evidence(events, exposure * self.usual[..., None]).over(self.dispersion[:, 1:])
 
     def levels_after(self, levels: Levels | None, evidence: Evidence, years: np.ndarray) -> Levels:
-        """From `levels`, or else from the start. `years` are those before each row."""
+        """Update `levels`, or start afresh, with some evidence. `years` precede each row."""
         levels = levels or Levels.unknown(self.caps.shape[1], float(self.years))
         own, steps = _by_month(evidence, years)
         pooled = own.pooled().over(self.dispersion[:, :1])

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cbjax.claims.calendar import Calendar, Dated
+from cbjax.claims.calendar.rows import Calendar, Dated
 from cbjax.claims.observations import Observations
 from cbjax.errors import Finding
 
@@ -70,7 +70,6 @@ def fall_notes(data: Observations, calendar: Calendar) -> Iterator[Finding]:
             f"{left:.0%} of the level before. Late reporting is a likely cause, and would make "
             "forecasts too low, above all with persistence or a trend.",
             "Fit a cb.Ledger that has reported=, or read only the complete periods with end=.",
-            "Give the report dates with --reported, or read only the complete periods with --end.",
         )
 
 
@@ -99,5 +98,4 @@ def cover_notes(data: Observations, calendar: Calendar) -> Iterator[Finding]:
             f"{'; '.join(spans[:3])}{', and others likewise' * (len(spans) > 3)}. Those periods "
             "count as covered and free of claims, so a risk that began late comes out too low.",
             "Give it exposure= of 0 where it was not covered, or read with start= or end=.",
-            "Give it an --exposure of 0 where it was not covered, or read with --start or --end.",
         )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.calendar import Calendar
+from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.observations import Observations
 from cbjax.dependence.problem import cells_of
 from cbjax.errors import DataError
@@ -30,7 +30,7 @@ _FORGOTTEN = 1e-3
 
 
 def _slowest_decay(model: ClaimsModel) -> float:
-    """Of the components that have a weight, or 0 if none has."""
+    """The slowest decay of the components that have a weight, or 0 if none has."""
     parts = model.persistence.parts.values() if model.persistence else ()
     return max((float(np.max(part.decay * (part.weight > 0))) for part in parts), default=0.0)
 

@@ -79,13 +79,13 @@ class Cover(NamedTuple):
         return self._through("claim", paid, so_far, lambda t, x, s: t.on_claims(x, risks, s, xp))
 
     def through_small_claims(self, paid: Array, so_far: ByTower) -> tuple[Array, ByTower]:
-        """The same for payments (d, rows) on totals of small claims."""
+        """What the layers per claim leave of totals of small claims (d, rows), and their losses."""
         return self._through("claim", paid, so_far, lambda tower, x, _: tower.on_small_claims(x))
 
     def through_sums(
         self, per: Per, paid: Array, so_far: ByTower, xp: ModuleType
     ) -> tuple[Array, ByTower]:
-        """The same for the layers per period, or per horizon."""
+        """What the layers per period, or per horizon, leave of some sums, and their losses."""
         return self._through(per, paid, so_far, lambda tower, x, own: tower.on_sums(x, own, xp))
 
 
@@ -111,10 +111,8 @@ def among_small_claims(
             f"period's total. For {encoder.names[risk]!r} they reach "
             f"{encoder.small_up_to[risk]:,.6g}."
         )
-        remedies = (
-            f"Fit with {name}{lowest:.10g} or less." for name in ("large_from=", "--large-from ")
-        )
-        raise DataError(Finding("among small claims", message, *remedies))
+        remedy = f"Fit with large_from={lowest:.10g} or less."
+        raise DataError(Finding("among small claims", message, remedy))
     return is_within & (small_up_to > 0)
 
 
@@ -125,7 +123,7 @@ def checked_cover(
     total_deductible: float | None = None,
     total_limit: float | None = None,
 ) -> Cover:
-    """From the arguments of `Fit.risk`."""
+    """The cover that the arguments of `Fit.risk` ask for."""
 
     def on_total(option: str, value: float | None, default: float) -> np.ndarray:
         return np.asarray(default if value is None else checked_amount(option, value))

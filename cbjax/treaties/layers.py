@@ -1,5 +1,7 @@
 """`Layer`: a treaty's terms, and what they make of its losses over a horizon."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -122,7 +124,7 @@ def most_paid(layer: Layer) -> float:
 
 
 def has_aggregate_terms(layer: Layer) -> bool:
-    """Whether what it pays on one amount depends on those before."""
+    """Whether the layer has an aggregate deductible or an aggregate limit."""
     return layer.aggregate_deductible > 0 or math.isfinite(most_paid(layer))
 
 
@@ -161,7 +163,7 @@ def _aggregate_terms(layer: Layer) -> str:
 
 
 def labels_of(layers: Sequence[Layer]) -> pd.Index:
-    """Their names. Layers of one name add their aggregate terms, and equal ones a number."""
+    """The layers' names. Layers of one name add their aggregate terms, and equal ones a number."""
     names = Counter(map(str, set(layers)))
     seen = Counter[str]()
     labels = []

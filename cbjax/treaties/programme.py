@@ -1,6 +1,6 @@
 """A programme of treaties: the order in which they inure, checked against what a fit knows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.by_risk import positions_of
 from cbjax.claims.encoding import RowEncoder
 from cbjax.errors import DataError, Finding, listing
 from cbjax.treaties.cover import Cover, among_small_claims
@@ -120,7 +121,6 @@ class Programme:
                 "The fitted table was summed from a ledger, so layers cover each period's sum, and "
                 "not single claims. A treaty per claim can cost several times more, or less.",
                 "Fit the cb.Ledger to price it per claim, or give the layer per='period'.",
-                "Fit with --per-claim to price it per claim, or give the layer ,per=period.",
             )
 
 
@@ -138,14 +138,9 @@ def _stages(option: str, treaties: object) -> list[list[Layer]]:
     return [[x for x in stage if isinstance(x, Layer)] for stage in stages if stage]
 
 
-def _members(layer: Layer, names: Sequence[object]) -> np.ndarray:
-    known = [str(name) for name in names]
-    risks = known if layer.risks is None else [str(risk) for risk in layer.risks]
-    if not risks or not set(risks) <= set(known):
-        raise DataError(
-            f"A layer covers {listing(risks) or 'no risk'}, but the risks are {listing(names)}."
-        )
-    return np.isin(known, risks)
+def _members(layer: Layer, names: Sequence[Hashable]) -> np.ndarray:
+    risks = names if layer.risks is None else layer.risks
+    return np.isin(np.arange(len(names)), positions_of("A layer", risks, names))
 
 
 def _basis(layer: Layer, unit: str) -> Per:
@@ -155,7 +150,7 @@ def _basis(layer: Layer, unit: str) -> Per:
         return finest
     if layer.per == "claim" and unit == "period":
         message = f"The layer {layer} applies to single claims, and this fit knows only their sums."
-        raise DataError(Finding("per claim", message, "Fit a cb.Ledger.", "Fit with --per-claim."))
+        raise DataError(Finding("per claim", message, "Fit a cb.Ledger."))
     if layer.per == "period" and unit == "event":
         raise DataError(
             f"The layer {layer} applies to periods, which a fit in continuous time lacks. Leave "
@@ -230,7 +225,7 @@ def _of_small(
 def checked_programme(
     option: str, treaties: Treaties | None, cover: Cover, encoder: RowEncoder, last_inures: bool
 ) -> Programme:
-    """From the argument `option`. Unless the last stage inures, its layers are alternatives."""
+    """Check the argument `option`. Unless the last stage inures, its layers are alternatives."""
     stages = _stages(option, [] if treaties is None else treaties)
     placed = _placed(stages, encoder)
     small_up_to = encoder.small_up_to * (cover.cell_limit > 0)

@@ -56,18 +56,18 @@ class Tower(Pytree):
         return self.shares * (losses - retained_first).clip(0, cover_left)
 
     def on_claims(self, amounts: Array, risks: Array, so_far: Array, xp: ModuleType) -> Passed:
-        """For a vector of claims, each of the risk beside it. `so_far` is each layer's loss."""
+        """Apply the layers to claims, each of the risk beside it. `so_far` is each layer's loss."""
         losses = self._losses(self.members[:, risks] * amounts[None])
         net = amounts - self._paid(losses, so_far, xp).sum(0) if self.inures else amounts
         return Passed(net, losses)
 
     def on_small_claims(self, totals: Array) -> Passed:
-        """For totals (risks, rows) of claims that lie wholly within a layer, or wholly below."""
+        """Apply the layers to totals (risks, rows) of claims wholly within one, or below it."""
         ceded = (self.shares * self.of_small).sum(0)[:, None] if self.inures else 0.0
         return Passed(totals * (1 - ceded), self.of_small @ totals)
 
     def on_sums(self, amounts: Array, so_far: Array, xp: ModuleType) -> Passed:
-        """For amounts (risks, rows). A layer's risks share what it pays, in proportion."""
+        """Apply the layers to sums (risks, rows). A layer's risks share its recovery pro rata."""
         subject = self.members @ amounts
         losses = self._losses(subject)
         if not self.inures:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.claims.periodicity import calendar_of
+from cbjax.claims.calendar.periodicity import calendar_of
 from cbjax.errors import Finding, listing
 from cbjax.runtime.display import Section, Summarised, Summary, bulleted, noted, number
 from cbjax.validation.forecasts import LEVELS, Forecasts, pinball

@@ -5,9 +5,9 @@ A window's total is forecast by the totals of every earlier run of as many rows.
 
 import numpy as np
 
+from cbjax.claims.calendar.periodicity import calendar_of
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import Inputs
-from cbjax.claims.periodicity import calendar_of
 from cbjax.claims.source import Source
 from cbjax.validation.forecasts import LEVELS
 from cbjax.validation.windows import Windows

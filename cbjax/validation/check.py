@@ -20,7 +20,7 @@ class Check(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Its label in `Diagnostics.checks`."""
+        """The check's label in `Diagnostics.checks`."""
         return self.finding.kind
 
 

@@ -19,7 +19,7 @@ def count_variances(claims: ModelClaims) -> np.ndarray | None:
 
 
 def clustering(seen: np.ndarray, simulated: np.ndarray) -> tuple[pd.DataFrame, Check]:
-    """From the `count_variances` of the data, and those of simulated ledgers (ledgers, 2)."""
+    """Test the data's `count_variances` against those of simulated ledgers (ledgers, 2)."""
     lower, upper = np.quantile(simulated, [0.05, 0.95], axis=0)
     table = pd.DataFrame(
         {"observed": seen, "expected": simulated.mean(0), "5%": lower, "95%": upper},
@@ -35,9 +35,5 @@ def clustering(seen: np.ndarray, simulated: np.ndarray) -> tuple[pd.DataFrame, C
         f"where the model gives {simulated[:, 1].mean():.3g}. The claims cluster {fault} "
         "catastrophes and the layers on each period."
     )
-    cures = (
-        "copula='student_t', or a higher large_from",
-        "--copula student_t, or a higher --large-from",
-    )
-    remedies = [f"Try {cure}." for cure in cures] if z > 0 else []
-    return table, Check(float(two_sided(z)), Finding("clustering", message, *remedies))
+    remedy = "Try copula='student_t', or a higher large_from." if z > 0 else ""
+    return table, Check(float(two_sided(z)), Finding("clustering", message, remedy))

@@ -179,8 +179,7 @@ def _beside_memory(check: Check, estimate: Estimate) -> Check:
         message = f"{seen}. This check does not allow for the drift, which may well explain it."
         return check._replace(finding=Finding(found.kind, message))
     if check.name == "serial correlation":
-        remedies = ("Add drift=True.", "Add --drift.")
-        return check._replace(finding=Finding(found.kind, found.message, *remedies))
+        return check._replace(finding=Finding(found.kind, found.message, "Add drift=True."))
     return check
 
 
@@ -271,12 +270,11 @@ def clear_misfits(estimate: Estimate) -> Iterator[Finding]:
         found.append(f"the claims show what it ignores ({', '.join(flagged)})")
     if found:
         message = f"The model is a clear misfit: {'; '.join(found)}."
-        yield Finding("misfit", message, "See fit.diagnose().", "--report has the diagnostics.")
+        yield Finding("misfit", message, "See fit.diagnose().")
     if "serial correlation" in flagged and (factor := error_inflation(residuals)) > 1.1:
         yield Finding(
             "serial correlation",
             "Serial correlation makes the plain standard errors too small, by a factor of about "
             f"{factor:.1f} for the number of claims.",
             "Use godambe(lags='auto'), or persistence=True.",
-            "Use --lags auto, or --persistence.",
         )

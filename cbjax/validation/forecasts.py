@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from cbjax.claims.calendar.periodicity import calendar_of
 from cbjax.claims.inputs import Inputs, rows_of
 from cbjax.claims.observations import Observations
-from cbjax.claims.periodicity import calendar_of
 from cbjax.claims.source import Source
 from cbjax.errors import DataError, Finding
 from cbjax.fitting.estimate import Estimate
@@ -19,7 +19,7 @@ from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.devices import overlapped
 from cbjax.scenarios.future import Future, future_by_windows
-from cbjax.scenarios.parameter_sets import Ensemble
+from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.scenarios.totals import Run, simulated_totals
 from cbjax.specification.record import Specification
 from cbjax.time.falls import LATE_REPORTING
@@ -56,12 +56,12 @@ class Forecasts(NamedTuple):
 class _Window(NamedTuple):
     first: int
     future: Future
-    ensemble: Ensemble
+    sets: ParameterSets
     claims: np.ndarray  # (d, rows): what then came
 
 
 def _one_window(first: int, claims: np.ndarray, by_risk: np.ndarray, key: Array) -> Forecasts:
-    """From the window's claims (d, rows) and its simulated totals (scenarios, d)."""
+    """Score a window's claims (d, rows) against its simulated totals (scenarios, d)."""
     seen = np.where(np.isnan(claims).all(1), np.nan, np.nansum(claims, axis=1))
     seen = np.append(np.nansum(seen), seen)
     totals = np.vstack([by_risk.sum(1), by_risk.T])
@@ -117,19 +117,19 @@ def forecast(
             )
             later = replace(later, least_width=len(table))
             draws = ParameterDraws.of(fitted, progress=False).fewer(_SETS) if uncertainty else None
-            ensemble = Ensemble.drawn(fitted, draws)
+            sets = ParameterSets.of(fitted, draws)
             futures = future_by_windows(
-                fitted, later, windows.length, partial(known, fitted, firsts[0]), ensemble.models
+                fitted, later, windows.length, partial(known, fitted, firsts[0]), sets.models
             )
             for first, (future, claims) in zip(firsts, futures, strict=True):
                 is_complete = windows.complete[first : first + windows.length].all()
-                yield _Window(first, future, ensemble, claims if is_complete else np.nan * claims)
+                yield _Window(first, future, sets, claims if is_complete else np.nan * claims)
 
     def simulated(window: _Window) -> Forecasts | None:
-        first, future, ensemble, claims = window
+        first, future, sets, claims = window
         if np.isnan(claims).all():
             return None
-        run = Run(scenarios, jax.random.fold_in(key, first), parameters=ensemble, progress=False)
+        run = Run(scenarios, jax.random.fold_in(key, first), sets=lambda _: sets, progress=False)
         return _one_window(
             first,
             claims,

@@ -22,7 +22,7 @@ class JointCounts(NamedTuple):
 
     @classmethod
     def of(cls, claims: np.ndarray) -> "JointCounts":
-        """From claims (rows, d)."""
+        """Count the rows of claims (rows, d)."""
         dim = claims.shape[1]
         active = claims > 0
         descending = -np.sort(np.where(active, -claims, 0.0), axis=0)
@@ -83,7 +83,7 @@ def pair_checks(pairs: pd.DataFrame, simulated: JointCounts) -> Iterator[Check]:
 
 
 def set_check(table: pd.DataFrame, p_value: float) -> Check:
-    """From a table of observed and expected rows, by active set or by its size."""
+    """The check of a table of observed and expected rows, by active set or by its size."""
     worst = table.iloc[int((table["observed"] - table["expected"]).abs().argmax())]
     if worst.name == table.index[0]:
         label = "no claim"
@@ -96,6 +96,5 @@ def set_check(table: pd.DataFrame, p_value: float) -> Check:
         f"The copula misfits which risks have claims together: {worst['observed']:,.0f} periods "
         f"have {label}, against {worst['expected']:,.0f} expected.",
         "Try another copula=, such as 'event_gaussian'; cb.compare ranks them.",
-        "Try another --copula, such as event_gaussian; cbjax compare ranks them.",
     )
     return Check(p_value, finding)

@@ -53,13 +53,11 @@ def severity_check(severities: pd.DataFrame, families: Families) -> Check:
     """One check for all the risks."""
     p_values = severities["p_value"].to_numpy()
     poor = p_values * len(severities) < ALARM
-    cures = ("severity='spliced' or 'auto'", "--severity spliced or auto")
+    cure = "severity='spliced' or 'auto'"
     if all(families[risk] is Spliced for risk in np.flatnonzero(poor)):
-        cures = ("floors= if small claims go unrecorded", "--floors if small claims go unrecorded")
+        cure = "floors= if small claims go unrecorded"
     if poor.any() and all(families[risk] is ParetoTail for risk in np.flatnonzero(poor)):
-        cures = ("a higher large_from", "a higher --large-from")
+        cure = "a higher large_from"
     message = f"The severity does not fit the amounts of {listing(severities.index[poor], 5)}."
-    remedies = (f"Try {cure}, and see the Q-Q plots." for cure in cures)
-    return Check(
-        smallest(np.nan_to_num(p_values, nan=1.0)), Finding("severities", message, *remedies)
-    )
+    remedy = f"Try {cure}, and see the Q-Q plots."
+    return Check(smallest(np.nan_to_num(p_values, nan=1.0)), Finding("severities", message, remedy))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.claims.dates import dates_of
+from cbjax.claims.calendar.dates import dates_of
 from cbjax.errors import Finding
 from cbjax.margins.estimation.tails import pile
 from cbjax.validation.check import Check, smallest, two_sided
@@ -27,7 +27,7 @@ class Residuals(NamedTuple):
 
     @classmethod
     def of(cls, claims: pd.DataFrame) -> "Residuals":
-        """Of claims whose rows all have one law."""
+        """The residuals of claims whose rows all have one law."""
         counts = (claims > 0).astype(float).where(claims.notna())
         exact = {name: column.to_numpy() for name, column in claims.items()}
         return cls(counts, claims.where(claims > 0).rank(pct=True), exact)
@@ -47,10 +47,9 @@ def _overall(counts: pd.DataFrame, sizes: pd.DataFrame, are_plain: bool) -> pd.D
     return overall.rank() if are_plain and counts.notna().all(axis=None) else overall
 
 
-def _fit_it_with(series: str, term: str) -> tuple[str, str]:
-    """The remedy for Python and for the command line, without a full stop."""
-    option = _OPTIONS.get(series, "occurrence")
-    return f"Fit it with {option}={term!r}", f"Fit it with --{option} {term!r}"
+def _fit_it_with(series: str, term: str) -> str:
+    """The remedy, without a full stop."""
+    return f"Fit it with {_OPTIONS.get(series, 'occurrence')}={term!r}"
 
 
 def _trend(counts: pd.DataFrame, overall: pd.DataFrame) -> Check:
@@ -62,12 +61,11 @@ def _trend(counts: pd.DataFrame, overall: pd.DataFrame) -> Check:
     z = correlations * np.sqrt(series.count().to_numpy())
     worst = int(np.argmax(np.abs(z)))
     direction = "rises" if z[worst] > 0 else "falls"
-    remedy, flags = _fit_it_with(series.columns[worst], "trend")
+    remedy = _fit_it_with(series.columns[worst], "trend")
     finding = Finding(
         "trend",
         f"There is a trend: the {series.columns[worst]} {direction} over time.",
         f"{remedy}, or follow a drifting level with drift=True.",
-        f"{flags}, or follow a drifting level with --drift.",
     )
     return Check(smallest(two_sided(z)), finding)
 
@@ -90,9 +88,9 @@ def _by_calendar(
             f"{means.idxmin()}"
         )
     worst = int(np.argmin(p_values))
-    remedy, flags = _fit_it_with(overall.columns[worst], term)
+    remedy = _fit_it_with(overall.columns[worst], term)
     message = f"Claims depend on the {name}: {peaks[worst]}."
-    return Check(smallest(np.array(p_values)), Finding(name, message, f"{remedy}.", f"{flags}."))
+    return Check(smallest(np.array(p_values)), Finding(name, message, f"{remedy}."))
 
 
 def _serial(overall: pd.DataFrame) -> Check:
@@ -111,7 +109,6 @@ def _serial(overall: pd.DataFrame) -> Check:
         f"Periods are not independent: the {overall.columns[np.argmax(statistic)]} shows serial "
         "correlation. Intervals and long-horizon capital are then too small.",
         "Fit it with persistence=True.",
-        "Fit it with --persistence.",
     )
     return Check(smallest(special.chdtrc(max(len(lags), 1), statistic)), finding)
 
@@ -125,13 +122,12 @@ def _piles(claims: Mapping[Hashable, np.ndarray]) -> Check:
         f"{counts[worst]:.0f} claims of {list(claims)[worst]!r} are piled at {amounts[worst]:g}, "
         "which looks like a limit.",
         "Give it with limits=.",
-        "Give it with --limits.",
     )
     return Check(smallest(p_values), finding)
 
 
 def time_checks(residuals: Residuals) -> Iterator[Check]:
-    """For a trend, a season, a weekday, serial correlation and piled amounts."""
+    """Check for a trend, a season, a weekday, serial correlation and piled amounts."""
     dates = dates_of(residuals.counts.index)
     order = np.arange(len(residuals.counts)) if dates is None else dates.argsort(kind="stable")
     counts = residuals.counts.iloc[order].reset_index(drop=True)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.periodicity import calendar_of
 from cbjax.claims.ledger.reporting import COMPLETE
-from cbjax.claims.periodicity import calendar_of
 from cbjax.claims.source import Source
 from cbjax.errors import DataError, Finding, check_count
 from cbjax.hints import FirstWindow
@@ -14,8 +14,7 @@ from cbjax.margins.base import LEAST_CLAIMS
 
 TOO_LITTLE_HISTORY = "history"  # The kind of a finding
 _WITHOUT_A_BACKTEST = (
-    "Give more history, or do without a backtest: use cb.fit with tail_prior=True and drift=True.",
-    "Give more history, or do without a backtest: use cbjax fit --tail-prior --drift.",
+    "Give more history, or do without a backtest: use cb.fit with tail_prior=True and drift=True."
 )
 
 
@@ -35,7 +34,7 @@ class Windows(NamedTuple):
 
     @property
     def first_row(self) -> int:
-        """That of the first window. No fit has seen it, or any later row, by then."""
+        """The first row of the first window. No fit has seen it, or any later row, by then."""
         return int(self.groups[0][0])
 
     @property
@@ -76,13 +75,13 @@ def _check_order(index: pd.Index, dates: pd.DatetimeIndex | None) -> None:
 def windows_of(
     source: Source, window: int, start: FirstWindow | None, refits: int, most: int | None = None
 ) -> Windows:
-    """From the arguments of `cb.backtest`. With `most`, they are the latest of the second half."""
+    """The windows of `cb.backtest`. With `most`, they are the latest of the second half."""
     complete = source.complete_periods()
     if not complete.any():
         message = (
             f"No period has {COMPLETE:.0%} of its claims reported, so no forecast can be scored."
         )
-        raise DataError(Finding(TOO_LITTLE_HISTORY, message, *_WITHOUT_A_BACKTEST))
+        raise DataError(Finding(TOO_LITTLE_HISTORY, message, _WITHOUT_A_BACKTEST))
     table = source.table.iloc[: np.flatnonzero(complete)[-1] + 1]
     window = check_count("window", window)
     refits = check_count("refits", refits)
@@ -114,7 +113,7 @@ def with_history(source: Source, windows: Windows, least: int = LEAST_CLAIMS) ->
                 f" Only {windows.complete.sum():,} of the {len(windows.complete):,} periods have "
                 f"{COMPLETE:.0%} of their claims reported, and the windows must lie among those."
             )
-        raise DataError(Finding(TOO_LITTLE_HISTORY, message, *_WITHOUT_A_BACKTEST))
+        raise DataError(Finding(TOO_LITTLE_HISTORY, message, _WITHOUT_A_BACKTEST))
     return earlier.columns[enough]
 
 

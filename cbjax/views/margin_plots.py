@@ -1,5 +1,7 @@
 """Plots of the margins, a panel for each risk or term. Each returns its array of axes."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -11,9 +13,10 @@ from matplotlib.lines import Line2D
 from scipy import stats
 
 from cbjax.claims import formulas
+from cbjax.claims.by_risk import positions_of
 from cbjax.claims.inputs import covariate_frame
 from cbjax.claims.source import Fittable, as_source
-from cbjax.errors import DataError, listing
+from cbjax.errors import DataError
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
 from cbjax.laws.severities import Spliced
@@ -28,14 +31,6 @@ _MOST_IN_LEGEND = 10
 _THRESHOLDS = 30
 _LEAST_ABOVE = 10  # Exact claims above the highest threshold
 _Z_95 = 1.96
-
-
-def chosen_risks(names: Sequence[Hashable], risks: Sequence[Hashable] | int) -> list[int]:
-    """The columns of these risks, or of this one."""
-    wanted = [risks] if isinstance(risks, str | int) else list(risks)
-    if unknown := [name for name in wanted if name not in names]:
-        raise DataError(f"There is no risk {listing(unknown)}. The risks are {listing(names)}.")
-    return [list(names).index(name) for name in wanted]
 
 
 class _Quantiles(NamedTuple):
@@ -99,7 +94,7 @@ def qq(
     families = fit.model.families
     by_risk = _points_by_risk(fit)
     worst_first = np.argsort([-points.misfit for points in by_risk])
-    chosen = chosen_risks(names, risks) if risks else sorted(worst_first[:_MOST_PANELS])
+    chosen = positions_of("risks", risks, names) if risks else sorted(worst_first[:_MOST_PANELS])
     figure, axes = panels(figure, len(chosen))
     for ax, risk in zip(axes, chosen, strict=True):
         points = by_risk[risk]
@@ -187,7 +182,7 @@ def _over_thresholds(
 ) -> np.ndarray:
     amounts = _amounts(source)
     names = list(amounts.claims.columns)
-    chosen = chosen_risks(names, names[:_MOST_PANELS] if risks is None else risks)
+    chosen = positions_of("risks", names[:_MOST_PANELS] if risks is None else risks, names)
     figure, axes = panels(figure, len(chosen))
     for ax, column in zip(axes, chosen, strict=True):
         risk = names[column]
@@ -265,7 +260,7 @@ class _Term(NamedTuple):
 
     @property
     def log_factors(self) -> np.ndarray:
-        """Its effect on each risk in each row, less its mean over the rows: (risks, rows)."""
+        """The term's effect on each risk in each row, less its mean: (risks, rows)."""
         return self.coefficients @ (self.columns - self.columns.mean(1, keepdims=True))
 
 
@@ -340,7 +335,7 @@ def effects(
     """
     estimate = estimate_of(fit)
     names = list(estimate.parts)
-    chosen = chosen_risks(names, names if risks is None else risks)
+    chosen = positions_of("risks", names if risks is None else risks, names)
     data = estimate.observations("A plot of effects")
     terms = list(_terms(fit, data.conditions, chosen))
     if not terms:

@@ -1,5 +1,7 @@
 """Plots, by matplotlib. Each draws on the axes given, or on new ones, and returns them."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -10,7 +12,8 @@ from scipy.cluster import hierarchy
 
 from cbjax.capital.measures import LEAST_IN_TAIL
 from cbjax.capital.risk import Risk
-from cbjax.claims.dates import dates_of
+from cbjax.claims.by_risk import positions_of
+from cbjax.claims.calendar.dates import dates_of
 from cbjax.claims.source import Fittable, as_source
 from cbjax.errors import DataError, check_kind
 from cbjax.fits.fit import Fit
@@ -22,7 +25,6 @@ from cbjax.time.unreported import Unreported
 from cbjax.validation.backtest import Backtest
 from cbjax.validation.diagnostics import Diagnostics
 from cbjax.views.canvas import BLUE, ORANGE, axes, fonts, label, text
-from cbjax.views.margin_plots import chosen_risks
 
 _MOST_DOTTED_RISKS = 6
 _MOST_TIME_BINS = 300
@@ -116,7 +118,7 @@ def reporting(fit: Fit, risks: Sequence[Hashable] | None = None, ax: Axes | None
     if data.delays is None:
         raise DataError("This fit has no report dates. Fit a cb.Ledger that has reported=.")
     names = list(data.claims.columns)
-    chosen = chosen_risks(names, names if risks is None else risks)
+    chosen = positions_of("risks", names if risks is None else risks, names)
     by_risk = Unreported(data).by_period()
     table = pd.DataFrame(
         {name: by_risk[name].iloc[:, chosen].sum(axis=1) for name in ("reported", "expected")}

@@ -1,5 +1,7 @@
 """One self-contained HTML page for a model validator."""
 
+from __future__ import annotations
+
 import base64
 import contextlib
 import io
@@ -68,7 +70,7 @@ REPORT = Output("an HTML report of cbjax", _is_report)
 
 
 def versions() -> dict[str, str]:
-    """Of cbjax, Python and the main dependencies, with the devices that JAX sees."""
+    """The versions of cbjax, Python and the main dependencies, and the devices that JAX sees."""
     packages = {
         name: metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy", "pandas")
     }
@@ -139,7 +141,7 @@ def default_risk(fit: Fit, count: int | None, seed: int, dtype: str = "float64")
 
 
 def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
-    """Of the fit's own options, or of the way that they were chosen; or why there is none."""
+    """The backtest of the fit's options, or of how they were chosen; or why there is none."""
     estimate = estimate_of(fit)
     data = estimate.observations("A report")
     if estimate.encoder.of_records:
@@ -250,7 +252,7 @@ def report(
 
 
 def start_diagnosis(fit: Fit, seed: int) -> Future[Diagnostics]:
-    """It mostly compiles, so it runs beside the rest of a report's work."""
+    """Start the diagnostics on a thread. They mostly compile, so they run beside other work."""
     estimate_of(fit).observations("A report")
     with quietly():
         return meanwhile(partial(fit.diagnose, key=seed))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import dated, ledger_fit, trio_claims, trio_fit
 
 import cbjax as cb
-from cbjax.claims.periodicity import calendar_of
+from cbjax.claims.calendar.periodicity import calendar_of
 from cbjax.cli import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,6 +7,7 @@ from scipy import stats
 from support import fit_of, trio_fit
 
 import cbjax as cb
+from cbjax.fits.result import estimate_of
 from cbjax.treaties.layers import labels_of
 
 TOWER = [
@@ -74,3 +77,18 @@ def test_layers_of_one_name_are_told_apart_by_their_aggregate_terms():
         "3 xs 2, aggregate deductible 50",
         "5 xs 15",
     ]
+
+
+def test_a_price_says_when_it_cannot_be_relied_on():
+    heavy = cb.CombBernoulli([0.4, 0.3], cb.GeneralizedPareto(0.7, 1.0), cb.IndependenceCopula())
+    with pytest.warns(cb.CbjaxWarning, match="'inf xs 5' has no limit.*no finite variance"):
+        price = fit_of(heavy).price(cb.Layer(5, np.inf), 30, 2000).iloc[0]
+    assert np.isfinite(price["expected_loss"])
+    assert price["std"] == np.inf
+    with pytest.warns(cb.CbjaxWarning, match="Hardly any scenario reaches '1 xs 1,000,000'"):
+        assert trio_fit().price(cb.Layer(1e6, 1), 30, 2000)["expected_loss"].item() == 0
+    tenfold = trio_fit().model.severity.replace(mu=trio_fit().model.severity.mu + np.log(10))
+    fit = cb.Fit(replace(estimate_of(trio_fit()), model=trio_fit().model.replace(severity=tenfold)))
+    with pytest.warns(cb.CbjaxWarning) as caught:
+        fit.price(cb.Layer(5, 5), 30, 2000)
+    assert {"out of line", "far from the burning cost"} <= {x.message.finding.kind for x in caught}

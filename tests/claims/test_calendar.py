@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from support import pair_claims
 
 import cbjax as cb
-from cbjax.claims.calendar import calendar_from_json
-from cbjax.claims.periodicity import calendar_of
+from cbjax.claims.calendar.periodicity import calendar_of
+from cbjax.claims.calendar.rows import calendar_from_json
 
 YEARS = {
     "D": "365 days",

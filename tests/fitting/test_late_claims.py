@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from support import dated, ledger_fit, persistent_claims
 
 import cbjax as cb
+from cbjax.claims.calendar.periodicity import calendar_of
 from cbjax.claims.ledger.delays import Delays
 from cbjax.claims.observations import Observations
-from cbjax.claims.periodicity import calendar_of
 from cbjax.claims.source import Source
 from cbjax.fits.request import Request
 from cbjax.margins.effects import Conditions

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import cbjax as cb
 from cbjax.cli import run
-from cbjax.cli.arguments import READING
+from cbjax.cli.flags import READING
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 NAMED = {"date": "Day", "risk": "Cover", "amount": "Cost"}

@@ -49,7 +49,7 @@ class Delays:
 
     @classmethod
     def pooled(cls, reporting: Reporting) -> "Delays":
-        """With all the claims in one group."""
+        """The delays of all the claims as one group."""
         return cls(reporting, np.zeros(len(reporting.occurred), int), (np.zeros(1, int),))
 
     @cached_property
@@ -72,7 +72,7 @@ class Delays:
 
     @cached_property
     def _edges(self) -> np.ndarray:
-        """Of ranges of delays from 1 up, each twice as long as the one before."""
+        """The edges of ranges of delays from 1 up, each twice as long as the one before."""
         return np.append(2 ** np.arange(self.longest.bit_length()), self.longest + 1)
 
     def _by_range(
@@ -123,7 +123,7 @@ class Delays:
         return _HALF_LIVES[int(np.argmax(np.array(scores) > max(scores) - slack))]
 
     def _hazards(self, half_life: float, multipliers: np.ndarray | float = 1.0) -> np.ndarray:
-        """Of all the claims together, at each delay from 0."""
+        """The hazard of all the claims together, at each delay from 0."""
         weights, decay = self._weights(half_life)
         weights = weights * multipliers
         size = self.longest + 1
@@ -191,7 +191,7 @@ class Delays:
         return distribution(np.pad(own, ((0, 0), (1, 0))))
 
     def shares(self, multipliers: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        """Of the claims at each of the ledger's moments, the shares in it and still to come."""
+        """The shares of each moment's claims that are in the ledger, and that are still to come."""
         within = np.pad(self.distributions(multipliers), ((0, 0), (1, 0)))
         ages = self.reporting.as_at - self.reporting.moments.to_numpy()
         so_far = within[:, (ages + 1).clip(0, self.longest + 1)]

@@ -34,7 +34,7 @@ class LedgerEncoder(RowEncoder):
     def around(
         cls, encoder: RowEncoder, split: Split, inputs: Inputs, has_reports: bool
     ) -> "LedgerEncoder":
-        """From the encoder of the rows alone, and all the `inputs` of the fit."""
+        """Extend the encoder of the rows alone with all the `inputs` of the fit."""
         of_claims = {name: value for name, value in inputs.given().items() if name in _OF_CLAIMS}
         fields: dict[str, Any] = vars(encoder) | {
             "given": encoder.given | set(of_claims),
@@ -110,7 +110,7 @@ class LedgerEncoder(RowEncoder):
         if stated.floors is not None:
             raise DataError(
                 "A ledger's claims keep their own floors in a forecast, so floors does not apply. "
-                "Leave it out, or use deductible= (--deductible)."
+                "Leave it out, or use deductible=."
             )
         without_floors = replace(self, given=self.given - {"floors"})
         defaults = RowEncoder.future_defaults(without_floors, rows, stated, fitted)

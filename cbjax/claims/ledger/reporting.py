@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.periodicity import calendar_of
+from cbjax.claims.calendar.periodicity import calendar_of
+from cbjax.claims.calendar.periods import CALENDAR, Period
+from cbjax.claims.ledger.batches import within_batches
+from cbjax.claims.singles import SingleClaims
 
 COMPLETE = 0.97  # The share of its claims with which a period counts as fully reported
 
@@ -36,8 +39,28 @@ class Reporting:
     moments: pd.Series
     spans: np.ndarray
 
+    @classmethod
+    def of(
+        cls,
+        table: pd.DataFrame,
+        claims: SingleClaims,
+        days: np.ndarray,
+        reported: np.ndarray,
+        as_at: np.datetime64,
+        batch_days: float | None,
+    ) -> "Reporting":
+        """Count the claims' dates in ticks. Any batches of reports are `batch_days` apart."""
+        tick = CALENDAR["M" if stand_for_months(days) and stand_for_months(reported) else "D"]
+        per_year = 365.25 / tick.mean_days
+        occurred, known, last = (tick.units(np.asarray(each)) for each in (days, reported, as_at))
+        if batch_days:
+            known = within_batches(occurred, known, int(last), batch_days / tick.mean_days)
+        risks = pd.Categorical.from_codes(claims.risks, table.columns)
+        moments = _moments(tick, table.index, occurred, claims.rows)
+        return cls(occurred, known, risks, claims.amounts, int(last), per_year, *moments)
+
     def known_at(self, time: int) -> "Reporting":
-        """As it stood at an earlier time."""
+        """The reports as they stood at an earlier time."""
         known = self.reported <= time
         return replace(
             self,
@@ -61,27 +84,16 @@ def stand_for_months(days: np.ndarray) -> bool:
     return any((each == each.astype("M8[M]")).all() for each in (days, next_days))
 
 
-class Clock:
-    """Counts a ledger's dates in days, or in months if they all stand for those."""
-
-    def __init__(self, days: np.ndarray, reported: np.ndarray) -> None:
-        self.unit = "M" if stand_for_months(days) and stand_for_months(reported) else "D"
-        self.per_year = 12.0 if self.unit == "M" else 365.25
-
-    def ticks(self, days: np.ndarray | np.datetime64) -> np.ndarray:
-        """Dates as whole numbers."""
-        return np.asarray(days).astype(f"M8[{self.unit}]").astype(np.int64)
-
-    def moments(
-        self, index: pd.Index, days: np.ndarray, rows: np.ndarray
-    ) -> tuple[pd.Series, np.ndarray]:
-        """When claims can be dated in each period, and the ticks that each such date stands for."""
-        starts = self.ticks(index.to_numpy())
-        after_last = self.ticks(calendar_of(index).following(0, np.arange(1)).to_numpy())
-        lengths = np.diff(starts, append=after_last).clip(1)
-        lengths = np.minimum(lengths, int(1.2 * lengths.min()) + 1)  # Periods may be absent.
-        if (self.ticks(days) == starts[rows]).all():
-            return pd.Series(starts, index), lengths
-        within = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
-        moments = pd.Series(np.repeat(starts, lengths) + within, index.repeat(lengths))
-        return moments, np.ones(len(moments), int)
+def _moments(
+    tick: Period, index: pd.Index, occurred: np.ndarray, rows: np.ndarray
+) -> tuple[pd.Series, np.ndarray]:
+    """When claims can be dated in each period, and the ticks that each such date stands for."""
+    starts = tick.units(index.to_numpy())
+    after_last = tick.units(calendar_of(index).following(0, np.arange(1)).to_numpy())
+    lengths = np.diff(starts, append=after_last).clip(1)
+    lengths = np.minimum(lengths, int(1.2 * lengths.min()) + 1)  # Periods may be absent.
+    if (occurred == starts[rows]).all():
+        return pd.Series(starts, index), lengths
+    within = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
+    moments = pd.Series(np.repeat(starts, lengths) + within, index.repeat(lengths))
+    return moments, np.ones(len(moments), int)

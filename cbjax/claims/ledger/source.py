@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.claims.by_risk import amounts_by_risk
-from cbjax.claims.calendar import Calendar
+from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import Inputs
 from cbjax.claims.ledger.delays import Delays

@@ -70,7 +70,7 @@ def _hidden_share(claims: SingleClaims, threshold: float) -> float:
 
 
 def _usual_threshold(claims: SingleClaims) -> float:
-    """That of a spliced tail, or a higher one; lowered until limits hide hardly any large claim."""
+    """The threshold of a risk that has none stated. Limits may hide hardly any claim above it."""
     exact = claims.amounts[~claims.censored]
     threshold = default_threshold(exact)
     if len(claims.amounts) < LEAST_TO_SPLIT or np.isnan(threshold):
@@ -79,7 +79,7 @@ def _usual_threshold(claims: SingleClaims) -> float:
     shape = rough_shape(excesses)
     # A mean that may be infinite most often says that the tail has not yet begun.
     if shape + (1 + shape) / len(excesses) ** 0.5 > 1:
-        threshold = default_threshold(exact, power=1 / 2)
+        threshold = default_threshold(exact, rung=1)
     while _hidden_share(claims, threshold) > _MOST_HIDDEN:
         limit = claims.amounts[claims.censored & (claims.amounts <= threshold)].max()
         threshold = (limit + claims.amounts[claims.amounts < limit].max(initial=0.0)) / 2
@@ -109,12 +109,12 @@ def _check(name: Hashable, claims: SingleClaims, threshold: float, has_small: bo
         cause = "are nearly all at their limits" if claims.censored.any() else "are all equal"
         raise DataError(
             f"The claims of {name!r} above {threshold:g} {cause}, so no severity can be fitted. "
-            "Move large_from (--large-from), or leave the risk out."
+            "Move large_from, or leave the risk out."
         )
     if not has_small and claims.amounts[~is_large].sum() > _MOST_LEFT_OUT * claims.amounts.sum():
         raise DataError(
             f"The claims of {name!r} up to {threshold:g} are too few, or too alike, to fit, and "
-            "too large to leave out. Set its large_from (--large-from) to 0."
+            "too large to leave out. Set its large_from to 0."
         )
 
 
@@ -147,22 +147,22 @@ def split_notes(listed: "ClaimList", split: Split) -> Iterator[Finding]:
         if claims.next_floors is not None and (claims.next_floors < claims.floors).any():
             indexed[names[risk]] = np.asarray(claims.floors).max()
 
-    lower = ("Lower large_from.", "Lower --large-from.")
+    lower = "Lower large_from."
     if len(without := names.delete(list(split.with_large))):
         message = (
             f"No claim of {listing(without)} is above its threshold, so the model gives none, and "
             "a layer on each claim recovers nothing there."
         )
-        yield Finding("no large claims", message, *lower)
+        yield Finding("no large claims", message, lower)
     if left_out:
         message = "Small claims that are too few or too alike to fit are left out: "
-        yield Finding("left out", f"{message}{'; '.join(left_out[:5])}.", *lower)
+        yield Finding("left out", f"{message}{'; '.join(left_out[:5])}.", lower)
     if hiding:
         message = (
             f"Claims of {listing(hiding)} stop at limits below the threshold, and count as small. "
             f"That hides up to {max(hiding.values()):.0%} of the large claims."
         )
-        yield Finding("hidden by limits", message, *lower)
+        yield Finding("hidden by limits", message, lower)
     if indexed:
         yield Finding(
             "floors change",
@@ -170,7 +170,6 @@ def split_notes(listed: "ClaimList", split: Split) -> Iterator[Finding]:
             f"{max(indexed.values()):.4g}. Forecasts of large claims allow for the ones that those "
             "floors kept out. Totals of small claims, and burning costs below that amount, do not.",
             "Set large_from at today's floor, so that every claim is large.",
-            "Set --large-from at today's floor, so that every claim is large.",
         )
     if drifting:
         yield Finding(
@@ -178,5 +177,4 @@ def split_notes(listed: "ClaimList", split: Split) -> Iterator[Finding]:
             f"The floor of {listing(drifting)} seems to have changed over time, and with it the "
             "number of claims. Forecasts take the mix of floors of the whole ledger.",
             "Set large_from at the highest floor, or read from the last change on with start=.",
-            "Set --large-from at the highest floor, or read from the last change on with --start.",
         )

@@ -28,7 +28,7 @@ _MOST_BRIEF_ROWS = 2**13  # Fewer rows of three risks take longer to compile tha
 
 
 class _Derivatives(NamedTuple):
-    """Of some rows' log-likelihoods, in the dependence parameters' links."""
+    """The derivatives of some rows' log-likelihoods in the dependence parameters' links."""
 
     hessian: Array  # (parameters, parameters): of the rows' weighted sum
     cross: Array  # (parameters, d, rows): of that sum, in each cell's log tail too
@@ -89,7 +89,7 @@ def _row_derivatives(
 def _quiet_derivatives(
     search: Search, likely: bool, copula: Copula, log_thresholds: Array
 ) -> _Derivatives:
-    """Of one period without a claim, so there is no axis of rows."""
+    """The derivatives of one period without a claim, so there is no axis of rows."""
     point, build = search.linked(copula)
 
     def term(point: Array, log_thresholds: Array) -> Array:

@@ -67,10 +67,7 @@ def _too_large_for_a_sandwich(problem: Problem) -> Finding | None:
     )
     if not problem.has_pairs:
         return no_sandwich(message)
-    other = ", or fit with {}, whose sandwich has no such limit"
-    return no_sandwich(
-        message, other.format("method='pairwise'"), other.format("--method pairwise")
-    )
+    return no_sandwich(message, ", or fit with method='pairwise', whose sandwich has no such limit")
 
 
 def _trio_nodes(problem: Problem, copula: Any) -> int:

@@ -219,7 +219,7 @@ class Trio(NamedTuple):
         return cls(_gathered(cells, busy), _OwnBounds.of(cells, lone, quiet, quiet_nodes))
 
     def log_likelihood(self, copula: EllipticalCopula, likely: bool) -> Array:
-        """It can be differentiated in forward mode only.
+        """The log-likelihood, which can be differentiated in forward mode only.
 
         `likely` lets the rows without a claim take the copula's short cut.
         """

@@ -49,7 +49,6 @@ _REPAIRED = Finding(
     "repaired matrix",
     "The raw estimates form no valid matrix, and were repaired.",
     "Use shrinkage='auto'.",
-    "Use --shrinkage auto.",
 )
 _MOST_NODE_ROWS = 8192
 _EXACT_NODES = (16, 32, 64, 128)
@@ -100,7 +99,7 @@ def _enough(widths: np.ndarray, variances: np.ndarray, sizes: tuple[int, ...]) -
 def _node_counts(
     problem: Problem, corr: Array, exact_sizes: tuple[int, ...] = _EXACT_NODES
 ) -> NodeCounts:
-    """As many as the scores' spread and the strongest correlations call for."""
+    """As many nodes as the scores' spread and the strongest correlations call for."""
     cells = problem.cells
     variances = 2 * (1 - np.abs(corr - np.eye(len(corr))).max(1))
 

@@ -207,7 +207,7 @@ class PairTables(NamedTuple):
         return cls(jnp.concatenate([grid.nodes.T, bounded.nodes]), spans, weights, claims)
 
     def likelihoods(self, counts: NodeCounts, copula: EllipticalCopula) -> PairValues:
-        """Under this copula's other parameters."""
+        """The pairs' likelihoods, under this copula's other parameters."""
         both, one, neither, co_events = self.weights
         i, j = np.triu_indices(self.nodes.shape[1], 1)
         claimant, other = _both_ways(self.nodes.shape[1])

@@ -63,7 +63,7 @@ class Shrinkage(NamedTuple):
         return pairs.factor_fit(self.factors, steps=15 if rough else 60)
 
     def describe(self) -> str:
-        """In words, such as "40% toward a 2-factor matrix"."""
+        """The shrinkage in words, such as "40% toward a 2-factor matrix"."""
         target = f"a {self.factors}-factor matrix" if self.factors else "independence"
         if self.evidence is not None:
             target = "a matrix with a sparse inverse"
@@ -86,7 +86,7 @@ class RawPairs(NamedTuple):
 
     @classmethod
     def of(cls, pairwise: Dependence) -> "RawPairs":
-        """From a pairwise fit, whose information is in Fisher's z."""
+        """Take the estimates of a pairwise fit, whose information is in Fisher's z."""
         assert pairwise.pairs is not None
         corr = np.asarray(pairwise.copula.corr)
         variance_in_z = from_pairs(1 / np.maximum(pairwise.pairs.information, 1), np)

@@ -50,9 +50,7 @@ def read_document(path: FilePath) -> dict[str, Any]:
             f"{path} is not complete JSON: it is truncated, or no saved fit. Save the fit again."
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise DataError(
-            f"{path} is not a saved cbjax fit. Make one with fit.save or cbjax fit --save."
-        )
+        raise DataError(f"{path} is not a saved cbjax fit. Make one with fit.save.")
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
         raise DataError(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.claims.amounts import FittedExposure, FittedFloors
-from cbjax.claims.calendar import calendar_from_json
+from cbjax.claims.calendar.rows import calendar_from_json
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import Inputs, columns_named
 from cbjax.claims.ledger.encoder import LedgerEncoder
@@ -76,7 +76,7 @@ def describe(estimate: Estimate) -> Json:
         "rows": estimate.rows,
         **{name: getattr(estimate.solution, name) for name in _SOLUTION},
         "notes": notes,
-        "findings": [[note.kind, note.message, note.remedy, note.flags] for note in notes],
+        "findings": [[note.kind, note.message, note.remedy] for note in notes],
         "log_likelihood": likelihood if likelihood and np.isfinite(likelihood).all() else None,
         "claims_digest": claims_digest,
         "input_digests": input_digests,
@@ -159,7 +159,7 @@ def _restore(document: Json) -> Estimate:
         experience=experience
         and Experience(np.array(experience["mean"]), np.array(experience["error"])),
     )
-    notes = tuple(Finding(*parts) for parts in record["findings"])
+    notes = tuple(Finding(*parts[:3]) for parts in record["findings"])
     return Estimate(
         model=model,
         specification=Specification(type(without_events(model.copula)), **options),

@@ -5,6 +5,8 @@ derivative at each of the k. Draws are t_j = E_j / V, for exponential E_j and a 
 Laplace transform is psi (Marshall and Olkin). The latent value is -log t.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Self
 
@@ -36,14 +38,6 @@ class ArchimedeanCopula(Copula):
 
     @classmethod
     def initial(cls, corr: Array) -> Self:
-        """Start a fit from moderate dependence, at theta = 1.5.
-
-        Args:
-            corr: A rough correlation matrix of the risks, of shape (d, d).
-
-        Returns:
-            A copula of this family.
-        """
         return cls.unchecked(theta=jnp.asarray(1.5, corr.dtype))
 
     def log_derivative(self, log_t: Array, order: Array, most: int) -> Array:
@@ -60,19 +54,6 @@ class ArchimedeanCopula(Copula):
         return jnp.where(active, slopes, 0.0).sum()
 
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
-        """Give the log of C's mixed partial derivative in the active coordinates, for one row.
-
-        Args:
-            log_tail: log(1 - u) for each risk, of shape (d,).
-            active: The mask, of shape (d,), of the coordinates to differentiate in. These are the
-                risks with a claim.
-            observed: The mask, of shape (d,), of the coordinates that count. Any other has u = 1,
-                whatever its `log_tail`.
-
-        Returns:
-            A scalar. With no active coordinate it is log C(u), and with all of them the log
-            density.
-        """
         log_t = -self.to_latent(log_tail)
         log_total = jnp.where(observed.any(), masked_logsumexp(log_t, observed), 0.0)
         joint = self.log_derivative(log_total, active.sum(), len(log_t))
@@ -154,7 +135,7 @@ class ArchimedeanCopula(Copula):
         return log_width + jax.nn.logsumexp(values + jnp.log(weights))
 
     def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
-        """By inclusion and exclusion for a few risks, and by simulation for more."""
+        """Use inclusion and exclusion for a few risks, and simulation for more."""
         if len(log_tail) <= MOST_FOR_INCLUSION_EXCLUSION:
             first, share = self._alternating_orthant(log_tail, above, observed)
             keeps_digits = share > jnp.finfo(share.dtype).eps ** 0.4

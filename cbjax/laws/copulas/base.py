@@ -5,6 +5,8 @@ A copula takes each uniform u as its log tail, log(1 - u), which stays exact for
 it lies below or above it (the cell is bounded), or nothing.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
@@ -22,7 +24,7 @@ from cbjax.numerics.pytree import Array, Numbers, Pytree, as_parameter
 from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Range
 
-FAMILIES: dict[str, type["Copula"]] = {}
+FAMILIES: dict[str, type[Copula]] = {}
 MOST_FOR_INCLUSION_EXCLUSION = 10
 # The result of `Copula.prepare`: a pytree of arrays, of a form that only its own family reads.
 Prepared: TypeAlias = Any
@@ -93,7 +95,7 @@ class Copula(Pytree):
     """
 
     name: ClassVar[str]
-    registry: ClassVar[dict[str, type["Copula"]]] = FAMILIES
+    registry: ClassVar[dict[str, type[Copula]]] = FAMILIES
     most_above: ClassVar[float] = 6
 
     def __init_subclass__(cls) -> None:

@@ -1,5 +1,7 @@
 """The Clayton copula."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -47,14 +49,6 @@ class ClaytonCopula(ArchimedeanCopula):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Range]:
-        """List the one parameter, `theta`.
-
-        Args:
-            dim: The number of risks.
-
-        Returns:
-            The range in which a fit searches for each parameter, by attribute name.
-        """
         return {"theta": Closed(1e-4, 100.0)}
 
     def to_latent(self, log_tail: Array) -> Array:
@@ -74,7 +68,7 @@ class ClaytonCopula(ArchimedeanCopula):
         return rising - (shape + order) * jax.nn.softplus(log_t)
 
     def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
-        """By one integral over the frailty, for any number of risks."""
+        """Use one integral over the frailty, for any number of risks."""
         return self.log_frailty_orthant(-self.to_latent(log_tail), above, observed)
 
     def log_frailty_orthant(self, log_t: Array, short: Array, observed: Array) -> Array:

@@ -5,6 +5,8 @@ the conditional probability that its censored scores lie below their thresholds.
 `distance` is the squared Mahalanobis distance of the active scores, and `count` is their number.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
@@ -127,25 +129,11 @@ class EllipticalCopula(Copula):
         return self.corr
 
     def censoring_levels(self, dim: int) -> tuple[int, ...]:
-        """Of three risks, a row with one censored cell needs only a univariate cdf."""
+        """With three risks, a row with one censored cell needs only a univariate cdf."""
         return (1,) if dim == 3 else ()
 
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
-        """Give the log of C's mixed partial derivative in the active coordinates, for one row.
-
-        With more than three risks it is a quasi-Monte Carlo estimate.
-
-        Args:
-            log_tail: log(1 - u) for each risk, of shape (d,).
-            active: The mask, of shape (d,), of the coordinates to differentiate in. These are the
-                risks with a claim.
-            observed: The mask, of shape (d,), of the coordinates that count. Any other has u = 1,
-                whatever its `log_tail`.
-
-        Returns:
-            A scalar. With no active coordinate it is log C(u), and with all of them the log
-            density.
-        """
+        # With more than three risks it is a quasi-Monte Carlo estimate.
         return self._row(
             self.to_latent(log_tail), active, observed, seed=0, most=len(log_tail), points=None
         )
@@ -248,7 +236,7 @@ class EllipticalCopula(Copula):
     def _by_monte_carlo(
         self, latent: Array, active: Array, censored: Array, seed: Array | int, points: int
     ) -> Array:
-        """The same by Genz's method, for cells in the order active, censored, missing."""
+        """A row's log mixed partial by Genz's method. Cells come active, censored, then missing."""
         factor, innovations = eliminate(self.corr, latent, jnp.ones_like(active))
         innovations = jnp.where(active, innovations, 0.0)
         distance = innovations @ innovations

@@ -1,5 +1,7 @@
 """Common events: a period has one or it has none, and any copula joins the risks if it has."""
 
+from __future__ import annotations
+
 import math
 from typing import Self
 
@@ -72,7 +74,7 @@ class EventCopula(Wrapper, Copula):
         return self.replace(inner=self.inner.subset(risks))
 
     def censoring_levels(self, dim: int) -> tuple[int, ...]:
-        """Those of the inner copula."""
+        """The inner copula's counts of censored cells."""
         return self.inner.censoring_levels(dim)
 
     def is_sampled(self, dim: int) -> bool:
@@ -80,7 +82,7 @@ class EventCopula(Wrapper, Copula):
         return self.inner.is_sampled(dim)
 
     def correlation(self, dim: int) -> Array:
-        """That of the periods with an event."""
+        """The correlation in the periods that have an event."""
         return self.inner.correlation(dim)
 
     def _given_event(self, log_tail: Array) -> Array:
@@ -125,16 +127,6 @@ class EventCopula(Wrapper, Copula):
         return self._combined(cells, log_given_event[None])[0]
 
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
-        """The log of the mixed partial derivative in the active coordinates, for one row.
-
-        Args:
-            log_tail: log(1 - u) for each risk, shape (d,).
-            active: the risks with a claim, as a mask of shape (d,).
-            observed: the risks that count, as a mask of shape (d,). Any other has u = 1.
-
-        Returns:
-            A scalar, which sums the case of an event and that of none.
-        """
         inner = self.inner.log_partial(self._given_event(log_tail), active, observed)
         return self._one_row(inner, log_tail, active, observed, jnp.zeros_like(active))
 

@@ -1,5 +1,7 @@
 """The Frank copula."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -72,14 +74,6 @@ class FrankCopula(ArchimedeanCopula):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Range]:
-        """List the one parameter, `theta`, which may be negative for two risks.
-
-        Args:
-            dim: The number of risks.
-
-        Returns:
-            The range in which a fit searches for each parameter, by attribute name.
-        """
         return {"theta": Closed(-100.0 if dim == 2 else 1e-4, 100.0)}
 
     def check_dimension(self, dim: int) -> None:

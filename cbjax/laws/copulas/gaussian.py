@@ -1,5 +1,7 @@
 """The Gaussian copula."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Self
 
@@ -37,26 +39,10 @@ class GaussianCopula(EllipticalCopula):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Range]:
-        """List the one parameter, `corr`.
-
-        Args:
-            dim: The number of risks.
-
-        Returns:
-            The range in which a fit searches for each parameter, by attribute name.
-        """
         return {"corr": Correlation()}
 
     @classmethod
     def initial(cls, corr: Array) -> Self:
-        """Start a fit from the rough correlations themselves.
-
-        Args:
-            corr: A rough correlation matrix of the risks, of shape (d, d).
-
-        Returns:
-            A copula of this family.
-        """
         return cls.unchecked(corr=corr)
 
     def from_normal(self, z: Array, expansion: Array | None = None) -> Array:

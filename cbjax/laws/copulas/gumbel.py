@@ -1,5 +1,7 @@
 """The Gumbel copula."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
@@ -57,14 +59,6 @@ class GumbelCopula(ArchimedeanCopula):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Range]:
-        """List the one parameter, `theta`.
-
-        Args:
-            dim: The number of risks.
-
-        Returns:
-            The range in which a fit searches for each parameter, by attribute name.
-        """
         return {"theta": Closed(1 + 1e-6, 50.0)}
 
     def to_latent(self, log_tail: Array) -> Array:

@@ -1,5 +1,7 @@
 """The independence copula."""
 
+from __future__ import annotations
+
 import math
 from typing import Self
 
@@ -33,42 +35,13 @@ class IndependenceCopula(Copula):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Range]:
-        """List the parameters, of which there are none.
-
-        Args:
-            dim: The number of risks.
-
-        Returns:
-            The range in which a fit searches for each parameter, by attribute name.
-        """
         return {}
 
     @classmethod
     def initial(cls, corr: Array) -> Self:
-        """Give the family's only member.
-
-        Args:
-            corr: A rough correlation matrix of the risks, of shape (d, d).
-
-        Returns:
-            A copula of this family.
-        """
         return cls()
 
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
-        """Give the sum of log u over the coordinates that are observed and not active.
-
-        Args:
-            log_tail: log(1 - u) for each risk, of shape (d,).
-            active: The mask, of shape (d,), of the coordinates to differentiate in. These are the
-                risks with a claim.
-            observed: The mask, of shape (d,), of the coordinates that count. Any other has u = 1,
-                whatever its `log_tail`.
-
-        Returns:
-            A scalar. With no active coordinate it is log C(u), and with all of them the log
-            density.
-        """
         return jnp.where(observed & ~active, log1mexp(log_tail), 0.0).sum()
 
     def log_row(self, row: Cells) -> Array:

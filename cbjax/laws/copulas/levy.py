@@ -5,6 +5,8 @@ They take log tail integrals, log(rate * survival), where a copula takes log tai
 fit and intervals carry over.
 """
 
+from __future__ import annotations
+
 from typing import ClassVar, Self
 
 import jax
@@ -76,14 +78,6 @@ class ClaytonLevyCopula(LevyCopula, SurvivalClaytonCopula):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Range]:
-        """List the one parameter, `theta`.
-
-        Args:
-            dim: The number of risks.
-
-        Returns:
-            The range in which a fit searches for each parameter, by attribute name.
-        """
         return {"theta": Closed(0.02, 100.0)}
 
     def to_latent(self, log_tail: Array) -> Array:
@@ -130,26 +124,10 @@ class StudentTLevyCopula(LevyCopula, StudentTCopula):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Range]:
-        """List the parameters, `corr` and `df`.
-
-        Args:
-            dim: The number of risks.
-
-        Returns:
-            The range in which a fit searches for each parameter, by attribute name.
-        """
         return {**super().ranges(dim), "df": Closed(1.0, 100.0, reciprocal=True)}
 
     @classmethod
     def initial(cls, corr: Array) -> Self:
-        """Start a fit from the rough correlations and 4 degrees of freedom.
-
-        Args:
-            corr: A rough correlation matrix of the risks, of shape (d, d).
-
-        Returns:
-            A copula of this family.
-        """
         return cls.unchecked(corr=corr, df=jnp.asarray(4.0, corr.dtype))
 
     def to_latent(self, log_tail: Array) -> Array:

@@ -1,5 +1,7 @@
 """The Student-t copula."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Self
 
@@ -44,26 +46,10 @@ class StudentTCopula(EllipticalCopula):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Range]:
-        """List the parameters, `corr` and `df`.
-
-        Args:
-            dim: The number of risks.
-
-        Returns:
-            The range in which a fit searches for each parameter, by attribute name.
-        """
         return {"corr": Correlation(), "df": Closed(1.0, 1000.0, reciprocal=True)}
 
     @classmethod
     def initial(cls, corr: Array) -> Self:
-        """Start a fit from the rough correlations and 10 degrees of freedom.
-
-        Args:
-            corr: A rough correlation matrix of the risks, of shape (d, d).
-
-        Returns:
-            A copula of this family.
-        """
         return cls.unchecked(corr=corr, df=jnp.asarray(10.0, corr.dtype))
 
     def quantile_expansion(self) -> Array:

@@ -4,6 +4,8 @@ The latent value is log t, where t = tail^-theta - 1. Given the claims of a row 
 again, and given the frailty the other risks are censored independently.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple, Self
 
@@ -54,26 +56,10 @@ class SurvivalClaytonCopula(Copula):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Range]:
-        """List the one parameter, `theta`.
-
-        Args:
-            dim: The number of risks.
-
-        Returns:
-            The range in which a fit searches for each parameter, by attribute name.
-        """
         return ClaytonCopula.ranges(dim)
 
     @classmethod
     def initial(cls, corr: Array) -> Self:
-        """Start a fit from moderate dependence, at theta = 1.
-
-        Args:
-            corr: A rough correlation matrix of the risks, of shape (d, d).
-
-        Returns:
-            A copula of this family.
-        """
         return cls.unchecked(theta=jnp.asarray(1.0, corr.dtype))
 
     @property
@@ -117,19 +103,6 @@ class SurvivalClaytonCopula(Copula):
         return log_rising + log_slopes - shape * log_rate + log_below
 
     def log_partial(self, log_tail: Array, active: Array, observed: Array) -> Array:
-        """Give the log of C's mixed partial derivative in the active coordinates, for one row.
-
-        Args:
-            log_tail: log(1 - u) for each risk, of shape (d,).
-            active: The mask, of shape (d,), of the coordinates to differentiate in. These are the
-                risks with a claim.
-            observed: The mask, of shape (d,), of the coordinates that count. Any other has u = 1,
-                whatever its `log_tail`.
-
-        Returns:
-            A scalar. With no active coordinate it is log C(u), and with all of them the log
-            density.
-        """
         return self.log_row(Cells(log_tail, active, observed, np.zeros((), np.uint32)))
 
     def log_partials(self, cells: Cells, most_bounded: int, points: int | None = None) -> Array:
@@ -138,7 +111,7 @@ class SurvivalClaytonCopula(Copula):
         return map_rows(lambda row: self.log_row(row, most_bounded), cells, batch)
 
     def censoring_levels(self, dim: int) -> tuple[int, ...]:
-        """Of three risks, a row with one censored cell has a closed form."""
+        """With three risks, a row with one censored cell has a closed form."""
         return (1,) if dim == 3 else ()
 
     def log_orthant(self, log_tail: Array, above: Array, observed: Array) -> Array:
@@ -146,7 +119,7 @@ class SurvivalClaytonCopula(Copula):
         return self._mirror.log_frailty_orthant(self.to_latent(log_tail), ~above, observed)
 
     def correlation(self, dim: int) -> Array:
-        """That of the Clayton copula, since mirroring every score leaves it unchanged."""
+        """The Clayton copula's correlation, since mirroring every score leaves it unchanged."""
         return self._mirror.correlation(dim)
 
     def prepare(self) -> Prepared:

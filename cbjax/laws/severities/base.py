@@ -1,5 +1,7 @@
 """What a severity must supply, and the maximum-likelihood fit that it inherits."""
 
+from __future__ import annotations
+
 import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +17,7 @@ from cbjax.numerics.optimize import MOST_EVALUATIONS, Optimum, maximise
 from cbjax.numerics.pytree import Array, Numbers, Pytree
 from cbjax.numerics.ranges import Range, checked
 
-FAMILIES: dict[str, type["Severity"]] = {}
+FAMILIES: dict[str, type[Severity]] = {}
 Result = TypeVar("Result")
 
 
@@ -45,7 +47,7 @@ class Sample(NamedTuple):
         """The mask of the claims whose size is known."""
         return self.claims > 0 if self.censored is None else (self.claims > 0) & ~self.censored
 
-    def deflated(self, log_scale: Array | None) -> "Sample":
+    def deflated(self, log_scale: Array | None) -> Sample:
         """The claims and floors divided by each row's scale, which is given as its log."""
         if log_scale is None:
             return self
@@ -274,7 +276,7 @@ class Severity(Pytree):
         optimum = maximise(objective, self.unconstrained(), most_evaluations=most_evaluations)
         return self.constrained(optimum.point), optimum
 
-    def groups(self, dim: int) -> Iterator[tuple[np.ndarray, "Severity"]]:
+    def groups(self, dim: int) -> Iterator[tuple[np.ndarray, Severity]]:
         """Go through the families in use.
 
         Args:

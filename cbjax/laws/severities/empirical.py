@@ -1,5 +1,7 @@
 """A severity that assumes no family: ranks for the dependence, and a Pareto tail to simulate."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Self
 
@@ -17,7 +19,7 @@ _KNOTS = 24
 
 
 def _sorted_claims(claims: Array) -> Array:
-    """In increasing order, followed by infinity for each row without a claim."""
+    """The claims in increasing order, followed by infinity for each row without one."""
     return jnp.sort(jnp.where(claims > 0, claims, jnp.inf))
 
 
@@ -77,15 +79,7 @@ class Empirical(Severity):
         return function(self.scores, self.log_claims, self.tail_shape, x)
 
     def log_survival(self, x: Numbers) -> Array:
-        """Give the log survival, along the curve and then the Pareto tail.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            log P(X > x) at each amount.
-        """
+        # The log survival, along the curve and then the Pareto tail.
 
         def one(scores: Array, logs: Array, shape: Array, x: Array) -> Array:
             inside = jnp.log(x) < logs[-1]
@@ -95,30 +89,14 @@ class Empirical(Severity):
         return self._elementwise(one, x)
 
     def log_density(self, x: Numbers) -> Array:
-        """Give the log density, by differentiating the survival function.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            The log density at each amount.
-        """
+        # The log density, by differentiating the survival function.
         x = as_floats(x)
         # The density is the survival times minus its elasticity, over x.
         log_tail, elasticity = jax.jvp(self.log_survival, (x,), (x,))
         return log_tail + jnp.log(-elasticity) - jnp.log(x)
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
-        """Give the quantiles, along the curve and then the Pareto tail.
-
-        Args:
-            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
-                entry per risk, the risks run along the last axis.
-
-        Returns:
-            The amounts x with log P(X > x) = log_tail.
-        """
+        # The quantiles, along the curve and then the Pareto tail.
 
         def one(scores: Array, logs: Array, shape: Array, log_tail: Array) -> Array:
             last = normal.log_cdf(-scores[-1])
@@ -128,12 +106,6 @@ class Empirical(Severity):
         return self._elementwise(one, log_tail)
 
     def tail_index(self) -> Array:
-        """Give 1 / tail_shape.
-
-        Returns:
-            The order from which moments are infinite, with the shape of the parameters. At 1 or
-            less, the mean is infinite.
-        """
         return 1 / self.tail_shape
 
     def sample_log_survival(self, claims: Array) -> Array:

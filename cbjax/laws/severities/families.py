@@ -1,5 +1,7 @@
 """The parametric severities. Formulas use r = x / scale."""
 
+from __future__ import annotations
+
 import math
 from typing import ClassVar, Self
 
@@ -46,39 +48,15 @@ class LogNormal(Severity):
         super().__init__(mu=mu, sigma=sigma)
 
     def log_density(self, x: Numbers) -> Array:
-        """Give the log of pdf((log x - mu) / sigma) / (sigma x), for the standard normal pdf.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            The log density at each amount.
-        """
+        # The log of pdf((log x - mu) / sigma) / (sigma x), for the standard normal pdf.
         return normal.log_pdf((_log(x) - self.mu) / self.sigma) - _log(x) - _log(self.sigma)
 
     def log_survival(self, x: Numbers) -> Array:
-        """Give the log of P(Z > (log x - mu) / sigma), for a standard normal Z.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            log P(X > x) at each amount.
-        """
+        # The log of P(Z > (log x - mu) / sigma), for a standard normal Z.
         return normal.log_cdf((self.mu - _log(x)) / self.sigma)
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
-        """Give exp(mu + sigma z), for the normal score z of the tail probability.
-
-        Args:
-            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
-                entry per risk, the risks run along the last axis.
-
-        Returns:
-            The amounts x with log P(X > x) = log_tail.
-        """
+        # exp(mu + sigma z), for the normal score z of the tail probability.
         return jnp.exp(self.mu + self.sigma * normal.score(as_floats(log_tail)))
 
     def filled(self, claims: Array) -> Array:
@@ -87,15 +65,7 @@ class LogNormal(Severity):
 
     @classmethod
     def initial(cls, centre: Array, spread: Array) -> Self:
-        """Match the moments of the log claims, which is the maximum-likelihood fit.
-
-        Args:
-            centre: The mean of the log claims, a scalar.
-            spread: Their standard deviation.
-
-        Returns:
-            A severity of this family, from which a fit starts.
-        """
+        # Match the moments of the log claims, which is the maximum-likelihood fit.
         return cls.unchecked(mu=centre, sigma=spread)
 
     @classmethod
@@ -139,39 +109,15 @@ class Gamma(_ShapeAndScale):
     name = "gamma"
 
     def log_density(self, x: Numbers) -> Array:
-        """Give the log of r^shape e^-r / (Gamma(shape) x).
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            The log density at each amount.
-        """
+        # The log of r^shape e^-r / (Gamma(shape) x).
         return gamma.log_pdf_of_log(jnp.asarray(self.shape), self._log_ratio(x)) - _log(x)
 
     def log_survival(self, x: Numbers) -> Array:
-        """Give the log of the regularised upper incomplete gamma function at r.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            log P(X > x) at each amount.
-        """
+        # The log of the regularised upper incomplete gamma function at r.
         return gamma.log_tails(self.shape, self._log_ratio(x)).above
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
-        """Give the quantiles, by Newton's method.
-
-        Args:
-            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
-                entry per risk, the risks run along the last axis.
-
-        Returns:
-            The amounts x with log P(X > x) = log_tail.
-        """
+        # The quantiles, by Newton's method.
         return self.scale * jnp.exp(gamma.log_quantile(self.shape, as_floats(log_tail)))
 
     def filled(self, claims: Array) -> Array:
@@ -180,15 +126,7 @@ class Gamma(_ShapeAndScale):
 
     @classmethod
     def initial(cls, centre: Array, spread: Array) -> Self:
-        """Match the moments of the log claims roughly.
-
-        Args:
-            centre: The mean of the log claims, a scalar.
-            spread: Their standard deviation.
-
-        Returns:
-            A severity of this family, from which a fit starts.
-        """
+        # Match the moments of the log claims roughly.
         shape = 1 / spread**2 + 0.5 / (1 + spread)
         return cls.unchecked(shape=shape, scale=jnp.exp(centre + 0.5 / shape) / shape)
 
@@ -213,53 +151,21 @@ class Weibull(_ShapeAndScale):
     name = "weibull"
 
     def log_density(self, x: Numbers) -> Array:
-        """Give the log of shape r^shape exp(-r^shape) / x.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            The log density at each amount.
-        """
+        # The log of shape r^shape exp(-r^shape) / x.
         log_power = self.shape * self._log_ratio(x)
         return _log(self.shape) - _log(x) + log_power - jnp.exp(log_power)
 
     def log_survival(self, x: Numbers) -> Array:
-        """Give the log of exp(-r^shape).
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            log P(X > x) at each amount.
-        """
+        # The log of exp(-r^shape).
         return -jnp.exp(self.shape * self._log_ratio(x))
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
-        """Give scale (-log_tail)^(1 / shape).
-
-        Args:
-            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
-                entry per risk, the risks run along the last axis.
-
-        Returns:
-            The amounts x with log P(X > x) = log_tail.
-        """
+        # scale (-log_tail)^(1 / shape).
         return self.scale * jnp.exp(jnp.log(-as_floats(log_tail)) / self.shape)
 
     @classmethod
     def initial(cls, centre: Array, spread: Array) -> Self:
-        """Match the moments of the log claims roughly.
-
-        Args:
-            centre: The mean of the log claims, a scalar.
-            spread: Their standard deviation.
-
-        Returns:
-            A severity of this family, from which a fit starts.
-        """
+        # Match the moments of the log claims roughly.
         return cls.unchecked(shape=1 / spread, scale=jnp.exp(centre + spread / 2))
 
 
@@ -287,65 +193,27 @@ class GeneralizedPareto(_ShapeAndScale):
     ranges: ClassVar = {"shape": Above(-1.0, most=100), "scale": Above()}
 
     def log_density(self, x: Numbers) -> Array:
-        """Give the log of (1 + shape r)^(-1 / shape - 1) / scale.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            The log density at each amount.
-        """
+        # The log of (1 + shape r)^(-1 / shape - 1) / scale.
         return (1 + self.shape) * self.log_survival(x) - _log(self.scale)
 
     def log_survival(self, x: Numbers) -> Array:
-        """Give the log of (1 + shape r)^(-1 / shape).
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            log P(X > x) at each amount.
-        """
+        # The log of (1 + shape r)^(-1 / shape).
         ratio = jnp.asarray(x) / self.scale
         possible = self.shape * ratio > -1
         growth = jnp.where(possible, self.shape * ratio, 0.0)
         return jnp.where(possible, -ratio * log1p_ratio(growth), -jnp.inf)
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
-        """Give scale (tail^-shape - 1) / shape.
-
-        Args:
-            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
-                entry per risk, the risks run along the last axis.
-
-        Returns:
-            The amounts x with log P(X > x) = log_tail.
-        """
+        # scale (tail^-shape - 1) / shape.
         log_tail = as_floats(log_tail)
         return -self.scale * log_tail * expm1_ratio(-self.shape * log_tail)
 
     def tail_index(self) -> Array:
-        """Give 1 / shape, or infinity if the shape is not positive.
-
-        Returns:
-            The order from which moments are infinite, with the shape of the parameters. At 1 or
-            less, the mean is infinite.
-        """
         return 1 / jnp.maximum(self.shape, 0.0)
 
     @classmethod
     def initial(cls, centre: Array, spread: Array) -> Self:
-        """Take a moderately heavy tail, and match the mean of the log claims roughly.
-
-        Args:
-            centre: The mean of the log claims, a scalar.
-            spread: Their standard deviation.
-
-        Returns:
-            A severity of this family, from which a fit starts.
-        """
+        # Take a moderately heavy tail, and match the mean of the log claims roughly.
         return cls.unchecked(shape=jnp.full_like(spread, 0.3), scale=jnp.exp(centre + 0.4))
 
     @classmethod
@@ -385,63 +253,25 @@ class Burr(_ShapeAndScale):
         Severity.__init__(self, shape=shape, power=power, scale=scale)
 
     def log_density(self, x: Numbers) -> Array:
-        """Give the log of shape power r^shape (1 + r^shape)^(-power - 1) / x.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            The log density at each amount.
-        """
+        # The log of shape power r^shape (1 + r^shape)^(-power - 1) / x.
         log_odds = self.shape * self._log_ratio(x)
         constant = _log(self.shape * self.power) - _log(x)
         return constant - jax.nn.softplus(-log_odds) - self.power * jax.nn.softplus(log_odds)
 
     def log_survival(self, x: Numbers) -> Array:
-        """Give the log of (1 + r^shape)^-power.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            log P(X > x) at each amount.
-        """
+        # The log of (1 + r^shape)^-power.
         return -self.power * jax.nn.softplus(self.shape * self._log_ratio(x))
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
-        """Give scale (tail^(-1 / power) - 1)^(1 / shape).
-
-        Args:
-            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
-                entry per risk, the risks run along the last axis.
-
-        Returns:
-            The amounts x with log P(X > x) = log_tail.
-        """
+        # scale (tail^(-1 / power) - 1)^(1 / shape).
         return self.scale * jnp.exp(log_expm1(-jnp.asarray(log_tail) / self.power) / self.shape)
 
     def tail_index(self) -> Array:
-        """Give shape * power.
-
-        Returns:
-            The order from which moments are infinite, with the shape of the parameters. At 1 or
-            less, the mean is infinite.
-        """
         return self.shape * self.power
 
     @classmethod
     def initial(cls, centre: Array, spread: Array) -> Self:
-        """Take the log-logistic law with these moments of the log claims.
-
-        Args:
-            centre: The mean of the log claims, a scalar.
-            spread: Their standard deviation.
-
-        Returns:
-            A severity of this family, from which a fit starts.
-        """
+        # Take the log-logistic law with these moments of the log claims.
         guess = {
             "shape": _LOGISTIC_SPREAD / spread,
             "power": jnp.ones_like(spread),

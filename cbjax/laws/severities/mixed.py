@@ -160,46 +160,13 @@ class Mixed(Severity):
         return jnp.moveaxis(self.by_risk(lambda one, row: getattr(one, method)(row), rows), 0, -1)
 
     def log_density(self, x: Numbers) -> Array:
-        """Give the log density, by each risk's own family.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            The log density at each amount.
-        """
         return self._on_last_axis("log_density", x)
 
     def log_survival(self, x: Numbers) -> Array:
-        """Give the log survival, by each risk's own family.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            log P(X > x) at each amount.
-        """
         return self._on_last_axis("log_survival", x)
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
-        """Give the quantiles, by each risk's own family.
-
-        Args:
-            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
-                entry per risk, the risks run along the last axis.
-
-        Returns:
-            The amounts x with log P(X > x) = log_tail.
-        """
         return self._on_last_axis("inverse_survival", log_tail)
 
     def tail_index(self) -> Array:
-        """Give each risk's tail index.
-
-        Returns:
-            The order from which moments are infinite, with the shape of the parameters. At 1 or
-            less, the mean is infinite.
-        """
         return self.by_risk(lambda one: jnp.asarray(one.tail_index()))

@@ -48,7 +48,7 @@ class TailPrior(NamedTuple):
         return self.shape_precision + self._beta_precision
 
     def tilted(self, draws: Array) -> "TailPrior":
-        """For a replica, from standard normal draws.
+        """The prior of a replica, from standard normal draws.
 
         The fit has had the beta prior's pull already. So a replica gets a random one instead, with
         the variance that makes the replicas scatter as the posterior does.

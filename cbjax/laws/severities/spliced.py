@@ -1,5 +1,7 @@
 """A body up to a threshold, and a generalised Pareto tail above it."""
 
+from __future__ import annotations
+
 from typing import NamedTuple, Self
 
 import jax
@@ -98,12 +100,6 @@ class Spliced(Wrapper, Severity):
         return jnp.log(self.tail_share)
 
     def tail_index(self) -> Array:
-        """Give 1 / tail_shape, or infinity if that shape is not positive.
-
-        Returns:
-            The order from which moments are infinite, with the shape of the parameters. At 1 or
-            less, the mean is infinite.
-        """
         return 1 / jnp.maximum(self.tail_shape, 0.0)
 
     def filled(self, claims: Array) -> Array:
@@ -126,30 +122,14 @@ class Spliced(Wrapper, Severity):
         return jnp.log(self.tail_share) + self._tail.log_density(excess)
 
     def log_density(self, x: Numbers) -> Array:
-        """Give the log density, which jumps at the threshold.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            The log density at each amount.
-        """
+        # The log density, which jumps at the threshold.
         x = as_floats(x)
         given_body = self.body.log_density(jnp.minimum(x, self.threshold)) - self._body().log_mass
         in_body = jnp.where(x < self.lower, -jnp.inf, given_body + jnp.log1p(-self.tail_share))
         return jnp.where(x > self.threshold, self._log_tail_density(x), in_body)
 
     def log_survival(self, x: Numbers) -> Array:
-        """Give the log survival, which is log(tail_share) at the threshold.
-
-        Args:
-            x: Positive amounts, of any shape. If the parameters have one entry per risk, the
-                risks run along the last axis.
-
-        Returns:
-            log P(X > x) at each amount.
-        """
+        # The log survival, which is log(tail_share) at the threshold.
         x = as_floats(x)
         at_lower, log_mass = self._body()
         at_x = self.body.log_survival(jnp.clip(x, self.lower, self.threshold))
@@ -169,15 +149,7 @@ class Spliced(Wrapper, Severity):
         return self.body.inverse_survival(at_lower + jnp.log1p(-share))
 
     def inverse_survival(self, log_tail: Numbers) -> Array:
-        """Give the quantiles, from the body or the tail as the probability requires.
-
-        Args:
-            log_tail: Logs of exceedance probabilities, of any shape. If the parameters have one
-                entry per risk, the risks run along the last axis.
-
-        Returns:
-            The amounts x with log P(X > x) = log_tail.
-        """
+        # The quantiles, from the body or the tail as the probability requires.
         log_tail = as_floats(log_tail)
         hazard = jnp.maximum(self.kink() - log_tail, 0.0)
         in_tail = self.threshold + self._tail.inverse_survival(-hazard)

@@ -45,7 +45,7 @@ class Tails(NamedTuple):
 
     @property
     def take_a_prior(self) -> np.ndarray:
-        """Without `tail_prior`, the family "gpd" is left to maximum likelihood."""
+        """Which columns take a prior. Without `tail_prior`, the family "gpd" does not."""
         families = SHAPE_NAMES if self.tail_prior else (Spliced, ParetoTail)
         return np.array([family in families for family in self.families])
 
@@ -116,7 +116,6 @@ def _conflicts(
         f"The data pull hard against the prior on the tail's shape: {'; '.join(figures)}{more}. "
         f"If the data are right, the capital figure is too {direction}.",
         "Compare it with that of a fit with tail_prior=False.",
-        "Compare it with that of a fit with --no-tail-prior.",
     )
 
 

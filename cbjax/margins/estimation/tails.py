@@ -10,6 +10,9 @@ from cbjax.errors import DataError
 from cbjax.laws.severities import Sample
 from cbjax.numerics.pytree import Array
 
+# A tail holds the largest n^power of n claims. It starts on the first rung, and climbs while the
+# fit looks too heavy: to `cb.fit` by its shape, and to `cb.select` by its VaR.
+TAIL_POWERS = (2 / 3, 1 / 2, 1 / 3)
 # A pile has this many times its rival's count. It is tested against having this share of the two.
 _PILE_RATIO = 3
 _PILE_SHARE = 0.3
@@ -27,15 +30,15 @@ class Pile(NamedTuple):
     p_value: float
 
 
-def default_threshold(claims: Array, power: float = 2 / 3) -> float:
-    """Leaves the largest n^power of n claims in the tail, and at most a third of them.
+def default_threshold(claims: Array, rung: int = 0) -> float:
+    """The threshold on one rung of `TAIL_POWERS`. It leaves at most a third of the claims above it.
 
     It lies midway between two distinct amounts, so that ties stay on one side.
     """
     amounts, counts = np.unique(claims, return_counts=True)
     if len(amounts) < 3:
         return np.nan
-    wanted = min(len(claims) ** power, len(claims) / 3)
+    wanted = min(len(claims) ** TAIL_POWERS[rung], len(claims) / 3)
     # The body keeps two distinct amounts, and the tail one.
     in_tail = len(claims) - np.cumsum(counts)[1:-1]
     last_in_body = 1 + np.argmin(np.abs(in_tail - wanted))

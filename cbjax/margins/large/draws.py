@@ -92,7 +92,7 @@ class LargeDraws(Draws):
 
     @classmethod
     def of(cls, margin: "LargeClaims", plain: Draws) -> "LargeDraws":
-        """From the draws that would give each cell one amount."""
+        """Extend the draws that would give each cell one amount."""
         laws = plain.laws
         assert plain.amounts is not None and laws.log_mean is not None
         return cls.unchecked(

@@ -40,14 +40,14 @@ _STREAM = 2**31 + 7
 
 
 def _unit_gamma_tables(variance: Array) -> Array:
-    """From normal draws to the logs of gamma draws with mean 1 and each variance, end to end."""
+    """Tables that turn normal draws into log gamma draws with mean 1 and each variance."""
     shape = 1 / jnp.maximum(variance, _LEAST_VARIANCE)
     tables = jnp.asarray(jax.vmap(log_gamma_table, out_axes=1)(shape))
     return tables.at[0].add(-jnp.log(shape)[:, None]).reshape(len(tables), -1)
 
 
 class Factors(NamedTuple):
-    """The gamma factors on each column's further claims: its own, and any that the columns share."""
+    """The gamma factors on each column's further claims: its own, and any that they share."""
 
     dispersion: Array
     own: Array
@@ -55,7 +55,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, dispersion: Array, shock: Array | None) -> "Factors":
-        """Up to a shock of 1, the two together have the negative binomial's variance."""
+        """Split the negative binomial's variance between the two factors, up to a shock of 1."""
         variance = further_variance(dispersion)
         if shock is None:
             return cls(dispersion, _unit_gamma_tables(variance), None)

@@ -28,7 +28,7 @@ class ShockMoments(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        """Without a shock, the variance of the products' sum is twice the sum expected."""
+        """Whether there is a shock. Without one, `products` have the variance 2 `expected`."""
         error = max(2 * float(self.expected.sum()), 0.0) ** 0.5  # Rounding may leave it below 0.
         return bool(self.products.sum() > _CLEAR * error > 1e-3)
 
@@ -39,7 +39,7 @@ class ShockMoments(NamedTuple):
 
 
 def shock_moments(counts: Array, mean: Array, beyond: Array, dispersion: Array) -> ShockMoments:
-    """From each cell's count, its mean, and the mean number beyond the cell's largest claim."""
+    """The moments, from each count, its mean, and the mean number beyond its largest claim."""
     further = further_rate(beyond, dispersion) * (mean - beyond)
     variance = further_variance(dispersion)
     # Each surprise is weighted by its loading on the shock, over its own variance.

@@ -5,6 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.periods import (
+    DAY,
+    ONE_DAY,
+    are_business_days,
+    distinct_days,
+    possible_dates,
+)
 from cbjax.claims.tables import MOST_CELLS
 from cbjax.errors import DataError
 from cbjax.read.account import Remark
@@ -12,7 +19,6 @@ from cbjax.read.doubts import coverage
 from cbjax.read.entries import Entries
 from cbjax.read.options import Options
 from cbjax.read.schema import Periods
-from cbjax.read.spacing import DAY, ONE_DAY, are_business_days, distinct_days, possible_dates
 
 # How many weekdays of a period may be absent from a panel of business days, as holidays.
 _HOLIDAYS = {"weeks": 2, "months": 4, "quarters": 7, "years": 16}

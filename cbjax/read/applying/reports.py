@@ -5,13 +5,13 @@ import re
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.periods import ONE_DAY, Period, distinct_days, spacing_of
 from cbjax.claims.ledger.reporting import stand_for_months
 from cbjax.errors import DataError
 from cbjax.read.account import Account
 from cbjax.read.cells.dates import as_day
 from cbjax.read.entries import Entries
 from cbjax.read.options import Options
-from cbjax.read.spacing import ONE_DAY, Period, distinct_days, spacing_of
 
 # Days without a claim are not covered, if so many of their claims should have been reported.
 _CLEARLY_MISSING = 6

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.dates import as_midnights
+from cbjax.claims.calendar.dates import as_midnights
+from cbjax.claims.calendar.periods import LABELLED, Period, period_named
 from cbjax.errors import DataError
 from cbjax.read.cells.labels import LOOKS_LIKE_LABEL, first_day, read_labels
 from cbjax.read.cells.text import BLANKS
 from cbjax.read.cells.zones import ZONE, in_timezone, local_days
-from cbjax.read.spacing import LABELLED, Period, period_named
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? "
@@ -198,7 +198,7 @@ def _whole_numbers(column: pd.Series, part: str) -> np.ndarray:
 
 
 def _joined(parts: dict[str, pd.Series]) -> Dates:
-    """From a year, and either a quarter, a week, or a month and perhaps a day."""
+    """Join a year with either a quarter, a week, or a month and perhaps a day."""
     numbers = {part: _whole_numbers(column, part) for part, column in parts.items()}
     part = next(name for name in ("month", "quarter", "week") if name in numbers)
     unit = part[0].upper()

@@ -34,7 +34,7 @@ LOOKS_LIKE_LABEL = re.compile(
 
 
 def first_day(unit: str, year: int, part: int) -> np.datetime64:
-    """Of a year's numbered week, month, quarter or half; NaT if it has none of that number."""
+    """The first day of a year's numbered week, month, quarter or half; NaT if it has none such."""
     try:
         if unit == "W":
             return np.datetime64(date.fromisocalendar(year, part, 1))

@@ -29,7 +29,7 @@ def fold(value: object) -> str:
 
 
 def squeeze(value: object) -> str:
-    """The same without spaces, or what stands in for them."""
+    """The folded text without spaces, or what stands in for them."""
     return re.sub(r"[\s_.-]+", "", fold(value))
 
 

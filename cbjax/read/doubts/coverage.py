@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cbjax.read.spacing import ONE_DAY, Period, possible_dates
+from cbjax.claims.calendar.periods import ONE_DAY, Period, possible_dates
 
 _SHORTEST_GAP_IN_DAYS = 28
 

@@ -73,7 +73,7 @@ def check_no_triangle(table: pd.DataFrame, options: Options) -> None:
 
 
 def _dates_snapshots(column: pd.Series, claims: np.ndarray | None) -> bool:
-    """By its name, or by a few values that look like dates and come once for each claim."""
+    """Whether a column dates snapshots: by its name, or by a few dates that come once a claim."""
     word, some = names.words(column.name), sample(column)
     if _VALUATION.fullmatch(word) or _DEVELOPMENT.fullmatch(word):
         return column.nunique() > 1

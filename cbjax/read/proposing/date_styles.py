@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.dates import are_shifted_midnights
+from cbjax.claims.calendar.dates import are_shifted_midnights
 from cbjax.errors import DataError
 from cbjax.read.cells.dates import (
     AGE,

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.periods import DAY
 from cbjax.errors import DataError, listing
 from cbjax.read.cells.dates import dates_in
 from cbjax.read.cells.numbers import decimal_mark
@@ -15,7 +16,6 @@ from cbjax.read.proposing.date_styles import date_style
 from cbjax.read.proposing.roles import assign_roles
 from cbjax.read.proposing.signs import holds_signs
 from cbjax.read.schema import Layout
-from cbjax.read.spacing import DAY
 
 _BARE_NAMES = ("claim", "ref", "reference", "id")
 

@@ -64,7 +64,7 @@ def words(name: object) -> str:
 
 
 def date_part(name: object) -> tuple[str, str] | None:
-    """For a name such as loss_month: what comes before the part, and the part."""
+    """Split a name such as loss_month into what comes before the part of a date, and that part."""
     for part, spellings in _PARTS.items():
         if match := re.fullmatch(f"(.*?)(?:{spellings})", squeeze(name)):
             return match[1], part

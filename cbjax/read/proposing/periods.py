@@ -8,13 +8,20 @@ panel, since a ledger has them too, for claims that were closed without payment.
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.periods import (
+    CALENDAR,
+    DAY,
+    Period,
+    are_business_days,
+    distinct_days,
+    spacing_of,
+)
 from cbjax.errors import DataError
 from cbjax.read.account import Remark
 from cbjax.read.entries import Entries
 from cbjax.read.options import Options
 from cbjax.read.proposing.names import names_claim_numbers
 from cbjax.read.schema import Layout, Periods
-from cbjax.read.spacing import CALENDAR, DAY, Period, are_business_days, distinct_days, spacing_of
 
 # The share of rows that directly follow the one before: at least this in a panel,
 _UNBROKEN = 0.85

@@ -136,7 +136,7 @@ def _ledger_roles(labels: list[str], amounts: list[str], added: bool, notes: lis
 
 
 def _named_amounts(table: pd.DataFrame, given: list[str]) -> list[str]:
-    """As on the command line, "Paid,Reserve" is two columns unless one has that name."""
+    """The columns that `amount` names. "Paid,Reserve" is two, unless one has that name."""
     if len(given) == 1 and squeeze(given[0]) not in map(squeeze, table.columns):
         given = str(given[0]).split(",")
     columns = [find(table, name, "amount") for name in given]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.dates import are_shifted_midnights, as_midnights, dates_of, stored_dates
+from cbjax.claims.calendar.dates import are_shifted_midnights, as_midnights, dates_of, stored_dates
 from cbjax.errors import DataError, Finding
 
 DAY = 86_400
@@ -36,7 +36,7 @@ class Calendar:
 
     @property
     def duration_array(self) -> np.ndarray | None:
-        """The same, as compiled code takes it."""
+        """The duration as compiled code takes it."""
         return None if self.duration is None else np.asarray(self.duration, float)
 
     @property
@@ -291,7 +291,7 @@ class Months(Dated):
         return pd.DatetimeIndex(np.where(is_elsewhere, own, given))
 
     def _elapsed(self, dates: np.ndarray) -> np.ndarray:
-        """In months, to the date of the period that each date falls in."""
+        """The months from the last fitted row to the period that each date falls in."""
         months = (dates.astype("M8[M]") - self._last.astype("M8[M]")).astype(np.int64)
         dated_at_the_end = pd.Timestamp(self._last).day > 20
         periods = -(-months // self.step) if dated_at_the_end else months // self.step

@@ -40,7 +40,7 @@ class Period:
 
     @property
     def name(self) -> str:
-        """In the plural, as in "weeks"."""
+        """The period's name in the plural, as in "weeks"."""
         units = _NAMES[self.unit, 1]
         return _NAMES.get((self.unit, self.length), f"periods of {self.length} {units}")
 
@@ -91,7 +91,7 @@ LABELLED = CALENDAR | {"H": Period("M", 6)}
 
 
 def period_named(freq: object) -> Period:
-    """As in pandas, "Y-JUN" is years that end in June, and "YS-JUL" years that start in July."""
+    """The period that `freq` names. As in pandas, "Y-JUN" ends in June."""
     words = {period.name.upper().removesuffix("S"): code for code, period in CALENDAR.items()}
     text = str(freq).upper()
     match = re.fullmatch(r"([DW]|[MQYA][SE]?)(?:-(\w+))?", words.get(text, text))
@@ -112,7 +112,7 @@ def period_named(freq: object) -> Period:
 
 
 def distinct_days(days: np.ndarray) -> np.ndarray:
-    """Sorted."""
+    """The distinct days, in order."""
     return np.sort(pd.unique(days.astype(np.int64))).astype("datetime64[D]")
 
 
@@ -135,7 +135,7 @@ def _common_step(steps: np.ndarray, usual: int) -> int:
 
 
 def _monthly_spacing(distinct: np.ndarray) -> Period | None:
-    """For dates on one day of the month, or near its start or end, as business days fall."""
+    """The period of dates that keep to one day of the month, or to its start or end; or None."""
     dates = pd.DatetimeIndex(distinct)
     months = CALENDAR["M"].units(distinct)
     steps = np.diff(months)

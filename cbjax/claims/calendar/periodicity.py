@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.calendar import (
+from cbjax.claims.calendar.dates import are_shifted_midnights, as_midnights, stored_dates
+from cbjax.claims.calendar.rows import (
     DAY,
     DAYS_A_MONTH,
     LEAST_FILLED,
@@ -19,7 +20,6 @@ from cbjax.claims.calendar import (
     RoughlyEven,
     dated_in,
 )
-from cbjax.claims.dates import are_shifted_midnights, as_midnights, stored_dates
 
 _MOST_PERIODS_A_ROW = 50
 # Rows whose dates repeat more often than this are records, and not periods.

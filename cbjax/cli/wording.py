@@ -1,0 +1,54 @@
+"""Turns the options and calls that a message names into flags and commands."""
+
+import re
+import shlex
+
+from cbjax.cli.flags import MODEL, READING
+
+_OPTIONS = [*READING, *MODEL, "cluster", "lags", "criterion", "copulas", "severities", "inflation"]
+_OPTIONS += ["deductible", "limit", "uncertainty", "window", "dtype", "levels", "net_of"]
+_CALLS = {
+    "Fit a cb.Ledger that has reported=": "Give the report dates with --reported",
+    "Fit a cb.Ledger": "Add --per-claim",
+    "Fit the cb.Ledger": "Add --per-claim",
+    "Give them again, as in cb.load(path, claims)": "Give them with --claims",
+    "Give them to cb.load": "Give them with --claims",
+    "See fit.diagnose()": "--report has the diagnostics",
+    "fit.pairwise flags them": "In Python, fit.pairwise flags them",
+    "fit.params": "--json",
+    "fit.unreported": "--json",
+    "fit.bootstrap()": "--bootstrap",
+    "fit.save": "cbjax fit --save",
+    "as the rows to forecast": "as --rows to forecast",
+    "the layer per='period'": "the layer ,per=period",
+    "cb.plots.qq": "the Q-Q plots of --report",
+    "cb.select": "--auto",
+    "cb.compare": "cbjax compare",
+    "cb.backtest": "cbjax backtest",
+    "cb.fit": "cbjax fit",
+}
+_QUOTES = ("'", '"')
+_QUOTED = r"""(?<![\w=])(?:'[^'\n]*'|"[^"\n]*")"""  # A user's own text stays as it is.
+_VALUE = r"""(?:'[^']*'|"[^"]*"|True|False|\.\.\.|-?\d+(?:[\d.e+-]*\d)?)"""
+_OPTION = rf"(?P<name>{'|'.join(_OPTIONS)})=(?P<value>{_VALUE})?"
+_WORDS = "|".join(name for name in _OPTIONS if "_" in name)  # No sentence has these as plain words.
+_PATTERN = re.compile(
+    rf"{_QUOTED}|{'|'.join(map(re.escape, _CALLS))}"
+    rf"|(?P<call>(?:fit\.)?(?:godambe|risk)\()?(?<![\w,-])(?:{_OPTION}|(?P<word>{_WORDS})\b)"
+    r"(?(call)\))"
+)
+
+
+def _flag(match: re.Match[str]) -> str:
+    name, value = match["name"] or match["word"], match["value"]
+    if name is None:
+        return _CALLS.get(match[0], match[0])
+    flag = ("--no-" if value == "False" else "--") + name.replace("_", "-")
+    if value in (None, "True", "False", "..."):
+        return flag
+    return f"{flag} {shlex.quote(value[1:-1] if value[0] in _QUOTES else value)}"
+
+
+def with_flags(message: str) -> str:
+    """The message in the command line's terms: absent='zero' becomes --absent zero."""
+    return _PATTERN.sub(_flag, message)
