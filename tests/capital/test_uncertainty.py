@@ -175,8 +175,11 @@ def test_the_sets_keep_the_total_weight_of_memory_however_it_is_split(x64):
     fit = Case(PLAIN | levels, 1).fit
     models = parameter_draws(fit, True).models(estimate_of(fit))
     totals = np.array([model.persistence.weight.sum() for model in models])
-    replicas = fit.bootstrap(100).replicas[["weight[fast]", "weight[slow]"]].sum(axis=1)
-    assert 0.5 < totals.std() / replicas.std() < 2
+    weights = ["weight[fast]", "weight[slow]"]
+    replicas = fit.bootstrap(100).replicas[weights].sum(axis=1)
+    # The spread of a hundred replicas has an error of 7%, and that of the sets about as much.
+    assert_allclose(totals.std(), replicas.std(), rtol=0.3)
+    assert abs(totals.mean() - fit.params[weights].sum()) < replicas.std() / 2
 
 
 def test_the_tail_prior_refuses_a_users_own_heavy_tail(monkeypatch):

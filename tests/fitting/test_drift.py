@@ -108,7 +108,12 @@ def test_the_limits_reach_the_figure_of_a_steady_book_with_a_short_history():
         claims = pd.DataFrame({"A": np.random.default_rng(seed).gamma(30, size=36)}, months)
         risk = cb.fit(claims, drift=True).risk(scenarios=20_000, uncertainty=True)
         lower, upper = risk.conf_int(0.9).loc[0.995]
-        assert lower < risk.var[0.995] <= upper
+        # A steady book has this figure, and the error of its mean alone gives these limits.
+        mean, spread = 12 * claims["A"].mean(), 12**0.5 * claims["A"].std()
+        steady = stats.norm.ppf(0.995, mean, spread)
+        reach = stats.norm.ppf(0.95) * spread / 3**0.5
+        assert steady - 2.5 * reach < lower < steady
+        assert steady + reach < risk.var[0.995] < upper < steady + 6 * reach
         assert "level of size" in risk.drivers
         held += lower < truth < upper
     assert held >= 7  # Sound 90% limits do this 99 times in 100.

@@ -108,6 +108,21 @@ def test_a_short_monthly_table_has_windows_and_is_judged_by_the_figure_that_risk
         cb.select(claims, window=30)
 
 
+@pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
+def test_an_automatic_backtest_tests_what_the_earlier_rows_choose():
+    months = pd.date_range("2000", periods=240, freq="MS")
+    season = np.exp(0.8 * np.sin(2 * np.pi * months.dayofyear.to_numpy() / 365.25))
+    claims = pd.DataFrame({"A": season * np.random.default_rng(0).lognormal(0, 0.3, 240)}, months)
+    given = {"window": 1, "drift": False, "persistence": False}
+    test = cb.backtest(claims, auto=True, **given)
+    options = cb.select(claims.iloc[:120], **given).options
+    assert "season" in options["size"] and "season" in test.chosen
+    by_hand = cb.backtest(claims, 1, uncertainty=True, **options)
+    pd.testing.assert_frame_equal(test.windows, by_hand.windows)
+    # Each month is lognormal, and ten years fix its log mean to about 0.06.
+    assert_allclose(test.windows["mean"], season[120:] * np.exp(0.3**2 / 2), rtol=0.25)
+
+
 def test_without_a_complete_period_it_gives_the_plain_model_and_says_so(real_data):
     reading = {"date": "accident", "amount": "paid", "risk": False, "reported": "settled"}
     ledger = cb.read_ledger(real_data("ausinjury_settled.csv"), **reading)
