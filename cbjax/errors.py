@@ -124,3 +124,8 @@ def check_kind(name: str, value: object, kind: type, wanted: str) -> None:
     """Refuse an argument that is not of this class. `wanted` says where one comes from."""
     if not isinstance(value, kind):
         raise DataError(f"{name} must be {wanted}, not a {type(value).__name__}.")
+
+
+def row_label(label: object) -> str:
+    """A row's label as a message shows it. A date has no time of day."""
+    return str(label).removesuffix(" 00:00:00")

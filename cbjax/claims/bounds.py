@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import DataError
+from cbjax.errors import DataError, row_label
 from cbjax.numerics.pytree import Array
 
 # Words for where an entry of an array is, from its indices with the row first.
@@ -15,7 +15,7 @@ Place = Callable[..., str]
 
 def in_cells(index: pd.Index, names: Sequence[Hashable]) -> Place:
     """The places of arrays (d, rows)."""
-    return lambda row, risk: f"of {names[risk]!r} in row {index[row]}"
+    return lambda row, risk: f"of {names[risk]!r} in row {row_label(index[row])}"
 
 
 def refuse_first(bad: Array, place: Place, message: str, *arrays: Array) -> None:

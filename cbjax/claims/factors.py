@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.claims.calendar.dates import dates_of
-from cbjax.errors import DataError, listing, warn
+from cbjax.errors import DataError, listing, row_label, warn
 
 Columns = dict[str, np.ndarray]
 KNOWN = "log, log1p, sqrt, exp, abs, I, C, poly, bs, ns, trend, season(k) and weekday"
@@ -34,7 +34,7 @@ _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "I": np.positive,
 }
 _NATURAL_SPLINES = ("ns", "cr", "spline")
-_MOST_LEVELS = 200
+_MOST_CATEGORIES = 200
 _MOST_ORDER = 30
 _YEAR = np.timedelta64(31_557_600, "s")  # 365.25 days
 _QUOTED = re.compile("`([^`]*)`")
@@ -44,7 +44,7 @@ _NUMERIC_OBJECTS = ("integer", "floating", "decimal", "mixed-integer-float")
 class Coding(TypedDict, total=False):
     """What a factor learns from the fitted rows, so that new rows are coded as those were."""
 
-    levels: list[str]
+    levels: list[str]  # The categories, under their name in the saved file
     range: list[float]
     knots: list[float]
     origin: str  # The date from which a trend is measured
@@ -118,8 +118,8 @@ class Factor:
     """One factor, evaluated on some rows.
 
     Attributes:
-        columns: The factor's columns by tag, such as a level. A lone column has the tag "".
-        categorical: Whether the columns are indicators, one for each level.
+        columns: The factor's columns by tag, such as a category. A lone column has the tag "".
+        categorical: Whether the columns are indicators, one for each category.
         coding: Empty for the rows being fitted, which fill it in. New rows follow it.
     """
 
@@ -201,8 +201,8 @@ class Factor:
         if numbers.isna().any():
             row = int(np.argmax(numbers.isna()))
             raise DataError(
-                f"The covariate {name!r} holds {column.iloc[row]!r} in row {column.index[row]}, "
-                f"where {self.text!r} needs a number. Correct it."
+                f"The covariate {name!r} holds {column.iloc[row]!r} in row "
+                f"{row_label(column.index[row])}, where {self.text!r} needs a number. Correct it."
             )
         return numbers.to_numpy(float)
 
@@ -214,32 +214,35 @@ class Factor:
         low, high = self.coding.setdefault("range", [values.min().item(), values.max().item()])
         far = np.abs(values - (low + high) / 2) > high - low
         if far.any():
+            row = row_label(self.rows.index[far.argmax()])
             warn(
-                f"{self.text!r} is {values[far][0]:.4g} in row {self.rows.index[far.argmax()]}, "
+                f"{self.text!r} is {values[far][0]:.4g} in row {row}, "
                 f"far beyond the fitted {low:.4g} to {high:.4g}. This extrapolation may be far "
                 "off."
             )
         return values
 
-    def _levels(self, name: str) -> Columns:
+    def _categories(self, name: str) -> Columns:
         self.categorical = True
         codes, distinct = pd.factorize(self._column(name), sort=True)
-        # 2004 and 2004.0 are one level.
-        found = [re.sub(r"^(-?\d+)\.0$", r"\1", str(level)) for level in distinct]
-        levels = self.coding.setdefault("levels", list(dict.fromkeys(found)))
-        if not 1 < len(levels) <= _MOST_LEVELS:
+        # 2004 and 2004.0 are one category.
+        found = [re.sub(r"^(-?\d+)\.0$", r"\1", str(category)) for category in distinct]
+        categories = self.coding.setdefault("levels", list(dict.fromkeys(found)))
+        if not 1 < len(categories) <= _MOST_CATEGORIES:
             raise DataError(
-                f"The covariate {name!r} has {len(levels):,} levels, such as {levels[0]!r}, and "
-                f"needs 2 to {_MOST_LEVELS}. Leave it out, group its levels, or make it numeric."
+                f"The covariate {name!r} has {len(categories):,} categories, such as "
+                f"{categories[0]!r}, and needs 2 to {_MOST_CATEGORIES}. Leave it out, group them, "
+                "or make it numeric."
             )
-        places = pd.Index(levels).get_indexer(pd.Index(found))[codes]
+        places = pd.Index(categories).get_indexer(pd.Index(found))[codes]
         if (places < 0).any():
             row = int(np.argmax(places < 0))
             raise DataError(
-                f"The covariate {name!r} has the level {found[codes[row]]!r} in row "
-                f"{self.rows.index[row]}, which the fit never saw. Use one of {listing(levels)}."
+                f"The covariate {name!r} has the category {found[codes[row]]!r} in row "
+                f"{row_label(self.rows.index[row])}, which the fit never saw. "
+                f"Use one of {listing(categories)}."
             )
-        return {level: 1.0 * (places == place) for place, level in enumerate(levels)}
+        return {category: 1.0 * (places == place) for place, category in enumerate(categories)}
 
     def _order(self, call: ast.Call, skip: int, default: int, least: int = 1) -> int:
         """The one whole number that follows `skip` other arguments."""
@@ -292,12 +295,12 @@ class Factor:
 
     def _expand(self, node: ast.expr) -> Columns:
         if isinstance(node, ast.Name) and self._is_categorical(self._name(node)):
-            return self._levels(self._name(node))
+            return self._categories(self._name(node))
         if not isinstance(node, ast.Call):
             return {"": self._finite(node)}
         function = self._name(node.func)
         if function in ("C", "factor") and len(node.args) == 1 and not node.keywords:
-            return self._levels(self._name(node.args[0]))
+            return self._categories(self._name(node.args[0]))
         if function == "season":
             return self._season(self._order(node, skip=0, default=1))
         if function == "poly":

@@ -159,15 +159,15 @@ def _term_columns(
 ) -> Columns:
     """The columns that a term adds to the `earlier` terms, of which the intercept is one.
 
-    As in R, a categorical factor is coded against its first level if the term without that factor
-    is present. Otherwise each level has a column, less those that the earlier terms make
-    redundant: `z:w` alone has a column for every pair of levels but the first.
+    As in R, a categorical factor is coded against its first category if the term without that
+    factor is present. Otherwise each category has a column, less those that the earlier terms make
+    redundant: `z:w` alone has a column for every pair of categories but the first.
     """
     whole = frozenset(term)
     choices = [_choices(key, factors[key], whole - {key} in earlier) for key in term]
     if math.prod(map(len, choices)) > _MOST_COLUMNS_OF_A_TERM:
         raise DataError(
-            f"{term_label(term)!r} has over {_MOST_COLUMNS_OF_A_TERM} columns. Group its levels."
+            f"{term_label(term)!r} has over {_MOST_COLUMNS_OF_A_TERM} columns. Group categories."
         )
     numeric = {key for key in term if not factors[key].categorical}
     with_same_numbers = [
@@ -196,7 +196,7 @@ def _formula_columns(formula: str, factors: Mapping[FactorText, Factor]) -> dict
         if count > _MOST_COLUMNS:
             raise DataError(
                 f"The formula {formula!r} has over {_MOST_COLUMNS:,} columns. Leave out some "
-                "interactions, or group the levels."
+                "interactions, or group the categories."
             )
     return {term: coded[term] for term in parsed(formula)}
 
@@ -261,7 +261,7 @@ class Design:
 
     Attributes:
         formulas: One formula per risk.
-        memory: Each factor's coding, by its text: the levels, knots or range of the fitted rows.
+        memory: Each factor's coding, by its text: the fitted rows' categories, knots or range.
         columns: The columns' labels.
         owners: The label of the term that each column belongs to.
         unused: The pairs (risk, column) in which the risk's formula lacks the column.
@@ -277,7 +277,7 @@ class Design:
 
     @classmethod
     def learn(cls, formulas: Sequence[str], rows: pd.DataFrame) -> "Design":
-        """The design of these formulas, with levels, knots and ranges taken from `rows`."""
+        """The design of these formulas, with categories, knots and ranges taken from `rows`."""
         codings: dict[str, Coding] = {}
         columns, owners, used = _evaluate(formulas, rows, codings)
         for names in filter(None, used.values()):

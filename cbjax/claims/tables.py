@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import DataError, listing, warn
+from cbjax.errors import DataError, listing, row_label, warn
 from cbjax.margins.base import LEAST_CLAIMS
 
 SUMMED = "summed"  # The key of a table's `attrs` that says that some cell adds up several claims
@@ -109,8 +109,8 @@ def as_table(claims: object) -> pd.DataFrame:
         if np.isfinite(values[row, column]):
             remedy = "Claims cannot be negative: net recoveries against claims, or set them to 0."
         raise DataError(
-            f"Column {names[column]!r} holds {values[row, column]:g} in row {frame.index[row]}. "
-            f"{remedy}"
+            f"Column {names[column]!r} holds {values[row, column]:g} in row "
+            f"{row_label(frame.index[row])}. {remedy}"
         )
     table = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
     table.attrs = {SUMMED: True} if frame.attrs.get(SUMMED) else {}

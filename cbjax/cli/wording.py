@@ -30,7 +30,7 @@ _CALLS = {
 _QUOTES = ("'", '"')
 _QUOTED = r"""(?<![\w=])(?:'[^'\n]*'|"[^"\n]*")"""  # A user's own text stays as it is.
 _VALUE = r"""(?:'[^']*'|"[^"]*"|True|False|\.\.\.|-?\d+(?:[\d.e+-]*\d)?)"""
-_OPTION = rf"(?P<name>{'|'.join(_OPTIONS)})=(?P<value>{_VALUE})?"
+_OPTION = rf"(?P<name>{'|'.join(_OPTIONS)})=(?P<value>{_VALUE}(?:(?:, | or ){_VALUE})*)?"
 _WORDS = "|".join(name for name in _OPTIONS if "_" in name)  # No sentence has these as plain words.
 _PATTERN = re.compile(
     rf"{_QUOTED}|{'|'.join(map(re.escape, _CALLS))}"
@@ -39,16 +39,20 @@ _PATTERN = re.compile(
 )
 
 
-def _flag(match: re.Match[str]) -> str:
-    name, value = match["name"] or match["word"], match["value"]
-    if name is None:
-        return _CALLS.get(match[0], match[0])
+def _flag(name: str, value: str) -> str:
     flag = ("--no-" if value == "False" else "--") + name.replace("_", "-")
-    if value in (None, "True", "False", "..."):
+    if value in ("True", "False", "..."):
         return flag
     return f"{flag} {shlex.quote(value[1:-1] if value[0] in _QUOTES else value)}"
 
 
+def _reworded(match: re.Match[str]) -> str:
+    name = match["name"] or match["word"]
+    if name is None:
+        return _CALLS.get(match[0], match[0])
+    return re.sub(_VALUE, lambda value: _flag(name, value[0]), match["value"] or "...")
+
+
 def with_flags(message: str) -> str:
     """The message in the command line's terms: absent='zero' becomes --absent zero."""
-    return _PATTERN.sub(_flag, message)
+    return _PATTERN.sub(_reworded, message)

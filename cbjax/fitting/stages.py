@@ -15,7 +15,7 @@ from cbjax.claims.source import Source
 from cbjax.claims.tables import check_fittable
 from cbjax.dependence.choice import choose_estimator
 from cbjax.dependence.problem import Problem, cells_of
-from cbjax.errors import DataError, Finding, listing, warn
+from cbjax.errors import DataError, Finding, listing, row_label, warn
 from cbjax.fitting import notes
 from cbjax.fitting.estimate import Estimate, parameter_index
 from cbjax.fitting.first_stage import FarOriginError, Margins, fit_margins
@@ -73,9 +73,10 @@ def _check_censoring(cells: Cells, data: Observations, specification: Specificat
             "severity can be fitted. Leave the risk out, or check limits=."
         )
     if cells.above.sum(0).max() > (most := specification.family.most_above):
+        row = row_label(data.claims.index[cells.above.sum(0).argmax()])
         raise DataError(
-            f"Row {data.claims.index[cells.above.sum(0).argmax()]} has more than {most} claims at "
-            "their limits, too many for a copula of your own. Use a built-in one."
+            f"Row {row} has more than {most} claims at their limits, too many for a copula of "
+            "your own. Use a built-in one."
         )
 
 

@@ -109,9 +109,9 @@ def test_streaming_gives_the_rows_of_simulate():
         (lambda fit: fit.risk(levels=[99.5]), "between 0 and 1"),
         (lambda fit: fit.risk(scenarios=500), "at least 2,000"),
         (lambda fit: fit.risk(horizon=0), "horizon"),
-        (lambda fit: fit.risk(limit={"D": 1}), "unknown risk 'D'"),
-        (lambda fit: fit.simulate(5, given={"D": 1}), "unknown risk 'D'"),
-        (lambda fit: fit.simulate(5, given={"A": -1}), "0 for no claim"),
+        (lambda fit: fit.risk(limit={"D": 1}), "names 'D', but the risks are 'A'"),
+        (lambda fit: fit.simulate(5, given={"D": 1}), "names 'D', but the risks are 'A'"),
+        (lambda fit: fit.simulate(5, given={"A": -1}), "an amount of 0 or more"),
     ],
 )
 def test_bad_arguments(call, message):

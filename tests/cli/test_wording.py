@@ -17,6 +17,8 @@ from cbjax.cli.wording import with_flags
         ("Lower large_from, or set min_claims=3.", "Lower --large-from, or set --min-claims 3."),
         ("Cap it with risk(limit=...).", "Cap it with --limit."),
         ("Try severity='spliced' or cb.select.", "Try --severity spliced or --auto."),
+        ("Say dayfirst=True or False.", "Say --dayfirst or --no-dayfirst."),
+        ("Use blanks='zero' or 'missing'.", "Use --blanks zero or --blanks missing."),
         ("The layer's risk 'large_from=3' has no date.", None),
     ],
 )

@@ -13,10 +13,9 @@ import cbjax as cb
 from cbjax.claims.calendar.periodicity import calendar_of
 from cbjax.claims.ledger.delays import Delays
 from cbjax.claims.observations import Observations
-from cbjax.claims.source import Source
+from cbjax.claims.source import Source, as_source
 from cbjax.fits.request import Request
 from cbjax.margins.effects import Conditions
-from cbjax.read.ledger import as_source
 from cbjax.time.falls import fall_notes
 from cbjax.time.unreported import Unreported, delay_notes
 

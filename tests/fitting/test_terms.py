@@ -174,7 +174,7 @@ def test_no_formula_runs_code(tmp_path):
         ({"occurrence": "age + I(2 * age)"}, "collinear with 'age'"),
         ({"occurrence": "height"}, "covariate 'height'"),
         ({"exposure": -1.0}, "exposure of 'A' in row 2000-01-01"),
-        ({"exposure": 0.0}, "claim of .* but no exposure"),
+        ({"exposure": 0.0}, "claim of .* but it has no exposure"),
         ({"occurrence": None}, "no formula uses them"),
     ],
 )
@@ -187,5 +187,5 @@ def test_date_terms_need_dates_and_levels_must_have_been_seen():
     with pytest.raises(cb.DataError, match="needs dates"):
         cb.fit(CLAIMS.to_numpy(), occurrence="trend")
     fit = cb.fit(CLAIMS, "independence", occurrence="zone", covariates=ROWS)
-    with pytest.raises(cb.DataError, match="'zone' has the level 'west' in row 2000-01-01"):
+    with pytest.raises(cb.DataError, match="'zone' has the category 'west' in row 2000-01-01"):
         fit.predict(ROWS.assign(zone="west"))

@@ -148,4 +148,4 @@ def test_amounts_in_missing_periods_are_stated(tmp_path):
 def test_the_command_line_has_each_option_and_names_its_flag(tmp_path, capsys):
     assert set(READING) == set(inspect.signature(cb.read_ledger).parameters) - {"path"}
     assert run(["fit", str(written(tmp_path, "Day,A | 01/02/2022,1 | 03/02/2022,2"))]) == 2
-    assert "dayfirst=True (--dayfirst)" in capsys.readouterr().err
+    assert "--dayfirst or --no-dayfirst" in capsys.readouterr().err

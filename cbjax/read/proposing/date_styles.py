@@ -126,7 +126,7 @@ def _number_style(name: str, numbers: np.ndarray, notes: list[str]) -> DateStyle
     if not 3000 <= typical < 80_000:
         raise DataError(
             f"{name!r} holds numbers such as {typical:.0f}, which do not start with a year. Say "
-            "how they are dates with date_format=, such as '%y%m%d', or name another with date=."
+            "how they are dates with date_format=, such as '%y%m%d', or name another column."
         )
     elapsed = np.timedelta64(int(typical), "D")
     days = {program: np.datetime64(origin) + elapsed for program, origin in ORIGINS.items()}

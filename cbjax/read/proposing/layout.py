@@ -62,7 +62,9 @@ def propose_layout(raw: RawTable, options: Options, notes: list[str]) -> Layout:
     dates = date_columns(table.drop(columns=keys.values()), options.date, notes)
     if dates and "date" not in dates and (options.date_format or options.timezone):
         raise DataError("date_format and timezone apply to one column of dates. Leave them out.")
-    dated = [name for key, name in (dates | keys).items() if key in ("date", "valued", "reported")]
+    # Without the claims' own dates, report dates are refused below.
+    read = ("date", "valued", "reported") if dates else ("valued",)
+    dated = [name for key, name in (dates | keys).items() if key in read]
     styles = {name: date_style(table[name], options, notes) for name in dated}
     days, unit = dates_in(table, dates, styles, options.timezone, []) if dates else (None, None)
 
