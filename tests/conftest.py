@@ -1,4 +1,3 @@
-import gc
 import os
 import warnings
 from pathlib import Path
@@ -8,7 +7,6 @@ import pytest
 from hypothesis import settings
 
 import cbjax as cb
-from cbjax.runtime.compiling import compiler_options
 
 if "CBJAX_DATA" in os.environ:  # Some tests change folder.
     os.environ["CBJAX_DATA"] = str(Path(os.environ["CBJAX_DATA"]).resolve())
@@ -17,22 +15,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 QUICK = ("tests/read/", "tests/claims/", "tests/test_help.py", "tests/capital/test_layers.py")
-
-
-def pytest_addoption(parser):
-    parser.addoption("--optimised", action="store_true", help="compile as users do, which is slow")
-
-
-def pytest_configure(config):
-    """Most tests run a program once on little data, so they wait for tracing and compiling."""
-    gc.set_threshold(200_000)
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    jax.config.update("jax_include_full_tracebacks_in_locations", False)
-    if not config.getoption("optimised") and "PYTEST_XDIST_WORKER" not in os.environ:
-        # The workers, and the processes that they start, inherit this.
-        options = compiler_options(brief=True).items()
-        flags = [f"--{name}={str(value).lower()}" for name, value in options if value != ""]
-        os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 
 def pytest_itemcollected(item):

@@ -13,6 +13,7 @@ def single(p, severity):
     return fit_of(cb.CombBernoulli([p], severity, cb.IndependenceCopula()))
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_danish_year(danish_fit):
     risk = danish_fit.risk()
     assert abs(risk.mean - 614.07) < 3.5 * risk.mean_error < 1.2
@@ -62,6 +63,7 @@ def test_no_finite_mean_gives_an_infinite_shortfall():
     assert np.isfinite(result.risk(1, 200_000, 0.99, limit=100).es[0.99])
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_parameter_uncertainty_widens_the_total():
     result = trio_fit()
     errors = result.bootstrap(100)
@@ -77,6 +79,7 @@ def test_parameter_uncertainty_widens_the_total():
 @pytest.mark.parametrize(
     "copula", [cb.GaussianCopula(TRIO["corr"]), cb.FrankCopula(3.0)], ids=["gaussian", "frank"]
 )
+@pytest.mark.usefixtures("fast_batches")
 def test_sensitivities_against_finite_differences(x64, copula):
     result = fit_of(trio_model(copula))
     settings = {"horizon": 5, "scenarios": 1_000_000, "limit": 8.0}

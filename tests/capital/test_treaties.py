@@ -141,6 +141,7 @@ def collective(rate, severity):
     return with_model(fit, effects=effects, dispersion=np.zeros(1), severity=severity.for_risks(1))
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_published_values_of_the_collective_model():
     # Mata (2000), table 2
     terms = [(10, 10), (20, 10), (10, 20)]

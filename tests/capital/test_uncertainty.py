@@ -123,6 +123,7 @@ def warnings_of(fit, **options):
     return [each.message.finding for each in caught if each.category is cb.CbjaxWarning]
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_a_var_near_the_worst_year_gives_one_warning_whatever_the_seed():
     claims = dated(trio_claims())
     assert not warnings_of(cb.fit(claims))

@@ -177,6 +177,7 @@ def printed(capsys, command):
 def test_a_damaged_cache_entry_heals(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
     del environment["JAX_COMPILATION_CACHE_DIR"]
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"  # However quick the machine
     trio_fit().save("fit.json")
     command = [sys.executable, "-m", "cbjax", "simulate", "fit.json", "--periods", "5", "--out"]
     subprocess.run([*command, "a.csv"], env=environment, check=True)
@@ -203,6 +204,7 @@ def test_covariates_exposure_and_limits_come_from_the_claims_file(capsys):
     assert abs(found["mean"] - expected) < 3.5 * found["mean_error"]
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_backtest_and_price(capsys):
     dated(trio_claims()).to_csv("claims.csv")
     found, test = printed(capsys, "backtest claims.csv"), cb.backtest(dated(trio_claims()))
@@ -213,6 +215,7 @@ def test_backtest_and_price(capsys):
     assert found["layers"] == expected.drop(columns="burning_cost").to_dict("index")
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_from_a_ledger_to_a_validators_report(tmp_path, capsys):
     ledger = (
         dated(trio_claims()).rename_axis("date").reset_index().melt("date", None, "line", "paid")

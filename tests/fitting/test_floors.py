@@ -43,6 +43,7 @@ def test_the_chance_of_a_recorded_claim_follows_its_floor():
     assert abs(fit.params["rho[A,B]"]) < 3 * fit.godambe().std_errors["rho[A,B]"]
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_the_sandwich_carries_the_severitys_error_into_that_chance():
     assert_allclose(by_row().godambe().std_errors, by_row().bootstrap(600).std_errors, rtol=0.12)
 

@@ -23,6 +23,7 @@ def hundred():
     return claims, truth, cb.fit(claims)
 
 
+@pytest.mark.usefixtures("fast_fits")
 def test_default_fit_of_a_hundred_risks(hundred):
     claims, truth, result = hundred
     assert result.method == "pairwise"
@@ -39,6 +40,7 @@ def test_default_fit_of_a_hundred_risks(hundred):
         assert_allclose(pairs.loc[(i, j), "rho"], pair_estimate(claims[:, [i, j]], 1e-9), atol=1e-5)
 
 
+@pytest.mark.usefixtures("fast_fits")
 def test_intervals_cover_and_say_where_they_are_centred(hundred):
     _, truth, result = hundred
     errors = result.godambe()
@@ -54,6 +56,7 @@ def test_intervals_cover_and_say_where_they_are_centred(hundred):
     )
 
 
+@pytest.mark.usefixtures("fast_fits")
 def test_full_likelihood_of_a_hundred_risks(hundred):
     claims, truth, default = hundred
     result = cb.fit(claims, method="full")
@@ -72,6 +75,7 @@ def test_factor_structure(hundred):
     assert np.linalg.matrix_rank(result.correlation.to_numpy()[:50, 50:], tol=1e-9) == 5
 
 
+@pytest.mark.usefixtures("fast_fits")
 def test_stochastic_route_agrees_with_quadrature_at_three_risks():
     result = cb.fit(trio_claims(), integration="stochastic")
     assert_allclose(result.params, trio_fit().params, atol=0.004)
@@ -102,6 +106,7 @@ def test_pairwise_student_t_is_the_full_fit_for_two_risks():
         assert cb.fit(thin_tails(trio_claims()[["A", "B"]]), "student_t").params["df"] > 100
 
 
+@pytest.mark.usefixtures("fast_fits")
 def test_stochastic_student_t_agrees_with_quadrature():
     claims = trio_claims(df=5.0)[["A", "B"]]
     sampled = cb.fit(claims, "student_t", integration="stochastic")
@@ -139,11 +144,13 @@ def thin_tails(claims):
     ("name", "best"),
     [("colorado_precip_wide.csv", 16.97), ("tsa_paid_daily_100airports_wide.csv", 2.25)],
 )
+@pytest.mark.usefixtures("fast_fits")
 def test_held_out_gain_on_real_data(real_data, name, best):
     assert held_out_gain(real_data(name)) > best - 0.25
 
 
 @pytest.mark.parametrize(("shape", "most"), [("toeplitz", 0.025), ("grid", 0.033)])
+@pytest.mark.usefixtures("fast_fits")
 def test_neighbours_are_found_in_any_order(shape, most):
     (claims, truth), order = portfolio(100, shape=shape), np.random.default_rng(0).permutation(100)
     result = cb.fit(claims[:, order])

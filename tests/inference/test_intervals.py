@@ -7,6 +7,7 @@ from support import trio_claims, trio_fit
 import cbjax as cb
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_danish_bootstrap(danish_fit):
     errors = danish_fit.bootstrap(2000, key=0)
     assert errors.failed == 0

@@ -14,6 +14,7 @@ from support import assert_near, ledger_fit, pair_claims
 import cbjax as cb
 from cbjax.fits.result import estimate_of
 from cbjax.fitting.first_stage import refit_margins
+from cbjax.margins.base import quantiles_by_risk
 from cbjax.margins.draws import RowBlock
 from cbjax.model.influence import margin_influence
 from cbjax.model.parameters import spans, to_vector
@@ -113,8 +114,8 @@ def test_the_draws_have_the_margins_chances_and_means(kind):
 
     drawn = np.asarray(totals(margin.draws(conditions, False, float), depths))
     assert_allclose((drawn > 0).mean(1), np.exp(laws.log_p[:, 0]), atol=1 / count)
-    log_tails = np.log((np.arange(10**5) + 0.5) / 10**5)[:, None]
-    sizes = np.asarray(margin.severity.inverse_survival(log_tails)).mean(0)
+    log_tails = np.log((np.arange(count) + 0.5) / count)
+    sizes = np.asarray(quantiles_by_risk(margin.severity, np.tile(log_tails, (2, 1)))).mean(1)
     errors = (drawn.mean(1) - margin.mean_totals(laws, sizes[:, None])[:, 0]) / drawn.std(1)
     assert np.abs(errors).max() < 4 / count**0.5
 
@@ -127,16 +128,18 @@ def test_a_refit_repeats_the_fit_and_moves_as_the_rows_influence_says(fitted):
     assert converged
     assert_allclose(to_vector(again), to_vector(model), rtol=1e-7)
 
-    left_out = np.arange(len(data.claims)) % 49 == 0
-    fewer = data.take(np.flatnonzero(~left_out))
-    moved, _ = refit_margins(model, priors, *fewer.arrays(data.width), None)
-    influence = margin_influence(model, priors, *data.arrays()).influence[..., : len(left_out)]
-    for block, span in spans(model):
-        if block.columns is not None:
-            rows = influence[block.columns, block.places]
-            gap = to_vector(moved)[span] - block.values + rows[:, left_out].sum(1)
-            # Leaving out a fiftieth of the rows moves an estimate by a seventh of its error.
-            assert (np.abs(gap) < 0.02 * np.linalg.norm(rows, axis=1)).all(), block.group
+    influence = margin_influence(model, priors, *data.arrays()).influence
+    errors = np.linalg.norm(influence, axis=-1)
+    every = np.arange(len(data.claims))
+    for row in every[::97]:
+        fewer = data.take(np.delete(every, row)).arrays(data.width)
+        change = to_vector(model) - to_vector(refit_margins(model, priors, *fewer, None)[0])
+        for block, span in spans(model):
+            if block.columns is not None:
+                place = block.columns, block.places
+                # A usual row moves an estimate by a fiftieth of its error.
+                expected = influence[(*place, row)] / errors[place]
+                assert_allclose(change[span] / errors[place], expected, rtol=0.05, atol=1e-3)
 
 
 def test_a_third_kind_is_fitted_bootstrapped_and_simulated():

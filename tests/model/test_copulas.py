@@ -164,6 +164,7 @@ def test_elliptical_partials_match_a_direct_integral(df):
 
 
 @pytest.mark.parametrize("name", copulas(CORR_4))
+@pytest.mark.usefixtures("fast_batches")
 def test_active_sets_sum_to_one_and_match_simulation_and_stress(name):
     model = trio_model(copulas(TRIO["corr"])[name]).replace(names=("A", "B", "C"))
     probabilities = quick(cb.CombBernoulli.active_set_prob)(model, all_sets(3))

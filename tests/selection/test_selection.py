@@ -14,6 +14,7 @@ from cbjax.selection.candidates import Change
 from cbjax.selection.trials import Trial, judge
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_data_from_the_papers_model_give_that_model_with_levels_that_hardly_move():
     fit = cb.select(dated(trio_claims()))
     assert fit.options == trio_fit().options | {"drift": True}
@@ -26,6 +27,7 @@ def test_data_from_the_papers_model_give_that_model_with_levels_that_hardly_move
     assert_allclose(ours, truth, rtol=0.08)
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_it_finds_memory_keeps_what_is_given_and_saves_its_account(tmp_path):
     claims = dated(persistent_claims())
     fit = cb.select(claims, severity="lognormal", drift=False)
@@ -66,6 +68,7 @@ def test_a_change_that_scores_worse_and_fails_where_a_simpler_model_passed(simpl
 
 
 @pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
+@pytest.mark.usefixtures("fast_batches")
 def test_a_tail_that_runs_far_past_the_observed_years_is_fitted_from_higher_up():
     rng = np.random.default_rng(0)
     # Two light laws. A tail that starts among the small claims takes the gap for a heavy shape.

@@ -9,6 +9,7 @@ import cbjax as cb
 from cbjax.validation.backtest import christoffersen, kupiec
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_later_rows_change_no_earlier_forecast():
     claims = dated(persistent_claims())
     changed = claims.copy()
@@ -19,6 +20,7 @@ def test_later_rows_change_no_earlier_forecast():
     assert (second["mean"] > first["mean"])[~known].all()
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_the_true_model_passes_with_missing_cells_and_atoms():
     claims = trio_claims().mask(np.random.default_rng(0).random((4018, 3)) < 0.4)
     test = cb.backtest(claims, window=3, scenarios=1000)
@@ -34,6 +36,7 @@ def test_the_true_model_passes_with_missing_cells_and_atoms():
     assert cb.plots.fan(test).get_ylabel() == "Total over 3 periods"
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_a_wrong_model_fails_in_plain_words():
     test = cb.backtest(trio_claims().mul(np.geomspace(1, 20, 4018), axis=0))
     assert not test.passed

@@ -35,6 +35,7 @@ def test_flags_the_danish_gaussian_fit(danish_fit):
     assert "clear misfit" in danish_fit.summary()
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_is_quiet_on_data_from_the_model():
     assert trio_fit().diagnose().findings == []
     assert "misfit" not in trio_fit().summary()
@@ -87,6 +88,7 @@ def test_compare_on_held_out_rows():
         cb.compare(trio_claims(), severities=["lognormal", "empirical"])
 
 
+@pytest.mark.usefixtures("fast_batches")
 def test_names_stay_text_in_the_report_plots_and_notebooks(tmp_path):
     names = ["<script>alert(1)</script>", r"$\nonsense$", "_a & b"]
     result = cb.fit(trio_claims().set_axis(names, axis=1))
