@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from functools import cache
 
@@ -20,7 +21,6 @@ from timing import once
 
 import cbjax as cb
 
-TURNS = 5
 TERMS = {"occurrence": "trend + season(2) + weekday", "size": "trend"}
 
 
@@ -73,6 +73,17 @@ def timed_by(process, subject, step):
     return float(process.stdout.readline())
 
 
+def best_times(processes, subject, step):
+    """The best of at least eight turns each, and of as many as fit into five seconds."""
+    for process in processes:
+        timed_by(process, subject, step)
+    deadline = time.monotonic() + 5
+    turns = []
+    while len(turns) < 8 or time.monotonic() < deadline:
+        turns.append([timed_by(process, subject, step) for process in processes])
+    return np.min(turns, axis=0)
+
+
 def main(commit):
     print(f"| Claims | Step | Now | At `{commit}` | Ratio |\n|" + " --- |" * 5)
     with tempfile.TemporaryDirectory() as earlier:
@@ -80,11 +91,7 @@ def main(commit):
         with server(BENCH.parent) as ours, server(earlier) as theirs:
             for subject in SUBJECTS:
                 for step in STEPS:
-                    turns = [
-                        [timed_by(process, subject, step) for process in (ours, theirs)]
-                        for _ in range(TURNS)
-                    ]
-                    now, then = np.min(turns[1:], axis=0)
+                    now, then = best_times((ours, theirs), subject, step)
                     cells = [subject, step, seconds(now), seconds(then), ratio(now, then)]
                     print("| " + " | ".join(cells) + " |", flush=True)
     print("\n" + hardware())

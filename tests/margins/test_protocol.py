@@ -137,9 +137,10 @@ def test_a_refit_repeats_the_fit_and_moves_as_the_rows_influence_says(fitted):
         for block, span in spans(model):
             if block.columns is not None:
                 place = block.columns, block.places
-                # A usual row moves an estimate by a fiftieth of its error.
-                expected = influence[(*place, row)] / errors[place]
-                assert_allclose(change[span] / errors[place], expected, rtol=0.05, atol=1e-3)
+                gap = (change[span] - influence[(*place, row)]) / errors[place]
+                # The gap is of the second order, in the row's pull on all its column's parameters.
+                pull = np.abs(influence[..., row] / errors.clip(min=1e-300)).max(1)
+                assert (np.abs(gap) < 0.1 * pull[block.columns]).all(), block.group
 
 
 def test_a_third_kind_is_fitted_bootstrapped_and_simulated():
