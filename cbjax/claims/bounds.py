@@ -52,6 +52,6 @@ def within_bounds(
         message = "The claim {} is {}, above its limit of {}. Correct it, or limits=."
         refuse_first(claims > limit, place, message, claims, limit)
     if floor is not None:
-        message = "The claim {} is {}, under its floor of {}. Leave it out, or lower floors=."
+        message = "The claim {} is {}, under its floor of {}. Set it to 0, or lower floors=."
         refuse_first((claims > 0) & (claims < floor), place, message, claims, floor)
     return claims

@@ -1,7 +1,7 @@
 """The one parser of an option that has one value for all the risks, or a mapping by risk."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from numbers import Real
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -30,23 +30,32 @@ def by_risk(
     given = dict.fromkeys(risks, value)
     if hasattr(value, "items"):
         given = {str(name): one for name, one in value.items()}
+        if len(given) < len({(str(name), repr(one)) for name, one in value.items()}):
+            raise DataError(f"{option} has two values for one risk. Name each risk once.")
     positions_of(option, given or risks, risks)
     return tuple(default if given.get(name) is None else given[name] for name in risks)
 
 
-def checked_amount(option: str, value: object) -> float:
+def checked_amount(option: str, value: Any, remedy: str = "") -> float:
     """The value of an option as an amount, which may be 0 or infinite."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
-        raise DataError(f"{option} must be an amount of 0 or more, not {value!r}.")
-    return float(value)
+    with suppress(TypeError, ValueError):
+        if not isinstance(value, bool) and float(value) >= 0:
+            return float(value)
+    raise DataError(f"{option} must be an amount of 0 or more{remedy}, not {value!r}.")
 
 
 def amounts_by_risk(
-    option: str, value: Any, names: Iterable[Hashable], default: float | None = None
+    option: str, value: Any, names: Collection[Hashable], default: float | None = None
 ) -> tuple[Any, ...]:
     """Each risk's amount. Without a `default`, each is finite or None."""
-    values = by_risk(option, value, names, default)
-    amounts = tuple(None if one is None else checked_amount(option, one) for one in values)
+
+    def checked(name: Hashable, one: Any) -> float:
+        if is_by_risk(value):
+            return checked_amount(f"{option} for {name!r}", one)
+        return checked_amount(option, one, ", or a mapping by risk")
+
+    values = zip(names, by_risk(option, value, names, default), strict=True)
+    amounts = tuple(None if one is None else checked(name, one) for name, one in values)
     if default is None and float("inf") in amounts:
         raise DataError(f"{option} must be an amount that is finite. Leave it out for the default.")
     return amounts

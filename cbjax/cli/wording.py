@@ -7,10 +7,11 @@ from cbjax.cli.flags import MODEL, READING
 
 _OPTIONS = [*READING, *MODEL, "cluster", "lags", "criterion", "copulas", "severities", "inflation"]
 _OPTIONS += ["deductible", "limit", "uncertainty", "window", "dtype", "levels", "net_of"]
+_OPTIONS += ["total_deductible", "total_limit"]
 _CALLS = {
     "Fit a cb.Ledger that has reported=": "Give the report dates with --reported",
-    "Fit a cb.Ledger": "Add --per-claim",
-    "Fit the cb.Ledger": "Add --per-claim",
+    "Fit a cb.Ledger": "Fit with --per-claim",
+    "Fit the cb.Ledger": "Fit with --per-claim",
     "Give them again, as in cb.load(path, claims)": "Give them with --claims",
     "Give them to cb.load": "Give them with --claims",
     "See fit.diagnose()": "--report has the diagnostics",
@@ -19,7 +20,8 @@ _CALLS = {
     "fit.unreported": "--json",
     "fit.bootstrap()": "--bootstrap",
     "fit.save": "cbjax fit --save",
-    "as the rows to forecast": "as --rows to forecast",
+    "as the rows to forecast or as covariates": "as the claims' file or a forecast's --rows",
+    "Fit shorter periods": "Fit with a shorter --freq",
     "the layer per='period'": "the layer ,per=period",
     "cb.plots.qq": "the Q-Q plots of --report",
     "cb.select": "--auto",

@@ -89,7 +89,8 @@ def fit(
             a mapping of formulas by risk. p = 1 - exp(-exposure * exp(intercept + terms)).
         size: a formula for the claim size. A claim is exp(terms) times a draw from the severity.
         covariates: a DataFrame with the claims' index, which holds the formulas' columns.
-        exposure: each row's exposure. 0 means that the risk was not covered.
+        exposure: each row's exposure. 0 means that the risk was not covered. A risk that a mapping
+            leaves out has 1.
         pool: the terms whose coefficients lean toward their mean over the risks; True for all.
         persistence: lets one period's claims depend on earlier ones, through a fast and a slow
             autoregression in the latent scores.

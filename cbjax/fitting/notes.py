@@ -25,8 +25,8 @@ def out_of_proportion(message: str) -> Finding:
         "exposure out of proportion",
         f"{message} Exposure moves only the chance that a period has a claim, and not the size of "
         "the period's total.",
-        "Use shorter periods, or let the size follow it too, as in size='log(exposure)' with "
-        "exposure='exposure' for a column of covariates.",
+        "Fit shorter periods, or let the size follow it too: for a column named 'cover', fit with "
+        "size='log(cover)' and exposure='cover'.",
     )
 
 

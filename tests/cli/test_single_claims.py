@@ -22,7 +22,7 @@ def test_from_a_ledger_to_a_price_and_a_year_loss_table(tmp_path, monkeypatch, c
     monkeypatch.chdir(tmp_path)
     simulated_frame(0).replace({"risk": {"A": "=A"}}).to_csv("ledger.csv", index=False)
     assert run(["fit", "ledger.csv", "--large-from", "10"]) == 2
-    assert "Add --per-claim" in capsys.readouterr().err
+    assert "Fit with --per-claim" in capsys.readouterr().err
     flags = ["--per-claim", "--large-from", "10", "--save", "fit.json", *SPAN]
     fitted = printed("fit", "ledger.csv", *flags)
     assert_allclose(list(fitted["params"].values()), ledger_fit().params, rtol=1e-6)

@@ -68,7 +68,7 @@ def spliced_thresholds(
         body = claims[claims <= thresholds[risk]]
         counts[risk] = (claims > thresholds[risk]).sum()
         if not counts[risk] or not len(body) or not np.ptp(body):
-            remedy = "Move tail_from" if stated else "Use another severity for it"
+            remedy = "Use another severity for it" if stated is None else "Move tail_from"
             raise DataError(
                 f"{names[risk]!r} has {counts[risk]:.0f} exact claims above its threshold and "
                 f"{len(body)} below. A spliced severity needs one above, and two distinct ones "
