@@ -178,6 +178,8 @@ def test_a_damaged_cache_entry_heals(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
     del environment["JAX_COMPILATION_CACHE_DIR"]
     environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"  # However quick the machine
+    # On some processors, older jaxlibs log a false alarm whenever they load any sound entry.
+    environment["TF_CPP_MIN_LOG_LEVEL"] = "3"
     trio_fit().save("fit.json")
     command = [sys.executable, "-m", "cbjax", "simulate", "fit.json", "--periods", "5", "--out"]
     subprocess.run([*command, "a.csv"], env=environment, check=True)
