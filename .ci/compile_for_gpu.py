@@ -96,7 +96,7 @@ def program_of(job, fit, horizon):
         patch.object(devices, "overlapped", map),
     ):
         try:
-            job.run(fit, 1_000_000, horizon)
+            job.run(fit, 1_000_000 if job.run is years else 100_000, horizon)
         except Intercepted as caught:
             return caught.args
     raise AssertionError("The job ran no batch.")
