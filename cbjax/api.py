@@ -37,9 +37,11 @@ from cbjax.selection.backtesting import backtest
 from cbjax.selection.comparison import compare
 from cbjax.selection.stepwise import select
 from cbjax.treaties.layers import Layer
+from cbjax.treaties.loading import Loading
 from cbjax.validation.backtest import Backtest
 from cbjax.validation.diagnostics import Diagnostics
 from cbjax.views.report import report
+from cbjax.years.scenarios import Scenarios
 
 __all__ = [
     "Above",
@@ -65,10 +67,12 @@ __all__ = [
     "IndependenceCopula",
     "Layer",
     "Ledger",
+    "Loading",
     "LogLogistic",
     "LogNormal",
     "Range",
     "Risk",
+    "Scenarios",
     "Severity",
     "Spliced",
     "StudentTCopula",

@@ -1,15 +1,14 @@
 """Plots, by matplotlib. Each draws on the axes or figure given, or new ones, and returns axes."""
 
+from cbjax.views.capital_plots import exceedance, programmes, tail
 from cbjax.views.margin_plots import effects, mean_excess, qq, threshold_stability
 from cbjax.views.plots import (
     active_sets,
     claims,
     correlation,
-    exceedance,
     fan,
     intervals,
     reporting,
-    tail,
 )
 
 __all__ = [
@@ -21,6 +20,7 @@ __all__ = [
     "fan",
     "intervals",
     "mean_excess",
+    "programmes",
     "qq",
     "reporting",
     "tail",

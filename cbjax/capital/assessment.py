@@ -1,246 +1,263 @@
-"""From a run of scenarios to a `Risk`."""
+"""From a set of scenarios to a `Risk`."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cbjax.capital.confidence import Probes, drivers, figures_by_set
-from cbjax.capital.experience import (
-    Comparison,
-    observed_totals,
-    steady_findings,
-    warnings_of_the_fit,
-)
-from cbjax.capital.measures import checked_levels, tail_figures, tail_weights, value_at_risk
-from cbjax.capital.risk import Risk
+from cbjax.capital.burning_cost import observed_totals
+from cbjax.capital.confidence import EVEN_PROBES
+from cbjax.capital.doubts import moment_warnings
+from cbjax.capital.experience import Comparison, steady_findings
+from cbjax.capital.measures import LEAST_IN_TAIL, check_reach, checked_levels, tail_figures
+from cbjax.capital.risk import Risk, Spread
+from cbjax.capital.sets import DrawnSet, Outcome, ScenarioSet
 from cbjax.errors import DataError, Finding, listing, quietly, warn
-from cbjax.fitting.estimate import Estimate
-from cbjax.numerics.pytree import Array
+from cbjax.model.planting import SHALLOWEST
 from cbjax.runtime.display import percent
+from cbjax.scenarios.cover import Cover
 from cbjax.scenarios.future import Future
 from cbjax.scenarios.parameter_sets import ParameterSets
-from cbjax.scenarios.totals import Run, Totals, layer_tail_indices, simulated_totals, tail_index
-from cbjax.specification.record import tail_prior_obstacle
-from cbjax.treaties.cover import Cover
-from cbjax.treaties.programme import Programme, Treaties, checked_programme
+from cbjax.scenarios.processes import importance_obstacle
+from cbjax.scenarios.runs import Simulation
+from cbjax.scenarios.sampling import Sampling
+from cbjax.treaties.ceding import sums_of
+from cbjax.treaties.loading import Loading, checked_loading
+from cbjax.treaties.placing import Treaties, checked_programme
 
-INFINITE_MOMENT = "infinite moment"  # The kind of a finding
 _LEAST_FOR_COMPARISONS = 20_000
-_EVEN_PROBES = 0.15
+_NOISY = 0.02  # A VaR's Monte Carlo error, as a share of it
+# Weights double the variance from the bad years that have no very large claim, and remove most of
+# the rest. So they pay if at least this share has one.
+_PLANTABLE = 0.8
 
 
-def _moment_warnings(
-    estimate: Estimate, net_index: np.ndarray, fitted_index: np.ndarray
-) -> Iterator[Finding]:
-    """`net_index` is the least over the sets of parameters."""
-    names = estimate.names
-    specification = estimate.specification
-    if (no_mean := net_index <= 1).any():
-        other = "change the severity"
-        if tail_prior_obstacle(specification.severity, specification.large_from) is None:
-            other = "use tail_prior=True"
-        some = "" if (fitted_index[no_mean] <= 1).all() else " under some plausible parameters"
-        yield Finding(
-            INFINITE_MOMENT,
-            f"The severity of {listing(names[no_mean])} has no finite mean{some}, so the mean and "
-            "shortfall are infinite and the diversification is undefined. VaR still holds.",
-            f"Set a limit with limit=, or {other}.",
-        )
-    elif (no_variance := (net_index <= 2) & (fitted_index <= 2)).any():
-        yield Finding(
-            INFINITE_MOMENT,
-            f"The severity of {listing(names[no_variance])} has infinite variance, so the mean "
-            "and shortfall converge slowly, tend to be low, and have unreliable Monte Carlo "
-            "errors.",
-            "Set a limit with limit=.",
-        )
-
-
-def _assumptions(future: Future, programme: Programme, found: Totals) -> Iterator[Finding]:
-    yield from future.notes
-    if future.levels is not None:
-        message = "The forecast follows the latest drifting levels, and not the past's average."
-        yield Finding("drift", message)
-    yield from found.sets.notes()
-    if layers := programme.layers:
+def premium_notes(found: Outcome, loading: Loading | None) -> Iterator[Finding]:
+    """What the net total is net of."""
+    layers = found.programme.layers
+    free = [layer for layer in layers if layer.premium is None and loading is None]
+    premiums = "without their premiums"
+    if len(free) < len(layers):
+        premiums = "and includes their up-front and reinstatement premiums"
+        premiums += f", but none for {listing(free)}" * bool(free)
+        is_loaded = loading is not None and any(layer.premium is None for layer in layers)
+        premiums += f", with a loading of {loading} where none is quoted" * is_loaded
+    if layers:
         yield Finding(
             "net",
-            f"The total is net of recoveries from {listing(layers)}, without their premiums. The "
+            f"The total is net of recoveries from {listing(layers)}, {premiums}. The "
             "diversification and the figures for each risk on its own are gross of them.",
         )
-    yield from future.ground_up_notes(programme.cover.limit)
-    yield from programme.basis_notes(future.estimate.encoder)
+
+
+def _noise_notes(
+    origin: Simulation, found: Outcome, level: float, var: float, error: float
+) -> Iterator[Finding]:
+    """A note if the VaR is noisy, and most of the years beyond it have a claim that is planted."""
+    if origin.run.importance or error <= _NOISY * var or importance_obstacle(origin.future):
+        return
+    largest = found.ceded.largest
+    is_very_large = largest > found.sampling.quantile(largest, 1 - SHALLOWEST)
+    if var > 0 and found.sampling.tail_weights(found.total, level) @ is_very_large >= _PLANTABLE:
+        message = (
+            f"The Monte Carlo error of the {percent(level)} VaR is {error / var:.1%} of it, and "
+            "single large claims drive it. Weighted scenarios would cut that error."
+        )
+        yield Finding("noisy", message, "Use importance=True.")
 
 
 def _figures(
-    columns: Iterable[Array], tail_indices: Iterable[float], levels: list[float]
+    columns: Iterable[np.ndarray],
+    tail_indices: Iterable[float],
+    levels: list[float],
+    sampling: Sampling,
 ) -> pd.DataFrame:
     """The mean, VaR and shortfall of each column of scenarios."""
     rows = []
     for values, index in zip(columns, tail_indices, strict=True):
         unbounded = np.inf if index <= 1 else 0.0
-        row = {"mean": values.mean() + unbounded}
-        for level in levels:
-            row[f"VaR {percent(level)}"] = value_at_risk(values, level)
-            row[f"ES {percent(level)}"] = tail_weights(values, level) @ values + unbounded
+        row = {"mean": sampling.mean(values) + unbounded}
+        for level, var in zip(levels, sampling.quantiles(values, levels), strict=True):
+            shortfall = sampling.tail_weights(values, level, var) @ values + unbounded
+            row |= {f"VaR {percent(level)}": var, f"ES {percent(level)}": shortfall}
         rows.append(row)
     return pd.DataFrame(rows)
 
 
-def _treaties(
-    found: Totals, programme: Programme, net: np.ndarray, net_index: np.ndarray, levels: list[float]
-) -> dict[str, Any]:
+def _treaties(found: Outcome, total: np.ndarray, levels: list[float]) -> dict[str, Any]:
     """The fields of `Risk` that follow the total from gross to net."""
-    gross = found.by_risk.sum(1)
-    recovered = programme.recoveries(found.by_layer)
+    programme, book, ceded, sampling = found
+    gross = found.gross
+    recovered = programme.recoveries(ceded.losses)
+    rows = [("gross", gross, book["tail_index"].min())]
+    rows += zip(programme.labels, recovered, found.layer_tail_indices, strict=True)
+    premiums = None
+    if programme.up_front is not None:
+        premiums = pd.DataFrame(programme.premiums(ceded.losses).T, columns=programme.labels)
+        rows.append(("premiums", premiums.to_numpy().sum(1), np.inf))
+    labels, columns, indices = zip(*rows, ("net", total, found.net_tail_index.min()), strict=True)
     table = None
     if programme.placed:
-        indices = [found.tail_index.min(), *layer_tail_indices(programme, found), net_index.min()]
-        table = _figures([gross, *recovered, net], indices, levels)
-        table.index = pd.Index(["gross", *programme.labels, "net"])
-    # Below the largest small claim, one of those may have been larger.
-    is_known = found.largest >= programme.small_up_to.max()
+        table = _figures(columns, indices, levels, sampling).set_axis(pd.Index(labels))
     return {
         "programme": table,
         "gross": gross,
         "recoveries": pd.DataFrame(recovered.T, columns=programme.labels),
-        "largest": np.where(is_known, found.largest, np.nan),
+        "premiums": premiums,
+        "largest": np.where(ceded.largest >= programme.largest_known_from, ceded.largest, np.nan),
     }
 
 
-def _measures(
-    found: Totals,
-    total: np.ndarray,
-    gross: Array,
-    net_index: np.ndarray,
-    standalone: pd.DataFrame,
-    levels: list[float],
-) -> dict[str, Any]:
-    """The fields of `Risk` that the scenarios alone give. `gross` is `total` without treaties."""
-    unbounded = np.where(net_index <= 1, np.inf, 0.0)
-    by_level = pd.DataFrame(
-        [tail_figures(total, level, found.error) for level in levels],
-        pd.Index(levels, name="level"),
-    )
+def _euler_shares(found: Outcome, weights: np.ndarray) -> np.ndarray:
+    """Each risk's part of the mean net total under these weights.
+
+    The total's own terms cut all the risks in proportion. A layer's premiums fall on its risks in
+    proportion to their mean recoveries from it, or equally if it never pays.
+    """
+    programme, _, ceded, _ = found
+    sums = sums_of(ceded.net)
+    shares = (weights * programme.cover.on_total(sums) / np.where(sums > 0, sums, 1.0)) @ ceded.net
+    premiums = programme.premiums(ceded.losses) @ weights
+    for one, premium, by_risk in zip(programme.placed, premiums, ceded.by_risk, strict=True):
+        parts = by_risk if by_risk.any() else one.members
+        shares += premium * parts / parts.sum()
+    return shares
+
+
+def _measures(found: Outcome, total: np.ndarray, levels: list[float]) -> dict[str, Any]:
+    """The fields of `Risk` that the scenarios alone give."""
+    programme, book, ceded, sampling = found
+    on_total = programme.cover.on_total
+    standalone = _figures(map(on_total, ceded.paid.T), book["tail_index"], levels, sampling)
+    unbounded = np.where(found.net_tail_index <= 1, np.inf, 0.0)
+    figures = [tail_figures(total, level, sampling) for level in levels]
+    by_level = pd.DataFrame(figures, pd.Index(levels, name="level")).drop(columns="slope")
     by_level[["es", "es_error"]] += unbounded.sum()
+    gross = on_total(found.gross)
     apart = np.array([standalone[f"ES {percent(level)}"].sum() for level in levels])
-    together = np.array([tail_weights(gross, level) @ gross for level in levels])
+    together = np.array([sampling.tail_weights(gross, level) @ gross for level in levels])
     by_level["diversification"] = np.where(np.isfinite(apart), apart, np.nan) - together
-    # A scenario's net total is shared among the risks in proportion to what they retain of their
-    # claims.
-    before_sums = found.retained.sum(1)
-    share = total / np.where(before_sums > 0, before_sums, 1.0)
     allocation = {
-        level: (tail_weights(total, level) * share) @ found.retained + unbounded for level in levels
+        level: _euler_shares(found, sampling.tail_weights(total, level, var)) + unbounded
+        for level, var in by_level["var"].items()
     }
     return {
-        "mean": float(total.mean() + unbounded.sum()),
-        "mean_error": float(found.error(total) + unbounded.sum()),
-        "allocation": pd.DataFrame(allocation, standalone.index),
-        "standalone": standalone,
+        "mean": float(sampling.mean(total) + unbounded.sum()),
+        "mean_error": float(sampling.error(total) + unbounded.sum()),
+        "allocation": pd.DataFrame(allocation, book.names),
+        "standalone": standalone.set_axis(book.names),
         **{name: by_level[name] for name in by_level},
     }
 
 
+def _by_parameters(years: ScenarioSet, found: Outcome, levels: list[float]) -> dict[str, Any]:
+    """The fields of `Risk` that come with parameter uncertainty.
+
+    The probes are chosen by the gross total, so that every programme is judged on the same ones.
+    """
+    gross = found.programme.cover.on_total(found.gross)
+    # A level far from the tail needs scenarios of every rank.
+    probed = years.probed(found, [gross, found.gross], max(EVEN_PROBES, 1 - min(levels)))
+    if probed is None:
+        return {}
+    columns = pd.Index(levels, name="level")
+    by_set = [
+        pd.DataFrame(x, None, columns) for x in probed.values_at_risk(found.programme, levels)
+    ]
+    figures = pd.DataFrame([tail_figures(gross, at, found.sampling) for at in levels], columns)
+    return {
+        "var_by_parameters": by_set[1],
+        "drivers": probed.drivers(by_set[1][max(levels)].to_numpy()),
+        "_spread": Spread(by_set[0], figures["var"], figures["var_error"], probed.design),
+    }
+
+
 def _alternatives(
+    origin: Simulation,
+    found: Outcome,
     runners_up: Mapping[str, Callable[[], Future]],
-    net_totals: Callable[[Future], np.ndarray],
     var: pd.Series,
 ) -> tuple[pd.DataFrame | None, list[Finding]]:
     """The runners-up's figures beside the chosen model's `var`, and why any of them has none."""
+    levels = [0.5, *var.index]
+
+    def quantiles(future: Future) -> pd.Series:
+        run = origin.run._replace(sets=ParameterSets.of, importance=False)
+        simulation = replace(Simulation.of(future, run), cover=origin.cover)
+        theirs = DrawnSet(simulation).outcome(found.programme)
+        labels = ["median", *(f"VaR {percent(level)}" for level in var.index)]
+        return pd.Series(theirs.sampling.quantiles(theirs.total, levels), labels)
+
+    last = f"VaR {percent(var.index.max())}"
+    chosen = var[var.index.max()]
+    if runners_up and (origin.sets.varies or origin.run.importance):  # Like goes with like.
+        chosen = quantiles(origin.future)[last]
     rows = {}
     notes = []
-    highest = var.index.max()
     for label, future in runners_up.items():
         try:
             with quietly():
-                totals = net_totals(future())
+                row = quantiles(future())
         except DataError as error:
             message = f"The runner-up {label!r} cannot forecast these rows, and is left out."
             notes.append(Finding("runner-up", f"{message} {error.finding.message}"))
             continue
-        row = {"median": float(np.median(totals))}
-        row |= {f"VaR {percent(level)}": value_at_risk(totals, level) for level in var.index}
-        ratio = value_at_risk(totals, highest) / max(var[highest], 1e-300)
-        rows[label] = row | {"change in the last, %": 100 * (ratio - 1)}
+        rows[label] = {**row, "change in the last, %": 100 * (row[last] / max(chosen, 1e-300) - 1)}
     return pd.DataFrame.from_dict(rows, orient="index") if rows else None, notes
 
 
-def _by_parameters(
-    future: Future, programme: Programme, run: Run, found: Totals, levels: list[float]
-) -> dict[str, Any]:
-    """The fields of `Risk` that come with parameter uncertainty."""
-    if not found.sets.varies:
-        return {}
-
-    def values_at_risk(probes: Probes, by_risk: np.ndarray, by_layer: np.ndarray) -> np.ndarray:
-        return probes.quantiles(programme.net_total(by_risk, by_layer), levels)
-
-    scores = [programme.net_total(found.by_risk, found.by_layer), found.by_risk.sum(1)]
-    # A level far from the tail needs scenarios of every rank.
-    evenly = max(_EVEN_PROBES, 1 - min(levels))
-    values = figures_by_set(found, programme.cover, run.key, scores, evenly, values_at_risk)
-    table = pd.DataFrame(values, columns=pd.Index(levels, name="level"))
-    shares = drivers(future.estimate, found, table[max(levels)].to_numpy())
-    return {"var_by_parameters": table, "drivers": shares, "_design": found.sets.design}
-
-
 def risk(
-    future: Future,
+    years: ScenarioSet,
     levels: float | Sequence[float],
     cover: Cover,
     net_of: Treaties | None,
-    run: Run,
-    runners_up: Mapping[str, Callable[[], Future]],
+    loading: Loading | None,
+    runners_up: Mapping[str, Callable[[], Future]] | None = None,
 ) -> Risk:
-    """`Fit.risk`. Each of `runners_up` gives the same rows under another fit."""
-    estimate = future.estimate
-    names = estimate.names
-    levels = checked_levels(levels, run.scenarios)
-    encoder = estimate.encoder
-    programme = checked_programme("net_of", net_of, cover, encoder, last_inures=True)
-    cover = programme.cover
+    """The method `risk`. Each of `runners_up` gives the same rows under another fit."""
+    levels = checked_levels(levels)
+    highest = max(levels)
+    origin = years.origin
+    if origin is not None and not origin.run.importance:  # Before the work, where that is known
+        check_reach(highest, len(years))
+    programme = checked_programme("net_of", net_of, cover, years.outline)
+    loading = checked_loading(loading)
+    found, _ = years.outcome(programme, with_largest=True).with_premiums(loading)
+    total = found.total
+    check_reach(highest, len(years), found.sampling.worth(total, LEAST_IN_TAIL))
+    measures = _measures(found, total, levels)
 
-    found = simulated_totals(future, cover, run)
-    total = programme.net_total(found.by_risk, found.by_layer)
-    net_index = np.where(programme.left_in_the_tail(), found.tail_index, np.inf)
-    standalone = _figures(map(cover.on_total, found.by_risk.T), found.tail_index, levels)
-    gross = cover.on_total(found.by_risk.sum(1))
-    measures = _measures(found, total, gross, net_index, standalone.set_axis(names), levels)
-    observed = observed_totals(future, programme)
-
-    enough = min(max(_LEAST_FOR_COMPARISONS, math.ceil(100 / (1 - max(levels)))), len(total))
-    comparison = Comparison(future, programme, found, observed)
-    warnings = steady_findings(comparison, max(levels), run, enough)
-    warnings += warnings_of_the_fit(estimate, cover)
-    warnings += _moment_warnings(estimate, net_index, tail_index([estimate.model], future, cover))
-    warnings += programme.summed_warnings(encoder)
-    warnings += found.sets.omissions(estimate)
+    observed = pd.Series(dtype=float, name="observed")
+    warnings = []
+    notes: list[Finding] = []
+    alternatives = None
+    if origin is not None:
+        observed = observed_totals(origin, found.programme)
+        enough = min(max(_LEAST_FOR_COMPARISONS, math.ceil(100 / (1 - highest))), len(total))
+        comparison = Comparison(origin, found, observed)
+        warnings += steady_findings(comparison, highest, enough, isinstance(years, DrawnSet))
+        fewer = origin.again(enough, origin.run.key)
+        alternatives, notes = _alternatives(fewer, found, runners_up or {}, measures["var"])
+        at_highest = (measures[name][highest] for name in ("var", "var_error"))
+        notes += _noise_notes(origin, found, highest, *at_highest)
+    warnings += found.book.warnings
+    warnings += moment_warnings(found.book, found.net_tail_index)
+    warnings += programme.summed_warnings()
     for finding in warnings:
         warn(finding)
-
-    def net_totals(rows: Future) -> np.ndarray:
-        theirs = simulated_totals(
-            rows, cover, run._replace(scenarios=enough, sets=ParameterSets.of)
-        )
-        return programme.net_total(theirs.by_risk, theirs.by_layer)
-
-    chosen_var = measures["var"]
-    if runners_up and found.sets.varies:  # Like must be compared with like.
-        plain = net_totals(future)
-        chosen_var = pd.Series({level: value_at_risk(plain, level) for level in levels})
-    alternatives, left_out = _alternatives(runners_up, net_totals, chosen_var)
+    notes += [*found.book.notes, *premium_notes(found, loading), *programme.basis_notes()]
     return Risk(
-        horizon=future.length,
+        horizon=found.book.length,
         observed=observed,
         totals=total,
-        notes=[*warnings, *left_out, *_assumptions(future, programme, found)],
+        weights=found.sampling.weights,
+        notes=[*warnings, *notes],
         alternatives=alternatives,
-        span=future.span,
+        span=found.book.span,
         **measures,
-        **_by_parameters(future, programme, run, found, levels),
-        **_treaties(found, programme, total, net_index, levels),
+        **_by_parameters(years, found, levels),
+        **_treaties(found, total, levels),
     )

@@ -1,7 +1,6 @@
 """What a programme would have paid on the claims that were seen."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,38 +8,29 @@ import pandas as pd
 from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.observations import Observations
 from cbjax.errors import Finding, listing
+from cbjax.scenarios.block import Block, Losses
 from cbjax.scenarios.future import Future
-from cbjax.scenarios.tally import Tally
-from cbjax.treaties.cover import ByTower, Cover, added
+from cbjax.scenarios.runs import Simulation
+from cbjax.treaties.ceding import Ceded, cede
 from cbjax.treaties.programme import Programme
 
 # A ledger starts at its first claim, so its first year may lack a few quiet days.
 _DAYS_IN_A_WHOLE_YEAR = 360
 
 
-class _Seen(NamedTuple):
-    """Some observed rows, under a cover."""
-
-    paid: np.ndarray  # (d,)
-    on_claims: ByTower  # The layers' losses on each claim
-    on_periods: ByTower  # Those on each row
-    by_layer: np.ndarray
-
-
-def _seen(data: Observations, cover: Cover, rows: slice) -> _Seen:
-    shape = (len(data.values), rows.stop - rows.start)
-    tally = Tally.empty(cover, np)
+def _as_scenarios(
+    simulation: Simulation,
+    programme: Programme,
+    data: Observations,
+    of_claims: np.ndarray,
+    count: int,
+) -> Ceded:
+    """The observed claims after the programme, each in the scenario beside it, or -1 for none."""
     claims = data.singles
-    claims = claims.where(slice(*np.searchsorted(claims.rows, [rows.start, rows.stop])))
-    payments = cover.payments_of(claims.risks, claims.amounts)
-    net, on_claims = cover.through_claims(payments, claims.risks, tally.losses, np)
-    cells = claims.risks * shape[1] + claims.rows - rows.start
-    by_period = np.bincount(cells, net, shape[0] * shape[1]).reshape(shape)
-    tally = tally._replace(losses=added(tally.losses, on_claims))
-    _, on_periods = cover.through_sums("period", by_period, tally.losses, np)
-    by_layer = tally.after_periods(cover, by_period, np).layer_losses(cover, np)
-    paid = np.bincount(claims.risks, payments, shape[0])
-    return _Seen(paid, on_claims, on_periods, np.asarray(by_layer))
+    losses = Losses.of(of_claims, claims.rows, claims.risks, claims.amounts)
+    order = np.argsort(of_claims, kind="stable")[np.count_nonzero(of_claims < 0) :]
+    block = Block.listing(losses.take(order), np.ones(count), len(data.values))
+    return cede(programme, simulation.cover.on_block(block))
 
 
 def _stretches(calendar: Calendar, index: pd.Index, length: int) -> tuple[np.ndarray, int]:
@@ -55,75 +45,59 @@ def _stretches(calendar: Calendar, index: pd.Index, length: int) -> tuple[np.nda
     return labels.to_numpy()[np.arange(len(index)) // length], length
 
 
-class Observed(NamedTuple):
-    """Sums over the complete stretches of the data, as those of scenarios are."""
-
-    labels: pd.Index
-    by_risk: np.ndarray
-    by_layer: np.ndarray
-
-
-def observed_sums(future: Future, programme: Programme, so_far: bool = False) -> Observed:
-    """Over stretches of as many rows; or over calendar years, for a year of days.
+def observed(
+    simulation: Simulation, programme: Programme, so_far: bool = False
+) -> tuple[pd.Index, Ceded | None]:
+    """The data's complete stretches of as many rows; or calendar years, for a year of days.
 
     There are none where rows differ by more than their dates, since no stretch is then comparable.
     `so_far` keeps the stretches whose claims are not all reported yet.
     """
+    future = simulation.future
     data = future.estimate.data
-    cover = programme.cover
-    labels = pd.Index([])
-    by_risk = []
-    by_layer = []
-    if data is not None and len(data.claims) >= len(future) and future.is_like_the_past:
-        of_rows, least_rows = _stretches(future.estimate.calendar, data.claims.index, len(future))
-        codes, labels = pd.factorize(pd.Index(of_rows))
-        if (np.diff(codes) < 0).any():  # The rows of a table may come in any order.
-            data = data.take(np.argsort(codes, kind="stable"))
-        sizes = np.bincount(codes)
-        starts = sizes.cumsum() - sizes
-        counts = ~np.isnan(data.values) if so_far else data.complete
-        is_whole = (sizes >= least_rows) & ~np.add.reduceat(~counts.all(0), starts, dtype=bool)
-        labels = labels[is_whole]
-        for start, size in zip(starts[is_whole], sizes[is_whole], strict=True):
-            seen = _seen(data, cover, slice(start, start + size))
-            by_risk.append(seen.paid)
-            by_layer.append(seen.by_layer)
-    return Observed(
-        labels,
-        np.reshape(by_risk, (len(labels), len(cover.limit))),
-        np.reshape(by_layer, (len(labels), len(programme.placed))),
-    )
+    if data is None or len(data.claims) < len(future) or not future.is_like_the_past:
+        return pd.Index([]), None
+    of_rows, least_rows = _stretches(future.estimate.calendar, data.claims.index, len(future))
+    codes, labels = pd.factorize(pd.Index(of_rows))
+    counts = ~np.isnan(data.values) if so_far else data.complete
+    is_whole = (np.bincount(codes) >= least_rows) & (np.bincount(codes, ~counts.all(0)) == 0)
+    of_claims = np.where(is_whole, is_whole.cumsum() - 1, -1)[codes][data.singles.rows]
+    if not is_whole.any():
+        return labels[is_whole], None
+    return labels[is_whole], _as_scenarios(simulation, programme, data, of_claims, is_whole.sum())
 
 
-def _by_layer(losses: ByTower, programme: Programme) -> list[np.ndarray]:
-    rows = [np.asarray(row) for tower in losses for row in tower]
-    return [rows[place] for place in programme.order] if rows else []
+def observed_totals(
+    simulation: Simulation, programme: Programme, so_far: bool = False
+) -> pd.Series:
+    """The net totals of the stretches that `observed` gives."""
+    labels, ceded = observed(simulation, programme, so_far)
+    return pd.Series([] if ceded is None else ceded.total(programme), labels, float, "observed")
 
 
-def burning_costs(future: Future, programme: Programme) -> np.ndarray:
+def burning_costs(simulation: Simulation, programme: Programme) -> np.ndarray:
     """What each layer paid on the fitted claims, on average over a horizon like this one.
 
     It is NaN where the data have no such horizon.
     """
+    future = simulation.future
+    data = future.estimate.observations("A burning cost")
     costs = np.full(len(programme.placed), np.nan)
-    data = future.estimate.data
-    if data is None:
-        return costs
-    is_additive = np.array([programme.is_additive(one) for one in programme.placed])
-    if not is_additive.all() and len((observed := observed_sums(future, programme)).labels):
-        costs = programme.recoveries(observed.by_layer).mean(1)
-    seen = _seen(data, programme.cover, slice(0, len(data.claims)))
-    on_claims = _by_layer(seen.on_claims, programme)
-    on_periods = _by_layer(seen.on_periods, programme)
-    for place in np.flatnonzero(is_additive):
-        one = programme.placed[place]
-        if one.per == "claim":
-            weights = future.exposure[data.singles.risks] / data.exposure_of_singles()
-            cost = on_claims[place] @ weights
-        else:
+    if (stretches := observed(simulation, programme)[1]) is not None:
+        costs = programme.recoveries(stretches.losses).mean(1)
+    # A layer without aggregate terms needs no whole stretches. Its claims count by their exposure.
+    of_claims, scales = pd.factorize(
+        future.exposure[data.singles.risks] / data.exposure_of_singles()
+    )
+    by_scale = _as_scenarios(simulation, programme, data, of_claims, len(scales))
+    by_row = _as_scenarios(simulation, programme, data, data.singles.rows, len(data.claims))
+    for place, one in enumerate(programme.placed):
+        if programme.is_additive(one) and one.per == "claim":
+            costs[place] = one.layer.share * by_scale.losses[place] @ scales
+        elif programme.is_additive(one):
             complete = data.complete[one.members].all(0)
-            cost = on_periods[place][complete].sum() * future.rows_over(int(complete.sum()))
-        costs[place] = one.layer.share * cost
+            scale = future.rows_over(int(complete.sum()))
+            costs[place] = one.layer.share * by_row.losses[place][complete].sum() * scale
     return costs
 
 

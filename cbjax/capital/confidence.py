@@ -4,19 +4,22 @@ A run gives each set only a small share of its scenarios. So a weighted sample o
 worst, is drawn again under every set. The sets then differ by their parameters, and not by luck.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.fitting.estimate import Estimate, parameter_index
+from cbjax.fitting.estimate import parameter_index
 from cbjax.model.parameters import spans, to_vector
-from cbjax.numerics.pytree import Array
-from cbjax.scenarios.totals import Totals, sums_by_model
-from cbjax.treaties.cover import Cover
+from cbjax.scenarios.block import Block, Kept
+from cbjax.scenarios.runs import Simulation
+from cbjax.scenarios.sampling import Sampling
+from cbjax.treaties.ceding import Ceded, cede, sums_of
+from cbjax.treaties.programme import Programme
 
+EVEN_PROBES = 0.15  # The share of them that is spread without regard to rank, for a high VaR
 _MOST_SETS = 128
 _EFFORT = 0.6  # The scenarios that are drawn again, as a share of the run's
 _LEAST_PROBES = 256
@@ -26,63 +29,109 @@ _LEVELS = ["level of frequency", "level of size"]
 
 
 class Probes(NamedTuple):
-    """Some of a run's scenarios, each of which stands for a share of them all."""
+    """Some of a run's scenarios, in order, and how many of them all each stands for."""
 
     scenarios: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def by_rank(cls, scores: Sequence[np.ndarray], count: int, evenly: float) -> "Probes":
+    def by_rank(
+        cls, scores: Sequence[np.ndarray], masses: np.ndarray, count: int, evenly: float
+    ) -> "Probes":
         """About `count` of them. A scenario's chance falls with its rank in each of the `scores`.
 
-        The share `evenly` of them is spread without regard to rank.
+        A scenario counts for its mass. The share `evenly` of them is spread without regard to rank.
         """
-        total = len(scores[0])
+        total = len(masses)
+        masses = masses / masses.mean()
         appeal = np.zeros(total)
         for score in scores:
-            ranks = total - np.searchsorted(np.sort(score), score, side="left")
-            appeal += 1 / (ranks + 10.0)
-        chances = (1 - evenly) * appeal / appeal.sum() + evenly / total
+            order = np.argsort(score)
+            from_here_up = np.cumsum(masses[order][::-1])[::-1]
+            appeal += masses / (from_here_up[np.searchsorted(score[order], score)] + 10.0)
+        chances = (1 - evenly) * appeal / appeal.sum() + evenly * masses / total
         for _ in range(20):  # What the certain ones cannot use goes to the others.
             chances = np.minimum(chances * min(count, total) / chances.sum(), 1.0)
-        # Every so many in order of appeal, which is steadier than independent draws.
-        order = np.argsort(-appeal, kind="stable")
+        # Every so many in order of rank, which is steadier than independent draws.
+        order = np.argsort(-appeal / masses, kind="stable")
         is_taken = np.diff(np.floor(0.5 + chances[order].cumsum()), prepend=0.0) > 0
-        taken = order[is_taken]
-        weights = 1 / chances[taken]
-        return cls(taken, weights / weights.sum())
-
-    def quantiles(self, values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-        """Estimate the quantiles of all the scenarios, from the probes' values."""
-        order = np.argsort(values)
-        below = self.weights[order].cumsum() - self.weights[order] / 2
-        return np.interp(levels, below, values[order])
+        taken = np.sort(order[is_taken])
+        return cls(taken, 1 / chances[taken])
 
 
-def figures_by_set(
-    found: Totals,
-    cover: Cover,
-    key: Array,
-    scores: Sequence[np.ndarray],
-    evenly: float,
-    figures: Callable[[Probes, np.ndarray, np.ndarray], np.ndarray],
-) -> np.ndarray:
-    """The figures under each set of parameters. `figures` takes the sums by risk and by layer.
+def sets_and_probes(simulation: Simulation) -> tuple[int, int]:
+    """How many sets of parameters are probed, and with about how many scenarios each."""
+    sets = min(len(simulation.sets.models), _MOST_SETS) * simulation.sets.varies
+    return sets, max(int(_EFFORT * simulation.count / max(sets, 1)), _LEAST_PROBES)
 
-    `scores` and `evenly` are those of `Probes.by_rank`, and `key` is that of the run.
+
+class Probed(NamedTuple):
+    """The probes under each set of parameters.
+
+    Attributes:
+        blocks: one for each set, whose weights allow for the probes' chances.
+        design: that of `ParameterSets`.
+        parameters: a row for each set, of what may explain a figure.
+        by_chance: for each of those columns, the share of a variance that means nothing.
     """
-    sets = min(len(found.sets.models), _MOST_SETS)
-    count = max(int(_EFFORT * len(found.by_risk) / sets), _LEAST_PROBES)
-    probes = Probes.by_rank(scores, count, evenly)
-    rows = []
-    wanted = [probes.scenarios] * sets
-    levels = found.sets.views(found.processes.future.levels, sets)
-    for sums in sums_by_model(found.processes, cover, key, wanted, len(found.by_risk), levels):
-        chunks = list(sums)
-        by_risk = np.concatenate([chunk.by_risk for chunk in chunks], dtype=float)
-        by_layer = np.concatenate([chunk.by_layer for chunk in chunks], dtype=float)
-        rows.append(figures(probes, by_risk, by_layer))
-    return np.array(rows)
+
+    blocks: Iterable[Block]
+    design: np.ndarray | None
+    parameters: pd.DataFrame
+    by_chance: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        simulation: Simulation,
+        kept: Kept,
+        scores: Sequence[np.ndarray],
+        masses: np.ndarray,
+        evenly: float,
+    ) -> "Probed | None":
+        """Probes that are drawn as they are read, or None if there is one set of parameters."""
+        sets, count = sets_and_probes(simulation)
+        if not sets:
+            return None
+        probes = Probes.by_rank(scores, masses, count, evenly)
+        levels = simulation.sets.views(simulation.future.levels, sets)
+
+        def weighted(found: Iterator[Block]) -> list[Block]:
+            block = Block.joined(list(found)).in_order()
+            return [block._replace(weights=block.weights * probes.weights)]
+
+        blocks = simulation.by_model(weighted, kept, [probes.scenarios] * sets, levels)
+        return cls(blocks, simulation.sets.design, *_explanations(simulation, sets))
+
+    def ceded(self, programme: Programme) -> Iterator[tuple[Ceded, Sampling]]:
+        """The probes of each set, after the programme."""
+        for block in self.blocks:
+            yield cede(programme, block), Sampling.independent(block.weights)
+
+    def values_at_risk(self, programme: Programme, levels: Sequence[float]) -> np.ndarray:
+        """The gross and the net VaR under each set, (2, sets, levels).
+
+        Both are read between the same probabilities, so that more cover never raises one.
+        """
+        rows = []
+        for ceded, sampling in self.ceded(programme):
+            gross = programme.cover.on_total(sums_of(ceded.paid))
+            weights = sampling.weights[np.argsort(gross)]
+            middles = weights.cumsum() - weights / 2
+            curves = (sampling.quantiles(x, middles) for x in (gross, ceded.total(programme)))
+            rows.append([np.interp(levels, middles, curve) for curve in curves])
+        return np.swapaxes(rows, 0, 1)
+
+    def drivers(self, values: np.ndarray) -> pd.Series:
+        """The share of a figure's variance over the sets that each parameter explains on its own.
+
+        It is a squared correlation. Shares too small to tell from chance are left out.
+        """
+        figure = pd.Series(np.log(values) if values.min() > 0 else values)
+        count = len(self.by_chance) * (figure.nunique() > 1)
+        shares = self.parameters.iloc[:, :count].corrwith(figure).astype(float) ** 2
+        shares = shares[shares > self.by_chance[:count]].sort_values(ascending=False)
+        return shares.rename("share of the variance").rename_axis("parameter")
 
 
 def _normal_scores(values: np.ndarray, design: np.ndarray | None) -> np.ndarray:
@@ -135,33 +184,35 @@ def limits(
     return float(max(middle - np.hypot(middle - lower, noise), 0.0)), float(upper)
 
 
-def drivers(estimate: Estimate, found: Totals, values: np.ndarray) -> pd.Series:
-    """The share of a figure's variance over the sets that each parameter explains on its own.
+def carried_over(limit: float, gross: np.ndarray, net: np.ndarray) -> float:
+    """The limit of a net figure that stands among its sets' values where the gross one does."""
+    gross, net = np.sort(gross), np.sort(net)
+    within = float(np.interp(limit, gross, net))
+    end, next_to_it = (0, 1) if limit < gross[0] else (-1, -2)
+    # Values that tie at an end are at a bound, such as a limit.
+    is_bound = np.isclose(net[end], net[next_to_it], rtol=1e-9, atol=0)
+    if gross[0] <= limit <= gross[-1] or is_bound or not gross[end]:
+        return within
+    return within * limit / gross[end]
 
-    It is a squared correlation. Shares too small to tell from chance are left out.
-    """
-    parameter_sets = found.sets
-    vectors = np.array([to_vector(model) for model in parameter_sets.models[: len(values)]])
+
+def _explanations(simulation: Simulation, sets: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The `parameters` and `by_chance` of the first so many sets."""
+    model = simulation.future.estimate.model
+    vectors = np.array([to_vector(each) for each in simulation.sets.models[:sets]])
     is_listed = np.ones(vectors.shape[1], bool)
     others = {}
-    for block, span in spans(estimate.model):
+    for block, span in spans(model):
         if block.group == "rho" and len(block.values) > _MOST_PAIRS_APART:
             is_listed[span] = False
             others["mean correlation"] = vectors[:, span].mean(1)
-    if levels := parameter_sets.views(found.processes.future.levels, len(values)):
+    if levels := simulation.sets.views(simulation.future.levels, sets):
         by_level = np.transpose([law.log_mean().mean(1) for law in levels])
         others |= dict(zip(_LEVELS, by_level, strict=True))
-    labels = [*parameter_index(estimate.model)[is_listed], *others]
+    labels = [*parameter_index(model)[is_listed], *others]
     table = pd.DataFrame(np.column_stack([vectors[:, is_listed], *others.values()]), columns=labels)
     table = table.loc[:, table.max() - table.min() > 1e-12 * table.abs().max()]
-    figure = pd.Series(np.log(values) if values.min() > 0 else values)
-    if figure.nunique() == 1:
-        table = table.iloc[:, :0]
-    shares = table.corrwith(figure).astype(float) ** 2
-    draws = parameter_sets.draws
-    independent = len(values) if draws is None else len(values) / 2
-    by_chance = 2 * np.log(len(shares) + 1) / independent
-    is_balanced = ~shares.index.isin(_LEVELS) & (draws is not None and draws.are_balanced)
-    least = np.where(is_balanced, _LEAST_DRIVER, by_chance)
-    shares = shares[shares > least].sort_values(ascending=False)
-    return shares.rename("share of the variance").rename_axis("parameter")
+    draws = simulation.sets.draws
+    by_chance = 2 * np.log(table.shape[1] + 1) / (sets if draws is None else sets / 2)
+    is_balanced = ~table.columns.isin(_LEVELS) & (draws is not None and draws.are_balanced)
+    return table, np.where(is_balanced, _LEAST_DRIVER, by_chance)

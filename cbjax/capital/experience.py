@@ -12,26 +12,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.capital.burning_cost import observed_sums
-from cbjax.capital.measures import tail_weights, value_at_risk
+from cbjax.capital.burning_cost import observed_totals
+from cbjax.capital.doubts import NEAR_THE_WORST, OUT_OF_LINE, RESTS_ON_THE_PRIOR
+from cbjax.capital.sets import DrawnSet, Outcome
 from cbjax.errors import Finding, listing
 from cbjax.fitting.estimate import Estimate
 from cbjax.laws.severities import SHAPE_NAMES
-from cbjax.margins.estimation.shapes import PRIOR_CONFLICT
 from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number, percent
 from cbjax.scenarios.future import Future
-from cbjax.scenarios.totals import Run, Totals, totals_of
-from cbjax.time.falls import PART_OF_THE_TIME
-from cbjax.treaties.cover import Cover
-from cbjax.treaties.programme import Programme
-
-# The kinds of findings
-OUT_OF_LINE = "out of line"
-NEAR_THE_WORST = "near the worst"
-FAR_ABOVE_THE_WORST = "far above the worst"
-RESTS_ON_THE_PRIOR = "rests on the prior"
-FAILED_BACKTEST = "failed backtest"
+from cbjax.scenarios.runs import Simulation
 
 _OF_A_HEAVY_TAIL = (
     "So heavy a tail can do that, but the figure then rests on claims far beyond any that were "
@@ -62,46 +52,31 @@ def _out_of_line(estimate: Estimate, message: str, may_be_chance: bool = False) 
     )
 
 
-def observed_totals(future: Future, programme: Programme, so_far: bool = False) -> pd.Series:
-    """The net totals of the data's own stretches. `so_far` is as for `observed_sums`."""
-    labels, by_risk, by_layer = observed_sums(future, programme, so_far)
-    return pd.Series(programme.net_total(by_risk, by_layer), labels, float, name="observed")
-
-
-def warnings_of_the_fit(estimate: Estimate, cover: Cover) -> list[Finding]:
-    """The fit's notes that a reader of a figure under this cover should know of."""
-    kinds = [PRIOR_CONFLICT, FAILED_BACKTEST, PART_OF_THE_TIME]
-    if np.isinf(cover.limit).all() and np.isinf(cover.total_limit):
-        kinds.append(FAR_ABOVE_THE_WORST)
-    return [note for note in estimate.solution.notes if note.kind in kinds]
-
-
 class Comparison(NamedTuple):
     """Some scenarios beside the data. A `slack` above 1 makes each check quicker to warn."""
 
-    future: Future
-    programme: Programme
-    found: Totals
+    simulation: Simulation
+    found: Outcome
     observed: pd.Series
     slack: float = 1.0
 
     @property
-    def total(self) -> np.ndarray:
-        """Each scenario's net total."""
-        return self.programme.net_total(self.found.by_risk, self.found.by_layer)
+    def future(self) -> Future:
+        return self.simulation.future
 
     def of_mean(self) -> Iterator[Finding]:
         """Whether the simulated mean is far from the data's, beyond their own noise."""
         future = self.future
         experience = future.estimate.experience
-        gross = self.found.by_risk.sum(1)
-        if self.programme.cover.is_gross and experience is not None and future.has_fitted_floors:
+        gross = self.found.gross
+        is_gross = self.simulation.cover.is_gross and self.found.programme.cover.is_gross
+        if is_gross and experience is not None and future.has_fitted_floors:
             weights = future.expected_weights()
-            simulated = gross.mean()
+            simulated = self.found.sampling.mean(gross)
             seen = weights @ experience.mean
             error = weights @ experience.error
         elif len(self.observed) > 3 and future.estimate.encoder.rows_are_alike:
-            simulated = self.total.mean()
+            simulated = self.found.sampling.mean(self.found.total)
             seen = self.observed.mean()
             error = self.observed.sem()
         else:
@@ -116,7 +91,7 @@ class Comparison(NamedTuple):
                 future.estimate,
                 f"claims: they average {simulated / seen:,.3g} times as much, {number(simulated)} "
                 f"against {number(seen)}.",
-                may_be_chance=simulated > seen and self.found.tail_index.min() <= 2,
+                may_be_chance=simulated > seen and self.found.book["tail_index"].min() <= 2,
             )
 
     def of_range(self, level: float) -> Iterator[Finding]:
@@ -125,9 +100,10 @@ class Comparison(NamedTuple):
         count = len(self.observed)
         if not count or self.future.may_leave_the_past or not estimate.encoder.rows_are_alike:
             return
-        low, high = np.quantile(self.total, [0.05 * self.slack, 1 - 0.05 * self.slack])
+        near_level = max(1 - (1 - level) * self.slack**2, level / 2)
+        levels = [0.05 * self.slack, 1 - 0.05 * self.slack, near_level]
+        low, high, var = self.found.sampling.quantiles(self.found.total, levels)
         outside = int(((self.observed < low) | (self.observed > high)).sum())
-        var = value_at_risk(self.total, max(1 - (1 - level) * self.slack**2, level / 2))
         above = int((self.observed > var).sum())
         are_many_above = above > 3 * (1 - level) * count
         if outside > count / 4 and special.bdtrc(outside - 1, count, 0.1) < _UNLIKELY:
@@ -141,14 +117,13 @@ class Comparison(NamedTuple):
         """Whether the VaR has been about reached, in a history too short to expect that."""
         observed = self.observed
         if not self.future.estimate.encoder.is_complete:  # Late claims only make a year worse.
-            observed = observed_totals(self.future, self.programme, so_far=True)
+            observed = observed_totals(self.simulation, self.found.programme, so_far=True)
         count = len(observed)
         if not 0 < count * (1 - level) <= 0.5:
             return
-        total = self.total
+        total = self.found.total
         worst = observed.max()
-        median = value_at_risk(total, 0.5)
-        var = value_at_risk(total, level)
+        median, var = self.found.sampling.quantiles(total, [0.5, level])
         is_capped = var >= total.max()
         if is_capped or worst <= median or (worst - median) * self.slack < _NEAR * (var - median):
             return
@@ -173,9 +148,10 @@ class Comparison(NamedTuple):
             return
         leans = np.zeros(len(estimate.names), bool)
         leans[estimate.model.parts.owners[np.array(estimate.prior_share) > 0.5]] = True
-        leans &= np.isinf(self.programme.cover.limit)
-        by_risk = self.found.by_risk
-        excess = (tail_weights(by_risk.sum(1), level) @ by_risk - by_risk.mean(0)).clip(0)
+        leans &= ~self.found.book["is_limited"]
+        sampling = self.found.sampling
+        weights = sampling.tail_weights(self.found.gross, level) - sampling.weights
+        excess = (weights @ self.found.ceded.paid).clip(0)
         if excess[leans].sum() * self.slack > 0.5 * excess.sum():
             yield Finding(
                 RESTS_ON_THE_PRIOR,
@@ -191,15 +167,19 @@ class Comparison(NamedTuple):
         return [*out_of_line, *self.of_worst(level), *self.of_prior(level)]
 
 
-def steady_findings(comparison: Comparison, level: float, run: Run, count: int) -> list[Finding]:
-    """The comparison's findings from `count` scenarios, which do not depend on the run's key."""
-    found = comparison.found
+def steady_findings(
+    comparison: Comparison, level: float, count: int, may_draw: bool
+) -> list[Finding]:
+    """The comparison's findings from `count` scenarios. If it `may_draw`, they ignore the key."""
+    simulation, found, *_ = comparison
     fixed = as_key(0)
-    is_fixed = np.array_equal(jax.random.key_data(run.key), jax.random.key_data(fixed))
-    if is_fixed and found.sets.followed is None:
+    is_fixed = np.array_equal(jax.random.key_data(simulation.run.key), jax.random.key_data(fixed))
+    if is_fixed and simulation.sets.followed is None:
         return comparison._replace(found=found.first(count)).findings(level)
-    is_erratic = found.tail_index.min() <= 1.5  # Then no one run says much of another's mean.
+    if not may_draw:
+        return comparison.findings(level)
+    is_erratic = found.book["tail_index"].min() <= 1.5  # Then no run says much of another's mean.
     if not is_erratic and not comparison._replace(slack=_SLACK).findings(level):
         return []
-    found = totals_of(found.processes, comparison.programme.cover, count, fixed)
+    found = DrawnSet(simulation.again(count, fixed)).outcome(found.programme)
     return comparison._replace(found=found).findings(level)

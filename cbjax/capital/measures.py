@@ -1,47 +1,47 @@
 """Value at risk and expected shortfall of simulated totals, with their Monte Carlo errors."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cbjax.errors import DataError, check_count, check_level
-from cbjax.numerics.pytree import Array
+from cbjax.errors import DataError, check_level
+from cbjax.scenarios.sampling import Sampling
 
 LEAST_IN_TAIL = 10
 
 
-def checked_levels(levels: float | Sequence[float], scenarios: int) -> list[float]:
-    """The distinct levels, each of which must leave enough scenarios beyond it."""
+def checked_levels(levels: float | Sequence[float]) -> list[float]:
+    """The distinct levels."""
     listed = [check_level("levels", x) for x in np.ravel(np.array(levels, object))]
     if not listed:
         raise DataError("levels is empty. Give at least one, such as 0.995.")
-    needed = math.ceil(LEAST_IN_TAIL / (1 - max(listed)) - 1e-6)
-    if check_count("scenarios", scenarios) < needed:
-        raise DataError(
-            f"{scenarios:,} scenarios are too few for the level {max(listed)}. Use at least "
-            f"{needed:,}."
-        )
     return list(dict.fromkeys(listed))
 
 
-def value_at_risk(values: Array, level: float) -> float:
-    """The least value whose distribution function reaches the level."""
-    rank = max(math.ceil(level * len(values) - 1e-9) - 1, 0)
-    return float(np.partition(values, rank)[rank])
+def check_reach(level: float, scenarios: int, worth: float = 0) -> None:
+    """Refuse a level with too few scenarios beyond it. Weighted ones may be `worth` more."""
+    needed = math.ceil(LEAST_IN_TAIL / (1 - level) - 1e-6)
+    if max(scenarios, worth) < needed:
+        raise DataError(
+            f"{scenarios:,} scenarios are too few for the level {level}. Use at least {needed:,}."
+        )
 
 
 def exceedance(
-    totals: np.ndarray, largest: np.ndarray | None, return_periods: float | Sequence[float]
+    totals: np.ndarray,
+    largest: np.ndarray | None,
+    sampling: Sampling,
+    return_periods: float | Sequence[float],
 ) -> pd.DataFrame:
     """`Risk.exceedance`. A largest amount of NaN is smaller than any that is known."""
     periods = np.ravel(np.array(return_periods, object)).tolist()
     if not periods or not all(isinstance(x, Real) and 1 < float(x) < math.inf for x in periods):
         raise DataError(f"return_periods must be numbers above 1, such as 200, not {periods}.")
-    if len(totals) < LEAST_IN_TAIL * max(periods):
+    if sampling.worth(totals, LEAST_IN_TAIL) < LEAST_IN_TAIL * max(periods):
         raise DataError(
             f"{len(totals):,} scenarios are too few for a return period of {max(periods):,}. Use "
             f"at least {math.ceil(LEAST_IN_TAIL * max(periods)):,}."
@@ -49,18 +49,10 @@ def exceedance(
     known = (
         np.full(len(totals), -np.inf) if largest is None else np.nan_to_num(largest, nan=-np.inf)
     )
-    rows = [[value_at_risk(x, 1 - 1 / period) for x in (totals, known)] for period in periods]
-    table = pd.DataFrame(rows, pd.Index(periods, name="return period"), ["aggregate", "occurrence"])
-    return table.replace(-np.inf, np.nan)
-
-
-def tail_weights(values: Array, level: float) -> Array:
-    """Weights that average the worst 1 - level of the scenarios. Ties at the VaR share a part."""
-    var = value_at_risk(values, level)
-    beyond = values > var
-    tied = values == var
-    count = (1 - level) * len(values)
-    return (beyond + tied * (count - beyond.sum()) / tied.sum()) / count
+    levels = 1 - 1 / np.array(periods, float)
+    curves = {"aggregate": totals, "occurrence": known}
+    table = {name: sampling.quantiles(values, levels) for name, values in curves.items()}
+    return pd.DataFrame(table, pd.Index(periods, name="return period")).replace(-np.inf, np.nan)
 
 
 class TailFigures(NamedTuple):
@@ -70,19 +62,22 @@ class TailFigures(NamedTuple):
     var_error: float
     es: float
     es_error: float
+    slope: float  # Of the quantile function at the level
 
 
-def tail_figures(
-    total: np.ndarray, level: float, error_of_mean: Callable[[np.ndarray], float]
-) -> TailFigures:
-    """`error_of_mean` gives the Monte Carlo error of the mean of values for each scenario."""
-    var = value_at_risk(total, level)
+def tail_figures(total: np.ndarray, level: float, sampling: Sampling) -> TailFigures:
+    """The figures of a total for each scenario."""
+    var = sampling.quantile(total, level)
     # The VaR's error is that of its level, carried through the simulated quantile function.
     binomial_error = math.sqrt(level * (1 - level) / len(total))
-    level_error = max(error_of_mean(1.0 * (total > var)), binomial_error)
-    low = value_at_risk(total, level - 2 * level_error)
-    high = value_at_risk(total, min(level + 2 * level_error, 1.0))
-    shortfall = float(tail_weights(total, level) @ total)
+    level_error = sampling.error(1.0 * (total > var))
+    if not sampling.is_weighted or not level_error:
+        level_error = max(level_error, binomial_error)
+    low, high = sampling.quantiles(
+        total, [level - 2 * level_error, min(level + 2 * level_error, 1)]
+    )
+    shortfall = float(sampling.tail_weights(total, level, var) @ total)
     # The shortfall is the VaR plus the mean of this, and the VaR's own error cancels in that sum.
     excess = np.maximum(total - var, 0) / (1 - level)
-    return TailFigures(var, (high - low) / 4, shortfall, error_of_mean(excess))
+    var_error = (high - low) / 4
+    return TailFigures(var, var_error, shortfall, sampling.error(excess), var_error / level_error)

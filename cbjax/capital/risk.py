@@ -4,18 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbjax.capital.confidence import limits
-from cbjax.capital.measures import exceedance
+from cbjax.capital.confidence import carried_over, limits
+from cbjax.capital.measures import LEAST_IN_TAIL, exceedance
 from cbjax.errors import DataError, Finding, check_level
+from cbjax.hints import FilePath
 from cbjax.runtime.display import Section, Summarised, Summary, noted, number, percent
+from cbjax.runtime.workbook import write_workbook
+from cbjax.scenarios.sampling import Sampling
 
 _MOST_RISKS_SHOWN = 12
 _MOST_DRIVERS_SHOWN = 5
+_RETURN_PERIODS = (2, 5, 10, 25, 50, 100, 200)
+
+
+class Spread(NamedTuple):
+    """The gross VaR under each set of parameters and under them all, by level."""
+
+    by_parameters: pd.DataFrame
+    var: pd.Series
+    error: pd.Series
+    design: np.ndarray | None
+
+    def limits(self, at: float, level: float) -> tuple[float, float]:
+        """The limits of the gross VaR `at` one level, which include the figure itself."""
+        var, error = self.var[at], self.error[at]
+        lower, upper = limits(self.by_parameters[at].to_numpy(), error, level, self.design)
+        # `var` allows for parameters that are too unlikely to be within the limits.
+        noise = special.ndtri((1 + level) / 2) * error
+        return min(lower, var), upper if upper >= var else var + noise
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,13 +57,14 @@ class Risk(Summarised):
         diversification: the sum of the stand-alone shortfalls less the total's, by level. Both are
             gross of any treaties.
         observed: the data's own totals over stretches of the same length.
-        totals: every scenario's total.
+        totals: every scenario's total. With `importance`, or an outside table's weights, they are
+            not equally likely: use `weights` with them.
         notes: what was assumed, and any reasons to doubt the figures.
         alternatives: for a fit from `cb.select`, the median and VaR under the runners-up, at
             their fitted parameters.
         span: the horizon in words, such as "365 days".
         programme: with `net_of`, the mean, VaR and shortfall of the gross total, of each treaty's
-            recoveries, and of the net total.
+            recoveries, of any premiums, and of the net total.
         gross: every scenario's total before any treaty, and before the total's own terms.
         recoveries: one row for each scenario, and one column for each treaty.
         largest: every scenario's largest claim; or largest period or event, if those are fitted.
@@ -49,6 +72,9 @@ class Risk(Summarised):
             one column for each level.
         drivers: with it too, the share of the variance of the highest level's log VaR that each
             parameter or drifting level explains on its own, the largest first.
+        weights: every scenario's probability.
+        premiums: if the net total includes any, one row for each scenario, and one column for each
+            treaty's up-front and reinstatement premiums.
     """
 
     horizon: float
@@ -72,7 +98,14 @@ class Risk(Summarised):
     largest: np.ndarray | None = None
     var_by_parameters: pd.DataFrame | None = None
     drivers: pd.Series | None = None
-    _design: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    premiums: pd.DataFrame | None = None
+    _spread: Spread | None = None
+
+    @property
+    def capital(self) -> pd.Series:
+        """The VaR less the mean, by level. It is NaN if the mean is infinite."""
+        return (self.var - (self.mean if np.isfinite(self.mean) else np.nan)).rename("capital")
 
     def conf_int(self, level: float = 0.9) -> pd.DataFrame:
         """Limits for the true VaR, from the error of estimation and that of simulation.
@@ -95,18 +128,17 @@ class Risk(Summarised):
             True
         """
         level = check_level("level", level)
-        if self.var_by_parameters is None:
-            message = "These scenarios all have the fitted parameters, so they give no limits."
+        if self.var_by_parameters is None or self._spread is None:
+            message = "Limits need one fit's scenarios, drawn under several sets of parameters."
             raise DataError(Finding("options", message, "Use fit.risk(uncertainty=True)."))
-        rows = [
-            limits(values.to_numpy(), self.var_error[at], level, self._design)
-            for at, values in self.var_by_parameters.items()
-        ]
+        rows = []
+        for at, net in self.var_by_parameters.items():
+            ends = self._spread.limits(at, level)
+            gross = self._spread.by_parameters[at].to_numpy()
+            if self.programme is not None:  # So that more cover never raises a limit
+                ends = carried_over(ends[0], gross, net), carried_over(ends[1], gross, net)
+            rows.append((min(ends[0], self.var[at]), max(ends[1], self.var[at])))
         table = pd.DataFrame(rows, self.var.index, ["lower", "upper"])
-        # `var` allows for parameters that are too unlikely to be within the limits.
-        noise = special.ndtri((1 + level) / 2) * self.var_error
-        table["lower"] = table["lower"].clip(upper=self.var)
-        table["upper"] = table["upper"].where(table["upper"] >= self.var, self.var + noise)
         # A higher level's VaR is at least a lower one's, and so are its limits.
         return table.sort_index().cummax().loc[table.index]
 
@@ -131,7 +163,30 @@ class Risk(Summarised):
             >>> bool((table["occurrence"] < table["aggregate"]).all())
             True
         """
-        return exceedance(self.totals, self.largest, return_periods)
+        return exceedance(self.totals, self.largest, sampling_of(self), return_periods)
+
+    def to_excel(self, path: FilePath) -> None:
+        """Write the figures to a workbook, with a sheet for each table and one for the notes.
+
+        Args:
+            path: the file to write, ending in .xlsx. One that is there already must be a workbook
+                that cbjax wrote, and that nobody has saved since.
+        """
+        write_workbook(path, sheets_of(self), [self._title(), *self.notes])
+
+    def _by_level(self) -> pd.DataFrame:
+        figures = {"VaR": self.var, "± VaR": self.var_error, "ES": self.es, "± ES": self.es_error}
+        others = {"capital": self.capital, "diversification": self.diversification}
+        return pd.DataFrame(figures | others)
+
+    def _by_risk(self) -> pd.DataFrame:
+        shares = self.allocation.rename(columns=lambda level: f"share of ES {percent(level)}")
+        return pd.concat([self.standalone, shares], axis=1)
+
+    def _title(self) -> str:
+        net = "" if self.programme is None else ", net of the treaties"
+        kind = "weighted scenarios" if sampling_of(self).is_weighted else "scenarios"
+        return f"Total claims over {self.span}{net}, from {len(self.totals):,} {kind}"
 
     def summary(self) -> Summary:
         """The figures on one screen.
@@ -139,14 +194,12 @@ class Risk(Summarised):
         Returns:
             Text for a terminal, which shows as HTML in a notebook.
         """
-        figures = {"VaR": self.var, "± VaR": self.var_error, "ES": self.es, "± ES": self.es_error}
-        table = pd.DataFrame({**figures, "diversification": self.diversification})
-        shares = self.allocation.rename(columns=lambda level: f"share of ES {percent(level)}")
-        by_risk = pd.concat([self.standalone, shares], axis=1)
+        table = self._by_level()
+        by_risk = self._by_risk()
         caption = "Each risk on its own, and its Euler share"
         if len(by_risk) > _MOST_RISKS_SHOWN:
             caption += f" (the {_MOST_RISKS_SHOWN} largest)"
-            by_risk = by_risk.nlargest(_MOST_RISKS_SHOWN, shares.columns[-1])
+            by_risk = by_risk.nlargest(_MOST_RISKS_SHOWN, by_risk.columns[-1])
         sections: list[Section] = [
             (f"Mean {number(self.mean)} ± {number(self.mean_error)}", table.rename(index=percent)),
             *self._ranges(),
@@ -159,9 +212,7 @@ class Risk(Summarised):
             sections.append((caption, self.alternatives))
         if len(self.observed):
             sections.append((self._against_observed(), None))
-        net = "" if self.programme is None else ", net of the treaties"
-        title = f"Total claims over {self.span}{net}, from {len(self.totals):,} scenarios"
-        return Summary.of(title, sections + noted(self.notes))
+        return Summary.of(self._title(), sections + noted(self.notes))
 
     def _ranges(self) -> list[Section]:
         if self.drivers is None:
@@ -183,3 +234,33 @@ class Risk(Summarised):
             f"{percent(level)} VaR: {(seen > self.var[level]).sum()}, against "
             f"{len(seen) * (1 - level):.2g} expected."
         )
+
+
+def sampling_of(risk: Risk) -> Sampling:
+    """What gives the quantiles of a risk's scenarios."""
+    return Sampling.independent(np.ones(len(risk.totals)) if risk.weights is None else risk.weights)
+
+
+def longest_return_period(risk: Risk) -> float:
+    """How far into the tail the scenarios reach."""
+    return sampling_of(risk).worth(risk.totals, LEAST_IN_TAIL) // LEAST_IN_TAIL
+
+
+def sheets_of(risk: Risk, return_periods: Sequence[float] | None = None) -> dict[str, pd.DataFrame]:
+    """The tables of a risk's workbook."""
+    by_level = risk._by_level()
+    by_level.insert(0, "mean", risk.mean)
+    by_level.insert(1, "± mean", risk.mean_error)
+    if risk.drivers is not None:
+        by_level = by_level.join(risk.conf_int(0.9).add_suffix(" 90% limit of VaR"))
+    periods = return_periods or [x for x in _RETURN_PERIODS if x <= longest_return_period(risk)]
+    sheets = {
+        "Total": by_level,
+        "Risks": risk._by_risk().rename_axis("risk"),
+        "Programme": risk.programme,
+        "Exceedance": risk.exceedance(periods) if periods else None,
+        "Drivers": None if risk.drivers is None else risk.drivers.to_frame(),
+        "Alternatives": risk.alternatives,
+        "Observed": risk.observed.to_frame(),
+    }
+    return {name: table for name, table in sheets.items() if table is not None and len(table)}

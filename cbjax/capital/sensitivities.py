@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
-from cbjax.capital.measures import checked_levels, tail_weights, value_at_risk
+from cbjax.capital.measures import check_reach
 from cbjax.errors import DataError, check_level
 from cbjax.fitting.estimate import parameter_index, shown_slopes
 from cbjax.laws.copulas.event import in_rows
@@ -29,11 +29,12 @@ from cbjax.model.series import IndependentRows, latent_series
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import bucket
 from cbjax.runtime.devices import batch_size, map_indices
+from cbjax.scenarios.block import Kept
+from cbjax.scenarios.cover import Cover
 from cbjax.scenarios.future import Future
-from cbjax.scenarios.tally import Batching, over_horizon
-from cbjax.scenarios.totals import Run, simulated_totals, tail_index
-from cbjax.scenarios.year_losses import Plan, recorded
-from cbjax.treaties.cover import Cover
+from cbjax.scenarios.runs import Run, Simulation, tail_index
+from cbjax.scenarios.sampling import Sampling
+from cbjax.scenarios.simulator import Plan, over_horizon, tallies
 
 # The smallest claims, up to this log survival, are taken to rise linearly from 0.
 _RAMP = -0.02
@@ -91,7 +92,7 @@ def _gradient(plan: Plan, shared: _Shared, index: Array) -> Array:
             path, latent = series.draw(copula, sampler, path, rows.key, rows.numbers)
             depths = model.parts.split(log_p - copula.from_latent(latent))
             paid = sum(
-                _paid(shared.cover, margin, own.pathwise(depth, rows, plan.capacity))
+                _paid(shared.cover, margin, own.pathwise(depth, rows, plan.claims))
                 for margin, own, depth in zip(margins, draws, depths, strict=True)
             )
             return path, sums + jnp.stack([paid, rows.only(copula.log_weights(latent)[None]).sum()])
@@ -106,13 +107,12 @@ def _gradient(plan: Plan, shared: _Shared, index: Array) -> Array:
     return jax.grad(total)(to_vector(shared.fitted, jnp))
 
 
-def _capacity(process: Process, horizon: int, key: Array, scenarios: np.ndarray) -> int:
+def _capacity(simulation: Simulation, scenarios: np.ndarray) -> int:
     """Places for every listed claim of the busiest of these scenarios."""
-    if not process.claims_a_row:
+    if not simulation.processes.first.claims_a_row:
         return 0
-    process, batch, _ = Batching.of(process, horizon, max(len(scenarios), 1))
-    chunks = map_indices(recorded, Plan(horizon, 0), (process, key), scenarios, batch)
-    return bucket(max((int(filling.filled.max()) for filling, _ in chunks), default=0) + 8)
+    chunks = tallies(*simulation.shared(Kept()), scenarios, simulation.usual_count)
+    return bucket(max((int(tally.claims.filled.max()) for tally in chunks), default=0) + 8)
 
 
 def sensitivities(future: Future, level: float, cover: Cover, run: Run) -> pd.DataFrame:
@@ -121,23 +121,25 @@ def sensitivities(future: Future, level: float, cover: Cover, run: Run) -> pd.Da
     model = model.with_margins([each.differentiable(future.conditions) for each in model.margins])
     future = replace(future, estimate=replace(future.estimate, model=model))
     model = future.estimate.bare_model
-    (level,) = checked_levels(check_level("level", level), run.scenarios)
-    if (tail_index([model], future, cover) <= 1).any():
+    simulation = replace(Simulation.of(future, run), cover=cover)
+    check_reach(check_level("level", level), simulation.count)
+    book = simulation.outline.with_columns(tail_index=tail_index([model], future))
+    if (cover.on_book(book)["tail_index"] <= 1).any():
         raise DataError(
             "The shortfall is infinite, and has no derivative. Set a limit, or change the severity."
         )
-    found = simulated_totals(future, cover, run)
-    total = cover.on_total(found.by_risk.sum(1))
-    weights = tail_weights(total, level)
+    total = cover.on_total(simulation.totals().sum(1))
+    sampling = Sampling.independent(np.ones(len(total)))
+    weights = sampling.tail_weights(total, level)
     in_tail = np.flatnonzero((weights > 0) & (total > 0))
     series = latent_series(model, future.conditions.steps, future.history.state)
-    var = np.asarray(value_at_risk(total, level))
+    var = np.asarray(sampling.quantile(total, level))
     shared = _Shared(model, series, future.conditions, cover, run.key, var, future.levels)
-    plan = Plan(len(future), _capacity(found.processes.first, len(future), run.key, in_tail))
+    plan = Plan(len(future), _capacity(simulation, in_tail))
 
     labels = parameter_index(future.estimate.model)
     mean, sum_of_squares = np.zeros((2, len(labels)))
-    batch = min(batch_size(400.0 * ((len(future) + model.dim) * model.dim + plan.capacity)), 256)
+    batch = min(batch_size(400.0 * ((len(future) + model.dim) * model.dim + plan.claims)), 256)
     done = 0
     for gradients in map_indices(_gradient, plan, shared, in_tail, batch):
         weighted = weights[in_tail[done : done + len(gradients)], None] * gradients

@@ -28,9 +28,10 @@ def run(argv: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("always", "Error reading persistent compilation cache")
         warnings.showwarning = _notice
         try:
-            from cbjax.cli import commands, demo, forecasts
+            from cbjax.cli import commands, demo, forecasts, simulation
 
-            modules = {"demo": demo} | dict.fromkeys(("simulate", "risk", "price"), forecasts)
+            modules = {"demo": demo, "simulate": simulation}
+            modules |= dict.fromkeys(("risk", "price", "programmes"), forecasts)
             module = modules.get(arguments.command, commands)
             return getattr(module, arguments.command)(arguments) or 0
         except DataError as error:

@@ -13,8 +13,10 @@ from cbjax.cli.values import (
     inflation,
     lags,
     layer,
+    loading,
     names,
     numbers,
+    programme,
 )
 
 
@@ -124,9 +126,9 @@ def _add_uncertainty(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_rows(parser: argparse.ArgumentParser) -> None:
+def _add_rows(parser: argparse.ArgumentParser, others: str = "") -> None:
     add = parser.add_argument
-    add("fit", help="a fit saved with --save")
+    add("fit", help=f"a fit saved with --save{others}")
     add("--rows", metavar="FILE", help="a table of covariates, in place of a number of periods")
     add(
         "--exposure",
@@ -141,15 +143,23 @@ def _add_rows(parser: argparse.ArgumentParser) -> None:
         help="in place of those of the last fitted row",
     )
     add("--long-run", action="store_true", help="do not follow on from the fitted claims")
+    add("--importance", action="store_true", help="draw more of the bad years, and weight them")
     _add_uncertainty(parser)
     _add_reading(parser, optional=True)
 
 
 def _add_horizon(parser: argparse.ArgumentParser) -> None:
-    _add_rows(parser)
+    _add_rows(parser, ", or a Parquet file from cbjax simulate --scenarios")
     add = parser.add_argument
     add("--horizon", type=int, help="the number of periods; by default a year")
-    add("--scenarios", type=int, default=100_000)
+    add("--scenarios", type=int, help="by default 100,000")
+    add(
+        "--loading",
+        type=loading,
+        metavar="NAME=X,...",
+        help="prices the layers: mean and std, or hazard, or wang; and expenses",
+    )
+    add("--out", metavar="OUT.xlsx", help="also write the figures to an Excel workbook")
     for term in ("deductible", "limit"):
         add(
             f"--{term}",
@@ -172,6 +182,21 @@ def _add_risk(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--net-of", type=layer, action="append", metavar="LAYER", help="as for cbjax price --layer"
     )
+
+
+def _add_programmes(parser: argparse.ArgumentParser) -> None:
+    _add_horizon(parser)
+    add = parser.add_argument
+    add(
+        "--programme",
+        type=programme,
+        action="append",
+        required=True,
+        metavar="NAME=LAYER",
+        help="a layer as for cbjax price. Repeat a name for more layers; none= has no layer",
+    )
+    add("--level", type=float, default=0.995, help="of the VaR")
+    add("--cost-of-capital", type=float, default=0.06, metavar="RATE", help="by default 0.06")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -202,12 +227,15 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--scenarios",
         type=int,
-        help="write a year-loss table: the large claims of so many horizons",
+        help="write a year-loss table of so many horizons",
     )
     simulate.add_argument(
         "--small",
         action="store_true",
         help="add each period's totals of small claims to that table",
+    )
+    simulate.add_argument(
+        "--above", type=float, metavar="X", help="list only what layers from here up can need"
     )
     simulate.add_argument("--out", required=True, metavar="FILE", help="ending in .csv or .parquet")
     _add_risk(command("risk", "VaR and expected shortfall from a saved fit", "seed", "json"))
@@ -223,10 +251,11 @@ def build_parser() -> argparse.ArgumentParser:
         required=True,
         help=(
             "LIMITxsATTACHMENT, such as 30xs20 or infxs0, then any of ,reinstatements=2 ,rate=1 or "
-            ",rate=1+0.5 ,deductible=10 ,risks=A+B ,per=claim ,share=0.6 ,stage=2. A layer applies "
-            "to what those of lower stages leave"
+            ",rate=1+0.5 ,deductible=10 ,risks=A+B ,per=claim ,share=0.6 ,premium=9 ,stage=2. A layer "
+            "applies to what those of lower stages leave"
         ),
     )
+    _add_programmes(command("programmes", "compare programmes of reinsurance", "seed", "json"))
     compare = command("compare", "rank copulas and severities on a file of claims", "json")
     compare.add_argument(
         "--copulas", type=names, default=names(COPULAS), metavar="A,B", help=COPULAS

@@ -1,78 +1,27 @@
-"""The commands that start from a saved fit: simulate, risk and price."""
+"""The commands that question a saved fit, or saved scenarios: risk, price and programmes."""
 
 from argparse import Namespace
-from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 import cbjax as cb
-from cbjax.claims.inputs import Inputs
+from cbjax.capital.risk import sheets_of
 from cbjax.cli.flags import READING
-from cbjax.cli.inputs import read_for, read_rows
-from cbjax.cli.output import (
-    check_outputs,
-    check_simulation_path,
-    print_json,
-    show,
-    write_claims,
-    write_year_losses,
-)
-from cbjax.errors import DataError, check_count, quietly, warn
-from cbjax.fits.result import estimate_of, parameter_draws
-from cbjax.hints import Rows
-from cbjax.runtime.display import Summary, noted
-from cbjax.runtime.progress import progress_bar
-from cbjax.scenarios.future import Horizon
-from cbjax.scenarios.year_losses import year_losses
+from cbjax.cli.output import check_outputs, print_json, show
+from cbjax.cli.saved import row_options, rows_ahead, saved_fit
+from cbjax.cli.wording import with_flags
+from cbjax.errors import DataError
+from cbjax.runtime.display import Summary, noted, number
+from cbjax.runtime.workbook import check_workbook_path, write_workbook
+from cbjax.treaties.layers import is_proportional
+from cbjax.years.parquet import is_parquet
 
-
-def _load(path: str) -> cb.Fit:
-    loaded = cb.load(path)
-    if not isinstance(loaded, cb.Fit):
-        raise DataError(f"{path} is a continuous-time fit. Open it in Python, with cb.load.")
-    for note in loaded.notes:
-        warn(note)
-    return loaded
-
-
-def _rows(loaded: cb.Fit, path: str | None, count: int | None) -> Rows | None:
-    if path is None:
-        return count
-    if count is not None:
-        raise DataError("--rows says how many periods there are. Leave the number out.")
-    return read_rows(path, estimate_of(loaded).calendar.dated)
-
-
-def _options(loaded: cb.Fit, arguments: Namespace, *amounts: str) -> dict[str, Any]:
-    """The arguments that go with the rows. A flag names risks by text, which they need not be."""
-    risks = {str(name): name for name in estimate_of(loaded).names}
-    options = {"dtype": arguments.dtype, "history": not arguments.long_run}
-    for name in ("exposure", "floors", *amounts):
-        value = getattr(arguments, name)
-        if isinstance(value, dict):
-            value = {risks.get(risk, risk): one for risk, one in value.items()}
-        options[name] = value
-    return options
-
-
-def _simulate_claims(loaded: cb.Fit, rows: Rows | None, arguments: Namespace) -> None:
-    count = check_count("--scenarios", arguments.scenarios)
-    options = _options(loaded, arguments)
-    horizon = Horizon(rows, options["exposure"], options["floors"], options["history"], "--periods")
-    draws = partial(parameter_draws, loaded, arguments.uncertainty)
-    losses = year_losses(
-        estimate_of(loaded), horizon, count, arguments.seed, arguments.dtype, arguments.small, draws
-    )
-
-    def with_progress() -> Iterator[pd.DataFrame]:
-        with progress_bar(None, total=count, unit=" scenarios", unit_scale=True) as bar:
-            for stop, table in losses.tables(count):
-                yield table
-                bar.update(stop - bar.n)
-
-    write_year_losses(arguments.out, with_progress())
+_USUAL_SCENARIOS = 100_000
+# The flags that say how to simulate, each with its value when it is left out
+_OF_THE_RUN = {"seed": 0, "dtype": "float64", "long_run": False, "importance": False}
+_OF_THE_RUN |= dict.fromkeys(("scenarios", "horizon", "rows", "exposure", "floors", "uncertainty"))
+_OF_THE_RUN |= dict.fromkeys(("file", "inflation", *READING))
 
 
 def _programme(settings: list[dict[str, Any]]) -> list[list[cb.Layer]]:
@@ -84,83 +33,102 @@ def _programme(settings: list[dict[str, Any]]) -> list[list[cb.Layer]]:
     return [stages[stage] for stage in sorted(stages)]
 
 
-def _with_claims(loaded: cb.Fit, arguments: Namespace) -> cb.Fit:
-    """The fit with the claims of --claims, which are read for the columns that it named."""
-    if arguments.file is None:
-        if stated := [
-            name for name in (*READING, "inflation") if getattr(arguments, name) is not None
-        ]:
-            raise DataError(f"--{stated[0].replace('_', '-')} applies with --claims. Add that.")
-        return loaded
-    with quietly():
-        options = loaded.options
-    job = read_for(arguments, options, per_claim=loaded.large_from is not None)
-    inputs = {name: job.options.get(name) for name in Inputs._fields}
-    attached = cb.load(arguments.fit, job.source, **inputs)
-    assert isinstance(attached, cb.Fit)
-    return attached
-
-
-def simulate(arguments: Namespace) -> None:
-    """`cbjax simulate`."""
+def _opened(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
+    """The fit or the scenarios, and the arguments that say how to simulate."""
     check_outputs([arguments.fit, *(arguments.file or ())], (arguments.out, None))
-    check_simulation_path(arguments.out)
-    loaded = _with_claims(_load(arguments.fit), arguments)
-    rows = _rows(loaded, arguments.rows, arguments.periods)
-    if arguments.scenarios is not None:
-        _simulate_claims(loaded, rows, arguments)
-        return
-    if arguments.small or arguments.uncertainty:
-        flag = "--small" if arguments.small else "--uncertainty"
-        raise DataError(f"{flag} applies to a year-loss table. Add --scenarios.")
-    if rows is None:
-        raise DataError("Say what to simulate, with --periods, --rows or --scenarios.")
-    chunks = loaded.stream(rows, arguments.seed, **_options(loaded, arguments))
+    if arguments.out is not None:
+        check_workbook_path(arguments.out)
+    if is_parquet(arguments.fit):
+        for name, unset in _OF_THE_RUN.items():
+            if getattr(arguments, name) != unset:
+                flag = "--claims" if name == "file" else "--" + name.replace("_", "-")
+                raise DataError(
+                    f"{flag} applies to a fit, and {arguments.fit} holds scenarios that are drawn "
+                    "already. Leave it out, or give the fit."
+                )
+        return cb.load(arguments.fit), {}
+    loaded = saved_fit(arguments)
+    return loaded, row_options(loaded, arguments) | {
+        "horizon": rows_ahead(loaded, arguments.rows, arguments.horizon),
+        "scenarios": _USUAL_SCENARIOS if arguments.scenarios is None else arguments.scenarios,
+        "key": arguments.seed,
+        "uncertainty": arguments.uncertainty,
+        "importance": arguments.importance,
+    }
 
-    def with_progress() -> Iterator[pd.DataFrame]:
-        with progress_bar(None, total=arguments.periods, unit=" periods", unit_scale=True) as bar:
-            for chunk in chunks:
-                yield chunk
-                bar.update(len(chunk))
 
-    write_claims(arguments.out, with_progress())
+def _terms(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("deductible", "limit", *names)}
+
+
+def _loading(arguments: Namespace) -> cb.Loading | None:
+    return None if arguments.loading is None else cb.Loading(**arguments.loading)
+
+
+def _report(
+    arguments: Namespace, name: str, table: pd.DataFrame, count: int, *findings: str
+) -> None:
+    """Show a table of layers or of programmes, and write its workbook."""
+    caption = f"Over {table.attrs['span']}, from {count:,} scenarios"
+    notes = table.attrs["notes"]
+    if arguments.out is not None:
+        write_workbook(arguments.out, {name: table}, [caption, *findings, *map(with_flags, notes)])
+    if arguments.json:
+        print_json({name.lower(): table, **table.attrs})
+    else:
+        show(Summary.of(name, [(caption, table), *((x, None) for x in findings), *noted(notes)]))
 
 
 def price(arguments: Namespace) -> None:
     """`cbjax price`."""
-    loaded = _with_claims(_load(arguments.fit), arguments)
-    layers = _programme(arguments.layer)
-    rows = _rows(loaded, arguments.rows, arguments.horizon)
-    options = _options(loaded, arguments, "deductible", "limit", "uncertainty")
-    table = loaded.price(layers, rows, arguments.scenarios, arguments.seed, **options)
-    if arguments.json:
-        print_json({"layers": table, **table.attrs})
-        return
-    caption = f"Over {table.attrs['span']}, from {arguments.scenarios:,} scenarios"
-    show(Summary.of("Layers", [(caption, table), *noted(table.attrs["notes"])]))
+    layers, loading = _programme(arguments.layer), _loading(arguments)
+    source, run = _opened(arguments)
+    table = source.price(layers, loading=loading, **_terms(arguments), **run)
+    _report(arguments, "Layers", table, run["scenarios"] if run else len(source))
+
+
+def programmes(arguments: Namespace) -> None:
+    """`cbjax programmes`."""
+    settings: dict[str, list[dict[str, Any]]] = {}
+    for name, layers in arguments.programme:
+        settings.setdefault(name, []).extend(layers)
+    offers = {name: _programme(layers) for name, layers in settings.items()}
+    loading = _loading(arguments)
+    years, run = _opened(arguments)
+    terms = _terms(arguments)
+    if run:
+        layers = [layer for offer in offers.values() for stage in offer for layer in stage]
+        needed = [x.attachment for x in layers if x.per != "horizon" and not is_proportional(x)]
+        years = years.scenarios(above=min(needed, default=float("inf")), **terms, **run)
+        terms = {}
+    measures = {"level": arguments.level, "cost_of_capital": arguments.cost_of_capital}
+    table = years.compare(offers, loading=loading, **measures, **terms)
+    cheapest = table["cost"].dropna().nsmallest(1).items()
+    findings = (f"The lowest cost is that of {name!r}: {number(cost)}." for name, cost in cheapest)
+    _report(arguments, "Programmes", table, len(years), *findings)
 
 
 def risk(arguments: Namespace) -> None:
     """`cbjax risk`."""
-    loaded = _with_claims(_load(arguments.fit), arguments)
-    layers = _programme(arguments.net_of or [])
-    rows = _rows(loaded, arguments.rows, arguments.horizon)
-    terms = ("deductible", "limit", "total_deductible", "total_limit")
-    options = _options(loaded, arguments, *terms, "uncertainty")
-    result = loaded.risk(
-        rows, arguments.scenarios, arguments.levels, arguments.seed, net_of=layers, **options
-    )
+    layers, loading = _programme(arguments.net_of or []), _loading(arguments)
+    source, run = _opened(arguments)
+    terms = _terms(arguments, "total_deductible", "total_limit", "levels")
+    result = source.risk(net_of=layers, loading=loading, **terms, **run)
     periods = arguments.return_periods
     exceedance = None if periods is None else result.exceedance(periods)
+    if arguments.out is not None:
+        notes = [result.summary().heading, *map(with_flags, result.notes)]
+        write_workbook(arguments.out, sheets_of(result, periods), notes)
     if not arguments.json:
         show(result.summary())
         if exceedance is not None:
             print()
             show(Summary.of("Exceedance", [("Losses by return period, in horizons", exceedance)]))
         return
-    by_scenario = ("totals", "observed", "gross", "recoveries", "largest", "var_by_parameters")
-    left_out = (*by_scenario, "_design")
+    by_scenario = ("totals", "weights", "observed", "gross", "recoveries", "premiums", "largest")
+    left_out = (*by_scenario, "var_by_parameters", "_spread")
     figures = {name: value for name, value in vars(result).items() if name not in left_out}
+    figures["capital"] = result.capital
     figures["exceedance"] = exceedance
     figures["conf_int"] = None if result.drivers is None else result.conf_int()
-    print_json({"params": loaded.params, **figures})
+    print_json({"params": source.params if run else None, **figures})

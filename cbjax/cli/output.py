@@ -8,19 +8,22 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
+import pyarrow.csv
+import pyarrow.parquet
 
+from cbjax.capital.sets import KeptSet
 from cbjax.cli.receipts import SIMULATION, keep_receipt
 from cbjax.cli.wording import with_flags
 from cbjax.errors import DataError, Finding
 from cbjax.runtime.display import Summary
 from cbjax.runtime.files import Output, check_writable, replacing
-
-if TYPE_CHECKING:
-    import pyarrow
+from cbjax.years.parquet import arrow_tables, write_scenarios
+from cbjax.years.scenarios import losses_of
 
 
 def _plain(value: Any) -> Any:
@@ -85,18 +88,15 @@ def check_simulation_path(path: str) -> None:
     check_writable(path, SIMULATION)
 
 
-def _is_csv(path: str) -> bool:
+def is_csv(path: str) -> bool:
     return Path(path).suffix.lower() == ".csv"
 
 
-def _write(path: str, tables: Iterator["pyarrow.Table"], is_ascii: bool = True) -> None:
+def _write(path: str, tables: Iterator[pyarrow.Table], is_ascii: bool = True) -> None:
     """Stream tables to a file, which takes its name only once it is complete."""
-    import pyarrow.csv
-    import pyarrow.parquet
-
     first = next(tables)
     with replacing(path, SIMULATION) as partial, partial.open("wb") as file:
-        if _is_csv(path):
+        if is_csv(path):
             file.write(_csv_header(first.schema.names, is_ascii))
             options = pyarrow.csv.WriteOptions(include_header=False)
             writer = pyarrow.csv.CSVWriter(file, first.schema, write_options=options)
@@ -110,7 +110,6 @@ def _write(path: str, tables: Iterator["pyarrow.Table"], is_ascii: bool = True) 
 
 def write_claims(path: str, chunks: Iterator[pd.DataFrame]) -> None:
     """Write simulated periods, after a column of their dates if they have any."""
-    import pyarrow
 
     def converted(chunk: pd.DataFrame) -> pyarrow.Table:
         table = pyarrow.table(list(chunk.to_numpy().T), list(map(str, chunk.columns)))
@@ -125,19 +124,12 @@ def write_claims(path: str, chunks: Iterator[pd.DataFrame]) -> None:
     _write(path, map(converted, itertools.chain([first], chunks)))
 
 
-def write_year_losses(path: str, tables: Iterator[pd.DataFrame]) -> None:
-    """Write a year-loss table, which comes in parts."""
-    import pyarrow
-
-    first = next(tables)
-    names = [str(name) for name in first["risk"].cat.categories]
-    risks = pyarrow.array(list(map(_as_text, names)) if _is_csv(path) else names)
-
-    def converted(table: pd.DataFrame) -> pyarrow.Table:
-        columns = {name: pyarrow.array(table[name]) for name in table if name != "risk"}
-        columns["risk"] = risks.take(table["risk"].cat.codes.to_numpy())
-        if pyarrow.types.is_timestamp(columns["date"].type):
-            columns["date"] = columns["date"].cast(pyarrow.date32())
-        return pyarrow.table({name: columns[name] for name in table})
-
-    _write(path, map(converted, itertools.chain([first], tables)), "".join(names).isascii())
+def write_year_losses(path: str, kept: KeptSet, with_small: bool) -> None:
+    """Write a year-loss table, as saved scenarios or as its rows alone."""
+    losses = losses_of(kept, with_small)
+    if not is_csv(path):
+        write_scenarios(path, kept, losses, SIMULATION)
+        return
+    names = [_as_text(str(name)) for name in kept.book.names]
+    tables = (table for _, table in arrow_tables(losses, kept.blocks, names))
+    _write(path, tables, "".join(names).isascii())

@@ -11,6 +11,7 @@ from pathlib import Path
 import platformdirs
 
 from cbjax.runtime.files import Output
+from cbjax.years.parquet import holds_scenarios
 
 
 def _receipt(path: Path) -> Path:
@@ -24,7 +25,8 @@ def _digest(path: Path) -> bytes:
 
 
 def _is_unchanged_simulation(path: Path) -> bool:
-    return _receipt(path).is_file() and _receipt(path).read_bytes() == _digest(path)
+    has_receipt = _receipt(path).is_file() and _receipt(path).read_bytes() == _digest(path)
+    return has_receipt or holds_scenarios(path)
 
 
 SIMULATION = Output("a simulation that cbjax wrote there", _is_unchanged_simulation)

@@ -65,6 +65,7 @@ def layer(text: str) -> dict[str, Any]:
         "per": ("per", str),
         "share": ("share", float),
         "stage": ("stage", int),
+        "premium": ("premium", float),
         "deductible": ("aggregate_deductible", float),
         "risks": ("risks", lambda value: value.split("+")),
     }
@@ -73,6 +74,24 @@ def layer(text: str) -> dict[str, Any]:
             raise ValueError(key)
         settings[readers[key][0]] = readers[key][1](value)
     return settings
+
+
+def programme(text: str) -> tuple[str, list[dict[str, Any]]]:
+    """NAME=LAYER; or NAME= for no layer."""
+    found = re.fullmatch(r"(?is)(.+?)=\s*((?:inf|[\d.][\d._e+-]*)\s*xs.*|)", text)
+    if found is None:
+        raise argparse.ArgumentTypeError(f"write NAME=LAYER, as in low=80xs20, not {text!r}")
+    return found[1], [layer(found[2])] if found[2] else []
+
+
+def loading(text: str) -> dict[str, float]:
+    """NAME=VALUE,NAME=VALUE, with the names that `cb.Loading` takes."""
+    terms = amounts(text)
+    if not isinstance(terms, dict) or terms.keys() - {"mean", "std", "expenses", "hazard", "wang"}:
+        raise argparse.ArgumentTypeError(
+            f"give mean, std, hazard, wang or expenses, as in std=0.1,expenses=0.1; not {text!r}"
+        )
+    return terms
 
 
 def condition(text: str) -> tuple[str, str]:

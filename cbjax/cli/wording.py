@@ -7,7 +7,7 @@ from cbjax.cli.flags import MODEL, READING
 
 _OPTIONS = [*READING, *MODEL, "cluster", "lags", "criterion", "copulas", "severities", "inflation"]
 _OPTIONS += ["deductible", "limit", "uncertainty", "window", "dtype", "levels", "net_of"]
-_OPTIONS += ["total_deductible", "total_limit"]
+_OPTIONS += ["total_deductible", "total_limit", "above", "importance", "loading", "cost_of_capital"]
 _CALLS = {
     "Fit a cb.Ledger that has reported=": "Give the report dates with --reported",
     "Fit a cb.Ledger": "Fit with --per-claim",
@@ -19,6 +19,9 @@ _CALLS = {
     "fit.params": "--json",
     "fit.unreported": "--json",
     "fit.bootstrap()": "--bootstrap",
+    "To read it as a year-loss table, use cb.Scenarios": "In Python, cb.Scenarios reads any table",
+    "Use importance=False": "Leave out --importance",
+    "Draw them with": "Draw them with cbjax simulate",
     "fit.save": "cbjax fit --save",
     "as the rows to forecast or as covariates": "as the claims' file or a forecast's --rows",
     "Fit shorter periods": "Fit with a shorter --freq",

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from cbjax.claims.inputs import Inputs
 from cbjax.claims.source import Fittable
+from cbjax.errors import DataError
 from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.levy_fit import LevyFit
 from cbjax.fits.request import Integration, Method, Request, Severities
@@ -19,6 +20,8 @@ from cbjax.laws.copulas import Copula
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.runtime.compiling import in_float64
 from cbjax.specification.record import USUAL_SEVERITY
+from cbjax.years.parquet import is_parquet, read_scenarios
+from cbjax.years.scenarios import scenarios_of
 
 
 @in_float64
@@ -130,10 +133,10 @@ def load(
     exposure: CellValues | None = None,
     limits: CellValues | None = None,
     floors: CellValues | None = None,
-) -> Fit | LevyFit:
-    """Open a fit that `save` wrote, in this release or an earlier one.
+) -> Fit | LevyFit | Any:
+    """Open a fit or some scenarios that `save` wrote, in this release or an earlier one.
 
-    The file holds no claims. The fit can simulate without them, but intervals and diagnostics need
+    A fit's file holds no claims. It can simulate without them, but intervals and diagnostics need
     them again, with any inputs that it had row by row.
 
     Args:
@@ -145,10 +148,15 @@ def load(
         floors: its floors, if they were given row by row.
 
     Returns:
-        A `Fit`; or a `LevyFit`, if the file came from `cb.levy.fit`.
+        A `Fit`; a `LevyFit`, if the file came from `cb.levy.fit`; or a `Scenarios`.
     """
+    inputs = Inputs(covariates, exposure, limits, floors)
+    if is_parquet(path):
+        if claims is not None or inputs.given():
+            raise DataError(f"{path} holds scenarios, which take no claims. Give the path alone.")
+        return scenarios_of(read_scenarios(path))
     document = read_document(path)
-    restored = with_claims(restore(document), claims, Inputs(covariates, exposure, limits, floors))
+    restored = with_claims(restore(document), claims, inputs)
     if not isinstance(restored.model, CombBernoulli):
         return LevyFit(restored)
     saved = document.get("selection")

@@ -11,7 +11,7 @@ from cbjax.capital.assessment import risk
 from cbjax.capital.pricing import price
 from cbjax.capital.risk import Risk
 from cbjax.capital.sensitivities import sensitivities
-from cbjax.errors import DataError, check_count
+from cbjax.capital.sets import DrawnSet
 from cbjax.fits.result import Result
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Amounts, ByRisk, CellValues, Key, Precision, Rows
@@ -19,13 +19,16 @@ from cbjax.inference.intervals import Bootstrap
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.scenarios import simulation
+from cbjax.scenarios.book import Book
+from cbjax.scenarios.cover import checked_cover
 from cbjax.scenarios.future import Horizon, future_of
 from cbjax.scenarios.history import Past
 from cbjax.scenarios.prediction import Prediction, predict
-from cbjax.scenarios.totals import Run
-from cbjax.scenarios.year_losses import MOST_ROWS, year_losses
-from cbjax.treaties.cover import checked_cover
-from cbjax.treaties.programme import Treaties
+from cbjax.scenarios.runs import Run, Simulation
+from cbjax.scenarios.year_losses import simulated_claims
+from cbjax.treaties.loading import Loading
+from cbjax.treaties.placing import Treaties
+from cbjax.years.scenarios import Scenarios, scenarios_of
 
 
 class Forecaster(Result):
@@ -166,16 +169,63 @@ class Forecaster(Result):
             >>> list(cb.fit(fires, large_from=5).simulate_claims(365, scenarios=10))
             ['scenario', 'date', 'risk', 'amount']
         """
-        count = check_count("scenarios", scenarios)
         horizon = Horizon(periods, exposure, None, history, option="periods")
-        draws = partial(self._parameter_draws, uncertainty)
-        losses = year_losses(self._estimate, horizon, count, key, dtype, small, draws)
-        if (rows := count * losses.rows_a_scenario) > MOST_ROWS:
-            raise DataError(
-                f"About {rows:,.0f} claims are too many to hold at once. Use fewer scenarios, or "
-                "write them to a file with cbjax simulate."
-            )
-        return pd.concat([table for _, table in losses.tables(count)], ignore_index=True)
+        run = self._run(scenarios, key, uncertainty, None, dtype, False, False)
+        return simulated_claims(Simulation.of(future_of(self._estimate, horizon), run), small)
+
+    @in_float64
+    def scenarios(
+        self,
+        scenarios: int = 100_000,
+        key: Key = 0,
+        *,
+        horizon: Rows | None = None,
+        above: float | None = None,
+        importance: bool = False,
+        deductible: Amounts | None = None,
+        limit: Amounts | None = None,
+        uncertainty: bool | None = None,
+        bootstrap: Bootstrap | int | None = None,
+        exposure: CellValues | None = None,
+        floors: CellValues | None = None,
+        history: Past = None,
+        dtype: Precision = "float64",
+        progress: bool | None = None,
+    ) -> Scenarios:
+        """Simulate once, for any number of prices, capital figures and comparisons.
+
+        Under the same key, these are the scenarios of `risk`.
+
+        Args:
+            scenarios: how many horizons to simulate.
+            key: a whole number or a JAX key.
+            horizon: a count of the periods after the history, their dates, or a DataFrame of
+                their covariates. By default a year.
+            above: the lowest attachment that will be asked for. What no such layer needs is kept
+                only in the totals. By default, as low as about 400 MB allows.
+            importance: plants a very large claim in half the scenarios, and weights them all. The
+                figures that such claims drive then need far fewer scenarios.
+            deductible: on each amount, as for `risk`. The scenarios are then of what is paid.
+            limit: the most that is paid on each amount, as for `risk`.
+            uncertainty: includes the estimation error, as for `risk`.
+            bootstrap: includes it by a bootstrap instead, as for `risk`.
+            exposure: of the horizon's rows, as for `risk`.
+            floors: in place of the fit's own, as for `risk`.
+            history: newer claims to follow on from, or False for the long-run law.
+            dtype: "float64", or "float32" for speed.
+            progress: whether to show a progress bar. By default, only in a terminal or notebook.
+
+        Returns:
+            A `Scenarios`, with `risk`, `price` and `compare`.
+
+        Examples:
+            >>> years = fit.scenarios(20_000, key=0)
+            >>> years.totals.shape
+            (20000, 3)
+        """
+        future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress, importance)
+        return scenarios_of(DrawnSet.of(future, run, deductible, limit).kept(above))
 
     @in_float64
     def risk(
@@ -197,6 +247,8 @@ class Forecaster(Result):
         history: Past = None,
         dtype: Precision = "float64",
         progress: bool | None = None,
+        loading: Loading | None = None,
+        importance: bool = False,
     ) -> Risk:
         """Simulate the total of the claims over a horizon, for its VaR and expected shortfall.
 
@@ -230,6 +282,9 @@ class Forecaster(Result):
                 the fitted claims.
             dtype: "float64", or "float32" for speed.
             progress: whether to show a progress bar. By default, only in a terminal or notebook.
+            loading: prices the layers that have no quoted `premium`. With either, the net total
+                includes the premiums.
+            importance: draws more of the bad years and weights them, as for `scenarios`.
 
         Returns:
             A `Risk`, with `var` and `es` by level, each risk's share, and Monte Carlo errors.
@@ -241,14 +296,14 @@ class Forecaster(Result):
             >>> bool(risk.mean < risk.var[0.995] < risk.es[0.995])
             True
         """
-        encoder = self._estimate.encoder
-        cover = checked_cover(encoder, deductible, limit, total_deductible, total_limit)
         rows = Horizon(horizon, exposure, floors, history)
         others = {
             label: partial(future_of, other, rows) for label, other in self._runners_up().items()
         }
-        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress)
-        return risk(future_of(self._estimate, rows), levels, cover, net_of, run, others)
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress, importance)
+        years = DrawnSet.of(future_of(self._estimate, rows), run, deductible, limit)
+        cover = checked_cover(years.outline, None, None, total_deductible, total_limit)
+        return risk(years, levels, cover, net_of, loading, others)
 
     @in_float64
     def price(
@@ -267,6 +322,8 @@ class Forecaster(Result):
         history: Past = None,
         dtype: Precision = "float64",
         progress: bool | None = None,
+        loading: Loading | None = None,
+        importance: bool = False,
     ) -> pd.DataFrame:
         """Price layers of reinsurance by simulation.
 
@@ -286,24 +343,27 @@ class Forecaster(Result):
             history: newer claims to follow on from, or False for the long-run law.
             dtype: "float64", or "float32" for speed.
             progress: whether to show a progress bar. By default, only in a terminal or notebook.
+            loading: what the `premium` has beyond the expected loss.
+            importance: draws more of the bad years and weights them, as for `scenarios`.
 
         Returns:
             One row per layer. `expected_loss`, `mc_error` and `std` are of what it pays.
             `p_attach` and `p_exhaust` are the chances that it pays anything, and all that it can.
             `premium` is the up-front amount whose expected total, with the reinstatement premiums,
-            is the expected loss. `burning_cost` is what it paid on the fitted claims, on average
-            over such a horizon. With the estimation error, `lower` and `upper` are 90% limits for
-            the true expected loss. `attrs["notes"]` says what was assumed.
+            is the expected loss with any loading, and `quoted` is any layer's own. `burning_cost`
+            is what it paid on the fitted claims, on average over such a horizon. With the
+            estimation error, `lower` and `upper` are 90% limits for the true expected loss.
+            `attrs["notes"]` says what was assumed.
 
         Examples:
             >>> layer = cb.Layer(attachment=20, limit=30, reinstatements=2)
             >>> list(fit.price(layer, scenarios=20_000).index)
             ['30 xs 20']
         """
-        cover = checked_cover(self._estimate.encoder, deductible, limit)
         future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
-        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress)
-        return price(future, layers, cover, run)
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress, importance)
+        years = DrawnSet.of(future, run, deductible, limit)
+        return price(years, layers, checked_cover(years.outline), loading)
 
     @in_float64
     def sensitivities(
@@ -343,7 +403,7 @@ class Forecaster(Result):
         Returns:
             One row per parameter, with its `derivative` and that figure's `mc_error`.
         """
-        encoder = self._estimate.encoder
-        cover = checked_cover(encoder, deductible, limit, total_deductible, total_limit)
+        book = Book.fitted(self._estimate.encoder)
+        cover = checked_cover(book, deductible, limit, total_deductible, total_limit)
         future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
         return sensitivities(future, level, cover, Run(scenarios, as_key(key)))

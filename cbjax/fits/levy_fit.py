@@ -10,6 +10,7 @@ import pandas as pd
 from cbjax.capital.assessment import risk
 from cbjax.capital.pricing import price
 from cbjax.capital.risk import Risk
+from cbjax.capital.sets import DrawnSet
 from cbjax.claims.calendar.rows import ContinuousTime
 from cbjax.claims.source import Source
 from cbjax.claims.tables import as_table
@@ -23,9 +24,11 @@ from cbjax.laws.copulas.levy import FAMILIES
 from cbjax.model.compound_poisson import NO_GAUSSIAN, CompoundPoisson, checked_duration
 from cbjax.runtime.compiling import in_float64
 from cbjax.scenarios.continuous import Stretch
+from cbjax.scenarios.cover import checked_cover
 from cbjax.specification.record import Specification, check_size, checked_df, severities_by_risk
-from cbjax.treaties.cover import checked_cover
-from cbjax.treaties.programme import Treaties
+from cbjax.treaties.loading import Loading
+from cbjax.treaties.placing import Treaties
+from cbjax.years.scenarios import Scenarios, scenarios_of
 
 MOST_FOR_STUDENT = 30
 
@@ -72,6 +75,8 @@ class LevyFit(Result):
         bootstrap: Bootstrap | int | None = None,
         dtype: Precision = "float64",
         progress: bool | None = None,
+        loading: Loading | None = None,
+        importance: bool = False,
     ) -> Risk:
         """Simulate the total of the claims in a stretch of time, for its VaR and shortfall.
 
@@ -89,14 +94,16 @@ class LevyFit(Result):
             bootstrap: includes it by a bootstrap instead, as for `Fit.risk`.
             dtype: "float64", or "float32" for speed.
             progress: whether to show a progress bar. By default, only in a terminal or notebook.
+            loading: prices the layers that have no quoted `premium`, as for `Fit.risk`.
+            importance: is refused, since this model has no periods to plant a claim in.
 
         Returns:
             A `Risk`, in which an occurrence is an event.
         """
-        encoder = self._estimate.encoder
-        cover = checked_cover(encoder, deductible, limit, total_deductible, total_limit)
-        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress)
-        return risk(Stretch.of(self._estimate, horizon), levels, cover, net_of, run, {})
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress, importance)
+        years = DrawnSet.of(Stretch.of(self._estimate, horizon), run, deductible, limit)
+        cover = checked_cover(years.outline, None, None, total_deductible, total_limit)
+        return risk(years, levels, cover, net_of, loading)
 
     @in_float64
     def price(
@@ -112,6 +119,8 @@ class LevyFit(Result):
         bootstrap: Bootstrap | int | None = None,
         dtype: Precision = "float64",
         progress: bool | None = None,
+        loading: Loading | None = None,
+        importance: bool = False,
     ) -> pd.DataFrame:
         """Price layers of reinsurance, each on every event's sum over its risks.
 
@@ -126,13 +135,53 @@ class LevyFit(Result):
             bootstrap: includes it by a bootstrap instead, as for `Fit.risk`.
             dtype: "float64", or "float32" for speed.
             progress: whether to show a progress bar. By default, only in a terminal or notebook.
+            loading: what the `premium` has beyond the expected loss.
+            importance: is refused, as for `risk`.
 
         Returns:
             One row per layer, as `Fit.price` gives.
         """
-        cover = checked_cover(self._estimate.encoder, deductible, limit)
-        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress)
-        return price(Stretch.of(self._estimate, horizon), layers, cover, run)
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress, importance)
+        years = DrawnSet.of(Stretch.of(self._estimate, horizon), run, deductible, limit)
+        return price(years, layers, checked_cover(years.outline), loading)
+
+    @in_float64
+    def scenarios(
+        self,
+        scenarios: int = 100_000,
+        key: Key = 0,
+        *,
+        horizon: float,
+        above: float | None = None,
+        importance: bool = False,
+        deductible: Amounts | None = None,
+        limit: Amounts | None = None,
+        uncertainty: bool | None = None,
+        bootstrap: Bootstrap | int | None = None,
+        dtype: Precision = "float64",
+        progress: bool | None = None,
+    ) -> Scenarios:
+        """Simulate once, for any number of prices, capital figures and comparisons.
+
+        Args:
+            scenarios: how many horizons to simulate.
+            key: a whole number or a JAX key. Under the same key, these are the scenarios of `risk`.
+            horizon: the length of the stretch, in the unit of the fitted duration.
+            above: the lowest attachment that will be asked for, as for `Fit.scenarios`.
+            importance: is refused, as for `risk`.
+            deductible: for each risk and event. The scenarios are then of what is paid.
+            limit: the most that a risk pays in an event.
+            uncertainty: includes the estimation error, as for `Fit.risk`.
+            bootstrap: includes it by a bootstrap instead, as for `Fit.risk`.
+            dtype: "float64", or "float32" for speed.
+            progress: whether to show a progress bar. By default, only in a terminal or notebook.
+
+        Returns:
+            A `Scenarios`, in which a layer covers each event's sum over its risks.
+        """
+        run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress, importance)
+        years = DrawnSet.of(Stretch.of(self._estimate, horizon), run, deductible, limit)
+        return scenarios_of(years.kept(above))
 
 
 @in_float64

@@ -34,7 +34,7 @@ from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.devices import float_type
 from cbjax.runtime.display import Section, Summarised, Summary, noted
 from cbjax.scenarios.parameter_sets import ParameterSets
-from cbjax.scenarios.totals import Run
+from cbjax.scenarios.runs import Run
 
 _USUAL_REPLICAS = 200  # For `bootstrap=True`
 
@@ -67,6 +67,7 @@ class Result(Summarised):
         replicas: Bootstrap | int | None,
         dtype: Precision,
         progress: bool | None,
+        importance: bool,
     ) -> Run:
         """How these arguments of `risk` and `price` ask for the scenarios to be drawn."""
         seed = as_key(key)
@@ -85,7 +86,7 @@ class Result(Summarised):
                 found = bootstrap(estimate, count, own_key, progress=progress)
             return ParameterSets.replicas(estimate, found, scenarios)
 
-        return Run(scenarios, seed, float_type(dtype), sets, progress)
+        return Run(scenarios, seed, float_type(dtype), sets, progress, importance)
 
     @property
     def params(self) -> pd.Series:
@@ -259,9 +260,16 @@ def estimate_of(result: Result) -> Estimate:
     return result._estimate
 
 
-def parameter_draws(result: Result, uncertainty: bool | None) -> ParameterDraws | None:
-    """The draws of the parameters that a fit's forecasts would take under this argument."""
-    return result._parameter_draws(uncertainty)
+def run_of(
+    result: Result,
+    scenarios: int,
+    key: Key,
+    uncertainty: bool | None,
+    dtype: Precision,
+    importance: bool,
+) -> Run:
+    """How a fit's forecasts would draw their scenarios under these arguments."""
+    return result._run(scenarios, key, uncertainty, None, dtype, None, importance)
 
 
 def findings_of(result: Result) -> list[str]:

@@ -40,15 +40,21 @@ class EventProcess(Process):
     def shaped_like(self, other: Self) -> Self:
         return self.replace(events=self.events.replace(capacity=other.events.capacity))
 
-    def fold_events(self, key: Array, step: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
-        """Pass the events' amounts (d, places) through `step`. A spare place has zeros."""
+    def listed_in(self, horizon: int) -> tuple[float, int]:
+        return 0.0, 2 * _PIECES * self.events.capacity
+
+    def fold_events(
+        self, key: Array, step: Callable[[Carry, Array, Array], Carry], carry: Carry
+    ) -> Carry:
+        """Pass the events' numbers and amounts (d, places) through `step`. Spare places have 0."""
         events = self.events
         count = events.count(key)
 
         def piece(number: Array, carry: Carry) -> Carry:
             log_tail, claimed = events.candidates(jax.random.fold_in(key, number + 2**16))
-            happened = number * events.capacity + jnp.arange(events.capacity) < count
+            numbers = number * events.capacity + jnp.arange(events.capacity)
+            happened = numbers < count
             amounts = self.sampler.claims(jnp.log(events.model.rate)[:, None] - log_tail)
-            return step(carry, jnp.where(claimed & happened[None], amounts, 0.0))
+            return step(carry, numbers, jnp.where(claimed & happened[None], amounts, 0.0))
 
         return lax.fori_loop(0, -(-count // events.capacity), piece, carry)

@@ -70,6 +70,14 @@ class Process(Pytree):
         """The memory that so many rows take to draw, in cells."""
         return rows * (self.dim + self.claims_a_row)
 
+    def listed_in(self, horizon: int) -> tuple[float, int]:
+        """The mean number of claims that a horizon lists, and the most rows that it usually has."""
+        return horizon * self.claims_a_row, horizon
+
+    def blocks_of(self, horizon: int) -> tuple[int, int]:
+        """How many blocks a horizon takes, and the rows in each."""
+        return self.series.blocks_of(horizon, self.dim)
+
     def for_blocks(self, rows: int) -> Self:
         """The process, readied for blocks of so many rows. What it draws is the same."""
         return self
@@ -239,8 +247,15 @@ class PooledProcess(Process):
         fields = {"series": IndependentRows(), "pooled": pooled, "owners": owners}
         return pooled and cast(cls.unchecked(sampler=pooled.excesses.quantiles, **fields), dtype)
 
+    @property
+    def unit(self) -> str:
+        return "claim"
+
     def cells(self, rows: int) -> float:
         return self.pooled.piece / 2
+
+    def listed_in(self, horizon: int) -> tuple[float, int]:
+        return float(np.sum(1 - np.asarray(self.pooled.distribution)).clip(1)), 0
 
     def fold_horizon(
         self, key: Array, step: Callable[[Carry, Singles], Carry], carry: Carry

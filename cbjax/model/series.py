@@ -1,6 +1,6 @@
 """How the latent values of one simulated row follow on from those before it."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from scipy import linalg
 
 from cbjax.laws.copulas import Copula
 from cbjax.laws.copulas.elliptical import EllipticalCopula
-from cbjax.laws.sampling import Sampler
+from cbjax.laws.sampling import BLOCK_CELLS, Sampler
 from cbjax.margins.effects import take_rows
 from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import Path, Persistence, State
@@ -22,9 +22,22 @@ class IndependentRows(Pytree):
 
     in_order = False  # Whether a block of rows must wait for the one before it
 
+    def blocks_of(self, horizon: int, dim: int) -> tuple[int, int]:
+        """How many blocks a horizon takes, and the rows in each."""
+        blocks = -(-horizon * dim // BLOCK_CELLS)
+        return blocks, -(-horizon // blocks)
+
+    def numbered(self, number: Array) -> Self:
+        """The series of the scenario with this number."""
+        return self
+
     def begin(self, key: Array, sampler: Sampler) -> Path | None:
         """Where one simulated history starts."""
         return None
+
+    def weight(self, path: Any) -> Array | float:
+        """The likelihood ratio of the rows that led to this path."""
+        return 1.0
 
     def draw(
         self, copula: Copula, sampler: Sampler, path: Path | None, key: Array, rows: Array

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
@@ -70,12 +71,21 @@ class Filling(NamedTuple):
 
     @classmethod
     def empty(cls, capacity: int, *dtypes: DTypeLike) -> "Filling":
-        return cls(jnp.int32(0), tuple(jnp.zeros(capacity + 1, dtype) for dtype in dtypes))
+        """Arrays of these types, of which one with a shape of its own holds such items."""
+        types = [np.dtype(each) for each in dtypes]
+        return cls(jnp.int32(0), tuple(jnp.zeros((capacity + 1, *t.shape), t.base) for t in types))
+
+    @property
+    def capacity(self) -> int:
+        return len(self.arrays[0]) - 1
 
     def with_items(self, is_item: Array, *values: Array) -> "Filling":
         """Append the leading entries of the `values`, which `is_item` marks."""
-        spare = len(self.arrays[0]) - 1
+        filled = self.filled + is_item.sum(dtype=jnp.int32)
+        spare = self.capacity
+        if not spare:
+            return Filling(filled, self.arrays)
         places = jnp.where(is_item, self.filled + jnp.arange(len(is_item)), spare).clip(max=spare)
         pairs = zip(self.arrays, values, strict=True)
         arrays = tuple(jnp.asarray(old).at[places].set(new.astype(old.dtype)) for old, new in pairs)
-        return Filling(self.filled + is_item.sum(dtype=jnp.int32), arrays)
+        return Filling(filled, arrays)

@@ -26,11 +26,11 @@ from cbjax.margins.effects import Conditions
 from cbjax.model.base import ClaimsModel
 from cbjax.model.process import Process, VaryingProcess, make_process
 from cbjax.model.series import latent_series
-from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import repeatedly
 from cbjax.scenarios.history import History, Past, history_of
 from cbjax.time.falls import LATE_REPORTING
 
+GROUND_UP = "ground-up"  # The kind of a finding
 _MOST_OUT_OF_PROPORTION = 0.1
 # Floors that change in more than this share of the rows have no current level to go on from.
 _ERRATIC = 0.1
@@ -83,6 +83,12 @@ class Future:
     def span(self) -> str:
         """The length of the rows in words, such as "365 days"."""
         return self.estimate.calendar.describe(len(self))
+
+    @property
+    def years(self) -> float:
+        """The length of the rows in years, or NaN if they are no even periods with dates."""
+        calendar = self.estimate.calendar
+        return len(self) / calendar.year if calendar.dated and calendar.even else np.nan
 
     @property
     def covered(self) -> np.ndarray:
@@ -143,14 +149,15 @@ class Future:
         remedy = "Use a shorter horizon, less exposure or fewer scenarios."
         check_work(scenarios * len(self) * draws, remedy)
 
-    def ground_up_notes(self, limit: Array) -> Iterator[Finding]:
-        """A note that the limits of the data do not apply, if no other `limit` (d,) does."""
-        if self.estimate.encoder.has_limits and np.isinf(limit).all():
-            yield Finding(
-                "ground-up",
-                "Claims are ground-up, before the policy limits of the data.",
-                "Cap them with limit=.",
-            )
+    def assumptions(self) -> Iterator[Finding]:
+        """What a reader of a figure for these rows should know of them."""
+        yield from self.notes
+        if self.levels is not None:
+            message = "The forecast follows the latest drifting levels, and not the past's average."
+            yield Finding("drift", message)
+        if self.estimate.encoder.has_limits:
+            message = "Claims are ground-up, before the policy limits of the data."
+            yield Finding(GROUND_UP, message, "Cap them with limit=.")
 
     def rows_over(self, observed: int) -> float:
         """These rows as a multiple of so many fitted ones; NaN if the two are not alike."""

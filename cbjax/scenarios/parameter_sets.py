@@ -52,13 +52,13 @@ class ParameterSets(NamedTuple):
         """The draws' departures from the fitted parameters, (models, parameters), scaled."""
         return None if self.draws is None else self.draws.offsets / self.draws.offsets.std(0)
 
-    def shares(self, scenarios: int) -> list[range]:
-        """Each model's scenarios. Draws take turns, so that more scenarios extend fewer."""
+    def owners(self, numbers: np.ndarray, scenarios: int) -> np.ndarray:
+        """The model of each of these scenarios. Draws take turns, so that more extend fewer."""
         count = len(self.models)
         if self.draws is not None:
-            return [range(first, scenarios, count) for first in range(count)]
+            return numbers % count
         edges = np.linspace(0, scenarios, count + 1).astype(int)
-        return list(map(range, edges[:-1], edges[1:]))
+        return np.searchsorted(edges, numbers, side="right") - 1
 
     def views(self, law: LevelLaw | None, sets: int) -> list[LevelLaw]:
         """With drift, each of the first `sets` models' view of the paces and of today's levels.
@@ -73,13 +73,6 @@ class ParameterSets(NamedTuple):
         scores = balanced_normals(count, law.mean[0].size).reshape(count, -1, 2)
         laws = [law.if_known(special.ndtr(each.T)) for each in scores]
         return [laws[number // 2] for number in range(sets)]
-
-    def error(self, values: np.ndarray) -> float:
-        """The Monte Carlo error of a mean over the scenarios."""
-        if self.followed is not None:
-            # Scenarios that share a replica's parameters are not independent; the replicas are.
-            values = np.array([values[s.start : s.stop].mean() for s in self.shares(len(values))])
-        return float(values.std(ddof=1) / np.sqrt(len(values)))
 
     def notes(self) -> list[Finding]:
         """What the scenarios include."""

@@ -10,7 +10,7 @@ from typing import Unpack
 
 import pandas as pd
 
-from cbjax.capital.experience import FAILED_BACKTEST
+from cbjax.capital.doubts import FAILED_BACKTEST
 from cbjax.claims.by_risk import is_by_risk
 from cbjax.claims.source import Fittable, Source, as_source
 from cbjax.errors import DataError, Finding, as_finding, quietly, warn

@@ -1,13 +1,12 @@
 """A model's yearly VaR against the worst observed year, which no backtest of short windows sees."""
 
 import contextlib
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbjax.capital.experience import FAR_ABOVE_THE_WORST, NEAR_THE_WORST, observed_totals
-from cbjax.capital.measures import value_at_risk
+from cbjax.capital.burning_cost import observed_totals
+from cbjax.capital.doubts import FAR_ABOVE_THE_WORST, NEAR_THE_WORST
 from cbjax.errors import DataError, Finding
 from cbjax.fitting.estimate import Estimate
 from cbjax.inference.uncertainty import ParameterDraws
@@ -16,9 +15,8 @@ from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number
 from cbjax.scenarios.future import Horizon, future_of
 from cbjax.scenarios.parameter_sets import ParameterSets
-from cbjax.scenarios.totals import Run, simulated_totals
-from cbjax.treaties.cover import checked_cover
-from cbjax.treaties.programme import checked_programme
+from cbjax.scenarios.runs import Run, Simulation
+from cbjax.treaties.placing import checked_programme
 
 _LEVEL = 0.995
 _CELLS = 2e7
@@ -28,6 +26,12 @@ _SUSPECT = 3.0
 _TOO_HIGH = 5.0
 _TOO_LOW = 0.75
 _LEAST_FOR_A_HIGHER_TAIL = 30
+
+
+def _sets(estimate: Estimate) -> ParameterSets:
+    with contextlib.suppress(DataError):  # Then `risk` says why it has no estimation error.
+        return ParameterSets.of(estimate, ParameterDraws.of(estimate, progress=False))
+    return ParameterSets.of(estimate)
 
 
 class YearlyCheck(NamedTuple):
@@ -44,18 +48,14 @@ class YearlyCheck(NamedTuple):
             future = future_of(estimate, Horizon(None))
         except DataError:  # It needs covariates or exposure.
             return None
-        cover = checked_cover(estimate.encoder)
-        programme = checked_programme("net_of", None, cover, estimate.encoder, last_inures=True)
-        observed = observed_totals(future, programme, so_far=True)
+        scenarios = int(np.clip(_CELLS / (len(future) * estimate.model.dim), 4000, 10_000))
+        simulation = Simulation.of(future, Run(scenarios, as_key(0), sets=_sets, progress=False))
+        gross = checked_programme("net_of", None, simulation.cover, simulation.outline)
+        observed = observed_totals(simulation, gross, so_far=True)
         if not observed.max() > 0:
             return None
-        scenarios = int(np.clip(_CELLS / (len(future) * estimate.model.dim), 4000, 10_000))
-        draws = None
-        with contextlib.suppress(DataError):  # Then `risk` says why it has no estimation error.
-            draws = ParameterDraws.of(estimate, progress=False)
-        run = Run(scenarios, as_key(0), sets=partial(ParameterSets.of, draws=draws), progress=False)
-        found = simulated_totals(future, cover, run)
-        return cls(value_at_risk(found.by_risk.sum(1), _LEVEL), observed.max(), len(observed))
+        var = np.quantile(simulation.totals().sum(1), _LEVEL, method="inverted_cdf")
+        return cls(float(var), observed.max(), len(observed))
 
     @property
     def ratio(self) -> float:

@@ -1,1 +1,1 @@
-"""Layers, programmes and the terms of cover."""
+"""Layers, programmes and loadings. They are functions of scenarios, and know no model."""

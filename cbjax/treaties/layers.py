@@ -18,7 +18,8 @@ Per = Literal["claim", "period", "horizon"]
 BASES: tuple[Per, ...] = ("claim", "period", "horizon")  # From the finest
 
 
-def _is_number(value: object) -> bool:
+def is_amount(value: object) -> bool:
+    """Whether it is a number of 0 or more."""
     return isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0
 
 
@@ -43,6 +44,8 @@ class Layer:
             period for a table, and each event's sum for `cb.levy`.
         share: the part of the layer that is ceded, above 0 and up to 1. The other terms are those
             of the whole layer.
+        premium: a quoted up-front premium, for the share that is ceded. A net total then includes
+            it, with the reinstatement premiums that follow from it.
 
     Examples:
         >>> import cbjax as cb
@@ -61,22 +64,24 @@ class Layer:
     aggregate_deductible: float = 0.0
     per: Per | None = None
     share: float = 1.0
+    premium: float | None = None
 
     def __post_init__(self) -> None:
         if self.reinstatements is not None:
             check_count("reinstatements", self.reinstatements, 0)
         amounts = [(name, getattr(self, name)) for name in ("attachment", "aggregate_deductible")]
+        amounts += [("premium", self.premium)] * (self.premium is not None)
         for name, value in [*amounts, *(("reinstatement_rate", x) for x in self._settled_rates())]:
-            if not _is_number(value) or math.isinf(value):
+            if not is_amount(value) or math.isinf(value):
                 raise DataError(
                     f"A layer's {name} must be a number that is finite, and 0 or more, not "
                     f"{value!r}."
                 )
-        if not _is_number(self.limit) or self.limit == 0:
+        if not is_amount(self.limit) or self.limit == 0:
             raise DataError(
                 f"A layer's limit must be a number that is above 0, not {self.limit!r}."
             )
-        if not _is_number(self.share) or not 0 < self.share <= 1:
+        if not is_amount(self.share) or not 0 < self.share <= 1:
             raise DataError(
                 f"A layer's share must be above 0 and at most 1, as in 0.6, not {self.share!r}."
             )
@@ -149,7 +154,7 @@ def reinstatement_premiums(layer: Layer, losses: np.ndarray) -> np.ndarray:
     return rate * used.clip(max=math.inf if layer.reinstatements is None else layer.reinstatements)
 
 
-def _aggregate_terms(layer: Layer) -> str:
+def _further_terms(layer: Layer) -> str:
     """The terms that a layer's name leaves out, each after a comma."""
     terms = []
     count, rates = layer.reinstatements, np.atleast_1d(layer.reinstatement_rate or 0.0)
@@ -159,16 +164,18 @@ def _aggregate_terms(layer: Layer) -> str:
         terms.append(f"{number} reinstatement{'s' * (count != 1)}{paid}")
     if layer.aggregate_deductible:
         terms.append(f"aggregate deductible {layer.aggregate_deductible:,.10g}")
+    if layer.premium is not None:
+        terms.append(f"premium {layer.premium:,.10g}")
     return "".join(f", {term}" for term in terms)
 
 
 def labels_of(layers: Sequence[Layer]) -> pd.Index:
-    """The layers' names. Layers of one name add their aggregate terms, and equal ones a number."""
+    """The layers' names. Layers of one name add their further terms, and equal ones a number."""
     names = Counter(map(str, set(layers)))
     seen = Counter[str]()
     labels = []
     for layer in layers:
-        label = f"{layer}{_aggregate_terms(layer) if names[str(layer)] > 1 else ''}"
+        label = f"{layer}{_further_terms(layer) if names[str(layer)] > 1 else ''}"
         seen[label] += 1
         labels.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
     return pd.Index(labels, name="layer")

@@ -1,44 +1,62 @@
-"""A programme of treaties: the order in which they inure, checked against what a fit knows."""
+"""`Programme`: layers in their order of inuring, and what follows from their terms alone."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.by_risk import positions_of
-from cbjax.claims.encoding import RowEncoder
-from cbjax.errors import DataError, Finding, listing
-from cbjax.treaties.cover import Cover, among_small_claims
+from cbjax.errors import Finding, listing
+from cbjax.scenarios.block import Kept
+from cbjax.scenarios.book import Book
+from cbjax.scenarios.cover import Cover
 from cbjax.treaties.layers import (
-    BASES,
     Layer,
     Per,
     has_aggregate_terms,
     is_proportional,
     labels_of,
     recoveries,
+    reinstatement_premiums,
 )
-from cbjax.treaties.towers import Tower
 
-# Layers side by side; or lists of them, each of which applies to what the ones before leave.
-Treaties: TypeAlias = Layer | Sequence[Layer] | Sequence[Layer | Sequence[Layer]]
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 class Placed(NamedTuple):
-    """A layer with its place in a programme."""
+    """A layer with its place in a programme.
+
+    Attributes:
+        stage: it applies to what the layers of earlier stages leave.
+        per: in continuous time, an event counts as a period. With "claim", a risk whose claims are
+            not known one by one has its periods covered.
+        members: the mask of its risks.
+        of_small: the mask of those whose small claims, as far as they are left, lie within it.
+        inures: whether what it pays is taken off. A layer that is only priced leaves the amounts.
+    """
 
     layer: Layer
     stage: int
-    per: Per  # In continuous time, an event counts as a period.
-    members: np.ndarray  # The mask of its risks
+    per: Per
+    members: np.ndarray
+    of_small: np.ndarray
+    inures: bool
 
     def meets(self, other: "Placed") -> bool:
         """Whether the two cover some risk in common."""
         return bool((self.members & other.members).any())
+
+    @property
+    def is_on_totals(self) -> bool:
+        """Whether the totals over the horizon are all that it needs."""
+        return self.per == "horizon" or is_proportional(self.layer)
+
+    def needs(self, book: Book) -> Kept:
+        """The losses that must be listed for it, by risk."""
+        least = np.where(self.members & (not self.is_on_totals), self.layer.attachment, np.inf)
+        return book.needing(least) if self.per == "claim" else Kept(least + np.inf, least)
 
 
 @dataclass(frozen=True)
@@ -47,15 +65,17 @@ class Programme:
 
     Attributes:
         placed: the layers, in the order that they were given in.
-        cover: what is paid on claims, with these layers as its towers.
-        order: for each layer, its place among those of the towers.
+        cover: what the policies pay of the scenarios' amounts, before any layer.
+        book: the risks of those scenarios.
         small_up_to: for each risk, the most that is left of a small claim.
+        up_front: each layer's premium, once the net total includes premiums.
     """
 
     placed: list[Placed]
     cover: Cover
-    order: np.ndarray
+    book: Book
     small_up_to: np.ndarray
+    up_front: np.ndarray | None = None
 
     @property
     def layers(self) -> list[Layer]:
@@ -65,26 +85,68 @@ class Programme:
     def labels(self) -> pd.Index:
         return labels_of(self.layers)
 
-    def losses(self, by_layer: np.ndarray) -> np.ndarray:
-        """Each whole layer's losses (layers, scenarios), from the towers' (scenarios, layers)."""
-        return by_layer.T[self.order]
+    @cached_property
+    def stages(self) -> list[list[int]]:
+        """The places of the layers of each stage."""
+        stages = np.array([one.stage for one in self.placed])
+        return [np.flatnonzero(stages == stage).tolist() for stage in np.unique(stages)]
 
-    def recoveries(self, by_layer: np.ndarray) -> np.ndarray:
-        """What each layer pays, likewise."""
-        paid = [recoveries(*each) for each in zip(self.layers, self.losses(by_layer), strict=True)]
-        return np.reshape(paid, (len(self.placed), len(by_layer)))
+    def recoveries(self, losses: np.ndarray) -> np.ndarray:
+        """What each layer pays, from each whole layer's losses, (layers, scenarios)."""
+        return np.reshape(list(map(recoveries, self.layers, losses)), losses.shape)
 
-    def net_total(self, by_risk: np.ndarray, by_layer: np.ndarray) -> np.ndarray:
-        """The total less the recoveries, from sums (scenarios, d) and (scenarios, layers)."""
-        return np.asarray(self.cover.on_total(by_risk.sum(1) - self.recoveries(by_layer).sum(0)))
+    def premiums(self, losses: np.ndarray) -> np.ndarray:
+        """Each layer's premiums, up front and for reinstatements, likewise."""
+        if self.up_front is None:
+            return np.zeros(losses.shape)
+        further = np.reshape(list(map(reinstatement_premiums, self.layers, losses)), losses.shape)
+        return self.up_front[:, None] * (1 + further)
 
-    def left_in_the_tail(self, before: int | None = None) -> np.ndarray:
+    def _left_by(self, layers: list[Placed]) -> np.ndarray:
+        """For each risk, the share of an amount that is left if these layers take all of theirs."""
+        left = np.ones(len(self.small_up_to))
+        for stage in {one.stage for one in layers}:
+            left *= 1 - sum(one.layer.share * one.members for one in layers if one.stage == stage)
+        return np.where(left > ROUNDING, left, 0.0)
+
+    def left_in_the_tail(self, before: float = np.inf) -> np.ndarray:
         """For each risk, whether the stages `before` one, or all, leave a share of a huge claim."""
-        is_left = np.ones(len(self.small_up_to), bool)
-        for stage in range(self.placed[-1].stage + 1 if self.placed else 0)[:before]:
-            unlimited = [x for x in self.placed if x.stage == stage and np.isinf(x.layer.limit)]
-            is_left &= sum(x.layer.share * x.members for x in unlimited) < 1 - _ROUNDING
-        return is_left
+        unlimited = [x for x in self.placed if x.stage < before and np.isinf(x.layer.limit)]
+        return self._left_by(unlimited) > 0
+
+    def tail_indices(self, by_risk: np.ndarray) -> np.ndarray:
+        """For each layer, the order from which its moments are infinite, given the risks'."""
+        indices = np.full(len(self.placed), np.inf)
+        for place, one in enumerate(self.placed):
+            reaches_it = one.members & self.left_in_the_tail(before=one.stage)
+            if np.isinf(one.layer.limit):
+                indices[place] = by_risk.min(where=reaches_it, initial=np.inf)
+        return indices
+
+    @cached_property
+    def left_of_unlisted(self) -> np.ndarray:
+        """For each risk, the share that is left of an amount below every attachment."""
+        quotas = [one for one in self.placed if one.inures and is_proportional(one.layer)]
+        return self._left_by(quotas) * self.cover.pays_the_least
+
+    def needs(self, with_largest: bool) -> Kept:
+        """The losses that must be listed, in two amounts for all the risks.
+
+        If the risks are ceded in unequal shares, any amount may become the largest.
+        """
+        cut = self.cover.least_cut
+        if with_largest and np.ptp(self.left_of_unlisted):
+            cut = np.zeros(len(cut))
+        by_terms = [self.book.needing(cut), *(one.needs(self.book) for one in self.placed)]
+        return Kept(*map(float, np.min(by_terms, axis=(0, 2))))
+
+    @cached_property
+    def largest_known_from(self) -> float:
+        """The amount below which one that is not listed may be a scenario's largest."""
+        above, left = self.book.above, self.left_of_unlisted
+        is_uneven = len(np.unique(left[above > 0])) > 1
+        unlisted = (left[left > 0] * above[left > 0]).max() if is_uneven else 0.0
+        return max(self.small_up_to.max(), unlisted)
 
     def is_additive(self, placed: Placed) -> bool:
         """Whether what a layer pays over a horizon is the sum of what it pays in each period."""
@@ -94,17 +156,16 @@ class Programme:
 
     def least_attachments(self) -> np.ndarray | None:
         """For each risk, an amount up to which no claim matters; None if every claim may."""
-        if any(tower.per != "claim" or tower.of_small.any() for tower in self.cover.towers):
+        if any(one.per != "claim" or one.of_small.any() for one in self.placed):
             return None
-        lowest = [np.where(x.members, x.layer.attachment, np.inf) for x in self.placed]
-        return np.min(lowest, axis=0) + self.cover.deductible
+        return np.min([np.where(x.members, x.layer.attachment, np.inf) for x in self.placed], 0)
 
-    def basis_notes(self, encoder: RowEncoder) -> Iterator[Finding]:
+    def basis_notes(self) -> Iterator[Finding]:
         """What each layer applies to."""
-        period = encoder.calendar.describe(1).removeprefix("1 ")
+        sums = f"each {self.book.period}'s sum over its risks"
         bases = {
-            "claim": "each claim",
-            "period": f"each {'event' if encoder.unit == 'event' else period}'s sum over its risks",
+            "claim": "each claim" + f", or else {sums}" * (not self.book.is_claim.all()),
+            "period": sums,
             "horizon": "the total of its risks over the horizon",
         }
         for per, words in bases.items():
@@ -112,140 +173,13 @@ class Programme:
                 which = "Every layer" if len(own) == len(self.placed) > 1 else listing(own)
                 yield Finding("basis", f"{which} applies to {words}.")
 
-    def summed_warnings(self, encoder: RowEncoder) -> Iterator[Finding]:
+    def summed_warnings(self) -> Iterator[Finding]:
         """A layer that is meant for single claims would pay far more, or less, on their sums."""
-        unstated = [x.layer.per is None and not is_proportional(x.layer) for x in self.placed]
-        if encoder.summed and encoder.unit == "period" and any(unstated):
+        unstated = [x for x in self.placed if x.layer.per is None and not x.is_on_totals]
+        if any((x.members & self.book["is_summed"]).any() for x in unstated):
             yield Finding(
                 "layers cover sums",
                 "The fitted table was summed from a ledger, so layers cover each period's sum, and "
                 "not single claims. A treaty per claim can cost several times more, or less.",
                 "Fit the cb.Ledger to price it per claim, or give the layer per='period'.",
             )
-
-
-def _stages(option: str, treaties: object) -> list[list[Layer]]:
-    def as_list(value: object) -> list[object]:
-        return list(value) if isinstance(value, list | tuple) else [value]
-
-    items = as_list(treaties)
-    is_flat = all(isinstance(item, Layer) for item in items)
-    stages = [items] if is_flat else list(map(as_list, items))
-    if not all(isinstance(item, Layer) for stage in stages for item in stage):
-        raise DataError(
-            f"{option} must be a list of layers, as in [cb.Layer(20, 30)], or a list of such lists."
-        )
-    return [[x for x in stage if isinstance(x, Layer)] for stage in stages if stage]
-
-
-def _members(layer: Layer, names: Sequence[Hashable]) -> np.ndarray:
-    risks = names if layer.risks is None else layer.risks
-    return np.isin(np.arange(len(names)), positions_of("A layer", risks, names))
-
-
-def _basis(layer: Layer, unit: str) -> Per:
-    """What a layer applies to, in a model whose amounts are each of one `unit`."""
-    finest: Per = "claim" if unit == "claim" else "period"
-    if layer.per is None or is_proportional(layer):
-        return finest
-    if layer.per == "claim" and unit == "period":
-        message = f"The layer {layer} applies to single claims, and this fit knows only their sums."
-        raise DataError(Finding("per claim", message, "Fit a cb.Ledger."))
-    if layer.per == "period" and unit == "event":
-        raise DataError(
-            f"The layer {layer} applies to periods, which a fit in continuous time lacks. Leave "
-            "out per, to cover each event's sum, or use per='horizon'."
-        )
-    return finest if layer.per == "claim" else layer.per
-
-
-def _placed(stages: list[list[Layer]], encoder: RowEncoder) -> list[Placed]:
-    placed = [
-        Placed(layer, stage, _basis(layer, encoder.unit), _members(layer, encoder.names))
-        for stage, layers in enumerate(stages)
-        for layer in layers
-    ]
-    for place, one in enumerate(placed):
-        if is_proportional(one.layer):  # It takes the same of a sum as of its parts.
-            others = [x.per for x in placed if x.stage <= one.stage and x.meets(one)]
-            placed[place] = one._replace(per=max(others, key=BASES.index))
-    for one in placed:
-        for earlier in (x for x in placed if x.stage < one.stage and x.meets(one)):
-            if BASES.index(earlier.per) > BASES.index(one.per):
-                raise DataError(
-                    f"The layer {one.layer} applies per {one.per}, but {earlier.layer} comes "
-                    f"before it per {earlier.per}, and does not say what it leaves of each "
-                    f"{one.per}. Reverse their order."
-                )
-    return placed
-
-
-def _check_apart(stage: list[Placed]) -> None:
-    """No loss may be recovered twice."""
-
-    def overlap(one: Placed, other: Placed) -> bool:
-        same_amounts = one.per == other.per == "claim" or (one.members == other.members).all()
-        top = (other.layer.attachment + other.layer.limit) * (1 - _ROUNDING)
-        holds_its_foot = other.layer.attachment <= one.layer.attachment < top
-        return one.meets(other) and (holds_its_foot or not same_amounts)
-
-    for one in stage:
-        others = [other for other in stage if other is not one and overlap(one, other)]
-        others += [other for other in stage if other.meets(one) and other.per != one.per]
-        ceded = one.layer.share + sum(x.layer.share * x.members * one.members for x in others)
-        if np.max(ceded) > 1 + 1e-9 or any(other.per != one.per for other in others):
-            first, second = (x for x in stage if x is one or x is others[-1])
-            raise DataError(
-                f"The layers {first.layer} and {second.layer} overlap, so a loss could be "
-                "recovered twice. Layers side by side must cover different risks, lie one above "
-                "the other, or share a layer. To let one inure to the other, give a list of lists."
-            )
-
-
-def _of_small(
-    one: Placed, small_up_to: np.ndarray, inures: bool, encoder: RowEncoder
-) -> np.ndarray:
-    """The risks whose small claims, as far as they are left, lie wholly within a layer."""
-    layer = one.layer
-    if one.per != "claim":
-        return np.zeros_like(one.members)
-    attachment = np.full(len(small_up_to), layer.attachment)
-    limit = np.full(len(small_up_to), layer.limit)
-    within = among_small_claims(
-        f"The layer {layer}", attachment, limit, one.members * small_up_to, encoder
-    )
-    if within.any() and inures and has_aggregate_terms(layer):
-        raise DataError(
-            f"The layer {layer} has aggregate terms and covers small claims, whose order is not "
-            "modelled. Give it per='horizon', or fit with large_from=0."
-        )
-    return within
-
-
-def checked_programme(
-    option: str, treaties: Treaties | None, cover: Cover, encoder: RowEncoder, last_inures: bool
-) -> Programme:
-    """Check the argument `option`. Unless the last stage inures, its layers are alternatives."""
-    stages = _stages(option, [] if treaties is None else treaties)
-    placed = _placed(stages, encoder)
-    small_up_to = encoder.small_up_to * (cover.cell_limit > 0)
-    towers = []
-    their_layers = []
-    for stage in range(len(stages)):
-        inures = last_inures or stage < len(stages) - 1
-        if inures:
-            _check_apart([one for one in placed if one.stage == stage])
-        for per in BASES:
-            places = [k for k, one in enumerate(placed) if (one.stage, one.per) == (stage, per)]
-            if not places:
-                continue
-            own = [placed[k] for k in places]
-            members = np.array([one.members for one in own], float)
-            of_small = np.array(
-                [_of_small(one, small_up_to, inures, encoder) for one in own], float
-            )
-            towers.append(Tower([one.layer for one in own], per, inures, members, of_small))
-            their_layers += places
-            small_up_to = np.asarray(towers[-1].on_small_claims(small_up_to[:, None]).net)[:, 0]
-    order = np.argsort(their_layers).astype(int)
-    return Programme(placed, cover._replace(towers=tuple(towers)), order, small_up_to)

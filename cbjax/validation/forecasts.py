@@ -20,11 +20,10 @@ from cbjax.numerics.pytree import Array
 from cbjax.runtime.devices import overlapped
 from cbjax.scenarios.future import Future, future_by_windows
 from cbjax.scenarios.parameter_sets import ParameterSets
-from cbjax.scenarios.totals import Run, simulated_totals
+from cbjax.scenarios.runs import Run, Simulation
 from cbjax.specification.record import Specification
 from cbjax.time.falls import LATE_REPORTING
 from cbjax.time.unreported import LONG_DELAYS
-from cbjax.treaties.cover import checked_cover
 from cbjax.validation.windows import Windows
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
@@ -130,12 +129,7 @@ def forecast(
         if np.isnan(claims).all():
             return None
         run = Run(scenarios, jax.random.fold_in(key, first), sets=lambda _: sets, progress=False)
-        return _one_window(
-            first,
-            claims,
-            simulated_totals(future, checked_cover(future.estimate.encoder), run).by_risk,
-            key,
-        )
+        return _one_window(first, claims, Simulation.of(future, run).totals(), key)
 
     found = []
     # Later windows are fitted and filtered while the earlier ones compile and run.

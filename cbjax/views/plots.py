@@ -10,8 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from scipy.cluster import hierarchy
 
-from cbjax.capital.measures import LEAST_IN_TAIL
-from cbjax.capital.risk import Risk
 from cbjax.claims.by_risk import positions_of
 from cbjax.claims.calendar.dates import dates_of
 from cbjax.claims.source import Fittable, as_source
@@ -20,7 +18,7 @@ from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
-from cbjax.runtime.display import number, percent
+from cbjax.runtime.display import percent
 from cbjax.time.unreported import Unreported
 from cbjax.validation.backtest import Backtest
 from cbjax.validation.diagnostics import Diagnostics
@@ -33,9 +31,6 @@ _MOST_BARS = 80
 _MOST_NUMBERED_RISKS = 10  # Whose correlations are written in their cells
 _MOST_OPTIMALLY_ORDERED = 200  # The best order of more risks is slow to find.
 _MOST_LISTED_INTERVALS = 30
-_TAIL_POINTS = 600
-_RETURN_PERIODS = 80
-_LEAST_TAIL_RANK = 5  # The few largest simulated totals are too noisy to draw.
 _MOST_LINEAR_RATIO = 12  # Of the largest total to the typical one, on a linear axis
 
 
@@ -278,63 +273,6 @@ def intervals(
         _interval_band(ax, table)
         ax.set_xlabel(f"The {len(table):,} parameters, in order of their {errors.centre}")
         ax.set_ylabel(caption)
-    return ax
-
-
-def tail(risk: Risk, ax: Axes | None = None) -> Axes:
-    """Plot the chance of exceeding each total, beside any observed totals.
-
-    Vertical lines mark the VaR and the expected shortfall at the highest level asked for.
-
-    Args:
-        risk: the result of `Fit.risk`.
-        ax: the axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-    """
-    check_kind("risk", risk, Risk, "the result of fit.risk()")
-    ax = axes(ax)
-    simulated = np.sort(risk.totals)[::-1]
-    ranks = np.unique(np.geomspace(_LEAST_TAIL_RANK, len(simulated), _TAIL_POINTS).astype(int))
-    ax.semilogy(simulated[ranks - 1], ranks / len(simulated), color=BLUE, label="Model")
-    if len(risk.observed):
-        observed = np.sort(risk.observed)[::-1]
-        chances = (np.arange(len(observed)) + 1) / (len(observed) + 1)
-        ax.plot(observed, chances, "o", color="black", markersize=4, label="Observed")
-
-    level = risk.var.index.max()
-    for name, value, style in (("VaR", risk.var[level], "--"), ("Shortfall", risk.es[level], ":")):
-        if np.isfinite(value):
-            caption = f"{name} {percent(level)}: {number(value)}"
-            ax.axvline(value, color=ORANGE, linestyle=style, label=caption)
-    ax.set(xlabel=f"Total over {risk.span}", ylabel="Chance of exceeding it")
-    ax.legend(frameon=False)
-    return ax
-
-
-def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
-    """Plot the aggregate (AEP) and the occurrence (OEP) loss against the return period.
-
-    Args:
-        risk: the result of `Fit.risk`.
-        ax: the axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-    """
-    check_kind("risk", risk, Risk, "the result of fit.risk()")
-    ax = axes(ax)
-    longest = max(len(risk.totals) // LEAST_IN_TAIL, 1.2)
-    table = risk.exceedance(np.geomspace(1.1, longest, _RETURN_PERIODS).clip(max=longest).tolist())
-    ax.plot(table.index, table["aggregate"], color=BLUE, label="Aggregate (AEP)")
-    ax.plot(table.index, table["occurrence"], color=ORANGE, label="Occurrence (OEP)")
-    ax.set_xscale("log")
-    ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.yaxis.set_major_formatter(lambda value, _: number(value))
-    ax.set(xlabel=f"Return period, in horizons of {risk.span}", ylabel="Loss")
-    ax.set_ylim(bottom=0)
-    ax.legend(frameon=False)
     return ax
 
 

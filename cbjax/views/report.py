@@ -19,14 +19,14 @@ import numpy as np
 import pandas as pd
 
 from cbjax import __version__
-from cbjax.capital.assessment import INFINITE_MOMENT
-from cbjax.capital.experience import (
+from cbjax.capital.doubts import (
     FAR_ABOVE_THE_WORST,
+    INFINITE_MOMENT,
     NEAR_THE_WORST,
     OUT_OF_LINE,
     RESTS_ON_THE_PRIOR,
 )
-from cbjax.capital.risk import Risk
+from cbjax.capital.risk import Risk, sampling_of
 from cbjax.errors import DataError, as_finding, check_count, quietly
 from cbjax.fits.fit import Fit, options_given
 from cbjax.fits.result import estimate_of
@@ -160,7 +160,7 @@ def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
 def _pictures(
     fit: Fit, errors: Errors, risk: Risk, diagnostics: Diagnostics, test: Backtest | str
 ) -> dict[str, str]:
-    from cbjax.views import margin_plots, plots
+    from cbjax.views import capital_plots, margin_plots, plots
 
     estimate = estimate_of(fit)
     claims = estimate.observations("A report").claims
@@ -177,8 +177,8 @@ def _pictures(
         "qq": _picture(
             lambda figure: margin_plots.qq(fit, figure=figure), 9, 3 * min(-(-dim // 4), 3), True
         ),
-        "tail": _picture(lambda ax: plots.tail(risk, ax), 7, 3.8),
-        "exceedance": _picture(lambda ax: plots.exceedance(risk, ax), 7, 3.8),
+        "tail": _picture(lambda ax: capital_plots.tail(risk, ax), 7, 3.8),
+        "exceedance": _picture(lambda ax: capital_plots.exceedance(risk, ax), 7, 3.8),
     }
     if fit.unreported is not None:
         pictures["reporting"] = _picture(lambda ax: plots.reporting(fit, ax=ax), 9, 3.6)
@@ -213,7 +213,7 @@ def _headline(risk: Risk) -> dict[str, Any]:
         "drivers": {} if risk.drivers is None else risk.drivers.head(_MOST_DRIVERS).to_dict(),
         "models": (min(var, *others), max(var, *others)) if others else None,
         "warnings": [note for note in risk.notes if as_finding(note).kind in _HEADLINE_KINDS],
-        "band": np.quantile(risk.totals, [0.05, 0.95]),
+        "band": sampling_of(risk).quantiles(risk.totals, [0.05, 0.95]),
     }
 
 

@@ -5,6 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from cbjax.treaties.cover import checked_cover
 from support import dated, persistent_claims, trio_claims
 
 import cbjax as cb
@@ -20,7 +21,6 @@ from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import sharded
 from cbjax.scenarios import simulation
 from cbjax.scenarios import tally as scenarios
-from cbjax.treaties.cover import checked_cover
 from cbjax.treaties.programme import checked_programme
 
 INDICES = np.arange(4, dtype=np.uint32)

@@ -20,7 +20,7 @@ from cbjax.numerics.ranges import Closed, Range, checked
 
 PREFIX = "event_"
 EVENT = Closed(0.0, 1.0)
-_NO_EVENT = -1e30  # The latent value of every risk in a period without an event
+NO_EVENT = -1e30  # The latent value of every risk in a period without an event
 
 
 def _for_each_risk(values: Array) -> Array:
@@ -147,7 +147,7 @@ class EventCopula(Wrapper, Copula):
 
     def from_latent(self, latent: Array) -> Array:
         """The log tail of a latent value, which is 0 in a period without an event."""
-        happened = latent > _NO_EVENT / 2
+        happened = latent > NO_EVENT / 2
         log_tail = self.inner.from_latent(jnp.where(happened, latent, 1.0))
         log_tail += _for_each_risk(jnp.log(self.event))
         return jnp.where(happened, log_tail, 0.0)
@@ -163,12 +163,12 @@ class EventCopula(Wrapper, Copula):
         event_key, inner_key = jax.random.split(key)
         happened = -exponentials(event_key, shape[1:], dtype) < jnp.log(self.event)
         return jnp.where(
-            happened[None], self.inner.draw(prepared, inner_key, shape, dtype), _NO_EVENT
+            happened[None], self.inner.draw(prepared, inner_key, shape, dtype), NO_EVENT
         )
 
     def log_weights(self, latent: Array) -> Array:
         """For each row drawn, the log-probability that it had an event, or none, as it did."""
-        return jnp.log(jnp.where(latent[0] > _NO_EVENT / 2, self.event, 1 - self.event))
+        return jnp.log(jnp.where(latent[0] > NO_EVENT / 2, self.event, 1 - self.event))
 
     def sample_given(
         self, key: Array, rows: int, log_tail: Array, exact: np.ndarray, below: np.ndarray

@@ -1,0 +1,256 @@
+"""The scenarios that a question is put to: drawn for it alone, or kept from before."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cbjax.capital.confidence import EVEN_PROBES, Probed, sets_and_probes
+from cbjax.capital.doubts import FAR_ABOVE_THE_WORST, warnings_of_the_fit
+from cbjax.errors import DataError, Finding, listing
+from cbjax.hints import Amounts
+from cbjax.scenarios.block import Block, Kept, regrouped
+from cbjax.scenarios.book import Book
+from cbjax.scenarios.budget import affordable
+from cbjax.scenarios.future import GROUND_UP, Future
+from cbjax.scenarios.runs import Run, Simulation, check_totals
+from cbjax.scenarios.sampling import Sampling
+from cbjax.scenarios.year_losses import row_labels
+from cbjax.treaties.ceding import Ceded, cede, sums_of
+from cbjax.treaties.layers import reinstatement_premiums
+from cbjax.treaties.loading import Loading, technical_premium
+from cbjax.treaties.programme import Programme
+
+_RUNGS_A_DOUBLING = 2
+_MOST_THINNINGS = 4  # That a set remembers
+
+
+class Outcome(NamedTuple):
+    """Every scenario of a set, after a programme. The book is of what the policies pay."""
+
+    programme: Programme
+    book: Book
+    ceded: Ceded
+    sampling: Sampling
+
+    @property
+    def total(self) -> np.ndarray:
+        """Each scenario's net total."""
+        return self.ceded.total(self.programme)
+
+    @property
+    def gross(self) -> np.ndarray:
+        """Each scenario's total before any treaty, and before the total's own terms."""
+        return sums_of(self.ceded.paid)
+
+    @property
+    def layer_tail_indices(self) -> np.ndarray:
+        return self.programme.tail_indices(self.book["tail_index"])
+
+    @property
+    def net_tail_index(self) -> np.ndarray:
+        """For each risk, the order from which the moments of its net amounts are infinite."""
+        return np.where(self.programme.left_in_the_tail(), self.book["tail_index"], np.inf)
+
+    def first(self, count: int) -> "Outcome":
+        """The first so many scenarios."""
+        sampling = self.sampling.take(slice(count))
+        return self._replace(ceded=self.ceded.first(count), sampling=sampling)
+
+    def with_premiums(self, loading: Loading | None) -> tuple["Outcome", np.ndarray]:
+        """The outcome with any premiums in its net, and each scenario's influence on their mean."""
+        layers = self.programme.layers
+        influence = np.zeros(len(self.sampling))
+        if not layers or (loading is None and all(layer.premium is None for layer in layers)):
+            return self, influence
+        up_front = np.zeros(len(layers))
+        by_layer = zip(layers, self.ceded.losses, self.layer_tail_indices, strict=True)
+        for place, (layer, losses, index) in enumerate(by_layer):
+            if layer.premium is not None:
+                up_front[place] = layer.premium
+                influence += layer.premium * reinstatement_premiums(layer, losses)
+            elif loading is not None:
+                up_front[place], own = technical_premium(
+                    layer, losses, self.sampling, index, loading
+                )
+                influence += own
+        if np.isinf(up_front).any():
+            message = (
+                f"Under this loading, {listing(self.programme.labels[np.isinf(up_front)])} has an "
+                "infinite premium, since it has no limit and the claims' tail is heavy."
+            )
+            raise DataError(Finding("infinite moment", message, "Give it a limit, or a premium."))
+        return self._replace(programme=replace(self.programme, up_front=up_front)), influence
+
+
+class ScenarioSet:
+    """What `risk`, `price` and `compare` ask of some scenarios.
+
+    Attributes:
+        outline: enough of their book to check treaties against, before any work is done.
+        book: their risks.
+        origin: their simulation, unless they come from a file or from a join.
+    """
+
+    outline: Book
+    book: Book
+    origin: Simulation | None
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def fold(self, function: Callable[[Block], Ceded], kept: Kept) -> Iterator[Ceded]:
+        """Apply a function to every scenario, in blocks that list at least what is `kept`."""
+        raise NotImplementedError
+
+    def sampled(self, masses: np.ndarray) -> Sampling:
+        """How they were sampled, given the weights in their blocks."""
+        raise NotImplementedError
+
+    def probed(
+        self, outcome: Outcome, scores: Sequence[np.ndarray], evenly: float
+    ) -> Probed | None:
+        """Some of them under each set of parameters, by these `scores` if they are drawn now."""
+        raise NotImplementedError
+
+    def for_pricing(self, programme: Programme) -> "ScenarioSet":
+        """Scenarios that are right for what the layers pay, if not for the totals."""
+        return self
+
+    def outcome(self, programme: Programme, with_largest: bool = False) -> Outcome:
+        """Apply a programme. Its largest occurrences may be too low, unless they are asked for."""
+        parts = self.fold(partial(cede, programme), programme.needs(with_largest))
+        ceded = Ceded.gathered(parts, len(self), programme)
+        book = programme.cover.on_book(self.book)
+        # A limit answers these two findings, and one on the total answers the first.
+        answered = [FAR_ABOVE_THE_WORST, GROUND_UP] * int(book["is_limited"].any())
+        answered += [FAR_ABOVE_THE_WORST] * int(np.isfinite(programme.cover.total_limit))
+        warnings, notes = (
+            tuple(finding for finding in findings if finding.kind not in answered)
+            for findings in (book.warnings, book.notes)
+        )
+        book = replace(book, warnings=warnings, notes=notes)
+        return Outcome(programme, book, ceded, self.sampled(ceded.masses))
+
+
+class DrawnSet(ScenarioSet):
+    """Scenarios that are drawn for each question, in bounded memory."""
+
+    origin: Simulation
+
+    def __init__(self, origin: Simulation) -> None:
+        check_totals(origin.count, len(origin.outline.names))
+        self.origin = origin
+        self.outline = origin.outline
+
+    @classmethod
+    def of(
+        cls, future: Future, run: Run, deductible: Amounts | None, limit: Amounts | None
+    ) -> "DrawnSet":
+        return cls(Simulation.of(future, run, deductible, limit))
+
+    def __len__(self) -> int:
+        return self.origin.count
+
+    @cached_property
+    def book(self) -> Book:  # type: ignore[override]
+        book = self.origin.book
+        of_the_fit = warnings_of_the_fit(self.origin.future.estimate)
+        return replace(book, warnings=(*of_the_fit, *book.warnings))
+
+    def fold(self, function: Callable[[Block], Ceded], kept: Kept) -> Iterator[Ceded]:
+        return self.origin.fold(function, kept)
+
+    def sampled(self, masses: np.ndarray) -> Sampling:
+        return self.origin.sampling(masses)
+
+    def probed(
+        self, outcome: Outcome, scores: Sequence[np.ndarray], evenly: float
+    ) -> Probed | None:
+        kept = outcome.programme.needs(with_largest=False)
+        return Probed.of(self.origin, kept, scores, outcome.sampling.masses, evenly)
+
+    def for_pricing(self, programme: Programme) -> "DrawnSet":
+        least = programme.least_attachments()
+        if least is None:
+            return self
+        return DrawnSet(replace(self.origin, above=least + self.origin.cover.deductible))
+
+    def _with_blocks(self, kept: Kept, blocks: Iterable[Block], seen: Iterable[Block]) -> "KeptSet":
+        """The set of these blocks. Its weights and probes come from the same scenarios, `seen`."""
+        origin = self.origin
+        gross, masses = np.ones((2, len(self)))
+        for block in seen if origin.run.importance or origin.sets.varies else ():
+            gross[block.numbers], masses[block.numbers] = sums_of(block.totals), block.weights
+        probes = Probed.of(origin, kept, [gross], masses, EVEN_PROBES)
+        book = self.book.keeping(kept)
+        return KeptSet(book, blocks, origin.sampling(masses), row_labels(origin), probes, origin)
+
+    def streamed(self, kept: Kept) -> "KeptSet":
+        """A set whose blocks are drawn as they are read, which they can be once."""
+        seen = self.origin.fold(lambda block: block, Kept())
+        return self._with_blocks(kept, self.origin.in_order(kept), seen)
+
+    def kept(self, above: float | None) -> "KeptSet":
+        """Draw the scenarios once, and keep the losses `above` an amount, or those that fit."""
+        kept = affordable(self.origin, above, len(self) + math.prod(sets_and_probes(self.origin)))
+        blocks = list(self.origin.in_order(kept))
+        found = self._with_blocks(kept, blocks, blocks)
+        probes = found.probes and found.probes._replace(blocks=list(found.probes.blocks))
+        return replace(found, probes=probes)
+
+
+def _rung(amount: float) -> float:
+    """A round amount that is no higher, so that nearby retentions share one thinning."""
+    if not 0 < amount < math.inf:
+        return amount
+    rung = 2.0 ** (math.floor(_RUNGS_A_DOUBLING * math.log2(amount)) / _RUNGS_A_DOUBLING)
+    return min(rung, amount)
+
+
+@dataclass(eq=False)
+class KeptSet(ScenarioSet):
+    """Scenarios in memory.
+
+    Attributes:
+        blocks: the scenarios, in order.
+        dates: the labels of their rows, or None if those are events.
+        probes: those of the gross total, if the parameters vary.
+    """
+
+    book: Book
+    blocks: Iterable[Block]
+    sampling: Sampling
+    dates: pd.Index | None
+    probes: Probed | None = None
+    origin: Simulation | None = None
+    _thinnings: dict[Kept, list[Block]] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.outline = self.book
+
+    def __len__(self) -> int:
+        return len(self.sampling)
+
+    def fold(self, function: Callable[[Block], Ceded], kept: Kept) -> Iterator[Ceded]:
+        # Most layers need a small part of the losses, and finding it is most of the work.
+        kept = Kept(*map(_rung, kept))
+        if min(kept) <= self.book.above.min():
+            return map(function, self.blocks)
+        thinned = self._thinnings.pop(kept, None) or list(
+            regrouped(block.thinned(kept, self.book.is_claim) for block in self.blocks)
+        )
+        self._thinnings = dict([*self._thinnings.items(), (kept, thinned)][-_MOST_THINNINGS:])
+        return map(function, thinned)
+
+    def sampled(self, masses: np.ndarray) -> Sampling:
+        return self.sampling
+
+    def probed(
+        self, outcome: Outcome, scores: Sequence[np.ndarray], evenly: float
+    ) -> Probed | None:
+        return self.probes

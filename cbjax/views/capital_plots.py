@@ -1,0 +1,118 @@
+"""Plots of a capital figure, and of programmes of reinsurance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from cbjax.capital.risk import Risk, longest_return_period, sampling_of
+from cbjax.errors import DataError, check_kind
+from cbjax.runtime.display import number, percent
+from cbjax.views.canvas import BLUE, GREY, ORANGE, axes, fonts, text
+
+_TAIL_POINTS = 600
+_RETURN_PERIODS = 80
+_LEAST_TAIL_RANK = 5  # The few largest simulated totals are too noisy to draw.
+_MOST_NAMED = 15  # With more programmes, only the efficient ones are named.
+
+
+def tail(risk: Risk, ax: Axes | None = None) -> Axes:
+    """Plot the chance of exceeding each total, beside any observed totals.
+
+    Vertical lines mark the VaR and the expected shortfall at the highest level asked for.
+
+    Args:
+        risk: the result of `Fit.risk`.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    check_kind("risk", risk, Risk, "the result of fit.risk()")
+    ax = axes(ax)
+    falling = np.argsort(-risk.totals)
+    beyond = sampling_of(risk).weights[falling].cumsum()
+    least = min(max(beyond[:_LEAST_TAIL_RANK][-1], 0.1 / len(falling)), 0.5)
+    ranks = np.unique(np.searchsorted(beyond[:-1], np.geomspace(least, 1, _TAIL_POINTS)))
+    ax.semilogy(risk.totals[falling[ranks]], beyond[ranks], color=BLUE, label="Model")
+    if len(risk.observed):
+        observed = np.sort(risk.observed)[::-1]
+        chances = (np.arange(len(observed)) + 1) / (len(observed) + 1)
+        ax.plot(observed, chances, "o", color="black", markersize=4, label="Observed")
+
+    level = risk.var.index.max()
+    for name, value, style in (("VaR", risk.var[level], "--"), ("Shortfall", risk.es[level], ":")):
+        if np.isfinite(value):
+            caption = f"{name} {percent(level)}: {number(value)}"
+            ax.axvline(value, color=ORANGE, linestyle=style, label=caption)
+    ax.set(xlabel=f"Total over {risk.span}", ylabel="Chance of exceeding it")
+    ax.legend(frameon=False)
+    return ax
+
+
+def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
+    """Plot the aggregate (AEP) and the occurrence (OEP) loss against the return period.
+
+    Args:
+        risk: the result of `Fit.risk`.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    check_kind("risk", risk, Risk, "the result of fit.risk()")
+    ax = axes(ax)
+    longest = max(min(longest_return_period(risk), len(risk.totals)), 1.2)
+    table = risk.exceedance(np.geomspace(1.1, longest, _RETURN_PERIODS).clip(max=longest).tolist())
+    ax.plot(table.index, table["aggregate"], color=BLUE, label="Aggregate (AEP)")
+    ax.plot(table.index, table["occurrence"], color=ORANGE, label="Occurrence (OEP)")
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.yaxis.set_major_formatter(lambda value, _: number(value))
+    ax.set(xlabel=f"Return period, in horizons of {risk.span}", ylabel="Loss")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def programmes(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Plot each programme's margin against the capital that it needs.
+
+    A line joins the efficient ones, and a ring marks the one with the lowest cost.
+
+    Args:
+        table: the result of `Scenarios.compare`.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    check_kind("table", table, pd.DataFrame, "the result of Scenarios.compare")
+    if not {"margin", "capital", "cost", "efficient"} <= set(table.columns):
+        raise DataError("table must be the result of Scenarios.compare, with all its columns.")
+    ax = axes(ax)
+    efficient = table[table["efficient"]].sort_values("capital")
+    others = table[~table["efficient"]]
+    ax.plot(efficient["capital"], efficient["margin"], "o-", color=BLUE, label="Efficient")
+    if len(others):
+        ax.plot(others["capital"], others["margin"], "o", color=GREY, label="Beaten by another")
+    best = efficient.nsmallest(1, "cost")
+    ring: dict[str, Any] = {"markersize": 13, "fillstyle": "none", "mew": 2, "color": ORANGE}
+    ax.plot(best["capital"], best["margin"], "o", label="Lowest cost", **ring)
+    named = next(each for each in (table, efficient, best) if len(each) <= _MOST_NAMED)
+    style: dict[str, Any] = {
+        "textcoords": "offset points",
+        "fontsize": 9,
+        "family": fonts(named.index),
+    }
+    for name, capital, margin in named[["capital", "margin"]].itertuples():
+        ax.annotate(text(name), (capital, margin), (8, 6), **style)
+    ax.margins(0.12)
+    ax.xaxis.set_major_formatter("{x:,.10g}")
+    ax.yaxis.set_major_formatter("{x:,.10g}")
+    ax.set(xlabel="Capital: the VaR less the mean", ylabel="Margin: premiums less recoveries")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,1 @@
+"""`Scenarios`, the year-loss table that users keep, with its files and its joins."""
