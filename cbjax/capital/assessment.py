@@ -13,8 +13,9 @@ from cbjax.capital.confidence import EVEN_PROBES
 from cbjax.capital.doubts import moment_warnings
 from cbjax.capital.experience import Comparison, steady_findings
 from cbjax.capital.measures import LEAST_IN_TAIL, check_reach, checked_levels, tail_figures
+from cbjax.capital.outcome import Outcome
 from cbjax.capital.risk import Risk, Spread
-from cbjax.capital.sets import DrawnSet, Outcome, ScenarioSet
+from cbjax.capital.sets import DrawnSet, ScenarioSet
 from cbjax.errors import DataError, Finding, listing, quietly, warn
 from cbjax.model.planting import SHALLOWEST
 from cbjax.runtime.display import percent
@@ -87,27 +88,27 @@ def _figures(
     return pd.DataFrame(rows)
 
 
-def _treaties(found: Outcome, total: np.ndarray, levels: list[float]) -> dict[str, Any]:
+def _treaties(found: Outcome, levels: list[float]) -> dict[str, Any]:
     """The fields of `Risk` that follow the total from gross to net."""
-    programme, book, ceded, sampling = found
-    gross = found.gross
-    recovered = programme.recoveries(ceded.losses)
-    rows = [("gross", gross, book["tail_index"].min())]
-    rows += zip(programme.labels, recovered, found.layer_tail_indices, strict=True)
+    programme, largest = found.programme, found.ceded.largest
+    rows = [("gross", found.gross, found.book["tail_index"].min())]
+    rows += zip(programme.labels, found.recoveries, found.layer_tail_indices, strict=True)
     premiums = None
     if programme.up_front is not None:
-        premiums = pd.DataFrame(programme.premiums(ceded.losses).T, columns=programme.labels)
-        rows.append(("premiums", premiums.to_numpy().sum(1), np.inf))
-    labels, columns, indices = zip(*rows, ("net", total, found.net_tail_index.min()), strict=True)
+        premiums = pd.DataFrame(found.premiums.T, columns=programme.labels)
+        rows.append(("premiums", found.premiums.sum(0), np.inf))
+    labels, columns, indices = zip(
+        *rows, ("net", found.total, found.net_tail_index.min()), strict=True
+    )
     table = None
     if programme.placed:
-        table = _figures(columns, indices, levels, sampling).set_axis(pd.Index(labels))
+        table = _figures(columns, indices, levels, found.sampling).set_axis(pd.Index(labels))
     return {
         "programme": table,
-        "gross": gross,
-        "recoveries": pd.DataFrame(recovered.T, columns=programme.labels),
+        "gross": found.gross,
+        "recoveries": pd.DataFrame(found.recoveries.T, columns=programme.labels),
         "premiums": premiums,
-        "largest": np.where(ceded.largest >= programme.largest_known_from, ceded.largest, np.nan),
+        "largest": np.where(largest >= programme.largest_known_from, largest, np.nan),
     }
 
 
@@ -117,21 +118,21 @@ def _euler_shares(found: Outcome, weights: np.ndarray) -> np.ndarray:
     The total's own terms cut all the risks in proportion. A layer's premiums fall on its risks in
     proportion to their mean recoveries from it, or equally if it never pays.
     """
-    programme, _, ceded, _ = found
+    programme, ceded = found.programme, found.ceded
     sums = sums_of(ceded.net)
     shares = (weights * programme.cover.on_total(sums) / np.where(sums > 0, sums, 1.0)) @ ceded.net
-    premiums = programme.premiums(ceded.losses) @ weights
+    premiums = found.premiums @ weights
     for one, premium, by_risk in zip(programme.placed, premiums, ceded.by_risk, strict=True):
         parts = by_risk if by_risk.any() else one.members
         shares += premium * parts / parts.sum()
     return shares
 
 
-def _measures(found: Outcome, total: np.ndarray, levels: list[float]) -> dict[str, Any]:
+def _measures(found: Outcome, levels: list[float]) -> dict[str, Any]:
     """The fields of `Risk` that the scenarios alone give."""
-    programme, book, ceded, sampling = found
-    on_total = programme.cover.on_total
-    standalone = _figures(map(on_total, ceded.paid.T), book["tail_index"], levels, sampling)
+    book, sampling, total = found.book, found.sampling, found.total
+    on_total = found.programme.cover.on_total
+    standalone = _figures(map(on_total, found.ceded.paid.T), book["tail_index"], levels, sampling)
     unbounded = np.where(found.net_tail_index <= 1, np.inf, 0.0)
     figures = [tail_figures(total, level, sampling) for level in levels]
     by_level = pd.DataFrame(figures, pd.Index(levels, name="level")).drop(columns="slope")
@@ -225,10 +226,12 @@ def risk(
         check_reach(highest, len(years))
     programme = checked_programme("net_of", net_of, cover, years.outline)
     loading = checked_loading(loading)
-    found, _ = years.outcome(programme, with_largest=True).with_premiums(loading)
+    found, _ = years.outcome(programme, in_detail=True).with_premiums(loading)
+    if obstacle := found.infinite_premiums():
+        raise DataError(obstacle)
     total = found.total
     check_reach(highest, len(years), found.sampling.worth(total, LEAST_IN_TAIL))
-    measures = _measures(found, total, levels)
+    measures = _measures(found, levels)
 
     observed = pd.Series(dtype=float, name="observed")
     warnings = []
@@ -259,5 +262,5 @@ def risk(
         span=found.book.span,
         **measures,
         **_by_parameters(years, found, levels),
-        **_treaties(found, total, levels),
+        **_treaties(found, levels),
     )

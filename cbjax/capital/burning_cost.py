@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from cbjax.capital.outcome import Outcome
 from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.observations import Observations
 from cbjax.errors import Finding, listing
 from cbjax.scenarios.block import Block, Losses
 from cbjax.scenarios.future import Future
 from cbjax.scenarios.runs import Simulation
-from cbjax.treaties.ceding import Ceded, cede
 from cbjax.treaties.programme import Programme
 
 # A ledger starts at its first claim, so its first year may lack a few quiet days.
@@ -24,13 +24,13 @@ def _as_scenarios(
     data: Observations,
     of_claims: np.ndarray,
     count: int,
-) -> Ceded:
+) -> Outcome:
     """The observed claims after the programme, each in the scenario beside it, or -1 for none."""
     claims = data.singles
     losses = Losses.of(of_claims, claims.rows, claims.risks, claims.amounts)
     order = np.argsort(of_claims, kind="stable")[np.count_nonzero(of_claims < 0) :]
     block = Block.listing(losses.take(order), np.ones(count), len(data.values))
-    return cede(programme, simulation.cover.on_block(block))
+    return Outcome.of_block(programme, simulation.cover.on_block(block))
 
 
 def _stretches(calendar: Calendar, index: pd.Index, length: int) -> tuple[np.ndarray, int]:
@@ -47,7 +47,7 @@ def _stretches(calendar: Calendar, index: pd.Index, length: int) -> tuple[np.nda
 
 def observed(
     simulation: Simulation, programme: Programme, so_far: bool = False
-) -> tuple[pd.Index, Ceded | None]:
+) -> tuple[pd.Index, Outcome | None]:
     """The data's complete stretches of as many rows; or calendar years, for a year of days.
 
     There are none where rows differ by more than their dates, since no stretch is then comparable.
@@ -71,8 +71,8 @@ def observed_totals(
     simulation: Simulation, programme: Programme, so_far: bool = False
 ) -> pd.Series:
     """The net totals of the stretches that `observed` gives."""
-    labels, ceded = observed(simulation, programme, so_far)
-    return pd.Series([] if ceded is None else ceded.total(programme), labels, float, "observed")
+    labels, found = observed(simulation, programme, so_far)
+    return pd.Series([] if found is None else found.total, labels, float, "observed")
 
 
 def burning_costs(simulation: Simulation, programme: Programme) -> np.ndarray:
@@ -84,7 +84,7 @@ def burning_costs(simulation: Simulation, programme: Programme) -> np.ndarray:
     data = future.estimate.observations("A burning cost")
     costs = np.full(len(programme.placed), np.nan)
     if (stretches := observed(simulation, programme)[1]) is not None:
-        costs = programme.recoveries(stretches.losses).mean(1)
+        costs = stretches.recoveries.mean(1)
     # A layer without aggregate terms needs no whole stretches. Its claims count by their exposure.
     of_claims, scales = pd.factorize(
         future.exposure[data.singles.risks] / data.exposure_of_singles()
@@ -93,11 +93,11 @@ def burning_costs(simulation: Simulation, programme: Programme) -> np.ndarray:
     by_row = _as_scenarios(simulation, programme, data, data.singles.rows, len(data.claims))
     for place, one in enumerate(programme.placed):
         if programme.is_additive(one) and one.per == "claim":
-            costs[place] = one.layer.share * by_scale.losses[place] @ scales
+            costs[place] = by_scale.recoveries[place] @ scales
         elif programme.is_additive(one):
             complete = data.complete[one.members].all(0)
             scale = future.rows_over(int(complete.sum()))
-            costs[place] = one.layer.share * by_row.losses[place][complete].sum() * scale
+            costs[place] = by_row.recoveries[place][complete].sum() * scale
     return costs
 
 

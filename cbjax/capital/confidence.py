@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cbjax.capital.outcome import Outcome
 from cbjax.fitting.estimate import parameter_index
 from cbjax.model.parameters import spans, to_vector
 from cbjax.scenarios.block import Block, Kept
 from cbjax.scenarios.runs import Simulation
-from cbjax.scenarios.sampling import Sampling
-from cbjax.treaties.ceding import Ceded, cede, sums_of
 from cbjax.treaties.programme import Programme
 
 EVEN_PROBES = 0.15  # The share of them that is spread without regard to rank, for a high VaR
@@ -103,10 +102,9 @@ class Probed(NamedTuple):
         blocks = simulation.by_model(weighted, kept, [probes.scenarios] * sets, levels)
         return cls(blocks, simulation.sets.design, *_explanations(simulation, sets))
 
-    def ceded(self, programme: Programme) -> Iterator[tuple[Ceded, Sampling]]:
+    def outcomes(self, programme: Programme) -> Iterator[Outcome]:
         """The probes of each set, after the programme."""
-        for block in self.blocks:
-            yield cede(programme, block), Sampling.independent(block.weights)
+        return (Outcome.of_block(programme, block) for block in self.blocks)
 
     def values_at_risk(self, programme: Programme, levels: Sequence[float]) -> np.ndarray:
         """The gross and the net VaR under each set, (2, sets, levels).
@@ -114,11 +112,11 @@ class Probed(NamedTuple):
         Both are read between the same probabilities, so that more cover never raises one.
         """
         rows = []
-        for ceded, sampling in self.ceded(programme):
-            gross = programme.cover.on_total(sums_of(ceded.paid))
-            weights = sampling.weights[np.argsort(gross)]
+        for found in self.outcomes(programme):
+            gross = programme.cover.on_total(found.gross)
+            weights = found.sampling.weights[np.argsort(gross)]
             middles = weights.cumsum() - weights / 2
-            curves = (sampling.quantiles(x, middles) for x in (gross, ceded.total(programme)))
+            curves = (found.sampling.quantiles(x, middles) for x in (gross, found.total))
             rows.append([np.interp(levels, middles, curve) for curve in curves])
         return np.swapaxes(rows, 0, 1)
 

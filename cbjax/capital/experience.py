@@ -14,7 +14,8 @@ from scipy import special
 
 from cbjax.capital.burning_cost import observed_totals
 from cbjax.capital.doubts import NEAR_THE_WORST, OUT_OF_LINE, RESTS_ON_THE_PRIOR
-from cbjax.capital.sets import DrawnSet, Outcome
+from cbjax.capital.outcome import Outcome
+from cbjax.capital.sets import DrawnSet
 from cbjax.errors import Finding, listing
 from cbjax.fitting.estimate import Estimate
 from cbjax.laws.severities import SHAPE_NAMES
@@ -181,5 +182,5 @@ def steady_findings(
     is_erratic = found.book["tail_index"].min() <= 1.5  # Then no run says much of another's mean.
     if not is_erratic and not comparison._replace(slack=_SLACK).findings(level):
         return []
-    found = DrawnSet(simulation.again(count, fixed)).outcome(found.programme)
+    found = DrawnSet(simulation.again(count, fixed)).outcome(found.programme, in_detail=True)
     return comparison._replace(found=found).findings(level)

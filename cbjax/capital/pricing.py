@@ -11,7 +11,8 @@ from cbjax.capital.confidence import Probed, limits
 from cbjax.capital.doubts import INFINITE_MOMENT
 from cbjax.capital.experience import Comparison
 from cbjax.capital.measures import LEAST_IN_TAIL
-from cbjax.capital.sets import Outcome, ScenarioSet
+from cbjax.capital.outcome import Outcome
+from cbjax.capital.sets import ScenarioSet
 from cbjax.errors import DataError, Finding, listing, warn
 from cbjax.runtime.display import number
 from cbjax.scenarios.cover import Cover
@@ -44,14 +45,11 @@ def _price(
     }
 
 
-def _limits(found: Outcome, probed: Probed, paid: np.ndarray, errors: pd.Series) -> np.ndarray:
+def _limits(found: Outcome, probed: Probed, errors: pd.Series) -> np.ndarray:
     """The limits of each layer's true expected loss, (layers, 2)."""
-    programme = found.programme
-    by_set = np.array(
-        [programme.recoveries(own.losses) @ each.weights for own, each in probed.ceded(programme)]
-    )
+    by_set = np.array([x.recoveries @ x.sampling.weights for x in probed.outcomes(found.programme)])
     # The probes say how the sets differ, and the whole run says where their mean is.
-    means, of_run = by_set.mean(0), paid @ found.sampling.weights
+    means, of_run = by_set.mean(0), found.recoveries @ found.sampling.weights
     by_set *= np.divide(of_run, means, np.ones_like(means), where=means * of_run > 0)
     rows = []
     for values, error in zip(by_set.T, errors, strict=True):
@@ -69,7 +67,7 @@ def price_doubts(found: Outcome) -> Iterator[Finding]:
             "price is infinite, or converges slowly and tends to be low."
         )
         yield Finding(INFINITE_MOMENT, message, "Give it a limit.")
-    reached = np.count_nonzero(found.programme.recoveries(found.ceded.losses), axis=1)
+    reached = np.count_nonzero(found.recoveries > 0, axis=1)
     if (rare := reached < LEAST_IN_TAIL).any():
         message = f"Hardly any scenario reaches {listing(labels[rare])}, so its price is noise."
         yield Finding("rare layer", message, "Use more, unless its risks have no claim so large.")
@@ -103,16 +101,17 @@ def price(
         raise DataError("layers is empty. Give at least one, as in [cb.Layer(20, 30)].")
     charged = checked_loading(loading) or Loading()
     years = years.for_pricing(programme)
-    found = years.outcome(programme)
+    origin = years.origin
+    # Probes go by the largest amounts too, and the check on the prior needs each risk's totals.
+    has_prior = origin is not None and origin.future.estimate.specification.tail_prior
+    found = years.outcome(programme, has_prior or (origin is not None and origin.sets.varies))
     by_layer = zip(programme.layers, found.ceded.losses, found.layer_tail_indices, strict=True)
     rows = [_price(*each, found.sampling, charged) for each in by_layer]
     table = pd.DataFrame(rows, programme.labels)
     if any(layer.premium is not None for layer in programme.layers):
         table["quoted"] = np.array([layer.premium for layer in programme.layers], float)
-    paid = programme.recoveries(found.ceded.losses)
-    # Other parameters may take a scenario that comes near a layer into it.
-    if probed := years.probed(found, [*paid, found.ceded.largest], _EVEN_PROBES):
-        table[["lower", "upper"]] = _limits(found, probed, paid, table["mc_error"])
+    if probed := years.probed(found, [*found.recoveries, found.ceded.largest], _EVEN_PROBES):
+        table[["lower", "upper"]] = _limits(found, probed, table["mc_error"])
     if any(layer.per is None for layer in programme.layers):
         # What a layer is per, if its name does not say
         table.columns.name = f"per {' or '.join(dict.fromkeys(found.book['unit']))}"
@@ -121,7 +120,7 @@ def price(
     notes = [*found.book.notes, *programme.basis_notes()]
     if loading is not None:
         notes.append(Finding("loading", f"The premiums have a loading of {loading}."))
-    if (origin := years.origin) is not None:
+    if origin is not None:
         costs = pd.Series(np.nan, table.index)
         if origin.future.estimate.data is not None:
             costs = pd.Series(burning_costs(origin, programme), table.index)

@@ -19,6 +19,8 @@ from cbjax.treaties.loading import Loading, checked_loading
 from cbjax.treaties.placing import Treaties, checked_programme
 from cbjax.treaties.programme import Programme
 
+_COLUMNS = ["premium", "recoveries", "margin", "mean", "var", "es", "capital", "cost", "cost_error"]
+
 
 class _Terms(NamedTuple):
     loading: Loading | None
@@ -34,13 +36,15 @@ class _Row(NamedTuple):
 
 
 def _row(years: ScenarioSet, programme: Programme, terms: _Terms) -> _Row:
-    found, on_premiums = years.outcome(programme).with_premiums(terms.loading)
-    programme, book, ceded, sampling = found
+    found, on_premiums = years.outcome(programme.for_totals()).with_premiums(terms.loading)
+    book, sampling = found.book, found.sampling
+    if obstacle := found.infinite_premiums():
+        return _Row({"premium": math.inf, "cost": math.inf}, on_premiums, [obstacle], ())
     total = found.total
     check_reach(terms.level, len(years), sampling.worth(total, LEAST_IN_TAIL))
     tail = tail_figures(total, terms.level, sampling)
-    recovered = programme.recoveries(ceded.losses).sum(0)
-    premium = sampling.mean(programme.premiums(ceded.losses).sum(0))
+    recovered = found.recoveries.sum(0)
+    premium = sampling.mean(found.premiums.sum(0))
     recoveries = sampling.mean(recovered) if (found.layer_tail_indices > 1).all() else math.inf
     has_mean = found.net_tail_index.min() > 1
     mean = sampling.mean(total) if has_mean else math.inf
@@ -112,10 +116,12 @@ def compare(
         warnings += row.warnings
         notes += row.notes
 
-    table = pd.DataFrame([rows[name] for name in names], pd.Index(names, tupleize_cols=False))
+    table = pd.DataFrame(
+        [rows[name] for name in names], pd.Index(names, tupleize_cols=False), _COLUMNS
+    )
     margin, capital = table["margin"].to_numpy(), table["capital"].to_numpy()
     # Rounding must not choose between two that are the same, as when every premium is at cost.
-    slack = 1e-9 * np.nanmax(np.abs(table["var"]))
+    slack = 1e-9 * table["var"].abs().max()
     is_beaten = ((margin[:, None] > margin + slack) & (capital[:, None] > capital + slack)).any(1)
     table["efficient"] = ~is_beaten & np.isfinite(table["cost"])
     free = [name for name in names if any(x.premium is None for x in checked[name].layers)]

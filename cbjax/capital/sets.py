@@ -4,87 +4,25 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cbjax.capital.confidence import EVEN_PROBES, Probed, sets_and_probes
 from cbjax.capital.doubts import FAR_ABOVE_THE_WORST, warnings_of_the_fit
-from cbjax.errors import DataError, Finding, listing
+from cbjax.capital.outcome import Outcome
 from cbjax.hints import Amounts
 from cbjax.scenarios.block import Block, Kept, regrouped
 from cbjax.scenarios.book import Book
-from cbjax.scenarios.budget import affordable
+from cbjax.scenarios.budget import USUAL_AMOUNTS, affordable
 from cbjax.scenarios.future import GROUND_UP, Future
 from cbjax.scenarios.runs import Run, Simulation, check_totals
 from cbjax.scenarios.sampling import Sampling
 from cbjax.scenarios.year_losses import row_labels
 from cbjax.treaties.ceding import Ceded, cede, sums_of
-from cbjax.treaties.layers import reinstatement_premiums
-from cbjax.treaties.loading import Loading, technical_premium
 from cbjax.treaties.programme import Programme
 
 _RUNGS_A_DOUBLING = 2
-_MOST_THINNINGS = 4  # That a set remembers
-
-
-class Outcome(NamedTuple):
-    """Every scenario of a set, after a programme. The book is of what the policies pay."""
-
-    programme: Programme
-    book: Book
-    ceded: Ceded
-    sampling: Sampling
-
-    @property
-    def total(self) -> np.ndarray:
-        """Each scenario's net total."""
-        return self.ceded.total(self.programme)
-
-    @property
-    def gross(self) -> np.ndarray:
-        """Each scenario's total before any treaty, and before the total's own terms."""
-        return sums_of(self.ceded.paid)
-
-    @property
-    def layer_tail_indices(self) -> np.ndarray:
-        return self.programme.tail_indices(self.book["tail_index"])
-
-    @property
-    def net_tail_index(self) -> np.ndarray:
-        """For each risk, the order from which the moments of its net amounts are infinite."""
-        return np.where(self.programme.left_in_the_tail(), self.book["tail_index"], np.inf)
-
-    def first(self, count: int) -> "Outcome":
-        """The first so many scenarios."""
-        sampling = self.sampling.take(slice(count))
-        return self._replace(ceded=self.ceded.first(count), sampling=sampling)
-
-    def with_premiums(self, loading: Loading | None) -> tuple["Outcome", np.ndarray]:
-        """The outcome with any premiums in its net, and each scenario's influence on their mean."""
-        layers = self.programme.layers
-        influence = np.zeros(len(self.sampling))
-        if not layers or (loading is None and all(layer.premium is None for layer in layers)):
-            return self, influence
-        up_front = np.zeros(len(layers))
-        by_layer = zip(layers, self.ceded.losses, self.layer_tail_indices, strict=True)
-        for place, (layer, losses, index) in enumerate(by_layer):
-            if layer.premium is not None:
-                up_front[place] = layer.premium
-                influence += layer.premium * reinstatement_premiums(layer, losses)
-            elif loading is not None:
-                up_front[place], own = technical_premium(
-                    layer, losses, self.sampling, index, loading
-                )
-                influence += own
-        if np.isinf(up_front).any():
-            message = (
-                f"Under this loading, {listing(self.programme.labels[np.isinf(up_front)])} has an "
-                "infinite premium, since it has no limit and the claims' tail is heavy."
-            )
-            raise DataError(Finding("infinite moment", message, "Give it a limit, or a premium."))
-        return self._replace(programme=replace(self.programme, up_front=up_front)), influence
 
 
 class ScenarioSet:
@@ -121,10 +59,10 @@ class ScenarioSet:
         """Scenarios that are right for what the layers pay, if not for the totals."""
         return self
 
-    def outcome(self, programme: Programme, with_largest: bool = False) -> Outcome:
-        """Apply a programme. Its largest occurrences may be too low, unless they are asked for."""
-        parts = self.fold(partial(cede, programme), programme.needs(with_largest))
-        ceded = Ceded.gathered(parts, len(self), programme)
+    def outcome(self, programme: Programme, in_detail: bool = False) -> Outcome:
+        """Apply a programme. `in_detail` is as for `cede`."""
+        parts = self.fold(partial(cede, programme, in_detail=in_detail), programme.needs(in_detail))
+        ceded = Ceded.gathered(parts, len(self))
         book = programme.cover.on_book(self.book)
         # A limit answers these two findings, and one on the total answers the first.
         answered = [FAR_ABOVE_THE_WORST, GROUND_UP] * int(book["is_limited"].any())
@@ -204,6 +142,10 @@ class DrawnSet(ScenarioSet):
         return replace(found, probes=probes)
 
 
+def _size(blocks: Iterable[Block]) -> int:
+    return sum(block.size for block in blocks)
+
+
 def _rung(amount: float) -> float:
     """A round amount that is no higher, so that nearby retentions share one thinning."""
     if not 0 < amount < math.inf:
@@ -237,15 +179,20 @@ class KeptSet(ScenarioSet):
         return len(self.sampling)
 
     def fold(self, function: Callable[[Block], Ceded], kept: Kept) -> Iterator[Ceded]:
-        # Most layers need a small part of the losses, and finding it is most of the work.
-        kept = Kept(*map(_rung, kept))
+        return map(function, self._thinned(Kept(*map(_rung, kept))))
+
+    def _thinned(self, kept: Kept) -> Iterable[Block]:
+        """Most layers need a small part of the losses, and to find it is most of the work."""
         if min(kept) <= self.book.above.min():
-            return map(function, self.blocks)
-        thinned = self._thinnings.pop(kept, None) or list(
-            regrouped(block.thinned(kept, self.book.is_claim) for block in self.blocks)
-        )
-        self._thinnings = dict([*self._thinnings.items(), (kept, thinned)][-_MOST_THINNINGS:])
-        return map(function, thinned)
+            return self.blocks
+        known = self._thinnings
+        if kept not in known:
+            enough = (own for has, own in known.items() if np.less_equal(has, kept).all())
+            blocks = min(enough, key=_size, default=self.blocks)
+            if sum(map(_size, known.values())) > USUAL_AMOUNTS // 2:
+                known.clear()
+            known[kept] = list(regrouped(each.thinned(kept, self.book.is_claim) for each in blocks))
+        return known[kept]
 
     def sampled(self, masses: np.ndarray) -> Sampling:
         return self.sampling

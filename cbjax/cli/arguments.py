@@ -251,8 +251,8 @@ def build_parser() -> argparse.ArgumentParser:
         required=True,
         help=(
             "LIMITxsATTACHMENT, such as 30xs20 or infxs0, then any of ,reinstatements=2 ,rate=1 or "
-            ",rate=1+0.5 ,deductible=10 ,risks=A+B ,per=claim ,share=0.6 ,premium=9 ,stage=2. A layer "
-            "applies to what those of lower stages leave"
+            ",rate=1+0.5 ,deductible=10 ,risks=A+B ,per=claim ,share=0.6 ,premium=9 ,stage=2. A "
+            "layer applies to what those of lower stages leave"
         ),
     )
     _add_programmes(command("programmes", "compare programmes of reinsurance", "seed", "json"))

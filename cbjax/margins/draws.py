@@ -75,6 +75,23 @@ class Singles(NamedTuple):
     amounts: Array
 
 
+def at_cells(values: Array, columns: Array, rows: Array) -> Array:
+    """Entries of an array (columns, rows), in which a single column stands for every row."""
+    places = columns if values.shape[1] == 1 else columns * values.shape[1] + rows
+    return jnp.ravel(values).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Depths(NamedTuple):
+    """The depths of a block's cells, for code that reads few of them, so that few are computed."""
+
+    exceed: Callable[[Array], Array]  # From a depth for each cell to the mask of the deeper ones
+    at: Callable[[Array, Array], Array]  # From columns and rows
+
+    @classmethod
+    def of(cls, depth: Array) -> "Depths":
+        return cls(lambda least: depth > least, partial(at_cells, depth))
+
+
 class Pathwise(NamedTuple):
     """A block's amounts as a smooth function of the parameters, with their draws held fixed."""
 
@@ -114,7 +131,7 @@ class Draws(Pytree):
         return jnp.where(depth > 0, jnp.clip(amounts, laws.floor, laws.limit), 0.0)
 
     def fold(
-        self, depth: Array, rows: RowBlock, step: Callable[[Carry, Singles], Carry], carry: Carry
+        self, depths: Depths, rows: RowBlock, step: Callable[[Carry, Singles], Carry], carry: Carry
     ) -> Carry:
         """Pass the listed claims through `step`, a few at a time."""
         return carry

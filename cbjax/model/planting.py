@@ -24,7 +24,7 @@ from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import Path
 from cbjax.model.process import Process
 from cbjax.model.series import IndependentRows, PersistentRows
-from cbjax.numerics.pytree import Array, cast
+from cbjax.numerics.pytree import Array, cast, stored
 from cbjax.numerics.random import (
     exponentials,
     log_gamma_from_normal,
@@ -119,7 +119,7 @@ class _Memory(NamedTuple):
         lasting = jnp.exp(jnp.outer(self.log_decays, jnp.abs(self.times - time)))
         from_start = self.departure @ (own * jnp.exp(self.log_decays * time))
         with_state = lasting * (self.long_run @ own)[:, None]
-        with_state += jnp.exp(jnp.outer(self.log_decays, self.times)) * from_start[:, None]
+        with_state += jnp.exp(self.log_decays[:, None] * self.times[None]) * from_start[:, None]
         in_row = self.white[column][:, None] * (jnp.arange(len(self.times)) == row)[None]
         return (self.loadings @ with_state + in_row) / (self.spread * self.spread[column, row])
 
@@ -160,7 +160,7 @@ class PlantedRows(IndependentRows):
         factor = self.factor
         if self.memory is None:
             noise = normals(key, (len(factor), rows), jnp.float32)
-            return correlate(factor.astype(jnp.float32), noise)
+            return stored(correlate(factor.astype(jnp.float32), noise))
         assert isinstance(self.inner, PersistentRows) and path is not None
         steps = jnp.broadcast_to(self.inner.steps, rows).astype(path.mean.dtype)
         _, noise = self.inner.persistence.noise(path, key, steps, factor)
@@ -198,7 +198,7 @@ class PlantedRows(IndependentRows):
         column = (self.shares.cumsum()[:-1] < for_column).sum()
         row = (for_row * len(rows)).astype(jnp.int32).clip(max=len(rows) - 1)
         is_planted = self.stratum < STRATA // 2
-        in_row = (rows == row) & is_planted
+        in_row = stored((rows == row) & is_planted)
         level = (self.stratum % (STRATA // 2) + for_level) / (STRATA // 2)
         target = self._deep(column, jnp.log(level), df)
 
@@ -217,7 +217,9 @@ class PlantedRows(IndependentRows):
         # To move one normal, and the others by their correlation with it, draws them given it.
         shift = jnp.where(is_planted, target - own, 0.0).astype(scores.dtype)
         if self.memory is None:
-            scores += shift * jnp.outer(family.corr[column].astype(scores.dtype), in_row)
+            scores += (
+                stored(shift * family.corr[column].astype(scores.dtype))[:, None] * in_row[None]
+            )
             latent = scores / divisors[None]
         else:
             scores += shift * self.memory.correlations(column, row)

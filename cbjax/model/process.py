@@ -15,7 +15,7 @@ from cbjax.laws.sampling import Sampler, make_sampler
 from cbjax.laws.severities import Weibull
 from cbjax.laws.severities.mixed import of_columns
 from cbjax.margins.claims import MarginClaims, ModelClaims, Room
-from cbjax.margins.draws import Carry, CellLaws, Draws, RowBlock, Singles
+from cbjax.margins.draws import Carry, CellLaws, Depths, Draws, RowBlock, Singles, at_cells
 from cbjax.margins.effects import Conditions, stacked, take_rows
 from cbjax.margins.parts import Parts
 from cbjax.model.base import ClaimsModel
@@ -25,6 +25,7 @@ from cbjax.numerics.pytree import Array, Pytree, cast
 from cbjax.runtime.compiling import program
 
 _MOST_CLAIMS_A_CELL = 1e7
+_LEAST_CHANCE = 1e-12
 
 
 class Periods(NamedTuple):
@@ -33,6 +34,7 @@ class Periods(NamedTuple):
     rows: RowBlock
     totals: Array  # (risks, rows): the amounts that are not listed claim by claim
     depths: Sequence[Array] = ()  # Of each margin's cells
+    latent: Array | None = None
 
 
 class Process(Pytree):
@@ -131,9 +133,13 @@ class VaryingProcess(Process):
     `sampler` gives how far a cell's log tail lies below the log of its column's largest claim
     probability. What is left of that below the cell's own probability is its depth, which its
     margin's `draws` turn into claims. Where the levels drift, each history draws its own.
+
+    In a process that `is_steady`, every cell of a column has that largest probability, and every
+    claim is wanted.
     """
 
-    static = ("parts",)
+    static = ("parts", "is_steady")
+    is_steady: bool
     parts: Parts
     copula: Copula
     draws: tuple[Draws, ...]
@@ -164,7 +170,9 @@ class VaryingProcess(Process):
 
     def for_rows(self, rows: np.ndarray, series: IndependentRows) -> Self:
         """The process of some of the rows alone. Every model's has the same shapes."""
-        return self._with_draws(lambda each: each.for_rows(rows)).replace(series=series)
+        return self._with_draws(lambda each: each.for_rows(rows)).replace(
+            series=series, is_steady=False
+        )
 
     def in_history(self, key: Array) -> Self:
         if self.levels is None:
@@ -177,7 +185,8 @@ class VaryingProcess(Process):
         if self.levels is not None:  # Then any cell may reach any amount.
             amounts = np.zeros(len(amounts))
         by_margin = self.parts.split(amounts[self.parts.owners])
-        return self._with_draws(lambda each, *own: each.above(*own), model.margins, by_margin)
+        fewer = self._with_draws(lambda each, *own: each.above(*own), model.margins, by_margin)
+        return fewer.replace(is_steady=False)
 
     def log_chances(self, rows: RowBlock) -> Array:
         """The log-probability that each cell of a block has a claim."""
@@ -194,14 +203,28 @@ class VaryingProcess(Process):
             if (own := draws.totals(depth, rows)) is not None:
                 is_whole = len(owners) == self.risks
                 totals = totals + own if is_whole else totals.at[np.array(owners)].add(own)
-        return path, Periods(rows, rows.only(totals), depths)
+        return path, Periods(rows, rows.only(totals), depths, latent)
+
+    def _depths(self, periods: Periods, margin: int) -> Depths:
+        """One margin's. If it can, it finds the cells with a claim by their latent values alone."""
+        sampler = self.sampler
+        if not self.is_steady or sampler.table is None or periods.latent is None:
+            return Depths.of(periods.depths[margin])
+        own = self.parts.split(np.arange(self.dim))[margin]
+        latent = self.parts.split(periods.latent)[margin]
+        is_covered = self.draws[margin].laws.log_p > np.log(_LEAST_CHANCE)
+
+        def at(columns: Array, rows: Array) -> Array:
+            return sampler.claims_of(own[0] + columns, at_cells(latent, columns, rows))
+
+        return Depths(lambda _: (latent > sampler.thresholds[own, None]) & is_covered, at)
 
     def fold(
         self, periods: Periods, step: Callable[[Carry, Singles], Carry], carry: Carry
     ) -> Carry:
-        by_margin = zip(self.draws, periods.depths, self.parts.risks_by_kind, strict=True)
-        for draws, depth, owners in by_margin:
-            carry = draws.fold(depth, periods.rows, _by_risk(step, owners), carry)
+        for margin, owners in enumerate(self.parts.risks_by_kind):
+            depths = self._depths(periods, margin)
+            carry = self.draws[margin].fold(depths, periods.rows, _by_risk(step, owners), carry)
         return carry
 
     def replica(self, key: Array, observed: Array, rooms: Sequence[Room]) -> ModelClaims:
@@ -304,13 +327,14 @@ def make_process(
         _check_range(each.laws, dtype)
     log_p = _log_p_given_event(model.copula, stacked([each.laws.log_p for each in draws]))
     ones = np.ones(model.dim)
-    largest = ones if levels else np.exp(np.asarray(log_p).max(1)).clip(1e-12, 1)
+    largest = ones if levels else np.exp(np.asarray(log_p).max(1)).clip(_LEAST_CHANCE, 1)
     standard_exponential = Weibull(ones, ones)  # Its quantile is minus the log tail.
     in_events = with_event_chance(model.copula, np.ones(()))
     process = VaryingProcess.unchecked(
         sampler=make_sampler(largest, standard_exponential, in_events, tabulate, dtype),
         series=series,
         parts=model.parts,
+        is_steady=not levels and log_p.shape[1] == 1,
         copula=model.copula,
         draws=draws,
         levels=levels,

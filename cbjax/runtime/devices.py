@@ -58,9 +58,13 @@ def memory_budget(device: Any) -> float:
     return _ACCELERATOR_SHARE * limit if limit and device.platform != "cpu" else _CPU_BATCH_BYTES
 
 
-def batch_size(bytes_each: float, device: Any = None) -> int:
-    """How many items of this working size one device should hold at once: a power of two."""
+def batch_size(bytes_each: float, device: Any = None, on_cpu: float = 1) -> int:
+    """How many items of this working size one device should hold at once: a power of two.
+
+    A CPU takes `on_cpu` times as many, for a program of many steps that each touch a small part.
+    """
     budget = memory_budget(device or jax.local_devices()[0])
+    budget *= on_cpu if budget == _CPU_BATCH_BYTES else 1
     return 1 << max(int(budget / bytes_each), 1).bit_length() - 1
 
 

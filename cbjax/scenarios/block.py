@@ -113,6 +113,11 @@ class Block(NamedTuple):
         return cls(numbers, weights, rest, largest, losses)
 
     @property
+    def size(self) -> int:
+        """About how many amounts it holds."""
+        return self.rest.size + len(self.losses.amount)
+
+    @property
     def totals(self) -> np.ndarray:
         """Each risk's whole amount, (scenarios, risks)."""
         return self.rest + self.losses.by_risk(self.losses.amount, self.rest.shape)
@@ -156,7 +161,7 @@ def regrouped(blocks: Iterable[Block]) -> Iterator[Block]:
     size = 0
     for block in blocks:
         waiting.append(block)
-        size += block.rest.size + len(block.losses.amount)
+        size += block.size
         if size >= _USUAL_SIZE:
             yield Block.joined(waiting)
             waiting, size = [], 0

@@ -15,7 +15,8 @@ class Book:
     """The risks of a set of scenarios. It holds no model, so an outside table has one too.
 
     Attributes:
-        risks: a row for each, by name, with the columns that `of` describes.
+        names: the risks.
+        columns: for each of the names that `of` describes, a value for each risk.
         period: a row of the horizon in words, such as "day".
         span: the horizon in words, such as "365 days".
         length: the number of its rows or, in continuous time, its duration.
@@ -24,7 +25,8 @@ class Book:
         notes: what was assumed of them.
     """
 
-    risks: pd.DataFrame
+    names: pd.Index
+    columns: dict[str, np.ndarray]
     period: str = "day"
     span: str = "a year"
     length: float = 1
@@ -48,7 +50,7 @@ class Book:
             "kept_periods": 0.0,
             "source": 0,  # Which of any joined sets it came from
         }
-        return cls(pd.DataFrame(neutral | columns, names))
+        return cls(names, {}).with_columns(**neutral | columns)
 
     @classmethod
     def fitted(cls, encoder: RowEncoder) -> "Book":
@@ -63,14 +65,11 @@ class Book:
         return replace(book, period="event" if encoder.unit == "event" else period)
 
     def __getitem__(self, column: str) -> np.ndarray:
-        return self.risks[column].to_numpy()
+        return self.columns[column]
 
     def with_columns(self, **columns: object) -> "Book":
-        return replace(self, risks=self.risks.assign(**columns))
-
-    @property
-    def names(self) -> pd.Index:
-        return self.risks.index
+        full = {name: np.full(len(self.names), value) for name, value in columns.items()}
+        return replace(self, columns=self.columns | full)
 
     @property
     def is_claim(self) -> np.ndarray:

@@ -206,7 +206,7 @@ class Simulation:
                 block = self.block(np.arange(start, stop), kept)
                 bar.update(stop - start)
                 yield block
-                size = (block.rest.size + len(block.losses.amount)) / (stop - start)
+                size = block.size / (stop - start)
                 start = stop
 
     def totals(self) -> np.ndarray:

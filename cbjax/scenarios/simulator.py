@@ -21,7 +21,10 @@ from cbjax.scenarios.block import NO_LOSSES, Block, Kept, Losses
 from cbjax.scenarios.cover import Cover
 
 _BYTES_A_CELL = 96.0
+_COPIES = 4  # Of what is listed, which loops carry
+_LONG_RUN = 2**12  # In a shorter one, larger batches would be left too empty to pay.
 _BATCHES_A_CALL = 16
+_BYTES_A_CALL = 2**22  # Larger results come from fresh pages of memory, which are slow to fill.
 _MOST_SUMMED_APART = 8  # For so few risks, sums are quicker than a scatter.
 _LISTED_PERIODS = 1 / 8  # The share of the periods that a scenario first has room for
 _MOST_BUSY = 1 / 4  # With more scenarios than this short of room, the others get more at once.
@@ -198,12 +201,14 @@ def _listed_claims(claims: Filling) -> Losses:
 
 def _listed_periods(periods: Filling, are_lumps: bool) -> Losses:
     rows, amounts = periods.arrays
-    scenarios, ranks = np.nonzero(np.arange(rows.shape[1]) < periods.filled[:, None])
-    amounts = np.asarray(amounts)[scenarios, ranks]
-    places = np.flatnonzero(amounts > 0)
-    period, risks = np.divmod(places, amounts.shape[1])
-    rows = np.asarray(rows)[scenarios, ranks][period]
-    return Losses.of(scenarios[period], rows, risks, amounts.ravel()[places], are_lumps)
+    places = np.flatnonzero(np.arange(rows.shape[1]) < periods.filled[:, None])
+    amounts = np.reshape(amounts, (rows.size, -1)).take(places, axis=0)
+    cells = np.flatnonzero(amounts > 0)
+    period = cells // amounts.shape[1]
+    places = places[period]
+    risks = cells - period * amounts.shape[1]
+    rows, scenarios = np.take(rows, places), places // rows.shape[1]
+    return Losses.of(scenarios, rows, risks, amounts.take(cells), are_lumps)
 
 
 def _block(plan: Plan, tally: Tally, numbers: np.ndarray, are_lumps: bool) -> Block:
@@ -218,11 +223,15 @@ def tallies(plan: Plan, shared: Shared, numbers: np.ndarray, usual_count: int) -
     process, cover, kept, key = shared
     blocks, block_rows = process.blocks_of(plan.horizon)
     # Several blocks of rows are drawn in turn, but what they list is held all at once.
-    cells = process.cells(plan.horizon) / blocks + (plan.claims + plan.periods * process.risks) / 24
-    batch = min(batch_size(_BYTES_A_CELL * cells), 1 << (usual_count - 1).bit_length())
+    listed = 16 * (plan.claims + 2) + 8 * (plan.periods + 2) * process.risks
+    working = _BYTES_A_CELL * process.cells(plan.horizon) / blocks + _COPIES * listed
+    on_cpu = 4 if usual_count >= _LONG_RUN else 1
+    batch = min(batch_size(working, on_cpu=on_cpu), 1 << (usual_count - 1).bit_length())
     cover, kept = jax.tree.map(lambda x: np.asarray(x, process.dtype), (cover, kept))
     shared = Shared(process.for_blocks(block_rows), cover, kept, key)
-    batches = _BATCHES_A_CALL if blocks == 1 else 1
+    batches = int(
+        np.clip(_BYTES_A_CALL // (batch * listed), 1, _BATCHES_A_CALL if blocks == 1 else 1)
+    )
     return map_indices(scenario, plan, shared, numbers, batch, batches)
 
 

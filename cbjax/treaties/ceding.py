@@ -22,29 +22,34 @@ class Ceded(NamedTuple):
     by_risk: np.ndarray  # (layers, risks): what those that inure pay, summed with the masses
 
     @classmethod
-    def gathered(cls, parts: Iterable["Ceded"], count: int, programme: Programme) -> "Ceded":
+    def gathered(cls, parts: Iterable["Ceded"], count: int) -> "Ceded":
         """All the scenarios in order, from parts in any order."""
-        layers, risks = len(programme.placed), len(programme.book.names)
-        paid = np.empty((count, risks))
-        net = np.empty((count, risks)) if layers else paid
-        masses, largest = np.empty((2, count))
-        losses, by_risk = np.empty((layers, count)), np.zeros((layers, risks))
+        whole = None
         for part in parts:
-            for whole, own in zip((masses, paid, net, largest), part[1:5], strict=True):
-                whole[part.numbers] = own
-            losses[:, part.numbers] = part.losses
-            by_risk += part.by_risk
-        return cls(np.arange(count), masses, paid, net, largest, losses, by_risk)
+            if whole is None:
+                by_scenario = (np.empty((count, *each.shape[1:])) for each in part[1:5])
+                masses, paid, net, largest = by_scenario
+                net = paid if part.net is part.paid else net
+                losses = np.empty((len(part.losses), count))
+                whole = cls(np.arange(count), masses, paid, net, largest, losses, 0 * part.by_risk)
+            places = _places(part.numbers)
+            masses[places], largest[places] = part.masses, part.largest
+            paid[places], net[places] = part.paid, part.net
+            losses[:, places] = part.losses
+            whole.by_risk[:] += part.by_risk
+        assert whole is not None
+        return whole
 
     def first(self, count: int) -> "Ceded":
         """The first so many scenarios."""
         by_scenario = {name: getattr(self, name)[:count] for name in self._fields[:-2]}
         return self._replace(**by_scenario, losses=self.losses[:, :count])
 
-    def total(self, programme: Programme) -> np.ndarray:
-        """Each scenario's net total, with any premiums."""
-        premiums = programme.premiums(self.losses).sum(0)
-        return programme.cover.on_total(sums_of(self.net)) + premiums
+
+def _places(numbers: np.ndarray) -> np.ndarray | slice:
+    """The numbers as a slice if they run on, since that is quicker to fill."""
+    runs_on = len(numbers) and (np.diff(numbers) == 1).all()
+    return slice(numbers[0], numbers[-1] + 1) if runs_on else numbers
 
 
 def sums_of(by_risk: np.ndarray) -> np.ndarray:
@@ -56,9 +61,17 @@ class _Cut(NamedTuple):
     """What one layer takes."""
 
     losses: np.ndarray  # (scenarios,): the whole layer's, before its aggregate terms
-    places: np.ndarray  # Those of the listed amounts that it pays on,
+    places: np.ndarray | slice  # Those of the listed amounts that it pays on,
     taken: np.ndarray  # and what it pays on each
-    of_rest: np.ndarray | None = None  # (scenarios, risks)
+    risks: slice = slice(0)  # The columns of the block's `rest` that it pays on,
+    of_rest: np.ndarray = np.zeros((1, 0))  # and what it pays on those
+
+
+def _is_among(risks: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """`members[risks]`, which takes several times as long as a comparison."""
+    if members.sum() == 1:
+        return risks == np.int32(members.argmax())
+    return np.ones(len(risks), bool) if members.all() else members[risks]
 
 
 def _in_order(layer: Layer, losses: np.ndarray, scenarios: np.ndarray, count: int) -> np.ndarray:
@@ -70,9 +83,13 @@ def _in_order(layer: Layer, losses: np.ndarray, scenarios: np.ndarray, count: in
     counted = np.minimum(losses, layer.aggregate_deductible + (cap if cap < np.inf else 0))
     so_far = np.append(0.0, np.cumsum(counted))
     sizes = np.bincount(scenarios, minlength=count)
-    before = so_far[:-1] - (so_far[sizes.cumsum() - sizes] + layer.aggregate_deductible)[scenarios]
-    cover_left = np.maximum(cap - np.maximum(before, 0), 0)
-    return layer.share * np.minimum(np.maximum(losses + np.minimum(before, 0), 0), cover_left)
+    before = so_far[:-1] - (so_far[sizes.cumsum() - sizes] + layer.aggregate_deductible).repeat(
+        sizes
+    )
+    if layer.aggregate_deductible:
+        losses = losses + np.minimum(before, 0)
+        before = np.maximum(before, 0)
+    return layer.share * np.minimum(losses, cap - before).clip(0)
 
 
 def _on_occurrences(one: Placed, block: Block, is_claim: np.ndarray) -> _Cut:
@@ -81,35 +98,43 @@ def _on_occurrences(one: Placed, block: Block, is_claim: np.ndarray) -> _Cut:
     is_single = is_claim & (one.per == "claim")
     if is_single[one.members].all():
         is_in = (listed.amount > layer.attachment) & ~listed.is_lump
-        places = np.flatnonzero(is_in if one.members.all() else is_in & one.members[listed.risk])
+        places = np.flatnonzero(is_in & _is_among(listed.risk, one.members))
         groups = None
         sums, scenarios = listed.amount[places], listed.scenario[places]
     else:
-        is_small = listed.is_lump & is_single[listed.risk]
-        places = np.flatnonzero(one.members[listed.risk] & ~is_small)
+        is_small = listed.is_lump & _is_among(listed.risk, is_single)
+        places = np.flatnonzero(_is_among(listed.risk, one.members) & ~is_small)
         own = listed.take(places)
         groups = own.groups(is_single[own.risk])
         sums = np.bincount(groups, own.amount)
         scenarios = np.zeros(len(sums), int)
         scenarios[groups] = own.scenario
     losses = (sums - layer.attachment).clip(0, layer.limit)
-    taken = _in_order(layer, losses, scenarios, count) if one.inures else losses
+    by_scenario = np.bincount(scenarios, losses, count)
+    if not (one.inures and one.is_itemised):
+        first = int(one.members.argmax())  # Any of its risks will do, since only their sum counts.
+        paid = recoveries(layer, by_scenario)[:, None]
+        return _Cut(by_scenario, places[:0], losses[:0], slice(first, first + 1), paid)
+    taken = _in_order(layer, losses, scenarios, count)
     if groups is not None:
         taken = own.amount * _ratio(taken, sums)[groups]
-    return _Cut(np.bincount(scenarios, losses, count), places, taken)
+    return _Cut(by_scenario, places, taken)
 
 
 def _on_totals(layer: Layer, block: Block, risks: np.ndarray, lumps_alone: bool) -> _Cut:
     """Apply a layer to some risks' total, or to their small claims, which lie wholly within it."""
     listed = block.losses
-    is_in = risks[listed.risk]
-    places = np.flatnonzero(is_in & listed.is_lump if lumps_alone else is_in)
+    places: np.ndarray | slice = slice(None)
+    if lumps_alone or not risks.all():
+        places = np.flatnonzero(
+            _is_among(listed.risk, risks) & (listed.is_lump | (not lumps_alone))
+        )
     amounts, scenarios = listed.amount[places], listed.scenario[places]
     rest = block.rest * risks
     sums = sums_of(rest) + np.bincount(scenarios, amounts, len(rest))
     losses = sums if lumps_alone else (sums - layer.attachment).clip(0, layer.limit)
     shares = _ratio(recoveries(layer, losses), sums)
-    return _Cut(losses, places, amounts * shares[scenarios], rest * shares[:, None])
+    return _Cut(losses, places, amounts * shares[scenarios], slice(None), rest * shares[:, None])
 
 
 def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -127,27 +152,37 @@ def _cuts(one: Placed, block: Block, is_claim: np.ndarray) -> list[_Cut]:
 
 def _through(
     block: Block, programme: Programme, applies: list[bool]
-) -> tuple[Block, np.ndarray, np.ndarray]:
-    """What the layers that `applies` marks leave of a block, their `losses` and their `by_risk`."""
-    losses = np.zeros((len(applies), len(block.numbers)))
-    by_risk = np.zeros((len(applies), block.rest.shape[1]))
+) -> tuple[Block, list[tuple[int, _Cut]]]:
+    """What the layers that `applies` marks leave of a block, and their cuts with their places."""
+    is_claim = programme.book.is_claim
+    cuts = []
     for stage in programme.stages:
-        listed = block.losses
-        amounts, rest = listed.amount.copy(), block.rest
+        own = []
         for place in filter(applies.__getitem__, stage):
-            one = programme.placed[place]
-            for cut in _cuts(one, block, programme.book.is_claim):
-                losses[place] += cut.losses
-                if not one.inures:
-                    continue
-                amounts[cut.places] -= cut.taken
-                weighted = cut.taken * block.weights[listed.scenario[cut.places]]
-                by_risk[place] += np.bincount(listed.risk[cut.places], weighted, rest.shape[1])
-                if cut.of_rest is not None:
-                    rest = np.maximum(rest - cut.of_rest, 0)
-                    by_risk[place] += block.weights @ cut.of_rest
-        block = block._replace(rest=rest, losses=listed._replace(amount=np.maximum(amounts, 0)))
-    return block, losses, by_risk
+            own += [(place, cut) for cut in _cuts(programme.placed[place], block, is_claim)]
+        cuts += own
+        if taken := [cut for place, cut in own if programme.placed[place].inures]:
+            block = _without(block, taken)
+    return block, cuts
+
+
+def _without(block: Block, cuts: list[_Cut]) -> Block:
+    listed, rest = block.losses, block.rest.copy()
+    if any(len(cut.taken) for cut in cuts):
+        listed = listed._replace(amount=listed.amount.copy())
+    for cut in cuts:
+        listed.amount[cut.places] -= cut.taken
+        rest[:, cut.risks] -= cut.of_rest
+    return block._replace(rest=rest, losses=listed)
+
+
+def _by_risk(block: Block, cut: _Cut) -> np.ndarray:
+    """What a cut takes from each risk, summed over the scenarios with their weights."""
+    listed = block.losses
+    weighted = cut.taken * block.weights[listed.scenario[cut.places]]
+    by_risk = 1.0 * np.bincount(listed.risk[cut.places], weighted, block.rest.shape[1])
+    by_risk[cut.risks] += np.sum(block.weights[:, None] * cut.of_rest, 0)
+    return by_risk
 
 
 def _largest(block: Block, net: Block, programme: Programme) -> np.ndarray:
@@ -165,11 +200,28 @@ def _largest(block: Block, net: Block, programme: Programme) -> np.ndarray:
     return np.maximum(listed.largest(listed.amount, is_claim, len(block.numbers)), unlisted)
 
 
-def cede(programme: Programme, block: Block) -> Ceded:
-    """Apply the policies' terms, and then each stage of layers to what the ones before leave."""
+def _sums(block: Block) -> np.ndarray:
+    """Each scenario's total, (scenarios, 1)."""
+    listed = np.bincount(block.losses.scenario, block.losses.amount, len(block.rest))
+    return (sums_of(block.rest) + listed)[:, None]
+
+
+def cede(programme: Programme, block: Block, in_detail: bool = False) -> Ceded:
+    """Apply the policies' terms, and then each stage of layers to what the ones before leave.
+
+    Unless it is `in_detail`, the result has the risks' sum as its one risk, and its `largest` and
+    `by_risk` are 0.
+    """
     block = programme.cover.on_block(block)
-    net, losses, by_risk = _through(block, programme, [True] * len(programme.placed))
-    paid = block.totals
-    totals = paid if net is block else net.totals
-    largest = _largest(block, net, programme)
+    layers = len(programme.placed)
+    net, cuts = _through(block, programme, [True] * layers)
+    losses = np.zeros((layers, len(block.numbers)))
+    by_risk = np.zeros((layers, block.rest.shape[1]))
+    for place, cut in cuts:
+        losses[place] += cut.losses
+        if in_detail and programme.placed[place].inures:
+            by_risk[place] += _by_risk(block, cut)
+    paid = block.totals if in_detail else _sums(block)
+    totals = paid if net is block else net.totals if in_detail else _sums(net)
+    largest = _largest(block, net, programme) if in_detail else 0 * block.largest
     return Ceded(block.numbers, block.weights, paid, totals, largest, losses, by_risk)

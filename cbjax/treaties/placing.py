@@ -32,9 +32,8 @@ def _stages(option: str, treaties: object) -> list[list[Layer]]:
 
 def _basis(layer: Layer, members: np.ndarray, book: Book) -> Per:
     """What a layer on these risks applies to."""
-    own = book.risks[members]
-    units = set(own["unit"])
-    is_joined = own["source"].nunique() > 1
+    units = set(book["unit"][members])
+    is_joined = np.ptp(book["source"][members]) > 0
     finest: Per = "claim" if "claim" in units else "period"
     if layer.per is None or is_proportional(layer):
         return finest
@@ -48,10 +47,11 @@ def _basis(layer: Layer, members: np.ndarray, book: Book) -> Per:
         )
     if layer.per == "period" and is_joined:
         raise DataError(
-            f"The layer {layer} sums each period over {listing(own.index)}, but joined sets share "
-            "their years and not their dates. Give it the risks of one set, or per='horizon'."
+            f"The layer {layer} sums each period over {listing(book.names[members])}, but joined "
+            "sets share their years and not their dates. Give it the risks of one set, or "
+            "per='horizon'."
         )
-    if layer.per == "period" and not own["has_periods"].all():
+    if layer.per == "period" and not book["has_periods"][members].all():
         raise DataError(
             f"The layer {layer} applies to periods, and this table was read without dates. Name "
             "their column with date=."

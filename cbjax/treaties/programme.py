@@ -1,7 +1,8 @@
 """`Programme`: layers in their order of inuring, and what follows from their terms alone."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ class Placed(NamedTuple):
         members: the mask of its risks.
         of_small: the mask of those whose small claims, as far as they are left, lie within it.
         inures: whether what it pays is taken off. A layer that is only priced leaves the amounts.
+        is_itemised: whether that is taken off each amount, and not just off its risks' total.
     """
 
     layer: Layer
@@ -43,6 +45,7 @@ class Placed(NamedTuple):
     members: np.ndarray
     of_small: np.ndarray
     inures: bool
+    is_itemised: bool = True
 
     def meets(self, other: "Placed") -> bool:
         """Whether the two cover some risk in common."""
@@ -90,6 +93,17 @@ class Programme:
         """The places of the layers of each stage."""
         stages = np.array([one.stage for one in self.placed])
         return [np.flatnonzero(stages == stage).tolist() for stage in np.unique(stages)]
+
+    def for_totals(self) -> "Programme":
+        """The programme, for a caller who needs its net total and not each risk's part of that."""
+
+        def is_itemised(one: Placed) -> bool:
+            later = [x for x in self.placed if x.stage > one.stage and x.meets(one)]
+            sees_parts = any(not x.is_on_totals or (one.members > x.members).any() for x in later)
+            # What an unlimited layer leaves of a total is a difference of two huge sums.
+            return sees_parts or math.isinf(one.layer.limit)
+
+        return replace(self, placed=[x._replace(is_itemised=is_itemised(x)) for x in self.placed])
 
     def recoveries(self, losses: np.ndarray) -> np.ndarray:
         """What each layer pays, from each whole layer's losses, (layers, scenarios)."""

@@ -105,10 +105,11 @@ def _book(first: Book, second: Book, correlation: float) -> Book:
         f"The totals of {listing(first.names, 3)} and of {listing(second.names, 3)} are paired "
         f"with a rank correlation of {correlation:g}."
     )
-    later = second.risks.assign(source=second["source"] + first["source"].max() + 1)
+    later = second.with_columns(source=second["source"] + first["source"].max() + 1)
     return replace(
         first,
-        risks=pd.concat([first.risks, later]),
+        names=first.names.append(second.names),
+        columns={name: np.append(first[name], later[name]) for name in first.columns},
         warnings=(*first.warnings, *second.warnings, *warnings),
         notes=(*first.notes, *second.notes, Finding("join", message)),
     )

@@ -104,11 +104,11 @@ def _packed_block(spool: IO[bytes], block: Block, are_shown: np.ndarray) -> tupl
 
 def _packed_set(spool: IO[bytes], kept: KeptSet) -> tuple[int, int]:
     book = {field.name: getattr(kept.book, field.name) for field in fields(Book)}
-    book["risks"] = kept.book.risks.to_dict("list")
+    book["names"] = [name if isinstance(name, str | int) else str(name) for name in kept.book.names]
+    book["columns"] = {name: values.tolist() for name, values in kept.book.columns.items()}
     for name in ("warnings", "notes"):
         book[name] = [(each.kind, each.message, each.remedy) for each in book[name]]
-    names = [name if isinstance(name, str | int) else str(name) for name in kept.book.names]
-    description = {"book": book, "names": names}
+    description: dict[str, Any] = {"book": book}
     arrays: dict[str, Any] = {"clusters": kept.sampling.clusters, "strata": kept.sampling.strata}
     if kept.dates is not None:
         dates = _plain_labels(kept.dates).to_numpy()
@@ -184,7 +184,7 @@ def _read(path: Path, header: dict[str, Any]) -> KeptSet:
         arrays = next(archives)
     description = json.loads(arrays["description"].item())
     saved = description["book"]
-    book = Book.of(pd.Index(description["names"]), **saved.pop("risks"))
+    book = Book.of(pd.Index(saved.pop("names")), **saved.pop("columns"))
     findings = {name: tuple(Finding(*x) for x in saved[name]) for name in ("warnings", "notes")}
     masses = np.concatenate([block.weights for block in blocks])
     sampling = Sampling(masses, arrays["clusters"], arrays.get("strata"))

@@ -15,7 +15,7 @@ import cbjax as cb
 from cbjax.fits.result import estimate_of
 from cbjax.fitting.first_stage import refit_margins
 from cbjax.margins.base import quantiles_by_risk
-from cbjax.margins.draws import RowBlock
+from cbjax.margins.draws import Depths, RowBlock
 from cbjax.model.influence import margin_influence
 from cbjax.model.parameters import spans, to_vector
 
@@ -106,7 +106,7 @@ def test_the_draws_have_the_margins_chances_and_means(kind):
         rows = RowBlock(jax.random.key(0), np.arange(count))
         start = draws.totals(depths, rows)
         return draws.fold(
-            depths,
+            Depths.of(depths),
             rows,
             lambda sums, x: sums.at[x.columns, x.rows].add(x.amounts),
             0 * depths if start is None else start,

@@ -295,7 +295,7 @@ class EllipticalCopula(Copula):
 
 def correlate(factor: Array, draws: Array) -> Array:
     """The product factor @ draws, for a factor (d, d) and draws (d, rows)."""
-    if len(draws) > 4:
+    if len(draws) > 8:
         return jnp.matmul(factor, draws, precision=lax.Precision.HIGHEST)
     # Under vmap a product would transpose the draws, which costs more than so few sums.
     first, *rest = (factor[:, k, None] * row[None] for k, row in enumerate(draws))

@@ -12,7 +12,7 @@ from cbjax.laws.sampling import Sampler
 from cbjax.laws.severities import Sample, Severity
 from cbjax.laws.severities.mixed import at_risks
 from cbjax.margins.claims import Listed, MarginClaims, Room
-from cbjax.margins.draws import NEVER, Carry, Draws, Pathwise, RowBlock, Singles
+from cbjax.margins.draws import NEVER, Carry, Depths, Draws, Pathwise, RowBlock, Singles, at_cells
 from cbjax.margins.effects import take_rows
 from cbjax.margins.large.counts import MOST_LOG_MEAN, log_chance_of_any
 from cbjax.margins.large.further import (
@@ -20,7 +20,6 @@ from cbjax.margins.large.further import (
     Drawn,
     Factors,
     Pieces,
-    at_cells,
     fold_claims,
     log_survivals_under,
 )
@@ -114,16 +113,17 @@ class LargeDraws(Draws):
         assert self.laws.log_mean is not None
         return self.laws.log_mean
 
-    def _block(self, depth: Array, rows: RowBlock) -> tuple[Block, Array, Array]:
+    def _block(self, depths: Depths, rows: RowBlock) -> tuple[Block, Array, Array]:
         """The block, the cells whose claims are wanted, and the cells' scales."""
         laws = self.laws.take(rows.numbers)
-        block = Block.of(depth, laws.log_p, take_rows(self._log_mean, rows.numbers), rows.key)
-        return block, rows.only(depth > take_rows(self.least_depth, rows.numbers)), laws.log_scale
+        block = Block.of(depths, laws.log_p, take_rows(self._log_mean, rows.numbers), rows.key)
+        wanted = depths.exceed(take_rows(self.least_depth, rows.numbers))
+        return block, rows.only(wanted), laws.log_scale
 
     def fold(
-        self, depth: Array, rows: RowBlock, step: Callable[[Carry, Singles], Carry], carry: Carry
+        self, depths: Depths, rows: RowBlock, step: Callable[[Carry, Singles], Carry], carry: Carry
     ) -> Carry:
-        block, wanted, log_scale = self._block(depth, rows)
+        block, wanted, log_scale = self._block(depths, rows)
 
         def with_amounts(carry: Carry, drawn: Drawn) -> Carry:
             return step(carry, self.excesses.singles(drawn, log_scale))
@@ -131,7 +131,7 @@ class LargeDraws(Draws):
         return fold_claims(self.factors, block, wanted, self.pieces, with_amounts, carry)
 
     def replica(self, depth: Array, rows: RowBlock, observed: Array, room: Room) -> MarginClaims:
-        block, wanted, log_scale = self._block(depth, rows)
+        block, wanted, log_scale = self._block(Depths.of(depth), rows)
 
         def add(so_far: tuple[Array, Listed], drawn: Drawn) -> tuple[Array, Listed]:
             # Claims come in order of row, so a column's earlier rows are complete by now.
@@ -165,11 +165,13 @@ class LargeDraws(Draws):
         return room.holding(counts, room.split(listed))
 
     def pathwise(self, depth: Array, rows: RowBlock, capacity: int) -> Pathwise:
-        block, wanted, log_scale = self._block(depth, rows)
+        block, wanted, log_scale = self._block(Depths.of(depth), rows)
+        fixed = lax.stop_gradient(self)
         piece = min(capacity, _LARGEST_PIECE)
         whole = jnp.int32
         _, arrays = fold_claims(
-            *lax.stop_gradient((self.factors, block)),
+            fixed.factors,
+            fixed._block(Depths.of(lax.stop_gradient(depth)), rows)[0],
             wanted,
             Pieces(piece, piece),
             lambda filling, drawn: filling.with_items(drawn.is_claim, *drawn),

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from cbjax.margins.claims import MARKS
-from cbjax.margins.draws import Carry
+from cbjax.margins.draws import Carry, Depths, at_cells
 from cbjax.margins.large.counts import MOST_LOG_MEAN, further_rate, further_variance, mean_at
 from cbjax.numerics.logspace import vector_log
 from cbjax.numerics.pytree import Array, stored
@@ -83,28 +83,22 @@ class Factors(NamedTuple):
 class Block(NamedTuple):
     """The columns of some rows. Arrays are (columns, rows), or have 1 for alike rows."""
 
-    depth: Array
+    depths: Depths
     log_p: Array
     log_mean: Array
     key: Array
 
     @classmethod
-    def of(cls, depth: Array, log_p: Array, log_mean: Array, key: Array) -> "Block":
+    def of(cls, depths: Depths, log_p: Array, log_mean: Array, key: Array) -> "Block":
         """`key` is the one that drew the depths."""
         words = jnp.stack(threefry_at(key, jnp.uint32(1), jnp.uint32(_STREAM)))
-        return cls(depth, log_p, log_mean, jax.random.wrap_key_data(words, impl="threefry2x32"))
+        return cls(depths, log_p, log_mean, jax.random.wrap_key_data(words, impl="threefry2x32"))
 
     def mean(self, columns: Array, rows: Array) -> Array:
         return at_cells(jnp.exp(jnp.minimum(self.log_mean, MOST_LOG_MEAN)), columns, rows)
 
     def log_tail(self, columns: Array, rows: Array) -> Array:
-        return at_cells(self.log_p, columns, rows) - at_cells(self.depth, columns, rows)
-
-
-def at_cells(values: Array, columns: Array, rows: Array) -> Array:
-    """Entries of an array (columns, rows), in which a single column stands for every row."""
-    places = columns if values.shape[1] == 1 else columns * values.shape[1] + rows
-    return jnp.ravel(values).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return at_cells(self.log_p, columns, rows) - self.depths.at(columns, rows)
 
 
 class Drawn(NamedTuple):
@@ -132,7 +126,7 @@ class _Struck(NamedTuple):
 
 
 def _struck(factors: Factors, block: Block, cells: Array, is_real: Array) -> _Struck:
-    rows, columns = lax.div(cells, jnp.int32(len(block.depth))), cells % len(block.depth)
+    rows, columns = lax.div(cells, jnp.int32(len(block.log_p))), cells % len(block.log_p)
     mean = block.mean(columns, rows)
     beyond = stored(factors.largest(columns, block.log_tail(columns, rows), mean))
     rate = stored(factors.rate(block.key, columns, rows, beyond))
@@ -149,7 +143,7 @@ def _claims(struck: _Struck, runs: Runs, block: Block, places: Array) -> Drawn:
     is_largest = ranks == own.rank_of_largest
     # A further claim keeps its draw wherever the largest stands.
     number = jnp.where(is_largest, 0, ranks + (ranks < own.rank_of_largest))
-    cells = own.rows * len(block.depth) + own.columns
+    cells = own.rows * len(block.log_p) + own.columns
     word, mark_word = threefry_at(block.key, cells, number + _OF_THE_FIRST_CLAIM)
     gap = jnp.where(is_largest, 0.0, uniform_from(word, own.mean.dtype) * (own.mean - own.beyond))
     is_claim = places < runs.total
@@ -175,7 +169,7 @@ def fold_claims(
     carry: Carry,
 ) -> Carry:
     """Pass the claims of the cells in the mask `wanted` through `step`, a piece at a time."""
-    marked = Marked.of(wanted.T.ravel())
+    marked = Marked.of(stored(wanted).T.ravel())
 
     def over(total: Array, size: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
         def piece(number: Array, carry: Carry) -> Carry:
