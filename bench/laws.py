@@ -26,6 +26,7 @@ from cbjax.cli import run
 from cbjax.fits.result import estimate_of
 from cbjax.fitting.estimate import shown_slopes
 from cbjax.model.parameters import from_vector, to_vector
+from cbjax.model.planting import can_plant
 from cbjax.numerics.pytree import to_numpy
 from cbjax.runtime.compiling import in_float64
 
@@ -170,6 +171,30 @@ def uncertainty_surrounds_the_fitted_figures(case):
     assert_allclose(risk.mean, plain.mean, rtol=0.05)
 
 
+def kept_scenarios_answer_as_the_fit_does(case):
+    programme = [[cb.Layer(6, 10, 1), cb.Layer(16, 30, share=0.5)], cb.Layer(20, 9, per="horizon")]
+    question = {"levels": 0.9, "net_of": programme, "loading": cb.Loading(std=0.2), "limit": 40.0}
+    expected = case.fit.risk(case.ahead, 2000, **question)
+    with tempfile.TemporaryDirectory() as folder:
+        case.fit.scenarios(2000, horizon=case.ahead, above=6).save(Path(folder) / "years.parquet")
+        found = cb.load(Path(folder) / "years.parquet").risk(**question)
+    for name in ("totals", "largest", "allocation", "premiums"):
+        assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-9, err_msg=name)
+
+
+def weights_change_no_figure(case):
+    settings = {"horizon": case.ahead, "scenarios": 20_000, "levels": 0.99, "limit": 200.0}
+    if not can_plant(case.fit.model.copula):
+        with assert_raises_regex(cb.DataError, "Student-t and independence"):
+            case.fit.risk(importance=True, **settings)
+        return
+    plain, weighted = (case.fit.risk(importance=each, **settings) for each in (False, True))
+    for name in ("mean", "var", "es"):
+        figures = [np.sum(getattr(each, name)) for each in (plain, weighted)]
+        errors = [np.sum(getattr(each, f"{name}_error")) for each in (plain, weighted)]
+        assert_close(*figures, np.hypot(*errors), name)
+
+
 def given_agrees_with_filtered_draws(case):
     """Both give the number of rows in which A has a claim and B has none."""
     if case.is_ledger:
@@ -296,6 +321,8 @@ LAWS = [
     totals_follow_exposure_and_floors,
     sensitivities_agree_with_finite_differences,
     uncertainty_surrounds_the_fitted_figures,
+    kept_scenarios_answer_as_the_fit_does,
+    weights_change_no_figure,
     given_agrees_with_filtered_draws,
     results_follow_units_and_order,
     results_follow_how_dates_are_stored,

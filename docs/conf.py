@@ -37,13 +37,16 @@ napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
 CONTENTS = {
-    "Get a figure": ["quick-start", "data", "ledgers", "late-claims", "capital", "treaties"],
+    "Get a figure": [
+        *("quick-start", "data", "ledgers", "late-claims"),
+        *("capital", "treaties", "scenarios"),
+    ],
     "Build the model": ["backtests", "tails", "terms", "memory", "choosing", "many-risks", "levy"],
     "Check it and keep it": ["intervals", "checking", "saving", "hardware"],
     "Look it up": ["glossary", "api", "command-line", "model", "performance", "limits"],
     "Change it": ["extending", "architecture"],
 }
-NOTEBOOKS = ["ledger_to_capital", "policy_panel", "hundred_risks", "paper", "autodiff"]
+NOTEBOOKS = ["ledger_to_capital", "renewal", "policy_panel", "hundred_risks", "paper", "autodiff"]
 
 # The models' other methods are internal.
 MODEL_METHODS = {

@@ -72,7 +72,7 @@ class Comparison(NamedTuple):
         gross = self.found.gross
         is_gross = self.simulation.cover.is_gross and self.found.programme.cover.is_gross
         if is_gross and experience is not None and future.has_fitted_floors:
-            weights = future.expected_weights()
+            weights = future.expected_weights
             simulated = self.found.sampling.mean(gross)
             seen = weights @ experience.mean
             error = weights @ experience.error

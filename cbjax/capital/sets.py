@@ -138,6 +138,8 @@ class DrawnSet(ScenarioSet):
         kept = affordable(self.origin, above, len(self) + math.prod(sets_and_probes(self.origin)))
         blocks = list(self.origin.in_order(kept))
         found = self._with_blocks(kept, blocks, blocks)
+        future = self.origin.future
+        _ = future.estimate.experience and future.expected_weights  # So that no question compiles
         probes = found.probes and found.probes._replace(blocks=list(found.probes.blocks))
         return replace(found, probes=probes)
 

@@ -1,6 +1,7 @@
 """The future of a fit in continuous time: a stretch of some duration."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,7 @@ class Stretch(Future):
     def _share_of_the_past(self) -> float:
         return self.duration / (self.estimate.calendar.duration or np.nan)
 
+    @cached_property
     def expected_weights(self) -> np.ndarray:
         return (
             np.asarray(self.estimate.model.frequency) * self.estimate.rows * self._share_of_the_past

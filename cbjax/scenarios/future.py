@@ -7,6 +7,7 @@ start from a `Future`.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -112,6 +113,7 @@ class Future:
         follows_history = self.history.state is not None or self.levels is not None
         return follows_history or self.estimate.encoder.has_limits
 
+    @cached_property
     def expected_weights(self) -> np.ndarray:
         """Each risk's `typical_totals`, summed over the rows."""
         model = self.estimate.model.ahead(self.conditions)

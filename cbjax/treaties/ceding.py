@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbjax.scenarios.block import Block
+from cbjax.scenarios.block import Block, Losses
 from cbjax.treaties.layers import Layer, has_aggregate_terms, is_proportional, most_paid, recoveries
 from cbjax.treaties.programme import Placed, Programme
 
@@ -200,10 +200,24 @@ def _largest(block: Block, net: Block, programme: Programme) -> np.ndarray:
     return np.maximum(listed.largest(listed.amount, is_claim, len(block.numbers)), unlisted)
 
 
-def _sums(block: Block) -> np.ndarray:
-    """Each scenario's total, (scenarios, 1)."""
-    listed = np.bincount(block.losses.scenario, block.losses.amount, len(block.rest))
-    return (sums_of(block.rest) + listed)[:, None]
+def _totals(gross: Block, net: Block, by_risk: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's totals, (scenarios, risks); or their sums over the risks, (scenarios, 1)."""
+
+    def of_listed(losses: Losses) -> np.ndarray:
+        if by_risk:
+            return losses.by_risk(losses.amount, gross.rest.shape)
+        return np.bincount(losses.scenario, losses.amount, len(gross.rest))[:, None]
+
+    def of_rest(rest: np.ndarray) -> np.ndarray:
+        return rest if by_risk else sums_of(rest)[:, None]
+
+    listed = of_listed(gross.losses)
+    paid = listed + of_rest(gross.rest)
+    if net is gross:
+        return paid, paid
+    return paid, of_rest(net.rest) + (
+        listed if net.losses is gross.losses else of_listed(net.losses)
+    )
 
 
 def cede(programme: Programme, block: Block, in_detail: bool = False) -> Ceded:
@@ -221,7 +235,6 @@ def cede(programme: Programme, block: Block, in_detail: bool = False) -> Ceded:
         losses[place] += cut.losses
         if in_detail and programme.placed[place].inures:
             by_risk[place] += _by_risk(block, cut)
-    paid = block.totals if in_detail else _sums(block)
-    totals = paid if net is block else net.totals if in_detail else _sums(net)
+    paid, totals = _totals(block, net, in_detail)
     largest = _largest(block, net, programme) if in_detail else 0 * block.largest
     return Ceded(block.numbers, block.weights, paid, totals, largest, losses, by_risk)

@@ -69,7 +69,7 @@ class Scenarios(Summarised):
         weight: str | None = None,
         *,
         name: str | None = None,
-        **reading: Any,
+        **reading: str | int | bool,
     ) -> None:
         # This is a door, like `cb.Ledger`, though its class is needed further in.
         from cbjax.read.year_losses import Columns, read_year_losses
@@ -166,6 +166,7 @@ class Scenarios(Summarised):
         cover = checked_cover(self._set.book, deductible, limit, total_deductible, total_limit)
         return risk(self._set, levels, cover, net_of, loading)
 
+    @in_float64
     def price(
         self,
         layers: Treaties,

@@ -52,7 +52,7 @@ def by_hand(claims):
     quota = 0.3 * (by_day - catastrophe)
     stop_loss = np.clip(0.7 * of_a @ (1 - catastrophe / by_day) - 150, 0, 100)
     recovered = [each.sum() for each in (first, lower, upper, catastrophe, quota, stop_loss)]
-    return [gross.sum(), *recovered, (left * large).max()]
+    return [gross.sum(), *recovered, 0.7 * (left * large).max()]
 
 
 def test_a_programme_against_numpy_on_the_simulated_claims(claims):

@@ -14,10 +14,11 @@ from support import dated, ledger_fit, trio_claims, trio_fit
 
 import cbjax as cb
 from cbjax.capital.confidence import Probes, limits
-from cbjax.fits.result import estimate_of, parameter_draws
+from cbjax.fits.result import estimate_of
 from cbjax.inference.uncertainty import _scattered, balanced_normals
 from cbjax.laws.severities.base import FAMILIES
 from cbjax.model.parameters import to_vector
+from cbjax.scenarios.sampling import Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 Z = stats.norm.ppf(0.95)
@@ -61,7 +62,7 @@ def test_the_limits_of_a_price_are_those_of_its_closed_form():
 
 
 def test_the_sets_have_godambes_covariance(x64):
-    models = parameter_draws(trio_fit(), True).models(estimate_of(trio_fit()))
+    models = trio_fit()._parameter_draws(True).models(estimate_of(trio_fit()))
     vectors = np.array([to_vector(model) for model in models])
     errors = trio_fit().godambe()
     scale = np.outer(errors.std_errors, errors.std_errors)
@@ -86,8 +87,8 @@ def test_probes_give_the_quantiles_of_a_related_total():
     rng = np.random.default_rng(0)
     scores = rng.pareto(2, 100_000)
     related = scores**1.2 * rng.lognormal(0, 0.2, len(scores))
-    probes = Probes.by_rank([scores], 1000, 0.15)
-    found = probes.quantiles(related[probes.scenarios], [0.9, 0.995])
+    probes = Probes.by_rank([scores], np.ones(len(scores)), 1000, 0.15)
+    found = Sampling.independent(probes.weights).quantiles(related[probes.scenarios], [0.9, 0.995])
     assert_allclose(found, np.quantile(related, [0.9, 0.995]), rtol=0.06)
 
 
@@ -174,7 +175,7 @@ def test_the_sets_keep_the_total_weight_of_memory_however_it_is_split(x64):
     """These data fix the sum of the fast and the slow weight, and hardly either one."""
     levels = {"persistence": "own", "drift": "some", "calendar": "business days"}
     fit = Case(PLAIN | levels, 1).fit
-    models = parameter_draws(fit, True).models(estimate_of(fit))
+    models = fit._parameter_draws(True).models(estimate_of(fit))
     totals = np.array([model.persistence.weight.sum() for model in models])
     weights = ["weight[fast]", "weight[slow]"]
     replicas = fit.bootstrap(100).replicas[weights].sum(axis=1)

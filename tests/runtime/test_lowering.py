@@ -5,7 +5,6 @@ import re
 import jax
 import numpy as np
 import pytest
-from cbjax.treaties.cover import checked_cover
 from support import dated, persistent_claims, trio_claims
 
 import cbjax as cb
@@ -16,12 +15,14 @@ from cbjax.dependence.row_groups import RowGroups
 from cbjax.fits.result import estimate_of
 from cbjax.inference import bootstrap
 from cbjax.model.influence import margin_influence
+from cbjax.model.planting import planted
 from cbjax.model.process import make_process
 from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import sharded
-from cbjax.scenarios import simulation
-from cbjax.scenarios import tally as scenarios
-from cbjax.treaties.programme import checked_programme
+from cbjax.scenarios import simulation, simulator
+from cbjax.scenarios.block import Kept
+from cbjax.scenarios.book import Book
+from cbjax.scenarios.cover import checked_cover
 
 INDICES = np.arange(4, dtype=np.uint32)
 
@@ -53,13 +54,12 @@ def hot_paths(estimate):
     plan = bootstrap.prepare(estimate, unshrunk, key, single)
     yield mapped(bootstrap.replica, plan.refitter, plan.shared)
     process = make_process(estimate.model, arrays[1], estimate.state, dtype=single)
-    encoder = estimate.encoder
-    cover = checked_programme("", cb.Layer(1, 2), checked_cover(encoder), encoder, True).cover
-    yield mapped(
-        scenarios.scenario,
-        365,
-        scenarios.ScenarioInputs(process, jax.tree.map(np.float32, cover), key),
-    )
+    terms = jax.tree.map(np.float32, (checked_cover(Book.fitted(estimate.encoder)), Kept(1, 1)))
+    rows = arrays[1].occurrence.shape[1] if estimate.encoder.has_terms else 365
+    for each in (process, planted(process, estimate.model.copula, np.ones(3) / 3, rows)):
+        yield mapped(
+            simulator.scenario, simulator.Plan(rows, 0, 48), simulator.Shared(each, *terms, key)
+        )
     cells, copula = estimate.problem("").cells, estimate.model.copula
     if estimate.state is None:
         yield mapped(simulation.block, None, (process, key, np.uint32(0)))
