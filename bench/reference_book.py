@@ -1,7 +1,7 @@
 """A book whose figures are known: independent risks, each with 20 large claims a year.
 
-A year's count has variance 40, and a claim is 10 plus a generalised Pareto excess with shape 0.5 and
-scale 7. The figures come from the fast Fourier transform of the compound distribution.
+A year's count has variance 40, and a claim is 10 plus a generalised Pareto excess with shape 0.5
+and scale 7. The figures come from the fast Fourier transform of the compound distribution.
 """
 
 import warnings
@@ -32,7 +32,7 @@ def by_numpy(years, risks=6, seed=0):
 
 @in_float64
 def true_fit(risks=6):
-    """The default fit to a daily ledger of these risks, with its parameters set to the true ones."""
+    """The default fit to a daily ledger of these risks, with the true parameters put in."""
     rng, count = np.random.default_rng(0), 10 * COUNT * risks
     days = pd.Timestamp("2010") + pd.to_timedelta(rng.integers(0, 3650, count), "D")
     names = [f"R{risk:02}" for risk in range(risks)]

@@ -24,7 +24,8 @@ from timing import best, once, timed
 
 import cbjax as cb
 
-YEARS, KEYS = 50_000, 100
+YEARS = 50_000
+KEYS = {"NumPy": 300, "PAL": 30, "plain": 30, "importance": 50}
 LOADING = cb.Loading(mean=0.2)
 HIGH = cb.Layer(1500, 1500)  # One year in a hundred reaches it.
 
@@ -123,8 +124,7 @@ def errors():
         rows = {}
         for way, figure in ways.items():
             warm, compiling = timed(figure, 5)
-            keys = range(10 * KEYS if way == "NumPy" else KEYS // (3 if way == "plain" else 1))
-            found = pd.DataFrame(map(figure, keys)).reindex(columns=[0, 1])
+            found = pd.DataFrame(map(figure, range(KEYS[way]))).reindex(columns=[0, 1])
             stated = (found[1] ** 2).mean() ** 0.5
             rows[way] = found[0].mean(), found[0].std(), stated, warm, compiling
         table = pd.DataFrame(rows, ["mean", "spread", "stated", "seconds", "compile"]).T
@@ -155,6 +155,8 @@ def wide():
     drawing = time.perf_counter() - start
     layer = cb.Layer(years.above.max(), 500, 2)
     asking = once(lambda: years.risk(net_of=layer, loading=LOADING))
+    offers = {k: cb.Layer(k * layer.attachment, 500, 2) for k in range(1, 11)}
+    years.compare(offers, loading=LOADING)
     print(f"100,000 years of 100 risks in {drawing:.0f} s, above {layer.attachment:g}.", end=" ")
     print(f"A net figure in {asking:.1f} s. Peak: {megabytes():.0f} MB")
 

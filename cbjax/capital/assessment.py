@@ -19,13 +19,13 @@ from cbjax.capital.sets import DrawnSet, ScenarioSet
 from cbjax.errors import DataError, Finding, listing, quietly, warn
 from cbjax.model.planting import SHALLOWEST
 from cbjax.runtime.display import percent
+from cbjax.scenarios.block import sums_of
 from cbjax.scenarios.cover import Cover
 from cbjax.scenarios.future import Future
 from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.scenarios.processes import importance_obstacle
 from cbjax.scenarios.runs import Simulation
 from cbjax.scenarios.sampling import Sampling
-from cbjax.treaties.ceding import sums_of
 from cbjax.treaties.loading import Loading, checked_loading
 from cbjax.treaties.placing import Treaties, checked_programme
 

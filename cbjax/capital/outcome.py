@@ -7,10 +7,10 @@ import numpy as np
 
 from cbjax.capital.doubts import INFINITE_MOMENT
 from cbjax.errors import Finding, listing
-from cbjax.scenarios.block import Block
+from cbjax.scenarios.block import Block, sums_of
 from cbjax.scenarios.book import Book
 from cbjax.scenarios.sampling import Sampling
-from cbjax.treaties.ceding import Ceded, cede, sums_of
+from cbjax.treaties.ceding import Ceded, cede
 from cbjax.treaties.layers import reinstatement_premiums
 from cbjax.treaties.loading import Loading, technical_premium
 from cbjax.treaties.programme import Programme

@@ -1,5 +1,6 @@
 """The scenarios that a question is put to: drawn for it alone, or kept from before."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,15 +15,16 @@ from cbjax.capital.outcome import Outcome
 from cbjax.hints import Amounts
 from cbjax.scenarios.block import Block, Kept, regrouped
 from cbjax.scenarios.book import Book
-from cbjax.scenarios.budget import USUAL_AMOUNTS, affordable
+from cbjax.scenarios.budget import affordable
 from cbjax.scenarios.future import GROUND_UP, Future
 from cbjax.scenarios.runs import Run, Simulation, check_totals
 from cbjax.scenarios.sampling import Sampling
 from cbjax.scenarios.year_losses import row_labels
-from cbjax.treaties.ceding import Ceded, cede, sums_of
+from cbjax.treaties.ceding import Ceded, cede
 from cbjax.treaties.programme import Programme
 
 _RUNGS_A_DOUBLING = 2
+_FEW = 2**20  # Amounts, whose memory is no concern
 
 
 class ScenarioSet:
@@ -123,7 +125,7 @@ class DrawnSet(ScenarioSet):
         origin = self.origin
         gross, masses = np.ones((2, len(self)))
         for block in seen if origin.run.importance or origin.sets.varies else ():
-            gross[block.numbers], masses[block.numbers] = sums_of(block.totals), block.weights
+            gross[block.numbers], masses[block.numbers] = block.sums, block.weights
         probes = Probed.of(origin, kept, [gross], masses, EVEN_PROBES)
         book = self.book.keeping(kept)
         return KeptSet(book, blocks, origin.sampling(masses), row_labels(origin), probes, origin)
@@ -177,6 +179,10 @@ class KeptSet(ScenarioSet):
     def __post_init__(self) -> None:
         self.outline = self.book
 
+    @cached_property
+    def _ranked(self) -> list[Block]:
+        return [block.ranked() for block in self.blocks]
+
     def __len__(self) -> int:
         return len(self.sampling)
 
@@ -185,16 +191,19 @@ class KeptSet(ScenarioSet):
 
     def _thinned(self, kept: Kept) -> Iterable[Block]:
         """Most layers need a small part of the losses, and to find it is most of the work."""
-        if min(kept) <= self.book.above.min():
-            return self.blocks
         known = self._thinnings
-        if kept not in known:
-            enough = (own for has, own in known.items() if np.less_equal(has, kept).all())
-            blocks = min(enough, key=_size, default=self.blocks)
-            if sum(map(_size, known.values())) > USUAL_AMOUNTS // 2:
-                known.clear()
-            known[kept] = list(regrouped(each.thinned(kept, self.book.is_claim) for each in blocks))
-        return known[kept]
+        if kept in known:
+            return known[kept]
+        enough = (own for has, own in known.items() if np.less_equal(has, kept).all())
+        blocks = min(enough, key=_size, default=self._ranked)
+        thinned = (each.thinned(kept, self.book.is_claim) for each in blocks)
+        if (first := next(thinned)).size <= blocks[0].size / 2:  # Otherwise it is not worth a copy.
+            blocks = [each.ranked() for each in regrouped(itertools.chain([first], thinned))]
+        copies = {id(own): own for own in (*known.values(), blocks) if own is not self._ranked}
+        if sum(map(_size, copies.values())) > max(_size(self._ranked), _FEW) * 0.75:
+            known.clear()
+        known[kept] = blocks
+        return blocks
 
     def sampled(self, masses: np.ndarray) -> Sampling:
         return self.sampling

@@ -202,7 +202,7 @@ class Forecaster(Result):
             horizon: a count of the periods after the history, their dates, or a DataFrame of
                 their covariates. By default a year.
             above: the lowest attachment that will be asked for. What no such layer needs is kept
-                only in the totals. By default, as low as about 400 MB allows.
+                only in the totals. By default, as low as about 250 MB allows.
             importance: plants a very large claim in half the scenarios, and weights them all. The
                 figures that such claims drive then need far fewer scenarios.
             deductible: on each amount, as for `risk`. The scenarios are then of what is paid.

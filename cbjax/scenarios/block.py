@@ -1,6 +1,8 @@
 """`Block`: some scenarios, with the losses that a layer could need and the sums of the others."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +78,38 @@ class Losses(NamedTuple):
 NO_LOSSES = Losses.of([], [], [], [], [])
 
 
+class Ranking:
+    """Some losses by risk and size, worked out once for scenarios that many layers will read."""
+
+    def __init__(self, losses: Losses, shape: tuple[int, ...]) -> None:
+        self.losses = losses
+        self.shape = shape
+
+    @cached_property
+    def sums(self) -> np.ndarray:
+        """Each scenario's sum of the amounts."""
+        return np.bincount(self.losses.scenario, self.losses.amount, self.shape[0])
+
+    @cached_property
+    def _by_risk(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        losses = self.losses
+        order = np.argsort(losses.amount)
+        order = order[~losses.is_lump[order]]
+        risks = losses.risk[order].astype(np.min_scalar_type(self.shape[1]))  # For a radix sort
+        ends = np.bincount(risks, minlength=self.shape[1]).cumsum()
+        by_risk = np.split(order[np.argsort(risks, kind="stable")], ends[:-1])
+        return [(losses.scenario[own], losses.amount[own]) for own in by_risk]
+
+    def above(self, amount: float, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scenarios and amounts of the claims above one, in the risks of a mask."""
+        scenarios, amounts = [], []
+        for own, rising in itertools.compress(self._by_risk, risks):
+            start = np.searchsorted(rising, amount, side="right")
+            scenarios.append(own[start:])
+            amounts.append(rising[start:])
+        return np.concatenate(scenarios, dtype=np.intp), np.concatenate(amounts)
+
+
 class Block(NamedTuple):
     """Some whole scenarios.
 
@@ -85,6 +119,7 @@ class Block(NamedTuple):
         rest: the sum of each risk's amounts that are not listed, (scenarios, risks).
         largest: the largest claim, or else period or event, that is not listed.
         losses: the listed amounts.
+        ranking: of those, or of the ones that it had before some were changed.
     """
 
     numbers: np.ndarray
@@ -92,6 +127,7 @@ class Block(NamedTuple):
     rest: np.ndarray
     largest: np.ndarray
     losses: Losses
+    ranking: Ranking | None = None
 
     @classmethod
     def listing(cls, losses: Losses, weights: np.ndarray, risks: int) -> "Block":
@@ -108,7 +144,7 @@ class Block(NamedTuple):
         losses = Losses.joined([block.losses for block in blocks])
         starts = (np.cumsum(sizes) - sizes).astype(np.int32)
         losses.scenario[:] += starts.repeat([len(block.losses.amount) for block in blocks])
-        by_scenario = zip(*(block[:-1] for block in blocks), strict=True)
+        by_scenario = zip(*(block[:4] for block in blocks), strict=True)
         numbers, weights, rest, largest = map(np.concatenate, by_scenario)
         return cls(numbers, weights, rest, largest, losses)
 
@@ -116,6 +152,21 @@ class Block(NamedTuple):
     def size(self) -> int:
         """About how many amounts it holds."""
         return self.rest.size + len(self.losses.amount)
+
+    @property
+    def current_ranking(self) -> Ranking | None:
+        return self.ranking if self.ranking and self.ranking.losses is self.losses else None
+
+    def ranked(self) -> "Block":
+        return self._replace(ranking=Ranking(self.losses, self.rest.shape))
+
+    @property
+    def sums(self) -> np.ndarray:
+        """Each scenario's total over all the risks."""
+        return (
+            sums_of(self.rest)
+            + (self.current_ranking or Ranking(self.losses, self.rest.shape)).sums
+        )
 
     @property
     def totals(self) -> np.ndarray:
@@ -130,7 +181,7 @@ class Block(NamedTuple):
         scenario = np.arange(len(places), dtype=np.int32).repeat(counts)
         entries = np.arange(len(scenario)) + (starts - counts.cumsum() + counts)[scenario]
         losses = self.losses.take(entries)._replace(scenario=scenario)
-        numbers, weights, rest, largest = (field[places] for field in self[:-1])
+        numbers, weights, rest, largest = (field[places] for field in self[:4])
         return Block(numbers, weights, rest, largest, losses)
 
     def in_order(self) -> "Block":
@@ -152,7 +203,13 @@ class Block(NamedTuple):
             rest=self.rest + losses.by_risk(others, self.rest.shape),
             largest=np.maximum(self.largest, losses.largest(others, is_claim, len(self.numbers))),
             losses=losses.take(np.flatnonzero(is_wanted)),
+            ranking=None,
         )
+
+
+def sums_of(by_risk: np.ndarray) -> np.ndarray:
+    """Each scenario's sum over the risks. For short rows, `sum` is several times slower."""
+    return np.einsum("ij->i", by_risk)
 
 
 def regrouped(blocks: Iterable[Block]) -> Iterator[Block]:

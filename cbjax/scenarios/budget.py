@@ -10,7 +10,7 @@ from cbjax.scenarios.block import Block, Kept
 from cbjax.scenarios.runs import Simulation
 
 # In listed amounts, of 21 bytes each
-USUAL_AMOUNTS = 2**24
+USUAL_AMOUNTS = 12_500_000
 MOST_AMOUNTS = 200_000_000
 _USUAL_LUMPS = 2**22  # For a ledger's layers per period, which are rarer than those per claim
 _PILOT_CELLS = 2**22

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbjax.scenarios.block import Block, Losses
+from cbjax.scenarios.block import Block, sums_of
 from cbjax.treaties.layers import Layer, has_aggregate_terms, is_proportional, most_paid, recoveries
 from cbjax.treaties.programme import Placed, Programme
 
@@ -52,11 +52,6 @@ def _places(numbers: np.ndarray) -> np.ndarray | slice:
     return slice(numbers[0], numbers[-1] + 1) if runs_on else numbers
 
 
-def sums_of(by_risk: np.ndarray) -> np.ndarray:
-    """Each scenario's sum over the risks. For short rows, `sum` is several times slower."""
-    return np.einsum("ij->i", by_risk)
-
-
 class _Cut(NamedTuple):
     """What one layer takes."""
 
@@ -92,16 +87,19 @@ def _in_order(layer: Layer, losses: np.ndarray, scenarios: np.ndarray, count: in
     return layer.share * np.minimum(losses, cap - before).clip(0)
 
 
+def _off_the_total(one: Placed, losses: np.ndarray) -> _Cut:
+    """The cut of a layer that is not itemised. Any of its risks may bear it."""
+    first = int(one.members.argmax())
+    paid = recoveries(one.layer, losses)[:, None]
+    return _Cut(losses, slice(0), np.zeros(0), slice(first, first + 1), paid)
+
+
 def _on_occurrences(one: Placed, block: Block, is_claim: np.ndarray) -> _Cut:
     """Apply a layer to each claim, or to each period's sum, whose risks share what it pays."""
     layer, listed, count = one.layer, block.losses, len(block.numbers)
     is_single = is_claim & (one.per == "claim")
-    if is_single[one.members].all():
-        is_in = (listed.amount > layer.attachment) & ~listed.is_lump
-        places = np.flatnonzero(is_in & _is_among(listed.risk, one.members))
-        groups = None
-        sums, scenarios = listed.amount[places], listed.scenario[places]
-    else:
+    groups = None
+    if not is_single[one.members].all():
         is_small = listed.is_lump & _is_among(listed.risk, is_single)
         places = np.flatnonzero(_is_among(listed.risk, one.members) & ~is_small)
         own = listed.take(places)
@@ -109,26 +107,29 @@ def _on_occurrences(one: Placed, block: Block, is_claim: np.ndarray) -> _Cut:
         sums = np.bincount(groups, own.amount)
         scenarios = np.zeros(len(sums), int)
         scenarios[groups] = own.scenario
+    elif not one.is_itemised and (ranking := block.current_ranking):
+        scenarios, sums = ranking.above(layer.attachment, one.members)
+    else:
+        is_in = (listed.amount > layer.attachment) & ~listed.is_lump
+        places = np.flatnonzero(is_in & _is_among(listed.risk, one.members))
+        scenarios, sums = listed.scenario[places], listed.amount[places]
     losses = (sums - layer.attachment).clip(0, layer.limit)
     by_scenario = np.bincount(scenarios, losses, count)
-    if not (one.inures and one.is_itemised):
-        first = int(one.members.argmax())  # Any of its risks will do, since only their sum counts.
-        paid = recoveries(layer, by_scenario)[:, None]
-        return _Cut(by_scenario, places[:0], losses[:0], slice(first, first + 1), paid)
+    if not one.is_itemised:
+        return _off_the_total(one, by_scenario)
     taken = _in_order(layer, losses, scenarios, count)
     if groups is not None:
         taken = own.amount * _ratio(taken, sums)[groups]
     return _Cut(by_scenario, places, taken)
 
 
-def _on_totals(layer: Layer, block: Block, risks: np.ndarray, lumps_alone: bool) -> _Cut:
-    """Apply a layer to some risks' total, or to their small claims, which lie wholly within it."""
-    listed = block.losses
-    places: np.ndarray | slice = slice(None)
-    if lumps_alone or not risks.all():
-        places = np.flatnonzero(
-            _is_among(listed.risk, risks) & (listed.is_lump | (not lumps_alone))
-        )
+def _on_totals(one: Placed, block: Block, lumps_alone: bool = False) -> _Cut:
+    """Apply a layer to its risks' total, or to the small claims that lie wholly within it."""
+    layer, listed = one.layer, block.losses
+    risks = one.of_small if lumps_alone else one.members
+    if risks.all() and not lumps_alone and not one.is_itemised:
+        return _off_the_total(one, (block.sums - layer.attachment).clip(0, layer.limit))
+    places = np.flatnonzero(_is_among(listed.risk, risks) & (listed.is_lump | (not lumps_alone)))
     amounts, scenarios = listed.amount[places], listed.scenario[places]
     rest = block.rest * risks
     sums = sums_of(rest) + np.bincount(scenarios, amounts, len(rest))
@@ -143,10 +144,10 @@ def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 def _cuts(one: Placed, block: Block, is_claim: np.ndarray) -> list[_Cut]:
     if one.is_on_totals:
-        return [_on_totals(one.layer, block, one.members, lumps_alone=False)]
+        return [_on_totals(one, block)]
     cuts = [_on_occurrences(one, block, is_claim)]
     if one.of_small.any():
-        cuts.append(_on_totals(one.layer, block, one.of_small, lumps_alone=True))
+        cuts.append(_on_totals(one, block, lumps_alone=True))
     return cuts
 
 
@@ -200,26 +201,6 @@ def _largest(block: Block, net: Block, programme: Programme) -> np.ndarray:
     return np.maximum(listed.largest(listed.amount, is_claim, len(block.numbers)), unlisted)
 
 
-def _totals(gross: Block, net: Block, by_risk: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's totals, (scenarios, risks); or their sums over the risks, (scenarios, 1)."""
-
-    def of_listed(losses: Losses) -> np.ndarray:
-        if by_risk:
-            return losses.by_risk(losses.amount, gross.rest.shape)
-        return np.bincount(losses.scenario, losses.amount, len(gross.rest))[:, None]
-
-    def of_rest(rest: np.ndarray) -> np.ndarray:
-        return rest if by_risk else sums_of(rest)[:, None]
-
-    listed = of_listed(gross.losses)
-    paid = listed + of_rest(gross.rest)
-    if net is gross:
-        return paid, paid
-    return paid, of_rest(net.rest) + (
-        listed if net.losses is gross.losses else of_listed(net.losses)
-    )
-
-
 def cede(programme: Programme, block: Block, in_detail: bool = False) -> Ceded:
     """Apply the policies' terms, and then each stage of layers to what the ones before leave.
 
@@ -235,6 +216,7 @@ def cede(programme: Programme, block: Block, in_detail: bool = False) -> Ceded:
         losses[place] += cut.losses
         if in_detail and programme.placed[place].inures:
             by_risk[place] += _by_risk(block, cut)
-    paid, totals = _totals(block, net, in_detail)
+    paid = block.totals if in_detail else block.sums[:, None]
+    totals = paid if net is block else net.totals if in_detail else net.sums[:, None]
     largest = _largest(block, net, programme) if in_detail else 0 * block.largest
     return Ceded(block.numbers, block.weights, paid, totals, largest, losses, by_risk)

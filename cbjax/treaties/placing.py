@@ -68,7 +68,7 @@ def _placed(stages: list[list[Layer]], book: Book, last_inures: bool) -> list[Pl
             risks = book.names if layer.risks is None else layer.risks
             members[positions_of("A layer", risks, book.names)] = True
             per = _basis(layer, members, book)
-            placed.append(Placed(layer, stage, per, members, members & False, inures))
+            placed.append(Placed(layer, stage, per, members, members & False, inures, inures))
     for place, one in enumerate(placed):
         if is_proportional(one.layer):  # It takes the same of a sum as of its parts.
             others = [x.per for x in placed if x.stage <= one.stage and x.meets(one)]

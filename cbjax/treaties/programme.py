@@ -45,7 +45,7 @@ class Placed(NamedTuple):
     members: np.ndarray
     of_small: np.ndarray
     inures: bool
-    is_itemised: bool = True
+    is_itemised: bool
 
     def meets(self, other: "Placed") -> bool:
         """Whether the two cover some risk in common."""
@@ -100,8 +100,8 @@ class Programme:
         def is_itemised(one: Placed) -> bool:
             later = [x for x in self.placed if x.stage > one.stage and x.meets(one)]
             sees_parts = any(not x.is_on_totals or (one.members > x.members).any() for x in later)
-            # What an unlimited layer leaves of a total is a difference of two huge sums.
-            return sees_parts or math.isinf(one.layer.limit)
+            # If all of a huge claim is ceded, what is left of a total is a difference of huge sums.
+            return sees_parts or (math.isinf(one.layer.limit) and not self.left_in_the_tail().all())
 
         return replace(self, placed=[x._replace(is_itemised=is_itemised(x)) for x in self.placed])
 

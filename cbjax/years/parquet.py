@@ -98,7 +98,7 @@ def _packed(spool: IO[bytes], **arrays: Any) -> tuple[int, int]:
 def _packed_block(spool: IO[bytes], block: Block, are_shown: np.ndarray) -> tuple[int, int]:
     """A block, without the amounts that the file's rows have."""
     losses = block.losses._replace(amount=block.losses.amount[~are_shown])
-    arrays = block._asdict() | losses._asdict() | {"losses": None}
+    arrays = block._asdict() | losses._asdict() | {"losses": None, "ranking": None}
     return _packed(spool, **arrays, are_shown=are_shown)
 
 

@@ -162,12 +162,12 @@ def test_a_file_that_is_not_as_it_was_saved_is_refused(tmp_path, monkeypatch):
         damaged.append(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
     for each in damaged:
         path.write_bytes(each)
-        with pytest.raises(cb.DataError, match="damaged|saved no scenarios"):
+        with pytest.raises(cb.DataError, match=r"damaged|saved no scenarios"):
             cb.load(path)
     pd.DataFrame({"claim": [1.0]}).to_parquet(path)
     with pytest.raises(cb.DataError, match="is not a file of saved scenarios"):
         cb.load(FIXTURE).save(path)
-    with pytest.raises(cb.DataError, match="Open it with cb.load"):
+    with pytest.raises(cb.DataError, match=r"Open it with cb\.load"):
         cb.Scenarios(FIXTURE, 200)
     monkeypatch.setattr(parquet, "VERSION", 0)
     with pytest.raises(cb.DataError, match="Upgrade"):

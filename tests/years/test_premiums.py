@@ -1,4 +1,4 @@
-"""Prices, loadings and comparisons on year-loss tables that NumPy drew, against published values."""
+"""Prices, loadings and comparisons on tables that NumPy drew, against published values."""
 
 from functools import cache
 
