@@ -46,6 +46,8 @@ def premium_notes(found: Outcome, loading: Loading | None) -> Iterator[Finding]:
         premiums += f", but none for {listing(free)}" * bool(free)
         is_loaded = loading is not None and any(layer.premium is None for layer in layers)
         premiums += f", with a loading of {loading} where none is quoted" * is_loaded
+    if loading is not None and not layers:
+        yield Finding("loading", "The loading plays no part, since there is no treaty.")
     if layers:
         yield Finding(
             "net",

@@ -38,14 +38,15 @@ class _Row(NamedTuple):
 def _row(years: ScenarioSet, programme: Programme, terms: _Terms) -> _Row:
     found, on_premiums = years.outcome(programme.for_totals()).with_premiums(terms.loading)
     book, sampling = found.book, found.sampling
+    recovered = found.recoveries.sum(0)
+    recoveries = sampling.mean(recovered) if (found.layer_tail_indices > 1).all() else math.inf
     if obstacle := found.infinite_premiums():
-        return _Row({"premium": math.inf, "cost": math.inf}, on_premiums, [obstacle], ())
+        unbounded = dict.fromkeys(("premium", "margin", "cost"), math.inf)
+        return _Row(unbounded | {"recoveries": recoveries}, on_premiums, [obstacle], ())
     total = found.total
     check_reach(terms.level, len(years), sampling.worth(total, LEAST_IN_TAIL))
     tail = tail_figures(total, terms.level, sampling)
-    recovered = found.recoveries.sum(0)
     premium = sampling.mean(found.premiums.sum(0))
-    recoveries = sampling.mean(recovered) if (found.layer_tail_indices > 1).all() else math.inf
     has_mean = found.net_tail_index.min() > 1
     mean = sampling.mean(total) if has_mean else math.inf
     capital = tail.var - mean if has_mean else math.nan
@@ -128,6 +129,9 @@ def compare(
     if free and loading is None:
         message = f"Some layers of {listing(free)} have no premium, so their cover counts as free."
         warnings.append(Finding("no premium", message, "Give each one, or add loading=."))
+    if not np.isfinite(table["cost"].iloc[0]) and np.isfinite(table["cost"]).any():
+        message = "The first programme has no finite cost, so no difference from it has an error."
+        warnings.append(Finding("no error", message, "Put another one first."))
     warnings = list(dict.fromkeys(warnings))
     for finding in warnings:
         warn(finding)

@@ -156,6 +156,7 @@ def _add_horizon(parser: argparse.ArgumentParser) -> None:
     add(
         "--loading",
         type=loading,
+        action="append",
         metavar="NAME=X,...",
         help="prices the layers: mean and std, or hazard, or wang; and expenses",
     )

@@ -8,7 +8,7 @@ import pandas as pd
 import cbjax as cb
 from cbjax.capital.risk import sheets_of
 from cbjax.cli.flags import READING
-from cbjax.cli.output import check_outputs, print_json, show
+from cbjax.cli.output import check_outputs, is_csv, print_json, show
 from cbjax.cli.saved import row_options, rows_ahead, saved_fit
 from cbjax.cli.wording import with_flags
 from cbjax.errors import DataError
@@ -38,6 +38,11 @@ def _opened(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     check_outputs([arguments.fit, *(arguments.file or ())], (arguments.out, None))
     if arguments.out is not None:
         check_workbook_path(arguments.out)
+    if is_csv(arguments.fit):
+        raise DataError(
+            f"{arguments.fit} is no saved fit, and a CSV file does not hold whole scenarios. Write "
+            "them to .parquet, or in Python read the table with cb.Scenarios and save that."
+        )
     if is_parquet(arguments.fit):
         for name, unset in _OF_THE_RUN.items():
             if getattr(arguments, name) != unset:
@@ -62,14 +67,23 @@ def _terms(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _loading(arguments: Namespace) -> cb.Loading | None:
-    return None if arguments.loading is None else cb.Loading(**arguments.loading)
+    terms = [term for each in arguments.loading or () for term in each.items()]
+    if len(dict(terms)) < len(terms):
+        raise DataError("--loading has two values for one term. Give each once.")
+    return cb.Loading(**dict(terms)) if terms else None
 
 
 def _report(
-    arguments: Namespace, name: str, table: pd.DataFrame, count: int, *findings: str
+    arguments: Namespace, name: str, table: pd.DataFrame, source: Any, *findings: str
 ) -> None:
     """Show a table of layers or of programmes, and write its workbook."""
-    caption = f"Over {table.attrs['span']}, from {count:,} scenarios"
+    is_weighted = arguments.importance or (
+        isinstance(source, cb.Scenarios) and source.weights.nunique() > 1
+    )
+    count = (
+        len(source) if isinstance(source, cb.Scenarios) else arguments.scenarios or _USUAL_SCENARIOS
+    )
+    caption = f"Over {table.attrs['span']}, from {count:,} {'weighted ' * is_weighted}scenarios"
     notes = table.attrs["notes"]
     if arguments.out is not None:
         write_workbook(arguments.out, {name: table}, [caption, *findings, *map(with_flags, notes)])
@@ -84,7 +98,7 @@ def price(arguments: Namespace) -> None:
     layers, loading = _programme(arguments.layer), _loading(arguments)
     source, run = _opened(arguments)
     table = source.price(layers, loading=loading, **_terms(arguments), **run)
-    _report(arguments, "Layers", table, run["scenarios"] if run else len(source))
+    _report(arguments, "Layers", table, source)
 
 
 def programmes(arguments: Namespace) -> None:
@@ -105,7 +119,7 @@ def programmes(arguments: Namespace) -> None:
     table = years.compare(offers, loading=loading, **measures, **terms)
     cheapest = table["cost"].dropna().nsmallest(1).items()
     findings = (f"The lowest cost is that of {name!r}: {number(cost)}." for name, cost in cheapest)
-    _report(arguments, "Programmes", table, len(years), *findings)
+    _report(arguments, "Programmes", table, years, *findings)
 
 
 def risk(arguments: Namespace) -> None:

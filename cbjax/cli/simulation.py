@@ -17,7 +17,7 @@ from cbjax.cli.output import (
     write_year_losses,
 )
 from cbjax.cli.saved import row_options, rows_ahead, saved_fit
-from cbjax.errors import DataError, check_count
+from cbjax.errors import DataError, check_count, warn
 from cbjax.fits.result import estimate_of, run_of
 from cbjax.hints import Rows
 from cbjax.runtime.compiling import in_float64
@@ -39,6 +39,8 @@ def _year_losses(loaded: cb.Fit, rows: Rows | None, arguments: Namespace) -> Non
     )
     simulation = Simulation.of(future_of(estimate_of(loaded), horizon), run)
     above = checked_amount("--above", arguments.above or 0.0)
+    if above and is_csv(arguments.out) and not arguments.small:
+        warn(f"The file lacks the losses up to {above:g}. To keep their totals, write .parquet.")
     if checked_small(simulation, arguments.small):
         kept = Kept(above, 0.0)
     elif not simulation.outline.is_claim.all():

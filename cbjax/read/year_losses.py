@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.capital.sets import KeptSet
-from cbjax.errors import DataError, Finding, as_finding, check_choice, check_count, listing, warn
+from cbjax.errors import DataError, Finding, as_finding, check_count, listing, warn
 from cbjax.hints import FilePath
 from cbjax.read.cells.numbers import decimal_mark, is_numeric, read_amounts
 from cbjax.read.cells.text import find, fold, risk_labels
@@ -29,6 +29,7 @@ _USUAL_NAMES = {"scenario": ("year", "scenario"), "amount": ("loss", "amount")}
 _LIKE_A_WEIGHT = "weight|prob"
 _ROUNDED = 1e-3  # How far from 1 rounded probabilities may add up to
 _DAYS_IN_A_YEAR = 366
+_MOST_UNSEEN = 20  # Years that should have had a row, beyond the last that has one
 
 
 class Columns(NamedTuple):
@@ -42,7 +43,11 @@ class Columns(NamedTuple):
 
     def found_in(self, cells: pd.DataFrame) -> "Columns":
         """The columns by their exact names, with the usual ones where none is named."""
-        names = {role: name and find(cells, name, role) for role, name in self._asdict().items()}
+        names: dict[str, str | None] = {}
+        for role, name in self._asdict().items():
+            if isinstance(name, list | tuple):
+                raise DataError(f"{role} takes one column. Combine {listing(name)} into one first.")
+            names[role] = None if name is None else find(cells, str(name), role)
         for role, usual in _USUAL_NAMES.items():
             candidates = [name for name in cells.columns if fold(name) in usual]
             if names[role] is None and len(candidates) != 1:
@@ -98,8 +103,10 @@ class _Table(NamedTuple):
 
 def _table(table: pd.DataFrame | FilePath, reading: dict[str, Any]) -> _Table:
     is_file = isinstance(table, str | os.PathLike)
-    for name in reading:
-        check_choice("The option of reading", name, _OF_CELLS + _OF_FILES * is_file)
+    known = _OF_CELLS + _OF_FILES * is_file
+    if unknown := sorted(reading.keys() - set(known)):
+        kind = "a file" if is_file else "a DataFrame"
+        raise DataError(f"{unknown[0]} is no option for {kind}. The options are {listing(known)}.")
     options = FileOptions(**reading)
     notes: list[str] = []
     if isinstance(table, pd.DataFrame):
@@ -153,6 +160,11 @@ def _scenarios(table: _Table, name: str, count: int | None) -> tuple[np.ndarray,
         )
     if numbers is not None and numbers.min() >= 0 and numbers.max() <= count:
         places = numbers.astype(int) - min(int(numbers.min()), 1)
+    if span < count / 2 and listed * (count - span) / span > _MOST_UNSEEN:
+        message = (
+            f"The rows lie within {span:,.0f} years, and none is in the rest of the {count:,}."
+        )
+        warn(Finding("count", message, "Check count=."))
     return places, count
 
 
@@ -164,7 +176,9 @@ def _weights(table: _Table, name: str, scenarios: np.ndarray, count: int) -> np.
     differs = ~np.isclose(weights[scenarios], by_row, rtol=1e-6, atol=0)
     table.refuse(name, differs, "An earlier row gives its year another weight. Give each year one.")
     total, empty = np.nansum(weights), np.isnan(weights).sum()
-    if not total > 0 or (empty and total > 1 + _ROUNDED):
+    if not total > 0:
+        raise DataError(f"Every weight in {name!r} is 0. Name the column of the years' weights.")
+    if empty and total > 1 + _ROUNDED:
         raise DataError(
             f"The years' weights add up to {total:,.6g}, so they are no probabilities, and "
             f"{empty:,} years have no row to give theirs. Give every year a row, with a loss of 0 "
@@ -175,6 +189,12 @@ def _weights(table: _Table, name: str, scenarios: np.ndarray, count: int) -> np.
             f"The weights add up to 1, which leaves none for the {empty:,} years without a row."
         )
         warn(Finding("weights", message, "If those can happen, give each a row with a loss of 0."))
+    if empty and np.ptp(by_row) == 0 and not 0.5 < count * by_row[0] < 2:
+        message = (
+            f"Every year with a row has the weight {by_row[0]:g}, so the {empty:,} others take "
+            f"{1 - total:.1%} of the probability."
+        )
+        warn(Finding("weights", message, "If all years are equally likely, leave out weight=."))
     if not empty and total < 1 - _ROUNDED:
         message = f"The weights add up to {total:.4g}, and are scaled up to 1."
         warn(Finding("weights", message, "If the rest is for years without a loss, raise count."))
@@ -187,11 +207,25 @@ def _dates(table: _Table, name: str) -> tuple[np.ndarray, pd.Index]:
     days = table.numbers(name) if is_numeric(cells) else None
     if days is None or table.options.date_format or np.nanmax(days) > _DAYS_IN_A_YEAR + 1:
         days = days_of(cells, table.options)
+    elif np.nanmax(days) <= 1 and (days % 1).any():
+        raise DataError(f"Column {name!r} holds fractions of a year. Turn them into days from 1.")
+    else:
+        days = np.where(days < 0, np.nan, days)
     table.refuse(name, pd.isna(days), "Each row needs a date, or a day of the year. Correct it.")
     distinct, rows = np.unique(
         days if days.dtype.kind == "M" else days.astype(int), return_inverse=True
     )
     return rows, pd.Index(distinct)
+
+
+def _check_no_total(totals: np.ndarray, names: list[str]) -> None:
+    """Refuse a risk that is the sum of the others in every year, whatever its name."""
+    is_half = np.isclose(2 * totals, totals.sum(1, keepdims=True), rtol=1e-4).all(0)
+    if is_half.sum() == 1 and np.count_nonzero(totals.sum(1)) > 2:
+        raise DataError(
+            f"In every year, the losses of {names[is_half.argmax()]!r} are the sum of the other "
+            "risks', and would count twice. Remove its rows."
+        )
 
 
 def read_year_losses(
@@ -232,7 +266,8 @@ def read_year_losses(
     if weight is None and len(like := unused[unused.str.contains(_LIKE_A_WEIGHT, case=False)]):
         message = f"The years count as equally likely, though the table has a column {like[0]!r}."
         warn(Finding("weights", message, f"If it holds their weights, give weight={like[0]!r}."))
+    blocks = [Block.listing(losses, weights, len(names))]
+    _check_no_total(blocks[0].totals, names)
     book = Book.of(pd.Index(names), has_periods=date is not None)
     book = replace(book, notes=tuple(map(as_finding, table.notes)))
-    blocks = [Block.listing(losses, weights, len(names))]
     return KeptSet(book, blocks, Sampling.independent(weights), dates)

@@ -109,7 +109,9 @@ def programmes(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         "family": fonts(named.index),
     }
     for name, capital, margin in named[["capital", "margin"]].itertuples():
-        ax.annotate(text(name), (capital, margin), (7, 7), rotation=40, rotation_mode="anchor", **style)
+        ax.annotate(
+            text(name), (capital, margin), (7, 7), rotation=40, rotation_mode="anchor", **style
+        )
     ax.margins(0.12)
     ax.xaxis.set_major_formatter("{x:,.10g}")
     ax.yaxis.set_major_formatter("{x:,.10g}")

@@ -245,6 +245,8 @@ def report(
     """
     check_writable(path, REPORT)
     seed = check_count("seed", seed, 0)
+    if risk is not None and not estimate_of(fit).names.isin(risk.standalone.index).all():
+        raise DataError("risk is a figure for other risks than this fit's. Give one from this fit.")
     diagnosis = start_diagnosis(fit, seed)
     errors = list(errors) or [default_errors(fit, seed)]
     risk = risk or default_risk(fit, None, seed)

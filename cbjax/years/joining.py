@@ -5,6 +5,7 @@ its normal scores and noise. Each is then laid along the probabilities from 0 to
 that lie side by side are paired. So each set keeps its law, whatever its count and its weights.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from cbjax.capital.measures import LEAST_IN_TAIL
 from cbjax.capital.sets import KeptSet
 from cbjax.errors import DataError, Finding, listing, warn
 from cbjax.hints import Key
@@ -24,6 +26,7 @@ from cbjax.scenarios.sampling import Sampling
 
 _NEAR_ENOUGH = 0.01  # To the correlation that was asked for
 _SLIVER = 1e-6  # A pair with less than this share of either scenario is an error of rounding.
+_ENOUGH_YEARS = 200 * LEAST_IN_TAIL  # For the usual level of capital
 _SCENARIOS_A_BLOCK = 2**13
 
 
@@ -90,17 +93,30 @@ def _pairs(first: _Side, second: _Side, correlation: float, random: np.random.Ge
     return _paired(first, second, rho, noise)
 
 
-def _book(first: Book, second: Book, correlation: float) -> Book:
+def _doubts(first: KeptSet, second: KeptSet) -> Iterator[Finding]:
+    spans = first.book.span, second.book.span
+    ratio = first.book.years / second.book.years
+    is_continuous = "event" in (*first.book["unit"], *second.book["unit"])  # Its unit is unknown.
+    if abs(np.log(ratio)) > 0.05 or (is_continuous and spans[0] != spans[1]):
+        message = f"One set covers {spans[0]} and the other {spans[1]}, and they are added."
+        yield Finding("join", message, "Make sure that they have the same horizon.")
+    fewer = min(first, second, key=len)
+    if len(fewer) < min(_ENOUGH_YEARS, max(len(first), len(second))):
+        reach = len(fewer) / LEAST_IN_TAIL
+        yield Finding(
+            "join",
+            f"The set of {listing(fewer.book.names, 3)} has only {len(fewer):,} years, and to "
+            f"reuse them adds none. Where it drives a figure beyond 1 in {reach:,.3g}, "
+            "that figure and its Monte Carlo error are unreliable.",
+        )
+
+
+def _book(first: Book, second: Book, correlation: float, warnings: list[Finding]) -> Book:
     if shared := set(map(str, first.names)) & set(map(str, second.names)):
         raise DataError(
             f"Both sets have the risk {listing(sorted(shared))}. A join adds other risks to the "
             "same years, so rename it in one of them. For an outside table, use name=."
         )
-    warnings = []
-    if abs(np.log(first.years / second.years)) > 0.05:
-        message = f"One set covers {first.span} and the other {second.span}, yet they are added."
-        warnings.append(Finding("join", message, "Give them the same horizon."))
-        warn(warnings[0])
     message = (
         f"The totals of {listing(first.names, 3)} and of {listing(second.names, 3)} are paired "
         f"with a rank correlation of {correlation:g}."
@@ -138,7 +154,10 @@ def joined(first: KeptSet, second: KeptSet, correlation: float, key: Key) -> Kep
         or not abs(correlation) <= 1
     ):
         raise DataError(f"correlation must be from -1 to 1, such as 0.25, not {correlation!r}.")
-    book = _book(first.book, second.book, correlation)
+    warnings = list(_doubts(first, second))
+    book = _book(first.book, second.book, correlation, warnings)
+    for finding in warnings:
+        warn(finding)
     random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     one, other = Block.joined([*first.blocks]), Block.joined([*second.blocks])
     sides = (

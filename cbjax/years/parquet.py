@@ -129,6 +129,8 @@ def write_scenarios(
     path: FilePath, kept: KeptSet, losses: YearLosses, kind: Output = SAVED_SCENARIOS
 ) -> None:
     """Write a set a block at a time, over nothing but a file of this `kind`."""
+    if (ending := Path(path).suffix.lower()) in (".csv", ".xlsx", ".json"):
+        raise DataError(f"Scenarios are saved as Parquet, not {ending}. End the name in .parquet.")
     names = list(map(str, kept.book.names))
     with replacing(path, kind) as partial, tempfile.TemporaryFile(dir=partial.parent) as spool:
         writer = None

@@ -33,7 +33,7 @@ def command(tmp_path, monkeypatch, capsys):
 def test_a_file_of_scenarios_answers_as_its_fit_does(command, fitted, flags):
     fitted().save("fit.json")
     command(f"simulate fit.json --periods 30 --scenarios 2000 --out years.parquet {flags}")
-    loading = "--loading std=0.1,expenses=0.1 --json"
+    loading = "--loading std=0.1 --loading expenses=0.1 --json"
     offers = "--programme none= --programme a=20xs12 --programme a=9xs12,per=period,stage=2"
     for name, question, key in (
         ("price", "--layer 20xs12,reinstatements=1,premium=3", "layers"),

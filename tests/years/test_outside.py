@@ -73,7 +73,11 @@ def test_a_file_reads_as_its_frame_does(form, tmp_path):
         ({}, {"amount": "Gross"}, "amount names 'Gross'"),
         ({"amount": 1.0}, {}, "with amount="),
         ({}, {"weight": "Loss"}, "two roles"),
-        ({}, {"sep": ";"}, "'sep' is unknown"),
+        ({}, {"sep": ";"}, "sep is no option for a DataFrame"),
+        ({}, {"date": ["Year", "Day"]}, "takes one column"),
+        ({"Day": 0.25}, {"date": "Day"}, "fractions of a year"),
+        ({"Day": [1, 2, -3, 4]}, {"date": "Day"}, "holds '-3'"),
+        ({"P": 0}, {"weight": "P"}, "Every weight"),
     ],
 )
 def test_a_table_that_could_mislead_is_refused(changes, options, message):
@@ -84,6 +88,21 @@ def test_a_table_that_could_mislead_is_refused(changes, options, message):
 def test_weights_that_go_unused_are_pointed_out():
     with pytest.warns(cb.CbjaxWarning, match="weight='Weight'"):
         cb.Scenarios(STORMS.rename(columns={"P": "Weight"}), 5)
+
+
+def test_a_peril_that_sums_the_others_is_refused_whatever_its_name():
+    storms = pd.concat([STORMS, STORMS.assign(Year=STORMS["Year"] + 4)])
+    sums = storms.groupby("Year", as_index=False)["Loss"].sum().assign(Peril="Book")
+    with pytest.raises(cb.DataError, match="'Book' are the sum"):
+        cb.Scenarios(pd.concat([storms, sums]), 8, risk="Peril")
+
+
+def test_a_count_or_weights_that_are_likely_slips_are_pointed_out():
+    table = pd.DataFrame({0: range(1, 101), 1: 5.0, 2: 1e-5})
+    with pytest.warns(cb.CbjaxWarning, match="none is in the rest of the 1,000"):
+        cb.Scenarios(table, 1000, 0, 1)
+    with pytest.warns(cb.CbjaxWarning, match="others take 99.9%"):
+        cb.Scenarios(table, 110, 0, 1, weight=2)
 
 
 def test_whole_weights_act_as_repeated_years():
@@ -111,7 +130,7 @@ def test_a_join_keeps_each_set_and_has_the_rank_correlation(correlation, count, 
 
 
 def test_a_join_keeps_unequal_counts_and_weights(tmp_path):
-    sets = {"Fire": heavy("Fire", 3001, 0, weighted=True), "Wind": heavy("Wind", 1999, 1)}
+    sets = {"Fire": heavy("Fire", 3001, 0, weighted=True), "Wind": heavy("Wind", 2003, 1)}
     sets["Fire"].join(sets["Wind"], 0.3).save(tmp_path / "both.parquet")
     both = cb.load(tmp_path / "both.parquet")
     for name, years in sets.items():
@@ -125,7 +144,7 @@ def test_a_join_keeps_unequal_counts_and_weights(tmp_path):
 
 
 def test_repeated_years_add_no_precision():
-    storms, layer = heavy("Wind", 1999, 1), cb.Layer(0.2, 2, risks="Wind")
+    storms, layer = heavy("Wind", 2003, 1), cb.Layer(0.2, 2, risks="Wind")
     both = heavy("Fire", 30_000, 0).join(storms)
     assert_allclose(*(each.price(layer)["mc_error"] for each in (both, storms)), rtol=0.02)
 
@@ -136,5 +155,7 @@ def test_joins_that_cannot_be_made():
         years.join(years)
     with pytest.raises(cb.DataError, match="from -1 to 1"):
         years.join(heavy("Wind", 500, 1), 25)
+    with pytest.warns(cb.CbjaxWarning, match="only 100 years"):
+        years.join(heavy("Wind", 100, 1))
     with pytest.warns(cb.CbjaxWarning, match="tie too often"):
         years.join(heavy("Wind", 500, 1, share=0.1), 0.9)
