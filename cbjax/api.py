@@ -1,8 +1,10 @@
 """The public names. Also public are those of `baselines`, `datasets`, `levy` and `plots`."""
 
 from cbjax import baselines, datasets, levy
+from cbjax.assuming.stated import Line
 from cbjax.capital.risk import Risk
 from cbjax.errors import CbjaxWarning, DataError
+from cbjax.fits.assuming import assume, explain
 from cbjax.fits.fit import Fit
 from cbjax.fits.fitting import fit, load
 from cbjax.inference.intervals import Bootstrap, Godambe
@@ -67,6 +69,7 @@ __all__ = [
     "IndependenceCopula",
     "Layer",
     "Ledger",
+    "Line",
     "Loading",
     "LogLogistic",
     "LogNormal",
@@ -79,10 +82,12 @@ __all__ = [
     "SurvivalClaytonCopula",
     "Weibull",
     "aggregate_claims",
+    "assume",
     "backtest",
     "baselines",
     "compare",
     "datasets",
+    "explain",
     "fit",
     "levy",
     "load",

@@ -103,6 +103,8 @@ def burning_costs(simulation: Simulation, programme: Programme) -> np.ndarray:
 
 def burning_cost_notes(future: Future, costs: pd.Series) -> Iterator[Finding]:
     """Why any are missing."""
+    if future.estimate.is_stated:
+        return
     if future.estimate.data is None:
         message = "There is no burning cost, since a saved fit holds no claims."
         yield Finding("burning cost", message, "Give them to cb.load.")

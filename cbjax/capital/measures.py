@@ -12,6 +12,9 @@ from cbjax.errors import DataError, check_level
 from cbjax.scenarios.sampling import Sampling
 
 LEAST_IN_TAIL = 10
+# The scenarios that stand for a VaR, by their chance of being exceeded as a multiple of its own.
+# Their mean is within 2% of it for tail shapes from 0 to 1.
+NEAR_THE_VAR = (0.6, 1.5)
 
 
 def checked_levels(levels: float | Sequence[float]) -> list[float]:

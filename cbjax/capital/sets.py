@@ -118,7 +118,8 @@ class DrawnSet(ScenarioSet):
         least = programme.least_attachments()
         if least is None:
             return self
-        return DrawnSet(replace(self.origin, above=least + self.origin.cover.deductible))
+        cover = self.origin.cover
+        return DrawnSet(replace(self.origin, above=(least + cover.deductible) / cover.prices))
 
     def _with_blocks(self, kept: Kept, blocks: Iterable[Block], seen: Iterable[Block]) -> "KeptSet":
         """The set of these blocks. Its weights and probes come from the same scenarios, `seen`."""

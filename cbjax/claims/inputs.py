@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cbjax.claims.by_risk import by_risk, is_by_risk
-from cbjax.errors import DataError
+from cbjax.claims.calendar.longer import containing, spans_of
+from cbjax.errors import DataError, row_label
 from cbjax.hints import CellValues, Covariates
 
 AMOUNTS = ("exposure", "limits", "floors")
@@ -42,10 +43,22 @@ def columns_named(value: object) -> list[str]:
 
 
 def on_index(option: str, value: Labelled, index: pd.Index) -> Labelled:
-    """A Series or DataFrame in the order of the rows, which it must have every one of."""
+    """A Series or DataFrame in the order of the rows, which it must have every one of.
+
+    An exposure may be by longer periods. Each row then has the value of the one that it starts in.
+    """
     if value.index.equals(index):
         return value
     absent = ~index.isin(value.index)
+    places = containing(value.index, index) if option == "exposure" and absent.any() else None
+    if places is not None:
+        if (places < 0).any():
+            raise DataError(
+                f"exposure runs from {row_label(value.index.min())} to "
+                f"{row_label(value.index.max())}, and has no value for "
+                f"{row_label(index[places.argmin()])}. Add one for that period."
+            )
+        return value.iloc[places].set_axis(index)
     if absent.any() or not value.index.is_unique:
         cause = f"has no row {index[absent][0]}" if absent.any() else "repeats some rows"
         raise DataError(
@@ -53,6 +66,13 @@ def on_index(option: str, value: Labelled, index: pd.Index) -> Labelled:
             "index."
         )
     return value.loc[index]
+
+
+def is_by_longer_periods(value: object) -> bool:
+    """Whether some part of an input is labelled by spans of time, so that rows need their dates."""
+    parts = value.values() if isinstance(value, Mapping) else [value]
+    labelled = (part for part in parts if isinstance(part, pd.Series | pd.DataFrame))
+    return any(spans_of(part.index) is not None for part in labelled)
 
 
 def covariate_frame(covariates: Covariates | None, index: pd.Index) -> pd.DataFrame:

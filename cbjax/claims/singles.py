@@ -15,6 +15,7 @@ class SingleClaims(NamedTuple):
     floors: np.ndarray | None = None  # 0 for none
     reported: np.ndarray | None = None  # In the ticks of `Reporting`
     next_floors: np.ndarray | None = None  # The floors before inflation moved them, if it has
+    places: np.ndarray | None = None  # Its position among the claims of the user's ledger
 
     def where(self, kept: np.ndarray | slice) -> "SingleClaims":
         """The claims in a mask, or at some positions."""

@@ -32,6 +32,11 @@ class Source:
     table: pd.DataFrame
 
     @property
+    def ledger(self) -> Any:
+        """The user's `cb.Ledger`, if the single claims came from one."""
+        return None
+
+    @property
     def has_reports(self) -> bool:
         """Whether the claims have report dates, so that the latest periods may be incomplete."""
         return False

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.origin import ORIGIN
 from cbjax.errors import DataError, listing, row_label, warn
 from cbjax.margins.base import LEAST_CLAIMS
 
@@ -113,7 +114,7 @@ def as_table(claims: object) -> pd.DataFrame:
             f"{row_label(frame.index[row])}. {remedy}"
         )
     table = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
-    table.attrs = {SUMMED: True} if frame.attrs.get(SUMMED) else {}
+    table.attrs = {key: frame.attrs[key] for key in (SUMMED, ORIGIN) if frame.attrs.get(key)}
     return table
 
 

@@ -54,7 +54,7 @@ class Selection(NamedTuple):
 
 
 class Fit(Forecaster):
-    """A fitted Comb-Bernoulli model. Make one with `cb.fit`, `cb.select` or `cb.load`.
+    """A fitted Comb-Bernoulli model. Make one with `cb.fit`, `cb.select`, `cb.assume` or `cb.load`.
 
     It prints as its `summary`. `godambe` and `bootstrap` give intervals, and `diagnose` checks it.
     `predict`, `simulate`, `risk`, `price` and `sensitivities` look ahead.
@@ -97,8 +97,13 @@ class Fit(Forecaster):
 
     @property
     def options(self) -> dict[str, Any]:
-        """The arguments with which `cb.fit(claims, **fit.options)` gives this fit again."""
+        """The arguments with which `cb.fit(claims, **fit.options)` gives this fit again.
+
+        They hold no assumptions.
+        """
         estimate = self._estimate
+        if estimate.is_stated:
+            estimate.observations("A refit")
         if lacking := estimate.encoder.lacking(Inputs(), estimate.inputs):
             message = f"These options lack the {listing(lacking)} that the fit had for each row."
             warn(Finding("options", message, "Add them, or give them to cb.load with the claims."))
@@ -153,7 +158,7 @@ class Fit(Forecaster):
     @in_float64
     def pairwise(self) -> pd.DataFrame:
         """Each pair's raw estimate: rho, std_error, co_events, and the flag no_co_event."""
-        return pairwise_table(self._estimate)
+        return pairwise_table(self._estimate.as_fitted)
 
     @in_float64
     def log_prob(
@@ -200,6 +205,8 @@ class Fit(Forecaster):
     ) -> Diagnostics:
         """Check the fit against its data: the copula, the severities, and patterns in time.
 
+        Any assumptions play no part.
+
         Args:
             claims: the fitted claims again, if the fit was loaded without them.
             replicas: the most simulated tables that the p-values rest on.
@@ -217,15 +224,17 @@ class Fit(Forecaster):
             True
         """
         inputs = Inputs(covariates, exposure, limits, floors)
-        return diagnose(with_claims(self._estimate, claims, inputs), replicas, key)
+        return diagnose(with_claims(self._estimate.as_fitted, claims, inputs), replicas, key)
 
     def _runners_up(self) -> Mapping[str, Estimate]:
-        return {} if self._selection is None else self._selection.runners_up
+        if self._selection is None or self._estimate.assumed is not None:
+            return {}  # Another model need not have the parameters that were assumed.
+        return self._selection.runners_up
 
     @cached_property
     @in_float64
     def _misfits(self) -> list[Finding]:
-        return list(clear_misfits(self._estimate))
+        return list(clear_misfits(self._estimate.as_fitted))
 
     def _findings(self) -> list[str]:
         findings = self.notes
@@ -271,7 +280,10 @@ def with_columns_named(fit: Fit, named: Mapping[str, Any]) -> Fit:
 
     def renamed(estimate: Estimate) -> Estimate:
         standing = estimate.encoder.standing._replace(**named)
-        return replace(estimate, encoder=replace(estimate.encoder, standing=standing))
+        assumed = estimate.assumed and estimate.assumed._replace(fitted=renamed(estimate.as_fitted))
+        return replace(
+            estimate, encoder=replace(estimate.encoder, standing=standing), assumed=assumed
+        )
 
     if not named:
         return fit

@@ -59,6 +59,7 @@ def fit(
     are modelled one by one, with negative binomial counts and generalised Pareto excesses, and its
     smaller claims as a period's total. `cb.select` chooses the options from the data.
 
+    `exposure` may be a Series by year, or by any period that is longer than the rows'.
     `exposure`, `limits` and `floors` each take a number, a Series by row, the name of a covariate,
     a mapping of those by risk, or a DataFrame shaped like the claims. A ledger's limits and floors
     are each claim's own: a number, the name of one of its columns, or a mapping of those by risk.
@@ -124,6 +125,7 @@ def fit(
     return Fit(Request.of(claims, options).fitted(progress), optimizer=optimizer)
 
 
+@in_float64
 @in_float64
 def load(
     path: FilePath,

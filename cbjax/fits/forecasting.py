@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import Literal
 
 import pandas as pd
 
 from cbjax.capital.assessment import risk
+from cbjax.capital.claim_influence import influence
 from cbjax.capital.pricing import price
 from cbjax.capital.risk import Risk
-from cbjax.capital.sensitivities import sensitivities
+from cbjax.capital.sensitivities import derivatives
 from cbjax.capital.sets import DrawnSet
 from cbjax.fits.result import Result
 from cbjax.fitting.estimate import Estimate
@@ -19,13 +21,13 @@ from cbjax.inference.intervals import Bootstrap
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.scenarios import simulation
-from cbjax.scenarios.book import Book
 from cbjax.scenarios.cover import checked_cover
 from cbjax.scenarios.future import Horizon, future_of
 from cbjax.scenarios.history import Past
 from cbjax.scenarios.prediction import Prediction, predict
 from cbjax.scenarios.runs import Run, Simulation
 from cbjax.scenarios.year_losses import simulated_claims
+from cbjax.treaties.layers import Layer
 from cbjax.treaties.loading import Loading
 from cbjax.treaties.placing import Treaties
 from cbjax.years.scenarios import Scenarios, scenarios_of
@@ -380,8 +382,10 @@ class Forecaster(Result):
         exposure: CellValues | None = None,
         floors: CellValues | None = None,
         history: Past = None,
+        net_of: Treaties | None = None,
+        of: Literal["es", "var"] | Layer = "es",
     ) -> pd.DataFrame:
-        """The derivative of the expected shortfall in every parameter, at the fitted ones.
+        """The derivative of the shortfall, the VaR or a layer's price in every parameter.
 
         With persistence, each risk's latent state stays where the history left it.
 
@@ -389,7 +393,7 @@ class Forecaster(Result):
             horizon: a count of the periods after the history, their dates, or a DataFrame of
                 their covariates. By default a year.
             scenarios: how many totals to simulate. Those in the tail are differentiated.
-            level: the level of the expected shortfall.
+            level: that of the shortfall or the VaR.
             key: a whole number or a JAX key.
             deductible: for each risk and period, or for each claim of a ledger; one amount, or a
                 mapping by risk.
@@ -399,11 +403,66 @@ class Forecaster(Result):
             exposure: of the horizon's rows, as for `risk`.
             floors: in place of the fit's own, as for `risk`.
             history: newer claims to follow on from, or False for the long-run law.
+            net_of: treaties, as for `risk`. The total is net of them and of any quoted premiums,
+                and a layer that is priced applies to what they leave.
+            of: the figure: "es" for the expected shortfall, "var", or a `Layer` for its expected
+                loss.
 
         Returns:
             One row per parameter, with its `derivative` and that figure's `mc_error`.
+
+        Examples:
+            >>> import cbjax as cb
+            >>> slopes = fit.sensitivities(30, 5000, of=cb.Layer(20, 30))["derivative"]
+            >>> bool(slopes["sigma[Contents]"] > 0)
+            True
         """
-        book = Book.fitted(self._estimate.encoder)
-        cover = checked_cover(book, deductible, limit, total_deductible, total_limit)
         future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
-        return sensitivities(future, level, cover, Run(scenarios, as_key(key)))
+        terms = (deductible, limit, total_deductible, total_limit)
+        found = derivatives(future, Run(scenarios, as_key(key)), of, level, net_of, *terms)
+        return found.table(self._estimate.params.index)
+
+    @in_float64
+    def influence(
+        self,
+        level: float = 0.995,
+        scenarios: int = 100_000,
+        key: Key = 0,
+        *,
+        horizon: Rows | None = None,
+        net_of: Treaties | None = None,
+        deductible: Amounts | None = None,
+        limit: Amounts | None = None,
+        exposure: CellValues | None = None,
+        history: Past = None,
+    ) -> pd.DataFrame:
+        """How far the VaR would move if the model were fitted without each claim, with no refit.
+
+        The thresholds, the dependence, any drifting levels and any assumed parameters stay as they
+        are. The VaR is that of the fitted parameters, without their estimation error.
+
+        Args:
+            level: that of the VaR.
+            scenarios: how many totals to simulate. Those near the VaR are differentiated.
+            key: a whole number or a JAX key.
+            horizon: as for `risk`.
+            net_of: treaties, as for `risk`.
+            deductible: as for `risk`.
+            limit: as for `risk`.
+            exposure: of the horizon's rows, as for `risk`.
+            history: newer claims to follow on from, or False for the long-run law.
+
+        Returns:
+            For a ledger, its `claims` with the column `change`: the VaR without that claim, less
+            the VaR. For a table, each period's `amount` and `change`. `attrs["var"]` is the VaR.
+
+        Examples:
+            >>> str(fit.influence(scenarios=20_000)["change"].idxmin())[:4]
+            '1980'
+        """
+        self._estimate.observations("The claims' influence")
+        future = future_of(self._estimate, Horizon(horizon, exposure, None, history))
+        var = derivatives(
+            future, Run(scenarios, as_key(key)), "var", level, net_of, deductible, limit
+        )
+        return influence(self._estimate, var)

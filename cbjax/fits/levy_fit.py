@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from cbjax.capital.assessment import risk
@@ -55,8 +56,13 @@ class LevyFit(Result):
         Returns:
             One row per event, indexed by its time, and one column per risk.
         """
-        times, amounts = self.model.sample(key, duration)
-        return pd.DataFrame(amounts, pd.Index(times, name="time"), self._estimate.names)
+        model = self.model.replace(rate=self.model.rate * self._estimate.growth)
+        times, amounts = model.sample(key, duration)
+        return pd.DataFrame(
+            np.asarray(amounts) * (1 + self._estimate.inflation),
+            pd.Index(times, name="time"),
+            self._estimate.names,
+        )
 
     @in_float64
     def risk(

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from typing import Any, Literal
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import jax
 import pandas as pd
 
+from cbjax.assuming.overrides import assumed
+from cbjax.assuming.table import (
+    assumed_pairs,
+    assumptions_of,
+    fitted_limits,
+    rejections,
+    yearly_correlations,
+)
 from cbjax.claims.inputs import Inputs
 from cbjax.claims.source import Fittable
-from cbjax.errors import DataError, check_choice, check_kind
+from cbjax.errors import DataError, check_choice, check_kind, warn
 from cbjax.fits import summary
 from cbjax.fits.saving.document import write_document
 from cbjax.fits.saving.estimates import describe
@@ -18,6 +30,7 @@ from cbjax.fitting.estimate import Estimate
 from cbjax.fitting.new_claims import with_claims
 from cbjax.hints import (
     Adjustment,
+    Amounts,
     CellValues,
     Clusters,
     Covariates,
@@ -101,7 +114,7 @@ class Result(Summarised):
     @property
     def notes(self) -> list[str]:
         """The warnings that the fit gave."""
-        return list(self._estimate.solution.notes)
+        return [*self._estimate.solution.notes, *rejections(self._estimate)]
 
     @property
     def log_likelihood(self) -> float:
@@ -213,6 +226,77 @@ class Result(Summarised):
         estimate = with_claims(self._estimate, claims, inputs)
         return bootstrap(estimate, replicas, key, chunk_size, dtype, checkpoint, progress, cluster)
 
+    @in_float64
+    def assume(
+        self,
+        params: Mapping[str, float] | pd.Series | None = None,
+        *,
+        growth: Amounts | None = None,
+        inflation: Amounts | None = None,
+    ) -> Self:
+        """Forecast a year that is not like the fitted ones. This fit is left as it is.
+
+        An overridden parameter has no estimation error. The others keep their values and their
+        errors. A warning says if an assumption lies outside the 95% limits of its estimate.
+
+        Args:
+            params: new values, by their names in `params`. A `rho` is a correlation within one
+                period, and gives a far lower one between years, which the result's `assumptions`
+                show. To state one between yearly totals, use `Scenarios.join`.
+            growth: multiplies the expected number of claims, as 1.2 does by a fifth more. It is
+                one number, or a mapping by risk.
+            inflation: multiplies every amount by 1 plus this rate, thresholds included, while
+                the terms of policies and treaties stay fixed. It is given as `growth` is.
+
+        Returns:
+            A new fit, with these assumptions beside or in place of any that this one has.
+
+        Examples:
+            >>> plan = fit.assume({"sigma[Building]": 0.85}, growth={"Contents": 1.2})
+            >>> list(plan.assumptions.index)
+            ['sigma[Building]', 'growth[Contents]']
+        """
+        estimate = assumed(self._estimate, params, growth, inflation)
+        plan = copy.copy(self)
+        record = estimate.assumed
+        assert record is not None
+        limits = record.limits
+        if record.values.keys() - limits.keys():
+            found = self._fitted_limits.loc[list(record.values)].dropna()
+            limits = limits | {label: (low, high) for label, low, high in found.itertuples()}
+        estimate = replace(
+            estimate, assumed=record._replace(limits=limits), selected=self._estimate.selected
+        )
+        vars(plan).pop("_assumptions", None)
+        plan._estimate = estimate
+        known = set(rejections(self._estimate))
+        for finding in rejections(estimate):
+            if finding not in known:
+                warn(finding)
+        return plan
+
+    @cached_property
+    def _fitted_limits(self) -> pd.DataFrame:
+        return fitted_limits(self._estimate)
+
+    @cached_property
+    @in_float64
+    def _assumptions(self) -> pd.DataFrame:
+        table = assumptions_of(self._estimate)
+        if len(pairs := assumed_pairs(self._estimate, table.index)):
+            table["between_years"] = yearly_correlations(self._estimate, pairs)
+        return table
+
+    @property
+    def assumptions(self) -> pd.DataFrame:
+        """A row for each assumption, with what was `fitted` and what is `assumed`.
+
+        `lower` and `upper` are the 95% limits of the fitted value, and `rejected` says if the
+        assumed one is outside them. A correlation is that within a period, and `between_years` has
+        the rank correlation of yearly totals that results, from a simulation, to about 0.01.
+        """
+        return self._assumptions.copy()
+
     def _document(self) -> dict[str, Any]:
         return describe(self._estimate)
 
@@ -244,14 +328,17 @@ class Result(Summarised):
         """
         check_choice("adjust", adjust, (None, "bonferroni", "ellipse"))
         estimate = self._estimate
-        criteria = (self.aic, self.bic) if estimate.likelihood_is_cheap else None
+        fitted = Result(estimate.as_fitted)
+        criteria = (fitted.aic, fitted.bic) if estimate.as_fitted.likelihood_is_cheap else None
         sections = [
-            (summary.overview(estimate, criteria), None),
+            (summary.overview(estimate.as_fitted, criteria), None),
+            *summary.assumptions(estimate, self.assumptions),
             *summary.tables(estimate, errors, level, adjust),
             *self._further_sections(),
             *noted(self._findings()),
         ]
-        return Summary.of(self._title, sections)
+        title = "Stated Comb-Bernoulli model" if estimate.is_stated else self._title
+        return Summary.of(title + ", with assumptions" * (estimate.assumed is not None), sections)
 
 
 def estimate_of(result: Result) -> Estimate:

@@ -51,6 +51,12 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
     if estimate.specification.elliptical:
         method += f" Shrinkage: {solution.shrinkage}."
     risks = "1 risk" if len(estimate.names) == 1 else f"{len(estimate.names)} risks"
+    if estimate.is_stated:
+        return (
+            f"{risks}, stated without claims. Copula: {model.copula.name}. Severity: {severities}."
+            f"\nA rate is the mean number of claims in {estimate.calendar.describe(1)}, and each "
+            "claim is its large_from plus a draw from its severity."
+        )
     lines = [
         f"{estimate.calendar.describe(estimate.rows)}, {risks}. "
         f"Copula: {model.copula.name}. Severity: {severities}.",
@@ -84,6 +90,30 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
             f"{' and '.join(left_out)}."
         )
     return "\n".join(lines)
+
+
+def assumptions(estimate: Estimate, table: pd.DataFrame) -> Iterator[Section]:
+    """The table of `Fit.assumptions`, less a stated model's margins, which come later."""
+    if estimate.is_stated:
+        table = table[~table.index.isin(estimate.params.index) | table.index.str.startswith("rho[")]
+        table = table[table["assumed"] != 0]
+    if not len(table):
+        return
+    caption = "Assumptions. The tables below have the assumed parameters"
+    if table["lower"].notna().any():
+        caption += "\nThe limits are the 95% ones of the fitted values."
+    elif estimate.is_assumed.any() and estimate.data is None and not estimate.is_stated:
+        caption += "\nThey are not tested against the claims, which a saved fit does not hold."
+    if "between_years" in table:
+        period = "event" if estimate.encoder.unit == "event" else estimate.calendar.describe(1)
+        caption += (
+            f"\nA rho is a correlation within {period}, and between_years is the rank correlation "
+            "of yearly totals that results. To state that one directly, join two sets of scenarios."
+        )
+    if len(table) > 4 * _MOST_ROWS:
+        caption += f"\nThese are the first of {len(table):,}."
+    shown = table.drop(columns="rejected").dropna(axis=1, how="all")
+    yield caption, shown.head(4 * _MOST_ROWS)
 
 
 def _with_intervals(

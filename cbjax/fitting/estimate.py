@@ -29,6 +29,8 @@ from cbjax.time.drift import Drift, years_before
 from cbjax.time.persistence import IndependentPeriods, persistence_stage
 from cbjax.time.unreported import Unreported
 
+STATED = "stated"  # The route of a model that was not fitted
+
 
 def parameter_index(model: ClaimsModel) -> pd.Index:
     """The labels of the model's parameters."""
@@ -68,6 +70,16 @@ class Recorded(NamedTuple):
     levels: Levels | None = None
 
 
+class Assumed(NamedTuple):
+    """How a forecast departs from a fit."""
+
+    fitted: "Estimate"
+    values: dict[str, float]  # The parameters that were overridden, as users see them
+    growth: np.ndarray  # (risks,): the factor on the expected number of claims
+    inflation: np.ndarray  # (risks,): the rate by which every amount rises
+    limits: dict[str, tuple[float, float]]  # Of the fitted values, where they are known
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A fitted model, with all that is known of how it came about.
@@ -84,6 +96,7 @@ class Estimate:
         prior_share: for each column, the priors' share of what is known of its tail's shape.
         drift: how claims are read for their levels, if those drift.
         selected: whether `cb.select` chose the model.
+        assumed: what the user assumed. The `model` has any parameters that were overridden.
     """
 
     model: ClaimsModel
@@ -97,6 +110,34 @@ class Estimate:
     prior_share: tuple[float, ...] = ()
     drift: Drift | None = None
     selected: bool = False
+    assumed: Assumed | None = None
+
+    @property
+    def as_fitted(self) -> "Estimate":
+        """The estimate without any assumptions. It is the one that the claims speak of."""
+        return self if self.assumed is None else self.assumed.fitted
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether the model never had any claims."""
+        return self.solution.route == STATED
+
+    @property
+    def is_assumed(self) -> np.ndarray:
+        """Which parameters were overridden."""
+        return self.params.index.isin([] if self.assumed is None else list(self.assumed.values))
+
+    @property
+    def growth(self) -> np.ndarray:
+        return np.ones(len(self.names)) if self.assumed is None else self.assumed.growth
+
+    @property
+    def inflation(self) -> np.ndarray:
+        return np.zeros(len(self.names)) if self.assumed is None else self.assumed.inflation
+
+    def holding(self, vectors: np.ndarray) -> np.ndarray:
+        """Vectors of parameters, along the last axis, with the assumed ones put in."""
+        return np.where(self.is_assumed, to_vector(self.model), vectors)
 
     @property
     def bare_model(self) -> ClaimsModel:
@@ -139,6 +180,9 @@ class Estimate:
 
     def observations(self, purpose: str) -> Observations:
         """The fitted claims. `purpose` names what needs them, in the error if there are none."""
+        if self.is_stated:
+            message = f"{purpose} needs claims, and this model was stated without any."
+            raise DataError(Finding("no claims", message, "Use cb.fit for a line that has them."))
         if self.data is None:
             message = f"{purpose} needs the claims, which a saved fit does not hold."
             raise DataError(
@@ -177,7 +221,7 @@ class Estimate:
         )
         for _, part in self.model.severity.groups(dim):
             count += 0 if part.parametric else sum(leaf.size for leaf in jax.tree.leaves(part))
-        return count + self.search.size(self.model.copula, dim)
+        return count + self.search.size(self.model.copula, dim) - int(self.is_assumed.sum())
 
     @property
     def parametric(self) -> bool:
@@ -204,6 +248,8 @@ class Estimate:
     @in_float64
     def state(self) -> State | None:
         """What the fitted claims say of the latent state after their last row."""
+        if self.assumed is not None:
+            return self.as_fitted.state
         if self.data is None or self.recorded.state is not None:
             return self.recorded.state
         return self.serial.state_after(self.bare_model, None, self.data, in_sample=True)
@@ -212,6 +258,8 @@ class Estimate:
     @in_float64
     def levels(self) -> Levels | None:
         """What the fitted claims say of any drifting levels after their last row."""
+        if self.assumed is not None:
+            return self.as_fitted.levels
         if self.drift is None or self.data is None or self.recorded.levels is not None:
             return self.recorded.levels
         evidence = self.drift.evidence(self.bare_model, self.data)
@@ -228,8 +276,8 @@ class Estimate:
     @cached_property
     @in_float64
     def experience(self) -> Experience | None:
-        if self.data is None:
-            return self.recorded.experience
+        if self.data is None or self.assumed is not None:  # A plan need not match the past.
+            return self.recorded.experience if self.assumed is None else None
         _, conditions = self.data.arrays()
         weights = self.model.typical_totals(conditions)[:, : len(self.data.claims)]
         weights = np.where(np.isnan(self.data.values), 0.0, weights)

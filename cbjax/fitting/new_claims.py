@@ -87,7 +87,11 @@ def with_claims(estimate: Estimate, claims: object, stated: Inputs) -> Estimate:
     """The estimate with its data back, once they prove to be the ones it was fitted to."""
     if claims is None and not stated.given():
         return estimate
-    if claims is None:
+    if estimate.assumed is not None:
+        fitted = with_claims(estimate.as_fitted, claims, stated)
+        assumed = estimate.assumed._replace(fitted=fitted)
+        return replace(estimate, data=fitted.data, encoder=fitted.encoder, assumed=assumed)
+    if claims is None or estimate.is_stated:
         claims = estimate.observations("Checking these inputs").source
     data = observed_again(estimate, claims, stated, "this")
     encoder = estimate.encoder

@@ -13,7 +13,7 @@ from cbjax.errors import DataError, check_count, check_work, warn
 from cbjax.fitting.estimate import Estimate
 from cbjax.fitting.first_stage import refit_margins
 from cbjax.hints import Clusters, FilePath, Key, Precision
-from cbjax.inference.godambe import warn_of_delays, without_co_event
+from cbjax.inference.godambe import warn_of_delays, with_assumed, without_co_event
 from cbjax.inference.intervals import Bootstrap, Draws
 from cbjax.inference.sources import ReplicaSource, replica_source
 from cbjax.laws.cells import Cells
@@ -149,7 +149,8 @@ def bootstrap(
     progress: bool | None = None,
     cluster: Clusters | None = None,
 ) -> Bootstrap:
-    """`Fit.bootstrap`."""
+    """`Fit.bootstrap`. The replicas are of the fit, and then take any assumed parameters."""
+    assumed, estimate = estimate, estimate.as_fitted
     replicas = check_count("replicas", replicas, 2)
     cells = estimate.rows * estimate.model.dim
     check_work(replicas * cells * _PASSES, "Use fewer replicas.")
@@ -177,7 +178,7 @@ def bootstrap(
             chunks.append(rows)
             count += len(rows)
             bar.update(len(rows))
-    return _summarise(estimate, unshrunk, np.concatenate(chunks), resampled=cluster is not None)
+    return _summarise(assumed, unshrunk, np.concatenate(chunks), resampled=cluster is not None)
 
 
 def _summarise(
@@ -192,8 +193,8 @@ def _summarise(
         raise DataError(f"Nearly every replica failed ({causes}). Leave out the rarest risks.")
     if failures:
         warn(f"{len(rows) - len(good)} of {len(rows)} replicas failed and are left out: {causes}.")
-    table = pd.DataFrame(values[good], pd.Index(good, name="replica"))
+    table = pd.DataFrame(estimate.holding(values[good]), pd.Index(good, name="replica"))
     draws = Draws(estimate.model, estimate.observations(_PURPOSE), table, resampled)
-    centred_on = estimate.model.replace(copula=unshrunk.copula)
-    unbounded = without_co_event(centred_on, unshrunk)
+    centred_on = with_assumed(estimate, estimate.model.replace(copula=unshrunk.copula))
+    unbounded = without_co_event(centred_on, unshrunk) & ~estimate.is_assumed
     return Bootstrap(draws, centred_on, unshrunk.description, failures, unbounded)

@@ -15,7 +15,8 @@ from cbjax.inference.groups import choose_groups
 from cbjax.inference.intervals import Godambe, link_slope, on_ranges
 from cbjax.model.base import ClaimsModel
 from cbjax.model.influence import MarginInfluence, margin_influence
-from cbjax.model.parameters import spans, to_vector
+from cbjax.model.parameters import from_vector, spans, to_vector
+from cbjax.numerics.pytree import to_numpy
 
 _PURPOSE = "Godambe's sandwich"
 
@@ -50,7 +51,10 @@ def _margins_lack_a_sandwich(estimate: Estimate) -> Finding | None:
     return None
 
 
-def _margins(estimate: Estimate) -> MarginInfluence:
+def margins_of(estimate: Estimate) -> MarginInfluence:
+    """The rows' influence on the margins, or the reason why it is not known."""
+    if reason := _margins_lack_a_sandwich(estimate):
+        raise DataError(reason)
     claims, conditions = estimate.observations(_PURPOSE).arrays()
     priors = estimate.margin_priors(_PURPOSE)
     found = margin_influence(estimate.model, priors, claims, conditions)
@@ -121,7 +125,7 @@ def sandwich(
     if unshrunk.no_sandwich:
         raise DataError(unshrunk.no_sandwich)
     model = estimate.model.replace(copula=unshrunk.copula)
-    margins = _margins(estimate)
+    margins = margins_of(estimate)
     dependence = unshrunk.refitter.influence(unshrunk, margins, groups)
     stacked = _stacked(model, margins, dependence)
 
@@ -139,16 +143,27 @@ def godambe(
     estimate: Estimate, cluster: Clusters | None = None, lags: int | str | None = None
 ) -> Godambe:
     """`Fit.godambe`."""
-    found = sandwich(estimate, cluster, lags)
+    found = sandwich(estimate.as_fitted, cluster, lags)
     warn_of_delays(estimate)
+    is_free = ~estimate.is_assumed
+    covariance = None
+    if not found.is_pairwise:
+        covariance = found.covariance(np.arange(len(is_free))) * np.outer(is_free, is_free)
     return Godambe(
-        found.model,
+        with_assumed(estimate, found.model),
         found.unshrunk.description,
-        np.sqrt(found.variances),
-        without_co_event(found.model, found.unshrunk),
-        None if found.is_pairwise else found.covariance(np.arange(len(found.variances))),
+        np.sqrt(found.variances) * is_free,
+        without_co_event(found.model, found.unshrunk) & is_free,
+        covariance,
         estimate.specification.tail_prior,
     )
+
+
+def with_assumed(estimate: Estimate, model: ClaimsModel) -> ClaimsModel:
+    """A model like the fitted one, with the estimate's assumed parameters put in."""
+    if not estimate.is_assumed.any():
+        return model
+    return to_numpy(from_vector(model, estimate.holding(to_vector(model))))
 
 
 def pairwise_table(estimate: Estimate) -> pd.DataFrame:
@@ -164,7 +179,7 @@ def pairwise_table(estimate: Estimate) -> pd.DataFrame:
     fisher_errors = np.maximum(raw.pairs.information, 1e-3) ** -0.5
     if not _margins_lack_a_sandwich(estimate) and not raw.no_sandwich:
         groups = choose_groups(estimate, None, None)
-        fisher_errors = raw.refitter.influence(raw, _margins(estimate), groups).pair_errors
+        fisher_errors = raw.refitter.influence(raw, margins_of(estimate), groups).pair_errors
     columns = {
         "rho": rho,
         "std_error": fisher_errors * (1 - rho**2),

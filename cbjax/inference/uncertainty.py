@@ -13,8 +13,8 @@ from cbjax.dependence.protocol import NO_SANDWICH
 from cbjax.errors import DataError, quietly
 from cbjax.fitting.estimate import Estimate
 from cbjax.inference.bootstrap import bootstrap
-from cbjax.inference.godambe import sandwich
-from cbjax.inference.intervals import draws_of, link, link_slope, on_ranges, unlink
+from cbjax.inference.godambe import godambe, sandwich
+from cbjax.inference.intervals import Errors, draws_of, link, link_slope, on_ranges, unlink
 from cbjax.inference.replicas import mean_size_terms, model_near
 from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import spans, to_vector, without_weight
@@ -106,6 +106,16 @@ def _from_bootstrap(estimate: Estimate, progress: bool | None) -> _Spread:
     return _Spread(places, np.atleast_2d(np.cov(gaps[:, places].T)), variances)
 
 
+def rough_errors(estimate: Estimate) -> Errors:
+    """Godambe's errors, or where there is no sandwich a short bootstrap's."""
+    try:
+        return godambe(estimate)
+    except DataError as error:
+        if error.finding.kind != NO_SANDWICH:
+            raise
+        return bootstrap(estimate, _REPLICAS, 0)
+
+
 def balanced_normals(sets: int, count: int) -> np.ndarray:
     """A design (sets, count), in which rows 2i and 2i + 1 are opposite.
 
@@ -169,6 +179,7 @@ class ParameterDraws(NamedTuple):
     @classmethod
     def of(cls, estimate: Estimate, progress: bool | None = None) -> "ParameterDraws":
         """Draw under Godambe's covariance, or under a bootstrap's where there is no sandwich."""
+        estimate = estimate.as_fitted
         data = estimate.observations("The parameters' uncertainty")
         try:
             spread = _from_sandwich(estimate)
@@ -196,8 +207,8 @@ class ParameterDraws(NamedTuple):
         return self._replace(offsets=some * self.offsets.std(0) / some.std(0))
 
     def models(self, estimate: Estimate) -> list[ClaimsModel]:
-        """A model for each set."""
-        fitted = estimate.bare_model
+        """A model for each set. They all have any parameters that were assumed."""
+        fitted = estimate.as_fitted.bare_model
         tail_prior = estimate.specification.tail_prior
         vectors = np.tile(to_vector(fitted), (len(self.offsets), 1))
         linked = on_ranges(fitted, link, vectors, tail_prior)
@@ -208,7 +219,9 @@ class ParameterDraws(NamedTuple):
             if self.pair_rows is not None:
                 matrix = _scattered(fitted.copula.corr, self.pair_rows, number)
                 vector[is_pair] = floor_eigenvalues(matrix, 1e-6)[np.triu_indices(fitted.dim, 1)]
-        return [model_near(estimate, vector, self.size_terms) for vector in vectors]
+        return [
+            model_near(estimate, vector, self.size_terms) for vector in estimate.holding(vectors)
+        ]
 
     def to_json(self) -> dict[str, Any]:
         """The key `uncertainty` of a saved fit."""

@@ -20,7 +20,7 @@ from cbjax.margins.draws import NEVER, CellLaws, Draws, amounts_sampler
 from cbjax.margins.effects import Conditions, Effects
 from cbjax.numerics.pytree import Array, Pytree, on_host
 from cbjax.numerics.ranges import LogRate, Range
-from cbjax.runtime.compiling import program
+from cbjax.runtime.compiling import bucket, padded, program
 
 if TYPE_CHECKING:
     from cbjax.margins.estimation.steps import Steps
@@ -30,6 +30,7 @@ LEAST_LOG = -600.0  # Log rates and log probabilities stop here, so that gradien
 # The copula takes log tail probabilities within these bounds.
 _LEAST_LOG_BOUND = -70.0
 _MOST_LOG_TAIL = -1e-15
+_CELLS_AT_ONCE = 2**22
 
 
 class Margin(Pytree):
@@ -143,6 +144,11 @@ class Margin(Pytree):
         log_scale = nothing + self.log_scale(conditions)
         return CellLaws(log_p, log_scale, nothing, nothing, nothing + jnp.inf)
 
+    def grown_laws(self, conditions: Conditions, log_growth: Array) -> CellLaws:
+        """`cell_laws`, with a factor on each risk's expected number of claims, (risks, 1)."""
+        before = 0.0 if conditions.log_exposure is None else conditions.log_exposure
+        return self.cell_laws(conditions._replace(log_exposure=before + log_growth))
+
     def laws(self, conditions: Conditions) -> CellLaws:
         """`cell_laws` as NumPy arrays. Without floors, every severity shares one program."""
         has_floors = conditions.floor is not None or getattr(self, "floor", None) is not None
@@ -163,6 +169,10 @@ class Margin(Pytree):
         """Each cell's mean total, if its severity has the mean `sizes`."""
         amounts = self.origin[:, None] + sizes * np.exp(laws.log_scale)
         return laws.counts * np.where(laws.counts > 0, amounts, 0.0)
+
+    def mean_claims(self, conditions: Conditions) -> np.ndarray:
+        """Each cell's mean number of claims, as far as the model tells one from another."""
+        return self.laws(conditions).counts
 
     def typical_sizes(self) -> Array:
         """A size for each column, (columns, 1), that is finite whatever its tail: the median."""
@@ -261,6 +271,29 @@ class Margin(Pytree):
 
     # Estimation error
 
+    def without_each(
+        self,
+        claims: MarginClaims,
+        conditions: Conditions,
+        columns: np.ndarray,
+        rows: np.ndarray,
+        amounts: np.ndarray,
+    ) -> np.ndarray:
+        """What the log-likelihood gains as each single claim, in order of row, leaves its cell."""
+        gains = []
+        size = min(bucket(len(rows)), _CELLS_AT_ONCE // self.dim)
+        for start in range(0, len(rows), size):
+            column, row, amount = (
+                padded(x[start : start + size], size) for x in (columns, rows, amounts)
+            )
+            whole = np.asarray(claims.values)[:, row]
+            left = whole - amount * (np.arange(self.dim)[:, None] == column)
+            left[left < 1e-9 * whole] = 0.0  # What is left of a lone claim is rounding.
+            own = conditions._replace(steps=None).take(row)
+            before, after = (_log_likelihoods(self, MarginClaims(x), own) for x in (whole, left))
+            gains.append(np.subtract(np.asarray(after), before)[column, np.arange(size)])
+        return np.nan_to_num(np.concatenate([np.zeros(0), *gains])[: len(rows)])
+
     def least_information(self, claims: MarginClaims, conditions: Conditions) -> Array | None:
         """For each column, a floor on the information about the last of the `ranges`, if any."""
         return None
@@ -286,8 +319,15 @@ class Margin(Pytree):
 
 
 @program(brief=True)
+def _log_likelihoods(margin: Margin, claims: MarginClaims, conditions: Conditions) -> Array:
+    return margin.log_likelihoods(claims, conditions)
+
+
+@program(brief=True)
 def _cell_laws(margin: Margin, conditions: Conditions) -> CellLaws:
-    return margin.cell_laws(conditions)
+    if conditions.log_growth is None:
+        return margin.cell_laws(conditions)
+    return margin.grown_laws(conditions._replace(log_growth=None), conditions.log_growth)
 
 
 @program(brief=True)

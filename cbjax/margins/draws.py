@@ -96,6 +96,7 @@ class Pathwise(NamedTuple):
     """A block's amounts as a smooth function of the parameters, with their draws held fixed."""
 
     columns: Array  # Each amount's; it broadcasts against the others
+    rows: Array  # Likewise, within the block
     log_survivals: Array  # Each amount's. There is no claim from 0 up.
     amounts_at: Callable[[Array], Array]  # From log survivals
     shape: tuple[int, ...]  # The least that `amounts_at` takes, for a log survival that all share
@@ -147,7 +148,8 @@ class Draws(Pytree):
             return rows.only(self.totals(-log_survivals, rows))  # type: ignore[arg-type]
 
         shape = take_rows(self.laws.log_p, rows.numbers).shape
-        return Pathwise(np.arange(len(depth))[:, None], -depth, amounts_at, shape)
+        columns, own = np.arange(len(depth))[:, None], np.arange(len(rows.numbers))[None]
+        return Pathwise(columns, own, -depth, amounts_at, shape)
 
     def at_levels(self, frequency: Array, size: Array) -> Self:
         """The draws with these log factors on the claim rate and size, (columns, 1) each."""

@@ -27,12 +27,13 @@ class Conditions(NamedTuple):
     base_floor: Array | None = None
     log_reported: Array | None = None  # (columns, rows): the share of the claims that is in
     log_levels: Array | None = None  # (2, columns, 1): a drift's factors on frequency and size
+    log_growth: Array | None = None  # (d, 1): an assumed factor on the expected number of claims
 
     @property
     def move_frequencies(self) -> bool:
         """Whether a risk's share of rows with a claim no longer estimates its frequency."""
         parts = (self.occurrence, self.size, self.log_exposure, self.base_floor, self.log_reported)
-        return any(part is not None for part in (*parts, self.log_levels))
+        return any(part is not None for part in (*parts, self.log_levels, self.log_growth))
 
     @property
     def are_neutral(self) -> bool:

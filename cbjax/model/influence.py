@@ -38,6 +38,7 @@ class MarginInfluence(NamedTuple):
     )
     added_variance: Array  # (d, parameters): what the rows' influence leaves out, as of a prior
     cells: Cells
+    response: Array  # (d, parameters, parameters): how the estimates move with the summed score
     shock: Array | None = None  # (rows,): the influence on any shock that columns share
 
 
@@ -153,6 +154,7 @@ def margin_influence(
 
     influence = np.empty((*units.shape, cells.active.shape[1]))
     added_variance = np.empty(units.shape)
+    inverses = np.empty((*units.shape, units.shape[1]))
     for column in range(model.dim):
         information = np.diag(precision[column]) - found.hessians[:, column]
         if information[-1, -1] < floors[column]:
@@ -167,7 +169,8 @@ def margin_influence(
         if found.crossed is not None:
             response = inverse @ found.crossed[:, column].T
             rows, added = rows + response @ rows, added + response**2 @ added
-        influence[column], added_variance[column] = rows, added
+            inverse = inverse + response @ inverse
+        influence[column], added_variance[column], inverses[column] = rows, added, inverse
 
     per_unit = np.divide(1, units, np.zeros_like(units), where=units > 0)
     return MarginInfluence(
@@ -176,5 +179,6 @@ def margin_influence(
         zero_slopes=found.zero_slopes.T * per_unit,
         added_variance=added_variance * units**2,
         cells=cells,
+        response=inverses * units[:, :, None] * units[:, None],
         shock=shock,
     )

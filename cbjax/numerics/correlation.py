@@ -11,6 +11,8 @@ from cbjax.errors import DataError
 from cbjax.numerics.pytree import Array, Numbers, as_parameter, is_traced
 from cbjax.numerics.ranges import Between
 
+_PROJECTIONS = 500
+
 
 def checked_correlation(corr: Numbers) -> Array:
     """`corr` as a parameter, which must be a positive definite correlation matrix."""
@@ -48,6 +50,24 @@ def floor_eigenvalues(matrix: Array, floor: float, xp: ModuleType = np) -> Array
     """A correlation matrix near `matrix`, with eigenvalues of about `floor` or more."""
     values, vectors = xp.linalg.eigh(matrix)
     return to_correlation((vectors * xp.maximum(values, floor)[None]) @ vectors.T)
+
+
+def nearest_valid(wanted: np.ndarray, valid: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """The nearest matrix to `wanted` that is clearly valid, and differs from it only where free.
+
+    It alternates projections with Dykstra's correction. The `valid` matrix has the same fixed
+    entries, so a last step toward it makes sure of the result.
+    """
+    margin = min(1e-3, np.linalg.eigvalsh(valid)[0] / 2)  # Enough to survive rounding
+    matrix, correction = wanted, np.zeros_like(wanted)
+    for _ in range(_PROJECTIONS):
+        values, vectors = np.linalg.eigh(matrix - correction)
+        projected = (vectors * values.clip(margin)) @ vectors.T
+        correction = projected - (matrix - correction)
+        matrix = np.where(is_free, projected, wanted)
+    least, of_valid = np.linalg.eigvalsh([matrix, valid])[:, 0]
+    # The least eigenvalue is concave, so it rises at least in proportion along the way.
+    return matrix + (valid - matrix) * max(margin - least, 0) / max(of_valid - least, 1e-12)
 
 
 def from_pairs(pairs: Array, xp: ModuleType = jnp) -> Array:

@@ -142,7 +142,7 @@ class Ledger(ListsClaims):
         return ledger_of(indexed(self._reading, inflation))
 
     def _source(self, limits: object, floors: object) -> Source:
-        return claim_list(self._reading, self._places, limits, floors)
+        return replace(claim_list(self._reading, self._places, limits, floors), ledger=self)
 
     def __repr__(self) -> str:
         periods, risks = self._reading.totals.shape

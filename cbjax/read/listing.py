@@ -99,7 +99,8 @@ def _checked(claims: SingleClaims, labels: pd.Index) -> SingleClaims:
 def claim_list(reading: Reading, places: Places, limits: object, floors: object) -> ClaimList:
     """The claims that can be fitted. `limits` and `floors` are the options of `cb.fit`."""
     table = as_table(reading.totals)
-    places = places.where(np.nan_to_num(places.amounts) != 0)
+    is_claim = np.nan_to_num(places.amounts) != 0
+    places = places.where(is_claim)
     rows = reading.rows[places.entries]
     is_observed = ~np.isnan(table.to_numpy()[rows, places.risks])
     if not is_observed.all():
@@ -112,6 +113,7 @@ def claim_list(reading: Reading, places: Places, limits: object, floors: object)
     caps = _for_each_claim("limits", limits, np.inf, reading, places)
     lows = _for_each_claim("floors", floors, 0.0, reading, places)
     claims = SingleClaims(rows[is_observed], places.risks, places.amounts, caps, lows)
+    claims = claims._replace(places=np.flatnonzero(is_claim)[is_observed])
     if reading.factors is not None:
         factors = reading.factors[places.entries, places.risks % reading.factors.shape[1]]
         caps, moved = (None if each is None else each * factors for each in (caps, lows))

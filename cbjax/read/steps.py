@@ -4,14 +4,17 @@
 turns the two into claims, with an account of every row and amount.
 """
 
+import hashlib
 import os
 from collections.abc import Collection
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.origin import ORIGIN, Origin
 from cbjax.claims.tables import SUMMED, with_enough_claims
 from cbjax.errors import warn
 from cbjax.read.account import IN_THE_FILE, Account, Line, Remark, money, speaking_of
@@ -68,7 +71,8 @@ class Reading(NamedTuple):
 
 def read_frame(frame: pd.DataFrame, options: Options) -> Reading:
     """A table in memory."""
-    return _read("cb.Ledger(frame", {"": RawTable(from_memory(frame))}, (), options, [])
+    reading = _read("cb.Ledger(frame", {"": RawTable(from_memory(frame))}, (), options, [])
+    return _with_origin(reading, [])
 
 
 def read_files(path: Paths, options: FileOptions, beside: Collection[str] = ()) -> Reading:
@@ -79,7 +83,23 @@ def read_files(path: Paths, options: FileOptions, beside: Collection[str] = ()) 
         with speaking_of(part.label, notes):
             tables[part.label] = read_table(part.path, options, part.sheet, notes)
     named = list(map(os.fspath, path)) if isinstance(path, list | tuple) else os.fspath(path)  # type: ignore[arg-type]
-    return _read(f"cb.read_ledger({named!r}", tables, beside, options, notes)
+    reading = _read(f"cb.read_ledger({named!r}", tables, beside, options, notes)
+    return _with_origin(reading, [part.path for part in parts_of(path, options.sheet)])
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _with_origin(reading: Reading, paths: list[Path]) -> Reading:
+    """Note in the totals what they were read from. A folder stands for its files."""
+    files = [file for path in paths for file in sorted([path, *path.rglob("*")]) if file.is_file()]
+    are_apart = len({file.name for file in files}) == len(set(files))
+    digests = {file.name if are_apart else str(file): _sha256(file) for file in dict.fromkeys(files)}
+    lines = [(step, int(rows), float(amount)) for step, rows, amount in reading.account.lines]
+    reading.totals.attrs[ORIGIN] = Origin(digests, reading.schema.call, lines)._asdict()
+    return reading
 
 
 def _labelled(rows: pd.Index, label: str) -> pd.Index:

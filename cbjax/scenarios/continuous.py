@@ -30,7 +30,7 @@ class Stretch(Future):
     @classmethod
     def of(cls, estimate: Estimate, duration: float) -> "Stretch":
         duration = float(checked_duration(duration))
-        if duration * estimate.model.frequency.sum() > _MOST_EVENTS:
+        if duration * (estimate.model.frequency @ estimate.growth) > _MOST_EVENTS:
             raise DataError(f"A horizon of {duration:g} has too many events. Use a shorter one.")
         return cls(estimate, pd.RangeIndex(1), NO_CONDITIONS, History(), duration=duration)
 
@@ -71,4 +71,5 @@ class Stretch(Future):
         self, model: ClaimsModel, fitted: Observations | None, dtype: Precision
     ) -> Process:
         assert isinstance(model, CompoundPoisson)
+        model = model.replace(rate=model.rate * self.estimate.growth)
         return EventProcess.of(model, self.duration, np.dtype(dtype))

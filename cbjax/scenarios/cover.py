@@ -14,7 +14,8 @@ from cbjax.scenarios.book import Book
 class Cover(NamedTuple):
     """min(max(amount - deductible, 0), limit) is paid on each amount, and then on the total.
 
-    An amount is a claim for a ledger, and otherwise a risk's part of a period or of an event.
+    An amount is a claim for a ledger, and otherwise a risk's part of a period or of an event. It is
+    first brought to the prices of the horizon.
     """
 
     deductible: Array  # (d,)
@@ -25,14 +26,16 @@ class Cover(NamedTuple):
     cell_limit: Array
     total_deductible: Array
     total_limit: Array
+    prices: Array  # (d,): 1 plus any assumed inflation
 
     def payments(self, claims: Array) -> Array:
         """What is paid on the amounts (d, rows) that are not listed claim by claim."""
+        claims = claims * self.prices[:, None]
         return (claims - self.cell_deductible[:, None]).clip(0, self.cell_limit[:, None])
 
     def payments_of(self, risks: Array, claims: Array) -> Array:
         """What is paid on a vector of claims, each of the risk beside it."""
-        return (claims - self.deductible[risks]).clip(0, self.limit[risks])
+        return (claims * self.prices[risks] - self.deductible[risks]).clip(0, self.limit[risks])
 
     def on_total(self, total: Array) -> np.ndarray:
         """What is paid on a total over the horizon."""
@@ -40,8 +43,9 @@ class Cover(NamedTuple):
 
     @property
     def is_gross(self) -> bool:
-        """Whether each risk pays its claims in full."""
-        return not self.deductible.any() and bool(np.isinf(self.limit).all())
+        """Whether each risk pays its claims as they are."""
+        has_terms = self.deductible.any() or np.isfinite(self.limit).any()
+        return not has_terms and bool((self.prices == 1).all())
 
     @property
     def pays_the_least(self) -> np.ndarray:
@@ -59,7 +63,7 @@ class Cover(NamedTuple):
         if self.is_gross:
             return block
         losses = block.losses
-        in_full = self.pays_the_least
+        in_full = self.pays_the_least * np.asarray(self.prices)
         paid = self.payments_of(losses.risk, losses.amount)
         paid = np.where(losses.is_lump, losses.amount * in_full[losses.risk], paid)
         return block._replace(rest=block.rest * in_full, losses=losses._replace(amount=paid))
@@ -81,8 +85,9 @@ def checked_cover(
     limit: Amounts | None = None,
     total_deductible: float | None = None,
     total_limit: float | None = None,
+    inflation: np.ndarray | float = 0.0,
 ) -> Cover:
-    """The cover that the arguments of `Fit.risk` ask for."""
+    """The cover that the arguments of `Fit.risk` ask for. The book is in the horizon's prices."""
 
     def on_total(option: str, value: float | None, default: float) -> np.ndarray:
         return np.asarray(default if value is None else checked_amount(option, value))
@@ -99,6 +104,7 @@ def checked_cover(
         cell_limit=np.where(has_small, np.where(paid, np.inf, 0.0), limits),
         total_deductible=on_total("total_deductible", total_deductible, 0.0),
         total_limit=on_total("total_limit", total_limit, np.inf),
+        prices=np.ones(len(limits)) + inflation,
     )
     book.check_listed(what, book.needing(cover.least_cut))
     return cover

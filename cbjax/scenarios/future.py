@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.inputs import Inputs, covariate_frame, without_rows
+from cbjax.claims.inputs import Inputs, covariate_frame, is_by_longer_periods, without_rows
 from cbjax.claims.observations import Observations
 from cbjax.claims.tables import MOST_CELLS
 from cbjax.dependence.problem import cells_of
@@ -94,7 +94,8 @@ class Future:
     @property
     def covered(self) -> np.ndarray:
         """Which risks have exposure in some row, shape (d,)."""
-        return np.asarray(self.conditions.covered(len(self.estimate.names)).any(1))
+        has_exposure = self.conditions.covered(len(self.estimate.names)).any(1)
+        return np.asarray(has_exposure & (self.estimate.growth > 0))
 
     @property
     def has_fitted_floors(self) -> bool:
@@ -105,13 +106,15 @@ class Future:
     def is_like_the_past(self) -> bool:
         """Whether any stretch of as many fitted rows may be held against these."""
         same_cover = self.conditions.log_exposure is None and self.has_fitted_floors
+        same_cover &= self.conditions.log_growth is None
         return same_cover and self.estimate.encoder.rows_are_comparable
 
     @property
     def may_leave_the_past(self) -> bool:
         """Whether these claims may rightly differ from the fitted ones, in level or in size."""
         follows_history = self.history.state is not None or self.levels is not None
-        return follows_history or self.estimate.encoder.has_limits
+        is_a_plan = self.estimate.assumed is not None
+        return follows_history or is_a_plan or self.estimate.encoder.has_limits
 
     @cached_property
     def expected_weights(self) -> np.ndarray:
@@ -154,6 +157,8 @@ class Future:
     def assumptions(self) -> Iterator[Finding]:
         """What a reader of a figure for these rows should know of them."""
         yield from self.notes
+        if self.estimate.assumed is not None:
+            yield _assumed(self.estimate)
         if self.levels is not None:
             message = "The forecast follows the latest drifting levels, and not the past's average."
             yield Finding("drift", message)
@@ -169,7 +174,20 @@ class Future:
     def exposure(self) -> np.ndarray:
         """Each risk's, summed over the rows."""
         shape = (len(self.estimate.names), len(self))
-        return np.broadcast_to(self.conditions.exposure, shape).sum(1)
+        return np.broadcast_to(self.conditions.exposure, shape).sum(1) * self.estimate.growth
+
+
+def _assumed(estimate: Estimate) -> Finding:
+    values = dict(estimate.assumed.values if estimate.assumed else {})
+    for option, neutral in (("growth", 1), ("inflation", 0)):
+        by_risk = dict(zip(estimate.names, getattr(estimate, option), strict=True))
+        if len(set(by_risk.values())) == 1 and neutral not in by_risk.values():
+            values[option] = getattr(estimate, option)[0]
+        else:
+            values |= {f"{option}[{name}]": x for name, x in by_risk.items() if x != neutral}
+    stated = [f"{label} = {value:g}" for label, value in values.items()]
+    more = f", and {len(stated) - 12} more" * (len(stated) > 12)
+    return Finding("assumed", f"The forecast assumes {', '.join(stated[:12]) or 'nothing'}{more}.")
 
 
 def building(models: Sequence[ClaimsModel]) -> AbstractContextManager[None]:
@@ -198,6 +216,8 @@ def _rows(estimate: Estimate, horizon: Horizon, history: History) -> pd.DataFram
             f"{count:,} rows that each have their own law are too many to hold at once. Use fewer, "
             "or fit.stream."
         )
+    if is_by_longer_periods(horizon.exposure):
+        return pd.DataFrame(index=estimate.calendar.following(history.end, np.arange(count)))
     return pd.DataFrame(index=estimate.encoder.label_future(history.end, range(count)))
 
 
@@ -247,6 +267,9 @@ def _future(
     warnings += _exposure_warnings(estimate, conditions)
     for finding in warnings:
         warn(finding)
+    if (estimate.growth != 1).any():
+        with np.errstate(divide="ignore"):
+            conditions = conditions._replace(log_growth=np.log(estimate.growth)[:, None])
     levels = history.levels_over(estimate.calendar, rows.index)
     if levels is not None:
         conditions = conditions.at_levels(levels.log_mean())
@@ -256,7 +279,7 @@ def _future(
 
 def future_of(estimate: Estimate, horizon: Horizon, in_order: bool = True) -> Future:
     """The rows that a user asked for. Unless they go `in_order`, each stands on its own."""
-    history = history_of(estimate, horizon.history, horizon.exposure)
+    history = history_of(estimate.as_fitted, horizon.history, horizon.exposure)
     return _future(estimate, horizon, _rows(estimate, horizon, history), history, in_order)
 
 
@@ -271,7 +294,7 @@ def future_in_stretches(estimate: Estimate, horizon: Horizon, length: int) -> It
         return
     count = check_count(horizon.option, count)
     check_work(count * estimate.model.dim, f"Give fewer rows as {horizon.option}.")
-    history = history_of(estimate, horizon.history, horizon.exposure)
+    history = history_of(estimate.as_fitted, horizon.history, horizon.exposure)
 
     def stretch(start: int, stop: int) -> Future:
         index = estimate.encoder.label_future(history.end, range(start, stop))

@@ -101,4 +101,5 @@ def predict(future: Future) -> Prediction:
         return pd.DataFrame(by_row, future.index, names)
 
     probability = _probabilities(model, future.conditions)
-    return Prediction(table(probability), table(model.parts.by_risk(np.asarray(means))))
+    mean = model.parts.by_risk(np.asarray(means)) * (1 + future.estimate.inflation[:, None])
+    return Prediction(table(probability), table(mean))

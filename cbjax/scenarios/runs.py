@@ -82,8 +82,10 @@ class Simulation:
         limit: Amounts | None = None,
     ) -> "Simulation":
         """Check the arguments, which are those of `Fit.risk`."""
+        inflation = future.estimate.inflation
         book = Book.fitted(future.estimate.encoder)
-        cover = checked_cover(book, deductible, limit)
+        book = book.with_columns(small_up_to=book["small_up_to"] * (1 + inflation))
+        cover = checked_cover(book, deductible, limit, inflation=inflation)
         run = run._replace(scenarios=check_count("scenarios", run.scenarios))
         future.check_work(run.scenarios)
         check_choice("importance", run.importance, (False, True))

@@ -139,6 +139,13 @@ def _stretches(
         yield future, process
 
 
+def _table(estimate: Estimate, claims: np.ndarray, dates: pd.Index) -> pd.DataFrame:
+    """Simulated claims, in the prices of the horizon."""
+    if estimate.inflation.any():
+        claims *= 1 + estimate.inflation
+    return pd.DataFrame(claims, dates, estimate.names, copy=False)
+
+
 def stream_fit(
     estimate: Estimate, horizon: Horizon, key: Key, dtype: Precision
 ) -> Iterator[pd.DataFrame]:
@@ -148,7 +155,7 @@ def stream_fit(
         done = 0
         for chunk in simulation.chunks(process, len(future)):
             dates = future.dates(slice(done, done + len(chunk)))
-            yield pd.DataFrame(chunk, dates, estimate.names, copy=False)
+            yield _table(estimate, chunk, dates)
             done += len(chunk)
 
 
@@ -175,9 +182,7 @@ def simulate(
         return pd.DataFrame(claims, future.dates(), estimate.names, copy=False)
     simulation = _Simulation(key)
     tables = [
-        pd.DataFrame(
-            simulation.whole(process, len(future)), future.dates(), estimate.names, copy=False
-        )
+        _table(estimate, simulation.whole(process, len(future)), future.dates())
         for future, process in _stretches(estimate, horizon, simulation.key, dtype)
     ]
     return tables[0] if len(tables) == 1 else pd.concat(tables)

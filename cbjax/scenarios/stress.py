@@ -59,8 +59,9 @@ def _stated_amounts(future: Future, given: Mapping[Any, float]) -> np.ndarray:
     model = future.estimate.model
     amounts = np.array(amounts_by_risk("given", given, future.estimate.names), float)
     covered = future.conditions.covered(model.dim)[amounts > 0].all()
+    unindexed = amounts / (1 + future.estimate.inflation)
     log_margins = model.log_margins(
-        (MarginClaims(jnp.asarray(amounts[:, None])),), future.conditions
+        (MarginClaims(jnp.asarray(unindexed[:, None])),), future.conditions
     )
     if not covered or not np.isfinite(log_margins).all():
         raise DataError(
@@ -82,8 +83,15 @@ def stressed(future: Future, key: Array, given: Mapping[Any, float], dtype: np.d
             "given draws each row on its own, from one period's law, so it cannot follow on from "
             "the history. Add history=False."
         )
+    if future.conditions.log_growth is not None:
+        raise DataError(
+            "given places each amount in its risk's fitted law, which growth changes. Assume the "
+            "risks' p instead, or set exposure=."
+        )
     amounts = _stated_amounts(future, given)
     claims = np.tile(amounts, (len(future), 1)).astype(dtype)
+    prices = 1 + future.estimate.inflation
+    amounts = amounts / prices
     free = np.isnan(amounts)
     exact = tuple((amounts > 0).tolist())
     below = tuple((amounts == 0).tolist())
@@ -92,5 +100,7 @@ def stressed(future: Future, key: Array, given: Mapping[Any, float], dtype: np.d
         conditions = future.conditions.take(start + np.arange(step))
         own_key = jax.random.fold_in(key, start)
         drawn = _draw(step, exact, below, future.estimate.bare_model, conditions, amounts, own_key)
-        claims[start : start + step, free] = np.asarray(drawn)[: len(future) - start, free]
+        claims[start : start + step, free] = (np.asarray(drawn) * prices)[
+            : len(future) - start, free
+        ]
     return claims

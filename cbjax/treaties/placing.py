@@ -16,7 +16,9 @@ from cbjax.treaties.programme import ROUNDING, Placed, Programme
 Treaties: TypeAlias = Layer | Sequence[Layer] | Sequence[Layer | Sequence[Layer]]
 
 
-def _stages(option: str, treaties: object) -> list[list[Layer]]:
+def stages_of(option: str, treaties: object) -> list[list[Layer]]:
+    """The argument `option`, as lists of layers side by side."""
+
     def as_list(value: object) -> list[object]:
         return list(value) if isinstance(value, list | tuple) else [value]
 
@@ -132,7 +134,7 @@ def checked_programme(
 ) -> Programme:
     """Check the argument `option`. Unless the last stage inures, its layers are alternatives."""
     book = cover.on_book(book)
-    stages = _stages(option, [] if treaties is None else treaties)
+    stages = stages_of(option, [] if treaties is None else treaties)
     unchecked = _placed(stages, book, last_inures)
     small_up_to = book["small_up_to"]
     placed = []

@@ -79,7 +79,7 @@ class LedgerObservations(Observations):
     def distinguishing(self) -> list[np.ndarray | None]:
         claims = self.singles
         order = np.lexsort((claims.amounts.astype(np.float32), claims.risks, claims.rows))
-        return list(claims.where(order))[:-1]  # Saved fits know their claims without `next_floors`.
+        return list(claims.where(order))[:6]  # Saved fits know their claims by these fields alone.
 
     @cached_property
     def large(self) -> list[SingleClaims]:

@@ -43,6 +43,7 @@ class ClaimList(Source):
 
     claims: SingleClaims
     reporting: Reporting | None = None
+    ledger: Any = None
 
     @cached_property
     def by_risk(self) -> list[SingleClaims]:
@@ -68,7 +69,7 @@ class ClaimList(Source):
         if len(table) < len(whole):  # The unmoved floors are those that follow the whole ledger.
             claims = claims._replace(next_floors=None)
         kept = claims.where((claims.rows >= 0) & (claims.risks >= 0))
-        return ClaimList(table, kept, self.reporting)
+        return ClaimList(table, kept, self.reporting, self.ledger)
 
     def known_before(self, row: int) -> "ClaimList":
         earlier = self.part(slice(row))

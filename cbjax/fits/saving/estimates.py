@@ -1,11 +1,12 @@
 """An `Estimate` to JSON, and back from any version of the format."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cbjax.assuming.overrides import assumed
 from cbjax.claims.amounts import FittedExposure, FittedFloors
 from cbjax.claims.calendar.rows import calendar_from_json
 from cbjax.claims.encoding import RowEncoder
@@ -62,7 +63,13 @@ def _encoder_to_json(encoder: RowEncoder) -> Json:
 
 
 def describe(estimate: Estimate) -> Json:
-    """The keys `model`, `options` and `fit` of a saved fit."""
+    """The keys `model`, `options`, `fit` and any `assumptions` of a saved fit."""
+    if (plan := estimate.assumed) is not None:
+        fitted = plan.fitted.params[list(plan.values)].to_dict()
+        limits = {label: [_without_nan(x) for x in ends] for label, ends in plan.limits.items()}
+        by_risk = as_lists({"growth": plan.growth, "inflation": plan.inflation})
+        assumptions = {"assumed": plan.values, "fitted": fitted, "limits": limits, **by_risk}
+        return describe(plan.fitted) | {"assumptions": assumptions}
     model = model_to_json(estimate.model, estimate.encoder.designs)
     if estimate.state is not None:
         model["state"] = as_lists(estimate.state._asdict())
@@ -172,9 +179,24 @@ def _restore(document: Json) -> Estimate:
     )
 
 
+def _with_assumptions(fitted: Estimate, saved: Json) -> Estimate:
+    by_risk = (dict(zip(fitted.names, saved[x], strict=True)) for x in ("growth", "inflation"))
+    estimate = assumed(fitted, saved["assumed"], *by_risk)
+    limits = {
+        label: (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+        for label, (lower, upper) in saved["limits"].items()
+    }
+    return replace(estimate, assumed=estimate.assumed and estimate.assumed._replace(limits=limits))
+
+
 def restore(document: Json) -> Estimate:
     """The inverse of `describe`. What an older format lacks has its default."""
     try:
-        return _restore(document)
+        estimate = _restore(document)
+        return (
+            _with_assumptions(estimate, document["assumptions"])
+            if "assumptions" in document
+            else estimate
+        )
     except (KeyError, TypeError) as error:
         raise DataError(f"The saved fit is incomplete ({error!r}). Save it again.") from None

@@ -184,7 +184,7 @@ class LargeDraws(Draws):
             return self.excesses.singles(moved, log_scale).amounts
 
         found = jnp.where(drawn.is_claim, log_survivals_under(self.factors, block, drawn), -1.0)
-        return Pathwise(drawn.columns, found, amounts_at, found.shape)
+        return Pathwise(drawn.columns, drawn.rows, found, amounts_at, found.shape)
 
     def at_levels(self, frequency: Array, size: Array) -> Self:
         laws = self.laws

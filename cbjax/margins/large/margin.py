@@ -179,6 +179,23 @@ class LargeClaims(Margin):
     def shock_influence(self, claims: MarginClaims, conditions: Conditions) -> Array | None:
         return None if self.shock is None else self._shock_moments(claims, conditions).influence
 
+    def without_each(
+        self,
+        claims: MarginClaims,
+        conditions: Conditions,
+        columns: np.ndarray,
+        rows: np.ndarray,
+        amounts: np.ndarray,
+    ) -> np.ndarray:
+        of_counts, by_group = jax.device_get(
+            _removal(self, claims, conditions._replace(steps=None))
+        )
+        gains = of_counts[columns, rows]
+        for group, log_densities in zip(claims.groups, by_group, strict=True):
+            for column, own in zip(group, log_densities, strict=True):
+                gains[columns == column] -= own[: np.count_nonzero(columns == column)]
+        return gains
+
     def least_information(self, claims: MarginClaims, conditions: Conditions) -> Array:
         means = self._means(conditions)
         by_cell = counts.least_dispersion_information(means, self.dispersion[:, None])
@@ -204,6 +221,19 @@ class LargeClaims(Margin):
 @program(brief=True)
 def _log_recorded(severity: Severity, floors: Array) -> Array:
     return jnp.asarray(severity.by_risk(Severity.log_recorded, floors))
+
+
+@program(brief=True)
+def _removal(
+    margin: LargeClaims, claims: MarginClaims, conditions: Conditions
+) -> tuple[Array, list[Array]]:
+    """What each count's log-likelihood gains from one claim fewer; and each amount's own."""
+    numbers, dispersion = jnp.nan_to_num(claims.values), margin.dispersion[:, None]
+    fewer = jnp.maximum(numbers - 1, 0.0)
+    log_rate = margin.log_rate(conditions)
+    before, after = (counts.log_count_terms(x, log_rate, dispersion) for x in (numbers, fewer))
+    of_counts = after - before - counts.log_rank_terms(fewer, dispersion)
+    return of_counts, [margin.log_densities(panel) for panel in margin.panels(claims, conditions)]
 
 
 @program()

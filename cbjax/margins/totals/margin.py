@@ -9,7 +9,7 @@ import numpy as np
 from cbjax.laws.severities import Sample
 from cbjax.margins.base import LEAST_CLAIMS, LEAST_LOG, Margin
 from cbjax.margins.claims import MarginClaims, Panel
-from cbjax.margins.draws import CellLaws
+from cbjax.margins.draws import NEVER, CellLaws
 from cbjax.margins.effects import Conditions
 from cbjax.margins.estimation.steps import Steps
 from cbjax.margins.totals.frequency import fit_occurrence, log_occurrence
@@ -99,6 +99,14 @@ class PeriodTotals(Margin):
             log_recorded = self._log_passing(floor, conditions) - excess
             laws = laws._replace(floor=floor, log_recorded=log_recorded)
         return laws if conditions.limit is None else laws._replace(limit=conditions.limit)
+
+    def grown_laws(self, conditions: Conditions, log_growth: Array) -> CellLaws:
+        # A period has one claim at most, so what cannot add to its chance adds to its size.
+        laws = self.cell_laws(conditions)
+        log_p = jnp.maximum(laws.log_p + log_growth[np.array(self.owners)], NEVER)
+        excess = jnp.maximum(log_p, 0.0)
+        moved = {"log_scale": laws.log_scale + excess, "floor": laws.floor * jnp.exp(excess)}
+        return laws._replace(log_p=log_p - excess, **moved)
 
     def typical_sizes(self) -> Array:
         return np.ones((self.dim, 1))  # A risk's only margin needs no unit.

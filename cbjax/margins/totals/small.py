@@ -45,6 +45,10 @@ class SmallTotals(PeriodTotals):
     # The data count these claims, and their risk may have another margin.
     arrivals = Margin.arrivals
     typical_sizes = Margin.typical_sizes
+    grown_laws = Margin.grown_laws
+
+    def mean_claims(self, conditions: Conditions) -> np.ndarray:
+        return np.exp(self.log_rate(conditions))
 
     def is_scaled(self, conditions: Conditions) -> bool:
         return conditions.move_frequencies or self.usual.move_frequencies

@@ -1,0 +1,1 @@
+"""Models that are not the fitted past: parameters overridden, or stated without any claims."""
