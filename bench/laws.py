@@ -195,6 +195,26 @@ def weights_change_no_figure(case):
         assert_close(*figures, np.hypot(*errors), name)
 
 
+def assumptions_act_alike_everywhere(case):
+    label = case.fit.params.index[-1]
+    plan = case.fit.assume({label: case.fit.params[label]}, inflation=0.25)
+    expected = case.fit.risk(case.ahead, 2000, limit=32.0).totals
+    assert_allclose(plan.risk(case.ahead, 2000, limit=40.0).totals, 1.25 * expected, rtol=1e-6)
+    plan = plan.assume(growth={"A": 1.5})
+    with tempfile.TemporaryDirectory() as folder:
+        plan.save(Path(folder) / "plan.json")
+        plan = cb.load(Path(folder) / "plan.json")
+    plain, grown = (x.scenarios(20_000, horizon=case.ahead).totals for x in (case.fit, plan))
+    for risk, factor in {"A": 1.5 * 1.25, "B": 1.25}.items():
+        gaps = grown[risk] - factor * plain[risk]
+        # A persistent forecast starts from a state, under which a larger p adds a little less.
+        allowed = 0.02 * case.has("persistence") * grown[risk].mean()
+        assert_close(gaps.mean(), 0, error_of(gaps) + allowed + 1e-6, f"the growth of {risk}")
+    steps = cb.explain(case.fit, plan, 0.9, 20_000, horizon=case.ahead)["change"]
+    assert steps.idxmax() == ("all risks", "assumptions")
+    assert abs(steps.drop(steps.idxmax())).sum() < 1e-6 * steps.max()
+
+
 def given_agrees_with_filtered_draws(case):
     """Both give the number of rows in which A has a claim and B has none."""
     if case.is_ledger:
@@ -323,6 +343,7 @@ LAWS = [
     uncertainty_surrounds_the_fitted_figures,
     kept_scenarios_answer_as_the_fit_does,
     weights_change_no_figure,
+    assumptions_act_alike_everywhere,
     given_agrees_with_filtered_draws,
     results_follow_units_and_order,
     results_follow_how_dates_are_stored,

@@ -4,17 +4,9 @@ A year's count has variance 40, and a claim is 10 plus a generalised Pareto exce
 and scale 7. The figures come from the fast Fourier transform of the compound distribution.
 """
 
-import warnings
-from dataclasses import replace
-
 import numpy as np
-import pandas as pd
 
 import cbjax as cb
-from cbjax.fits.result import estimate_of
-from cbjax.model.parameters import from_vector
-from cbjax.numerics.pytree import to_numpy
-from cbjax.runtime.compiling import in_float64
 
 COUNT = 20
 
@@ -30,22 +22,10 @@ def by_numpy(years, risks=6, seed=0):
     return np.arange(years).repeat(counts), sizes(rng, counts.sum())
 
 
-@in_float64
 def true_fit(risks=6):
-    """The default fit to a daily ledger of these risks, with the true parameters put in."""
-    rng, count = np.random.default_rng(0), 10 * COUNT * risks
-    days = pd.Timestamp("2010") + pd.to_timedelta(rng.integers(0, 3650, count), "D")
-    names = [f"R{risk:02}" for risk in range(risks)]
-    frame = pd.DataFrame({"date": days, "risk": rng.choice(names, count)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cb.CbjaxWarning)
-        fit = cb.fit(cb.Ledger(frame.assign(amount=sizes(rng, count))), large_from=10)
-    truth = {"rate": np.log(COUNT / 365), "dispersion": 365 / COUNT, "rho": 0.0}
-    truth |= {"tail_shape": 0.5, "tail_scale": 7.0}
-    vector = np.array([truth[label.split("[")[0]] for label in fit.params.index])
-    estimate = estimate_of(fit)
-    model = to_numpy(from_vector(estimate.model, vector))
-    return cb.Fit(replace(estimate, model=model, data=None))
+    """The model of a daily ledger of these risks."""
+    line = cb.Line(COUNT, 2 * COUNT, cb.GeneralizedPareto(0.5, 7.0), above=10)
+    return cb.assume({f"R{risk:02}": line for risk in range(risks)})
 
 
 def by_fft(risks=6, attachment=0.0, limit=np.inf, step=0.25, size=2**20):

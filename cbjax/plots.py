@@ -1,6 +1,6 @@
 """Plots, by matplotlib. Each draws on the axes or figure given, or new ones, and returns axes."""
 
-from cbjax.views.capital_plots import exceedance, programmes, tail
+from cbjax.views.capital_plots import exceedance, programmes, tail, waterfall
 from cbjax.views.margin_plots import effects, mean_excess, qq, threshold_stability
 from cbjax.views.plots import (
     active_sets,
@@ -25,4 +25,5 @@ __all__ = [
     "reporting",
     "tail",
     "threshold_stability",
+    "waterfall",
 ]

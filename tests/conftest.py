@@ -1,4 +1,6 @@
+import json
 import os
+import shlex
 import warnings
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 import cbjax as cb
+from cbjax.cli import run
 
 if "CBJAX_DATA" in os.environ:  # Some tests change folder.
     os.environ["CBJAX_DATA"] = str(Path(os.environ["CBJAX_DATA"]).resolve())
@@ -63,3 +66,16 @@ def danish_fit(danish):
     with warnings.catch_warnings():
         warnings.simplefilter("error", cb.CbjaxWarning)
         return cb.fit(danish)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+    def call(line, status=0):
+        assert run(shlex.split(line)) == status
+        out, err = capsys.readouterr()
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return call

@@ -262,6 +262,7 @@ def risk(
         notes=[*warnings, *notes],
         alternatives=alternatives,
         span=found.book.span,
+        _question={"net_of": found.programme.as_quoted()},
         **measures,
         **_by_parameters(years, found, levels),
         **_treaties(found, levels),

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,16 @@ from cbjax.capital.confidence import carried_over, limits
 from cbjax.capital.measures import LEAST_IN_TAIL, exceedance
 from cbjax.errors import DataError, Finding, check_level
 from cbjax.hints import FilePath
-from cbjax.runtime.display import Section, Summarised, Summary, noted, number, percent
+from cbjax.runtime.display import (
+    Section,
+    Summarised,
+    Summary,
+    noted,
+    number,
+    percent,
+    rounded,
+    with_error,
+)
 from cbjax.runtime.workbook import write_workbook
 from cbjax.scenarios.sampling import Sampling
 
@@ -101,6 +110,7 @@ class Risk(Summarised):
     weights: np.ndarray | None = None
     premiums: pd.DataFrame | None = None
     _spread: Spread | None = None
+    _question: dict[str, Any] = field(default_factory=dict)
 
     @property
     def capital(self) -> pd.Series:
@@ -189,27 +199,33 @@ class Risk(Summarised):
         return f"Total claims over {self.span}{net}, from {len(self.totals):,} {kind}"
 
     def summary(self) -> Summary:
-        """The figures on one screen.
+        """The figures on one screen, with the digits that their Monte Carlo errors support.
 
         Returns:
             Text for a terminal, which shows as HTML in a notebook.
         """
         table = self._by_level()
-        by_risk = self._by_risk()
+        errors = [self.es_error if "ES" in name else self.var_error for name in table]
+        table = rounded(table, np.transpose(errors))
+        by_risk = as_precise(self, self._by_risk())
         caption = "Each risk on its own, and its Euler share"
         if len(by_risk) > _MOST_RISKS_SHOWN:
             caption += f" (the {_MOST_RISKS_SHOWN} largest)"
             by_risk = by_risk.nlargest(_MOST_RISKS_SHOWN, by_risk.columns[-1])
         sections: list[Section] = [
-            (f"Mean {number(self.mean)} ± {number(self.mean_error)}", table.rename(index=percent)),
+            (
+                "Mean " + " ± ".join(with_error(self.mean, self.mean_error)),
+                table.rename(index=percent),
+            ),
             *self._ranges(),
             (caption, by_risk),
         ]
         if self.programme is not None:
-            sections.append(("Gross, each treaty's recoveries, and net", self.programme))
+            caption = "Gross, each treaty's recoveries, and net"
+            sections.append((caption, as_precise(self, self.programme)))
         if self.alternatives is not None:
             caption = "Under the models that came closest to being chosen, without estimation error"
-            sections.append((caption, self.alternatives))
+            sections.append((caption, as_precise(self, self.alternatives)))
         if len(self.observed):
             sections.append((self._against_observed(), None))
         return Summary.of(self._title(), sections + noted(self.notes))
@@ -217,7 +233,7 @@ class Risk(Summarised):
     def _ranges(self) -> list[Section]:
         if self.drivers is None:
             return []
-        ranges = self.conf_int(0.9).rename(index=percent)
+        ranges = as_precise(self, self.conf_int(0.9)).rename(index=percent)
         sections: list[Section] = [("90% limits for the true VaR", ranges)]
         if len(self.drivers):
             drivers = self.drivers.head(_MOST_DRIVERS_SHOWN).round(2).to_frame()
@@ -234,6 +250,18 @@ class Risk(Summarised):
             f"{percent(level)} VaR: {(seen > self.var[level]).sum()}, against "
             f"{len(seen) * (1 - level):.2g} expected."
         )
+
+
+def as_precise(risk: Risk, figures: Any) -> Any:
+    """Figures from a risk's scenarios, with about as many digits as its highest VaR has."""
+    level = risk.var.index.max()
+    share = risk.var_error[level] / max(abs(risk.var[level]), 1e-300)
+    return rounded(figures, min(share, 0.03) * np.abs(figures))
+
+
+def question_of(risk: Risk) -> dict[str, Any]:
+    """The arguments of `Fit.risk` that say what its total is. Each layer has its premium quoted."""
+    return risk._question
 
 
 def sampling_of(risk: Risk) -> Sampling:

@@ -1,5 +1,6 @@
 """Where a table's claims came from, as its `attrs` carry it from the reader to a report."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import pandas as pd
@@ -18,3 +19,14 @@ class Origin(NamedTuple):
     def of(cls, table: pd.DataFrame) -> "Origin | None":
         saved = table.attrs.get(ORIGIN)
         return cls(**saved) if isinstance(saved, dict) and saved.keys() == {*cls._fields} else None
+
+
+def plain_lines(lines: Iterable[tuple[str, int, float]]) -> list[tuple[str, int, float]]:
+    """A reconciliation's lines, without NumPy's types."""
+    return [(step, int(rows), float(amount)) for step, rows, amount in lines]
+
+
+def as_typed(value: object) -> str:
+    """An argument as it is written in a call, or three dots for one as large as a table."""
+    text = repr(value)
+    return text if len(text) < 400 and text.isprintable() else "..."

@@ -1,6 +1,7 @@
 """The `cbjax` command. Results go to standard output; progress and notices to standard error."""
 
 import os
+import shlex
 import signal
 import sys
 import warnings
@@ -23,6 +24,7 @@ def _notice(message: Warning | str, *_: Any, **__: Any) -> None:
 def run(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     arguments = build_parser().parse_args(argv)
+    arguments.as_typed = shlex.join(["cbjax", *(sys.argv[1:] if argv is None else argv)])
     with warnings.catch_warnings():
         warnings.simplefilter("always", CbjaxWarning)
         warnings.filterwarnings("always", "Error reading persistent compilation cache")

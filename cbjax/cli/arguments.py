@@ -9,6 +9,7 @@ from cbjax.cli.flags import COPULAS, MARGINS, MODEL, READING, SEVERITIES
 from cbjax.cli.values import (
     amounts,
     amounts_or_columns,
+    assumption,
     condition,
     inflation,
     lags,
@@ -96,6 +97,39 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
+def _add_assume(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--assume",
+        type=assumption,
+        action="append",
+        metavar="NAME=X",
+        help="override a parameter, as in 'tail_shape[Fire]=0.75'; or set next year's growth=1.2 "
+        "or inflation=5%%, for all risks or as in 'growth[Fire]=1.2'. Repeat it for more",
+    )
+
+
+def _add_loading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--loading",
+        type=loading,
+        action="append",
+        metavar="NAME=X,...",
+        help="prices the layers: mean and std, or hazard, or wang; and expenses",
+    )
+
+
+def _add_net_of(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--net-of", type=layer, action="append", metavar="LAYER", help="as for cbjax price --layer"
+    )
+
+
+def _add_importance(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--importance", action="store_true", help="draw more of the bad years, and weight them"
+    )
+
+
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--cluster", metavar="COLUMN", help="rows that share this label may be correlated")
@@ -115,6 +149,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="write a page with the capital figure, a backtest and diagnostics",
     )
     add("--horizon", type=int, help="periods in the report's capital figure; by default a year")
+    add("--unit", metavar="TEXT", help="that of the report's amounts, such as 'EUR 000'")
+    _add_net_of(parser)
+    _add_loading(parser)
+    _add_importance(parser)
+    _add_assume(parser)
     _add_model(parser)
 
 
@@ -143,7 +182,8 @@ def _add_rows(parser: argparse.ArgumentParser, others: str = "") -> None:
         help="in place of those of the last fitted row",
     )
     add("--long-run", action="store_true", help="do not follow on from the fitted claims")
-    add("--importance", action="store_true", help="draw more of the bad years, and weight them")
+    _add_importance(parser)
+    _add_assume(parser)
     _add_uncertainty(parser)
     _add_reading(parser, optional=True)
 
@@ -153,13 +193,7 @@ def _add_horizon(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--horizon", type=int, help="the number of periods; by default a year")
     add("--scenarios", type=int, help="by default 100,000")
-    add(
-        "--loading",
-        type=loading,
-        action="append",
-        metavar="NAME=X,...",
-        help="prices the layers: mean and std, or hazard, or wang; and expenses",
-    )
+    _add_loading(parser)
     add("--out", metavar="OUT.xlsx", help="also write the figures to an Excel workbook")
     for term in ("deductible", "limit"):
         add(
@@ -180,9 +214,7 @@ def _add_risk(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             f"--total-{term}", type=float, metavar="X", help="on the total over the horizon"
         )
-    parser.add_argument(
-        "--net-of", type=layer, action="append", metavar="LAYER", help="as for cbjax price --layer"
-    )
+    _add_net_of(parser)
 
 
 def _add_programmes(parser: argparse.ArgumentParser) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 import cbjax as cb
 from cbjax.cli.inputs import Job, read_job
 from cbjax.cli.output import check_outputs, print_json, show
+from cbjax.cli.terms import loading_of, programme_of, with_assumptions
 from cbjax.dependence.protocol import NO_SANDWICH
 from cbjax.errors import DataError, check_count, check_level, warn
 from cbjax.fits.fit import with_columns_named
@@ -23,6 +24,7 @@ from cbjax.specification.record import USUAL_SEVERITY
 from cbjax.validation.windows import usual_window
 from cbjax.views.report import (
     REPORT,
+    Labels,
     default_errors,
     default_risk,
     start_diagnosis,
@@ -42,6 +44,7 @@ def _fit_document(
         "periods": estimate_of(result).rows,
         "notes": findings_of(result),
         "selection": result.selection,
+        "assumptions": result.assumptions,
     }
     if result.large_from is not None:
         document |= {"large_from": result.large_from, "unreported": result.unreported}
@@ -108,9 +111,12 @@ def _report(
     diagnosis: Future[cb.Diagnostics],
     arguments: Namespace,
     job: Job,
+    question: dict[str, Any],
 ) -> None:
     errors = errors or [default_errors(result, arguments.seed)]
-    capital = default_risk(result, arguments.horizon, arguments.seed, arguments.dtype)
+    capital = default_risk(
+        result, arguments.horizon, arguments.seed, dtype=arguments.dtype, **question
+    )
     # With --auto, the choice is made again without sight of the windows that test it.
     test = None
     if arguments.auto or arguments.window:
@@ -121,8 +127,8 @@ def _report(
                 "The report's backtest is of the chosen model, since the choice could not be "
                 f"repeated. {error}"
             )
-    notes = job.claims.attrs["notes"]
-    write_report(result, arguments.report, errors, capital, test, diagnosis, arguments.seed, notes)
+    labels = Labels(arguments.unit, job.claims.attrs["notes"], arguments.as_typed)
+    write_report(result, arguments.report, errors, capital, test, diagnosis, arguments.seed, labels)
     if not arguments.json:
         print()
         show(capital.summary())
@@ -145,11 +151,17 @@ def fit(arguments: Namespace) -> int:
         check_count("--bootstrap", arguments.bootstrap, 2)
     if arguments.window is not None and not (arguments.auto or arguments.report):
         raise DataError("--window applies with --auto or --report. Leave it out.")
+    for name in ("unit", "net_of", "loading", "importance"):
+        if getattr(arguments, name) and not arguments.report:
+            raise DataError(f"--{name.replace('_', '-')} applies to the report. Add --report.")
+    question = {"net_of": programme_of(arguments.net_of or []), "loading": loading_of(arguments)}
+    question["importance"] = arguments.importance
     job = read_job(arguments)
     if arguments.auto:
         result = cb.select(job.source, _window(arguments, job), key=arguments.seed, **job.options)
     else:
         result = cb.fit(job.source, key=arguments.seed, **job.options)
+    result = with_assumptions(result, arguments)
     if arguments.save:
         with_columns_named(result, job.named).save(arguments.save)
     diagnosis = start_diagnosis(result, arguments.seed) if arguments.report else None
@@ -159,7 +171,7 @@ def fit(arguments: Namespace) -> int:
     else:
         show(result.summary(*errors, level=arguments.level, adjust=arguments.adjust))
     if diagnosis is not None:
-        _report(result, errors, diagnosis, arguments, job)
+        _report(result, errors, diagnosis, arguments, job, question)
     return 0 if result.converged else 1
 
 

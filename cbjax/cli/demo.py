@@ -78,5 +78,6 @@ def demo(arguments: Namespace) -> None:
 
         _step("5. The report, with a backtest and diagnostics")
         notes = ["The claims are simulated."]
-        cb.report(fit, arguments.report, risk=risk, notes=notes, backtest=backtest.result())
+        test = backtest.result()
+        cb.report(fit, arguments.report, risk=risk, notes=notes, backtest=test, unit="thousands")
     print(f"Open {arguments.report} in a browser.")

@@ -10,6 +10,7 @@ from cbjax.capital.risk import sheets_of
 from cbjax.cli.flags import READING
 from cbjax.cli.output import check_outputs, is_csv, print_json, show
 from cbjax.cli.saved import row_options, rows_ahead, saved_fit
+from cbjax.cli.terms import loading_of, programme_of
 from cbjax.cli.wording import with_flags
 from cbjax.errors import DataError
 from cbjax.runtime.display import Summary, noted, number
@@ -21,16 +22,7 @@ _USUAL_SCENARIOS = 100_000
 # The flags that say how to simulate, each with its value when it is left out
 _OF_THE_RUN = {"seed": 0, "dtype": "float64", "long_run": False, "importance": False}
 _OF_THE_RUN |= dict.fromkeys(("scenarios", "horizon", "rows", "exposure", "floors", "uncertainty"))
-_OF_THE_RUN |= dict.fromkeys(("file", "inflation", *READING))
-
-
-def _programme(settings: list[dict[str, Any]]) -> list[list[cb.Layer]]:
-    """The layers of repeated flags, by their stages."""
-    stages: dict[int, list[cb.Layer]] = {}
-    for each in settings:
-        terms = {name: value for name, value in each.items() if name != "stage"}
-        stages.setdefault(each.get("stage", 1), []).append(cb.Layer(**terms))
-    return [stages[stage] for stage in sorted(stages)]
+_OF_THE_RUN |= dict.fromkeys(("file", "inflation", "assume", *READING))
 
 
 def _opened(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
@@ -66,13 +58,6 @@ def _terms(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in ("deductible", "limit", *names)}
 
 
-def _loading(arguments: Namespace) -> cb.Loading | None:
-    terms = [term for each in arguments.loading or () for term in each.items()]
-    if len(dict(terms)) < len(terms):
-        raise DataError("--loading has two values for one term. Give each once.")
-    return cb.Loading(**dict(terms)) if terms else None
-
-
 def _report(
     arguments: Namespace, name: str, table: pd.DataFrame, source: Any, *findings: str
 ) -> None:
@@ -95,7 +80,7 @@ def _report(
 
 def price(arguments: Namespace) -> None:
     """`cbjax price`."""
-    layers, loading = _programme(arguments.layer), _loading(arguments)
+    layers, loading = programme_of(arguments.layer), loading_of(arguments)
     source, run = _opened(arguments)
     table = source.price(layers, loading=loading, **_terms(arguments), **run)
     _report(arguments, "Layers", table, source)
@@ -106,8 +91,8 @@ def programmes(arguments: Namespace) -> None:
     settings: dict[str, list[dict[str, Any]]] = {}
     for name, layers in arguments.programme:
         settings.setdefault(name, []).extend(layers)
-    offers = {name: _programme(layers) for name, layers in settings.items()}
-    loading = _loading(arguments)
+    offers = {name: programme_of(layers) for name, layers in settings.items()}
+    loading = loading_of(arguments)
     years, run = _opened(arguments)
     terms = _terms(arguments)
     if run:
@@ -124,7 +109,7 @@ def programmes(arguments: Namespace) -> None:
 
 def risk(arguments: Namespace) -> None:
     """`cbjax risk`."""
-    layers, loading = _programme(arguments.net_of or []), _loading(arguments)
+    layers, loading = programme_of(arguments.net_of or []), loading_of(arguments)
     source, run = _opened(arguments)
     terms = _terms(arguments, "total_deductible", "total_limit", "levels")
     result = source.risk(net_of=layers, loading=loading, **terms, **run)
@@ -140,7 +125,7 @@ def risk(arguments: Namespace) -> None:
             show(Summary.of("Exceedance", [("Losses by return period, in horizons", exceedance)]))
         return
     by_scenario = ("totals", "weights", "observed", "gross", "recoveries", "premiums", "largest")
-    left_out = (*by_scenario, "var_by_parameters", "_spread")
+    left_out = (*by_scenario, "var_by_parameters", "_spread", "_question")
     figures = {name: value for name, value in vars(result).items() if name not in left_out}
     figures["capital"] = result.capital
     figures["exceedance"] = exceedance

@@ -7,6 +7,7 @@ import cbjax as cb
 from cbjax.claims.inputs import Inputs
 from cbjax.cli.flags import READING
 from cbjax.cli.inputs import read_for, read_rows
+from cbjax.cli.terms import with_assumptions
 from cbjax.errors import DataError, quietly, warn
 from cbjax.fits.result import estimate_of
 from cbjax.hints import Rows
@@ -40,7 +41,7 @@ def saved_fit(arguments: Namespace) -> cb.Fit:
         )
     for note in loaded.notes:
         warn(note)
-    return _with_claims(loaded, arguments)
+    return with_assumptions(_with_claims(loaded, arguments), arguments)
 
 
 def rows_ahead(loaded: cb.Fit, path: str | None, count: int | None) -> Rows | None:

@@ -94,6 +94,16 @@ def loading(text: str) -> dict[str, float]:
     return terms
 
 
+def assumption(text: str) -> tuple[str, float]:
+    """NAME=VALUE, where the value may be a percentage."""
+    name, _, value = text.rpartition("=")
+    if not name.strip() or not re.fullmatch(r"\s*[-+]?[\d.]+(%|e[-+]?\d+)?\s*", value):
+        raise argparse.ArgumentTypeError(
+            f"write one NAME=NUMBER, as in 'tail_shape[Fire]=0.75' or growth=1.2; not {text!r}"
+        )
+    return name.strip(), float(value.replace("%", "e-2"))
+
+
 def condition(text: str) -> tuple[str, str]:
     """COLUMN=VALUE."""
     column, value = text.split("=", 1)

@@ -16,6 +16,8 @@ _CALLS = {
     "Give them to cb.load": "Give them with --claims",
     "See fit.diagnose()": "--report has the diagnostics",
     "fit.pairwise flags them": "In Python, fit.pairwise flags them",
+    "or use growth=": "or --assume growth",
+    "Use one in fit.params": "Use one that --json lists",
     "fit.params": "--json",
     "fit.unreported": "--json",
     "fit.bootstrap()": "--bootstrap",

@@ -11,7 +11,7 @@ import pandas as pd
 from cbjax.capital.assessment import risk
 from cbjax.capital.claim_influence import influence
 from cbjax.capital.pricing import price
-from cbjax.capital.risk import Risk
+from cbjax.capital.risk import Risk, question_of
 from cbjax.capital.sensitivities import derivatives
 from cbjax.capital.sets import DrawnSet
 from cbjax.fits.result import Result
@@ -305,7 +305,11 @@ class Forecaster(Result):
         run = self._run(scenarios, key, uncertainty, bootstrap, dtype, progress, importance)
         years = DrawnSet.of(future_of(self._estimate, rows), run, deductible, limit)
         cover = checked_cover(years.outline, None, None, total_deductible, total_limit)
-        return risk(years, levels, cover, net_of, loading, others)
+        found = risk(years, levels, cover, net_of, loading, others)
+        question_of(found).update(horizon=horizon, exposure=exposure, floors=floors)
+        question_of(found).update(history=history, deductible=deductible, limit=limit)
+        question_of(found).update(total_deductible=total_deductible, total_limit=total_limit)
+        return found
 
     @in_float64
     def price(
@@ -433,7 +437,10 @@ class Forecaster(Result):
         net_of: Treaties | None = None,
         deductible: Amounts | None = None,
         limit: Amounts | None = None,
+        total_deductible: float | None = None,
+        total_limit: float | None = None,
         exposure: CellValues | None = None,
+        floors: CellValues | None = None,
         history: Past = None,
     ) -> pd.DataFrame:
         """How far the VaR would move if the model were fitted without each claim, with no refit.
@@ -449,7 +456,10 @@ class Forecaster(Result):
             net_of: treaties, as for `risk`.
             deductible: as for `risk`.
             limit: as for `risk`.
+            total_deductible: as for `risk`.
+            total_limit: as for `risk`.
             exposure: of the horizon's rows, as for `risk`.
+            floors: in place of the fit's own, as for `risk`.
             history: newer claims to follow on from, or False for the long-run law.
 
         Returns:
@@ -461,8 +471,7 @@ class Forecaster(Result):
             '1980'
         """
         self._estimate.observations("The claims' influence")
-        future = future_of(self._estimate, Horizon(horizon, exposure, None, history))
-        var = derivatives(
-            future, Run(scenarios, as_key(key)), "var", level, net_of, deductible, limit
-        )
+        future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
+        terms = (deductible, limit, total_deductible, total_limit)
+        var = derivatives(future, Run(scenarios, as_key(key)), "var", level, net_of, *terms)
         return influence(self._estimate, var)

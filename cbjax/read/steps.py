@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cbjax.claims.origin import ORIGIN, Origin
+from cbjax.claims.origin import ORIGIN, Origin, plain_lines
 from cbjax.claims.tables import SUMMED, with_enough_claims
 from cbjax.errors import warn
 from cbjax.read.account import IN_THE_FILE, Account, Line, Remark, money, speaking_of
@@ -96,8 +96,10 @@ def _with_origin(reading: Reading, paths: list[Path]) -> Reading:
     """Note in the totals what they were read from. A folder stands for its files."""
     files = [file for path in paths for file in sorted([path, *path.rglob("*")]) if file.is_file()]
     are_apart = len({file.name for file in files}) == len(set(files))
-    digests = {file.name if are_apart else str(file): _sha256(file) for file in dict.fromkeys(files)}
-    lines = [(step, int(rows), float(amount)) for step, rows, amount in reading.account.lines]
+    digests = {
+        file.name if are_apart else str(file): _sha256(file) for file in dict.fromkeys(files)
+    }
+    lines = plain_lines(reading.account.lines)
     reading.totals.attrs[ORIGIN] = Origin(digests, reading.schema.call, lines)._asdict()
     return reading
 

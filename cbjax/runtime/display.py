@@ -31,18 +31,34 @@ def number(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 10 else f"{value:.4g}"
 
 
+def rounded(values: Any, errors: Any) -> Any:
+    """Figures to the place of their errors' second digit. One without a finite error stays."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        places = 1 - np.floor(np.log10(errors))
+    scale = 10.0 ** np.where(np.isfinite(places), places, 8)
+    return np.round(values * scale) / scale
+
+
+def with_error(value: float, error: float) -> list[str]:
+    """A figure and its error, with the digits that the error supports."""
+    pair = rounded(np.array([value, error]), error)
+    return list(map(column_format(pair), pair))
+
+
 def column_format(values: Any) -> Callable[[float], str]:
     """One format for a whole column, with the decimals that its typical entry needs."""
     sizes = np.abs(np.asarray(values, float))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     if len(sizes) and (sizes.max() >= 1e13 or np.median(sizes) < 1e-5):
         return "{:.3e}".format
-    if not len(sizes) or (sizes % 1 == 0).all():
+    if not len(sizes):
         return "{:,.0f}".format
     typical = 3 - math.floor(math.log10(np.median(sizes)))
     # The smallest entry keeps a digit or two, as far as the largest leaves room.
     smallest = min(1 - math.floor(math.log10(sizes.min())), 7 - math.floor(math.log10(sizes.max())))
-    return f"{{:,.{max(typical, min(smallest, 6), 0)}f}}".format
+    most = max(typical, min(smallest, 6), 0)
+    exact = (k for k in range(most) if np.allclose(sizes.round(k), sizes, rtol=1e-12, atol=0))
+    return f"{{:,.{next(exact, most)}f}}".format
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:

@@ -94,6 +94,14 @@ class Programme:
         stages = np.array([one.stage for one in self.placed])
         return [np.flatnonzero(stages == stage).tolist() for stage in np.unique(stages)]
 
+    def as_quoted(self) -> list[list[Layer]]:
+        """The layers by stage, with any premiums that a loading gave them."""
+        layers = self.layers
+        if self.up_front is not None:
+            pairs = zip(layers, self.up_front.tolist(), strict=True)
+            layers = [replace(layer, premium=premium) for layer, premium in pairs]
+        return [[layers[place] for place in stage] for stage in self.stages]
+
     def for_totals(self) -> "Programme":
         """The programme, for a caller who needs its net total and not each risk's part of that."""
 

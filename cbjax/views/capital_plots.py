@@ -1,4 +1,4 @@
-"""Plots of a capital figure, and of programmes of reinsurance."""
+"""Plots of a capital figure, of why it moved, and of programmes of reinsurance."""
 
 from __future__ import annotations
 
@@ -10,12 +10,15 @@ from matplotlib.axes import Axes
 
 from cbjax.capital.risk import Risk, longest_return_period, sampling_of
 from cbjax.errors import DataError, check_kind
-from cbjax.runtime.display import number, percent
-from cbjax.views.canvas import BLUE, GREY, ORANGE, axes, fonts, text
+from cbjax.runtime.display import number, percent, with_error
+from cbjax.views.canvas import BLUE, GREY, ORANGE, axes, fonts, label, text
 
 _TAIL_POINTS = 600
 _RETURN_PERIODS = 80
 _LEAST_TAIL_RANK = 5  # The few largest simulated totals are too noisy to draw.
+_BEYOND_THE_VAR = 5  # The tail is drawn to this multiple of the VaR's return period.
+_MOST_LINEAR_RATIO = 5  # Of the axis's end to the median total
+_MOST_STEPS = 14
 _MOST_NAMED = 15  # With more programmes, only the efficient ones are named.
 
 
@@ -35,7 +38,8 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     falling = np.argsort(-risk.totals)
     beyond = sampling_of(risk).weights[falling].cumsum()
-    least = min(max(beyond[:_LEAST_TAIL_RANK][-1], 0.1 / len(falling)), 0.5)
+    level = risk.var.index.max()
+    least = min(max(beyond[:_LEAST_TAIL_RANK][-1], (1 - level) / _BEYOND_THE_VAR), 0.5)
     ranks = np.unique(np.searchsorted(beyond[:-1], np.geomspace(least, 1, _TAIL_POINTS)))
     ax.semilogy(risk.totals[falling[ranks]], beyond[ranks], color=BLUE, label="Model")
     if len(risk.observed):
@@ -43,11 +47,20 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
         chances = (np.arange(len(observed)) + 1) / (len(observed) + 1)
         ax.plot(observed, chances, "o", color="black", markersize=4, label="Observed")
 
-    level = risk.var.index.max()
-    for name, value, style in (("VaR", risk.var[level], "--"), ("Shortfall", risk.es[level], ":")):
-        if np.isfinite(value):
-            caption = f"{name} {percent(level)}: {number(value)}"
-            ax.axvline(value, color=ORANGE, linestyle=style, label=caption)
+    lines = ("VaR", risk.var, risk.var_error, "--"), ("Shortfall", risk.es, risk.es_error, ":")
+    for name, values, errors, style in lines:
+        if np.isfinite(values[level]):
+            caption = f"{name} {percent(level)}: {with_error(values[level], errors[level])[0]}"
+            ax.axvline(values[level], color=ORANGE, linestyle=style, label=caption)
+    median = sampling_of(risk).quantile(risk.totals, 0.5)
+    if (
+        ax.get_xlim()[1] > _MOST_LINEAR_RATIO * median > 0
+    ):  # Or the observed ones would be a smudge.
+        ax.set_xscale("symlog", linthresh=median / 10, subs=(2, 5))
+        ax.set_xlim(left=0.9 * min([*risk.observed, risk.totals[falling[ranks[-2:][0]]]]))
+        ax.xaxis.set_minor_formatter("{x:,.10g}")
+        ax.tick_params("x", which="both", labelrotation=30, pad=4, length=3)
+    ax.xaxis.set_major_formatter("{x:,.10g}")
     ax.set(xlabel=f"Total over {risk.span}", ylabel="Chance of exceeding it")
     ax.legend(frameon=False)
     return ax
@@ -75,6 +88,48 @@ def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=f"Return period, in horizons of {risk.span}", ylabel="Loss")
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
+    return ax
+
+
+def waterfall(steps: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Plot the steps from one VaR to another, each with its Monte Carlo error.
+
+    Steps of 0 are left out, and all but the 14 largest are added together.
+
+    Args:
+        steps: the result of `cb.explain`.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    check_kind("steps", steps, pd.DataFrame, "the result of cb.explain")
+    if not {"change", "mc_error"} <= set(steps.columns) or "start" not in steps.attrs:
+        raise DataError("steps must be the result of cb.explain, with all its columns.")
+    start, end = steps.attrs["start"], steps.attrs["end"]
+    sizes = steps["change"].abs()
+    is_shown = (sizes.rank(ascending=False, method="first") <= _MOST_STEPS) & (sizes > 0)
+    names = [f"{risk}: {cause}" for risk, cause in steps.index[is_shown]]
+    changes, errors = (steps[name][is_shown].tolist() for name in ("change", "mc_error"))
+    if abs(rest := end - start - sum(changes)) > 1e-9 * max(start, end):
+        names, changes, errors = [*names, "other steps"], [*changes, rest], [*errors, 0.0]
+
+    ax = axes(ax, 8, 1.8 + 0.35 * len(names))
+    ends = start + np.cumsum([0.0, *changes])
+    places = np.arange(len(ends))
+    colours = [ORANGE if change > 0 else BLUE for change in changes]
+    ax.barh(places[1:], changes, 0.6, ends[:-1], color=colours)
+    ax.errorbar(ends[1:], places[1:], xerr=errors, fmt="none", ecolor="black", linewidth=1)
+    ax.vlines(ends, places, places + 1, color=GREY, linewidth=0.8)
+    ax.plot([start, end], [0, len(ends)], "D", color="black")
+    label(ax.yaxis, ["Before", *names, "After"])
+    figures = [with_error(x, max(errors, default=0.0))[0] for x in (start, *changes, end)]
+    label(ax.secondary_yaxis("right").yaxis, figures)
+    ax.use_sticky_edges = False
+    ax.invert_yaxis()
+    ax.xaxis.set_major_formatter("{x:,.10g}")
+    ax.locator_params("x", nbins=5)
+    ax.set_xlabel(f"{percent(steps.attrs['level'])} VaR")
     return ax
 
 

@@ -1,6 +1,6 @@
 """What a validator asks of a figure: where its claims came from, and which of them it rests on."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,15 @@ import pandas as pd
 
 from cbjax.assuming.overrides import assumed
 from cbjax.claims.observations import Observations
-from cbjax.claims.origin import Origin
+from cbjax.claims.origin import Origin, as_typed
 from cbjax.errors import DataError, quietly
 from cbjax.fits.fit import Fit
 from cbjax.fits.request import DEFAULTS, Request
 from cbjax.fits.result import estimate_of
 from cbjax.laws.severities import Spliced
 from cbjax.runtime.compiling import in_float64
-from cbjax.treaties.programme import Programme
+from cbjax.runtime.display import rounded
+from cbjax.treaties.layers import Layer, labels_of
 
 _MOST_INFLUENTIAL = 10
 _LEAST_IN_A_TAIL = 8  # A higher threshold leaves at least so many claims above it.
@@ -54,9 +55,8 @@ def python_calls(fit: Fit) -> str:
 
     def written(options: dict[str, Any]) -> Iterator[str]:
         for name, value in options.items():
-            text = repr(value)
-            if text != repr(DEFAULTS.get(name)):
-                yield f"{name}={text if len(text) < 400 and text.isprintable() else '...'}"
+            if repr(value) != repr(DEFAULTS.get(name)):
+                yield f"{name}={as_typed(value)}"
 
     source = estimate.observations("A report").source
     calls = [f"claims = {origin.call}"] if (origin := Origin.of(source.table)) else []
@@ -65,41 +65,50 @@ def python_calls(fit: Fit) -> str:
     calls.append(f"fit = cb.fit({', '.join(['claims', *written(fit.options)])})")
     if estimate.assumed is not None:
         by_risk = {
-            option: {name: float(x) for name, x in zip(estimate.names, values, strict=True) if x != neutral}
-            for option, values, neutral in (("growth", estimate.growth, 1), ("inflation", estimate.inflation, 0))
+            option: {
+                name: float(x)
+                for name, x in zip(estimate.names, values, strict=True)
+                if x != neutral
+            }
+            for option, values, neutral in (
+                ("growth", estimate.growth, 1),
+                ("inflation", estimate.inflation, 0),
+            )
         }
         given = [repr(estimate.assumed.values), *(f"{k}={v}" for k, v in by_risk.items() if v)]
         calls.append(f"fit = fit.assume({', '.join(given)})")
     return "\n".join(calls)
 
 
-def treaty_table(programme: Programme) -> pd.DataFrame | None:
+def treaty_table(stages: list[list[Layer]]) -> pd.DataFrame | None:
     """Each layer's terms, in their order of inuring."""
     rows = [
         {
-            "stage": one.stage + 1,
-            "per": one.per,
-            "reinstatements": "unlimited" if one.layer.reinstatements is None else str(one.layer.reinstatements),
-            "at": "+".join(f"{x:.0%}" for x in np.atleast_1d(one.layer.reinstatement_rate or 0.0)),
-            "aggregate deductible": one.layer.aggregate_deductible,
-            "quoted premium": np.nan if one.layer.premium is None else one.layer.premium,
+            "stage": stage,
+            "reinstatements": str("unlimited" if x.reinstatements is None else x.reinstatements),
+            "at": "+".join(f"{rate:.0%}" for rate in np.atleast_1d(x.reinstatement_rate or 0.0)),
+            "aggregate deductible": x.aggregate_deductible,
+            "premium": np.nan if x.premium is None else x.premium,
         }
-        for one in programme.placed
+        for stage, layers in enumerate(stages, 1)
+        for x in layers
     ]
-    return pd.DataFrame(rows, programme.labels).dropna(axis=1, how="all") if rows else None
+    labels = labels_of([layer for layers in stages for layer in layers])
+    return pd.DataFrame(rows, labels).dropna(axis=1, how="all") if rows else None
 
 
-def most_influential(fit: Fit, settings: dict[str, Any]) -> pd.DataFrame | str:
+def most_influential(fit: Fit, level: float, settings: dict[str, Any]) -> pd.DataFrame | str:
     """The claims or periods whose removal would move the VaR most, or why they are not known."""
     try:
         with quietly():
-            table = fit.influence(**settings)
+            table = fit.influence(level, **settings)
     except DataError as error:
         return f"The claims' influence is not known. {error.finding.message}"
     table = table.iloc[np.argsort(-table["change"].abs().to_numpy())[:_MOST_INFLUENTIAL]]
     if "date" in table:
         table["date"] = table["date"].dt.strftime("%Y-%m-%d")
     table["% of the VaR"] = (100 * table["change"] / max(table.attrs["var"], 1e-300)).round(1)
+    table["change"] = rounded(table["change"], table["change"].abs())  # It is good to two digits.
     return table.drop(columns="reported", errors="ignore").set_axis(table.index.map(str))
 
 
@@ -107,7 +116,8 @@ def _thresholds(fit: Fit) -> tuple[str, pd.Series]:
     """The option that says where the tails begin, and the amounts of the risks that have one."""
     if fit.large_from is not None:
         return "large_from", fit.large_from[fit.large_from > 0]
-    names, found = estimate_of(fit).names, {}
+    names = estimate_of(fit).names
+    found: dict[Any, float] = {}
     for columns, law in fit.model.severity.groups(fit.model.dim):
         if isinstance(law, Spliced) and not any(estimate_of(fit).specification.size):
             found |= dict(zip(names[columns], np.asarray(law.threshold), strict=True))
@@ -115,8 +125,10 @@ def _thresholds(fit: Fit) -> tuple[str, pd.Series]:
 
 
 @in_float64
-def at_other_thresholds(fit: Fit, var_of: Callable[[Fit], tuple[float, float]]) -> tuple[pd.DataFrame | None, list[str]]:
-    """The VaR and its error if each tail had twice as many claims, or half; and why any has none."""
+def at_other_thresholds(
+    fit: Fit, level: float, settings: dict[str, Any]
+) -> tuple[pd.DataFrame | None, list[str]]:
+    """The VaR if each tail had twice as many claims, or half; and why any has none."""
     estimate = estimate_of(fit)
     data = estimate.observations("A report")
     option, fitted = _thresholds(fit)
@@ -126,7 +138,7 @@ def at_other_thresholds(fit: Fit, var_of: Callable[[Fit], tuple[float, float]]) 
     falling = {name: -np.sort(-by_risk[name].amounts) for name in fitted.index}
 
     def moved(name: Any, factor: float) -> float:
-        above = np.count_nonzero(falling[name] > fitted[name])
+        above = int(np.count_nonzero(falling[name] > fitted[name]))
         rank = int(max(factor * above, min(above, _LEAST_IN_A_TAIL)))
         is_in = rank != above and 0 < rank < len(falling[name])
         return float(falling[name][rank] if is_in else fitted[name])
@@ -136,12 +148,18 @@ def at_other_thresholds(fit: Fit, var_of: Callable[[Fit], tuple[float, float]]) 
         thresholds = {name: moved(name, factor) for name in fitted.index}
         try:
             with quietly():
-                var, error = var_of(fit if factor == 1 else _refitted(fit, option, thresholds))
+                own = fit if factor == 1 else _refitted(fit, option, thresholds)
+                risk = own.risk(levels=level, uncertainty=False, progress=False, **settings)
         except DataError as failure:
-            problems.append(f"There is no figure at the {label} thresholds. {failure.finding.message}")
+            problems.append(
+                f"There is no figure at the {label} thresholds. {failure.finding.message}"
+            )
             continue
         above = sum(np.count_nonzero(falling[name] > x) for name, x in thresholds.items())
         shown = {f"{name} from": x for name, x in thresholds.items()} if len(fitted) <= 4 else {}
+        var, error = rounded(
+            np.array([risk.var[level], risk.var_error[level]]), risk.var_error[level]
+        )
         rows[label] = shown | {"claims above": above, "VaR": var, "± VaR": error}
     return pd.DataFrame.from_dict(rows, orient="index") if rows else None, problems
 

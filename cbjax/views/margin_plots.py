@@ -23,6 +23,7 @@ from cbjax.laws.severities import Spliced
 from cbjax.margins.base import quantiles_by_risk
 from cbjax.margins.effects import PREDICTORS, Conditions
 from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.display import number
 from cbjax.validation.residuals import amounts_by_column
 from cbjax.views.canvas import BLUE, GREY, ORANGE, fonts, label, panels, text, title
 
@@ -95,6 +96,15 @@ def qq(
     by_risk = _points_by_risk(fit)
     worst_first = np.argsort([-points.misfit for points in by_risk])
     chosen = positions_of("risks", risks, names) if risks else sorted(worst_first[:_MOST_PANELS])
+    amounts = [
+        f"Excess over {number(origin)}"
+        if origin
+        else "Claim"
+        if m.lists_claims
+        else "Period's total"
+        for m in fit.model.margins
+        for origin in np.broadcast_to(m.origin, len(m.columns))
+    ]
     figure, axes = panels(figure, len(chosen))
     for ax, risk in zip(axes, chosen, strict=True):
         points = by_risk[risk]
@@ -102,9 +112,9 @@ def qq(
         ends = points.observed[[0, -1]]
         ax.plot(ends, ends, color=GREY, linewidth=0.8)
         title(ax, f"{text(names[risk])} ({families[risk].name})")
+        ax.set_ylabel(amounts[risk], fontsize=9)
         ax.minorticks_off()
     figure.supxlabel("Fitted quantile", fontsize=10)
-    figure.supylabel("Claim", fontsize=10)
     return np.array(axes)
 
 

@@ -31,6 +31,11 @@ _MOST_BARS = 80
 _MOST_NUMBERED_RISKS = 10  # Whose correlations are written in their cells
 _MOST_OPTIMALLY_ORDERED = 200  # The best order of more risks is slow to find.
 _MOST_LISTED_INTERVALS = 30
+_BY_ITS_END = {
+    "ha": "right",
+    "va": "center",
+    "rotation_mode": "anchor",
+}  # How a name meets its tick
 _MOST_LINEAR_RATIO = 12  # Of the largest total to the typical one, on a linear axis
 
 
@@ -151,6 +156,12 @@ def _clustered(matrix: pd.DataFrame) -> pd.DataFrame:
     return matrix.iloc[order, order]
 
 
+def heat_map_size(dim: int) -> tuple[float, float]:
+    """A width and height in inches that leave room for the names, and for a number in each cell."""
+    side = min(3.8 + 0.4 * dim, 8.5)
+    return side + 1, side
+
+
 def correlation(fit: Fit, ax: Axes | None = None, cluster: bool = True) -> Axes:
     """Plot the copula's correlation matrix as a heat map.
 
@@ -167,11 +178,10 @@ def correlation(fit: Fit, ax: Axes | None = None, cluster: bool = True) -> Axes:
     dim = len(matrix)
     if cluster and dim > 3:
         matrix = _clustered(matrix)
-    width, height = (5.5, 4.5) if dim <= 12 else (9.5, 8.5)
-    ax = axes(ax, width, height)
+    ax = axes(ax, *heat_map_size(dim))
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.7)
-    label(ax.xaxis, matrix.columns, rotation=90 if dim > 4 else 0)
+    label(ax.xaxis, matrix.columns, rotation=40 if dim <= 12 else 90, **_BY_ITS_END)
     label(ax.yaxis, matrix.index)
     if dim <= _MOST_NUMBERED_RISKS:
         for (row, column), rho in np.ndenumerate(matrix.to_numpy()):

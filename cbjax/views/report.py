@@ -12,13 +12,14 @@ from datetime import date
 from functools import partial
 from importlib import metadata, resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from cbjax import __version__
+from cbjax.assuming.table import REJECTED
 from cbjax.capital.doubts import (
     FAR_ABOVE_THE_WORST,
     INFINITE_MOMENT,
@@ -26,8 +27,9 @@ from cbjax.capital.doubts import (
     OUT_OF_LINE,
     RESTS_ON_THE_PRIOR,
 )
-from cbjax.capital.risk import Risk, sampling_of
-from cbjax.errors import DataError, as_finding, check_count, quietly
+from cbjax.capital.risk import Risk, as_precise, question_of, sampling_of
+from cbjax.claims.origin import Origin
+from cbjax.errors import DataError, as_finding, check_count, check_kind, quietly
 from cbjax.fits.fit import Fit, options_given
 from cbjax.fits.result import estimate_of
 from cbjax.fits.summary import in_words
@@ -36,14 +38,17 @@ from cbjax.hints import FilePath
 from cbjax.inference.intervals import Errors
 from cbjax.margins.estimation.shapes import PRIOR_CONFLICT
 from cbjax.runtime.devices import meanwhile
-from cbjax.runtime.display import html_table, number, percent
+from cbjax.runtime.display import column_format, html_table, percent, with_error
 from cbjax.runtime.files import Output, check_writable, head_of, replacing
 from cbjax.scenarios.future import default_horizon
 from cbjax.selection.backtesting import backtest as run_backtest
 from cbjax.time.falls import LATE_REPORTING
+from cbjax.treaties.loading import Loading
+from cbjax.treaties.placing import Treaties
 from cbjax.validation.backtest import Backtest
 from cbjax.validation.diagnostics import Diagnostics
 from cbjax.validation.windows import usual_window
+from cbjax.views import evidence
 
 _REPLICAS = 200
 _CELLS_A_CLAIM = 10
@@ -57,8 +62,18 @@ _HEADLINE_KINDS = (
     INFINITE_MOMENT,
     "exposure out of proportion",
     LATE_REPORTING,
+    REJECTED,
 )
 _MOST_DRIVERS = 3
+_LEAST_SCENARIOS = 4000
+
+
+class Labels(NamedTuple):
+    """What a page says in its user's own words."""
+
+    unit: str | None
+    notes: Sequence[str]
+    command: str | None = None
 
 
 def _is_report(path: Path) -> bool:
@@ -95,14 +110,6 @@ def _picture(
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _data_table(claims: pd.DataFrame) -> pd.DataFrame:
-    positive = claims.where(claims > 0)
-    counts = {"observed periods": claims.count(), "with a claim": positive.count()}
-    return pd.DataFrame(
-        counts | {name: positive.agg(name) for name in ("min", "median", "mean", "max")}
-    )
-
-
 def default_errors(fit: Fit, seed: int) -> Errors:
     """Godambe's where they apply, else a bootstrap's."""
     try:
@@ -118,7 +125,7 @@ def _work(estimate: Estimate) -> float:
     return estimate.model.dim + _CELLS_A_CLAIM * large / len(data.claims)
 
 
-def default_risk(fit: Fit, count: int | None, seed: int, dtype: str = "float64") -> Risk:
+def default_risk(fit: Fit, count: int | None, seed: int, **options: Any) -> Risk:
     """The figure that a report leads with, and its range: by default, of the next year."""
     estimate = estimate_of(fit)
     horizon, remarks = default_horizon(estimate, count)
@@ -129,12 +136,12 @@ def default_risk(fit: Fit, count: int | None, seed: int, dtype: str = "float64")
     )
     found = fit.risk(
         horizon.rows,
-        int(np.clip(4e9 / (rows * _work(estimate)), 4000, 100_000)),
+        int(np.clip(4e9 / (rows * _work(estimate)), _LEAST_SCENARIOS, 100_000)),
         key=seed,
-        dtype=dtype,
         exposure=horizon.exposure,
         history=horizon.history,
         uncertainty=True,
+        **options,
     )
     found.notes.extend(remarks)
     return found
@@ -157,6 +164,11 @@ def _own_backtest(fit: Fit, seed: int) -> Backtest | str:
         return f"No backtest could be run. {error}"
 
 
+def _grid(panels: int) -> tuple[float, float]:
+    """The width and height of a picture with so many panels."""
+    return min(3 * panels + 2, 9), 3 * min(-(-panels // 4), 3)
+
+
 def _pictures(
     fit: Fit, errors: Errors, risk: Risk, diagnostics: Diagnostics, test: Backtest | str
 ) -> dict[str, str]:
@@ -165,17 +177,19 @@ def _pictures(
     estimate = estimate_of(fit)
     claims = estimate.observations("A report").claims
     dim = fit.model.dim
+    fitted = Fit(estimate.as_fitted)
     pictures = {
         "claims": _picture(
             lambda ax: plots.claims(claims, ax), 9, 3.6 if claims.shape[1] <= 6 else 8
         ),
-        "correlation": _picture(
-            lambda ax: plots.correlation(fit, ax), *((5.5, 4) if dim <= 12 else (9.5, 8.5))
-        ),
+        "correlation": _picture(lambda ax: plots.correlation(fit, ax), *plots.heat_map_size(dim)),
         "intervals": _picture(lambda ax: plots.intervals(errors, ax=ax), 8, 2 if dim <= 3 else 5),
         "sets": _picture(lambda ax: plots.active_sets(diagnostics, ax), 8, 3.8),
-        "qq": _picture(
-            lambda figure: margin_plots.qq(fit, figure=figure), 9, 3 * min(-(-dim // 4), 3), True
+        "qq": _picture(lambda figure: margin_plots.qq(fitted, figure=figure), *_grid(dim), True),
+        "excess": _picture(
+            lambda figure: margin_plots.mean_excess(fitted, figure=figure),
+            *_grid(claims.shape[1]),
+            True,
         ),
         "tail": _picture(lambda ax: capital_plots.tail(risk, ax), 7, 3.8),
         "exceedance": _picture(lambda ax: capital_plots.exceedance(risk, ax), 7, 3.8),
@@ -203,17 +217,43 @@ def _headline(risk: Risk) -> dict[str, Any]:
     error = risk.var_error[level]
     changes = [] if risk.alternatives is None else risk.alternatives["change in the last, %"]
     others = [var * (1 + change / 100) for change in changes]
+
+    def written(*figures: float) -> list[str]:
+        return [with_error(figure, error)[0] for figure in figures]
+
+    band = as_precise(risk, sampling_of(risk).quantiles(risk.totals, [0.05, 0.95]))
     return {
         "level": percent(level),
         "odds": f"{1 / (1 - level):,.0f}",
-        "var": var,
-        "es": risk.es[level],
-        "simulation": (var - 1.96 * error, var + 1.96 * error),
-        "limits": None if risk.drivers is None else tuple(risk.conf_int(0.9).loc[level]),
+        "var": with_error(var, error),
+        "capital": written(risk.capital[level])[0] if np.isfinite(risk.mean) else None,
+        "es": with_error(risk.es[level], risk.es_error[level])[0],
+        "mean": with_error(risk.mean, risk.mean_error)[0],
+        "limits": None if risk.drivers is None else written(*risk.conf_int(0.9).loc[level]),
         "drivers": {} if risk.drivers is None else risk.drivers.head(_MOST_DRIVERS).to_dict(),
-        "models": (min(var, *others), max(var, *others)) if others else None,
+        "models": written(min(var, *others), max(var, *others)) if others else None,
         "warnings": [note for note in risk.notes if as_finding(note).kind in _HEADLINE_KINDS],
-        "band": sampling_of(risk).quantiles(risk.totals, [0.05, 0.95]),
+        "band": list(map(column_format(band), band)),
+        "is_weighted": sampling_of(risk).is_weighted,
+    }
+
+
+def _evidence(fit: Fit, risk: Risk, seed: int) -> dict[str, Any]:
+    """What the figure rests on. Comparisons on common random numbers need fewer scenarios."""
+    data = estimate_of(fit).observations("A report")
+    level = risk.var.index.max()
+    scenarios = max(len(risk.totals) // 4, _LEAST_SCENARIOS, round(20 / (1 - level)))
+    settings = question_of(risk) | {"scenarios": scenarios, "key": seed}
+    origin = Origin.of(data.source.table)
+    return {
+        "files": {} if origin is None else origin.files,
+        "reconciliation": evidence.reconciliation(data),
+        "data": evidence.data_table(data),
+        "is_ledger": data.source.ledger is not None,
+        "treaties": evidence.treaty_table(question_of(risk).get("net_of", [])),
+        "influence": evidence.most_influential(fit, level, settings),
+        "thresholds": evidence.at_other_thresholds(fit, level, settings),
+        "calls": evidence.python_calls(fit),
     }
 
 
@@ -226,8 +266,11 @@ def report(
     seed: int = 0,
     notes: Sequence[str] = (),
     backtest: Backtest | None = None,
+    unit: str | None = None,
+    net_of: Treaties | None = None,
+    loading: Loading | None = None,
 ) -> None:
-    """Write one HTML page: the capital figure, the backtest's verdict, the model and its misfits.
+    """Write one HTML page for a validator: the capital figure, its evidence and its misfits.
 
     The page needs no other file. It is written whole or not at all.
 
@@ -242,15 +285,21 @@ def report(
         notes: remarks on the data, such as `claims.attrs["notes"]`.
         backtest: the backtest to show. By default, one of the fit's own options; or for a fit from
             `cb.select`, one in which it chooses again from the first half of the rows.
+        unit: that of the amounts, such as "EUR 000".
+        net_of: the treaties that the default figure is net of, as for `Fit.risk`.
+        loading: prices those that have no quoted premium.
     """
     check_writable(path, REPORT)
     seed = check_count("seed", seed, 0)
     if risk is not None and not estimate_of(fit).names.isin(risk.standalone.index).all():
         raise DataError("risk is a figure for other risks than this fit's. Give one from this fit.")
+    if risk is not None and (net_of is not None or loading is not None):
+        raise DataError("risk has its own treaties. Give net_of and loading to fit.risk instead.")
+    check_kind("unit", "" if unit is None else unit, str, "text, such as 'EUR 000'")
     diagnosis = start_diagnosis(fit, seed)
     errors = list(errors) or [default_errors(fit, seed)]
-    risk = risk or default_risk(fit, None, seed)
-    write_report(fit, path, errors, risk, backtest, diagnosis, seed, notes)
+    risk = risk or default_risk(fit, None, seed, net_of=net_of, loading=loading)
+    write_report(fit, path, errors, risk, backtest, diagnosis, seed, Labels(unit, notes))
 
 
 def start_diagnosis(fit: Fit, seed: int) -> Future[Diagnostics]:
@@ -268,7 +317,7 @@ def write_report(
     backtest: Backtest | None,
     diagnosis: Future[Diagnostics],
     seed: int,
-    notes: Sequence[str],
+    labels: Labels,
 ) -> None:
     """`report`, from its parts."""
     import jinja2
@@ -282,15 +331,16 @@ def write_report(
         type(each).__name__: each.conf_int().assign(std_error=each.std_errors) for each in errors
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {"number": number, "message": _message}
+    environment.filters |= {"message": _message}
     source = (
         resources.files("cbjax.views").joinpath("report.html.jinja").read_text(encoding="utf-8")
     )
     page = environment.from_string(source).render(
         table=html_table,
         span=" to ".join(claims.index[[0, -1]].to_flat_index().astype(str)),
-        data=_data_table(claims),
-        notes=notes,
+        **labels._asdict(),
+        **_evidence(fit, risk, seed),
+        assumptions=fit.assumptions,
         summary=fit.summary(*errors),
         selection=fit.selection,
         model=in_words(estimate),

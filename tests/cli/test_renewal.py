@@ -1,8 +1,5 @@
 """Saved scenarios, programmes and workbooks from the command line."""
 
-import json
-import shlex
-
 import openpyxl
 import pandas as pd
 import pytest
@@ -10,23 +7,9 @@ from numpy.testing import assert_allclose
 from support import ledger_fit, trio_fit
 
 import cbjax as cb
-from cbjax.cli import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 RUN = "--horizon 30 --scenarios 2000"
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-
-    def call(line, status=0):
-        assert run(shlex.split(line)) == status
-        out, err = capsys.readouterr()
-        return err if status else json.loads(out) if "--json" in line else out
-
-    return call
 
 
 @pytest.mark.parametrize(("fitted", "flags"), [(ledger_fit, ""), (trio_fit, "--importance")])
