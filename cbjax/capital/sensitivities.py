@@ -69,7 +69,7 @@ def _slopes_at(
     slopes: Slopes, risks: Array, rows: Array, paid: Array | None, horizon: int
 ) -> Array:
     """The pair of slopes of each amount in these cells. A claim is known by what is `paid`."""
-    by_cell = jnp.tile(slopes.of_rest[:, None, None], (1, horizon, 2))
+    by_cell = jnp.tile(slopes.of_rest[:, None], (1, horizon, 1))
     if not len(slopes.risks):
         return by_cell[risks, 0]
     cells = jnp.where((slopes.amounts < 0) & (slopes.risks >= 0), slopes.rows, horizon)
@@ -170,6 +170,10 @@ class _Weights(NamedTuple):
     on_amounts: np.ndarray
     on_chance: np.ndarray
     terms: int  # How many values it is the mean of
+    within: tuple[float, float] = (
+        -np.inf,
+        np.inf,
+    )  # A total counts only as it moves in this range.
 
 
 def _weights(of: str | Layer, level: float, values: np.ndarray, sampling: Sampling) -> _Weights:
@@ -180,16 +184,25 @@ def _weights(of: str | Layer, level: float, values: np.ndarray, sampling: Sampli
     var = sampling.quantile(values, level)
     if of == "es":
         weights = sampling.tail_weights(values, level)
-        return _Weights(
-            weights @ values, weights, weights * (values - var), int(np.count_nonzero(weights))
-        )
+        terms = int(np.count_nonzero(weights))
+        return _Weights(weights @ values, weights, weights * (values - var), terms, (var, np.inf))
     # The VaR moves as the mean of the scenarios near it does.
     inner, outer = np.minimum(np.multiply(NEAR_THE_VAR, 1 - level), 1.0)
-    beyond = [chance * sampling.tail_weights(values, 1 - chance) for chance in (inner, outer)]
-    weights = (beyond[1] - beyond[0]).round(14) / (outer - inner)
     high, low = sampling.quantiles(values, [1 - inner, 1 - outer])
+    weights = outer * sampling.tail_weights(values, 1 - outer) / (outer - inner)
     on_chance = sampling.weights * (values.clip(low, high) - low) / (outer - inner)
-    return _Weights(var, weights, on_chance, int(np.count_nonzero(weights)))
+    terms = max(round(len(values) * (outer - inner)), 1)
+    return _Weights(var, weights, on_chance, terms, (low, high))
+
+
+def _least_claims(future: Future, cover: Cover) -> np.ndarray:
+    """What is paid on each risk's least claim, at its threshold or at its mean floor."""
+    least = np.zeros(len(future.estimate.names))
+    for margin in future.estimate.model.margins:
+        floor = margin.laws(future.conditions).floor
+        amounts = margin.origin + (0.0 if floor is None else np.mean(floor, 1))
+        np.maximum.at(least, list(margin.owners), amounts)
+    return np.asarray(cover.payments_of(np.arange(len(least)), least))
 
 
 def derivatives(
@@ -222,10 +235,8 @@ def derivatives(
     def values_of(found: Outcome) -> np.ndarray:
         return found.recoveries[-1] if isinstance(of, Layer) else found.total
 
-    def figure(block: Block) -> np.ndarray:
-        return values_of(Outcome.of_block(programme, block))
-
-    found = years.outcome(programme)
+    found, _ = years.outcome(programme).with_premiums(None)
+    programme = found.programme
     index = found.layer_tail_indices[-1] if isinstance(of, Layer) else found.net_tail_index.min()
     if index <= 1 and of != "var":
         what = "layer's price" if isinstance(of, Layer) else "shortfall"
@@ -233,13 +244,21 @@ def derivatives(
             f"The {what} is infinite, and has no derivative. Set a limit, or change the severity."
         )
     weights = _weights(of, level, values_of(found), found.sampling)
+
+    def figure(block: Block) -> np.ndarray:
+        return values_of(Outcome.of_block(programme, block)).clip(*weights.within)
+
     has_events = isinstance(model.copula, EventCopula)
     is_wanted = (weights.on_amounts != 0) | (has_events & (weights.on_chance != 0))
     numbers = np.flatnonzero(is_wanted & (found.gross > 0))
     sums = np.zeros((2, len(to_vector(model))))
     if len(numbers):
-        block = years.origin.block(numbers, programme.needs(with_largest=False))
-        slopes = slopes_of(block, figure, years.outline.is_claim)
+        needed = programme.needs(with_largest=False)
+        # A period's least claims must not be lumped, since each needs its own chord.
+        listed = needed._replace(claims=0.0) if np.isfinite(needed.periods) else needed
+        block = years.origin.block(numbers, listed).thinned(needed, years.outline.is_claim)
+        least = _least_claims(future, years.origin.cover)
+        slopes = slopes_of(block, figure, years.outline.is_claim, least)
         by_scenario = (numbers.astype(np.uint32), slopes, *(each[numbers] for each in weights[1:3]))
         # Filled out to a usual length, they share their compiled code.
         by_scenario = jax.tree.map(lambda x: padded(x.T, bucket(len(numbers), 1024)).T, by_scenario)

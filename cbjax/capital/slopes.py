@@ -25,7 +25,7 @@ class Slopes(NamedTuple):
     A pair of slopes is the tangent, and then the chord from an amount of 0.
     """
 
-    of_rest: Array  # (scenarios, risks)
+    of_rest: Array  # (scenarios, risks, 2), where the chord is that of a risk's least claim
     risks: Array  # (scenarios, places), with -1 in the spare places
     rows: Array
     amounts: Array  # Those of single claims, and -1 for a whole cell or a lump
@@ -47,17 +47,22 @@ def _moved(block: Block, figure: Callable[[Block], np.ndarray], new: np.ndarray)
     return np.concatenate(found)
 
 
-def slopes_of(block: Block, figure: Callable[[Block], np.ndarray], is_claim: np.ndarray) -> Slopes:
-    """The slopes of a figure that each scenario of a block has."""
+def slopes_of(
+    block: Block, figure: Callable[[Block], np.ndarray], is_claim: np.ndarray, least: np.ndarray
+) -> Slopes:
+    """The slopes of a figure that each scenario has. `least` is paid on a risk's least claim."""
     losses, count = block.losses, len(block.numbers)
     counts = np.bincount(losses.scenario, minlength=count)
     check_work(_WORK_A_LOSS * float(counts @ counts), "Use fewer scenarios, or a higher layer.")
     before = figure(block)
     steps = _STEP * np.maximum(block.sums, 1e-100)
-    moved = (
-        block._replace(rest=block.rest + steps[:, None] * one) for one in np.eye(len(is_claim))
-    )
-    of_rest = np.transpose([(figure(each) - before) / steps for each in moved])
+
+    def of_rest(risk: int, step: np.ndarray) -> np.ndarray:
+        rest = block.rest.copy()
+        rest[:, risk] += step
+        return (figure(block._replace(rest=rest)) - before) / step
+
+    by_risk = [[of_rest(k, steps), of_rest(k, -steps.clip(x))] for k, x in enumerate(least)]
 
     before, steps = before[losses.scenario], steps[losses.scenario]
     tangents = (_moved(block, figure, losses.amount + steps) - before) / steps
@@ -73,4 +78,5 @@ def slopes_of(block: Block, figure: Callable[[Block], np.ndarray], is_claim: np.
 
     amounts = np.where(is_single, losses.amount, -1.0)
     pairs = np.stack([tangents, np.where(losses.is_lump, tangents, chords)], axis=1)
-    return Slopes(of_rest, *map(in_places, (losses.risk, losses.row, amounts, pairs)))
+    listed = map(in_places, (losses.risk, losses.row, amounts, pairs))
+    return Slopes(np.transpose(by_risk, (2, 0, 1)), *listed)

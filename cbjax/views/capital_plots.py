@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from cbjax.capital.risk import Risk, longest_return_period, sampling_of
 from cbjax.errors import DataError, check_kind
-from cbjax.runtime.display import number, percent, with_error
+from cbjax.runtime.display import percent, with_error
 from cbjax.views.canvas import BLUE, GREY, ORANGE, axes, fonts, label, text
 
 _TAIL_POINTS = 600
@@ -84,7 +84,7 @@ def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
     ax.plot(table.index, table["occurrence"], color=ORANGE, label="Occurrence (OEP)")
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.yaxis.set_major_formatter(lambda value, _: number(value))
+    ax.yaxis.set_major_formatter("{x:,.10g}")
     ax.set(xlabel=f"Return period, in horizons of {risk.span}", ylabel="Loss")
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)

@@ -19,6 +19,11 @@ def var_of(fit, **options):
     return fit.risk(30, 20_000, 0.99, **options).var[0.99]
 
 
+def smooth_var(fit):
+    """A single total would move with the one risk that happens to drive it."""
+    return np.sort(fit.risk(30, 20_000, 0.99).totals)[-280:-140].mean()
+
+
 def stated(correlation=0.2, **lines):
     return cb.assume({"A": LINE, "B": LINE} | lines, correlation, "M")
 
@@ -88,7 +93,7 @@ def test_a_claims_influence_is_near_that_of_a_refit():
     for row in table["amount"].nlargest(3).index:
         refit = cb.fit(as_ledger(frame.drop(index=row)), large_from=THRESHOLD)
         margins = refit.params.filter(regex=r"^(?!rho|shock)")
-        expected = var_of(ledger_fit().assume(margins)) - var_of(ledger_fit())
+        expected = smooth_var(ledger_fit().assume(margins)) - smooth_var(ledger_fit())
         assert_allclose(table.loc[row, "change"], expected, rtol=0.25)
 
 
@@ -96,7 +101,7 @@ def test_a_periods_influence_is_near_that_of_a_refit():
     table = trio_fit().influence(**RUN)
     for row in table["change"].nsmallest(3).index:
         margins = cb.fit(trio_claims().drop(index=row)).params.filter(regex="^(?!rho)")
-        expected = var_of(trio_fit().assume(margins)) - var_of(trio_fit())
+        expected = smooth_var(trio_fit().assume(margins)) - smooth_var(trio_fit())
         assert_allclose(table.loc[row, "change"], expected, rtol=0.25)
 
 

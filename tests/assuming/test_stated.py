@@ -114,6 +114,27 @@ def test_a_layers_derivatives_match_the_closed_form():
     assert (table["mc_error"] < 0.1 * table["derivative"]).all()
 
 
+@pytest.mark.parametrize("of", ["es", "var"])
+def test_a_rates_derivative_counts_the_jump_to_a_high_threshold(of):
+    """A total is nearly 200 times a Poisson count, which is 20 a year."""
+    model = cb.assume({"A": cb.Line(20, severity=cb.Gamma(1.0, 20.0), above=200)}, freq="M")
+    amounts = np.arange(4000.0, 12_000, 2)
+
+    def exact(mean):
+        counts = np.arange(1, 60)[:, None]
+        survival = stats.poisson.pmf(counts, mean) * stats.gamma.sf(
+            amounts - 200 * counts, counts, 0, 20
+        )
+        survival = survival.sum(0)
+        var = np.interp(-0.05, -survival, amounts)
+        return (
+            var if of == "var" else var + 2 * (survival.clip(max=0.05) / 0.05)[amounts > var].sum()
+        )
+
+    slope, error = model.sensitivities(level=0.95, of=of).loc["rate[A]"]
+    assert abs(slope - 12 * (exact(21) - exact(19)) / 2) < 4 * error < 0.1 * slope
+
+
 @pytest.mark.parametrize(
     "call",
     [
