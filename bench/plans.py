@@ -27,8 +27,8 @@ def smooth_var(fit):
     return totals[round(0.003 * SCENARIOS) : round(0.0075 * SCENARIOS)].mean()
 
 
-def influence():
-    for name in LEDGERS:
+def influence(names=LEDGERS):
+    for name in names:
         ledger = real(name)
         claims = ledger.claims.reset_index(drop=True)
         fit = cb.fit(ledger, tail_prior=True)

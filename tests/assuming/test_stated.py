@@ -114,6 +114,11 @@ def test_a_layers_derivatives_match_the_closed_form():
     assert (table["mc_error"] < 0.1 * table["derivative"]).all()
 
 
+def test_claims_that_come_in_floods_have_finite_derivatives():
+    model = true_fit(1).assume({"dispersion[R00]": 5000.0})
+    assert np.isfinite(model.sensitivities(scenarios=20_000, of=cb.Layer(50, 50))).all(axis=None)
+
+
 @pytest.mark.parametrize("of", ["es", "var"])
 def test_a_rates_derivative_counts_the_jump_to_a_high_threshold(of):
     """A total is nearly 200 times a Poisson count, which is 20 a year."""

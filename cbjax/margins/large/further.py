@@ -192,7 +192,8 @@ def fold_claims(
 def log_survivals_under(factors: Factors, block: Block, drawn: Drawn) -> Array:
     """The claims' log survivals as a smooth function of the parameters, with their draws fixed."""
     mean = block.mean(drawn.columns, drawn.rows)
-    log_tail = jnp.where(drawn.is_claim, block.log_tail(drawn.columns, drawn.rows), -1.0)
+    # Spare places are far out in the tail, where no dispersion can overflow their mean.
+    log_tail = jnp.where(drawn.is_claim, block.log_tail(drawn.columns, drawn.rows), -30.0)
     beyond = mean_at(log_tail, factors.dispersion[drawn.columns])
     rate = factors.rate(block.key, drawn.columns, drawn.rows, beyond)
     return jnp.log((beyond + drawn.arrival / rate) / jnp.where(drawn.is_claim, mean, 1.0))
