@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 from combinations import LIMIT, RISKS, covering_set
 from numpy.testing import assert_allclose, assert_raises_regex
+from storm_ledgers import by_brute_force
 
 import cbjax as cb
 from cbjax.cli import run
@@ -215,6 +216,22 @@ def assumptions_act_alike_everywhere(case):
     assert abs(steps.drop(steps.idxmax())).sum() < 1e-6 * steps.max()
 
 
+def an_hours_clause_pays_on_the_windows_of_the_scenarios(case):
+    layer = cb.Layer(8, 20, 2, hours=72)
+    if case.levels["calendar"] in ("months", "undated"):
+        with assert_raises_regex(cb.DataError, "needs each loss's day"):
+            case.fit.price(layer, case.ahead, 2000)
+        return
+    risk = case.fit.risk(case.ahead, 2000, 0.9, net_of=layer)
+    listed = case.fit.scenarios(2000, horizon=case.ahead).claims
+    if case.is_ledger:
+        listed = case.fit.simulate_claims(case.ahead, 2000, small=True)
+    for scenario, own in listed[listed["scenario"] < 50].groupby("scenario"):
+        sums = by_brute_force(own.groupby("date")["amount"].sum())
+        expected = min((sums - 8).clip(0, 20).sum(), 60)
+        assert_allclose(risk.recoveries.iloc[scenario, 0], expected, atol=1e-9)
+
+
 def given_agrees_with_filtered_draws(case):
     """Both give the number of rows in which A has a claim and B has none."""
     if case.is_ledger:
@@ -344,6 +361,7 @@ LAWS = [
     kept_scenarios_answer_as_the_fit_does,
     weights_change_no_figure,
     assumptions_act_alike_everywhere,
+    an_hours_clause_pays_on_the_windows_of_the_scenarios,
     given_agrees_with_filtered_draws,
     results_follow_units_and_order,
     results_follow_how_dates_are_stored,

@@ -18,7 +18,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 QUICK = ("tests/read/", "tests/claims/", "tests/test_help.py", "tests/capital/test_layers.py")
-QUICK += ("tests/years/test_ceding.py", "tests/years/test_outside.py")
+QUICK += (
+    "tests/years/test_ceding.py",
+    "tests/years/test_outside.py",
+    "tests/catastrophes/test_windows.py",
+)
 
 
 def pytest_itemcollected(item):

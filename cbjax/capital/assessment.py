@@ -13,6 +13,7 @@ from cbjax.capital.confidence import EVEN_PROBES
 from cbjax.capital.doubts import moment_warnings
 from cbjax.capital.experience import Comparison, steady_findings
 from cbjax.capital.measures import LEAST_IN_TAIL, check_reach, checked_levels, tail_figures
+from cbjax.capital.occurrences import Occurrences, largest_of
 from cbjax.capital.outcome import Outcome
 from cbjax.capital.risk import Risk, Spread
 from cbjax.capital.sets import DrawnSet, ScenarioSet
@@ -92,7 +93,7 @@ def _figures(
 
 def _treaties(found: Outcome, levels: list[float]) -> dict[str, Any]:
     """The fields of `Risk` that follow the total from gross to net."""
-    programme, largest = found.programme, found.ceded.largest
+    programme = found.programme
     rows = [("gross", found.gross, found.book["tail_index"].min())]
     rows += zip(programme.labels, found.recoveries, found.layer_tail_indices, strict=True)
     premiums = None
@@ -110,7 +111,8 @@ def _treaties(found: Outcome, levels: list[float]) -> dict[str, Any]:
         "gross": found.gross,
         "recoveries": pd.DataFrame(found.recoveries.T, columns=programme.labels),
         "premiums": premiums,
-        "largest": np.where(largest >= programme.largest_known_from, largest, np.nan),
+        "largest": largest_of(found),
+        "occurrence": programme.occurrence,
     }
 
 
@@ -262,6 +264,7 @@ def risk(
         notes=[*warnings, *notes],
         alternatives=alternatives,
         span=found.book.span,
+        _occurrences=Occurrences(years, found.programme),
         _question={"net_of": found.programme.as_quoted()},
         **measures,
         **_by_parameters(years, found, levels),

@@ -1,6 +1,7 @@
 """What a programme would have paid on the claims that were seen."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,9 @@ def _as_scenarios(
     losses = Losses.of(of_claims, claims.rows, claims.risks, claims.amounts)
     order = np.argsort(of_claims, kind="stable")[np.count_nonzero(of_claims < 0) :]
     block = Block.listing(losses.take(order), np.ones(count), len(data.values))
-    return Outcome.of_block(programme, simulation.cover.on_block(block))
+    dates = simulation.future.estimate.calendar.dates(data.claims.index)
+    programme = replace(programme, book=programme.book.dated(dates))
+    return Outcome.of_block(programme, simulation.cover.on_block(block), in_detail=True)
 
 
 def _stretches(calendar: Calendar, index: pd.Index, length: int) -> tuple[np.ndarray, int]:
@@ -90,14 +93,14 @@ def burning_costs(simulation: Simulation, programme: Programme) -> np.ndarray:
         future.exposure[data.singles.risks] / data.exposure_of_singles()
     )
     by_scale = _as_scenarios(simulation, programme, data, of_claims, len(scales))
-    by_row = _as_scenarios(simulation, programme, data, data.singles.rows, len(data.claims))
     for place, one in enumerate(programme.placed):
         if programme.is_additive(one) and one.per == "claim":
             costs[place] = by_scale.recoveries[place] @ scales
         elif programme.is_additive(one):
             complete = data.complete[one.members].all(0)
             scale = future.rows_over(int(complete.sum()))
-            costs[place] = by_row.recoveries[place][complete].sum() * scale
+            whole = _as_scenarios(simulation, programme, data, complete[data.singles.rows] - 1, 1)
+            costs[place] = whole.recoveries[place, 0] * scale
     return costs
 
 

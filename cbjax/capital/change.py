@@ -192,10 +192,10 @@ def explain(old: Side, new: Side, level: float, scenarios: int) -> pd.DataFrame:
     futures = old.future(bases[0]), new.future(bases[1])
     counts = [_claims_expected(future, are_counted) for future in futures]
     growth = counts[1] / counts[0]
-    if bases[0].encoder.unit != bases[1].encoder.unit:
+    if len({(base.encoder.unit, bool(base.encoder.event_hours)) for base in bases}) > 1:
         raise DataError(
-            "One fit is of single claims and the other of their totals, so their frequencies count "
-            "different things. Fit both to ledgers, or both to tables."
+            "The two fits' frequencies count different things. Fit both to ledgers of claims, both "
+            "to events, or both to tables."
         )
     names = counts[0].index.union(counts[1].index, sort=False)
     before = _worlds(old, _with_counts_of(*bases, growth), names)

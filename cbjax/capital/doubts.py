@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cbjax.assuming.table import rejections
+from cbjax.capital.storms import STORMS
 from cbjax.errors import Finding, listing
 from cbjax.fitting.estimate import Estimate
 from cbjax.margins.estimation.shapes import PRIOR_CONFLICT
@@ -21,7 +22,7 @@ INFINITE_MOMENT = "infinite moment"
 
 def warnings_of_the_fit(estimate: Estimate) -> list[Finding]:
     """The fit's notes that a reader of its figures should know of."""
-    kinds = (PRIOR_CONFLICT, FAILED_BACKTEST, PART_OF_THE_TIME, FAR_ABOVE_THE_WORST)
+    kinds = (PRIOR_CONFLICT, FAILED_BACKTEST, PART_OF_THE_TIME, FAR_ABOVE_THE_WORST, STORMS)
     return [
         *(note for note in estimate.solution.notes if note.kind in kinds),
         *rejections(estimate),

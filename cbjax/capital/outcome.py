@@ -26,10 +26,10 @@ class Outcome:
     sampling: Sampling
 
     @classmethod
-    def of_block(cls, programme: Programme, block: Block) -> "Outcome":
+    def of_block(cls, programme: Programme, block: Block, in_detail: bool = False) -> "Outcome":
         """The outcome of one block, as a set of its own."""
         sampling = Sampling.independent(block.weights)
-        return cls(programme, programme.book, cede(programme, block), sampling)
+        return cls(programme, programme.book, cede(programme, block, in_detail), sampling)
 
     @cached_property
     def recoveries(self) -> np.ndarray:

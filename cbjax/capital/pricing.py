@@ -112,9 +112,10 @@ def price(
         table["quoted"] = np.array([layer.premium for layer in programme.layers], float)
     if probed := years.probed(found, [*found.recoveries, found.ceded.largest], _EVEN_PROBES):
         table[["lower", "upper"]] = _limits(found, probed, table["mc_error"])
-    if any(layer.per is None for layer in programme.layers):
+    if not all(layer.per or layer.hours for layer in programme.layers):
         # What a layer is per, if its name does not say
-        table.columns.name = f"per {' or '.join(dict.fromkeys(found.book['unit']))}"
+        units = np.where(found.book["event_hours"], "event", found.book["unit"])
+        table.columns.name = f"per {' or '.join(dict.fromkeys(units))}"
 
     warnings = [*programme.summed_warnings(), *found.book.warnings, *price_doubts(found)]
     notes = [*found.book.notes, *programme.basis_notes()]

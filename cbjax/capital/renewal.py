@@ -14,6 +14,7 @@ from cbjax.capital.sets import ScenarioSet
 from cbjax.errors import DataError, Finding, check_level, listing, warn
 from cbjax.runtime.display import percent
 from cbjax.scenarios.cover import Cover
+from cbjax.scenarios.sampling import Sampling
 from cbjax.treaties.layers import is_amount
 from cbjax.treaties.loading import Loading, checked_loading
 from cbjax.treaties.placing import Treaties, checked_programme
@@ -31,6 +32,7 @@ class _Terms(NamedTuple):
 class _Row(NamedTuple):
     figures: dict[str, float]
     influence: np.ndarray  # Each scenario's on the cost
+    sampling: Sampling
     warnings: list[Finding]
     notes: tuple[Finding, ...]
 
@@ -42,7 +44,7 @@ def _row(years: ScenarioSet, programme: Programme, terms: _Terms) -> _Row:
     recoveries = sampling.mean(recovered) if (found.layer_tail_indices > 1).all() else math.inf
     if obstacle := found.infinite_premiums():
         unbounded = dict.fromkeys(("premium", "margin", "cost"), math.inf)
-        return _Row(unbounded | {"recoveries": recoveries}, on_premiums, [obstacle], ())
+        return _Row(unbounded | {"recoveries": recoveries}, on_premiums, sampling, [obstacle], ())
     total = found.total
     check_reach(terms.level, len(years), sampling.worth(total, LEAST_IN_TAIL))
     tail = tail_figures(total, terms.level, sampling)
@@ -64,7 +66,7 @@ def _row(years: ScenarioSet, programme: Programme, terms: _Terms) -> _Row:
     warnings = [*book.warnings, *moment_warnings(book, found.net_tail_index)]
     warnings += [*programme.summed_warnings(), *price_doubts(found)]
     influence = on_premiums - recovered + terms.cost_of_capital * on_capital
-    return _Row(figures, influence, warnings, (*book.notes, *programme.basis_notes()))
+    return _Row(figures, influence, sampling, warnings, (*book.notes, *programme.basis_notes()))
 
 
 def _checked_programmes(
@@ -101,7 +103,6 @@ def compare(
         )
     terms = _Terms(checked_loading(loading), check_level("level", level), cost_of_capital)
     checked = _checked_programmes(programmes, cover, years)
-    sampling = years.sampled(np.empty(0))
     rows = {}
     warnings: list[Finding] = []
     notes: list[Finding] = []
@@ -112,7 +113,7 @@ def compare(
         row = _row(years, checked[name], terms)
         first = first or row
         is_finite = np.isfinite([row.figures["cost"], first.figures["cost"]]).all()
-        error = sampling.error(row.influence - first.influence) if is_finite else math.nan
+        error = row.sampling.error(row.influence - first.influence) if is_finite else math.nan
         rows[name] = row.figures | {"cost_error": error}
         warnings += row.warnings
         notes += row.notes

@@ -12,6 +12,7 @@ from scipy import special
 
 from cbjax.capital.confidence import carried_over, limits
 from cbjax.capital.measures import LEAST_IN_TAIL, exceedance
+from cbjax.capital.occurrences import Occurrences
 from cbjax.errors import DataError, Finding, check_level
 from cbjax.hints import FilePath
 from cbjax.runtime.display import (
@@ -84,6 +85,7 @@ class Risk(Summarised):
         weights: every scenario's probability.
         premiums: if the net total includes any, one row for each scenario, and one column for each
             treaty's up-front and reinstatement premiums.
+        occurrence: what `largest` is the largest of, in words such as "claim" or "day".
     """
 
     horizon: float
@@ -109,8 +111,13 @@ class Risk(Summarised):
     drivers: pd.Series | None = None
     weights: np.ndarray | None = None
     premiums: pd.DataFrame | None = None
+    occurrence: str = "claim"
     _spread: Spread | None = None
+    _occurrences: Occurrences | None = None
     _question: dict[str, Any] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_occurrences": None}  # A simulation does not pickle.
 
     @property
     def capital(self) -> pd.Series:
@@ -153,7 +160,9 @@ class Risk(Summarised):
         return table.sort_index().cummax().loc[table.index]
 
     def exceedance(
-        self, return_periods: float | Sequence[float] = (2, 5, 10, 25, 50, 100, 200)
+        self,
+        return_periods: float | Sequence[float] = (2, 5, 10, 25, 50, 100, 200),
+        hours: float | None = None,
     ) -> pd.DataFrame:
         """The losses that are exceeded once in so many horizons, on average.
 
@@ -162,18 +171,29 @@ class Risk(Summarised):
         Args:
             return_periods: each above 1, and counted in horizons. For a horizon of a year they are
                 years.
+            hours: makes an occurrence an event of so many hours, over all the risks. Scenarios that
+                were not kept whole are drawn again for that.
 
         Returns:
             One row for each return period. `aggregate` is the total over the horizon (AEP), and
             `occurrence` its largest claim (OEP); or for a table, its largest period. That is NaN
             where it may be a small claim, since those are not drawn one by one.
+            `attrs["occurrence"]` says which it is, and so does the name of the columns.
 
         Examples:
             >>> table = fit.risk(scenarios=20_000).exceedance([10, 200])
             >>> bool((table["occurrence"] < table["aggregate"]).all())
             True
         """
-        return exceedance(self.totals, self.largest, sampling_of(self), return_periods)
+        largest, words = self.largest, self.occurrence
+        if hours is not None:
+            largest, words = (
+                occurrences_of(self).simulated(hours),
+                occurrences_of(self).words(hours),
+            )
+        table = exceedance(self.totals, largest, sampling_of(self), return_periods)
+        table.attrs["occurrence"] = words
+        return table.rename_axis(columns=f"occurrence: largest {words}")
 
     def to_excel(self, path: FilePath) -> None:
         """Write the figures to a workbook, with a sheet for each table and one for the notes.
@@ -259,6 +279,13 @@ def as_precise(risk: Risk, figures: Any) -> Any:
     return rounded(figures, min(share, 0.03) * np.abs(figures))
 
 
+def occurrences_of(risk: Risk) -> Occurrences:
+    """What gives a risk's events."""
+    if risk._occurrences is None:
+        raise DataError("This copy of a Risk has no scenarios to find events in. Call risk again.")
+    return risk._occurrences
+
+
 def question_of(risk: Risk) -> dict[str, Any]:
     """The arguments of `Fit.risk` that say what its total is. Each layer has its premium quoted."""
     return risk._question
@@ -274,19 +301,23 @@ def longest_return_period(risk: Risk) -> float:
     return sampling_of(risk).worth(risk.totals, LEAST_IN_TAIL) // LEAST_IN_TAIL
 
 
-def sheets_of(risk: Risk, return_periods: Sequence[float] | None = None) -> dict[str, pd.DataFrame]:
-    """The tables of a risk's workbook."""
+def sheets_of(risk: Risk, curves: pd.DataFrame | None = None) -> dict[str, pd.DataFrame]:
+    """The tables of a risk's workbook, with any `curves` in place of the usual exceedance."""
     by_level = risk._by_level()
     by_level.insert(0, "mean", risk.mean)
     by_level.insert(1, "± mean", risk.mean_error)
     if risk.drivers is not None:
         by_level = by_level.join(risk.conf_int(0.9).add_suffix(" 90% limit of VaR"))
-    periods = return_periods or [x for x in _RETURN_PERIODS if x <= longest_return_period(risk)]
+    periods = [x for x in _RETURN_PERIODS if x <= longest_return_period(risk)]
+    if curves is None and periods:
+        curves = risk.exceedance(periods)
+    if curves is not None:
+        curves = curves.assign(**{"an occurrence is one": curves.attrs["occurrence"]})
     sheets = {
         "Total": by_level,
         "Risks": risk._by_risk().rename_axis("risk"),
         "Programme": risk.programme,
-        "Exceedance": risk.exceedance(periods) if periods else None,
+        "Exceedance": curves,
         "Drivers": None if risk.drivers is None else risk.drivers.to_frame(),
         "Alternatives": risk.alternatives,
         "Observed": risk.observed.to_frame(),

@@ -2,16 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
+import jax
 import numpy as np
 import pandas as pd
 
 from cbjax.capital.confidence import EVEN_PROBES, Probed, sets_and_probes
 from cbjax.capital.doubts import FAR_ABOVE_THE_WORST, warnings_of_the_fit
 from cbjax.capital.outcome import Outcome
+from cbjax.capital.storms import storms
 from cbjax.hints import Amounts
 from cbjax.scenarios.block import Block, Kept, regrouped
 from cbjax.scenarios.book import Book
@@ -57,6 +59,20 @@ class ScenarioSet:
         """Some of them under each set of parameters, by these `scores` if they are drawn now."""
         raise NotImplementedError
 
+    def for_events(self) -> "ScenarioSet":
+        """The same scenarios, which are drawn again if their quiet periods were not kept."""
+        if self.origin is None or not self.outline["kept_periods"].any():
+            return self
+        return DrawnSet(self.origin)
+
+    def for_treaties(self, treaties: object) -> "ScenarioSet":
+        """The same scenarios, with what any hours clause needs. Treaties are checked later."""
+        leaves = jax.tree.leaves(
+            list(treaties.values()) if isinstance(treaties, Mapping) else treaties
+        )
+        has_hours = any(getattr(leaf, "hours", None) for leaf in leaves)
+        return self.for_events() if has_hours and not self.outline["event_hours"].any() else self
+
     def for_pricing(self, programme: Programme) -> "ScenarioSet":
         """Scenarios that are right for what the layers pay, if not for the totals."""
         return self
@@ -99,7 +115,8 @@ class DrawnSet(ScenarioSet):
     @cached_property
     def book(self) -> Book:  # type: ignore[override]
         book = self.origin.book
-        of_the_fit = warnings_of_the_fit(self.origin.future.estimate)
+        estimate = self.origin.future.estimate
+        of_the_fit = [*warnings_of_the_fit(estimate), *storms(estimate)]
         return replace(book, warnings=(*of_the_fit, *book.warnings))
 
     def fold(self, function: Callable[[Block], Ceded], kept: Kept) -> Iterator[Ceded]:

@@ -33,7 +33,7 @@ from cbjax.claims.inputs import (
     without_rows,
 )
 from cbjax.claims.observations import Observations
-from cbjax.claims.tables import SUMMED
+from cbjax.claims.tables import EVENTS, SUMMED
 from cbjax.errors import DataError, Finding, listing
 from cbjax.margins.effects import Coefficients, Conditions, Effects
 
@@ -74,6 +74,8 @@ class RowEncoder:
         carried: for limits and for floors, the risks whose amounts were stated beside claims
             alone, and so are carried over the rows between.
         summed: whether the cells are known to add up several claims.
+        event_hours: if each row's sum is one event, the hours that those last, and otherwise 0.
+            They are infinite for events that go by their names alone.
     """
 
     names: tuple[Hashable, ...]
@@ -85,6 +87,7 @@ class RowEncoder:
     exposure: FittedExposure
     carried: dict[str, np.ndarray] = field(default_factory=dict)
     summed: bool = False
+    event_hours: float = 0.0
 
     @classmethod
     def learn(
@@ -132,6 +135,7 @@ class RowEncoder:
             exposure=FittedExposure.learn(exposure, latest),
             carried=carried,
             summed=bool(claims.attrs.get(SUMMED)),
+            event_hours=claims.attrs.get(EVENTS, 0.0),
         )
 
     @property

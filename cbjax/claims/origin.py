@@ -1,7 +1,7 @@
 """Where a table's claims came from, as its `attrs` carry it from the reader to a report."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -24,6 +24,17 @@ class Origin(NamedTuple):
 def plain_lines(lines: Iterable[tuple[str, int, float]]) -> list[tuple[str, int, float]]:
     """A reconciliation's lines, without NumPy's types."""
     return [(step, int(rows), float(amount)) for step, rows, amount in lines]
+
+
+def with_step(
+    attrs: dict[Any, Any], call: str, lines: Iterable[tuple[str, int, float]], note: str
+) -> dict[Any, Any]:
+    """A table's `attrs` after one more method of its ledger, with all the `lines` so far."""
+    origin = attrs[ORIGIN] | {
+        "call": f"{attrs[ORIGIN]['call']}.{call}",
+        "lines": plain_lines(lines),
+    }
+    return attrs | {ORIGIN: origin, "notes": [*attrs["notes"], note]}
 
 
 def as_typed(value: object) -> str:

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.hours import events_in_words
 from cbjax.claims.calendar.rows import Calendar
 from cbjax.claims.encoding import RowEncoder
 from cbjax.claims.inputs import Inputs
 from cbjax.claims.observations import Observations
-from cbjax.claims.tables import aligned, as_table
+from cbjax.claims.tables import EVENTS, aligned, as_table
 from cbjax.errors import DataError, Finding, listing
 from cbjax.hints import Claims
 from cbjax.laws.copulas import IndependenceCopula
@@ -119,6 +120,12 @@ def as_fitted(claims: object, encoder: RowEncoder, stated: Inputs) -> Source:
     if type(source) is Source:
         raise DataError(
             "This fit is of single claims, so it needs a cb.Ledger here, and not their totals."
+        )
+    if source.table.attrs.get(EVENTS, 0.0) != encoder.event_hours:
+        kind = events_in_words(encoder.event_hours) if encoder.event_hours else "claim"
+        raise DataError(
+            f"This fit has an amount for each {kind}, and this ledger has not. Give it one that "
+            "was made as the fitted one was."
         )
     found = {str(name): name for name in source.table.columns}
     if absent := [name for name in encoder.names if str(name) not in found]:

@@ -13,6 +13,7 @@ from cbjax.claims.origin import ORIGIN
 from cbjax.errors import DataError, listing, row_label, warn
 from cbjax.margins.base import LEAST_CLAIMS
 
+EVENTS = "event_hours"  # The key of a table's `attrs` that says that each row is one event
 SUMMED = "summed"  # The key of a table's `attrs` that says that some cell adds up several claims
 MOST_CELLS = 200_000_000
 _LEDGER_ADVICE = (
@@ -114,7 +115,9 @@ def as_table(claims: object) -> pd.DataFrame:
             f"{row_label(frame.index[row])}. {remedy}"
         )
     table = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
-    table.attrs = {key: frame.attrs[key] for key in (SUMMED, ORIGIN) if frame.attrs.get(key)}
+    table.attrs = {
+        key: frame.attrs[key] for key in (SUMMED, EVENTS, ORIGIN) if frame.attrs.get(key)
+    }
     return table
 
 

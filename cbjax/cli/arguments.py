@@ -59,6 +59,12 @@ def _add_reading(parser: argparse.ArgumentParser, optional: bool = False) -> Non
         help="a yearly rate, such as 0.04, that brings claims to the last date; or RISK=RATE,...",
     )
     group.add_argument(
+        "--events", type=float, metavar="HOURS", help="add up the claims of each such window"
+    )
+    group.add_argument(
+        "--event", metavar="COLUMN", help="add up the claims of each event that this column names"
+    )
+    group.add_argument(
         "--sheets", dest="sheet", type=names, metavar="A,B", help="several sheets, read as one"
     )
     group.add_argument(
@@ -209,6 +215,7 @@ def _add_risk(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--return-periods", type=numbers, metavar="T,T", help="add AEP and OEP losses at these"
     )
+    parser.add_argument("--hours", type=float, help="makes the OEP's occurrence an event so long")
     parser.add_argument("--levels", type=numbers, default=[0.99, 0.995], metavar="L,L")
     for term in ("deductible", "limit"):
         parser.add_argument(
@@ -284,8 +291,8 @@ def build_parser() -> argparse.ArgumentParser:
         required=True,
         help=(
             "LIMITxsATTACHMENT, such as 30xs20 or infxs0, then any of ,reinstatements=2 ,rate=1 or "
-            ",rate=1+0.5 ,deductible=10 ,risks=A+B ,per=claim ,share=0.6 ,premium=9 ,stage=2. A "
-            "layer applies to what those of lower stages leave"
+            ",rate=1+0.5 ,deductible=10 ,risks=A+B ,per=claim ,share=0.6 ,premium=9 ,hours=72 "
+            ",stage=2. A layer applies to what those of lower stages leave"
         ),
     )
     _add_programmes(command("programmes", "compare programmes of reinsurance", "seed", "json"))

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 import cbjax as cb
-from cbjax.capital.risk import sheets_of
+from cbjax.capital.risk import longest_return_period, sheets_of
 from cbjax.cli.flags import READING
 from cbjax.cli.output import check_outputs, is_csv, print_json, show
 from cbjax.cli.saved import row_options, rows_ahead, saved_fit
@@ -22,7 +22,7 @@ _USUAL_SCENARIOS = 100_000
 # The flags that say how to simulate, each with its value when it is left out
 _OF_THE_RUN = {"seed": 0, "dtype": "float64", "long_run": False, "importance": False}
 _OF_THE_RUN |= dict.fromkeys(("scenarios", "horizon", "rows", "exposure", "floors", "uncertainty"))
-_OF_THE_RUN |= dict.fromkeys(("file", "inflation", "assume", *READING))
+_OF_THE_RUN |= dict.fromkeys(("file", "inflation", "events", "event", "assume", *READING))
 
 
 def _opened(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
@@ -98,6 +98,7 @@ def programmes(arguments: Namespace) -> None:
     if run:
         layers = [layer for offer in offers.values() for stage in offer for layer in stage]
         needed = [x.attachment for x in layers if x.per != "horizon" and not is_proportional(x)]
+        needed += [0.0] * any(layer.hours for layer in layers)
         years = years.scenarios(above=min(needed, default=float("inf")), **terms, **run)
         terms = {}
     measures = {"level": arguments.level, "cost_of_capital": arguments.cost_of_capital}
@@ -114,20 +115,25 @@ def risk(arguments: Namespace) -> None:
     terms = _terms(arguments, "total_deductible", "total_limit", "levels")
     result = source.risk(net_of=layers, loading=loading, **terms, **run)
     periods = arguments.return_periods
-    exceedance = None if periods is None else result.exceedance(periods)
+    if periods is None and arguments.hours is not None:
+        periods = [x for x in (2, 5, 10, 25, 50, 100, 200) if x <= longest_return_period(result)]
+    exceedance = None if periods is None else result.exceedance(periods, arguments.hours)
+    words = result.occurrence if exceedance is None else exceedance.attrs["occurrence"]
     if arguments.out is not None:
         notes = [result.summary().heading, *map(with_flags, result.notes)]
-        write_workbook(arguments.out, sheets_of(result, periods), notes)
+        write_workbook(arguments.out, sheets_of(result, exceedance), notes)
     if not arguments.json:
         show(result.summary())
         if exceedance is not None:
             print()
-            show(Summary.of("Exceedance", [("Losses by return period, in horizons", exceedance)]))
+            caption = f"By return period, in horizons. An occurrence is one {words}."
+            show(Summary.of("Exceedance", [(caption, exceedance)]))
         return
     by_scenario = ("totals", "weights", "observed", "gross", "recoveries", "premiums", "largest")
-    left_out = (*by_scenario, "var_by_parameters", "_spread", "_question")
+    left_out = (*by_scenario, "var_by_parameters", "_spread", "_occurrences", "_question")
     figures = {name: value for name, value in vars(result).items() if name not in left_out}
     figures["capital"] = result.capital
     figures["exceedance"] = exceedance
+    figures["occurrence"] = words
     figures["conf_int"] = None if result.drivers is None else result.conf_int()
     print_json({"params": source.params if run else None, **figures})

@@ -154,7 +154,8 @@ def read_job(arguments: Namespace) -> Job:
     options = {
         name: value for name in MODEL if (value := getattr(arguments, name, None)) is not None
     }
-    return read_for(arguments, options, arguments.per_claim or arguments.reported is not None)
+    implied = (arguments.reported, arguments.events, arguments.event)
+    return read_for(arguments, options, arguments.per_claim or implied != (None, None, None))
 
 
 def read_for(arguments: Namespace, options: dict[str, Any], per_claim: bool) -> Job:
@@ -167,7 +168,11 @@ def read_for(arguments: Namespace, options: dict[str, Any], per_claim: bool) -> 
     in_formulas = {name for text in texts for name in variables(text)}
     named = {option: options[option] for option in AMOUNTS if columns_named(options.get(option))}
     cluster = getattr(arguments, "cluster", None)
-    needed = {name for value in [cluster, *named.values()] for name in columns_named(value)}
+    needed = {
+        name
+        for value in [cluster, arguments.event, *named.values()]
+        for name in columns_named(value)
+    }
     found = read_files(arguments.file, FileOptions(**reading), in_formulas | needed)
     if arguments.inflation is not None:
         if not per_claim and options.keys() & {"limits", "floors"}:
@@ -199,7 +204,11 @@ def read_for(arguments: Namespace, options: dict[str, Any], per_claim: bool) -> 
         if is_summed:
             del named[option]
     clusters = _by_period(beside[cluster], claims) if cluster else None
-    return Job(claims, ledger_of(found) if per_claim else claims, options, clusters, named)
+    ledger = ledger_of(found)
+    if (arguments.events, arguments.event) != (None, None):
+        ledger = ledger.events(arguments.events, arguments.event)
+        claims = ledger.totals()
+    return Job(claims, ledger if per_claim else claims, options, clusters, named)
 
 
 def read_rows(path: str, dated: bool) -> pd.DataFrame:

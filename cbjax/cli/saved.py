@@ -17,7 +17,9 @@ def _with_claims(loaded: cb.Fit, arguments: Namespace) -> cb.Fit:
     """The fit with the claims of --claims, which are read for the columns that it named."""
     if arguments.file is None:
         if stated := [
-            name for name in (*READING, "inflation") if getattr(arguments, name) is not None
+            name
+            for name in (*READING, "inflation", "events", "event")
+            if getattr(arguments, name) is not None
         ]:
             raise DataError(f"--{stated[0].replace('_', '-')} applies with --claims. Add that.")
         return loaded

@@ -28,6 +28,8 @@ from cbjax.scenarios.future import Horizon, future_of
 from cbjax.scenarios.runs import Simulation
 from cbjax.scenarios.year_losses import checked_small
 
+_MOST_IN_A_FILE = 50_000_000  # Amounts, of which a loaded file holds 21 bytes each
+
 
 @in_float64
 def _year_losses(loaded: cb.Fit, rows: Rows | None, arguments: Namespace) -> None:
@@ -48,7 +50,8 @@ def _year_losses(loaded: cb.Fit, rows: Rows | None, arguments: Namespace) -> Non
     elif is_csv(arguments.out):
         kept = Kept(above)
     else:  # A Parquet file also holds what layers per period need.
-        kept = affordable(simulation, above, count, most=math.inf)
+        kept = affordable(simulation, arguments.above, count, math.inf, _MOST_IN_A_FILE)
+        kept = kept._replace(claims=above)
     write_year_losses(arguments.out, DrawnSet(simulation).streamed(kept), arguments.small)
 
 

@@ -65,6 +65,7 @@ def layer(text: str) -> dict[str, Any]:
         "per": ("per", str),
         "share": ("share", float),
         "stage": ("stage", int),
+        "hours": ("hours", float),
         "premium": ("premium", float),
         "deductible": ("aggregate_deductible", float),
         "risks": ("risks", lambda value: value.split("+")),

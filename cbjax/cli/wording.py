@@ -9,6 +9,9 @@ _OPTIONS = [*READING, *MODEL, "cluster", "lags", "criterion", "copulas", "severi
 _OPTIONS += ["deductible", "limit", "uncertainty", "window", "dtype", "levels", "net_of"]
 _OPTIONS += ["total_deductible", "total_limit", "above", "importance", "loading", "cost_of_capital"]
 _CALLS = {
+    "Fit ledger.events(hours=72) instead": "Fit with --events 72 instead, as ledger.events does",
+    "fit ledger.events(hours=": "fit with --events, as in ledger.events(hours=",
+    "leave out event=": "leave out --event",
     "Fit a cb.Ledger that has reported=": "Give the report dates with --reported",
     "Fit a cb.Ledger": "Fit with --per-claim",
     "Fit the cb.Ledger": "Fit with --per-claim",

@@ -20,6 +20,7 @@ from cbjax.assuming.table import (
     rejections,
     yearly_correlations,
 )
+from cbjax.capital.storms import storms
 from cbjax.claims.inputs import Inputs
 from cbjax.claims.source import Fittable
 from cbjax.errors import DataError, check_choice, check_kind, warn
@@ -298,7 +299,7 @@ class Result(Summarised):
         return self._assumptions.copy()
 
     def _document(self) -> dict[str, Any]:
-        return describe(self._estimate)
+        return describe(self._estimate, storms(self._estimate))
 
     @in_float64
     def save(self, path: FilePath) -> None:

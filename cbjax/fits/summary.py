@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.hours import events_in_words
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Adjustment
 from cbjax.inference.intervals import Errors
@@ -64,6 +65,8 @@ def overview(estimate: Estimate, criteria: tuple[float, float] | None) -> str:
     ]
     if described := " ".join(kind.description for kind in model.parts.kinds):
         lines.append(described)
+    if hours := estimate.encoder.event_hours:
+        lines.append(f"Here a claim is a risk's part of one {events_in_words(hours)}.")
     if estimate.specification.tail_prior:
         lines.append("The tails' shapes have a prior, which keeps them between -0.5 and 1.")
     if not estimate.encoder.is_complete:

@@ -1,5 +1,6 @@
 """Where a fit's replicas come from: its own model, or its own data."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import jax
@@ -18,7 +19,7 @@ from cbjax.model.compound_poisson import CompoundPoisson, Events
 from cbjax.model.process import Process, make_process
 from cbjax.numerics.pytree import Array, Pytree, cast
 from cbjax.numerics.ragged import Runs
-from cbjax.runtime.compiling import bucket
+from cbjax.runtime.compiling import bucket, program
 
 _STRETCHES = 16  # With a memory, so many stretches of periods may each be busy as a whole.
 
@@ -143,3 +144,18 @@ def replica_source(
         assert estimate.calendar.duration is not None
         return SimulatedEvents(Events.of(estimate.model, estimate.calendar.duration, dtype))
     return SimulatedPeriods(estimate, data, dtype)
+
+
+@program()
+def _draw(source: ReplicaSource, key: Array, index: Array) -> ModelClaims:
+    claims, _ = source(jax.random.fold_in(key, index))
+    return claims
+
+
+def replicas_of(estimate: Estimate, count: int, key: Array) -> Iterator[ModelClaims]:
+    """So many replicas of the fitted claims, less any whose claims did not all find a place."""
+    source = replica_source(estimate, np.dtype(float))
+    for index in range(count):
+        claims = jax.device_get(_draw(source, key, index))
+        if not any(own.lists and np.isinf(own.values).any() for own in claims):
+            yield claims

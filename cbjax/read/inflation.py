@@ -9,7 +9,7 @@ import pandas as pd
 from cbjax.claims.by_risk import by_risk, is_by_risk
 from cbjax.claims.calendar.periods import DAY, ONE_DAY
 from cbjax.claims.ledger.prices import price_factors
-from cbjax.claims.origin import ORIGIN, as_typed, plain_lines
+from cbjax.claims.origin import as_typed, with_step
 from cbjax.errors import DataError
 from cbjax.hints import ByRisk
 from cbjax.read.applying.periods import add_up
@@ -42,11 +42,9 @@ def indexed(reading: Reading, inflation: Inflation) -> Reading:
     inflated = entries._replace(amounts=entries.amounts * factors)
     sums = add_up(inflated, reading.rows, len(reading.totals)).clip(0)
     totals = reading.totals.mask(reading.totals > 0, sums)
-    totals.attrs["notes"] = [*totals.attrs["notes"], f"Amounts are in the money of {last}."]
     account = replace(reading.account, lines=list(reading.account.lines))
     account.change("Inflation", inflated)
-    origin = totals.attrs[ORIGIN]
-    call = f"{origin['call']}.indexed({as_typed(inflation)})"
-    totals.attrs[ORIGIN] = origin | {"call": call, "lines": plain_lines(account.lines)}
+    call, note = f"indexed({as_typed(inflation)})", f"Amounts are in the money of {last}."
+    totals.attrs = with_step(totals.attrs, call, account.lines, note)
     factors = factors if reading.factors is None else factors * reading.factors
     return reading._replace(account=account, totals=totals, factors=factors)

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cbjax.claims.source import ListsClaims, Source
+from cbjax.claims.tables import EVENTS
 from cbjax.errors import DataError
 from cbjax.read.account import Line
+from cbjax.read.events import as_events
 from cbjax.read.inflation import Inflation, indexed
 from cbjax.read.listing import Places, claim_list
 from cbjax.read.options import FileOptions, Options, Paths, constructor_of, documented, function_of
@@ -141,14 +143,45 @@ class Ledger(ListsClaims):
         """
         return ledger_of(indexed(self._reading, inflation))
 
+    def events(self, hours: float | None = None, event: str | None = None) -> Ledger:
+        """Add up the claims of each event, as an hours clause does. Fit these for catastrophes.
+
+        The window with the largest sum over all the risks is taken first, then the largest of what
+        is left, and so on, with the earliest on a tie.
+
+        Args:
+            hours: The length of a window, in whole periods of the ledger. By default 72. With
+                `event`, an event that lasts longer is split, and by default none is.
+            event: The column that names each claim's event. Claims that name none are put into
+                windows among themselves.
+
+        Returns:
+            A new `Ledger`, with a row for each event and risk, dated on the event's worst day. A
+            row's index is that of its first claim.
+
+        Raises:
+            DataError: If the ledger has report dates, or its periods cannot resolve the hours.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import cbjax as cb
+            >>> days = ["2024-01-01", "2024-01-03", "2024-01-04", "2024-01-09"]
+            >>> claims = pd.DataFrame({"day": days, "paid": [1.0, 5.0, 2.0, 4.0]})
+            >>> ledger = cb.Ledger(claims, date="day", amount="paid", freq="D")
+            >>> ledger.events(hours=72).claims["amount"].tolist()
+            [1.0, 7.0, 4.0]
+        """
+        return ledger_of(as_events(self._reading, self._places, hours, event))
+
     def _source(self, limits: object, floors: object) -> Source:
         return replace(claim_list(self._reading, self._places, limits, floors), ledger=self)
 
     def __repr__(self) -> str:
         periods, risks = self._reading.totals.shape
-        return (
-            f"<Ledger: {len(self._places.amounts):,} claims, {risks:,} risks, {periods:,} periods>"
-        )
+        rows = f"{len(self._places.amounts):,} claims"
+        if EVENTS in self._reading.totals.attrs:
+            rows = f"{len(np.unique(self._reading.entries.days)):,} events"
+        return f"<Ledger: {rows}, {risks:,} risks, {periods:,} periods>"
 
 
 def ledger_of(reading: Reading) -> Ledger:

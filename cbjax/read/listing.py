@@ -12,7 +12,7 @@ from cbjax.claims.inputs import without_rows
 from cbjax.claims.ledger.reporting import Reporting
 from cbjax.claims.ledger.source import ClaimList
 from cbjax.claims.singles import SingleClaims
-from cbjax.claims.tables import as_table
+from cbjax.claims.tables import EVENTS, as_table
 from cbjax.errors import DataError, warn
 from cbjax.read.account import money
 from cbjax.read.applying.reports import batch_days
@@ -46,13 +46,18 @@ class Places(NamedTuple):
         return self if kept.all() else Places(*(each[kept] for each in self))
 
 
-def _column(option: str, name: str, reading: Reading) -> np.ndarray:
-    """A column of the source, with a number for each entry."""
+def column_of(option: str, name: str, reading: Reading) -> pd.Series:
+    """The column of the source that an option names, with a cell for each entry."""
     is_aside = squeeze(name) in map(squeeze, reading.beside.columns)
     table = reading.beside if is_aside else reading.account.cells
-    found = find(table, name, option)
-    rows = table.loc[reading.entries.row_numbers, [found]]
-    column = with_numbers(rows, reading.account.options.decimal)[found]
+    return table[find(table, name, option)].loc[reading.entries.row_numbers]
+
+
+def _column(option: str, name: str, reading: Reading) -> np.ndarray:
+    """Such a column, as numbers."""
+    cells = column_of(option, name, reading)
+    found = cells.name
+    column = with_numbers(cells.to_frame(), reading.account.options.decimal)[found]
     if column.notna().any() and column.dtype.kind not in "iuf":
         raise DataError(f"The column {found!r} must hold numbers, to serve as {option}.")
     return column.astype("Float64").to_numpy(float, na_value=np.nan)
@@ -64,6 +69,11 @@ def _for_each_claim(
     """Each claim's limit or floor, with `nothing` where it has none."""
     if value is None:
         return None
+    if EVENTS in reading.totals.attrs:
+        raise DataError(
+            f"{option} are each claim's own, and an event adds up many claims. Leave them out, and "
+            "for a floor on the events set large_from at it."
+        )
     names: Sequence[Hashable] = list(reading.totals.columns)
     plain = without_rows(value, names)
     if plain is None:

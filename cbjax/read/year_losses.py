@@ -268,6 +268,8 @@ def read_year_losses(
         warn(Finding("weights", message, f"If it holds their weights, give weight={like[0]!r}."))
     blocks = [Block.listing(losses, weights, len(names))]
     _check_no_total(blocks[0].totals, names)
-    book = Book.of(pd.Index(names), has_periods=date is not None)
+    book = Book.of(pd.Index(names), has_periods=date is not None, row_hours=24.0)
+    if date is not None:
+        book = book.dated(dates if dates.dtype.kind == "M" else pd.to_datetime(dates, unit="D"))
     book = replace(book, notes=tuple(map(as_finding, table.notes)))
     return KeptSet(book, blocks, Sampling.independent(weights), dates)

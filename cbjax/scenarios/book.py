@@ -5,6 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.hours import (
+    HOUR,
+    check_resolved,
+    events_in_words,
+    hours_a_row,
+    seconds_of,
+)
 from cbjax.claims.encoding import RowEncoder
 from cbjax.errors import DataError, Finding, listing
 from cbjax.scenarios.block import Kept
@@ -23,6 +30,7 @@ class Book:
         years: its length in years, or NaN if the rows have no dates.
         warnings: reasons to doubt any figure from these scenarios.
         notes: what was assumed of them.
+        times: each row's start in seconds, unless they follow each other without a gap.
     """
 
     names: pd.Index
@@ -33,6 +41,7 @@ class Book:
     years: float = 1.0
     warnings: tuple[Finding, ...] = ()
     notes: tuple[Finding, ...] = ()
+    times: list[int] | None = None
 
     @classmethod
     def of(cls, names: pd.Index, **columns: object) -> "Book":
@@ -40,6 +49,8 @@ class Book:
         neutral = {
             "unit": "claim",  # What one amount is of: a "claim", a "period" or an "event"
             "has_periods": True,  # Whether the amounts have dates, or rows of any kind
+            "row_hours": 0.0,  # The length of a row, or 0 if they have no one length
+            "event_hours": 0.0,  # That of the events, if each row's sum is one
             "is_summed": False,  # Whether its periods are known to add up several claims
             "small_up_to": 0.0,  # The amount up to which claims are known by their sums alone
             "tail_index": np.inf,  # The order from which moments are infinite, under any parameters
@@ -58,11 +69,54 @@ class Book:
         book = cls.of(
             pd.Index(list(encoder.names)),
             unit=encoder.unit,
-            is_summed=encoder.summed and encoder.unit == "period",
+            row_hours=hours_a_row(encoder.calendar),
+            event_hours=encoder.event_hours,
+            is_summed=encoder.summed and encoder.unit == "period" and not encoder.event_hours,
             small_up_to=encoder.small_up_to,
         )
         period = encoder.calendar.describe(1).removeprefix("1 ")
-        return replace(book, period="event" if encoder.unit == "event" else period)
+        is_of_events = encoder.unit == "event" or encoder.event_hours
+        return replace(book, period="event" if is_of_events else period)
+
+    def dated(self, dates: pd.Index | None) -> "Book":
+        """The book of rows with these labels, which give their times if they are dates."""
+        if not isinstance(dates, pd.DatetimeIndex) or not self["row_hours"].any():
+            return replace(self, times=None)
+        return replace(self, times=seconds_of(dates).tolist())
+
+    def times_of(self, rows: np.ndarray) -> np.ndarray:
+        """When these rows start, in seconds."""
+        if self.times is None:
+            return rows * np.int64(self["row_hours"].max() * HOUR)
+        return np.array(self.times, np.int64)[rows]
+
+    @property
+    def sources(self) -> list[np.ndarray]:
+        """A mask of the risks of each set that was joined."""
+        return [self["source"] == source for source in np.unique(self["source"])]
+
+    def window(self, what: str, hours: float, members: np.ndarray) -> int:
+        """The seconds of an event in these risks of one set, which is 1 if each row is an event."""
+        risk = members.argmax()
+        if (own := self["event_hours"][risk]) and own != hours:
+            raise DataError(
+                f"{what} needs events of {hours:g} hours, and the fit has each "
+                f"{events_in_words(own)}. Leave out hours, or fit ledger.events(hours={hours:g})."
+            )
+        if self["unit"][risk] == "event":
+            raise DataError(
+                f"{what} needs dates, which a fit in continuous time lacks. Leave out hours, to "
+                "take each of its events."
+            )
+        if not self["has_periods"][risk]:
+            raise DataError(f"{what} needs dates, and this table has none. Name them with date=.")
+        check_resolved(what, 0 if own else hours, self["row_hours"][risk], self.period)
+        return 1 if own or hours == self["row_hours"][risk] else round(hours * HOUR)
+
+    def whole_periods(self, members: np.ndarray | bool = True) -> Kept:
+        """What lists every amount of these risks, by its period."""
+        nothing = np.full(len(self.names), np.inf)
+        return Kept(nothing, np.where(members, 0.0, nothing))
 
     def __getitem__(self, column: str) -> np.ndarray:
         return self.columns[column]

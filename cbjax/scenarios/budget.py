@@ -36,16 +36,23 @@ def _pilot(simulation: Simulation) -> Block:
 
 
 def affordable(
-    simulation: Simulation, above: float | None, count: float, most: float = MOST_AMOUNTS
+    simulation: Simulation,
+    above: float | None,
+    count: float,
+    most: float = MOST_AMOUNTS,
+    whole: float = USUAL_AMOUNTS,
 ) -> Kept:
     """What to keep of `count` such scenarios: what lies `above`, or by default what fits.
 
-    A ledger's periods hold all its small claims, so they are kept only as far as they fit.
+    A ledger's periods hold all its small claims, so they are kept only as far as they fit. An hours
+    clause needs them all, so all are kept if they are under `whole` amounts, or if `above` is 0.
     """
     wanted = 0.0 if above is None else checked_amount("above", above)
     pilot = _pilot(simulation)
     losses = pilot.losses
     share = len(pilot.numbers) / count
+    if not wanted and len(losses.amount) <= share * (MOST_AMOUNTS if above == 0 else whole):
+        return Kept(0.0, 0.0)
     periods = losses.groups(np.zeros_like(losses.is_lump))
     sums = np.bincount(periods, losses.amount)
     is_ledger = simulation.outline.is_claim.all()

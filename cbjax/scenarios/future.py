@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.rows import BusinessDays
 from cbjax.claims.inputs import Inputs, covariate_frame, is_by_longer_periods, without_rows
 from cbjax.claims.observations import Observations
 from cbjax.claims.tables import MOST_CELLS
@@ -33,6 +34,7 @@ from cbjax.time.falls import LATE_REPORTING
 
 GROUND_UP = "ground-up"  # The kind of a finding
 _MOST_OUT_OF_PROPORTION = 0.1
+_MOST_DATES = 10**7
 # Floors that change in more than this share of the rows have no current level to go on from.
 _ERRATIC = 0.1
 
@@ -146,6 +148,15 @@ class Future:
             return calendar.following(self.history.end, np.arange(*rows.indices(len(self))))
         return self.index[rows]
 
+    @property
+    def uneven_dates(self) -> pd.DatetimeIndex | None:
+        """The rows' dates, unless they follow each other at equal times."""
+        calendar = self.estimate.calendar
+        is_count = isinstance(self.index, pd.RangeIndex)
+        if is_count and not (isinstance(calendar, BusinessDays) and len(self) <= _MOST_DATES):
+            return None
+        return calendar.dates(self.dates())
+
     def check_work(self, scenarios: int = 1) -> None:
         """Refuse to draw so many scenarios of these rows, if that would never end."""
         model = self.estimate.model
@@ -159,6 +170,14 @@ class Future:
         yield from self.notes
         if self.estimate.assumed is not None:
             yield _assumed(self.estimate)
+        is_scaled = self.conditions.log_exposure is not None or (self.estimate.growth != 1).any()
+        if self.estimate.encoder.event_hours and is_scaled:
+            message = "Exposure and growth multiply the number of events, and not their sizes."
+            yield Finding(
+                "exposure of events",
+                message,
+                "For a larger book in the same places, use inflation.",
+            )
         if self.levels is not None:
             message = "The forecast follows the latest drifting levels, and not the past's average."
             yield Finding("drift", message)

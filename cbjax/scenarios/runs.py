@@ -92,6 +92,7 @@ class Simulation:
         if run.importance and (obstacle := importance_obstacle(future)):
             raise DataError(obstacle)
         book = replace(book, span=future.span, length=future.length, years=future.years)
+        book = book.dated(future.uneven_dates)
         return cls(future, cover, run, cover.on_book(book))
 
     @property

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbjax.scenarios.block import Block, sums_of
+from cbjax.scenarios.book import Book
+from cbjax.treaties.events import events_of, largest_events
 from cbjax.treaties.layers import Layer, has_aggregate_terms, is_proportional, most_paid, recoveries
 from cbjax.treaties.programme import Placed, Programme
 
@@ -94,16 +96,19 @@ def _off_the_total(one: Placed, losses: np.ndarray) -> _Cut:
     return _Cut(losses, slice(0), np.zeros(0), slice(first, first + 1), paid)
 
 
-def _on_occurrences(one: Placed, block: Block, is_claim: np.ndarray) -> _Cut:
-    """Apply a layer to each claim, or to each period's sum, whose risks share what it pays."""
+def _on_occurrences(one: Placed, block: Block, book: Book) -> _Cut:
+    """Apply a layer to each claim; or to each period's or event's sum, whose risks share it."""
     layer, listed, count = one.layer, block.losses, len(block.numbers)
-    is_single = is_claim & (one.per == "claim")
+    is_single = book.is_claim & (one.per == "claim") & (book["event_hours"] == 0)
     groups = None
     if not is_single[one.members].all():
         is_small = listed.is_lump & _is_among(listed.risk, is_single)
         places = np.flatnonzero(_is_among(listed.risk, one.members) & ~is_small)
         own = listed.take(places)
-        groups = own.groups(is_single[own.risk])
+        if one.per == "event":
+            groups = events_of(own, book, one.window, layer.attachment)
+        else:
+            groups = own.groups(is_single[own.risk])
         sums = np.bincount(groups, own.amount)
         scenarios = np.zeros(len(sums), int)
         scenarios[groups] = own.scenario
@@ -142,10 +147,10 @@ def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return part / np.where(whole > 0, whole, 1.0)
 
 
-def _cuts(one: Placed, block: Block, is_claim: np.ndarray) -> list[_Cut]:
+def _cuts(one: Placed, block: Block, book: Book) -> list[_Cut]:
     if one.is_on_totals:
         return [_on_totals(one, block)]
-    cuts = [_on_occurrences(one, block, is_claim)]
+    cuts = [_on_occurrences(one, block, book)]
     if one.of_small.any():
         cuts.append(_on_totals(one, block, lumps_alone=True))
     return cuts
@@ -155,12 +160,11 @@ def _through(
     block: Block, programme: Programme, applies: list[bool]
 ) -> tuple[Block, list[tuple[int, _Cut]]]:
     """What the layers that `applies` marks leave of a block, and their cuts with their places."""
-    is_claim = programme.book.is_claim
     cuts = []
     for stage in programme.stages:
         own = []
         for place in filter(applies.__getitem__, stage):
-            own += [(place, cut) for cut in _cuts(programme.placed[place], block, is_claim)]
+            own += [(place, cut) for cut in _cuts(programme.placed[place], block, programme.book)]
         cuts += own
         if taken := [cut for place, cut in own if programme.placed[place].inures]:
             block = _without(block, taken)
@@ -186,9 +190,32 @@ def _by_risk(block: Block, cut: _Cut) -> np.ndarray:
     return by_risk
 
 
+def _largest_event(
+    block: Block, programme: Programme, members: np.ndarray, hours: float
+) -> np.ndarray:
+    """Each scenario's largest event in the risks of one set, net of all but the stop losses.
+
+    The events are those that a layer with these hours would choose, after the finer layers.
+    """
+    book = programme.book
+    applies = [one.layer.per != "horizon" for one in programme.placed]
+    are_finer = [x and one.window <= 1 for x, one in zip(applies, programme.placed, strict=True)]
+    before = _through(block, programme, are_finer)[0].losses
+    places = np.flatnonzero(_is_among(before.risk, members))
+    net = None
+    if are_finer != applies:
+        net = _through(block, programme, applies)[0].losses.amount[places]
+    window = book.window("The curve by event", hours, members)
+    return largest_events(before.take(places), net, book, window, len(block.numbers))
+
+
 def _largest(block: Block, net: Block, programme: Programme) -> np.ndarray:
     """Each scenario's largest occurrence, net of the layers that apply to it alone."""
-    is_claim = programme.book.is_claim
+    book, is_claim = programme.book, programme.book.is_claim
+    by_source = ((own, programme.hours or book["event_hours"][own][0]) for own in book.sources)
+    events = [_largest_event(block, programme, own, hours) for own, hours in by_source if hours]
+    if len(events) == len(book.sources):
+        return np.max(events, axis=0)
     applies = [
         one.per == "claim"
         or is_proportional(one.layer)
@@ -198,7 +225,8 @@ def _largest(block: Block, net: Block, programme: Programme) -> np.ndarray:
     listed = (net if all(applies) else _through(block, programme, applies)[0]).losses
     left = programme.left_of_unlisted
     unlisted = block.largest * left.min(where=programme.book.above > 0, initial=left.max())
-    return np.maximum(listed.largest(listed.amount, is_claim, len(block.numbers)), unlisted)
+    amounts = listed.amount * (book["event_hours"] == 0)[listed.risk] if events else listed.amount
+    return np.max([listed.largest(amounts, is_claim, len(block.numbers)), unlisted, *events], 0)
 
 
 def cede(programme: Programme, block: Block, in_detail: bool = False) -> Ceded:

@@ -7,15 +7,17 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.hours import checked_hours, events_in_words
 from cbjax.errors import DataError, check_choice, check_count
 
 Per = Literal["claim", "period", "horizon"]
-BASES: tuple[Per, ...] = ("claim", "period", "horizon")  # From the finest
+Basis = Literal[Per, "event"]
+BASES: tuple[Basis, ...] = ("claim", "period", "event", "horizon")  # From the finest
 
 
 def is_amount(value: object) -> bool:
@@ -41,11 +43,13 @@ class Layer:
         aggregate_deductible: how much of the layer's losses over the horizon is retained first.
         per: the amounts that it applies to: each "claim", each "period"'s sum over its risks, or
             their total over the "horizon". By default it is each claim for a fit to a ledger, each
-            period for a table, and each event's sum for `cb.levy`.
+            period for a table, and each event's sum for a fit to events or from `cb.levy`.
         share: the part of the layer that is ceded, above 0 and up to 1. The other terms are those
             of the whole layer.
         premium: a quoted up-front premium, for the share that is ceded. A net total then includes
             it, with the reinstatement premiums that follow from it.
+        hours: an hours clause, such as 72. The layer then applies to each event's sum over its
+            risks, and the events are chosen as by `Ledger.events`.
 
     Examples:
         >>> import cbjax as cb
@@ -65,6 +69,7 @@ class Layer:
     per: Per | None = None
     share: float = 1.0
     premium: float | None = None
+    hours: float | None = None
 
     def __post_init__(self) -> None:
         if self.reinstatements is not None:
@@ -85,7 +90,9 @@ class Layer:
             raise DataError(
                 f"A layer's share must be above 0 and at most 1, as in 0.6, not {self.share!r}."
             )
-        check_choice("per", self.per, (None, *BASES))
+        check_choice("per", self.per, (None, *get_args(Per)))
+        if self.hours is not None and checked_hours(self.hours) and self.per is not None:
+            raise DataError("A layer with hours applies to each event's sum. Leave out per.")
         is_restored = self.reinstatements != 0 and (self.reinstatements or self.reinstatement_rate)
         if self.per == "horizon" and is_restored:
             raise DataError(
@@ -119,6 +126,7 @@ class Layer:
         if share and is_proportional(self):
             text = f"{100 * self.share:.6g}% quota share"
         per = "" if self.per is None else f" per {self.per}"
+        per += "" if self.hours is None else f" per {events_in_words(self.hours)}"
         risks = "" if self.risks is None else " on " + "+".join(map(str, self.risks))
         return text + per + risks
 

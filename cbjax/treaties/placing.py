@@ -9,7 +9,7 @@ from cbjax.claims.by_risk import positions_of
 from cbjax.errors import DataError, Finding, listing
 from cbjax.scenarios.book import Book
 from cbjax.scenarios.cover import Cover
-from cbjax.treaties.layers import BASES, Layer, Per, has_aggregate_terms, is_proportional
+from cbjax.treaties.layers import BASES, Basis, Layer, has_aggregate_terms, is_proportional
 from cbjax.treaties.programme import ROUNDING, Placed, Programme
 
 # Layers side by side; or lists of them, each of which applies to what the ones before leave.
@@ -32,12 +32,38 @@ def stages_of(option: str, treaties: object) -> list[list[Layer]]:
     return [[x for x in stage if isinstance(x, Layer)] for stage in stages if stage]
 
 
-def _basis(layer: Layer, members: np.ndarray, book: Book) -> Per:
-    """What a layer on these risks applies to."""
+def _check_one_set(layer: Layer, members: np.ndarray, book: Book) -> None:
+    if np.ptp(book["source"][members]):
+        raise DataError(
+            f"The layer {layer} adds up {listing(book.names[members])} by date, but joined sets "
+            "share their years and not their dates. Give it the risks of one set, or per='horizon'."
+        )
+
+
+def _window(layer: Layer, members: np.ndarray, book: Book) -> int:
+    """The seconds of the layer's events, as `Book.window` gives them, or 0 if it has no hours."""
+    if layer.hours is None or is_proportional(layer):
+        return 0
+    _check_one_set(layer, members, book)
+    return book.window(f"The layer {layer}", layer.hours, members)
+
+
+def _basis(layer: Layer, members: np.ndarray, book: Book) -> Basis:
+    """What a layer on these risks applies to, unless it has hours."""
     units = set(book["unit"][members])
     is_joined = np.ptp(book["source"][members]) > 0
-    finest: Per = "claim" if "claim" in units else "period"
-    if layer.per is None or is_proportional(layer):
+    are_events = book["event_hours"][members] > 0
+    finest: Basis = "claim" if "claim" in units else "period"
+    if is_proportional(layer):
+        return finest
+    if layer.per == "claim" and are_events.any():
+        raise DataError(
+            f"The layer {layer} applies to single claims, and this fit knows only each event's "
+            "sums. Leave out per, or fit the ledger of claims."
+        )
+    if layer.per is None and layer.hours is None and are_events.all() and not is_joined:
+        return "period"
+    if layer.per is None:
         return finest
     if layer.per == "claim" and "period" in units:
         message = f"The layer {layer} applies to single claims, and this fit knows only their sums."
@@ -47,12 +73,8 @@ def _basis(layer: Layer, members: np.ndarray, book: Book) -> Per:
             f"The layer {layer} applies to periods, which a fit in continuous time lacks. Leave "
             "out per, to cover each event's sum, or use per='horizon'."
         )
-    if layer.per == "period" and is_joined:
-        raise DataError(
-            f"The layer {layer} sums each period over {listing(book.names[members])}, but joined "
-            "sets share their years and not their dates. Give it the risks of one set, or "
-            "per='horizon'."
-        )
+    if layer.per == "period":
+        _check_one_set(layer, members, book)
     if layer.per == "period" and not book["has_periods"][members].all():
         raise DataError(
             f"The layer {layer} applies to periods, and this table was read without dates. Name "
@@ -70,7 +92,11 @@ def _placed(stages: list[list[Layer]], book: Book, last_inures: bool) -> list[Pl
             risks = book.names if layer.risks is None else layer.risks
             members[positions_of("A layer", risks, book.names)] = True
             per = _basis(layer, members, book)
-            placed.append(Placed(layer, stage, per, members, members & False, inures, inures))
+            if window := _window(layer, members, book):
+                per = "event" if window > 1 else "period"
+            placed.append(
+                Placed(layer, stage, per, members, members & False, inures, inures, window)
+            )
     for place, one in enumerate(placed):
         if is_proportional(one.layer):  # It takes the same of a sum as of its parts.
             others = [x.per for x in placed if x.stage <= one.stage and x.meets(one)]
@@ -78,9 +104,7 @@ def _placed(stages: list[list[Layer]], book: Book, last_inures: bool) -> list[Pl
     for one in placed:
         for earlier in (x for x in placed if x.stage < one.stage and x.meets(one)):
             # For a risk whose claims are not known one by one, the first two bases are the same.
-            is_finer = (
-                earlier.per == "horizon" or book.is_claim[one.members & earlier.members].any()
-            )
+            is_finer = earlier.per != "period" or book.is_claim[one.members & earlier.members].any()
             if BASES.index(earlier.per) > BASES.index(one.per) and is_finer:
                 raise DataError(
                     f"The layer {one.layer} applies per {one.per}, but {earlier.layer} comes "
@@ -95,6 +119,7 @@ def _check_apart(stage: list[Placed]) -> None:
 
     def overlap(one: Placed, other: Placed) -> bool:
         same_amounts = one.per == other.per == "claim" or (one.members == other.members).all()
+        same_amounts &= len({one.window, other.window} - {0}) < 2
         top = (other.layer.attachment + other.layer.limit) * (1 - ROUNDING)
         holds_its_foot = other.layer.attachment <= one.layer.attachment < top
         return one.meets(other) and (holds_its_foot or not same_amounts)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cbjax.claims.calendar.hours import events_in_words
 from cbjax.errors import Finding, listing
 from cbjax.scenarios.block import Kept
 from cbjax.scenarios.book import Book
 from cbjax.scenarios.cover import Cover
 from cbjax.treaties.layers import (
+    Basis,
     Layer,
-    Per,
     has_aggregate_terms,
     is_proportional,
     labels_of,
@@ -37,15 +38,17 @@ class Placed(NamedTuple):
         of_small: the mask of those whose small claims, as far as they are left, lie within it.
         inures: whether what it pays is taken off. A layer that is only priced leaves the amounts.
         is_itemised: whether that is taken off each amount, and not just off its risks' total.
+        window: with an hours clause, the seconds of an event.
     """
 
     layer: Layer
     stage: int
-    per: Per
+    per: Basis
     members: np.ndarray
     of_small: np.ndarray
     inures: bool
     is_itemised: bool
+    window: int = 0
 
     def meets(self, other: "Placed") -> bool:
         """Whether the two cover some risk in common."""
@@ -59,7 +62,13 @@ class Placed(NamedTuple):
     def needs(self, book: Book) -> Kept:
         """The losses that must be listed for it, by risk."""
         least = np.where(self.members & (not self.is_on_totals), self.layer.attachment, np.inf)
-        return book.needing(least) if self.per == "claim" else Kept(least + np.inf, least)
+        if self.per == "event":  # Any day may be part of a large one.
+            return book.whole_periods(np.isfinite(least))
+        if self.per == "claim":  # In joined sets, it takes each event of a fit to events.
+            is_event = book["event_hours"] > 0
+            claims, periods = book.needing(least)
+            return Kept(np.where(is_event, np.inf, claims), np.where(is_event, least, periods))
+        return Kept(least + np.inf, least)
 
 
 @dataclass(frozen=True)
@@ -72,6 +81,7 @@ class Programme:
         book: the risks of those scenarios.
         small_up_to: for each risk, the most that is left of a small claim.
         up_front: each layer's premium, once the net total includes premiums.
+        hours: those of the events whose largest is wanted, in place of the book's own occurrences.
     """
 
     placed: list[Placed]
@@ -79,6 +89,7 @@ class Programme:
     book: Book
     small_up_to: np.ndarray
     up_front: np.ndarray | None = None
+    hours: float | None = None
 
     @property
     def layers(self) -> list[Layer]:
@@ -160,11 +171,29 @@ class Programme:
         if with_largest and np.ptp(self.left_of_unlisted):
             cut = np.zeros(len(cut))
         by_terms = [self.book.needing(cut), *(one.needs(self.book) for one in self.placed)]
+        if with_largest and self.is_by_event:
+            by_terms.append(self.book.whole_periods())
         return Kept(*map(float, np.min(by_terms, axis=(0, 2))))
+
+    @property
+    def is_by_event(self) -> bool:
+        """Whether the largest occurrence adds up listed losses, small claims included."""
+        return self.hours is not None or bool(self.book["event_hours"].any())
+
+    @property
+    def occurrence(self) -> str:
+        """What an occurrence is, in words."""
+        units = {"claim": "claim", "period": self.book.period, "event": "event"}
+        by_risk = zip(self.book["unit"], self.book["event_hours"], strict=True)
+        kinds = (events_in_words(h) if (h := self.hours or x) else units[u] for u, x in by_risk)
+        return " or ".join(dict.fromkeys(kinds))
 
     @cached_property
     def largest_known_from(self) -> float:
         """The amount below which one that is not listed may be a scenario's largest."""
+        if self.is_by_event:
+            others = self.small_up_to * (self.hours is None) * (self.book["event_hours"] == 0)
+            return max(self.book["kept_periods"].max(), others.max())
         above, left = self.book.above, self.left_of_unlisted
         is_uneven = len(np.unique(left[above > 0])) > 1
         unlisted = (left[left > 0] * above[left > 0]).max() if is_uneven else 0.0
@@ -188,6 +217,7 @@ class Programme:
         bases = {
             "claim": "each claim" + f", or else {sums}" * (not self.book.is_claim.all()),
             "period": sums,
+            "event": "each event's sum over its risks, in windows that are chosen largest first",
             "horizon": "the total of its risks over the horizon",
         }
         for per, words in bases.items():
@@ -197,7 +227,7 @@ class Programme:
 
     def summed_warnings(self) -> Iterator[Finding]:
         """A layer that is meant for single claims would pay far more, or less, on their sums."""
-        unstated = [x for x in self.placed if x.layer.per is None and not x.is_on_totals]
+        unstated = [x for x in self.placed if not (x.layer.per or x.window or x.is_on_totals)]
         if any((x.members & self.book["is_summed"]).any() for x in unstated):
             yield Finding(
                 "layers cover sums",

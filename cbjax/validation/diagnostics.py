@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cbjax.capital.storms import storms
 from cbjax.errors import Finding, check_count
 from cbjax.fitting.estimate import Estimate
 from cbjax.fitting.first_stage import refit_margins
 from cbjax.fitting.scoring import quiet_period
 from cbjax.hints import Key
-from cbjax.inference.sources import ReplicaSource, replica_source
+from cbjax.inference.sources import replicas_of
 from cbjax.margins.claims import MarginClaims, ModelClaims
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
-from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import meanwhile
 from cbjax.runtime.display import Section, Summarised, Summary, bulleted
 from cbjax.scenarios.simulation import stream
@@ -82,12 +82,6 @@ class Diagnostics(Summarised):
         return Summary.of("Diagnostics", sections)
 
 
-@program()
-def _draw(source: ReplicaSource, key: Array, index: Array) -> ModelClaims:
-    claims, _ = source(jax.random.fold_in(key, index))
-    return claims
-
-
 def _is_plain(estimate: Estimate) -> bool:
     """Whether each cell is one amount, and the rows are independent and all have one law."""
     is_alike = estimate.observations(_PURPOSE).conditions.are_neutral
@@ -108,17 +102,10 @@ def _plain_tables(estimate: Estimate, count: int, key: Array) -> Iterator[np.nda
 def _simulated_claims(estimate: Estimate, count: int, key: Array) -> Iterator[ModelClaims]:
     """Claims like the data's `arrays`."""
     width = estimate.observations(_PURPOSE).width
-    found: Iterator[ModelClaims]
+    found = replicas_of(estimate, count, key)
     if _is_plain(estimate):
         found = ((MarginClaims(table),) for table in _plain_tables(estimate, count, key))
-    else:
-        source = replica_source(estimate, np.dtype(float))
-        found = (jax.device_get(_draw(source, key, index)) for index in range(count))
-    for claims in found:
-        if not any(
-            own.lists and np.isinf(own.values).any() for own in claims
-        ):  # All found a place.
-            yield tuple(own.padded(width) for own in claims)
+    return (tuple(own.padded(width) for own in claims) for claims in found)
 
 
 @dataclass
@@ -232,7 +219,7 @@ def diagnose(estimate: Estimate, replicas: int, key: Key, refit_sets: bool = Tru
         pairs=pair_table(seen, expected, estimate.names),
         severities=severities,
         checks=pd.Series({check.name: check.p_value for check in checks}, name="p_value"),
-        findings=[check.finding for check in checks if check.p_value < ALARM],
+        findings=[*(x.finding for x in checks if x.p_value < ALARM), *storms(estimate)],
         clustering=clusters,
     )
 

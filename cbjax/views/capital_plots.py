@@ -15,6 +15,7 @@ from cbjax.views.canvas import BLUE, GREY, ORANGE, axes, fonts, label, text
 
 _TAIL_POINTS = 600
 _RETURN_PERIODS = 80
+_LONGEST = 500  # A longer return period would flatten the observed ones.
 _LEAST_TAIL_RANK = 5  # The few largest simulated totals are too noisy to draw.
 _BEYOND_THE_VAR = 5  # The tail is drawn to this multiple of the VaR's return period.
 _MOST_LINEAR_RATIO = 5  # Of the axis's end to the median total
@@ -66,12 +67,15 @@ def tail(risk: Risk, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
+def exceedance(risk: Risk, ax: Axes | None = None, hours: float | None = None) -> Axes:
     """Plot the aggregate (AEP) and the occurrence (OEP) loss against the return period.
+
+    Dots mark the largest occurrence in each observed year, or other stretch like the horizon.
 
     Args:
         risk: the result of `Fit.risk`.
         ax: the axes to draw on. By default, those of a new figure.
+        hours: makes an occurrence an event of so many hours, as for `Risk.exceedance`.
 
     Returns:
         The axes.
@@ -79,9 +83,14 @@ def exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
     check_kind("risk", risk, Risk, "the result of fit.risk()")
     ax = axes(ax)
     longest = max(min(longest_return_period(risk), len(risk.totals)), 1.2)
-    table = risk.exceedance(np.geomspace(1.1, longest, _RETURN_PERIODS).clip(max=longest).tolist())
+    periods = np.geomspace(1.1, min(longest, _LONGEST), _RETURN_PERIODS).clip(max=longest)
+    table = risk.exceedance(periods.tolist(), hours)
+    largest = f"largest {table.attrs['occurrence']}"
     ax.plot(table.index, table["aggregate"], color=BLUE, label="Aggregate (AEP)")
-    ax.plot(table.index, table["occurrence"], color=ORANGE, label="Occurrence (OEP)")
+    ax.plot(table.index, table["occurrence"], color=ORANGE, label=f"Occurrence (OEP): {largest}")
+    if risk._occurrences is not None and len(seen := -np.sort(-risk._occurrences.observed(hours))):
+        places = (len(seen) + 1) / np.arange(1, len(seen) + 1)
+        ax.plot(places, seen, "o", color="black", markersize=4, label=f"Observed: {largest}")
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.yaxis.set_major_formatter("{x:,.10g}")

@@ -28,6 +28,7 @@ from cbjax.capital.doubts import (
     RESTS_ON_THE_PRIOR,
 )
 from cbjax.capital.risk import Risk, as_precise, question_of, sampling_of
+from cbjax.capital.storms import STORMS
 from cbjax.claims.origin import Origin
 from cbjax.errors import DataError, as_finding, check_count, check_kind, quietly
 from cbjax.fits.fit import Fit, options_given
@@ -63,6 +64,7 @@ _HEADLINE_KINDS = (
     "exposure out of proportion",
     LATE_REPORTING,
     REJECTED,
+    STORMS,
 )
 _MOST_DRIVERS = 3
 _LEAST_SCENARIOS = 4000
@@ -207,8 +209,8 @@ def _pictures(
 
 
 def _message(text: str) -> str:
-    """The reader of a page has no Python, so a finding goes without its remedy."""
-    return as_finding(text).message
+    """The reader of a page has no Python, so a finding goes without a remedy, but for storms'."""
+    return text if as_finding(text).kind == STORMS else as_finding(text).message
 
 
 def _headline(risk: Risk) -> dict[str, Any]:

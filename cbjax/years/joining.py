@@ -167,7 +167,12 @@ def joined(first: KeptSet, second: KeptSet, correlation: float, key: Key) -> Kep
     pairs = _pairs(*sides, correlation, random)
     order = np.lexsort((pairs.second, pairs.first))
     pairs = _Pairs(*(each[order] for each in pairs))
-    dates = _dates(first, one)
+    dates, later = _dates(first, one), _dates(second, other)
+    if book["row_hours"].any():
+        times = (
+            x.book.times_of(np.arange(len(own))) for x, own in ((first, dates), (second, later))
+        )
+        book = replace(book, times=np.concatenate(list(times)).tolist())
 
     blocks = []
     for start in range(0, len(order), _SCENARIOS_A_BLOCK):
@@ -179,4 +184,4 @@ def joined(first: KeptSet, second: KeptSet, correlation: float, key: Key) -> Kep
         rest, largest = np.hstack([left.rest, right.rest]), np.maximum(left.largest, right.largest)
         blocks.append(Block(numbers, pairs.weights[numbers], rest, largest, losses))
     sampling = _sampling(first.sampling, second.sampling, pairs)
-    return KeptSet(book, blocks, sampling, dates.append(_dates(second, other)))
+    return KeptSet(book, blocks, sampling, dates.append(later))

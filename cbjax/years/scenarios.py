@@ -164,7 +164,7 @@ class Scenarios(Summarised):
             ['gross', '80 xs 20', 'premiums', 'net']
         """
         cover = checked_cover(self._set.book, deductible, limit, total_deductible, total_limit)
-        return risk(self._set, levels, cover, net_of, loading)
+        return risk(self._set.for_treaties(net_of), levels, cover, net_of, loading)
 
     @in_float64
     def price(
@@ -187,8 +187,10 @@ class Scenarios(Summarised):
         Returns:
             One row per layer, as `Fit.price` gives.
         """
-        return price(self._set, layers, checked_cover(self._set.book, deductible, limit), loading)
+        cover = checked_cover(self._set.book, deductible, limit)
+        return price(self._set.for_treaties(layers), layers, cover, loading)
 
+    @in_float64
     def compare(
         self,
         programmes: Mapping[Any, Treaties | None],
@@ -226,7 +228,8 @@ class Scenarios(Summarised):
             'low'
         """
         cover = checked_cover(self._set.book, deductible, limit)
-        return compare(self._set, programmes, cover, loading, level, cost_of_capital)
+        years = self._set.for_treaties(programmes)
+        return compare(years, programmes, cover, loading, level, cost_of_capital)
 
     def join(self, other: Scenarios, correlation: float = 0.0, key: Key = 0) -> Scenarios:
         """Pair these years with those of other risks. Each set keeps its own distribution exactly.

@@ -1,5 +1,6 @@
 """An `Estimate` to JSON, and back from any version of the format."""
 
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -54,6 +55,7 @@ def _encoder_to_json(encoder: RowEncoder) -> Json:
     return {
         **of_ledger,
         "summed": encoder.summed,
+        "event_hours": _without_nan(encoder.event_hours),
         **encoder.calendar.to_json(),
         "inputs": _without_nan(encoder.standing.given()),
         "floors": _without_nan(vars(encoder.floors)),
@@ -62,14 +64,17 @@ def _encoder_to_json(encoder: RowEncoder) -> Json:
     }
 
 
-def describe(estimate: Estimate) -> Json:
-    """The keys `model`, `options`, `fit` and any `assumptions` of a saved fit."""
+def describe(estimate: Estimate, doubts: Sequence[Finding] = ()) -> Json:
+    """The keys `model`, `options`, `fit` and any `assumptions` of a saved fit.
+
+    `doubts` are findings that need the claims, which the file keeps among its notes.
+    """
     if (plan := estimate.assumed) is not None:
         fitted = plan.fitted.params[list(plan.values)].to_dict()
         limits = {label: [_without_nan(x) for x in ends] for label, ends in plan.limits.items()}
         by_risk = as_lists({"growth": plan.growth, "inflation": plan.inflation})
         assumptions = {"assumed": plan.values, "fitted": fitted, "limits": limits, **by_risk}
-        return describe(plan.fitted) | {"assumptions": assumptions}
+        return describe(plan.fitted, doubts) | {"assumptions": assumptions}
     model = model_to_json(estimate.model, estimate.encoder.designs)
     if estimate.state is not None:
         model["state"] = as_lists(estimate.state._asdict())
@@ -78,7 +83,7 @@ def describe(estimate: Estimate) -> Json:
         model["levels"] = as_lists(estimate.levels._asdict())
     likelihood = estimate.likelihood if estimate.likelihood_is_cheap else None
     claims_digest, input_digests = digests(estimate)
-    notes = [as_finding(note) for note in estimate.solution.notes]
+    notes = [as_finding(note) for note in (*estimate.solution.notes, *doubts)]
     record = {
         "rows": estimate.rows,
         **{name: getattr(estimate.solution, name) for name in _SOLUTION},
@@ -142,6 +147,7 @@ def _encoder_from_json(record: Json, saved_model: Json, model: ClaimsModel) -> R
         exposure=FittedExposure(np.array(exposure["usual"], float), last_exposure),
         carried={option: np.array(risks, bool) for option, risks in record["carried"].items()},
         summed=record.get("summed", False),
+        event_hours=np.inf if (hours := record.get("event_hours", 0.0)) is None else hours,
     )
     if "ledger" not in saved_model:
         return encoder
