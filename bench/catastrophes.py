@@ -3,6 +3,7 @@
 - `real` prices three 72-hour layers on the floods and on the tornadoes. Each is set beside its
   burning cost, and the 90% range of that when the years are resampled. In sample, the fit has all
   the years. Out of sample it has the first half, and the burning cost is that of the second.
+  Events are also fitted with their threshold at the lowest attachment, and as a single risk.
 - `coverage` counts how often the 90% limits of an event layer's price hold the truth, in ledgers of
   30 years from storm_ledgers.py. The truth is the mean of 100,000 such years.
 - `warnings` counts the ledgers whose fit to claims is said to be the wrong model. Those without
@@ -56,9 +57,15 @@ def real():
         ):
             ledger = of_years(claims, *fitted)
             columns = burning_costs(of_years(claims, *tested), terms)
-            for unit, source in {"by claims": ledger, "by events": ledger.events(72)}.items():
-                fit = cb.fit(source, tail_prior=True)
-                columns[unit] = fit.price(layers, scenarios=20_000)["expected_loss"]
+            as_one = of_years(ledger.claims.assign(risk="All"), *fitted)
+            for unit, source, options in (
+                ("by claims", ledger, {}),
+                ("by events", ledger.events(72), {}),
+                ("large from the attachment", ledger.events(72), {"large_from": terms[0][0]}),
+                ("as one risk", as_one.events(72), {}),
+            ):
+                fit = cb.fit(source, tail_prior=True, **options)
+                columns[unit] = fit.price(layers, scenarios=20_000)["expected_loss"].to_numpy()
             print(
                 f"{name}, {label}, in thousands\n{(pd.DataFrame(columns) / 1e3).round()}",
                 flush=True,
@@ -132,6 +139,7 @@ def speed():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cb.CbjaxWarning)
+    pd.set_option("display.width", 120, "display.max_columns", 10)
     studies = {"real": real, "coverage": coverage, "warnings": warned, "speed": speed}
     for study in sys.argv[1:] or studies:
         studies[study]()

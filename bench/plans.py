@@ -18,8 +18,8 @@ from reference_book import true_fit
 
 import cbjax as cb
 
-SCENARIOS = 40_000
-LEDGERS = ("Danish", "French fires", "Floods")
+SCENARIOS = 100_000
+LEDGERS = ("Danish", "French fires", "Motor", "Catastrophes", "Floods")
 
 
 def smooth_var(fit):

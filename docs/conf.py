@@ -39,7 +39,7 @@ toc_object_entries_show_parents = "hide"
 CONTENTS = {
     "Get a figure": [
         *("quick-start", "data", "ledgers", "late-claims"),
-        *("capital", "treaties", "scenarios", "plans"),
+        *("capital", "treaties", "scenarios", "plans", "catastrophes"),
     ],
     "Build the model": ["backtests", "tails", "terms", "memory", "choosing", "many-risks", "levy"],
     "Check it and keep it": ["intervals", "checking", "saving", "hardware"],
