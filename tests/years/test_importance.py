@@ -21,7 +21,9 @@ def test_the_fft_gives_the_reference_values():
     assert_allclose([true_var(0.995, 1), true_var(0.995)], [1455.75, 5261.1], rtol=5e-4)
     amounts, chances = by_fft(6, 50, 50, step=0.01, size=2**18)
     assert_allclose(150 - (150 - amounts[:15_000]) @ chances[:15_000], 137.209, rtol=5e-4)
-    assert_allclose(np.dot(*by_fft(6, 1500, 1500, 1.0, 2**15)), true_price(1500, 1500), rtol=5e-4)
+    # Undoing the tilt magnifies rounding at the grid's far end, where no year lies.
+    amounts, chances = by_fft(6, 1500, 1500, 1.0, 2**15)
+    assert_allclose(amounts[:9000] @ chances[:9000], true_price(1500, 1500), rtol=5e-4)
 
 
 def test_weighted_figures_agree_with_fft_and_their_errors_with_their_spread():
