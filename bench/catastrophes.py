@@ -104,7 +104,7 @@ def seasonal(seed):
 
 def warned():
     kinds = {
-        "storms": (storm_ledger, LEDGERS),
+        "storms": (lambda seed: storm_ledger(LEDGERS + seed), LEDGERS),
         "scattered": (lambda seed: storm_ledger(seed, storms=0, scattered=80), 30),
         "bunched": (bunched, 60),
         "seasonal": (seasonal, 30),

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cbjax.claims.by_risk import by_risk
-from cbjax.errors import DataError, listing
+from cbjax.errors import DataError, listing, warn
 from cbjax.fitting.estimate import Assumed, Estimate
 from cbjax.laws.copulas import EventCopula
 from cbjax.model.base import ClaimsModel
@@ -22,6 +23,7 @@ from cbjax.numerics.ranges import PROBABILITY, Closed, FromZero, LogMean, LogRat
 
 _LEAST_EIGENVALUE = 1e-8
 _MOST_SUGGESTED = 12
+_LEAST_USUAL_GROWTH = 0.25
 
 
 def checked_number(name: str, value: Any, lower: float = -math.inf, closed: bool = False) -> float:
@@ -108,13 +110,39 @@ def _check_together(model: ClaimsModel, base: Estimate, places: np.ndarray) -> N
         )
 
 
-def _by_risk(option: str, value: Any, before: np.ndarray, names: pd.Index) -> np.ndarray:
-    """Each risk's growth or inflation. One that is left out keeps what it had `before`."""
+def _by_risk(
+    option: str, value: Any, params: dict[Any, Any], before: np.ndarray, names: pd.Index
+) -> np.ndarray:
+    """Each risk's growth or inflation. One that is left out keeps what it had `before`.
+
+    It takes labels such as "growth" and "growth[Fire]" out of the `params`. The finer one counts.
+    """
+    found = filter(None, (re.fullmatch(rf"{option}\[(.*)\]", str(name)) for name in list(params)))
+    labelled = {label[1]: params.pop(label[0]) for label in found}
+    stated = [each for each in (params.pop(option, None), labelled or None) if each is not None]
+    if stated and value is not None:
+        raise DataError(f"{option} is given both in params and as an argument. Give it once.")
     lower, closed = (0, True) if option == "growth" else (-1, False)
-    given = zip(by_risk(option, value, names), before, strict=True)
-    return np.array(
-        [old if x is None else checked_number(option, x, lower, closed) for x, old in given]
-    )
+    values = np.array(before)
+    for each in stated or [value]:
+        for risk, given in enumerate(by_risk(option, each, names)):
+            values[risk] = (
+                values[risk] if given is None else checked_number(option, given, lower, closed)
+            )
+    return values
+
+
+def warn_of_slips(before: Estimate, after: Estimate) -> None:
+    """Growth is a factor and inflation a rate, and each is easily given as the other."""
+    growth = after.growth[(after.growth != before.growth) & (after.growth > 0)]
+    if len(growth) and (least := growth.min()) < _LEAST_USUAL_GROWTH:
+        warn(
+            f"A growth of {least:g} leaves {least:.0%} of the claims. To add that share, give "
+            f"{1 + least:g}."
+        )
+    inflation = after.inflation[after.inflation != before.inflation]
+    if len(inflation) and (most := inflation.max()) >= 1:
+        warn(f"An inflation of {most:g} raises every amount by {most:,.0%}. For 5%, give 0.05.")
 
 
 def assumed(
@@ -124,7 +152,12 @@ def assumed(
     if not isinstance(params, Mapping | pd.Series | None):
         raise DataError("params must map names in fit.params to values, as in {'mu[Fire]': 1.2}.")
     base, labels = estimate.as_fitted, estimate.params.index
-    given = [] if params is None else [(_label(name, labels), x) for name, x in params.items()]
+    params = {} if params is None else dict(params.items())
+    factors = (
+        _by_risk("growth", growth, params, estimate.growth, base.names),
+        _by_risk("inflation", inflation, params, estimate.inflation, base.names),
+    )
+    given = [(_label(name, labels), value) for name, value in params.items()]
     if len(dict(given)) < len(given):
         raise DataError("params has two values for one parameter. Name each once.")
     values = ({} if estimate.assumed is None else estimate.assumed.values) | dict(given)
@@ -139,8 +172,7 @@ def assumed(
     record = Assumed(
         base,
         {label: float(value) for label, value in values.items()},
-        _by_risk("growth", growth, estimate.growth, base.names),
-        _by_risk("inflation", inflation, estimate.inflation, base.names),
+        *factors,
         {} if estimate.assumed is None else estimate.assumed.limits,
     )
     if base.encoder.unit == "event" and not record.growth.all():

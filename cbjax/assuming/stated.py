@@ -33,6 +33,7 @@ Correlations: TypeAlias = (
     float | Mapping[Any, float] | pd.DataFrame | np.ndarray | list[list[float]]
 )
 _FREQUENCIES = {"D": "D", "W": "W-MON", "M": "MS", "Q": "QS", "Y": "YS"}
+_MOST_MEDIAN = 1e18
 _YEARS_SHOWN = 8  # So many years of dates are enough to tell any calendar.
 
 
@@ -61,6 +62,8 @@ class Line:
     def __post_init__(self) -> None:
         count = checked_number("A line's count", self.count, 0)
         checked_number("A line's above", self.above, 0, closed=True)
+        if isinstance(self.variance, Severity):
+            raise DataError("A line's second argument is its variance. Give the law as severity=.")
         check_kind("severity=", self.severity, Severity, "a law such as cb.LogNormal(8, 1.5)")
         if self.variance is not None and checked_number("A line's variance", self.variance) < count:
             raise DataError(
@@ -137,6 +140,12 @@ def stated(lines: Mapping[Any, Line], correlation: Correlations | None, freq: st
     corr = _matrix(correlation, names)
     copula = GaussianCopula(corr) if len(names) > 1 else IndependenceCopula()
     laws = [jax.tree.map(lambda x: np.asarray(x, float), line.severity) for line in lines.values()]
+    for name, law in zip(names, laws, strict=True):
+        if not np.all(law.inverse_survival(np.log(0.5)) < _MOST_MEDIAN):
+            raise DataError(
+                f"The claims of {name!r} are too large to add up. A lognormal's mu and sigma are "
+                "those of the log of a claim, and not its mean and standard deviation."
+            )
     effects = encoder.blank_effects(split.with_large)
     model = Collective.unchecked(
         effects=effects.replace(intercept=np.log(counts / calendar.year)),

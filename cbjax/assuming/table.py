@@ -50,13 +50,13 @@ def assumptions_of(estimate: Estimate) -> pd.DataFrame:
     index = pd.Index(list(rows), name="assumption")
     table = pd.DataFrame(list(rows.values()), index, ["fitted", "assumed", "lower", "upper"], float)
     is_outside = (table["assumed"] < table["lower"]) | (table["assumed"] > table["upper"])
-    return table.assign(rejected=is_outside)
+    return table.assign(rejected=is_outside.astype("boolean").where(table["lower"].notna()))
 
 
 def rejections(estimate: Estimate) -> Iterator[Finding]:
     """A finding for each assumption that lies outside the limits of its estimate."""
     table = assumptions_of(estimate)
-    for label, row in table[table["rejected"]].iterrows():
+    for label, row in table[table["rejected"].fillna(False)].iterrows():
         yield Finding(
             REJECTED,
             f"The data reject the assumption that {label} is {row['assumed']:g}. It was fitted as "

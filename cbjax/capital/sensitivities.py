@@ -17,7 +17,7 @@ from cbjax.capital.measures import NEAR_THE_VAR, check_reach
 from cbjax.capital.outcome import Outcome
 from cbjax.capital.sets import DrawnSet
 from cbjax.capital.slopes import Slopes, slopes_of
-from cbjax.errors import DataError, check_choice, check_level
+from cbjax.errors import DataError, check_level
 from cbjax.fitting.estimate import shown_slopes
 from cbjax.hints import Amounts
 from cbjax.laws.copulas import EventCopula
@@ -228,7 +228,8 @@ def derivatives(
         stages = [*stages_of("net_of", [] if net_of is None else net_of), [of]]
         programme = checked_programme("net_of", stages, cover, years.outline, last_inures=False)
     else:
-        check_choice("of", of, ("es", "var"))
+        if not isinstance(of, str) or of not in ("es", "var"):
+            raise DataError(f"of must be 'es', 'var' or one cb.Layer, not {of!r}.")
         check_reach(check_level("level", level), len(years))
         programme = checked_programme("net_of", net_of, cover, years.outline).for_totals()
 

@@ -22,31 +22,36 @@ STORMS = "events"  # The kind of a finding
 _LEDGERS = 60
 _LARGEST = 3  # Events
 _BUNCHED = 2.0  # A window's variance of counts over their mean, which is 1 for Poisson counts
-_MATERIAL = 1.25  # A large ledger shows even a slight excess beyond doubt.
+_WEEK = 7
+_MATERIAL = 1.1  # A large ledger shows even a slight excess beyond doubt.
 _UNLIKELY = 0.02
 
 
 class _Bunching(NamedTuple):
     dispersion: float  # Of the large claims' count in a window
-    spread: float  # That count's variance, over what it would be if the days were independent
+    spread: float  # A window's variance of log counts, over what independent days would give
     largest: float  # The geometric mean of the largest events
 
 
 def _bunching(estimate: Estimate, claims: ModelClaims, times: np.ndarray) -> _Bunching:
-    """Variances come from the differences between neighbouring windows, which no trend enters."""
+    """Variances come from the changes over a week, which no trend or weekday enters."""
     days = USUAL_HOURS // 24
     pairs = list(zip(estimate.model.margins, claims, strict=True))
     counts = sum(np.nansum(own.values, 0) for _, own in pairs if own.lists)
     totals = sum(np.nansum(margin.totals(own), 0) for margin, own in pairs)
     counts, totals = np.asarray(counts)[: len(times)], np.asarray(totals)[: len(times)]
-    steps = counts[days:] - counts[:-days]
-    of_windows = np.mean(np.convolve(steps, np.ones(days)) ** 2) / 2 + 1e-9
+
+    def variance(values: np.ndarray, days: int) -> float:
+        steps = values[_WEEK:] - values[:-_WEEK]
+        return float(np.mean(np.convolve(steps, np.ones(days)) ** 2)) / (2 * days) + 1e-9
+
+    logs = np.log1p(counts)  # So that one huge day does not hide all the other storms
     has_claim = totals > 0
     events = windows_of(times[has_claim], totals[has_claim], USUAL_HOURS * HOUR)
     largest = np.sort(np.bincount(events, totals[has_claim], _LARGEST))[-_LARGEST:]
     return _Bunching(
-        of_windows / (days * counts.mean() + 1e-9),
-        of_windows / (days * np.mean(steps**2) / 2 + 1e-9),
+        variance(counts, days) / (counts.mean() + 1e-9),
+        variance(logs, days) / variance(logs, 1),
         stats.gmean(largest.clip(1e-300)),
     )
 
@@ -68,11 +73,10 @@ def _tested(estimate: Estimate) -> list[Finding]:
     is_misfit = (p_values < _UNLIKELY / 2) & (excess > np.log(_MATERIAL))
     if not is_misfit.any():
         return []
-    spread, largest = np.exp(excess)
+    largest = np.exp(excess[1])
     reasons = [
-        f"the number of large claims in {USUAL_HOURS} hours has {spread:.1f} times the variance "
-        "that the model gives it",
-        f"the {_LARGEST} largest events are {largest:.1f} times the size of the model's",
+        f"days with large claims run together within {USUAL_HOURS} hours far more than its own do",
+        f"the {_LARGEST} largest events are {largest:.1f} times the size of its own",
     ]
     message = (
         f"The claims come in events that a model of single claims cannot make: "

@@ -35,6 +35,8 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, Finding):
         return with_flags(value)
+    if value is pd.NA:
+        return None
     if isinstance(value, np.generic):
         value = value.item()
     # JSON has no infinity, and null would read as "not computed".

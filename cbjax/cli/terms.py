@@ -1,12 +1,10 @@
 """The treaties, loadings and assumptions that repeated flags add up to."""
 
-import re
 from argparse import Namespace
 from typing import Any
 
 import cbjax as cb
 from cbjax.errors import DataError
-from cbjax.fits.result import estimate_of
 
 
 def programme_of(settings: list[dict[str, Any]]) -> list[list[cb.Layer]]:
@@ -27,14 +25,8 @@ def loading_of(arguments: Namespace) -> cb.Loading | None:
 
 
 def with_assumptions(fit: cb.Fit, arguments: Namespace) -> cb.Fit:
-    """The fit under --assume. A growth or inflation for one risk overrides that for all."""
+    """The fit under --assume."""
     params = dict(arguments.assume or ())
     if len(params) < len(arguments.assume or ()):
         raise DataError("--assume has two values for one name. Give each once.")
-    options: dict[str, dict[str, float]] = {}
-    for option in {"growth", "inflation"} & params.keys():
-        options[option] = dict.fromkeys(estimate_of(fit).names.map(str), params.pop(option))
-    for name in list(params):
-        if found := re.fullmatch(r"(growth|inflation)\[(.*)\]", name):
-            options.setdefault(found[1], {})[found[2]] = params.pop(name)
-    return fit.assume(params, **options) if arguments.assume else fit
+    return fit.assume(params) if params else fit

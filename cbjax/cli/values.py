@@ -102,6 +102,8 @@ def assumption(text: str) -> tuple[str, float]:
         raise argparse.ArgumentTypeError(
             f"write one NAME=NUMBER, as in 'tail_shape[Fire]=0.75' or growth=1.2; not {text!r}"
         )
+    if re.match(r"\s*growth\b", name) and "%" in value:
+        raise argparse.ArgumentTypeError("growth is a factor, so for 10% more write growth=1.1")
     return name.strip(), float(value.replace("%", "e-2"))
 
 

@@ -81,6 +81,7 @@ def explain(
         key: a whole number or a JAX key, which all those share.
         horizon: as for `Fit.risk`. By default, each fit's own next year.
         exposure: as for `Fit.risk`. A Series by year gives each fit that of its own next year.
+            If only one fit had an exposure, it goes to that one.
         deductible: as for `Fit.risk`.
         limit: as for `Fit.risk`.
         uncertainty: whether the VaRs include the estimation error, as for `Fit.risk`.
@@ -99,15 +100,18 @@ def explain(
         ('all risks', 'assumptions')
     """
     run = Run(check_count("scenarios", scenarios), as_key(key), progress=progress)
-    rows = partial(future_of, horizon=Horizon(horizon, exposure))
+    fits = {"last_year": last_year, "this_year": this_year}
+    for name, fit in fits.items():
+        check_kind(name, fit, Fit, "the result of cb.fit, cb.select, cb.assume or cb.load")
+    with_exposure = [fit for fit in fits.values() if "exposure" in estimate_of(fit).encoder.given]
 
     def totals(future: Future, draws: ParameterDraws | None) -> np.ndarray:
         own = run._replace(sets=partial(ParameterSets.of, draws=draws))
         return Simulation.of(future, own, deductible, limit).totals()
 
-    def side(name: str, fit: Fit) -> change.Side:
-        check_kind(name, fit, Fit, "the result of cb.fit, cb.select, cb.assume or cb.load")
+    def side(fit: Fit) -> change.Side:
+        own = exposure if fit in with_exposure or not with_exposure else None
+        rows = partial(future_of, horizon=Horizon(horizon, own))
         return change.Side(estimate_of(fit), fit._parameter_draws(uncertainty), rows, totals)
 
-    sides = side("last_year", last_year), side("this_year", this_year)
-    return change.explain(*sides, level, run.scenarios)
+    return change.explain(side(last_year), side(this_year), level, run.scenarios)

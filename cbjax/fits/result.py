@@ -12,7 +12,7 @@ from typing import Any, Literal, Self
 import jax
 import pandas as pd
 
-from cbjax.assuming.overrides import assumed
+from cbjax.assuming.overrides import assumed, warn_of_slips
 from cbjax.assuming.table import (
     assumed_pairs,
     assumptions_of,
@@ -241,9 +241,10 @@ class Result(Summarised):
         errors. A warning says if an assumption lies outside the 95% limits of its estimate.
 
         Args:
-            params: new values, by their names in `params`. A `rho` is a correlation within one
-                period, and gives a far lower one between years, which the result's `assumptions`
-                show. To state one between yearly totals, use `Scenarios.join`.
+            params: new values, by their names in `params` or `assumptions`. A `rho` is a
+                correlation within one period, and gives a far lower one between years, which the
+                result's `assumptions` show. To state one between yearly totals, use
+                `Scenarios.join`.
             growth: multiplies the expected number of claims, as 1.2 does by a fifth more. It is
                 one number, or a mapping by risk.
             inflation: multiplies every amount by 1 plus this rate, thresholds included, while
@@ -258,6 +259,7 @@ class Result(Summarised):
             ['sigma[Building]', 'growth[Contents]']
         """
         estimate = assumed(self._estimate, params, growth, inflation)
+        warn_of_slips(self._estimate, estimate)
         plan = copy.copy(self)
         record = estimate.assumed
         assert record is not None

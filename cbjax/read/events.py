@@ -27,6 +27,7 @@ from cbjax.read.entries import Entries
 from cbjax.read.listing import Places, column_of
 from cbjax.read.steps import Reading
 
+_MOST_DAYS = 60  # A named event that lasts longer draws a warning.
 _FARTHEST_MOVE = 3  # In rows
 
 
@@ -96,7 +97,8 @@ def as_events(reading: Reading, places: Places, hours: float | None, event: str 
     rows = reading.rows[claims.entries]
     names = np.zeros(len(rows), int)
     if event is not None:
-        names = risk_labels(column_of("event", event, reading))[0][claims.entries]
+        codes, labels = risk_labels(column_of("event", event, reading))
+        names = codes[claims.entries]
         if blanks := np.count_nonzero(names < 0):
             warn(f"{blanks:,} claims name no event. They are put into windows of {length:g} hours.")
 
@@ -106,6 +108,13 @@ def as_events(reading: Reading, places: Places, hours: float | None, event: str 
     sums = np.bincount(of_claims, claims.amounts)
     times = seconds_of(pd.DatetimeIndex(totals.index))[cell_rows]
     events = _by_name(cell_names - 1, times, sums, length, splits)
+    lengths = pd.Series(times).groupby(events).agg(["min", "max"]).diff(axis=1)["max"] / (24 * HOUR)
+    if not splits and lengths.max() > _MOST_DAYS:
+        name = labels[cell_names[events == lengths.idxmax()][0] - 1]
+        warn(
+            f"The event {name!r} lasts {lengths.max():,.0f} days, and all its claims are added up. "
+            "If that is a placeholder, or a name that was used again, blank it or give hours."
+        )
     is_missing = totals.isna().to_numpy()
     dated = _worst_rows(events, cell_rows, sums)
     dated = _apart(dated, np.bincount(events, sums), ~is_missing.any(1))

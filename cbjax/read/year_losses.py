@@ -205,8 +205,10 @@ def _dates(table: _Table, name: str) -> tuple[np.ndarray, pd.Index]:
     """Each loss's place among the distinct days, and those days."""
     cells = table.raw.cells[name]
     days = table.numbers(name) if is_numeric(cells) else None
-    if days is None or table.options.date_format or np.nanmax(days) > _DAYS_IN_A_YEAR + 1:
+    if days is None or table.options.date_format or np.nanmin(days) > _DAYS_IN_A_YEAR + 1:
         days = days_of(cells, table.options)
+    elif np.nanmax(days) > _DAYS_IN_A_YEAR + 1:
+        table.refuse(name, days > _DAYS_IN_A_YEAR + 1, "A year has no such day. Correct it.")
     elif np.nanmax(days) <= 1 and (days % 1).any():
         raise DataError(f"Column {name!r} holds fractions of a year. Turn them into days from 1.")
     else:

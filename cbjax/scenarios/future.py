@@ -34,6 +34,7 @@ from cbjax.time.falls import LATE_REPORTING
 
 GROUND_UP = "ground-up"  # The kind of a finding
 _MOST_OUT_OF_PROPORTION = 0.1
+_MOST_AS_A_FACTOR = 10  # Beyond this, an exposure is more likely a premium than a growth.
 _MOST_DATES = 10**7
 # Floors that change in more than this share of the rows have no current level to go on from.
 _ERRATIC = 0.1
@@ -172,7 +173,10 @@ class Future:
             yield _assumed(self.estimate)
         is_scaled = self.conditions.log_exposure is not None or (self.estimate.growth != 1).any()
         if self.estimate.encoder.event_hours and is_scaled:
-            message = "Exposure and growth multiply the number of events, and not their sizes."
+            message = (
+                "Exposure and growth multiply the number of events, and not their sizes. Two "
+                "that then fall on one day count as one."
+            )
             yield Finding(
                 "exposure of events",
                 message,
@@ -242,6 +246,14 @@ def _rows(estimate: Estimate, horizon: Horizon, history: History) -> pd.DataFram
 
 def _exposure_warnings(estimate: Estimate, conditions: Conditions) -> Iterator[Finding]:
     """Where a change from the usual exposure does not change the mean total in proportion."""
+    is_a_factor = conditions.log_exposure is not None and "exposure" not in estimate.encoder.given
+    if is_a_factor and (factor := float(np.mean(conditions.exposure))) > _MOST_AS_A_FACTOR:
+        message = (
+            f"The fit had no exposure, so this one is a factor of {factor:,.4g} on its claims."
+        )
+        yield Finding(
+            "exposure as a factor", message, "If it is a premium, fit with exposure= too."
+        )
     if conditions.log_exposure is None or estimate.encoder.size_follows_exposure:
         return
     log_usual = np.log(estimate.encoder.exposure.usual)[:, None]

@@ -109,6 +109,7 @@ def most_influential(fit: Fit, level: float, settings: dict[str, Any]) -> pd.Dat
         table["date"] = table["date"].dt.strftime("%Y-%m-%d")
     table["% of the VaR"] = (100 * table["change"] / max(table.attrs["var"], 1e-300)).round(1)
     table["change"] = rounded(table["change"], table["change"].abs())  # It is good to two digits.
+    table.attrs["var"] = f"{float(rounded(table.attrs['var'], table.attrs['var'] / 20)):,.10g}"
     return table.drop(columns="reported", errors="ignore").set_axis(table.index.map(str))
 
 

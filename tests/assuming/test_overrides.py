@@ -164,3 +164,30 @@ def test_a_ledger_takes_an_exposure_by_quarter_and_by_risk():
         cb.fit(pair_ledger(), large_from=THRESHOLD, exposure=each) for each in (premium, daily)
     )
     assert_allclose(fit.params, expected.params, rtol=1e-12)
+
+
+def test_a_plans_assumptions_give_it_again_and_a_loaded_fit_tests_none(tmp_path):
+    plan = trio_fit().assume({"mu[A]": 2.0}, growth={"B": 1.3}, inflation=0.1)
+    trio_fit().save(tmp_path / "fit.json")
+    again = cb.load(tmp_path / "fit.json").assume(plan.assumptions["assumed"])
+    assert again.simulate(20).equals(plan.simulate(20))
+    assert again.assumptions["rejected"].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: trio_fit().assume(growth=0.05), "give 1.05"),
+        (lambda: trio_fit().assume(inflation=5), "by 500%"),
+        (lambda: ledger_fit().predict(3, exposure=210), "a factor of 210"),
+    ],
+)
+def test_likely_slips_draw_a_warning(call, message):
+    with pytest.warns(cb.CbjaxWarning, match=message):
+        call()
+
+
+def test_a_first_exposure_explains_no_change():
+    plain, by_premium = cb.fit(pair_claims()), cb.fit(pair_claims(), exposure=200.0)
+    steps = cb.explain(plain, by_premium, 0.9, 4000, horizon=30, exposure=200.0)
+    assert steps["change"].abs().sum() < 0.05 * steps.attrs["start"]

@@ -165,6 +165,8 @@ TRIO = dict.fromkeys("ABC", LINE)
         (lambda: cb.Line(0, severity=LINE.severity), "count must be a finite number above 0"),
         (lambda: cb.Line(5, 4, LINE.severity), "at least its mean"),
         (lambda: cb.Line(5), "a law such as"),
+        (lambda: cb.Line(5, LINE.severity), "second argument is its variance"),
+        (lambda: cb.assume({"A": cb.Line(5, severity=cb.LogNormal(5e4, 2e4))}), "log of a claim"),
         (lambda: cb.assume({}), "must map each name"),
         (lambda: cb.assume({"A": 3}), "a cb.Line"),
         (lambda: cb.assume(TRIO, 1.0), "between -1 and 1"),

@@ -80,6 +80,12 @@ def test_events_that_share_a_day_stay_apart_and_unnamed_claims_are_kept():
     assert ["name no event" in str(x.message) for x in caught] == [True, False]
 
 
+def test_a_name_that_spans_months_is_questioned():
+    ledger = ledger_of([*NAMED, (9, "A", 1.0, "0"), (300, "B", 1.0, "0")], end="2024")
+    with pytest.warns(cb.CbjaxWarning, match="'0' lasts 291 days"):
+        ledger.events(event="storm")
+
+
 def test_indexing_carries_over_in_either_order():
     ledger = storm_ledger(0, 5)
     first, second = ledger.indexed(0.05).events().totals(), ledger.events().indexed(0.05).totals()
