@@ -442,6 +442,7 @@ class Forecaster(Result):
         exposure: CellValues | None = None,
         floors: CellValues | None = None,
         history: Past = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """How far the VaR would move if the model were fitted without each claim, with no refit.
 
@@ -461,6 +462,7 @@ class Forecaster(Result):
             exposure: of the horizon's rows, as for `risk`.
             floors: in place of the fit's own, as for `risk`.
             history: newer claims to follow on from, or False for the long-run law.
+            progress: whether to show a progress bar. By default, only in a terminal or notebook.
 
         Returns:
             For a ledger, its `claims` with the column `change`: the VaR without that claim, less
@@ -473,5 +475,6 @@ class Forecaster(Result):
         self._estimate.observations("The claims' influence")
         future = future_of(self._estimate, Horizon(horizon, exposure, floors, history))
         terms = (deductible, limit, total_deductible, total_limit)
-        var = derivatives(future, Run(scenarios, as_key(key)), "var", level, net_of, *terms)
+        run = Run(scenarios, as_key(key), progress=progress)
+        var = derivatives(future, run, "var", level, net_of, *terms)
         return influence(self._estimate, var)
