@@ -55,6 +55,54 @@ def session():
     return once(job)
 
 
+def ledger_example():
+    cb, _ = _danish()
+    ledger = cb.Ledger(cb.datasets.danish_fire_events().reset_index(), date="date")
+
+    def job():
+        fit = cb.fit(ledger, tail_prior=True, drift=True)
+        layer = cb.Layer(attachment=20, limit=80, reinstatements=2)
+        str(fit.price(layer, scenarios=20_000, uncertainty=True))
+        str(fit.risk(scenarios=20_000, net_of=[layer], uncertainty=True))
+
+    return once(job)
+
+
+def ledger_report():
+    from ledgers import real
+
+    import cbjax as cb
+
+    ledger = real("French fires")
+    with tempfile.TemporaryDirectory() as folder:
+        return once(lambda: cb.report(cb.select(ledger), Path(folder) / "report.html"))
+
+
+def paper():
+    cb, claims = _danish()
+
+    def job():
+        fit = cb.fit(claims)
+        fit.godambe()
+        fit.bootstrap(1000)
+
+    return once(job)
+
+
+def demo():
+    with tempfile.TemporaryDirectory() as folder:
+        line = [sys.executable, "-m", "cbjax", "demo"]
+        return once(partial(subprocess.run, line, cwd=folder, capture_output=True, check=True))
+
+
+def airports():
+    from tables import path
+
+    import cbjax as cb
+
+    return once(partial(cb.select, cb.read_claims(path("tsa_paid_daily_100airports_wide.csv"))))
+
+
 def replicas():
     cb, claims = _danish()
     return _warm(partial(cb.fit(claims).bootstrap, 1000))
@@ -102,6 +150,11 @@ JOBS = {
     "first_fit": ("Cold: the first Danish fit", _first_fit),
     "student_t": ("Cold: the same with Student-t", partial(_first_fit, copula="student_t")),
     "session": ("Cold: import, `fit`, `godambe`, `summary`, `risk` and `diagnose`", session),
+    "ledger_example": ("Cold: the README's ledger example", ledger_example),
+    "ledger_report": ("Cold: `cb.select` and `cb.report` on the French fires", ledger_report),
+    "paper": ("Cold: the paper's fit, its Godambe errors and 1,000 replicas", paper),
+    "demo": ("Cold: `cbjax demo`", demo),
+    "airports": ("Cold: `cb.select` on 100 airports", airports),
     "replicas": ("Warm: 1,000 Danish replicas", replicas),
     "rich_replica": ("Warm: a replica with a trend, spliced tails and persistence", rich_replica),
     "wide_replica": ("Warm: a replica at d = 100", wide_replica),

@@ -18,6 +18,7 @@ from cbjax.hints import Amounts, CellValues, Key, Rows
 from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.progress import timed
 from cbjax.scenarios.future import Future, Horizon, future_of
 from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.scenarios.runs import Run, Simulation
@@ -54,6 +55,7 @@ def assume(
 
 
 @in_float64
+@timed("Explaining")
 def explain(
     last_year: Fit,
     this_year: Fit,

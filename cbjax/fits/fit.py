@@ -27,6 +27,7 @@ from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import Section
+from cbjax.runtime.progress import timed
 from cbjax.validation.diagnostics import Diagnostics, clear_misfits, diagnose
 
 
@@ -161,6 +162,7 @@ class Fit(Forecaster):
         return pairwise_table(self._estimate.as_fitted)
 
     @in_float64
+    @timed("Likelihood")
     def log_prob(
         self,
         claims: Fittable,
@@ -192,6 +194,7 @@ class Fit(Forecaster):
         return pd.Series(values, data.claims.index, name="log_prob")
 
     @in_float64
+    @timed("Diagnostics")
     def diagnose(
         self,
         claims: Fittable | None = None,

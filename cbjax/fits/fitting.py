@@ -19,12 +19,14 @@ from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.laws.copulas import Copula
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.progress import timed
 from cbjax.specification.record import USUAL_SEVERITY
 from cbjax.years.parquet import is_parquet, read_scenarios
 from cbjax.years.scenarios import scenarios_of
 
 
 @in_float64
+@timed("Fitting")
 def fit(
     claims: Fittable,
     copula: str | type[Copula] = "gaussian",
@@ -125,7 +127,6 @@ def fit(
     return Fit(Request.of(claims, options).fitted(progress), optimizer=optimizer)
 
 
-@in_float64
 @in_float64
 def load(
     path: FilePath,

@@ -20,6 +20,7 @@ from cbjax.hints import Amounts, ByRisk, CellValues, Key, Precision, Rows
 from cbjax.inference.intervals import Bootstrap
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.progress import timed
 from cbjax.scenarios import simulation
 from cbjax.scenarios.cover import checked_cover
 from cbjax.scenarios.future import Horizon, future_of
@@ -67,6 +68,7 @@ class Forecaster(Result):
         return predict(future_of(self._estimate, horizon, in_order=False))
 
     @in_float64
+    @timed("Simulating")
     def simulate(
         self,
         periods: Rows,
@@ -134,6 +136,7 @@ class Forecaster(Result):
         return simulation.stream_fit(self._estimate, horizon, key, dtype)
 
     @in_float64
+    @timed("Simulating")
     def simulate_claims(
         self,
         periods: Rows | None = None,
@@ -176,6 +179,7 @@ class Forecaster(Result):
         return simulated_claims(Simulation.of(future_of(self._estimate, horizon), run), small)
 
     @in_float64
+    @timed("Scenarios")
     def scenarios(
         self,
         scenarios: int = 100_000,
@@ -230,6 +234,7 @@ class Forecaster(Result):
         return scenarios_of(DrawnSet.of(future, run, deductible, limit).kept(above))
 
     @in_float64
+    @timed("Capital")
     def risk(
         self,
         horizon: Rows | None = None,
@@ -312,6 +317,7 @@ class Forecaster(Result):
         return found
 
     @in_float64
+    @timed("Prices")
     def price(
         self,
         layers: Treaties,
@@ -372,6 +378,7 @@ class Forecaster(Result):
         return price(years, layers, checked_cover(years.outline), loading)
 
     @in_float64
+    @timed("Sensitivities")
     def sensitivities(
         self,
         horizon: Rows | None = None,
@@ -427,6 +434,7 @@ class Forecaster(Result):
         return found.table(self._estimate.params.index)
 
     @in_float64
+    @timed("Influence")
     def influence(
         self,
         level: float = 0.995,

@@ -24,6 +24,7 @@ from cbjax.inference.intervals import Bootstrap
 from cbjax.laws.copulas.levy import FAMILIES
 from cbjax.model.compound_poisson import NO_GAUSSIAN, CompoundPoisson, checked_duration
 from cbjax.runtime.compiling import in_float64
+from cbjax.runtime.progress import timed
 from cbjax.scenarios.continuous import Stretch
 from cbjax.scenarios.cover import checked_cover
 from cbjax.specification.record import Specification, check_size, checked_df, severities_by_risk
@@ -65,6 +66,7 @@ class LevyFit(Result):
         )
 
     @in_float64
+    @timed("Capital")
     def risk(
         self,
         horizon: float,
@@ -112,6 +114,7 @@ class LevyFit(Result):
         return risk(years, levels, cover, net_of, loading)
 
     @in_float64
+    @timed("Prices")
     def price(
         self,
         layers: Treaties,
@@ -152,6 +155,7 @@ class LevyFit(Result):
         return price(years, layers, checked_cover(years.outline), loading)
 
     @in_float64
+    @timed("Scenarios")
     def scenarios(
         self,
         scenarios: int = 100_000,
@@ -191,6 +195,7 @@ class LevyFit(Result):
 
 
 @in_float64
+@timed("Fitting")
 def fit(
     events: Claims,
     duration: float,

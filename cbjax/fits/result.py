@@ -47,6 +47,7 @@ from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.devices import float_type
 from cbjax.runtime.display import Section, Summarised, Summary, noted
+from cbjax.runtime.progress import timed
 from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.scenarios.runs import Run
 
@@ -144,6 +145,7 @@ class Result(Summarised):
         return penalty - 2 * self.log_likelihood
 
     @in_float64
+    @timed("Standard errors")
     def godambe(
         self,
         claims: Fittable | None = None,
@@ -183,6 +185,7 @@ class Result(Summarised):
         return godambe(with_claims(self._estimate, claims, inputs), cluster, lags)
 
     @in_float64
+    @timed("Bootstrap")
     def bootstrap(
         self,
         replicas: int = 1000,
@@ -228,6 +231,7 @@ class Result(Summarised):
         return bootstrap(estimate, replicas, key, chunk_size, dtype, checkpoint, progress, cluster)
 
     @in_float64
+    @timed("Testing the assumptions")
     def assume(
         self,
         params: Mapping[str, float] | pd.Series | None = None,
@@ -304,6 +308,7 @@ class Result(Summarised):
         return describe(self._estimate, storms(self._estimate))
 
     @in_float64
+    @timed("Saving")
     def save(self, path: FilePath) -> None:
         """Write the fit as JSON, without the claims, whole or not at all. `cb.load` reads it.
 
@@ -318,6 +323,7 @@ class Result(Summarised):
     def _further_sections(self) -> list[Section]:
         return []
 
+    @timed("Summary")
     def summary(self, *errors: Errors, level: float = 0.95, adjust: Adjustment = None) -> Summary:
         """The fit on one screen.
 

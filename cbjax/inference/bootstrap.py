@@ -169,9 +169,9 @@ def bootstrap(
         store = Checkpoint(checkpoint, _identity(estimate, unshrunk, plan.shared, dtype), width)
     chunks = [np.zeros((0, width)) if store is None else _resumed(store, replicas)]
     count = len(chunks[0])
-    bar = progress_bar(progress, desc="Bootstrap", total=replicas, initial=count, unit=" replicas")
+    style = {"desc": "Bootstrap", "total": replicas, "initial": count, "unit": " replicas"}
     remaining = range(count, replicas)
-    with bar:
+    with progress_bar(progress, **style) as bar:
         for rows in map_indices(replica, plan.refitter, plan.shared, remaining, batch, batches):
             if store is not None:
                 store.append(count, rows)

@@ -15,7 +15,7 @@ from cbjax.hints import FirstWindow, Key
 from cbjax.margins.base import LEAST_CLAIMS
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64
-from cbjax.runtime.progress import progress_bar
+from cbjax.runtime.progress import progress_bar, timed
 from cbjax.selection.stepwise import NOT_TESTED, select
 from cbjax.validation.backtest import Backtest, judged
 from cbjax.validation.benchmarks import historical_simulation
@@ -26,6 +26,7 @@ _MOST_NOTES_OF_FITS = 3
 
 
 @in_float64
+@timed("Backtest")
 def backtest(
     claims: Fittable,
     window: int = 30,

@@ -19,6 +19,7 @@ from cbjax.fits.request import Request, SharedOptions
 from cbjax.fits.result import estimate_of
 from cbjax.hints import Key
 from cbjax.laws.severities.base import FAMILIES as SEVERITIES
+from cbjax.runtime.progress import timed
 from cbjax.specification.record import USUAL_SEVERITY, copula_names
 
 ALL_COPULAS = (
@@ -59,6 +60,7 @@ def _row(result: Fit, source: Source, inputs: Inputs, held_out: np.ndarray) -> d
     return row | {"converged": result.converged, "notes": " ".join(result.notes)}
 
 
+@timed("Comparing")
 def compare(
     claims: Fittable,
     copulas: str | Sequence[str] = ALL_COPULAS,

@@ -19,7 +19,7 @@ from cbjax.fits.request import FitOptions, Request, for_risks
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Key
 from cbjax.runtime.compiling import in_background, in_float64, is_small
-from cbjax.runtime.progress import progress_bar
+from cbjax.runtime.progress import progress_bar, timed
 from cbjax.selection.candidates import (
     NO_WEIGHT,
     Candidates,
@@ -213,6 +213,7 @@ def _searched(source: Source, given: Options, windows: Windows, progress: bool |
 
 
 @in_float64
+@timed("Choosing a model")
 def select(
     claims: Fittable,
     window: int = USUAL_WINDOW,

@@ -41,6 +41,7 @@ from cbjax.margins.estimation.shapes import PRIOR_CONFLICT
 from cbjax.runtime.devices import meanwhile
 from cbjax.runtime.display import column_format, html_table, percent, with_error
 from cbjax.runtime.files import Output, check_writable, head_of, replacing
+from cbjax.runtime.progress import timed
 from cbjax.scenarios.future import default_horizon
 from cbjax.selection.backtesting import backtest as run_backtest
 from cbjax.time.falls import LATE_REPORTING
@@ -259,6 +260,7 @@ def _evidence(fit: Fit, risk: Risk, seed: int) -> dict[str, Any]:
     }
 
 
+@timed("Report")
 def report(
     fit: Fit,
     path: FilePath,
@@ -311,6 +313,7 @@ def start_diagnosis(fit: Fit, seed: int) -> Future[Diagnostics]:
         return meanwhile(partial(fit.diagnose, key=seed))
 
 
+@timed("Report")
 def write_report(
     fit: Fit,
     path: FilePath,
