@@ -85,7 +85,7 @@ class Risk(Summarised):
         weights: every scenario's probability.
         premiums: if the net total includes any, one row for each scenario, and one column for each
             treaty's up-front and reinstatement premiums.
-        occurrence: what `largest` is the largest of, in words such as "claim" or "day".
+        occurrence: what `largest` is the largest of, in words such as "claim" or "period (day)".
     """
 
     horizon: float

@@ -183,7 +183,8 @@ class Programme:
     @property
     def occurrence(self) -> str:
         """What an occurrence is, in words."""
-        units = {"claim": "claim", "period": self.book.period, "event": "event"}
+        period = f"period ({self.book.period})".removesuffix(" (period)")
+        units = {"claim": "claim", "period": period, "event": "event"}
         by_risk = zip(self.book["unit"], self.book["event_hours"], strict=True)
         kinds = (events_in_words(h) if (h := self.hours or x) else units[u] for u, x in by_risk)
         return " or ".join(dict.fromkeys(kinds))

@@ -130,3 +130,13 @@ def test_a_ledgers_file_of_format_version_3_opens():
 def test_a_ledgers_file_of_format_version_4_forecasts_at_todays_floor():
     """Its 12 claims a day were Pareto(2) from 0.5, and the floor is now 1. The error is 3%."""
     assert_allclose(cb.load(FIXTURES / "ledger-v4.json").predict(1).mean, 6, rtol=0.08)
+
+
+def test_a_stated_plan_of_format_version_4_keeps_its_assumptions():
+    means = cb.load(FIXTURES / "plan-v4.json").predict(365).mean.sum()
+    assert_allclose(means, [1.1 * 10 * (2 + np.exp(1.5)), 1.1 * 1.2 * 5 * 6], rtol=1e-5)
+
+
+def test_a_fit_to_events_of_format_version_4_keeps_its_hours():
+    with pytest.raises(cb.DataError, match="each event of 168 hours"):
+        cb.load(FIXTURES / "events-v4.json").price(cb.Layer(30, 60, hours=72))
