@@ -40,18 +40,20 @@ def affordable(
     above: float | None,
     count: float,
     most: float = MOST_AMOUNTS,
-    whole: float = USUAL_AMOUNTS,
+    whole: float = 0,
 ) -> Kept:
     """What to keep of `count` such scenarios: what lies `above`, or by default what fits.
 
     A ledger's periods hold all its small claims, so they are kept only as far as they fit. An hours
-    clause needs them all, so all are kept if they are under `whole` amounts, or if `above` is 0.
+    clause needs them all, so all are kept if they fit the usual budget, or that of `whole`
+    amounts, or if `above` is 0.
     """
     wanted = 0.0 if above is None else checked_amount("above", above)
     pilot = _pilot(simulation)
     losses = pilot.losses
     share = len(pilot.numbers) / count
-    if not wanted and len(losses.amount) <= share * (MOST_AMOUNTS if above == 0 else whole):
+    whole = MOST_AMOUNTS if above == 0 else whole or USUAL_AMOUNTS
+    if not wanted and len(losses.amount) <= share * whole:
         return Kept(0.0, 0.0)
     periods = losses.groups(np.zeros_like(losses.is_lump))
     sums = np.bincount(periods, losses.amount)

@@ -97,7 +97,7 @@ def test_names_stay_text_in_the_report_plots_and_notebooks(tmp_path):
     for html in (page, result._repr_html_()):
         assert "<script>" not in html
         assert "&lt;script&gt;" in html
-    assert page.count('src="data:image/png') == page.count("src=") == 8
+    assert page.count('src="data:image/png') == page.count("src=") == 9
     assert "fit.diagnose" not in page
     assert cb.__version__ in page
 
