@@ -15,6 +15,7 @@ import pytest
 from cbjax.runtime import compiling, devices
 
 FAST_BATCHES = ContextVar("fast_batches", default=False)
+FAST_FITS = ContextVar("fast_fits", default=False)
 
 
 def pytest_addoption(parser):
@@ -41,10 +42,13 @@ def cheap_unless_asked(pytestconfig):
     def options(**settings):
         return compiling.compiler_options(**settings if FAST_BATCHES.get() else {"brief": True})
 
+    def program(self, arguments, _):
+        return chosen(self, arguments, not FAST_FITS.get())
+
     with pytest.MonkeyPatch.context() as patch:
         if not pytestconfig.getoption("optimised"):
             patch.setitem(compiling._OPTIONS, "xla_backend_optimization_level", 3)
-            patch.setattr(compiling.Program, "_chosen", lambda self, x, _: chosen(self, x, True))
+            patch.setattr(compiling.Program, "_chosen", program)
             patch.setattr(devices, "compiler_options", options)
             patch.setattr(devices, "sharded", lambda *x: batched[FAST_BATCHES.get()](*x))
         yield
@@ -62,5 +66,6 @@ def fast_batches():
 @pytest.fixture
 def fast_fits():
     """Optimise every step of a fit."""
-    with compiling.repeatedly():
-        yield
+    token = FAST_FITS.set(True)
+    yield
+    FAST_FITS.reset(token)

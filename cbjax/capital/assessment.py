@@ -190,7 +190,7 @@ def _alternatives(
     levels = [0.5, *var.index]
 
     def quantiles(future: Future) -> pd.Series:
-        run = origin.run._replace(sets=ParameterSets.of, importance=False)
+        run = origin.run._replace(sets=ParameterSets.of, importance=False, has_draws=False)
         simulation = replace(Simulation.of(future, run), cover=origin.cover)
         theirs = DrawnSet(simulation).outcome(found.programme)
         labels = ["median", *(f"VaR {percent(level)}" for level in var.index)]

@@ -34,7 +34,7 @@ from cbjax.model.process import Process
 from cbjax.model.series import IndependentRows, latent_series
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import bucket, padded
-from cbjax.runtime.devices import batch_size, map_indices
+from cbjax.runtime.devices import Batching, batched, map_indices
 from cbjax.scenarios.block import Block, Kept
 from cbjax.scenarios.cover import Cover, checked_cover
 from cbjax.scenarios.future import Future
@@ -46,6 +46,7 @@ from cbjax.treaties.placing import Treaties, checked_programme, stages_of
 
 # The smallest claims, up to this log survival, are taken to rise linearly from 0.
 _RAMP = -0.02
+_MOST_AT_ONCE = 256  # Scenarios
 _MOST_OF_A_PRICE = 4096  # The scenarios in which a layer pays that are differentiated
 _SAME_CLAIM = 1e-4  # How far a claim from the simulator's tables may lie from its exact value
 
@@ -108,6 +109,7 @@ def _moves(
     return (pairs[..., 0] * paid + pairs[..., 1] * along_chord).sum()
 
 
+@batched
 def _gradient(plan: Plan, shared: _Shared, place: Array) -> Array:
     """What the scenario at this place adds to the figure's derivative in every parameter."""
     number, slopes, on_amounts, on_chance = jax.tree.map(
@@ -269,8 +271,9 @@ def derivatives(
         cells = (len(future) + model.dim) * model.dim + plan.claims * (
             1 + slopes.risks.shape[1] / 64
         )
-        shared, batch = _Shared(*common, *by_scenario), min(batch_size(400.0 * cells), 256)
-        for gradients in map_indices(_gradient, plan, shared, range(len(numbers)), batch):
+        shared = _Shared(*common, *by_scenario)
+        batching = Batching.of(400.0 * cells, _MOST_AT_ONCE)._replace(older_generator=True)
+        for gradients in map_indices(_gradient, plan, shared, range(len(numbers)), batching):
             sums += gradients.sum(0), (gradients**2).sum(0)
     variance = np.maximum(sums[1] - sums[0] ** 2 / weights.terms, 0)
     return Derivatives(weights.figure, sums[0], np.sqrt(variance), model)

@@ -26,6 +26,7 @@ from cbjax.treaties.ceding import Ceded, cede
 from cbjax.treaties.programme import Programme
 
 _RUNGS_A_DOUBLING = 2
+_SHORT_RUN = 2**26  # Draws, which take about a second
 _FEW = 2**20  # Amounts, whose memory is no concern
 
 
@@ -133,7 +134,9 @@ class DrawnSet(ScenarioSet):
 
     def for_pricing(self, programme: Programme) -> "DrawnSet":
         least = programme.least_attachments()
-        if least is None:
+        # A short run is over before a simulator of its own would be compiled, and pays the same.
+        is_short = self.origin.run.has_draws and len(self) * self.origin.future.draws < _SHORT_RUN
+        if least is None or is_short:
             return self
         cover = self.origin.cover
         return DrawnSet(replace(self.origin, above=(least + cover.deductible) / cover.prices))

@@ -31,7 +31,6 @@ class Observations:
         inputs: what went with them, as the user gave it.
         values: the same claims as an array (d, rows).
         conditions: the inputs as arrays.
-        least_width: tables that are padded to the same width share their compiled code.
         delays: from the claims to their reports, if those have dates.
     """
 
@@ -40,7 +39,6 @@ class Observations:
     inputs: Inputs
     values: np.ndarray
     conditions: Conditions
-    least_width: int = 0
     delays: "Delays | None" = None
 
     @classmethod
@@ -71,12 +69,11 @@ class Observations:
         """Some of the rows, by position. They keep their conditions, but not their inputs."""
         return replace(
             self,
-            source=self.source.part(rows),
+            source=replace(self.source.part(rows), whole_rows=0),
             claims=self.claims.iloc[rows],
             inputs=Inputs(),
             values=self.values[:, rows],
             conditions=self.conditions.take(rows),
-            least_width=0,
             delays=None,
         )
 
@@ -136,7 +133,7 @@ class Observations:
     def width(self) -> int:
         """The number of rows that compiled code sees."""
         # With few risks, spare rows cost less than compiling for each size would.
-        least = max(self.least_width, 4096 if len(self.values) <= 4 else 256)
+        least = max(self.source.whole_rows, 4096 if len(self.values) <= 4 else 256)
         return bucket(max(len(self.claims), least))
 
     @property

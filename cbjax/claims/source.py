@@ -1,7 +1,7 @@
 """`Source`: checked claims that a model can be fitted to. This is the door that they come in by."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -28,9 +28,14 @@ Thresholds: TypeAlias = tuple[float | None, ...]
 
 @dataclass(frozen=True)
 class Source:
-    """A table of each period's totals. `ClaimList` knows the single claims behind them too."""
+    """A table of each period's totals. `ClaimList` knows the single claims behind them too.
+
+    Attributes:
+        whole_rows: those of the table that this is a part of, whose compiled code it then shares.
+    """
 
     table: pd.DataFrame
+    whole_rows: int = field(default=0, kw_only=True)
 
     @property
     def ledger(self) -> Any:
@@ -49,7 +54,8 @@ class Source:
     ) -> "Source":
         """Some of the periods, by position and in order, and some of the risks, by name."""
         table = self.table.iloc[rows]
-        return type(self)(table if risks is None else table.loc[:, list(risks)])
+        table = table if risks is None else table.loc[:, list(risks)]
+        return replace(self, table=table, whole_rows=max(self.whole_rows, len(self.table)))
 
     def known_before(self, row: int) -> "Source":
         """The periods before one, with the claims that had been reported by then."""

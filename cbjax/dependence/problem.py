@@ -12,25 +12,16 @@ from cbjax.model.base import ClaimsModel
 from cbjax.numerics import normal
 from cbjax.numerics.correlation import to_correlation
 from cbjax.numerics.pytree import Array, to_numpy
-from cbjax.runtime.compiling import is_small, program
+from cbjax.runtime.compiling import is_small
 from cbjax.specification.record import Specification
 
 
-@program(static=1)
-def _cells(
-    by_ranks: bool, model: ClaimsModel, claims: ModelClaims, conditions: Conditions
-) -> Cells:
-    return model.cells(claims, conditions, in_sample=by_ranks)
-
-
+@np.errstate(all="ignore")
 def cells_of(
     model: ClaimsModel, claims: ModelClaims, conditions: Conditions, in_sample: bool = True
 ) -> Cells:
     """The cells of some claims, as NumPy arrays. `in_sample` is as for `model.cells`."""
-    by_ranks = in_sample and not all(family.parametric for family in model.families)
-    brief = is_small(*(own.values for own in claims))
-    rows = conditions._replace(steps=None)
-    return to_numpy(_cells(by_ranks, model.margins_alone(), claims, rows, brief=brief))
+    return to_numpy(to_numpy(model).cells(claims, conditions, in_sample))
 
 
 def _scores(cells: Cells) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import bucket, padded
+from cbjax.runtime.compiling import padded
 
 
 class RowGroups(NamedTuple):
@@ -21,11 +21,11 @@ class RowGroups(NamedTuple):
     stops: Array = np.zeros(0, int)
     weights: Array = np.zeros(0)
 
-    def bucketed(self) -> "RowGroups":
-        """Add empty groups, so that tables of a similar length share compiled code."""
+    def bucketed(self, width: int) -> "RowGroups":
+        """Add empty groups, so that tables which are padded to one width share compiled code."""
         if not len(self.order):
             return self
-        return RowGroups(*(padded(part, bucket(len(part)), 0) for part in self))
+        return RowGroups(*(padded(part, -(-len(part) // width) * width, 0) for part in self))
 
     def sums(self, influence: Array, xp: ModuleType = np) -> Array:
         """Sum the rows' influence (parameters, rows) into the groups' (parameters, groups)."""

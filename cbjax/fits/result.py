@@ -63,13 +63,16 @@ class Result(Summarised):
         self._estimate = estimate
         self._draws = draws
 
-    @in_float64
-    def _parameter_draws(self, uncertainty: bool | None) -> ParameterDraws | None:
-        """The draws that the argument `uncertainty` asks for. They are worked out once."""
+    def _is_uncertain(self, uncertainty: bool | None) -> bool:
         check_choice("uncertainty", uncertainty, (None, False, True))
         # A fit from `select` that was saved without them forecasts as it always did.
         can_draw = self._draws is not None or self._estimate.data is not None
-        if not (self._estimate.selected and can_draw if uncertainty is None else uncertainty):
+        return bool(self._estimate.selected and can_draw if uncertainty is None else uncertainty)
+
+    @in_float64
+    def _parameter_draws(self, uncertainty: bool | None) -> ParameterDraws | None:
+        """The draws that the argument `uncertainty` asks for. They are worked out once."""
+        if not self._is_uncertain(uncertainty):
             return None
         self._draws = self._draws or ParameterDraws.of(self._estimate)
         return self._draws
@@ -101,7 +104,8 @@ class Result(Summarised):
                 found = bootstrap(estimate, count, own_key, progress=progress)
             return ParameterSets.replicas(estimate, found, scenarios)
 
-        return Run(scenarios, seed, float_type(dtype), sets, progress, importance)
+        has_draws = (replicas is None or replicas is False) and self._is_uncertain(uncertainty)
+        return Run(scenarios, seed, float_type(dtype), sets, progress, importance, has_draws)
 
     @property
     def params(self) -> pd.Series:

@@ -97,7 +97,6 @@ def estimate(
     inputs: Inputs = NO_INPUTS,
     progress: bool | None = None,
     calendar: Calendar | None = None,
-    least_width: int = 0,
 ) -> Estimate:
     """Fit every stage. What a user should know is warned about, and kept as notes.
 
@@ -107,11 +106,10 @@ def estimate(
         inputs: what goes with the claims.
         progress: whether a long stage shows a progress bar.
         calendar: by default, the one that the table's index keeps.
-        least_width: the rows to pad to, so that fits to parts of a table share compiled code.
     """
     calendar = calendar or calendar_of(source.table.index)
     encoder, of_source = source.encoder(specification, inputs, calendar)
-    data = replace(encoder.observe(source, inputs), least_width=least_width)
+    data = encoder.observe(source, inputs)
     specification = specification.for_columns(data.parts.dim)
     serial = persistence_stage(specification, calendar)
     if specification.drift:

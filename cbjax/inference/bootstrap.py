@@ -24,7 +24,7 @@ from cbjax.numerics.pytree import Array, cast
 from cbjax.numerics.random import as_key
 from cbjax.runtime.checkpoint import Checkpoint, fingerprint
 from cbjax.runtime.compiling import program
-from cbjax.runtime.devices import batch_size, float_type, map_indices
+from cbjax.runtime.devices import Batching, batched, float_type, map_indices
 from cbjax.runtime.progress import progress_bar
 from cbjax.time.persistence import SerialFit
 
@@ -56,10 +56,20 @@ class Plan(NamedTuple):
 
     refitter: Refitter
     shared: Shared
-    batch: int  # How many replicas a device should take at once
-    batches: int  # If that is one, how many a call should take in turn
+    work: float  # Of a replica, in cells
+    cost: float  # Of a cell, as a multiple of that for the quickest estimators
+
+    def batching(self, replicas: int, chunk_size: int | None = None) -> Batching:
+        """How to group so many replicas."""
+        found = Batching.of(300.0 * self.work, replicas)
+        found = found if chunk_size is None else Batching(chunk_size, chunk_size)
+        # Each call has a price, so quick replicas go several to a call. Slow ones go singly, so
+        # that a checkpoint keeps up.
+        batches = int(np.clip(_WORK_A_CALL // (self.work * self.cost), 1, _MOST_A_CALL))
+        return found._replace(batches=batches if found.size == 1 else 1, older_generator=True)
 
 
+@batched
 def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
     """Replica `index`: its parameters, and then its status."""
     key = jax.random.fold_in(shared.key, index)
@@ -114,11 +124,7 @@ def prepare(
     duration = cast(estimate.calendar.duration_array, dtype)
     shared = Shared(key, source, model, priors, serial, duration, cast(guide, dtype))
     work = cost * max(len(data.claims) * estimate.model.dim, 512)
-    # Each call has a price, so quick replicas go several to a call. Slow ones go singly, so that a
-    # checkpoint keeps up.
-    batch = batch_size(300.0 * work)
-    batches = int(np.clip(_WORK_A_CALL // (work * cost), 1, _MOST_A_CALL))
-    return Plan(refitter, shared, batch, batches if batch == 1 else 1)
+    return Plan(refitter, shared, work, cost)
 
 
 def _identity(estimate: Estimate, unshrunk: Unshrunk, shared: Shared, dtype: np.dtype) -> str:
@@ -160,8 +166,7 @@ def bootstrap(
     warn_of_delays(estimate)
     unshrunk = estimate.unshrunk(_PURPOSE)
     plan = prepare(estimate, unshrunk, key, dtype, cluster)
-    batch = chunk_size or min(plan.batch, 1 << (replicas - 1).bit_length())
-    batches = plan.batches if batch == 1 else 1
+    batching = plan.batching(replicas, chunk_size)
 
     width = len(estimate.params) + 1
     store = None
@@ -172,7 +177,7 @@ def bootstrap(
     style = {"desc": "Bootstrap", "total": replicas, "initial": count, "unit": " replicas"}
     remaining = range(count, replicas)
     with progress_bar(progress, **style) as bar:
-        for rows in map_indices(replica, plan.refitter, plan.shared, remaining, batch, batches):
+        for rows in map_indices(replica, plan.refitter, plan.shared, remaining, batching):
             if store is not None:
                 store.append(count, rows)
             chunks.append(rows)

@@ -45,7 +45,7 @@ class SimulatedPeriods(ReplicaSource):
     """Claims like the data's: with the same cells missing, and censored and truncated alike."""
 
     def __init__(self, estimate: Estimate, data: Observations, dtype: np.dtype) -> None:
-        width = bucket(len(data.claims), 256)
+        width = bucket(max(len(data.claims), data.source.whole_rows), 256)
         claims, conditions = data.arrays(width)
         self.process: Process = make_process(estimate.model, conditions, dtype=dtype).for_blocks(
             width

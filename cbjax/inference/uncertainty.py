@@ -20,7 +20,7 @@ from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import spans, to_vector, without_weight
 from cbjax.numerics.correlation import floor_eigenvalues
 
-_SETS = 64  # Or twice as many, where the parameters are too many for them to be balanced
+SETS = 64  # Or twice as many, where the parameters are too many for them to be balanced
 _REPLICAS = 100
 _MOST_PAIRS_TOGETHER = 45
 # A dependence parameter that the data hardly bound keeps within this spread, on its link scale.
@@ -147,7 +147,7 @@ def _offsets(model: ClaimsModel, spread: _Spread) -> np.ndarray:
     order = np.argsort(~is_shape[spread.places], kind="stable")
     correlation = (spread.covariance / np.outer(errors, errors))[np.ix_(order, order)]
     root = linalg.cholesky(floor_eigenvalues(correlation, 1e-12), lower=True)
-    normals = balanced_normals(_SETS if 2 * count <= _SETS else 2 * _SETS, count) @ root.T
+    normals = balanced_normals(SETS if 2 * count <= SETS else 2 * SETS, count) @ root.T
     return normals[:, np.argsort(order)] * np.minimum(errors, widest[spread.places])
 
 

@@ -64,6 +64,11 @@ class LevelLaw(NamedTuple):
     weight: Array
     error: Array  # The part of the spread that comes from not knowing today's level
 
+    @classmethod
+    def fixed(cls, dim: int) -> "LevelLaw":
+        """Levels that stay at 1, in the shapes of those that drift."""
+        return cls(*np.zeros((4, len(PACES.speed), 2, 1 + dim)))
+
     def log_mean(self) -> np.ndarray:
         """The log of each column's mean level, (2, d)."""
         parts = special.logsumexp(self.mean + self.spread**2 / 2, axis=0, b=self.weight)

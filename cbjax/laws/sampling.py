@@ -16,10 +16,11 @@ from jax.typing import DTypeLike
 
 from cbjax.laws.copulas import Copula
 from cbjax.laws.severities import Severity
-from cbjax.laws.severities.mixed import at_risks
+from cbjax.laws.severities.mixed import at_risks, in_column_order, quantiles_by_risk
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
-from cbjax.numerics.pytree import Array, Pytree, cast, is_traced
-from cbjax.runtime.compiling import program
+from cbjax.numerics.logspace import horner
+from cbjax.numerics.pytree import Array, Pytree, cast, is_traced, namespace, on_host
+from cbjax.runtime.tiles import called, everywhere
 
 # A table covers excesses over the threshold from 2^_LOW to 2^_HIGH. Its segments are the leading
 # bits of the excess as a float, so they crowd toward the threshold, where log claims plunge.
@@ -38,7 +39,6 @@ _CHECKED_LOG_LEVEL = -32
 _COVERED_LOG_LEVEL = -28
 _LEAPT_LOG_LEVEL = -0.5
 _BEND_TOLERANCE = 1e-4
-_MOST_BRIEF_RISKS = 10
 # Below this many rows, building a table costs more than it saves.
 TABLE_ROWS = 20_000
 BLOCK_CELLS = 2**16
@@ -150,15 +150,21 @@ def _has_kink(severity: Severity, dim: int) -> np.ndarray:
     return found
 
 
-def _stretch(log_p: Array, severity: Severity, copula: Copula, thresholds: Array) -> Array:
+def _stretch(sampler: Sampler, thresholds: Array) -> Array:
     """Each risk's factor on its excesses that puts its kink at a power of 2."""
-    if not _has_kink(severity, len(log_p)).any():
-        return jnp.ones_like(log_p)
-    kinks = severity.by_risk(
-        lambda law, other: other if law.kink() is None else law.kink(), -jnp.ones_like(log_p)
-    )
-    excess = copula.to_latent(log_p + kinks) - thresholds
-    return lax.stop_gradient(jnp.exp2(jnp.round(jnp.log2(excess))) / excess)
+    log_p = sampler.log_p
+    xp = namespace(sampler)
+    if not _has_kink(sampler.severity, len(log_p)).any():
+        return xp.ones_like(log_p)
+    columns, parts = zip(*sampler.severity.groups(len(log_p)), strict=True)
+    kinks = [
+        xp.full(len(own), -1 if part.kink() is None else part.kink(), log_p.dtype)
+        for own, part in zip(columns, parts, strict=True)
+    ]
+    at_kinks = everywhere(sampler.copula, "to_latent", log_p + in_column_order(kinks, columns))
+    excess = at_kinks - thresholds
+    stretch = xp.exp2(xp.round(xp.log2(excess))) / excess
+    return stretch if xp is np else lax.stop_gradient(stretch)
 
 
 class _Accuracy(NamedTuple):
@@ -180,7 +186,7 @@ def _is_accurate(error: Array, log_level: Array, has_kink: np.ndarray, wanted: _
     starts_at_threshold = log_level[:, 0] > wanted.greatest_log_level
     reaches_far_tail = log_level[:, -1] < _COVERED_LOG_LEVEL
     checked = (log_level < wanted.greatest_log_level) & (log_level > _CHECKED_LOG_LEVEL)
-    error = jnp.where(checked, error, 0.0)
+    error = namespace(error).where(checked, error, 0.0)
     # Far from the threshold, one segment may span most of the law and so escape the check.
     is_spared = log_level[:, :-1] >= wanted.greatest_log_level
     leaps = is_spared & (log_level[:, 1:] < _LEAPT_LOG_LEVEL)
@@ -191,51 +197,50 @@ def _is_accurate(error: Array, log_level: Array, has_kink: np.ndarray, wanted: _
     return (failures <= allowed_failures).all() & is_covered
 
 
+@np.errstate(all="ignore")
 def _with_table(sampler: Sampler, order: int) -> Sampler:
     """Interpolate the exact route in every segment, and check it at one more point there."""
     log_p = sampler.log_p
-    severity = sampler.severity
-    copula = sampler.copula
     dim = len(log_p)
-    thresholds = copula.to_latent(jnp.minimum(log_p, -1e-14))  # Finite even where p is 1
-    stretch = _stretch(log_p, severity, copula, thresholds)
-    # The last point is a segment's end, where interpolation is at its worst.
+    xp = namespace(sampler)
+    limits = jnp.finfo(log_p.dtype)
+    below_one = xp.minimum(log_p, -1e-14)  # So that a threshold is finite even where p is 1
+    thresholds = everywhere(sampler.copula, "to_latent", below_one)
+    stretch = _stretch(sampler, thresholds)
+    # The last point is a segment's start, where interpolation is at its worst.
     excess = _excess_at(np.append(table_points(order), 0.0)).astype(log_p.dtype)
     latent = thresholds[:, None] + excess.reshape(1, -1) / stretch[:, None]
-    log_level = copula.from_latent(latent) - log_p[:, None]
-    log_level = jnp.clip(log_level, _LEAST_LOG_LEVEL, -(jnp.finfo(log_p.dtype).eps ** 2))
-    claims = claims_from_tails(severity, 0 * log_p, log_level)
+    log_level = everywhere(sampler.copula, "from_latent", latent) - log_p[:, None]
+    log_level = xp.clip(log_level, _LEAST_LOG_LEVEL, -(limits.eps**2))
+    claims = xp.clip(quantiles_by_risk(sampler.severity, log_level), limits.tiny, limits.max)
 
     def by_point(values: Array) -> Array:
         return values.reshape(dim, order + 1, _SEGMENTS).swapaxes(0, 1)
 
-    log_claims = by_point(jnp.log(jnp.minimum(claims, jnp.finfo(claims.dtype).max)))
+    log_claims = by_point(xp.log(claims))
     table = table_coefficients(log_claims[:-1])
-    at_ends = _look_up(table, jnp.broadcast_to(excess[-1:], (dim, _SEGMENTS)))
     accurate = _is_accurate(
-        error=jnp.abs(at_ends - log_claims[-1]),
+        error=xp.abs(horner(table, np.asarray(-0.5, table.dtype)) - log_claims[-1]),
         log_level=by_point(log_level)[-1],
-        has_kink=_has_kink(severity, dim),
+        has_kink=_has_kink(sampler.severity, dim),
         wanted=_Accuracy.wanted(log_p.dtype, order),
     )
     return sampler.replace(thresholds=thresholds, stretch=stretch, table=table, accurate=accurate)
 
 
-@program(static=1)
-def _build(order: int | None, p: Array, severity: Severity, copula: Copula) -> Sampler:
-    sampler = Sampler.unchecked(
-        log_p=jnp.log(p),
-        severity=severity,
-        copula=copula,
-        prepared=copula.prepare(),
-        thresholds=None,
-        stretch=None,
-        table=None,
-        accurate=None,
-    )
-    return sampler if order is None else _with_table(sampler, order)
+def _checked_table(sampler: Sampler, order: int) -> Sampler:
+    """The sampler with a table that is accurate, or with none. Traced code keeps both routes."""
+    found = _with_table(sampler, order)
+    if is_traced(found.accurate):
+        return found
+    if not found.accurate:  # As where a heavy tail sets off steeply from its threshold
+        found = _with_table(sampler, order + _EXTRA_ORDER)
+    # With a table every severity is alike, and shares the same compiled code.
+    unused = {"severity": None} if found.accurate else {"table": None}
+    return found.replace(**unused, accurate=None)
 
 
+@np.errstate(divide="ignore")
 def make_sampler(
     p: Array, severity: Severity, copula: Copula, tabulate: bool, dtype: DTypeLike | None = None
 ) -> Sampler:
@@ -243,16 +248,19 @@ def make_sampler(
 
     It is built at the parameters' own precision, and then rounded to `dtype` if one is given.
     """
-    order = None
+    own_dtype = jax.dtypes.canonicalize_dtype(p.dtype)
+    xp = namespace((p, severity, copula))
+    sampler = Sampler.unchecked(
+        log_p=xp.log(xp.asarray(p, own_dtype)),
+        severity=on_host(severity),
+        copula=copula,
+        prepared=called(copula, "prepare"),
+        thresholds=None,
+        stretch=None,
+        table=None,
+        accurate=None,
+    )
     if tabulate:
-        precision = np.dtype(dtype or jax.dtypes.canonicalize_dtype(p.dtype))
-        order = _FLOAT64_ORDER if precision == np.float64 else _FLOAT32_ORDER
-    brief = len(p) <= _MOST_BRIEF_RISKS
-    sampler = _build(order, p, severity, copula, brief=brief)
-    if order and not is_traced(sampler.accurate):
-        if not sampler.accurate:  # As where a heavy tail sets off steeply from its threshold
-            sampler = _build(order + _EXTRA_ORDER, p, severity, copula, brief=brief)
-        # With a table every severity is alike, and shares the same compiled code.
-        unused = {"severity": None} if sampler.accurate else {"table": None}
-        sampler = sampler.replace(**unused, accurate=None)
+        is_float64 = np.dtype(dtype or own_dtype) == np.float64
+        sampler = _checked_table(sampler, _FLOAT64_ORDER if is_float64 else _FLOAT32_ORDER)
     return sampler if dtype is None else cast(sampler, dtype)

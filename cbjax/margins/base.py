@@ -14,11 +14,18 @@ from jax.typing import DTypeLike
 
 from cbjax.laws.cells import Cells
 from cbjax.laws.severities import Sample, Severity
-from cbjax.laws.severities.mixed import Families, families_of, of_columns, of_risks
+from cbjax.laws.severities.mixed import (
+    Families,
+    families_of,
+    log_survivals_by_risk,
+    of_columns,
+    of_risks,
+    quantiles_by_risk,
+)
 from cbjax.margins.claims import MarginClaims, Panel
 from cbjax.margins.draws import NEVER, CellLaws, Draws, amounts_sampler
 from cbjax.margins.effects import Conditions, Effects
-from cbjax.numerics.pytree import Array, Pytree, on_host
+from cbjax.numerics.pytree import Array, Pytree, namespace, on_host
 from cbjax.numerics.ranges import LogRate, Range
 from cbjax.runtime.compiling import bucket, padded, program
 
@@ -136,24 +143,28 @@ class Margin(Pytree):
         return self.log_frequency(conditions) + log_survivals
 
     def cell_laws(self, conditions: Conditions) -> CellLaws:
-        """The law of every cell, for predicting and simulating. `laws` runs it compiled."""
+        """The law of every cell, for predicting and simulating."""
+        xp = namespace((self, conditions))
         log_p = self.log_frequency(conditions)
         if (exposure := self.log_exposure(conditions)) is not None:
-            log_p = jnp.where(exposure == -jnp.inf, NEVER, log_p)
-        nothing = jnp.zeros((self.dim, 1), log_p.dtype)
+            log_p = xp.where(exposure == -np.inf, NEVER, log_p)
+        nothing = xp.zeros((self.dim, 1), log_p.dtype)
         log_scale = nothing + self.log_scale(conditions)
-        return CellLaws(log_p, log_scale, nothing, nothing, nothing + jnp.inf)
+        return CellLaws(log_p, log_scale, nothing, nothing, nothing + np.inf)
 
     def grown_laws(self, conditions: Conditions, log_growth: Array) -> CellLaws:
         """`cell_laws`, with a factor on each risk's expected number of claims, (risks, 1)."""
         before = 0.0 if conditions.log_exposure is None else conditions.log_exposure
         return self.cell_laws(conditions._replace(log_exposure=before + log_growth))
 
+    @np.errstate(all="ignore")
     def laws(self, conditions: Conditions) -> CellLaws:
-        """`cell_laws` as NumPy arrays. Without floors, every severity shares one program."""
-        has_floors = conditions.floor is not None or getattr(self, "floor", None) is not None
-        margin = self if has_floors else self.replace(severity=None)
-        return on_host(_cell_laws(margin, conditions._replace(steps=None)))
+        """`cell_laws`, with any assumed growth, as NumPy arrays unless they are traced."""
+        margin, conditions = on_host((self, conditions))
+        if conditions.log_growth is None:
+            return on_host(margin.cell_laws(conditions))
+        usual = conditions._replace(log_growth=None)
+        return on_host(margin.grown_laws(usual, conditions.log_growth))
 
     def ahead(self, conditions: Conditions) -> Self:
         """The margin of future rows with these conditions. It is usually that of the past."""
@@ -206,17 +217,20 @@ class Margin(Pytree):
 
         `in_sample` says that the severities were fitted to these very amounts.
         """
-
-        def one_column(law: Severity, own: Sample) -> Array:
-            if in_sample and not law.parametric:
-                return law.sample_log_survival(own.claims)
-            # Stay on the survival scale: 1 - cdf rounds to 0 for the claims that matter most.
-            values = law.log_survival(law.filled(own.claims)) - law.log_recorded(own.floor)
-            return values if own.floor is None else jnp.minimum(values, -1e-9)
-
-        values = of_risks(self.severity, self.dim, panel.columns).by_risk(one_column, panel.sample)
-        values = jnp.minimum(values, -1e3 * jnp.finfo(panel.sample.claims.dtype).tiny)
-        return jnp.where(values == -jnp.inf, -1.0, values)
+        sample = panel.sample
+        severity = of_risks(self.severity, self.dim, panel.columns)
+        xp = namespace((severity, sample))
+        families = families_of(severity, len(panel.columns))
+        is_ranked = np.array([in_sample and not family.parametric for family in families])
+        # Stay on the survival scale: 1 - cdf rounds to 0 for the claims that matter most.
+        values = log_survivals_by_risk(severity, sample.claims)
+        if sample.floor is not None:
+            values = xp.minimum(values - log_survivals_by_risk(severity, sample.floor), -1e-9)
+        if is_ranked.any():
+            ranked = _log_ranks(severity, sample.claims)
+            values = ranked if is_ranked.all() else xp.where(is_ranked[:, None], ranked, values)
+        values = xp.minimum(values, -1e3 * jnp.finfo(sample.claims.dtype).tiny)
+        return xp.where(values == -np.inf, -1.0, values)
 
     def largest(
         self, claims: MarginClaims, conditions: Conditions, in_sample: bool = False
@@ -227,18 +241,20 @@ class Margin(Pytree):
 
     def _bounds(self, conditions: Conditions, log_survivals: Array) -> tuple[Array, Array]:
         """The log tail of each cell if it has a claim, and if it has none."""
-        of_claim = jnp.minimum(self.log_tails(conditions, log_survivals), _MOST_LOG_TAIL)
+        of_claim = self.log_tails(conditions, log_survivals)
+        of_claim = namespace(of_claim).minimum(of_claim, _MOST_LOG_TAIL)
         return of_claim, self.log_frequency(conditions).clip(_LEAST_LOG_BOUND, _MOST_LOG_TAIL)
 
     def cells(self, claims: MarginClaims, conditions: Conditions, in_sample: bool = False) -> Cells:
         """The claims as the copula sees them. The model gives the rows their seeds."""
         log_survivals, censored = self.largest(claims, conditions, in_sample)
         of_claim, of_zero = self._bounds(conditions, log_survivals)
+        xp = namespace((of_claim, claims))
         claimed = claims.values > 0
         return Cells(
-            log_tail=jnp.where(claimed, of_claim, of_zero),
+            log_tail=xp.where(claimed, of_claim, of_zero),
             active=claimed if censored is None else claimed & ~censored,
-            observed=~jnp.isnan(claims.values),
+            observed=~xp.isnan(claims.values),
             seed=np.zeros(0, np.uint32),
             above=censored,
             zero_tail=of_zero,
@@ -324,13 +340,5 @@ def _log_likelihoods(margin: Margin, claims: MarginClaims, conditions: Condition
 
 
 @program(brief=True)
-def _cell_laws(margin: Margin, conditions: Conditions) -> CellLaws:
-    if conditions.log_growth is None:
-        return margin.cell_laws(conditions)
-    return margin.grown_laws(conditions._replace(log_growth=None), conditions.log_growth)
-
-
-@program(brief=True)
-def quantiles_by_risk(severity: Severity, log_tails: Array) -> Array:
-    """Each risk's claims at its row of log survivals."""
-    return severity.by_risk(lambda law, row: law.inverse_survival(row), log_tails)
+def _log_ranks(severity: Severity, claims: Array) -> Array:
+    return severity.by_risk(lambda law, row: law.sample_log_survival(row), claims)

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.laws.severities import Sample
-from cbjax.numerics.pytree import Array, Pytree
+from cbjax.numerics.pytree import Array, Pytree, namespace
 from cbjax.runtime.compiling import padded
 
 Groups = tuple[tuple[int, ...], ...]
 MARKS = 256  # So many floors and limits stand for those of a column's listed claims
 _LEAST_WIDTH = 256
+_LEAST_PLACES = 2**12  # In all the lists, so that most ledgers of a few risks have one shape
+_MOST_GROWTH = 4  # A backtest within a backtest starts from a quarter of the rows.
 _FREE_PLACES = 2**16  # Fewer places than this cost less than compiling for another group.
 
 
@@ -73,12 +75,12 @@ class Panel(NamedTuple):
 
     def deflated(self, log_scale: Array) -> "Panel":
         """The panel, with the scales of the margin's cells divided out."""
+        xp = namespace((self.sample, log_scale))
         own = log_scale[np.array(self.columns)]
         if self.rows is not None and own.shape[1] > 1:
-            own = jnp.take_along_axis(own, self.rows, axis=1)
-        amounts = jnp.where(
-            self.sample.claims > 0, self.sample.claims, 0.0
-        )  # NaN spoils gradients.
+            own = xp.take_along_axis(own, self.rows, axis=1)
+        claims = self.sample.claims
+        amounts = xp.where(claims > 0, claims, 0.0)  # NaN spoils gradients.
         sample = self.sample._replace(claims=amounts).deflated(own)
         return self._replace(sample=sample, log_scale=own)
 
@@ -88,14 +90,16 @@ def widths_for(lengths: Array) -> np.ndarray:
     return 2 ** np.ceil(np.log2(np.maximum(lengths, _LEAST_WIDTH))).astype(int)
 
 
-def grouped(counts: Array) -> tuple[Groups, tuple[int, ...]]:
+def grouped(counts: Array, whole_rows: int = 0) -> tuple[Groups, tuple[int, ...]]:
     """Groups of columns with about as many claims, and their lists' widths, from their counts.
 
-    A list has room for any likely replica too, which then shares the fit's compiled code.
+    A list has room for any likely replica too, and for the `whole_rows` that these are a part of.
+    Those then share the fit's compiled code.
     """
     counts = np.nan_to_num(counts)
-    lengths = 1.1 * counts.sum(1) + 7 * np.sqrt((counts**2).sum(1))
-    widths = widths_for(lengths)
+    growth = np.clip(whole_rows / counts.shape[1], 1, _MOST_GROWTH)
+    lengths = 1.1 * growth * counts.sum(1) + 7 * np.sqrt(growth * (counts**2).sum(1))
+    widths = widths_for(np.maximum(lengths, _LEAST_PLACES / len(counts)))
     groups = []
     their_widths = []
     left = np.ones(len(lengths), bool)

@@ -25,7 +25,7 @@ from cbjax.numerics.pytree import Array, Numbers, is_traced
 from cbjax.numerics.random import Key, as_key
 from cbjax.numerics.ranges import PROBABILITY, checked
 from cbjax.runtime.compiling import program, with_exact_products
-from cbjax.runtime.devices import aligned_empty, map_indices
+from cbjax.runtime.devices import Batching, aligned_empty, batched, map_indices
 
 # A model is immutable, so its sampler is built once, and goes when the model does.
 _SAMPLERS: WeakKeyDictionary[CombBernoulli, dict[Any, Sampler]] = WeakKeyDictionary()
@@ -143,24 +143,27 @@ class CombBernoulli(ClaimsModel):
             return _sample(sampler, key, sizes)
         # One compiled loop would leave all but one core idle.
         claims = aligned_empty((blocks, sampler.block_rows, self.dim), sampler.log_p.dtype)
-        for _ in map_indices(
-            _block, None, (sampler, key), range(blocks), 1, _BLOCKS_A_CHUNK, claims
-        ):
+        singly = Batching(1, 1, batches=_BLOCKS_A_CHUNK)
+        for _ in map_indices(_block, None, (sampler, key), range(blocks), singly, claims):
             pass
         return jax.device_put(claims.reshape(-1, self.dim)[:rows].reshape(*sizes, self.dim))
 
     def _sampler(self, tabulate: bool) -> Sampler:
-        kept = {} if is_traced(self) else _SAMPLERS.setdefault(self, {})
+        def built() -> Sampler:
+            severity = self.severity if self.floor is None else Truncated(self.severity, self.floor)
+            return make_sampler(self.p, severity, self.copula, tabulate)
+
+        if is_traced(self):
+            return built()
+        kept = _SAMPLERS.setdefault(self, {})
         settings = (tabulate, jnp.result_type(float))
-        if settings in kept:
-            return kept[settings]
-        severity = self.severity if self.floor is None else Truncated(self.severity, self.floor)
-        sampler = make_sampler(self.p, severity, self.copula, tabulate)
-        if not is_traced(sampler):
-            kept[settings] = sampler
-        return sampler
+        if settings not in kept:
+            with jax.core.eval_context():  # The caller may be tracing, though the model is known.
+                kept[settings] = built()
+        return kept[settings]
 
 
+@batched
 def _block(_: None, shared: tuple[Sampler, Array], index: Array) -> Array:
     sampler, key = shared
     return sampler.block(jax.random.fold_in(key, index), sampler.block_rows).T

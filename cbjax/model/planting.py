@@ -18,7 +18,7 @@ from cbjax.laws.copulas import Copula, GaussianCopula, IndependenceCopula, Stude
 from cbjax.laws.copulas.elliptical import correlate
 from cbjax.laws.copulas.event import NO_EVENT, EventCopula, without_events
 from cbjax.laws.sampling import Sampler
-from cbjax.margins.base import quantiles_by_risk
+from cbjax.laws.severities.mixed import quantiles_by_risk
 from cbjax.margins.effects import Conditions
 from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import Path

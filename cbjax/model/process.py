@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import DTypeLike
 
 from cbjax.errors import DataError
@@ -21,8 +22,7 @@ from cbjax.margins.parts import Parts
 from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import Path, State
 from cbjax.model.series import IndependentRows, latent_series
-from cbjax.numerics.pytree import Array, Pytree, cast
-from cbjax.runtime.compiling import program
+from cbjax.numerics.pytree import Array, Pytree, cast, namespace
 
 _MOST_CLAIMS_A_CELL = 1e7
 _LEAST_CHANCE = 1e-12
@@ -168,18 +168,26 @@ class VaryingProcess(Process):
             return self
         return self._with_draws(lambda own, theirs: own.shaped_like(theirs), other.draws)
 
-    def for_rows(self, rows: np.ndarray, series: IndependentRows) -> Self:
+    def for_rows(self, rows: np.ndarray, series: IndependentRows, levels: LevelLaw | None) -> Self:
         """The process of some of the rows alone. Every model's has the same shapes."""
-        return self._with_draws(lambda each: each.for_rows(rows)).replace(
-            series=series, is_steady=False
+        own = self._with_draws(lambda each: each.for_rows(rows))
+        return own.replace(
+            series=series, levels=levels or LevelLaw.fixed(self.dim), is_steady=False
         )
 
     def in_history(self, key: Array) -> Self:
         if self.levels is None:
             return self
-        factors = map(self.parts.split, self.levels.draw(key)[..., None])
-        moved = self._with_draws(lambda each, *own: each.at_levels(*own), *factors)
-        return moved.replace(levels=None)
+        levels = self.levels
+
+        def moved() -> list[CellLaws]:
+            by_margin = zip(
+                self.draws, *map(self.parts.split, levels.draw(key)[..., None]), strict=True
+            )
+            return [each.at_levels(frequency, size).laws for each, frequency, size in by_margin]
+
+        laws = lax.cond(levels.weight.any(), moved, lambda: [each.laws for each in self.draws])
+        return self._with_draws(lambda each, own: each.replace(laws=own), laws).replace(levels=None)
 
     def above(self, model: ClaimsModel, amounts: np.ndarray) -> Self:
         if self.levels is not None:  # Then any cell may reach any amount.
@@ -287,10 +295,10 @@ class PooledProcess(Process):
         return self.pooled.fold(key, _by_risk(step, self.owners), carry)
 
 
-@program(brief=True)
 def _log_p_given_event(copula: Copula, log_p: Array) -> Array:
-    event = jnp.maximum(event_chance(copula, log_p), jnp.finfo(log_p.dtype).tiny)
-    return log_p - jnp.log(event)[None]
+    event = event_chance(copula, log_p)
+    xp = namespace(event)
+    return log_p - xp.log(xp.maximum(event, jnp.finfo(log_p.dtype).tiny))[None]
 
 
 def _check_range(laws: CellLaws, dtype: np.dtype) -> None:

@@ -17,6 +17,7 @@ from cbjax.numerics.pytree import Array
 from cbjax.numerics.quadrature import DEPTH, gauss_legendre
 
 _SERIES_BELOW = 1.5
+_MOST_NEWTON_STEPS = 8
 # Stirling's series for the error, in odd powers of 1 / a
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 _RISING = np.poly(np.arange(-9, 0))[::-1].tolist()  # (a + 1) ... (a + 9)
@@ -117,17 +118,39 @@ def log_quantile(a: Array, log_tail: Array) -> Array:
     """log x such that log P(X > x) = log_tail."""
     log_level = log1mexp(log_tail)
 
-    def newton_step(_: int, log_x: Array) -> Array:
+    def newton_step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        steps, log_x, is_moving = state
         below, above = log_tails(a, log_x)
         log_pdf = log_pdf_of_log(a, log_x)
         # The upper tail is doubly exponential in log x; its double logarithm is nearly straight.
         from_above = jnp.log(above / log_tail) * above * jnp.exp(above - log_pdf)
         from_below = (log_level - below) * jnp.exp(below - log_pdf)
-        return log_x + jnp.where(log_tail < -LOG_2, from_above, from_below)
+        step = jnp.where(is_moving, jnp.where(log_tail < -LOG_2, from_above, from_below), 0.0)
+        # The error that is left is about the step's square, in units of the law's own spread.
+        return steps + 1, log_x + step, step**2 * jnp.maximum(a, 1) > jnp.finfo(step.dtype).eps
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return state[2].any() & (state[0] < _MOST_NEWTON_STEPS)
 
     # Start from the larger of two guesses. Near 0, P(X <= x) is about x^a / Gamma(a + 1), and
     # elsewhere the cube root of X / a is about normal (Wilson and Hilferty).
     power_law = (log_level + jnp.log(a) - log_pdf_of_log(a, 0 * a) - 1) / a
     cube_root = 1 - 1 / (9 * a) + normal.score(log_tail) / (3 * jnp.sqrt(a))
     wilson_hilferty = jnp.where(cube_root > 0.3, jnp.log(a) + 3 * jnp.log(cube_root), -jnp.inf)
-    return lax.fori_loop(0, 8, newton_step, jnp.maximum(power_law, wilson_hilferty))
+    start = jnp.maximum(power_law, wilson_hilferty)
+    first: tuple[Array, Array, Array] = (jnp.int32(0), start, jnp.ones(start.shape, bool))
+    return lax.while_loop(unfinished, newton_step, first)[1]
+
+
+def most_likely_shape(gap: Array) -> Array:
+    """The shape a with log a - digamma(a) = gap: a sample's log mean, less its mean log."""
+
+    def roughly(gap: Array) -> Array:
+        return (3 - gap + jnp.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
+
+    # That formula is good to 1.5%, and each pass corrects its argument by what it missed.
+    def corrected(_: int, aim: Array) -> Array:
+        shape = roughly(aim)
+        return aim * gap / (1 / (2 * shape) - slope_of(stirling_error, shape))
+
+    return roughly(lax.fori_loop(0, 8, corrected, gap))

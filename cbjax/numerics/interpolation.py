@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from cbjax.numerics.logspace import horner
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, namespace
 
 
 def chebyshev_nodes(count: int) -> np.ndarray:
@@ -84,10 +85,10 @@ def table_coefficients(values: Array) -> Array:
     order = values.shape[0]
     inverse = np.linalg.inv(np.vander(table_points(order) - 0.5, increasing=True))
     # Differences from one value keep rounding in proportion to the segment's own variation.
-    slopes = jnp.tensordot(
-        inverse.astype(values.dtype), values - values[:1], 1, precision=lax.Precision.HIGHEST
-    )
-    return slopes.at[0].add(values[0])
+    xp = namespace(values)
+    with jax.default_matmul_precision("highest"):
+        slopes = xp.einsum("kp,p...->k...", inverse.astype(values.dtype), values - values[:1])
+    return xp.concatenate([slopes[:1] + values[:1], slopes[1:]])
 
 
 def table_lookup(coefficients: Array, segment: Array, position: Array) -> Array:

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from cbjax.numerics.derivatives import elementwise
@@ -14,6 +16,11 @@ from cbjax.numerics.pytree import Array
 LOG_2 = math.log(2)
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1 / 2) as a float64
 _LEAST_VECTOR = 4096
+
+
+def _library(x: Array) -> ModuleType:
+    """NumPy for its own arrays, since it has nothing to compile."""
+    return np if isinstance(x, np.ndarray) else jnp
 
 
 def horner(coefficients: Array | Sequence[Array | float], x: Array) -> Array:
@@ -57,9 +64,16 @@ def log_with_excess(x: Array, excess: Array) -> Array:
 
 
 @elementwise(lambda value, x: [-jnp.exp(x - value)])
+def _log1mexp(x: Array) -> Array:
+    return log_with_excess(-jnp.expm1(x), -jnp.exp(x))
+
+
 def log1mexp(x: Array) -> Array:
     """log(1 - e^x) for x <= 0."""
-    return log_with_excess(-jnp.expm1(x), -jnp.exp(x))
+    if _library(x) is jnp:
+        return _log1mexp(x)
+    with np.errstate(all="ignore"):
+        return np.where(x > -LOG_2, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
 
 
 def log_expm1(x: Array) -> Array:
@@ -70,13 +84,15 @@ def log_expm1(x: Array) -> Array:
 def log_exponential_cdf(log_x: Array) -> Array:
     """log(1 - exp(-x)) from log x, for any x that a logarithm can hold."""
     # Below e^-36, 1 - exp(-x) is x to rounding. Above e^6.5 it is 1.
-    inner = jnp.clip(log_x, -36.0, 6.5)
-    return log1mexp(-jnp.exp(inner)) + jnp.where(log_x < -36, log_x + 36, 0)
+    xp = _library(log_x)
+    inner = xp.clip(log_x, -36.0, 6.5)
+    return log1mexp(-xp.exp(inner)) + xp.where(log_x < -36, log_x + 36, 0)
 
 
 def log_minus_log1mexp(x: Array) -> Array:
     """log(-log(1 - e^x)) for x < 0: the inverse of `log_exponential_cdf`."""
-    return jnp.log(-log1mexp(jnp.maximum(x, -36.0))) + jnp.where(x < -36, x + 36, 0)
+    xp = _library(x)
+    return xp.log(-log1mexp(xp.maximum(x, -36.0))) + xp.where(x < -36, x + 36, 0)
 
 
 def masked_logsumexp(values: Array, mask: Array) -> Array:
@@ -86,10 +102,11 @@ def masked_logsumexp(values: Array, mask: Array) -> Array:
 
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, smooth through 0."""
-    small = jnp.abs(x) < 0.01
-    safe = jnp.where(small, 1.0, x)
-    series = horner([1 / (k + 1) for k in range(9)], -jnp.where(small, x, 0.0))
-    return jnp.where(small, series, jnp.log1p(safe) / safe)
+    xp = _library(x)
+    small = xp.abs(x) < 0.01
+    safe = xp.where(small, 1.0, x)
+    series = horner([1 / (k + 1) for k in range(9)], -xp.where(small, x, 0.0))
+    return xp.where(small, series, xp.log1p(safe) / safe)
 
 
 def expm1_ratio(x: Array) -> Array:

@@ -163,6 +163,8 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """The tree with its floating-point leaves as JAX arrays of `dtype`."""
 
     def convert(leaf: Array) -> Array:
+        if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type:
+            return leaf
         if not jax.numpy.issubdtype(jax.numpy.result_type(leaf), np.floating):
             return leaf
         # On the host, since every new conversion of a JAX array is a program to compile.

@@ -30,7 +30,7 @@ def mix(word: Array) -> Array:
 
 def row_seed(words: Array) -> Array:
     """One hash for each row of small integers or bit patterns, shape (..., d) to (...)."""
-    position = lax.broadcasted_iota(jnp.uint32, words.shape, words.ndim - 1)
+    position = np.arange(words.shape[-1], dtype=np.uint32).reshape(*[1] * (words.ndim - 1), -1)
     return mix(mix(position + 1) + words.astype(jnp.uint32)).sum(-1, dtype=jnp.uint32)
 
 

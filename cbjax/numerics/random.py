@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
+from scipy import special
 
 from cbjax.errors import DataError
 from cbjax.numerics import gamma, normal
@@ -138,11 +139,15 @@ def normals_at(key: Array, major: Array, minor: Array, dtype: DTypeLike) -> Arra
     return _box_muller(*threefry_at(key, major, minor), 1, dtype)[0]
 
 
+def gamma_table_tails() -> np.ndarray:
+    """The log tail probabilities at which a gamma table is given its values, (order, segments)."""
+    positions = table_points(6)[:, None] + np.arange(_GAMMA_SEGMENTS)
+    return special.log_ndtr(-_NORMAL_REACH * (2 * positions / _GAMMA_SEGMENTS - 1))
+
+
 def log_gamma_table(shape: Array) -> Array:
     """A table from a normal draw to the log of a gamma draw, differentiable in `shape`."""
-    positions = table_points(6)[:, None] + np.arange(_GAMMA_SEGMENTS)
-    z = jnp.asarray(_NORMAL_REACH * (2 * positions / _GAMMA_SEGMENTS - 1), shape.dtype)
-    return table_coefficients(gamma.log_quantile(shape, normal.log_cdf(-z)))
+    return table_coefficients(gamma.log_quantile(shape, gamma_table_tails().astype(shape.dtype)))
 
 
 def log_gamma_from_normal(table: Array, z: Array, which: Array | int = 0) -> Array:

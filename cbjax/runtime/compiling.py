@@ -2,10 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
+from contextvars import copy_context
 from functools import cache, lru_cache, partial, update_wrapper, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -20,7 +19,7 @@ Result = TypeVar("Result")
 
 _GENERATOR = "xla_cpu_use_fusion_emitters"
 _OPTIONS: dict[str, Any] = {
-    # XLA's older CPU code generator compiles these programs sooner, and they run faster.
+    # XLA's older CPU code generator compiles sooner. Only a table's long simulations run slower.
     _GENERATOR: False,
     # Handing sums and products over to YNNPACK nearly doubles the time of a Student-t fit.
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -35,7 +34,6 @@ _BRIEF_OPTIONS: dict[str, Any] = {
 _MOST_BRIEF_CELLS = 2**14
 # Held around a cache of programs, which would make one for each thread that misses it at once.
 CHOOSING = threading.Lock()
-_REPEATING = ContextVar("repeating", default=False)
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -47,16 +45,6 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             return function(*args, **kwargs)
 
     return wrapper
-
-
-@contextmanager
-def repeatedly(is_repeated: bool = True) -> Iterator[None]:
-    """Compile well the steps that will run so often that none of them is `brief`."""
-    token = _REPEATING.set(is_repeated)
-    try:
-        yield
-    finally:
-        _REPEATING.reset(token)
 
 
 def submitted(pool: Executor, function: Callable[..., Result], *args: Any) -> Future[Result]:
@@ -107,19 +95,30 @@ def compiler_options(brief: bool = False, older_generator: bool = True) -> dict[
     return {name: value for name, value in options.items() if _are_known((name, value))}
 
 
+def _signature(arguments: tuple[Any, ...]) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *map(jax.typeof, leaves)
+
+
+def bytes_needed(executable: Any) -> float:
+    """The working memory of a compiled program, with its results, on one device."""
+    found = executable.memory_analysis()
+    return found.temp_size_in_bytes + found.output_size_in_bytes
+
+
 class Compiled:
     """One function with its settings, and any compilations of it that were started ahead."""
 
     def __init__(self, jitted: Any) -> None:
         self.jitted = jitted
         self.results: dict[Hashable, Any] = {}
+        self.sizes: dict[Hashable, float] = {}
         self.started: list[Future[Any]] = []
         # Two threads that both met a new shape would both compile it.
         self.turn = threading.RLock()
 
     def ahead(self, arguments: tuple[Any, ...]) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        signature = (structure, *map(jax.typeof, leaves))
+        signature = _signature(arguments)
         with self.turn:
             if signature not in self.results:
                 lowered = self.jitted.lower(*arguments)
@@ -128,6 +127,14 @@ class Compiled:
                 )
                 self.started.append(in_background(lowered.compile))
         return self.results[signature]
+
+    def memory(self, arguments: tuple[Any, ...]) -> float:
+        """Compile for these arguments, and give the `bytes_needed`."""
+        signature = _signature(arguments)
+        with self.turn:
+            if signature not in self.sizes:
+                self.sizes[signature] = bytes_needed(self.jitted.lower(*arguments).compile())
+        return self.sizes[signature]
 
     def evict(self) -> None:
         """Drop the compiled code, unless another thread is using it."""
@@ -161,12 +168,14 @@ class Program:
     def _with_settings(self, traced: bool, brief: bool, *settings: Any) -> Compiled:
         options = None if traced else compiler_options(brief) or None
         bound = partial(with_exact_products(self.function), *settings)
-        bound.__name__ = self.function.__name__  # type: ignore[attr-defined]
+        # A class or a method among the settings is what the program runs, so a profile names it.
+        named = [str(getattr(x, "__name__", x)) for x in settings if isinstance(x, type | str)]
+        bound.__name__ = "_".join([self.function.__name__, *named])  # type: ignore[attr-defined]
         return Compiled(jax.jit(bound, compiler_options=options))
 
     def _chosen(self, arguments: tuple[Any, ...], brief: bool | None) -> Compiled:
         traced = is_traced(arguments[self.static :])
-        brief = (self.brief if brief is None else brief) and not _REPEATING.get()
+        brief = self.brief if brief is None else brief
         with CHOOSING:
             return self._compiled(traced, brief, *arguments[: self.static])
 

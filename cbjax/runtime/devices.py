@@ -7,9 +7,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import is_dataclass
 from functools import lru_cache, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +30,8 @@ from cbjax.runtime.compiling import (
 )
 
 Item = TypeVar("Item")
+Batched = TypeVar("Batched", bound=Callable[..., Any])
+BATCHED: list[Callable[..., Any]] = []  # CI compiles every one of them for a GPU.
 # On a CPU a batch should stay near the cache, and a chunk be short enough for Ctrl-C to be heard.
 _CPU_BATCH_BYTES = 2**22
 _ACCELERATOR_SHARE = 0.25
@@ -52,20 +53,57 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def memory_budget(device: Any) -> float:
-    """The bytes of working memory that a batch may take."""
+def batched(function: Batched) -> Batched:
+    """Let `map_indices` run a function of (plan, shared arguments, index), and list it."""
+    BATCHED.append(function)
+    return function
+
+
+def memory_budget(device: Any) -> float | None:
+    """The bytes that a batch may take on an accelerator; None on a CPU."""
     limit = (device.memory_stats() or {}).get("bytes_limit")
-    return _ACCELERATOR_SHARE * limit if limit and device.platform != "cpu" else _CPU_BATCH_BYTES
+    return _ACCELERATOR_SHARE * limit if limit and device.platform != "cpu" else None
 
 
-def batch_size(bytes_each: float, device: Any = None, on_cpu: float = 1) -> int:
-    """How many items of this working size one device should hold at once: a power of two.
+def _power_within(count: float) -> int:
+    return 1 << max(int(count), 1).bit_length() - 1
 
-    A CPU takes `on_cpu` times as many, for a program of many steps that each touch a small part.
+
+class Batching(NamedTuple):
+    """How to group the indices. Calls that are alike in this share their compiled code.
+
+    Attributes:
+        size: how many a CPU takes at once.
+        most: how many any device may.
+        bytes_each: a rough working size, from which the search for an accelerator's batch starts.
+        batches: how many batches a call to a CPU takes in turn.
+        older_generator: as for `compiler_options`.
     """
-    budget = memory_budget(device or jax.local_devices()[0])
-    budget *= on_cpu if budget == _CPU_BATCH_BYTES else 1
-    return 1 << max(int(budget / bytes_each), 1).bit_length() - 1
+
+    size: int
+    most: int
+    bytes_each: float = 1.0
+    batches: int = 1
+    older_generator: bool = False
+
+    @classmethod
+    def of(cls, bytes_each: float, count: int, caches: int = 1) -> "Batching":
+        """For runs of about `count` items. A CPU takes as many as fill its cache so many times."""
+        most = 1 << (count - 1).bit_length()
+        return cls(
+            min(_power_within(caches * _CPU_BATCH_BYTES / bytes_each), most), most, bytes_each
+        )
+
+    def within(self, budget: float, bytes_of: Callable[[int], float]) -> int:
+        """The largest batch that fits, by what the compiled program of each size says it needs."""
+
+        def scaled(batch: int) -> int:
+            return min(_power_within(batch * budget / max(bytes_of(batch), 1)), self.most)
+
+        batch = scaled(min(_power_within(budget / self.bytes_each), self.most))
+        while (smaller := scaled(batch)) < batch:
+            batch = smaller
+        return batch
 
 
 def _in_turn(function: Callable[[Array], Any], indices: Array, batch: int) -> Any:
@@ -94,6 +132,7 @@ def sharded(
     plan: Any,
     batch: int,
     devices: tuple[Any, ...],
+    older_generator: bool = False,
 ) -> Compiled:
     """`function(plan, shared, index)` compiled for a vector of indices split over the devices."""
 
@@ -101,9 +140,9 @@ def sharded(
     def on_one_device(shared: Any, indices: Array) -> Any:
         return _in_turn(partial(function, plan, shared), indices, batch)
 
-    # Fits, which have a plan to follow, gain from the older code generator. Simulation loses.
+    on_one_device.__name__ = function.__name__
     on_cpu = devices[0].platform == "cpu"
-    options = compiler_options(older_generator=is_dataclass(plan)) if on_cpu else None
+    options = compiler_options(older_generator=older_generator) if on_cpu else None
     if len(devices) == 1:
         return Compiled(jax.jit(on_one_device, compiler_options=options))
     mesh = Mesh(np.array(devices), ("items",))
@@ -133,25 +172,51 @@ def _on_devices(tree: Any, devices: tuple[Any, ...], spec: PartitionSpec) -> Any
     return jax.tree.map(place, tree)
 
 
+def batch_on(
+    devices: tuple[Any, ...],
+    function: Callable[..., Any],
+    plan: Any,
+    shared: Any,
+    batching: Batching,
+) -> tuple[int, int]:
+    """How many indices a device takes at once, and how many such batches in a call."""
+    budget = memory_budget(jax.local_devices()[0])
+    if budget is None:
+        return batching.size, batching.batches
+
+    @in_float64
+    def bytes_of(batch: int) -> float:
+        with CHOOSING:
+            compiled = sharded(function, plan, batch, devices, batching.older_generator)
+        indices = np.zeros(batch * len(devices), np.uint32)
+        return compiled.memory(
+            (
+                _on_devices(shared, devices, PartitionSpec()),
+                _on_devices(indices, devices, PartitionSpec("items")),
+            )
+        )
+
+    return batching.within(budget, bytes_of), 1  # One batch is work enough for a call.
+
+
 def map_indices(
     function: Callable[..., Any],
     plan: Any,
     shared: Any,
     indices: Sequence[int] | Array,
-    batch: int,
-    batches: int = 1,
+    batching: Batching,
     out: np.ndarray | None = None,
 ) -> Iterator[Any]:
-    """Yield NumPy results in order, up to `batch * batches` indices a device at a time.
+    """Yield NumPy results in order, some batches at a time.
 
     `plan` is hashable and static. Every host of a distributed run gets every result. With `out`,
     the workers also copy their results into it.
     """
     devices = tuple(jax.devices())
+    assert function in BATCHED
+    batch, batches = batch_on(devices, function, plan, shared, batching)
     with CHOOSING:
-        compiled = sharded(function, plan, batch, devices)
-    if memory_budget(jax.local_devices()[0]) > _CPU_BATCH_BYTES:
-        batches = 1  # One batch is work enough for a call to an accelerator.
+        compiled = sharded(function, plan, batch, devices, batching.older_generator)
     size = batch * batches * len(devices)
     step = size
     if batch == 1 and len(devices) == 1:  # These are slow, so every thread gets a share.

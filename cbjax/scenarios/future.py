@@ -5,7 +5,6 @@ start from a `Future`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -23,12 +22,10 @@ from cbjax.fitting.estimate import Estimate
 from cbjax.fitting.notes import out_of_proportion
 from cbjax.hints import CellValues, Precision, Rows
 from cbjax.laws.levels import LevelLaw
-from cbjax.laws.severities import Gamma
 from cbjax.margins.effects import Conditions
 from cbjax.model.base import ClaimsModel
 from cbjax.model.process import Process, VaryingProcess, make_process
 from cbjax.model.series import latent_series
-from cbjax.runtime.compiling import repeatedly
 from cbjax.scenarios.history import History, Past, history_of
 from cbjax.time.falls import LATE_REPORTING
 
@@ -158,13 +155,17 @@ class Future:
             return None
         return calendar.dates(self.dates())
 
-    def check_work(self, scenarios: int = 1) -> None:
-        """Refuse to draw so many scenarios of these rows, if that would never end."""
+    @cached_property
+    def draws(self) -> float:
+        """The cells and the single claims in one scenario, on average."""
         model = self.estimate.model
         listed = [m.laws(self.conditions).counts for m in model.margins if m.lists_claims]
-        draws = model.dim + sum(counts.mean(1).sum() for counts in listed)
+        return len(self) * (model.dim + sum(counts.mean(1).sum() for counts in listed))
+
+    def check_work(self, scenarios: int = 1) -> None:
+        """Refuse to draw so many scenarios of these rows, if that would never end."""
         remedy = "Use a shorter horizon, less exposure or fewer scenarios."
-        check_work(scenarios * len(self) * draws, remedy)
+        check_work(scenarios * self.draws, remedy)
 
     def assumptions(self) -> Iterator[Finding]:
         """What a reader of a figure for these rows should know of them."""
@@ -211,12 +212,6 @@ def _assumed(estimate: Estimate) -> Finding:
     stated = [f"{label} = {value:g}" for label, value in values.items()]
     more = f", and {len(stated) - 12} more" * (len(stated) > 12)
     return Finding("assumed", f"The forecast assumes {', '.join(stated[:12]) or 'nothing'}{more}.")
-
-
-def building(models: Sequence[ClaimsModel]) -> AbstractContextManager[None]:
-    """The context for making processes. For many models, gamma quantiles are compiled well."""
-    has_gamma = Gamma in models[0].families or any(k.lists_claims for k in models[0].parts.kinds)
-    return repeatedly(len(models) > 1 and has_gamma)
 
 
 def _rows(estimate: Estimate, horizon: Horizon, history: History) -> pd.DataFrame:
@@ -361,8 +356,7 @@ def future_by_windows(
     history = History.fitted(estimate)
     levels = history.levels_over(estimate.calendar, later.claims.index)
     all_rows = Future(estimate, later.claims.index, conditions, history, levels=levels)
-    with building(models):
-        wholes = [all_rows.process_under(each, None, np.float64) for each in models]
+    wholes = [all_rows.process_under(each, None, np.float64) for each in models]
     for start in range(0, len(later.claims) - length + 1, length):
         if start and not estimate.encoder.is_complete and estimate.follows_history:
             history = History().then(estimate, known_before(start))
@@ -374,7 +368,7 @@ def future_by_windows(
         for each, whole in zip(models, wholes, strict=True):
             assert isinstance(whole, VaryingProcess)
             series = latent_series(each, window.steps, history.state)
-            processes.append(whole.for_rows(rows, series).replace(levels=levels))
+            processes.append(whole.for_rows(rows, series, levels))
         future = Future(estimate, seen.claims.index, window, history, prepared=tuple(processes))
         yield future, seen.values
         history = history.then(estimate, seen, cells.take(rows), evidence and evidence.take(rows))

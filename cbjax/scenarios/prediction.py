@@ -11,7 +11,8 @@ from jax import lax
 
 from cbjax.laws.copulas import Copula
 from cbjax.laws.copulas.event import in_rows
-from cbjax.margins.base import Margin, quantiles_by_risk
+from cbjax.laws.severities.mixed import quantiles_by_risk
+from cbjax.margins.base import Margin
 from cbjax.margins.effects import Conditions, stacked
 from cbjax.model.base import ClaimsModel
 from cbjax.numerics.pytree import Array

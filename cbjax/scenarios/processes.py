@@ -5,9 +5,10 @@ import numpy as np
 
 from cbjax.errors import Finding
 from cbjax.hints import Precision
+from cbjax.model.base import ClaimsModel
 from cbjax.model.planting import can_plant, planted, planted_shares, with_normal_latents
 from cbjax.model.process import PooledProcess, Process
-from cbjax.scenarios.future import Future, building
+from cbjax.scenarios.future import Future
 from cbjax.scenarios.parameter_sets import ParameterSets
 
 _MOST_BYTES_KEPT = 2**28
@@ -54,20 +55,15 @@ class Processes:
         if importance:
             fitted = future.estimate.bare_model.ahead(future.conditions)
             self.planted_shares = planted_shares(fitted, future.conditions, len(future))
-        self.first = self._built(0)
+        self.first = future.prepared[0] if future.prepared else self._built(sets.models[0])
+        if sets.draws is not None and not future.prepared:  # So that the shapes are known early.
+            self.first = self.first.shaped_like(self._built(future.estimate.bare_model))
         size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(self.first))
         self._kept = {0: self.first}
         self._most_kept = _MOST_BYTES_KEPT // size
 
-    def _built(self, number: int) -> Process:
-        with building(self.sets.models):
-            return self._under(number)
-
-    def _under(self, number: int) -> Process:
+    def _built(self, model: ClaimsModel) -> Process:
         future = self.future
-        if future.prepared:
-            return future.prepared[number]
-        model = self.sets.models[number]
         shares = self.planted_shares
         may_pool = not future.levels and self.sets.draws is None and shares is None
         if self.above is not None and may_pool:
@@ -83,7 +79,10 @@ class Processes:
 
     def __getitem__(self, number: int) -> Process:
         """One model's process. Each has the first one's shapes, and so shares its compiled code."""
-        process = self._kept.get(number) or self._built(number).shaped_like(self.first)
+        if self.future.prepared:
+            return self.future.prepared[number]
+        process = self._kept.get(number)
+        process = process or self._built(self.sets.models[number]).shaped_like(self.first)
         if number < self._most_kept:
             self._kept[number] = process
         return process

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cbjax.errors import DataError, check_choice, check_count
+from cbjax.errors import DataError, check_choice, check_count, quietly
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Amounts, Precision
+from cbjax.inference.uncertainty import SETS
 from cbjax.laws.levels import LevelLaw
 from cbjax.model.base import ClaimsModel
 from cbjax.model.planting import stratum_of
 from cbjax.numerics.pytree import Array, cast
-from cbjax.runtime.devices import overlapped
+from cbjax.runtime.devices import meanwhile, overlapped
 from cbjax.runtime.progress import progress_bar
 from cbjax.scenarios.block import Block, Kept, regrouped
 from cbjax.scenarios.book import Book
@@ -41,6 +42,7 @@ class Run(NamedTuple):
     sets: Callable[[Estimate], ParameterSets] = ParameterSets.of
     progress: bool | None = None
     importance: bool = False
+    has_draws: bool = False  # Whether the sets are drawn from the estimates' law
 
 
 def check_totals(scenarios: int, risks: int) -> None:
@@ -185,11 +187,25 @@ class Simulation:
         def counted(found: Iterator[Block]) -> Iterator[tuple[int, Made]]:
             return ((len(block.numbers), function(block)) for block in regrouped(found))
 
+        self._rehearse(kept)
         shares = self._shares(np.arange(self.count))
         with self._bar() as bar:
             for count, made in self.by_model(counted, kept, shares):
                 bar.update(count)
                 yield made
+
+    def _rehearse(self, kept: Kept) -> None:
+        """Compile the simulator on a thread, while the sets of parameters are worked out."""
+        if not self.run.has_draws or "processes" in vars(self):
+            return
+        fitted = replace(self, run=self.run._replace(sets=ParameterSets.of))
+        usual_count = -(-self.count // SETS)
+
+        def first_scenario() -> None:
+            list(blocks(*fitted.shared(kept), np.arange(1), usual_count))
+
+        with quietly():  # Its findings and errors come again in the run itself.
+            meanwhile(first_scenario)
 
     def _bar(self) -> Any:
         return progress_bar(self.run.progress, desc="Scenarios", total=self.count, unit_scale=True)

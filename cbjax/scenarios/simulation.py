@@ -24,7 +24,7 @@ from cbjax.model.process import Process, make_process
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import as_key
 from cbjax.runtime.compiling import in_float64, program, with_exact_products
-from cbjax.runtime.devices import batch_size, float_type, map_indices
+from cbjax.runtime.devices import Batching, batched, float_type, map_indices
 from cbjax.scenarios.future import Future, Horizon, future_in_stretches, future_of
 from cbjax.scenarios.stress import stressed
 
@@ -43,6 +43,7 @@ def _block(
     return path, claims.T
 
 
+@batched
 def block(plan: None, shared: tuple[Process, Array, Array], index: Array) -> Array:
     """One block of rows without persistence, which depends only on the key and its index."""
     process, key, first = shared
@@ -100,10 +101,11 @@ class _Simulation:
                 filled += len(chunk)
                 yield chunk
             return
-        batch = min(batch_size(128.0 * process.cells(count)), 1 << len(blocks).bit_length() - 1)
-        batches = _BLOCKS_A_CHUNK if len(blocks) >= _BLOCKS_A_CHUNK * batch else 1
+        batching = Batching.of(128.0 * process.cells(count), len(blocks) // 2 + 1)
+        if len(blocks) >= _BLOCKS_A_CHUNK * batching.size:
+            batching = batching._replace(batches=_BLOCKS_A_CHUNK)
         shared = (process, self.key, np.uint32(blocks.start))
-        yield from map_indices(block, None, shared, blocks, batch, batches, out)
+        yield from map_indices(block, None, shared, blocks, batching, out)
 
     def chunks(self, process: Process, rows: int) -> Iterator[np.ndarray]:
         """The next `rows` rows, in arrays of shape (some rows, d)."""

@@ -16,13 +16,14 @@ from cbjax.model.process import PooledProcess, Process
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.ragged import Filling, Marked
 from cbjax.runtime.compiling import bucket
-from cbjax.runtime.devices import batch_size, map_indices
+from cbjax.runtime.devices import Batching, batched, map_indices
 from cbjax.scenarios.block import NO_LOSSES, Block, Kept, Losses
 from cbjax.scenarios.cover import Cover
 
 _BYTES_A_CELL = 96.0
 _COPIES = 4  # Of what is listed, which loops carry
 _LONG_RUN = 2**12  # In a shorter one, larger batches would be left too empty to pay.
+_FEW_CELLS = 2**20  # A run of no more is over before the newer code generator would have paid.
 _BATCHES_A_CALL = 16
 _BYTES_A_CALL = 2**22  # Larger results come from fresh pages of memory, which are slow to fill.
 _MOST_SUMMED_APART = 8  # For so few risks, sums are quicker than a scatter.
@@ -180,6 +181,7 @@ def _(process: PooledProcess, plan: Plan, shared: Shared, tally: Tally) -> Tally
     return process.fold_horizon(shared.key, step, tally)
 
 
+@batched
 def scenario(plan: Plan, shared: Shared, index: Array) -> Tally:
     """Scenario `index`, which depends on that and the key alone."""
     key = jax.random.fold_in(shared.key, index)
@@ -225,14 +227,17 @@ def tallies(plan: Plan, shared: Shared, numbers: np.ndarray, usual_count: int) -
     # Several blocks of rows are drawn in turn, but what they list is held all at once.
     listed = 16 * (plan.claims + 2) + 8 * (plan.periods + 2) * process.risks
     working = _BYTES_A_CELL * process.cells(plan.horizon) / blocks + _COPIES * listed
-    on_cpu = 4 if usual_count >= _LONG_RUN else 1
-    batch = min(batch_size(working, on_cpu=on_cpu), 1 << (usual_count - 1).bit_length())
+    lists_claims = process.unit == "claim" and not isinstance(process, PooledProcess)
+    caches = 4 if usual_count >= _LONG_RUN and not lists_claims else 1
+    batching = Batching.of(working, usual_count, caches)
+    batches = _BYTES_A_CALL // (batching.size * listed) if blocks == 1 else 1
+    batching = batching._replace(
+        batches=int(np.clip(batches, 1, _BATCHES_A_CALL)),
+        older_generator=lists_claims or usual_count * process.cells(plan.horizon) <= _FEW_CELLS,
+    )
     cover, kept = jax.tree.map(lambda x: np.asarray(x, process.dtype), (cover, kept))
     shared = Shared(process.for_blocks(block_rows), cover, kept, key)
-    batches = int(
-        np.clip(_BYTES_A_CALL // (batch * listed), 1, _BATCHES_A_CALL if blocks == 1 else 1)
-    )
-    return map_indices(scenario, plan, shared, numbers, batch, batches)
+    return map_indices(scenario, plan, shared, numbers, batching)
 
 
 def blocks(plan: Plan, shared: Shared, numbers: np.ndarray, usual_count: int) -> Iterator[Block]:

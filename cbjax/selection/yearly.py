@@ -49,7 +49,8 @@ class YearlyCheck(NamedTuple):
         except DataError:  # It needs covariates or exposure.
             return None
         scenarios = int(np.clip(_CELLS / (len(future) * estimate.model.dim), 4000, 10_000))
-        simulation = Simulation.of(future, Run(scenarios, as_key(0), sets=_sets, progress=False))
+        run = Run(scenarios, as_key(0), sets=_sets, progress=False, has_draws=True)
+        simulation = Simulation.of(future, run)
         gross = checked_programme("net_of", None, simulation.cover, simulation.outline)
         observed = observed_totals(simulation, gross, so_far=True)
         if not observed.max() > 0:

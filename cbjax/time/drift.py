@@ -21,8 +21,7 @@ from cbjax.errors import DataError
 from cbjax.laws.levels import PACES, Levels
 from cbjax.laws.sampling import quantiles_of
 from cbjax.laws.severities import Severity
-from cbjax.laws.severities.mixed import at_risks
-from cbjax.margins.base import quantiles_by_risk
+from cbjax.laws.severities.mixed import at_risks, quantiles_by_risk
 from cbjax.margins.effects import stacked
 from cbjax.model.base import ClaimsModel
 from cbjax.numerics.logspace import LOG_2

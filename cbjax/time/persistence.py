@@ -25,6 +25,7 @@ Model = TypeVar("Model", bound=ClaimsModel)
 _JACKKNIFE_BLOCKS = 20
 _LIFETIMES_CLEAR = 3
 _FILTER_CHUNK = 32
+_FEW_COLUMNS = 8
 # Rows whose trace on the state has decayed to this no longer matter.
 _FORGOTTEN = 1e-3
 
@@ -54,7 +55,8 @@ class _MomentFit(SerialFit):
 
     def __call__(self, model: Model, cells: Cells) -> Model:
         brief = is_small(cells.active) and not is_traced(cells)
-        if brief:  # Then one program serves fits with terms and without.
+        if not is_traced(cells) and len(cells.active) <= _FEW_COLUMNS:
+            # Then one program serves fits with terms and without.
             cells = cells._replace(zero_tail=np.broadcast_to(cells.zero_bounds, cells.active.shape))
         arguments = (self.span, self.common, cells, self.times, model.copula)
         fitted = fit_persistence(*arguments, brief=brief)

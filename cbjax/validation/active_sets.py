@@ -15,7 +15,7 @@ from cbjax.inference import bootstrap
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import program
-from cbjax.runtime.devices import map_indices, meanwhile
+from cbjax.runtime.devices import batched, map_indices, meanwhile
 
 MOST_LISTED = 5
 _LEAST_EXPECTED = 5  # In each cell of a chi-square test
@@ -43,6 +43,7 @@ def count_sets(claims: Array, xp: ModuleType = np) -> Array:
     return (row_codes[None] == set_codes[:, None]).sum(1)
 
 
+@batched
 def _replica_counts(plan: None, shared: bootstrap.Shared, index: Array) -> Array:
     (claims,), _ = shared.source(jax.random.fold_in(shared.key, index))
     return count_sets(claims.values, jnp)
@@ -118,7 +119,7 @@ def by_set(estimate: Estimate, replicas: int, key: Array) -> tuple[pd.DataFrame,
 
     def for_each_replica(function: Callable[..., Array], settings: object) -> np.ndarray:
         chunks = map_indices(
-            function, settings, plan.shared, range(replicas), plan.batch, plan.batches
+            function, settings, plan.shared, range(replicas), plan.batching(replicas)
         )
         return np.concatenate(list(chunks))
 

@@ -95,10 +95,10 @@ def forecast(
 
     def known(fitted: Estimate, first: int, further: int) -> Observations:
         own = rows_of(inputs, table.index, names, slice(first + further))
-        data = fitted.encoder.observe(source.known_before(first + further), own)
-        return replace(data, least_width=len(table))
+        return fitted.encoder.observe(source.known_before(first + further), own)
 
     def each_window() -> Iterator[_Window]:
+        pattern = None
         for firsts in windows.groups:
             before = slice(firsts[0])
             during = slice(firsts[0], firsts[-1] + windows.length)
@@ -108,19 +108,21 @@ def forecast(
                 rows_of(inputs, table.index, names, before),
                 progress=False,
                 calendar=whole_calendar.until(table.index[before]),
-                least_width=len(table),
             )
             notes.extend(note for note in fitted.solution.notes if note.kind not in _OF_ITS_END)
             later = fitted.encoder.observe(
                 source.part(during), rows_of(inputs, table.index, names, during)
             )
-            later = replace(later, least_width=len(table))
             draws = ParameterDraws.of(fitted, progress=False).fewer(_SETS) if uncertainty else None
             sets = ParameterSets.of(fitted, draws)
             futures = future_by_windows(
                 fitted, later, windows.length, partial(known, fitted, firsts[0]), sets.models
             )
             for first, (future, claims) in zip(firsts, futures, strict=True):
+                pattern = pattern or future.prepared[0]
+                future = replace(
+                    future, prepared=tuple(x.shaped_like(pattern) for x in future.prepared)
+                )
                 is_complete = windows.complete[first : first + windows.length].all()
                 yield _Window(first, future, sets, claims if is_complete else np.nan * claims)
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -12,7 +11,6 @@ from cbjax.margins.claims import MarginClaims, ModelClaims
 from cbjax.margins.effects import Conditions
 from cbjax.model.base import ClaimsModel
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program
 from cbjax.validation.stationarity import Residuals
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -25,15 +23,11 @@ class Amounts(NamedTuple):
     log_uniforms: np.ndarray
 
 
-@program()
-def _log_survivals(margin: Margin, claims: MarginClaims, conditions: Conditions) -> list[Array]:
-    return [margin.log_survivals(panel) for panel in margin.panels(claims, conditions)]
-
-
+@np.errstate(all="ignore")
 def _of_margin(margin: Margin, claims: MarginClaims, conditions: Conditions) -> list[Amounts]:
-    by_panel = jax.device_get(_log_survivals(margin, claims, conditions))
     found = {}
-    for panel, log_survivals in zip(margin.samples(claims, conditions), by_panel, strict=True):
+    for panel in margin.panels(claims, conditions):
+        log_survivals = np.asarray(margin.log_survivals(panel))
         if (censored := panel.sample.censored) is not None:
             # Claims at a limit are spread evenly over what lies beyond it.
             spread = (censored.cumsum(-1) * _GOLDEN + 0.5) % 1

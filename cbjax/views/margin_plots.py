@@ -20,7 +20,7 @@ from cbjax.errors import DataError
 from cbjax.fits.fit import Fit
 from cbjax.fits.result import estimate_of
 from cbjax.laws.severities import Spliced
-from cbjax.margins.base import quantiles_by_risk
+from cbjax.laws.severities.mixed import quantiles_by_risk
 from cbjax.margins.effects import PREDICTORS, Conditions
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.display import number

@@ -14,7 +14,7 @@ from support import assert_near, ledger_fit, pair_claims
 import cbjax as cb
 from cbjax.fits.result import estimate_of
 from cbjax.fitting.first_stage import refit_margins
-from cbjax.margins.base import quantiles_by_risk
+from cbjax.laws.severities.mixed import quantiles_by_risk
 from cbjax.margins.draws import Depths, RowBlock
 from cbjax.model.influence import margin_influence
 from cbjax.model.parameters import spans, to_vector

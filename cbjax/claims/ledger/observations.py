@@ -116,7 +116,7 @@ class LedgerObservations(Observations):
     def _large_claims(self) -> MarginClaims:
         counts = [np.bincount(claims.rows, minlength=len(self.claims)) for claims in self.large]
         values = self._masked(counts, self.split.with_large)
-        groups, widths = grouped(values)
+        groups, widths = grouped(values, self.source.whole_rows)
         lists = tuple(
             _listed([self.large[column] for column in group], width)
             for group, width in zip(groups, widths, strict=True)

@@ -1,7 +1,7 @@
 """`ClaimList`: a ledger's claims beside their table of totals, ready to be fitted."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -60,7 +60,8 @@ class ClaimList(Source):
         risks: Sequence[Hashable] | pd.Index | None = None,
     ) -> "ClaimList":
         whole = self.table
-        table = Source(whole).part(rows, risks).table
+        part = Source(whole, whole_rows=self.whole_rows).part(rows, risks)
+        table = part.table
         columns = whole.columns.get_indexer(table.columns)
         claims = self.claims._replace(
             rows=_new_places(np.arange(len(whole))[rows], len(whole))[self.claims.rows],
@@ -69,7 +70,7 @@ class ClaimList(Source):
         if len(table) < len(whole):  # The unmoved floors are those that follow the whole ledger.
             claims = claims._replace(next_floors=None)
         kept = claims.where((claims.rows >= 0) & (claims.risks >= 0))
-        return ClaimList(table, kept, self.reporting, self.ledger)
+        return replace(self, table=table, claims=kept, whole_rows=part.whole_rows)
 
     def known_before(self, row: int) -> "ClaimList":
         earlier = self.part(slice(row))
@@ -80,7 +81,8 @@ class ClaimList(Source):
         table = earlier.table
         sums = np.bincount(claims.rows * table.shape[1] + claims.risks, claims.amounts, table.size)
         table = table.where(table.isna(), sums.reshape(table.shape))
-        return ClaimList(table, claims, self.reporting.known_at(time))
+        reporting = self.reporting.known_at(time)
+        return ClaimList(table, claims, reporting, whole_rows=earlier.whole_rows)
 
     def complete_periods(self) -> np.ndarray:
         if self.reporting is None:

@@ -61,6 +61,7 @@ _FEWER_FOLDS = 2
 _FEW_RISKS = 4
 _SHARED_NODES = NodeCounts(exact=32, below=8, above=0)
 _DRAFT_NODES = 6
+_MOST_BRIEF_FOR_VARIANCES = 2**15  # Cells
 # The longest last Newton step, of which the error is about the square
 _TOLERANCE = 1e-4
 _REPLICA_TOLERANCE = 3e-3
@@ -328,7 +329,10 @@ class Pairwise:
         self, unshrunk: Unshrunk, margins: MarginInfluence, groups: RowGroups
     ) -> Influence:
         assert unshrunk.pairs is not None
-        found = pair_variances(self.nodes, self.shared, unshrunk.copula, margins, groups.bucketed())
+        cells = margins.cells
+        arrays = (margins._replace(shock=None), groups.bucketed(len(cells.seed)))
+        brief = unshrunk.copula.quadratic and cells.active.size <= _MOST_BRIEF_FOR_VARIANCES
+        found = pair_variances(self.nodes, self.shared, unshrunk.copula, *arrays, brief=brief)
         matrix, rows = jax.device_get(found)
         sandwich = matrix[np.triu_indices(len(matrix), 1)]
         from_model = 1 / np.maximum(unshrunk.pairs.information, 1e-3)

@@ -14,7 +14,7 @@ from cbjax.errors import DataError
 from cbjax.laws.cells import Cells
 from cbjax.laws.copulas.base import Copula, Prepared, scalar
 from cbjax.numerics.logspace import log1mexp
-from cbjax.numerics.pytree import Array, Numbers, Wrapper
+from cbjax.numerics.pytree import Array, Numbers, Wrapper, namespace
 from cbjax.numerics.random import exponentials
 from cbjax.numerics.ranges import Closed, Range, checked
 
@@ -202,9 +202,10 @@ def event_chance(copula: Copula, log_p: Array) -> Array:
     A claim needs an event. So in a row whose exposure or terms take some p above `event`, the
     probability of an event rises to that p, and no other row is touched.
     """
+    xp = namespace((copula, log_p))
     if not isinstance(copula, EventCopula):
-        return jnp.ones(log_p.shape[1:], log_p.dtype)
-    return jnp.maximum(copula.event, jnp.exp(log_p.max(0)))
+        return xp.ones(log_p.shape[1:], log_p.dtype)
+    return xp.maximum(copula.event, xp.exp(log_p.max(0)))
 
 
 def in_rows(copula: Copula, log_p: Array) -> Copula:

@@ -14,7 +14,7 @@ import numpy as np
 from cbjax.errors import DataError
 from cbjax.numerics.logspace import quick_log
 from cbjax.numerics.optimize import MOST_EVALUATIONS, Optimum, maximise
-from cbjax.numerics.pytree import Array, Numbers, Pytree
+from cbjax.numerics.pytree import Array, Numbers, Pytree, namespace
 from cbjax.numerics.ranges import Range, checked
 
 FAMILIES: dict[str, type[Severity]] = {}
@@ -51,7 +51,7 @@ class Sample(NamedTuple):
         """The claims and floors divided by each row's scale, which is given as its log."""
         if log_scale is None:
             return self
-        factor = jnp.exp(-log_scale)
+        factor = namespace(log_scale).exp(-log_scale)
         floor = None if self.floor is None else self.floor * factor
         return Sample(self.claims * factor, self.censored, floor)
 

@@ -130,6 +130,18 @@ class Gamma(_ShapeAndScale):
         shape = 1 / spread**2 + 0.5 / (1 + spread)
         return cls.unchecked(shape=shape, scale=jnp.exp(centre + 0.5 / shape) / shape)
 
+    @classmethod
+    def fit(cls, sample: Sample, prior: object = None) -> tuple[Self, Array]:
+        # Without limits and floors, the mean and the mean log say all that the claims do.
+        if not sample.is_plain:
+            return super().fit(sample, prior)
+        centre, _ = log_moments(sample.claims)
+        mean = jnp.mean(sample.claims, where=sample.claims > 0)
+        gap = jnp.log(mean) - centre
+        least = 1e3 * jnp.finfo(gap.dtype).eps  # Claims that are all alike have no peak.
+        shape = gamma.most_likely_shape(jnp.maximum(gap, least))
+        return cls.unchecked(shape=shape, scale=mean / shape), gap > least
+
 
 class Weibull(_ShapeAndScale):
     """Weibull's law, with survival exp(-r^shape).

@@ -9,7 +9,8 @@ import numpy as np
 
 from cbjax.errors import DataError
 from cbjax.laws.severities.base import Result, Severity
-from cbjax.numerics.pytree import Array, Numbers, Tree, namespace
+from cbjax.numerics.pytree import Array, Numbers, Tree, is_traced, namespace
+from cbjax.runtime.tiles import by_row
 
 Family = TypeVar("Family")
 Families = tuple[type[Severity], ...]
@@ -79,6 +80,23 @@ def joined(severities: Sequence[Severity], risks: Sequence[Sequence[int]]) -> Se
         parts.append(in_column_order(laws, columns))
         their_risks.append(tuple(np.sort(np.concatenate(columns)).tolist()))
     return Mixed.of(parts, their_risks)
+
+
+def _by_column(severity: Severity, method: str, values: Array) -> Array:
+    groups = list(severity.groups(len(values)))
+    found = [by_row(part, method, of_columns(values, columns)) for columns, part in groups]
+    return in_column_order(found, [columns.tolist() for columns, _ in groups])
+
+
+def quantiles_by_risk(severity: Severity, log_tails: Array) -> Array:
+    """Each risk's claims at its row of log survivals."""
+    return _by_column(severity, "inverse_survival", log_tails)
+
+
+def log_survivals_by_risk(severity: Severity, amounts: Array) -> Array:
+    """Each risk's log survivals at its row of amounts, which are 0 where there is no amount."""
+    positive = amounts if is_traced(amounts) else np.fmax(amounts, 0.0)
+    return _by_column(severity, "log_recorded", positive)
 
 
 def at_risks(

@@ -15,7 +15,7 @@ from cbjax.numerics import normal
 from cbjax.numerics.blocks import Members
 from cbjax.numerics.logspace import log1mexp
 from cbjax.numerics.optimize import maximise
-from cbjax.numerics.pytree import Array, Numbers, Wrapper, as_floats, is_traced
+from cbjax.numerics.pytree import Array, Numbers, Wrapper, as_floats, is_traced, namespace
 from cbjax.numerics.ranges import PROBABILITY, Range, checked
 
 _TAIL: dict[str, Range] = {"tail_share": PROBABILITY, **ParetoTail.ranges}
@@ -97,7 +97,7 @@ class Spliced(Wrapper, Severity):
 
     def kink(self) -> Array:
         """The log survival at the threshold."""
-        return jnp.log(self.tail_share)
+        return namespace(self).log(self.tail_share)
 
     def tail_index(self) -> Array:
         return 1 / jnp.maximum(self.tail_shape, 0.0)

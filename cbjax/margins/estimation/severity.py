@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cbjax.laws.severities import SHAPE_NAMES, LogNormal, Mixed, Sample, Severity
+from cbjax.laws.severities import SHAPE_NAMES, Gamma, LogNormal, Mixed, Sample, Severity
 from cbjax.laws.severities.base import log_moments
 from cbjax.laws.severities.mixed import Families, columns_by_family, in_column_order, of_columns
 from cbjax.laws.severities.pareto_tail import ParetoTail, TailPrior
@@ -16,7 +16,7 @@ from cbjax.margins.estimation.priors import CoefficientPrior
 from cbjax.margins.estimation.regression import Regression, centred_terms
 from cbjax.numerics.elimination import eliminate, solve_positive
 from cbjax.numerics.optimize import maximise
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, on_host
 from cbjax.runtime.compiling import is_small, program
 
 _MOST_BATCHED_SEARCHES = 4
@@ -110,28 +110,22 @@ def fit_severities(
     families: Families, sample: Sample, tail: TailPrior | None
 ) -> tuple[Severity, Array]:
     """Every risk's severity by maximum likelihood, and which of them converged."""
-    brief = sample.is_plain and set(families) == {LogNormal} and is_small(sample.claims)
-    tail = tail if SHAPE_NAMES.keys() & families else None
-    return _fit_severities(families, sample, tail, brief=brief)
+    grouped = columns_by_family(families)
+    found = []
+    for family, columns in grouped.items():
+        own, prior = of_columns((sample, tail if family in SHAPE_NAMES else None), columns)
+        brief = own.is_plain and family in (LogNormal, Gamma) and is_small(own.claims)
+        found.append(_fit(family, own, prior, brief=brief))
+    laws, converged = zip(*on_host(found), strict=True)
+    return Mixed.of(laws, list(grouped.values())), in_column_order(converged, grouped.values())
 
 
 @program(static=1)
-def _fit_severities(
-    families: Families, sample: Sample, tail: TailPrior | None
-) -> tuple[Severity, Array]:
-    grouped = columns_by_family(families)
-    laws = []
-    converged = []
-    for family, columns in grouped.items():
-        own = of_columns((sample, tail), columns)
-        # A search that is batched runs until its slowest member is done.
-        if len(columns) > _MOST_BATCHED_SEARCHES and not _has_closed_form(family, sample):
-            law, flags = lax.map(lambda one, fit=family.fit: fit(*one), own)
-        else:
-            law, flags = jax.vmap(family.fit)(*own)
-        laws.append(law)
-        converged.append(flags)
-    return Mixed.of(laws, list(grouped.values())), in_column_order(converged, grouped.values())
+def _fit(family: type[Severity], sample: Sample, tail: TailPrior | None) -> tuple[Severity, Array]:
+    # A search that is batched runs until its slowest member is done.
+    if len(sample.claims) > _MOST_BATCHED_SEARCHES and not _has_closed_form(family, sample):
+        return lax.map(lambda one: family.fit(*one), (sample, tail))
+    return jax.vmap(family.fit)(sample, tail)
 
 
 @program(static=1)

@@ -16,7 +16,6 @@ from cbjax.margins.estimation.priors import CoefficientPrior, MarginPriors
 from cbjax.margins.estimation.regression import Regression
 from cbjax.margins.estimation.severity import fit_severities, fit_size
 from cbjax.numerics.pytree import Array, namespace, on_host
-from cbjax.runtime.compiling import program
 
 Kind = TypeVar("Kind", bound=Margin)
 Fit = Callable[[CoefficientPrior], Regression]
@@ -121,13 +120,10 @@ class Steps:
 
         return margin if self.conditions.size is None else self.regressed(margin, ("size",), fit)
 
+    @np.errstate(all="ignore")
     def deflated(self, margin: Margin) -> list[Sample]:
         """The amounts of each of the `samples`, with the margin's scales divided out."""
-        if not margin.is_scaled(self.conditions):
-            return [panel.sample for panel in self.samples]
-        columns = tuple(panel.columns for panel in self.samples)
-        arrays = [(panel.sample, panel.rows) for panel in self.samples]
-        return on_host(_deflated(columns, margin.replace(severity=None), arrays, self.conditions))
+        return [panel.sample for panel in margin.deflated(self.samples, self.conditions)]
 
     def severities(self, samples: list[Sample], tail: TailPrior | None) -> tuple[Severity, Array]:
         """Every column's severity under this prior, and which of them converged."""
@@ -136,7 +132,7 @@ class Steps:
             fit_severities(tuple(self.families[k] for k in own), sample, of_columns(tail, own))
             for own, sample in zip(columns, samples, strict=True)
         ]
-        laws, converged = zip(*on_host(found), strict=True)
+        laws, converged = zip(*found, strict=True)
         return joined(laws, columns), self.by_column(converged)
 
     def with_severity(self, margin: Kind) -> Kind:
@@ -154,17 +150,6 @@ class Steps:
         too_few = self.exact_amounts < least
         self.converged &= converged | too_few
         return margin.replace(severity=_kept_where(too_few, margin.severity, severity))
-
-
-@program(static=1, brief=True)
-def _deflated(
-    columns: tuple[tuple[int, ...], ...],
-    margin: Margin,
-    arrays: list[tuple[Sample, Array | None]],
-    conditions: Conditions,
-) -> list[Sample]:
-    panels = [Panel(own, *each) for own, each in zip(columns, arrays, strict=True)]
-    return [panel.sample for panel in margin.deflated(panels, conditions)]
 
 
 def _kept_where(too_few: Array, fitted: Severity, refitted: Severity) -> Severity:

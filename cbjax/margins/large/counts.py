@@ -10,15 +10,16 @@ import numpy as np
 from scipy import special
 
 from cbjax.numerics.logspace import expm1_ratio, log1mexp, log1p_ratio, log_exponential_cdf
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, namespace
 
 MOST_LOG_MEAN = 30.0
 
 
 def log_chance_of_any(log_mean: Array, dispersion: Array) -> Array:
     """log(1 - (1 + c m)^(-1 / c))."""
-    mean = jnp.exp(jnp.minimum(log_mean, MOST_LOG_MEAN))
-    return log_exponential_cdf(log_mean + jnp.log(log1p_ratio(dispersion * mean)))
+    xp = namespace((log_mean, dispersion))
+    mean = xp.exp(xp.minimum(log_mean, MOST_LOG_MEAN))
+    return log_exponential_cdf(log_mean + xp.log(log1p_ratio(dispersion * mean)))
 
 
 def mean_at(log_chance: Array, dispersion: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import lax
 
 from cbjax.laws.sampling import Sampler
 from cbjax.laws.severities import Sample, Severity
-from cbjax.laws.severities.mixed import at_risks
+from cbjax.laws.severities.mixed import at_risks, log_survivals_by_risk
 from cbjax.margins.claims import Listed, MarginClaims, Room
 from cbjax.margins.draws import NEVER, Carry, Depths, Draws, Pathwise, RowBlock, Singles, at_cells
 from cbjax.margins.effects import take_rows
@@ -23,9 +23,9 @@ from cbjax.margins.large.further import (
     fold_claims,
     log_survivals_under,
 )
-from cbjax.numerics.pytree import Array, Pytree, namespace, on_host
+from cbjax.numerics.pytree import Array, Pytree, namespace
 from cbjax.numerics.ragged import Filling
-from cbjax.runtime.compiling import bucket, program
+from cbjax.runtime.compiling import bucket
 
 if TYPE_CHECKING:
     from cbjax.margins.large.margin import LargeClaims
@@ -98,7 +98,7 @@ class LargeDraws(Draws):
             laws=laws,
             amounts=None,
             excesses=Excesses(margin, plain.amounts),
-            factors=on_host(_factors(margin.dispersion, margin.shock)),
+            factors=Factors.of(margin.dispersion, margin.shock),
             least_depth=np.zeros((margin.dim, 1)),
             density=_density(laws.log_p, laws.log_mean, laws.log_p),
             pieces=Pieces(_LARGEST_PIECE, _LARGEST_PIECE),
@@ -197,7 +197,7 @@ class LargeDraws(Draws):
     def above(self, margin: "LargeClaims", amounts: np.ndarray) -> Self:
         log_p, log_mean = np.asarray(self.laws.log_p), np.asarray(self._log_mean)
         log_share = log_share_above(margin, np.asarray(self.laws.log_scale, float), amounts)
-        log_tail = _log_chance_of_any(log_mean + log_share, margin.dispersion[:, None])
+        log_tail = log_chance_of_any(log_mean + log_share, margin.dispersion[:, None])
         log_tail = np.minimum(log_tail, log_p)
         least_depth = np.maximum(log_p - log_tail - _TABLE_SLACK, 0.0).astype(log_p.dtype)
         return self.replace(least_depth=least_depth, density=_density(log_tail, log_mean, log_p))
@@ -211,22 +211,15 @@ class LargeDraws(Draws):
         return self.replace(density=other.density)
 
 
-@program(brief=True)
-def _log_share_above(margin: "LargeClaims", log_scale: Array, amounts: Array) -> Array:
-    def log_passing(excess: Array) -> Array:
-        unscaled = jnp.clip(excess[:, None] * jnp.exp(-log_scale), 0.0, 1e100)
-        return jnp.maximum(margin.severity.by_risk(Severity.log_recorded, unscaled), -1e4)
-
-    log_share = log_passing(amounts - margin.threshold)
-    if margin.own_floors is None:
-        return log_share
-    return log_share - log_passing(margin.own_floors.max(1))
-
-
+@np.errstate(all="ignore")
 def log_share_above(margin: "LargeClaims", log_scale: Array, amounts: Array) -> np.ndarray:
     """For each cell, the greatest log survival of a claim above its column's amount."""
-    return np.fmin(_log_share_above(margin, log_scale, amounts), 0.0)
 
+    def log_passing(excess: Array) -> Array:
+        unscaled = np.clip(excess[:, None] * np.exp(-log_scale), 0.0, 1e100)
+        return np.maximum(log_survivals_by_risk(margin.severity, unscaled), -1e4)
 
-_log_chance_of_any = program(brief=True)(log_chance_of_any)
-_factors = program(brief=True)(Factors.of)
+    log_share = log_passing(amounts - margin.threshold)
+    if margin.own_floors is not None:
+        log_share = log_share - log_passing(margin.own_floors.max(1))
+    return np.fmin(log_share, 0.0)

@@ -13,17 +13,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from cbjax.laws.severities import Gamma
+from cbjax.laws.severities.mixed import quantiles_by_risk
 from cbjax.margins.claims import MARKS
 from cbjax.margins.draws import Carry, Depths, at_cells
 from cbjax.margins.large.counts import MOST_LOG_MEAN, further_rate, further_variance, mean_at
+from cbjax.numerics.interpolation import table_coefficients
 from cbjax.numerics.logspace import vector_log
-from cbjax.numerics.pytree import Array, stored
+from cbjax.numerics.pytree import Array, namespace, stored
 from cbjax.numerics.ragged import Marked, Runs
 from cbjax.numerics.random import (
+    gamma_table_tails,
     log_gamma_from_normal,
-    log_gamma_table,
     normals_at,
     poisson_at,
     threefry_at,
@@ -41,9 +45,14 @@ _STREAM = 2**31 + 7
 
 def _unit_gamma_tables(variance: Array) -> Array:
     """Tables that turn normal draws into log gamma draws with mean 1 and each variance."""
-    shape = 1 / jnp.maximum(variance, _LEAST_VARIANCE)
-    tables = jnp.asarray(jax.vmap(log_gamma_table, out_axes=1)(shape))
-    return tables.at[0].add(-jnp.log(shape)[:, None]).reshape(len(tables), -1)
+    xp = namespace(variance)
+    variance = xp.maximum(variance, _LEAST_VARIANCE)
+    log_tails = gamma_table_tails().astype(variance.dtype)
+    law = Gamma.unchecked(shape=1 / variance, scale=variance)
+    quantiles = quantiles_by_risk(law, np.tile(log_tails.ravel(), (len(variance), 1)))
+    logs = xp.log(xp.maximum(quantiles, jnp.finfo(variance.dtype).tiny))
+    by_point = logs.reshape(-1, *log_tails.shape).swapaxes(0, 1)
+    return table_coefficients(by_point).reshape(len(log_tails), -1)
 
 
 class Factors(NamedTuple):
@@ -51,17 +60,25 @@ class Factors(NamedTuple):
 
     dispersion: Array
     own: Array
-    shared: Array | None
+    shared: Array
+    has_shock: Array  # A value and no branch of Python, so that one program serves either way
 
     @classmethod
     def of(cls, dispersion: Array, shock: Array | None) -> "Factors":
         """Split the negative binomial's variance between the two factors, up to a shock of 1."""
         variance = further_variance(dispersion)
         if shock is None:
-            return cls(dispersion, _unit_gamma_tables(variance), None)
-        own = variance * jnp.maximum(1 - shock, 0.0) / (1 + shock * variance)
-        own_tables, shared = jnp.split(_unit_gamma_tables(jnp.append(own, shock * variance)), 2, 1)
-        return cls(dispersion, own_tables, shared)
+            own_tables = _unit_gamma_tables(variance)
+            return cls(
+                dispersion,
+                own_tables,
+                np.zeros(own_tables.shape, own_tables.dtype),
+                np.asarray(False),
+            )
+        xp = namespace((dispersion, shock))
+        own = variance * xp.maximum(1 - shock, 0.0) / (1 + shock * variance)
+        own_tables, shared = xp.split(_unit_gamma_tables(xp.append(own, shock * variance)), 2, 1)
+        return cls(dispersion, own_tables, shared, np.asarray(True))
 
     def largest(self, columns: Array, log_tail: Array, mean: Array) -> Array:
         """The `beyond` of the largest claim, in cells with these log tails and mean counts."""
@@ -74,9 +91,11 @@ class Factors(NamedTuple):
             z = normals_at(key, counter, jnp.uint32(stream), beyond.dtype)
             return log_gamma_from_normal(table, z, columns)
 
+        def with_shock(own: Array) -> Array:
+            return own + log_factor(self.shared, rows, _OF_THE_ROW)
+
         log_rate = log_factor(self.own, rows * len(self.dispersion) + columns, _OF_THE_CELL)
-        if self.shared is not None:
-            log_rate += log_factor(self.shared, rows, _OF_THE_ROW)
+        log_rate = lax.cond(self.has_shock, with_shock, lambda own: own, log_rate)
         return further_rate(beyond, self.dispersion[columns]) * jnp.exp(log_rate)
 
 

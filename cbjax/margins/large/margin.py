@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from cbjax.laws.severities import Severity
-from cbjax.laws.severities.mixed import in_column_order
+from cbjax.laws.severities.mixed import in_column_order, log_survivals_by_risk
 from cbjax.margins.base import Margin
 from cbjax.margins.claims import MarginClaims, Panel
 from cbjax.margins.draws import CellLaws
@@ -21,11 +20,19 @@ from cbjax.margins.large.draws import LargeDraws
 from cbjax.margins.large.pooled import PooledDraws
 from cbjax.margins.large.regression import fit_counts
 from cbjax.margins.large.shock import ShockMoments, shock_moments
-from cbjax.numerics.pytree import Array, on_host
+from cbjax.numerics.pytree import Array, is_traced, namespace
 from cbjax.numerics.ranges import FromZero, LogMean, Range
 from cbjax.runtime.compiling import program
 
 _LEAST_SPREAD = 0.01  # The distance from a boundary at which draws are differentiated
+
+
+def _combined_at(cells: Any, places: tuple[Any, ...], values: Array, combine: str) -> Array:
+    """The cells, with the values at their places added, or the least of them taken."""
+    if is_traced(values):
+        return getattr(cells.at[places], combine)(values)
+    (np.add if combine == "add" else np.minimum).at(cells, places, values)
+    return cells
 
 
 class LargeClaims(Margin):
@@ -66,21 +73,24 @@ class LargeClaims(Margin):
         return counts.log_chance_of_any(log_mean, self.dispersion[:, None])
 
     def _means(self, conditions: Conditions) -> Array:
-        return jnp.exp(jnp.minimum(self.log_rate(conditions), counts.MOST_LOG_MEAN))
+        log_rate = self.log_rate(conditions)
+        xp = namespace(log_rate)
+        return xp.exp(xp.minimum(log_rate, counts.MOST_LOG_MEAN))
 
     def cell_laws(self, conditions: Conditions) -> CellLaws:
         return super().cell_laws(conditions)._replace(log_mean=self.log_rate(conditions))
 
+    @np.errstate(all="ignore")
     def ahead(self, conditions: Conditions) -> Self:
         # Each past claim stands for as many as its chance of passing the new floor, over the old.
         if self.own_floors is None or self.next_floors is None:
             return self
-        scale = jnp.exp(self.log_scale(conditions).mean(1, keepdims=True))
-        new, old = (
-            _log_recorded(self.severity, x / scale) for x in (self.next_floors, self.own_floors)
-        )
-        intercept = self.effects.intercept + jnp.log(jnp.exp(new - old).mean(1))
-        effects = self.effects.replace(intercept=on_host(intercept))
+        xp = namespace((self, conditions))
+        scale = xp.exp(self.log_scale(conditions).mean(1, keepdims=True))
+        new = log_survivals_by_risk(self.severity, self.next_floors / scale)
+        old = log_survivals_by_risk(self.severity, self.own_floors / scale)
+        intercept = self.effects.intercept + xp.log(xp.exp(new - old).mean(1))
+        effects = self.effects.replace(intercept=intercept)
         return self.replace(effects=effects, own_floors=self.next_floors, next_floors=None)
 
     def recorded_shares(self, laws: CellLaws) -> Iterator[tuple[Array, float]]:
@@ -89,10 +99,8 @@ class LargeClaims(Margin):
             return
         floors, repeats = np.unique(self.own_floors.T, axis=0, return_counts=True)
         for floor, chance in zip(floors, repeats / repeats.sum(), strict=True):
-            yield (
-                on_host(_log_recorded(self.severity, floor[:, None] / np.exp(laws.log_scale))),
-                chance,
-            )
+            unscaled = floor[:, None] / np.exp(laws.log_scale)
+            yield log_survivals_by_risk(self.severity, unscaled), chance
 
     def samples(self, claims: MarginClaims, conditions: Conditions) -> list[Panel]:
         lists = zip(claims.groups, claims.lists, strict=True)
@@ -106,15 +114,14 @@ class LargeClaims(Margin):
         combine: str,
     ) -> Array:
         """Combine a value for each claim into one for each cell, by "add" or by "min"."""
-        zeros = jnp.zeros(claims.values.shape[1], claims.values.dtype)
-
-        def of_one_column(rows: Array | None, values: Array) -> Array:
-            return getattr(zeros.at[rows], combine)(values)
-
         found = []
         for panel in self.panels(claims, conditions):
-            values = jnp.where(panel.sample.claims > 0, of_amounts(panel), 0.0)
-            found.append(jax.vmap(of_one_column)(panel.rows, values))
+            values = of_amounts(panel)
+            xp = namespace(values)
+            values = xp.where(panel.sample.claims > 0, values, 0.0)
+            cells = xp.zeros((len(values), claims.values.shape[1]), claims.values.dtype)
+            places = (np.arange(len(values))[:, None], panel.rows)
+            found.append(_combined_at(cells, places, values, combine))
         return in_column_order(found, claims.groups)
 
     def largest(
@@ -172,9 +179,12 @@ class LargeClaims(Margin):
         has_shock = not steps.is_first or moments.is_clear
         return margin.replace(shock=steps.xp.asarray(moments.estimate) if has_shock else None)
 
+    @np.errstate(all="ignore")
     def _shock_moments(self, claims: MarginClaims, conditions: Conditions) -> ShockMoments:
-        rows = conditions._replace(steps=None)
-        return on_host(_shock_moments(self.replace(shock=None), claims, rows))
+        means = self._means(conditions)
+        log_survivals, _ = self.largest(claims, conditions)
+        beyond = means * namespace(log_survivals).exp(log_survivals)
+        return shock_moments(claims.values, means, beyond, self.dispersion[:, None])
 
     def shock_influence(self, claims: MarginClaims, conditions: Conditions) -> Array | None:
         return None if self.shock is None else self._shock_moments(claims, conditions).influence
@@ -219,11 +229,6 @@ class LargeClaims(Margin):
 
 
 @program(brief=True)
-def _log_recorded(severity: Severity, floors: Array) -> Array:
-    return jnp.asarray(severity.by_risk(Severity.log_recorded, floors))
-
-
-@program(brief=True)
 def _removal(
     margin: LargeClaims, claims: MarginClaims, conditions: Conditions
 ) -> tuple[Array, list[Array]]:
@@ -234,11 +239,3 @@ def _removal(
     before, after = (counts.log_count_terms(x, log_rate, dispersion) for x in (numbers, fewer))
     of_counts = after - before - counts.log_rank_terms(fewer, dispersion)
     return of_counts, [margin.log_densities(panel) for panel in margin.panels(claims, conditions)]
-
-
-@program()
-def _shock_moments(margin: LargeClaims, claims: MarginClaims, rows: Conditions) -> ShockMoments:
-    means = margin._means(rows)
-    log_survivals, _ = margin.largest(claims, rows)
-    beyond = means * jnp.exp(log_survivals)
-    return shock_moments(claims.values, means, beyond, margin.dispersion[:, None])

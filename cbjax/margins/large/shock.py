@@ -6,10 +6,8 @@ the products of two risks' surprises on what a shock of 1 would make them.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from cbjax.margins.large.counts import further_rate, further_variance
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, namespace
 
 # A fit has a shock if its estimate is this many standard errors above 0.
 _CLEAR = 2.0
@@ -40,12 +38,13 @@ class ShockMoments(NamedTuple):
 
 def shock_moments(counts: Array, mean: Array, beyond: Array, dispersion: Array) -> ShockMoments:
     """The moments, from each count, its mean, and the mean number beyond its largest claim."""
+    xp = namespace((counts, mean, beyond, dispersion))
     further = further_rate(beyond, dispersion) * (mean - beyond)
     variance = further_variance(dispersion)
     # Each surprise is weighted by its loading on the shock, over its own variance.
-    weights = jnp.sqrt(variance) / (1 + further * variance)
-    surprises = jnp.where(counts > 0, weights * (counts - 1 - further), 0.0)
-    loadings = weights * further * jnp.sqrt(variance)
+    weights = xp.sqrt(variance) / (1 + further * variance)
+    surprises = xp.where(counts > 0, weights * (counts - 1 - further), 0.0)
+    loadings = weights * further * xp.sqrt(variance)
 
     def over_pairs(values: Array) -> Array:
         return values.sum(0) ** 2 - (values**2).sum(0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.laws.severities import Sample
+from cbjax.laws.severities.mixed import log_survivals_by_risk
 from cbjax.margins.base import LEAST_CLAIMS, LEAST_LOG, Margin
 from cbjax.margins.claims import MarginClaims, Panel
 from cbjax.margins.draws import NEVER, CellLaws
@@ -14,8 +15,7 @@ from cbjax.margins.effects import Conditions
 from cbjax.margins.estimation.steps import Steps
 from cbjax.margins.totals.frequency import fit_occurrence, log_occurrence
 from cbjax.numerics.logspace import log_exponential_cdf, log_minus_log1mexp
-from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import program
+from cbjax.numerics.pytree import Array, namespace
 
 
 class PeriodTotals(Margin):
@@ -38,12 +38,13 @@ class PeriodTotals(Margin):
     @property
     def certain(self) -> Array:
         """Which columns have a claim in every row."""
-        return jnp.asarray(self.frequency) >= 1
+        return self.frequency >= 1
 
     @property
     def log_thresholds(self) -> Array:
         """Log frequencies. A certain risk has no threshold, and gets a harmless stand-in."""
-        return jnp.log(jnp.where(self.certain, 0.5, self.frequency))
+        xp = namespace(self.frequency)
+        return xp.log(xp.where(self.certain, 0.5, self.frequency))
 
     def _has_one_rate(self, conditions: Conditions) -> bool:
         is_moved = conditions.log_exposure is not None or conditions.log_levels is not None
@@ -56,7 +57,8 @@ class PeriodTotals(Margin):
     def _log_base_rate(self, conditions: Conditions) -> Array:
         if self.effects is not None:
             return super()._log_base_rate(conditions)
-        return log_minus_log1mexp(jnp.minimum(jnp.log(self.frequency), -1e-30))[:, None]
+        xp = namespace(self.frequency)
+        return log_minus_log1mexp(xp.minimum(xp.log(self.frequency), -1e-30))[:, None]
 
     def _floors(self, conditions: Conditions) -> Array | None:
         """Each cell's floor: the one stated, or else the margin's own."""
@@ -66,14 +68,16 @@ class PeriodTotals(Margin):
 
     def _log_passing(self, floor: Array, conditions: Conditions) -> Array:
         """log S(floor / scale): the log-probability that a claim passes this floor."""
+        xp = namespace((self, floor, conditions))
         log_scale = self.log_scale(conditions)
         if conditions.log_levels is not None:
             # A level is measured on recorded claims, so a rise scales those and lets no more in.
-            log_scale = log_scale - jnp.maximum(conditions.log_levels[1], 0.0)
-        unscaled = floor * jnp.exp(-log_scale)
-        passing = self.severity.by_risk(lambda law, row: law.log_recorded(row), unscaled)
-        return jnp.maximum(passing, LEAST_LOG)
+            log_scale = log_scale - xp.maximum(conditions.log_levels[1], 0.0)
+        unscaled = floor * xp.exp(-log_scale)
+        passing = log_survivals_by_risk(self.severity, unscaled)
+        return xp.maximum(passing, LEAST_LOG)
 
+    @np.errstate(all="ignore")
     def log_thinning(self, conditions: Conditions) -> Array | None:
         """log S(floor) - log S(base floor): the share of claims that a cell's floor leaves."""
         if conditions.base_floor is None or conditions.floor is None:
@@ -84,7 +88,7 @@ class PeriodTotals(Margin):
     def log_frequency(self, conditions: Conditions) -> Array:
         # Under a floor below the base floor, the probability may come out above 1.
         if self._has_one_rate(conditions):
-            at_base: Array = jnp.log(jnp.asarray(self.frequency))[:, None]
+            at_base: Array = namespace(self.frequency).log(self.frequency)[:, None]
         else:
             at_base = log_exponential_cdf(self.log_rate(conditions))
         thinning = self.log_thinning(conditions)
@@ -92,7 +96,7 @@ class PeriodTotals(Margin):
 
     def cell_laws(self, conditions: Conditions) -> CellLaws:
         laws = super().cell_laws(conditions)
-        excess = jnp.where(laws.log_p > 0, laws.log_p, 0.0)
+        excess = namespace((self, conditions)).where(laws.log_p > 0, laws.log_p, 0.0)
         laws = laws._replace(log_p=laws.log_p - excess)
         if (floor := self._floors(conditions)) is not None:
             # Once a claim is certain, a still lower floor has no more claims to let through.
@@ -101,11 +105,12 @@ class PeriodTotals(Margin):
         return laws if conditions.limit is None else laws._replace(limit=conditions.limit)
 
     def grown_laws(self, conditions: Conditions, log_growth: Array) -> CellLaws:
+        xp = namespace((self, conditions, log_growth))
         # A period has one claim at most, so what cannot add to its chance adds to its size.
         laws = self.cell_laws(conditions)
-        log_p = jnp.maximum(laws.log_p + log_growth[np.array(self.owners)], NEVER)
-        excess = jnp.maximum(log_p, 0.0)
-        moved = {"log_scale": laws.log_scale + excess, "floor": laws.floor * jnp.exp(excess)}
+        log_p = xp.maximum(laws.log_p + log_growth[np.array(self.owners)], NEVER)
+        excess = xp.maximum(log_p, 0.0)
+        moved = {"log_scale": laws.log_scale + excess, "floor": laws.floor * xp.exp(excess)}
         return laws._replace(log_p=log_p - excess, **moved)
 
     def typical_sizes(self) -> Array:
@@ -165,7 +170,7 @@ class PeriodTotals(Margin):
             return margin._with_counted_frequency(steps)
         thinning = None
         if steps.conditions.base_floor is not None:
-            thinning = _log_thinning(margin, steps.conditions)
+            thinning = margin.log_thinning(steps.conditions)
         arrays = (steps.claims.values, steps.design("occurrence"), steps.offsets, thinning)
         return steps.regressed(margin, ("occurrence",), partial(fit_occurrence, *arrays))
 
@@ -174,9 +179,6 @@ class PeriodTotals(Margin):
         claimed, observed = (mask.sum(1, dtype=values.dtype) for mask in (values > 0, values >= 0))
         # A compiler may divide by multiplying, which would leave n / n short of 1.
         return self.replace(p=steps.xp.where(claimed == observed, 1.0, claimed / observed))
-
-
-_log_thinning = program(brief=True)(PeriodTotals.log_thinning)
 
 
 class EventAmounts(PeriodTotals):
@@ -193,7 +195,7 @@ class EventAmounts(PeriodTotals):
 
     @property
     def certain(self) -> Array:
-        return jnp.zeros(self.dim, bool)
+        return np.zeros(self.dim, bool)
 
     def _log_without_claim(self) -> Array:
         return jnp.zeros((self.dim, 1))  # The rate times the duration belongs to no event.

@@ -12,7 +12,11 @@ from cbjax.margins.draws import NEVER, CellLaws, Draws
 from cbjax.margins.effects import PREDICTORS, Conditions
 from cbjax.margins.estimation.steps import Steps
 from cbjax.margins.totals.margin import PeriodTotals
-from cbjax.margins.totals.small_regression import fit_small_totals, log_total_per_batch
+from cbjax.margins.totals.small_regression import (
+    fit_alike_totals,
+    fit_small_totals,
+    log_total_per_batch,
+)
 from cbjax.numerics.pytree import Array
 
 
@@ -66,6 +70,8 @@ class SmallTotals(PeriodTotals):
         return np.where(claims.values >= 0, counts, np.nan), sizes * (1 - p)
 
     def fitted(self, steps: Steps) -> Self:
-        arrays = (steps.claims.values, *map(steps.design, PREDICTORS), steps.offsets)
-        fit = partial(fit_small_totals, steps.families, self.is_scaled(steps.conditions), *arrays)
+        fit = partial(fit_alike_totals, steps.claims.values)
+        if self.is_scaled(steps.conditions):
+            arrays = (steps.claims.values, *map(steps.design, PREDICTORS), steps.offsets)
+            fit = partial(fit_small_totals, steps.families, *arrays)
         return steps.with_severity(steps.regressed(self, PREDICTORS, fit))

@@ -20,7 +20,7 @@ from cbjax.numerics.derivatives import slope_of
 from cbjax.numerics.elimination import eliminate, solve_positive
 from cbjax.numerics.logspace import log_exponential_cdf
 from cbjax.numerics.optimize import maximise
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, namespace
 from cbjax.runtime.compiling import program
 
 _WELL_CERTAIN = 30.0  # A log rate at which no term can bring back a period without a claim
@@ -32,8 +32,9 @@ def log_total_per_batch(log_rate: Array) -> Array:
 
 
 def _log_rate_at_share(totals: Array) -> Array:
-    share = jnp.maximum((totals > 0).sum(-1), 0.1) / (totals >= 0).sum(-1)
-    return jnp.log(-jnp.log1p(-jnp.minimum(share, 0.9999))).astype(totals.dtype)
+    xp = namespace(totals)
+    share = xp.maximum((totals > 0).sum(-1), 0.1) / (totals >= 0).sum(-1)
+    return xp.log(-xp.log1p(-xp.minimum(share, 0.9999))).astype(totals.dtype)
 
 
 def _fit_one_column(
@@ -105,10 +106,16 @@ def _fit_one_column(
     return Regression(intercept, values, jnp.diag(covariance(coefficients))[1:], optimum.converged)
 
 
-@program(static=2)
+def fit_alike_totals(totals: Array, prior: CoefficientPrior) -> Regression:
+    """The intercepts of columns whose rows all have one law."""
+    xp = namespace(totals)
+    intercept = xp.where((totals == 0).any(1), _log_rate_at_share(totals), CERTAIN)
+    return Regression(intercept, prior.mean, prior.mean, xp.ones(len(totals), bool))
+
+
+@program(static=1)
 def fit_small_totals(
     families: Families,
-    rows_differ: bool,
     totals: Array,
     occurrence: Array,
     size: Array,
@@ -116,8 +123,5 @@ def fit_small_totals(
     prior: CoefficientPrior,
 ) -> Regression:
     """Every column's intercept, and its occurrence and size coefficients side by side."""
-    if not rows_differ:
-        intercept = jnp.where((totals == 0).any(1), _log_rate_at_share(totals), CERTAIN)
-        return Regression(intercept, prior.mean, prior.mean, jnp.ones(len(totals), bool))
     fit = partial(_fit_one_column, jnp.vstack([occurrence, size]), len(occurrence))
     return by_smooth_family(fit, families, (totals, offsets, prior))
