@@ -1,27 +1,34 @@
-"""Compile the jobs of bench/gpu.py for an H100 that need not be there, and read the programs.
+"""Compile every batched program for an H100 that need not be there, and read what comes out.
 
 Each job goes through the user's own call, which chooses its batch as it would on that GPU. The step
-fails if a program does not compile, needs more working memory than cbjax budgets, or has a loop
-whose steps grow with the rows or the horizon. Nothing runs on a GPU.
+fails if a program does not compile, needs more memory than cbjax budgets, has a loop whose steps
+grow with the rows or the horizon, or is in no job. Nothing runs on a GPU.
 """
 
 import re
 import sys
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
 
 import jax
+import numpy as np
 from jax.experimental import topologies
 
 import cbjax as cb
+from cbjax.capital import sensitivities
+from cbjax.inference import bootstrap
+from cbjax.model import comb_bernoulli
 from cbjax.runtime import devices
+from cbjax.runtime.compiling import bytes_needed
+from cbjax.scenarios import simulation, simulator
+from cbjax.validation import active_sets
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "bench"))
-from gpu import JOBS, years
+import gpu
 
 H100 = {
     "device_memory_size": 84_929_347_584,
@@ -75,31 +82,65 @@ def lower(jitted, arguments):
 
 
 class Intercepted(Exception):
-    """Carries a batch's size and its lowered program out of the user's call."""
+    """Carries the arguments of a batched program out of the user's call."""
 
 
-def program_of(job, fit, horizon):
-    """The batch and the lowered program of a job that is long enough to fill the GPU."""
-    sharded = devices.sharded
+class Caught:
+    """The first call of `function` that a job makes. Earlier programs run on the CPU."""
 
-    def intercept(function, plan, batch, _):
-        def call(arguments):
-            jitted = sharded(function, plan, batch, (h100(),)).jitted
-            with patch.object(jax, "default_backend", return_value="gpu"):
-                raise Intercepted(batch, lower(jitted, arguments))
+    def __init__(self, function, run):
+        choose = devices.batch_on
 
-        return call
+        def intercept(on, called, *arguments):
+            if called is function:
+                raise Intercepted(*arguments)
+            return choose(on, called, *arguments)
 
-    with (
-        patch.object(devices, "memory_budget", return_value=BUDGET),
-        patch.object(devices, "sharded", intercept),
-        patch.object(devices, "overlapped", map),
-    ):
-        try:
-            job.run(fit, 1_000_000 if job.run is years else 100_000, horizon)
-        except Intercepted as caught:
-            return caught.args
-    raise AssertionError("The job ran no batch.")
+        self.function = function
+        self.lowered = cache(self._lowered)
+        self.compiled = cache(lambda batch: self.lowered(batch).compile())
+        with patch.object(devices, "batch_on", intercept):
+            try:
+                run()
+            except Intercepted as caught:
+                self.plan, self.shared, self.batching = caught.args
+                return
+        raise AssertionError(f"The job never ran {function.__name__}.")
+
+    def _lowered(self, batch):
+        jitted = devices.sharded(self.function, self.plan, batch, (h100(),)).jitted
+        with jax.enable_x64(True), patch.object(jax, "default_backend", return_value="gpu"):
+            return lower(jitted, (self.shared, np.zeros(batch, np.uint32)))
+
+    def batch(self):
+        """The one that cbjax would choose."""
+        return self.batching.within(BUDGET, lambda batch: bytes_needed(self.compiled(batch)))
+
+
+def sample(fit, count, horizon):
+    fit.model.sample(0, count)
+
+
+def counts_of_sets(fit, count, horizon):
+    with patch.object(active_sets, "meanwhile"):  # The refits are a job of their own.
+        fit.diagnose(count)
+
+
+# The program that each kind of job is for, and a count that fills the GPU
+PROGRAMS = {
+    gpu.replicas: (bootstrap.replica, 2**15),
+    gpu.years: (simulator.scenario, 2**19),
+    gpu.tower: (simulator.scenario, 2**19),
+    gpu.kept: (simulator.scenario, 2**19),
+    gpu.slopes: (sensitivities._gradient, 2**13),
+    gpu.periods: (simulation.block, 2**26),
+    counts_of_sets: (active_sets._replica_counts, 2**15),
+    sample: (comb_bernoulli._block, 2**20),
+}
+JOBS = gpu.JOBS | {
+    "diagnosis": gpu.Job("", gpu.plain, counts_of_sets, 0),
+    "sample": gpu.Job("", gpu.plain, sample, 0),
+}
 
 
 def written_loops(lowered):
@@ -117,7 +158,7 @@ def compiled_loops(compiled):
 
 def faults(compiled, lowered, smaller):
     """What is wrong with a program. `smaller` is the same for fewer rows and a shorter horizon."""
-    if compiled.memory_analysis().temp_size_in_bytes > BUDGET:
+    if bytes_needed(compiled) > BUDGET:
         yield "its working memory is over the budget"
     steps = written_loops(lowered)
     fewer = written_loops(smaller)
@@ -143,18 +184,27 @@ def main(names):
     warnings.simplefilter("ignore", cb.CbjaxWarning)
     check_the_checks()
     fitted = cache(lambda fit, rows: fit(rows))
-    failures = []
-    print("| Job | Batch | Working memory, GiB | Kernels | Steps of its loops | Open-ended loops |")
+    left_out = set(devices.BATCHED) - {PROGRAMS[job.run][0] for job in JOBS.values()}
+    failures = [f"No job compiles {each.__module__}.{each.__name__}." for each in left_out]
+    print("| Job | Batch | Memory, GiB | Kernels | Steps of its loops | Open-ended loops |")
     for name in names or JOBS:
         job = JOBS[name]
         started = time.perf_counter()
-        batch, lowered = program_of(job, fitted(job.fit, ROWS), HORIZON)
-        fewer_rows = ROWS if job.run is years else ROWS // 2
-        _, smaller = program_of(job, fitted(job.fit, fewer_rows), HORIZON // 2)
-        compiled = lowered.compile()
+        function, count = PROGRAMS[job.run]
+        fewer_rows = ROWS // 2 if function is bootstrap.replica else ROWS
+        whole, half = (
+            Caught(function, partial(job.run, fitted(job.fit, rows), count, horizon))
+            for rows, horizon in ((ROWS, HORIZON), (fewer_rows, HORIZON // 2))
+        )
+        batch = whole.batch()
+        lowered, smaller, compiled = (
+            whole.lowered(batch),
+            half.lowered(batch),
+            whole.compiled(batch),
+        )
         text = compiled.as_text()
         loops = compiled_loops(compiled)
-        memory = compiled.memory_analysis().temp_size_in_bytes / 2**30
+        memory = bytes_needed(compiled) / 2**30
         cells = [name, f"{batch:,}", f"{memory:.1f}", text.count(" fusion("), loops]
         cells.append(text.count(" while(") - len(loops))
         print(

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from ledgers import as_ledger, simulated_frame
 from portfolios import DANISH, ROWS, algorithm_1, parameters, persistent
 from run import ratio, seconds
 from timing import once
@@ -45,12 +46,34 @@ def wide(rows):
     return cb.fit(algorithm_1(np.random.default_rng(0), rows, **parameters(100)))
 
 
+def ledger(rows):
+    return cb.fit(as_ledger(simulated_frame(0, rows), rows), tail_prior=True, drift=True)
+
+
 def replicas(fit, count, horizon):
     return fit.bootstrap(count, key=1, progress=False).replicas.to_numpy()
 
 
 def years(fit, count, horizon):
     return np.asarray(fit.risk(horizon, count, key=1, progress=False).totals)[:, None]
+
+
+def tower(fit, count, horizon):
+    layers = [cb.Layer(20 + 5 * number, 5, reinstatements=2) for number in range(20)]
+    return fit.price(layers, horizon, count, key=1, progress=False)[["expected_loss"]].to_numpy()
+
+
+def kept(fit, count, horizon):
+    found = fit.scenarios(count, key=1, horizon=horizon, above=30, importance=True, progress=False)
+    return found.totals.to_numpy()
+
+
+def slopes(fit, count, horizon):
+    return fit.sensitivities(horizon=horizon, scenarios=count, key=1, progress=False).to_numpy()
+
+
+def periods(fit, count, horizon):
+    return fit.simulate(count, key=1).to_numpy()
 
 
 class Job(NamedTuple):
@@ -68,6 +91,11 @@ JOBS = {
     "years": Job("131,072 years, 3 risks", plain, years, 2**17),
     "rich_years": Job("131,072 years with a season, tails and persistence", rich, years, 2**17),
     "wide_years": Job("8,192 years, 100 risks", wide, years, 2**13),
+    "ledger_replicas": Job("256 replicas of a ledger", ledger, replicas, 256),
+    "tower": Job("A price of 20 layers from 32,768 years of a ledger", ledger, tower, 2**15),
+    "kept": Job("32,768 weighted years of a ledger, kept", ledger, kept, 2**15),
+    "slopes": Job("Sensitivities from 8,192 years, 3 risks", plain, slopes, 2**13),
+    "periods": Job("4,194,304 periods, 3 risks", plain, periods, 2**22),
 }
 
 

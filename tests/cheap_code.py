@@ -13,6 +13,7 @@ import jax
 import pytest
 
 from cbjax.runtime import compiling, devices
+from cbjax.runtime.compiling import Effort
 
 FAST_BATCHES = ContextVar("fast_batches", default=False)
 FAST_FITS = ContextVar("fast_fits", default=False)
@@ -29,7 +30,7 @@ def pytest_configure(config):
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
     if not config.getoption("optimised") and "PYTEST_XDIST_WORKER" not in os.environ:
         # The workers, and the processes that they start, inherit this.
-        options = compiling.compiler_options(brief=True).items()
+        options = compiling.compiler_options(Effort.BRIEF).items()
         flags = [f"--{name}={str(value).lower()}" for name, value in options if value != ""]
         os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
@@ -39,15 +40,14 @@ def cheap_unless_asked(pytestconfig):
     chosen = compiling.Program._chosen
     batched = {fast: lru_cache(32)(devices.sharded.__wrapped__) for fast in (False, True)}
 
-    def options(**settings):
-        return compiling.compiler_options(**settings if FAST_BATCHES.get() else {"brief": True})
+    def options(effort):
+        return compiling.compiler_options(effort if FAST_BATCHES.get() else Effort.BRIEF)
 
     def program(self, arguments, _):
         return chosen(self, arguments, not FAST_FITS.get())
 
     with pytest.MonkeyPatch.context() as patch:
         if not pytestconfig.getoption("optimised"):
-            patch.setitem(compiling._OPTIONS, "xla_backend_optimization_level", 3)
             patch.setattr(compiling.Program, "_chosen", program)
             patch.setattr(devices, "compiler_options", options)
             patch.setattr(devices, "sharded", lambda *x: batched[FAST_BATCHES.get()](*x))

@@ -191,7 +191,8 @@ def _alternatives(
 
     def quantiles(future: Future) -> pd.Series:
         run = origin.run._replace(sets=ParameterSets.of, importance=False, has_draws=False)
-        simulation = replace(Simulation.of(future, run), cover=origin.cover)
+        simulation = Simulation.of(future, run)
+        simulation = replace(simulation, cover=origin.cover, like=origin.processes.first)
         theirs = DrawnSet(simulation).outcome(found.programme)
         labels = ["median", *(f"VaR {percent(level)}" for level in var.index)]
         return pd.Series(theirs.sampling.quantiles(theirs.total, levels), labels)

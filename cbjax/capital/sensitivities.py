@@ -33,7 +33,8 @@ from cbjax.model.persistence import Path
 from cbjax.model.process import Process
 from cbjax.model.series import IndependentRows, latent_series
 from cbjax.numerics.pytree import Array
-from cbjax.runtime.compiling import bucket, padded
+from cbjax.numerics.random import folded
+from cbjax.runtime.compiling import Effort, bucket, padded
 from cbjax.runtime.devices import Batching, batched, map_indices
 from cbjax.scenarios.block import Block, Kept
 from cbjax.scenarios.cover import Cover, checked_cover
@@ -46,6 +47,7 @@ from cbjax.treaties.placing import Treaties, checked_programme, stages_of
 
 # The smallest claims, up to this log survival, are taken to rise linearly from 0.
 _RAMP = -0.02
+_MOST_BRIEF_CELLS = 2**20
 _MOST_AT_ONCE = 256  # Scenarios
 _MOST_OF_A_PRICE = 4096  # The scenarios in which a layer pays that are differentiated
 _SAME_CLAIM = 1e-4  # How far a claim from the simulator's tables may lie from its exact value
@@ -115,7 +117,7 @@ def _gradient(plan: Plan, shared: _Shared, place: Array) -> Array:
     number, slopes, on_amounts, on_chance = jax.tree.map(
         lambda x: jnp.asarray(x)[place], shared[-4:]
     )
-    key = jax.random.fold_in(shared.key, number)
+    key = folded(shared.key, number)
 
     def total(vector: Array) -> Array:
         model = from_vector(shared.fitted, vector)
@@ -272,7 +274,8 @@ def derivatives(
             1 + slopes.risks.shape[1] / 64
         )
         shared = _Shared(*common, *by_scenario)
-        batching = Batching.of(400.0 * cells, _MOST_AT_ONCE)._replace(older_generator=True)
+        effort = Effort.BRIEF if len(numbers) * cells < _MOST_BRIEF_CELLS else Effort.USUAL
+        batching = Batching.of(400.0 * cells, _MOST_AT_ONCE)._replace(effort=effort)
         for gradients in map_indices(_gradient, plan, shared, range(len(numbers)), batching):
             sums += gradients.sum(0), (gradients**2).sum(0)
     variance = np.maximum(sums[1] - sums[0] ** 2 / weights.terms, 0)

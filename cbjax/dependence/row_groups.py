@@ -25,7 +25,8 @@ class RowGroups(NamedTuple):
         """Add empty groups, so that tables which are padded to one width share compiled code."""
         if not len(self.order):
             return self
-        return RowGroups(*(padded(part, -(-len(part) // width) * width, 0) for part in self))
+        size = 2 * width * -(-max(map(len, self)) // (2 * width))  # Groups may outnumber rows.
+        return RowGroups(*(padded(part, size, 0) for part in self))
 
     def sums(self, influence: Array, xp: ModuleType = np) -> Array:
         """Sum the rows' influence (parameters, rows) into the groups' (parameters, groups)."""

@@ -21,9 +21,9 @@ from cbjax.margins.estimation.priors import MarginPriors
 from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import to_vector
 from cbjax.numerics.pytree import Array, cast
-from cbjax.numerics.random import as_key
+from cbjax.numerics.random import as_key, folded
 from cbjax.runtime.checkpoint import Checkpoint, fingerprint
-from cbjax.runtime.compiling import program
+from cbjax.runtime.compiling import Effort, program
 from cbjax.runtime.devices import Batching, batched, float_type, map_indices
 from cbjax.runtime.progress import progress_bar
 from cbjax.time.persistence import SerialFit
@@ -66,13 +66,13 @@ class Plan(NamedTuple):
         # Each call has a price, so quick replicas go several to a call. Slow ones go singly, so
         # that a checkpoint keeps up.
         batches = int(np.clip(_WORK_A_CALL // (self.work * self.cost), 1, _MOST_A_CALL))
-        return found._replace(batches=batches if found.size == 1 else 1, older_generator=True)
+        return found._replace(batches=batches if found.size == 1 else 1, effort=Effort.USUAL)
 
 
 @batched
 def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
     """Replica `index`: its parameters, and then its status."""
-    key = jax.random.fold_in(shared.key, index)
+    key = folded(shared.key, index)
     claims, conditions = shared.source(key)
     priors = shared.priors.with_means_drawn(key)
     model, settled = refit_margins(shared.model, priors, claims, conditions, shared.duration)

@@ -19,6 +19,7 @@ from cbjax.model.compound_poisson import CompoundPoisson, Events
 from cbjax.model.process import Process, make_process
 from cbjax.numerics.pytree import Array, Pytree, cast
 from cbjax.numerics.ragged import Runs
+from cbjax.numerics.random import folded
 from cbjax.runtime.compiling import bucket, program
 
 _STRETCHES = 16  # With a memory, so many stretches of periods may each be busy as a whole.
@@ -47,9 +48,7 @@ class SimulatedPeriods(ReplicaSource):
     def __init__(self, estimate: Estimate, data: Observations, dtype: np.dtype) -> None:
         width = bucket(max(len(data.claims), data.source.whole_rows), 256)
         claims, conditions = data.arrays(width)
-        self.process: Process = make_process(estimate.model, conditions, dtype=dtype).for_blocks(
-            width
-        )
+        self.process: Process = make_process(estimate.model, conditions, dtype=dtype)
         self.observed = data.observed(width)
         self.conditions = cast(conditions, dtype)
         stretches = np.arange(len(data.claims)) * _STRETCHES // len(data.claims)
@@ -148,7 +147,7 @@ def replica_source(
 
 @program()
 def _draw(source: ReplicaSource, key: Array, index: Array) -> ModelClaims:
-    claims, _ = source(jax.random.fold_in(key, index))
+    claims, _ = source(folded(key, index))
     return claims
 
 

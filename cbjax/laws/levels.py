@@ -15,7 +15,7 @@ from scipy import special
 
 from cbjax.numerics.logspace import log_exponential_cdf, log_minus_log1mexp
 from cbjax.numerics.pytree import Array
-from cbjax.numerics.random import normals
+from cbjax.numerics.random import folded, normals
 
 _STREAM = 2**31 + 11
 _MOST_YEARS_OF_SLOPE = 2.0  # A forecast follows a trend no further.
@@ -97,7 +97,7 @@ class LevelLaw(NamedTuple):
     def draw(self, key: Array) -> Array:
         """Each column's log levels in one history, (2, d)."""
         shape = (2, *self.mean.shape[1:])
-        choice, noise = normals(jax.random.fold_in(key, _STREAM), shape, self.mean.dtype)
+        choice, noise = normals(folded(key, _STREAM), shape, self.mean.dtype)
         passed = jnp.cumsum(self.weight, 0)[:-1] < jax.scipy.special.ndtr(choice)[None]
         is_drawn = np.arange(len(self.mean))[:, None, None] == passed.sum(0)[None]
         parts = jnp.where(is_drawn, self.mean + self.spread * noise[None], 0.0).sum(0)

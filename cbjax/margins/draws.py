@@ -172,4 +172,8 @@ class Draws(Pytree):
 
     def shaped_like(self, other: Self) -> Self:
         """The same draws, with the working sizes of `other`, so that the two share their code."""
-        return self
+
+        def widened(own: Array, theirs: Array) -> Array:
+            return own if own.shape[1] >= theirs.shape[1] else np.broadcast_to(own, theirs.shape)
+
+        return self.replace(laws=jax.tree.map(widened, self.laws, other.laws))

@@ -18,7 +18,7 @@ from jax import lax
 from cbjax.laws.cells import Cells
 from cbjax.numerics import normal
 from cbjax.numerics.pytree import Array, Pytree, namespace
-from cbjax.numerics.random import normals
+from cbjax.numerics.random import folded, normals
 from cbjax.numerics.recurrences import TwoStates, autoregression, innovations
 
 COMPONENTS = ("fast", "slow")
@@ -167,7 +167,7 @@ class Persistence(Pytree):
         onward, values = self._own_noise(path, key, steps)
         if self.common is None or path.common is None:
             return onward, values.T
-        common_key = jax.random.fold_in(key, 1)
+        common_key = folded(key, 1)
         common_path, of_sum = self.common.noise(path.common, common_key, steps, factor)
         # The risks' sum is the noise along this direction, so that much of it is replaced.
         direction = factor.sum(0) / jnp.linalg.norm(factor.sum(0))

@@ -85,7 +85,7 @@ class Process(Pytree):
         return self
 
     def shaped_like(self, other: Self) -> Self:
-        """The process, with the working sizes of one under other parameters."""
+        """The process, in the shapes of another model's where it can be. It draws the same."""
         return self
 
     def in_history(self, key: Array) -> Self:
@@ -164,9 +164,12 @@ class VaryingProcess(Process):
         return self._with_draws(lambda each: each.for_blocks(rows))
 
     def shaped_like(self, other: Self) -> Self:
-        if type(other) is not type(self):
+        if type(other) is not type(self) or other.parts != self.parts:
             return self
-        return self._with_draws(lambda own, theirs: own.shaped_like(theirs), other.draws)
+        fixed = None if other.levels is None else cast(LevelLaw.fixed(self.dim), self.dtype)
+        alike = self._with_draws(lambda own, theirs: own.shaped_like(theirs), other.draws)
+        is_steady = self.is_steady and other.is_steady
+        return alike.replace(levels=self.levels or fixed, is_steady=is_steady)
 
     def for_rows(self, rows: np.ndarray, series: IndependentRows, levels: LevelLaw | None) -> Self:
         """The process of some of the rows alone. Every model's has the same shapes."""

@@ -14,7 +14,7 @@ from cbjax.margins.effects import take_rows
 from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import Path, Persistence, State
 from cbjax.numerics.pytree import Array, Pytree
-from cbjax.numerics.random import normals
+from cbjax.numerics.random import folded, normals
 
 
 class IndependentRows(Pytree):
@@ -83,7 +83,7 @@ class PersistentRows(IndependentRows):
 
     def begin(self, key: Array, sampler: Sampler) -> Path:
         count = 2 * (len(sampler.log_p) + len(self.persistence.parts) - 1)
-        draws = normals(jax.random.fold_in(key, 2**31), (count,), sampler.log_p.dtype)
+        draws = normals(folded(key, 2**31), (count,), sampler.log_p.dtype)
         if self.start is not None:
             draws = self.start.mean + self.start.root @ draws
         return self.persistence.path(draws)
@@ -93,7 +93,7 @@ class PersistentRows(IndependentRows):
     ) -> tuple[Path, Array]:
         assert isinstance(copula, EllipticalCopula) and path is not None
         steps = jnp.broadcast_to(take_rows(self.steps, rows), rows.shape).astype(path.mean.dtype)
-        noise_key, scale_key = jax.random.split(key)
+        noise_key, scale_key = folded(key, 0), folded(key, 1)
         factor = copula.factor(sampler.prepared)
         path, noise = self.persistence.noise(path, noise_key, steps, factor)
         return path, copula.from_noise(sampler.prepared, scale_key, lambda _: noise)

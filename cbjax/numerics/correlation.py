@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbjax.errors import DataError
-from cbjax.numerics.pytree import Array, Numbers, as_parameter, is_traced
+from cbjax.numerics.pytree import Array, Numbers, as_parameter, is_traced, namespace
 from cbjax.numerics.ranges import Between
 
 _PROJECTIONS = 500
@@ -98,7 +98,7 @@ class Correlation(Between):
 
     def from_entries(self, entries: Array, like: Array) -> Array:
         """The matrix with this upper triangle."""
-        return from_pairs(entries)
+        return from_pairs(entries, namespace(entries))
 
 
 @dataclass(frozen=True)

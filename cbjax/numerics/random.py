@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from numbers import Integral
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from cbjax.errors import DataError
 from cbjax.numerics import gamma, normal
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
 from cbjax.numerics.logspace import horner, vector_log
-from cbjax.numerics.pytree import Array, stored
+from cbjax.numerics.pytree import Array, is_traced, stored
 
 # A whole number, or a JAX key.
 Key: TypeAlias = int | np.integer | Array
@@ -48,28 +48,45 @@ def as_key(key: object) -> Array:
     return reduce(jax.random.fold_in, list(words), as_key(0))
 
 
+def _rounds(words: Array, major: Any, minor: Any) -> tuple[Array, Array]:
+    """Threefry's 20 rounds on 32-bit counters, in NumPy or traced."""
+    first, second = words[:2]
+    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    high, low = major + first, minor + second
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[1 - group % 2]:
+            high = high + low
+            low = ((low << rotation) | (low >> (32 - rotation))) ^ high
+        high = high + schedule[group % 3]
+        low = low + schedule[(group + 1) % 3] + np.uint32(group)
+    return high, low
+
+
+@jax.jit  # So that a loop's body, which JAX traces several times, has it as one step
 def threefry_at(key: Array, major: Array, minor: Array) -> tuple[Array, Array]:
     """Two random words for each pair of 32-bit counters.
 
     On a CPU, JAX runs the 20 rounds as a loop over whole arrays. Unrolled, they fuse into one
     vectorised pass that is several times faster.
     """
-    first, second = jax.random.key_data(key)[:2]
-    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
-    high, low = jnp.broadcast_arrays(
-        major.astype(jnp.uint32) + first, minor.astype(jnp.uint32) + second
-    )
-    for group in range(1, 6):
-        for rotation in _ROTATIONS[1 - group % 2]:
-            high += low
-            low = ((low << rotation) | (low >> (32 - rotation))) ^ high
-        high += schedule[group % 3]
-        low += schedule[(group + 1) % 3] + np.uint32(group)
+    counters = jnp.broadcast_arrays(major.astype(jnp.uint32), minor.astype(jnp.uint32))
+    high, low = _rounds(jax.random.key_data(key), *counters)
     if jax.dtypes.canonicalize_dtype(np.uint64) != np.uint64:
         return stored((high, low))
     # Packed into one array, the two words come from one pass over the rounds.
     both = stored(high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64))
     return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
+
+
+def folded(key: Array, number: Array | int) -> Array:
+    """`jax.random.fold_in` for a Threefry key, with far less to compile."""
+    words = jax.random.key_data(key)
+    if is_traced((words, number)):
+        found: Array = jnp.stack(threefry_at(key, jnp.uint32(0), jnp.asarray(number, jnp.uint32)))
+    else:
+        counters = np.array([[0], [number]], np.uint32)
+        found = np.concatenate(_rounds(np.asarray(words), *counters))
+    return jax.random.wrap_key_data(jnp.asarray(found), impl="threefry2x32")
 
 
 def threefry(key: Array, count: int) -> tuple[Array, Array]:
@@ -106,6 +123,7 @@ def exponentials(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return _exponential(high, low & 0xFF, dtype).reshape(shape)
 
 
+@partial(jax.jit, static_argnums=(2, 3))
 def _box_muller(high: Array, low: Array, count: int, dtype: DTypeLike) -> Array:
     """One or two standard normal draws from each pair of words: shape (count, pairs).
 

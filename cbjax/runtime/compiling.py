@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextvars import copy_context
+from enum import Enum, auto
 from functools import cache, lru_cache, partial, update_wrapper, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -23,6 +24,10 @@ _OPTIONS: dict[str, Any] = {
     _GENERATOR: False,
     # Handing sums and products over to YNNPACK nearly doubles the time of a Student-t fit.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Where a CPU has AVX-512, a replica then takes a fifth less time.
+    "xla_cpu_prefer_vector_width": 512,
+    # The third level compiles for a tenth longer, and runs no faster.
+    "xla_backend_optimization_level": 2,
     # Each part costs a set-up, so there are no more than can be compiled at once.
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
@@ -83,12 +88,20 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     return True
 
 
-def compiler_options(brief: bool = False, older_generator: bool = True) -> dict[str, Any]:
+class Effort(Enum):
+    """How well to compile, by how long the code will run."""
+
+    BRIEF = auto()
+    USUAL = auto()
+    LONG = auto()  # With the newer code generator
+
+
+def compiler_options(effort: Effort = Effort.USUAL) -> dict[str, Any]:
     """The options above, if this is a CPU, as far as this version of XLA knows them."""
     if jax.default_backend() != "cpu":
         return {}
-    options = _OPTIONS | (_BRIEF_OPTIONS if brief else {})
-    if not older_generator:
+    options = _OPTIONS | (_BRIEF_OPTIONS if effort is Effort.BRIEF else {})
+    if effort is Effort.LONG:
         del options[_GENERATOR]
     if _are_known(*(_OPTIONS | _BRIEF_OPTIONS).items()):
         return options
@@ -166,7 +179,8 @@ class Program:
         self._compiled = lru_cache(maxsize=32)(self._with_settings)
 
     def _with_settings(self, traced: bool, brief: bool, *settings: Any) -> Compiled:
-        options = None if traced else compiler_options(brief) or None
+        effort = Effort.BRIEF if brief else Effort.USUAL
+        options = None if traced else compiler_options(effort) or None
         bound = partial(with_exact_products(self.function), *settings)
         # A class or a method among the settings is what the program runs, so a profile names it.
         named = [str(getattr(x, "__name__", x)) for x in settings if isinstance(x, type | str)]

@@ -20,6 +20,7 @@ from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import (
     CHOOSING,
     Compiled,
+    Effort,
     Result,
     compiler_options,
     in_background,
@@ -77,14 +78,14 @@ class Batching(NamedTuple):
         most: how many any device may.
         bytes_each: a rough working size, from which the search for an accelerator's batch starts.
         batches: how many batches a call to a CPU takes in turn.
-        older_generator: as for `compiler_options`.
+        effort: how well a CPU's code is compiled.
     """
 
     size: int
     most: int
     bytes_each: float = 1.0
     batches: int = 1
-    older_generator: bool = False
+    effort: Effort = Effort.LONG
 
     @classmethod
     def of(cls, bytes_each: float, count: int, caches: int = 1) -> "Batching":
@@ -132,7 +133,7 @@ def sharded(
     plan: Any,
     batch: int,
     devices: tuple[Any, ...],
-    older_generator: bool = False,
+    effort: Effort = Effort.LONG,
 ) -> Compiled:
     """`function(plan, shared, index)` compiled for a vector of indices split over the devices."""
 
@@ -142,7 +143,7 @@ def sharded(
 
     on_one_device.__name__ = function.__name__
     on_cpu = devices[0].platform == "cpu"
-    options = compiler_options(older_generator=older_generator) if on_cpu else None
+    options = compiler_options(effort) if on_cpu else None
     if len(devices) == 1:
         return Compiled(jax.jit(on_one_device, compiler_options=options))
     mesh = Mesh(np.array(devices), ("items",))
@@ -187,7 +188,7 @@ def batch_on(
     @in_float64
     def bytes_of(batch: int) -> float:
         with CHOOSING:
-            compiled = sharded(function, plan, batch, devices, batching.older_generator)
+            compiled = sharded(function, plan, batch, devices, batching.effort)
         indices = np.zeros(batch * len(devices), np.uint32)
         return compiled.memory(
             (
@@ -216,7 +217,7 @@ def map_indices(
     assert function in BATCHED
     batch, batches = batch_on(devices, function, plan, shared, batching)
     with CHOOSING:
-        compiled = sharded(function, plan, batch, devices, batching.older_generator)
+        compiled = sharded(function, plan, batch, devices, batching.effort)
     size = batch * batches * len(devices)
     step = size
     if batch == 1 and len(devices) == 1:  # These are slow, so every thread gets a share.

@@ -36,7 +36,8 @@ def importance_obstacle(future: Future) -> Finding | None:
 class Processes:
     """Each model's process for some future rows.
 
-    With `above`, an amount for each risk, claims up to that may be left out.
+    With `above`, an amount for each risk, claims up to that may be left out. They take the shapes
+    of any process that they are to be `like`, and so share its compiled code.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Processes:
         dtype: Precision,
         above: np.ndarray | None = None,
         importance: bool = False,
+        like: Process | None = None,
     ) -> None:
         self.future = future
         self.sets = sets
@@ -57,7 +59,8 @@ class Processes:
             self.planted_shares = planted_shares(fitted, future.conditions, len(future))
         self.first = future.prepared[0] if future.prepared else self._built(sets.models[0])
         if sets.draws is not None and not future.prepared:  # So that the shapes are known early.
-            self.first = self.first.shaped_like(self._built(future.estimate.bare_model))
+            like = self._built(future.estimate.bare_model)
+        self.first = self.first if like is None else self.first.shaped_like(like)
         size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(self.first))
         self._kept = {0: self.first}
         self._most_kept = _MOST_BYTES_KEPT // size

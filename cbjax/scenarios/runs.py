@@ -14,6 +14,7 @@ from cbjax.inference.uncertainty import SETS
 from cbjax.laws.levels import LevelLaw
 from cbjax.model.base import ClaimsModel
 from cbjax.model.planting import stratum_of
+from cbjax.model.process import Process
 from cbjax.numerics.pytree import Array, cast
 from cbjax.runtime.devices import meanwhile, overlapped
 from cbjax.runtime.progress import progress_bar
@@ -67,6 +68,7 @@ class Simulation:
     Attributes:
         outline: as much of the `book` as is known before anything is fitted or drawn.
         above: for each risk, an amount up to which claims may be left out altogether.
+        like: as for `Processes`.
     """
 
     future: Future
@@ -74,6 +76,7 @@ class Simulation:
     run: Run
     outline: Book
     above: np.ndarray | None = None
+    like: Process | None = None
 
     @classmethod
     def of(
@@ -105,7 +108,7 @@ class Simulation:
     def processes(self) -> Processes:
         run = self.run
         sets = run.sets(self.future.estimate)
-        return Processes(self.future, sets, run.dtype, self.above, run.importance)
+        return Processes(self.future, sets, run.dtype, self.above, run.importance, self.like)
 
     @property
     def sets(self) -> ParameterSets:

@@ -22,7 +22,7 @@ from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.model.persistence import Path
 from cbjax.model.process import Process, make_process
 from cbjax.numerics.pytree import Array
-from cbjax.numerics.random import as_key
+from cbjax.numerics.random import as_key, folded
 from cbjax.runtime.compiling import in_float64, program, with_exact_products
 from cbjax.runtime.devices import Batching, batched, float_type, map_indices
 from cbjax.scenarios.future import Future, Horizon, future_in_stretches, future_of
@@ -39,7 +39,7 @@ def _block(
     """Block `index` of a simulation, shape (block_rows, d). The process starts at block `first`."""
     count = block_rows(process.dim)
     rows = (index - first).astype(int) * count + jnp.arange(count)
-    path, claims = process.block(path, RowBlock(jax.random.fold_in(key, index), rows))
+    path, claims = process.block(path, RowBlock(folded(key, index), rows))
     return path, claims.T
 
 

@@ -15,7 +15,8 @@ from cbjax.model.persistence import Path
 from cbjax.model.process import PooledProcess, Process
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.ragged import Filling, Marked
-from cbjax.runtime.compiling import bucket
+from cbjax.numerics.random import folded
+from cbjax.runtime.compiling import Effort, bucket
 from cbjax.runtime.devices import Batching, batched, map_indices
 from cbjax.scenarios.block import NO_LOSSES, Block, Kept, Losses
 from cbjax.scenarios.cover import Cover
@@ -46,7 +47,7 @@ def over_horizon(
 
     def one_block(state: tuple[Path | None, Carry], index: Array) -> tuple[object, None]:
         numbers = index * block_rows + jnp.arange(block_rows)
-        rows = RowBlock(jax.random.fold_in(key, index), numbers, numbers < horizon)
+        rows = RowBlock(folded(key, index), numbers, numbers < horizon)
         return step(state[0], rows, state[1]), None
 
     (_, carry), _ = lax.scan(jax.checkpoint(one_block), (path, carry), jnp.arange(blocks))
@@ -184,7 +185,7 @@ def _(process: PooledProcess, plan: Plan, shared: Shared, tally: Tally) -> Tally
 @batched
 def scenario(plan: Plan, shared: Shared, index: Array) -> Tally:
     """Scenario `index`, which depends on that and the key alone."""
-    key = jax.random.fold_in(shared.key, index)
+    key = folded(shared.key, index)
     process = shared.process.in_history(key)
     process = process.replace(series=process.series.numbered(index))
     rest = jnp.zeros_like(shared.cover.limit)
@@ -228,12 +229,13 @@ def tallies(plan: Plan, shared: Shared, numbers: np.ndarray, usual_count: int) -
     listed = 16 * (plan.claims + 2) + 8 * (plan.periods + 2) * process.risks
     working = _BYTES_A_CELL * process.cells(plan.horizon) / blocks + _COPIES * listed
     lists_claims = process.unit == "claim" and not isinstance(process, PooledProcess)
+    is_short = usual_count * process.cells(plan.horizon) <= _FEW_CELLS
     caches = 4 if usual_count >= _LONG_RUN and not lists_claims else 1
     batching = Batching.of(working, usual_count, caches)
     batches = _BYTES_A_CALL // (batching.size * listed) if blocks == 1 else 1
     batching = batching._replace(
         batches=int(np.clip(batches, 1, _BATCHES_A_CALL)),
-        older_generator=lists_claims or usual_count * process.cells(plan.horizon) <= _FEW_CELLS,
+        effort=Effort.USUAL if lists_claims or is_short else Effort.LONG,
     )
     cover, kept = jax.tree.map(lambda x: np.asarray(x, process.dtype), (cover, kept))
     shared = Shared(process.for_blocks(block_rows), cover, kept, key)

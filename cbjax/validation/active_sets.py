@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable, Hashable, Sequence
 from types import ModuleType
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from cbjax.fitting.estimate import Estimate
 from cbjax.inference import bootstrap
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
+from cbjax.numerics.random import folded
 from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import batched, map_indices, meanwhile
 
@@ -45,7 +45,7 @@ def count_sets(claims: Array, xp: ModuleType = np) -> Array:
 
 @batched
 def _replica_counts(plan: None, shared: bootstrap.Shared, index: Array) -> Array:
-    (claims,), _ = shared.source(jax.random.fold_in(shared.key, index))
+    (claims,), _ = shared.source(folded(shared.key, index))
     return count_sets(claims.values, jnp)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -18,7 +17,7 @@ from cbjax.inference.sources import replicas_of
 from cbjax.margins.claims import MarginClaims, ModelClaims
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.numerics.pytree import Array
-from cbjax.numerics.random import as_key
+from cbjax.numerics.random import as_key, folded
 from cbjax.runtime.devices import meanwhile
 from cbjax.runtime.display import Section, Summarised, Summary, bulleted
 from cbjax.scenarios.simulation import stream
@@ -174,7 +173,7 @@ def diagnose(estimate: Estimate, replicas: int, key: Key, refit_sets: bool = Tru
     """`refit_sets` sharpens the test of the active sets by a bootstrap, where that is cheap."""
     data = estimate.observations(_PURPOSE)
     replicas = check_count("replicas", replicas, 50)
-    table_key, replica_key = jax.random.split(as_key(key))
+    table_key, replica_key = (folded(as_key(key), number) for number in range(2))
     complete_rows = (data.values >= 0).all(0).sum()
     lists_sets = (
         len(estimate.names) <= active_sets.MOST_LISTED and complete_rows >= _LEAST_COMPLETE_ROWS

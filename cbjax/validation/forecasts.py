@@ -17,6 +17,7 @@ from cbjax.fitting.estimate import Estimate
 from cbjax.fitting.stages import estimate
 from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.numerics.pytree import Array
+from cbjax.numerics.random import folded
 from cbjax.runtime.devices import overlapped
 from cbjax.scenarios.future import Future, future_by_windows
 from cbjax.scenarios.parameter_sets import ParameterSets
@@ -130,7 +131,7 @@ def forecast(
         first, future, sets, claims = window
         if np.isnan(claims).all():
             return None
-        run = Run(scenarios, jax.random.fold_in(key, first), sets=lambda _: sets, progress=False)
+        run = Run(scenarios, folded(key, first), sets=lambda _: sets, progress=False)
         return _one_window(first, claims, Simulation.of(future, run).totals(), key)
 
     found = []

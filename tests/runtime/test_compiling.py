@@ -1,5 +1,6 @@
 """What is compiled, and how often. Nothing here is timed."""
 
+import json
 import os
 import re
 import subprocess
@@ -25,6 +26,24 @@ SELECT = """
 import cbjax as cb
 from support import dated, persistent_claims
 assert cb.select(dated(persistent_claims())).options["persistence"]
+"""
+TWO_LEDGERS = """
+import collections, json, jax, ledgers, numpy as np
+import cbjax as cb
+
+counts = collections.Counter()
+
+def listen(event, seconds, fun_name="", **_):
+    counts.update([fun_name] * event.endswith("backend_compile_duration"))
+
+jax.monitoring.register_event_duration_secs_listener(listen)
+for days in (1500, 2600):
+    season = 0.4 * np.sin(2 * np.pi * np.arange(days) / 365.25)
+    frame = ledgers.simulated_frame(0, days, exposure=np.exp(season))
+    fit = cb.select(ledgers.as_ledger(frame, days))
+    assert {"occurrence: season(2)", "drift", "severity: lognormal"} <= set(fit.selection.index)
+    print(json.dumps(counts))
+    counts.clear()
 """
 
 
@@ -61,14 +80,15 @@ def test_a_program_compiles_once_whichever_threads_ask_and_however_early(compile
 
 
 def test_a_mapped_function_compiles_once_though_threads_meet_it_together(compiled, monkeypatch):
-    def slow_options(**_):
+    def slow_options(_):
         time.sleep(0.05)  # Every thread arrives before the first has made the program.
 
+    @devices.batched
     def doubled(plan, shared, index):
         return 2 * index
 
     def call():
-        list(devices.map_indices(doubled, None, (), range(2), 2))
+        list(devices.map_indices(doubled, None, (), range(2), devices.Batching(2, 2)))
 
     monkeypatch.setattr(devices, "compiler_options", slow_options)
     threads = [threading.Thread(target=call) for _ in range(4)]
@@ -76,7 +96,7 @@ def test_a_mapped_function_compiles_once_though_threads_meet_it_together(compile
         thread.start()
     for thread in threads:
         thread.join()
-    assert compiled.count("jit(on_one_device)") == 1
+    assert compiled.count("jit(doubled)") == 1
 
 
 @pytest.mark.parametrize(
@@ -130,6 +150,17 @@ def test_select_compiles_each_program_once(tmp_path):
     signatures = "".join(re.search(r"@main\(.*", text)[0] for text in programs)
     lengths = set(map(int, re.findall(r"(\d+)x", signatures)))
     assert {length for length in lengths if 2009 <= length <= 4096} - {2048} == {4096}
+
+
+def test_select_compiles_no_function_thrice_and_nothing_for_a_second_ledger():
+    tests = Path(__file__).parents[1]
+    paths = os.pathsep.join([str(tests), str(tests.parent / "bench")])
+    line = [sys.executable, "-W", "ignore", "-c", TWO_LEDGERS]
+    printed = subprocess.check_output(line, env=os.environ | {"PYTHONPATH": paths})
+    first, second = map(json.loads, printed.splitlines())
+    assert first["jit(scenario)"] == 2  # A backtest's windows, and a year
+    assert {name: count for name, count in first.items() if count > 2} == {}
+    assert second == {}
 
 
 def test_quiet_work_on_a_thread_silences_its_own_warnings_and_no_others():

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 from support import dated, persistent_claims
 
 import cbjax as cb
-from cbjax.runtime.devices import batch_size, map_indices, meanwhile
+from cbjax.runtime import devices as runtime
+from cbjax.runtime.devices import Batching, batched, map_indices, meanwhile
 
 JOB = """
 import sys, jax, numpy as np
@@ -74,6 +75,7 @@ def test_several_devices_or_hosts_give_the_same_replicas_and_scenarios(tmp_path,
         assert_allclose(np.load(tmp_path / f"{host}.npy"), figures(), rtol=1e-9)
 
 
+@batched
 def squared(plan, shared, index):
     return shared * index**2
 
@@ -82,7 +84,8 @@ def squared(plan, shared, index):
 @pytest.mark.parametrize("count", [1, 5, 37])
 def test_spare_places_in_a_call_leave_no_trace(batch, batches, count):
     indices = range(3, 3 + count)
-    found = np.concatenate(list(map_indices(squared, None, np.ones(1), indices, batch, batches)))
+    batching = Batching(batch, batch, batches=batches)
+    found = np.concatenate(list(map_indices(squared, None, np.ones(1), indices, batching)))
     assert list(found[:, 0]) == [index**2 for index in indices]
 
 
@@ -102,11 +105,36 @@ def test_the_gpu_check_notices_a_difference():
         assert gpu.difference(wrong, reference) > gpu.TOLERANCE
 
 
-def test_chunks_follow_the_devices_memory():
-    def device(gigabytes):
-        return SimpleNamespace(
-            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30}
-        )
+@pytest.mark.parametrize("guess", [1, 1e3, 1e6, 1e9])
+@pytest.mark.parametrize(("fixed", "each", "right"), [(0, 1e3, 512), (6e5, 1e3, 256), (0, 1e7, 1)])
+def test_a_batch_fits_by_the_programs_own_figure_whatever_was_guessed(guess, fixed, each, right):
+    def bytes_of(batch):
+        return fixed + each * batch
 
-    assert [batch_size(2**20, device(size)) for size in (4, 16)] == [1024, 4096]
-    assert batch_size(2**40, device(4)) == 1
+    found = Batching.of(guess, 10**6).within(1e6, bytes_of)
+    assert bytes_of(found) <= 1e6 or found == 1
+    # A fixed part hides from a small trial how much room there is.
+    assert found == right or (fixed and guess >= 1e6)
+    assert Batching.of(guess, 20).within(1e6, bytes_of) <= 32
+
+
+def test_an_accelerator_takes_the_batch_that_its_compiled_program_allows(monkeypatch):
+    @batched
+    def tabled(size, shared, index):
+        return (shared + index) * jax.numpy.ones(size)
+
+    def chunks(budget):
+        monkeypatch.setattr(runtime, "memory_budget", lambda _: budget)
+        found = list(map_indices(tabled, 1000, np.ones(()), range(256), Batching.of(1, 256)))
+        assert list(np.concatenate(found)[:, 0]) == list(range(1, 257))
+        return len(found[0])
+
+    # A result takes 8,000 bytes.
+    assert [chunks(budget) for budget in (8000 * 20, 8000 * 100)] == [16, 64]
+
+
+def test_a_gpu_lends_a_quarter_of_its_memory():
+    def device(platform):
+        return SimpleNamespace(platform=platform, memory_stats=lambda: {"bytes_limit": 2**32})
+
+    assert [runtime.memory_budget(device(kind)) for kind in ("gpu", "cpu")] == [2**30, None]

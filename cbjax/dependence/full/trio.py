@@ -5,7 +5,6 @@ claim or none are the dearest and often the commonest, so a few nodes stand for 
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from cbjax.numerics import normal
 from cbjax.numerics.blocks import Members
 from cbjax.numerics.interpolation import nested_moments, nested_transform
 from cbjax.numerics.orthant import LAST, NEXT, spread
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, Tree
 from cbjax.numerics.quadrature import gauss_legendre
 
 _LONE_SIDE = 5
@@ -64,62 +63,79 @@ def _gathered(cells: Cells, members: Array) -> Members:
     return Members.of(members).mapped(of_block, like)
 
 
-class _Conditional(NamedTuple):
-    """The rows' latent values, with the second and third standardised given the first."""
+class _Regressions(NamedTuple):
+    """Of the second and third risks on the first, for each of the three that may come first."""
 
-    latent: Array  # (3, rows)
-    second: Array
-    third: Array
-    partial: Array  # The correlation of those two
-    second_scale: Array  # Their standard deviations given the first
-    third_scale: Array
+    second_slope: Array
+    third_slope: Array
+    second_weight: Array  # One over the standard deviation about that line
+    third_weight: Array
+    partial: Array  # The correlation of what is left of those two
 
     @classmethod
-    def of(cls, copula: EllipticalCopula, quantiles: Any, rows: _Rows) -> "_Conditional":
-        latent = copula.from_normal(rows.scores, quantiles)
-        # Entry i is the correlation of the pair that leaves out risk i.
-        opposite = copula.corr[NEXT, LAST]
-        of_others, with_third, with_second = _rotated(opposite[:, None], rows.first)
-        second_scale = spread(with_second)
-        third_scale = spread(with_third)
-        return cls(
-            latent=latent,
-            second=(latent[1] - with_second * latent[0]) / second_scale,
-            third=(latent[2] - with_third * latent[0]) / third_scale,
-            partial=(of_others - with_second * with_third) / (second_scale * third_scale),
-            second_scale=second_scale,
-            third_scale=third_scale,
-        )
+    def of(cls, corr: Array) -> "_Regressions":
+        own = np.arange(3, dtype=np.int32)
+        second, third = corr[own, NEXT], corr[own, LAST]
+        weights = 1 / spread(second), 1 / spread(third)
+        partial = (corr[NEXT, LAST] - second * third) * weights[0] * weights[1]
+        return cls(second, third, *weights, partial)
+
+    def residuals(self, latent: Array) -> tuple[Array, Array]:
+        """The second and third latent values (3, rows), standardised given the first."""
+        second = (latent[1] - self.second_slope * latent[0]) * self.second_weight
+        third = (latent[2] - self.third_slope * latent[0]) * self.third_weight
+        return second, third
 
 
-def _log_one_claim(copula: EllipticalCopula, quantiles: Any, rows: _Rows) -> Array:
+def _by_row(by_first: Tree, first: Array) -> Tree:
+    """Each row's entry of vectors (3,), whose roots and logarithms were taken just once."""
+
+    def chosen(values: Array) -> Array:
+        return jnp.where(first == 0, values[0], jnp.where(first == 1, values[1], values[2]))
+
+    return jax.tree.map(chosen, by_first)
+
+
+def _log_one_claim(copula: EllipticalCopula, quantiles: Any) -> Callable[[_Rows], Array]:
     """The log chance that the second and third lie below their bounds, given the first."""
-    given = _Conditional.of(copula, quantiles, rows)
-    upper = jnp.stack([given.second, given.third])
-    corr = jnp.broadcast_to(given.partial, (2, *upper.shape))  # Its diagonal is never read.
-    one = jnp.ones((), upper.dtype)
-    return copula.log_conditional_cdf(upper, corr, given.latent[0] ** 2, one)
+    regressions = _Regressions.of(copula.corr)
+
+    def of_rows(rows: _Rows) -> Array:
+        latent = copula.from_normal(rows.scores, quantiles)
+        own = _by_row(regressions, rows.first)
+        upper = jnp.stack(own.residuals(latent))
+        corr = jnp.broadcast_to(own.partial, (2, *upper.shape))  # Its diagonal is never read.
+        return copula.log_conditional_cdf(upper, corr, latent[0] ** 2, jnp.ones((), upper.dtype))
+
+    return of_rows
 
 
-def _log_more_claims(copula: EllipticalCopula, quantiles: Any, rows: _Rows) -> Array:
+def _log_more_claims(copula: EllipticalCopula, quantiles: Any) -> Callable[[_Rows], Array]:
     """The log-likelihood of rows whose first two cells are claims, and perhaps the third."""
-    given = _Conditional.of(copula, quantiles, rows)
-    has_three = rows.has_three
-    assert has_three is not None
-    last_scale = spread(given.partial)
-    last = (given.third - given.partial * given.second) / last_scale
-    distance = given.latent[0] ** 2 + given.second**2
-    two = jnp.full((), 2, last.dtype)
-    below = copula.log_conditional_cdf(last[None], np.ones((1, 1)), distance, two)
+    regressions = _Regressions.of(copula.corr)
+    last_weights = 1 / spread(regressions.partial)
+    of_two = jnp.log(regressions.second_weight)
+    of_last = jnp.log(regressions.third_weight * last_weights)
 
-    # The claims' joint density, over their own densities
-    jacobian = given.second_scale * jnp.where(has_three, given.third_scale * last_scale, 1.0)
-    joint = copula.log_radial(distance, two)
-    # A third claim has the density of one more standardised value, given two.
-    of_third = copula.log_radial(distance + last**2, two + 1) - joint
-    singly = copula.log_radial(given.latent**2, two - 1)
-    own = jnp.where(np.array([[True], [True], [False]]) | has_three[None], singly, 0.0).sum(0)
-    return joint + jnp.where(has_three, of_third, below) - own - jnp.log(jacobian)
+    def of_rows(rows: _Rows) -> Array:
+        has_three = rows.has_three
+        assert has_three is not None
+        latent = copula.from_normal(rows.scores, quantiles)
+        by_first = (regressions, last_weights, of_two, of_last)
+        own, last_weight, log_jacobian, more_jacobian = _by_row(by_first, rows.first)
+        second, third = own.residuals(latent)
+        last = (third - own.partial * second) * last_weight
+        distance = latent[0] ** 2 + second**2
+        two = jnp.full((), 2, last.dtype)
+        below = copula.log_conditional_cdf(last[None], np.ones((1, 1)), distance, two)
+
+        # The claims' joint density, over their own densities
+        singly = copula.log_radial(latent**2, two - 1)
+        pair = copula.log_radial(distance, two) + below
+        triple = copula.log_radial(distance + last**2, two + 1) + more_jacobian - singly[2]
+        return jnp.where(has_three, triple, pair) + log_jacobian - singly[0] - singly[1]
+
+    return of_rows
 
 
 def _sum_over(members: Members, of_rows: Callable[[_Rows], Array]) -> Array:
@@ -170,7 +186,7 @@ class _SharedBounds(NamedTuple):
         return cls(rows, lone_weights.ravel(), quiet_weights, quiet.sum(dtype=dtype))
 
     def log_likelihood(self, copula: EllipticalCopula, quantiles: Any, likely: bool) -> Array:
-        values = _log_one_claim(copula, quantiles, self.rows)
+        values = _log_one_claim(copula, quantiles)(self.rows)
         lone, quiet = jnp.split(values, [len(self.lone_weights)])
         chance = jnp.maximum(self.quiet_weights @ jnp.exp(quiet), jnp.finfo(values.dtype).tiny)
         return self.lone_weights @ lone + self.quiet_count * jnp.log(chance)
@@ -195,7 +211,7 @@ class _OwnBounds(NamedTuple):
         return cls(_gathered(cells, jnp.any(lone, 0)), log_tails, weights.ravel())
 
     def log_likelihood(self, copula: EllipticalCopula, quantiles: Any, likely: bool) -> Array:
-        lone = _sum_over(self.lone, partial(_log_one_claim, copula, quantiles))
+        lone = _sum_over(self.lone, _log_one_claim(copula, quantiles))
         quiet = jax.vmap(lambda tails: copula.log_no_claim(tails, likely))(self.quiet_log_tails)
         return lone + self.quiet_weights @ quiet
 
@@ -224,5 +240,5 @@ class Trio(NamedTuple):
         `likely` lets the rows without a claim take the copula's short cut.
         """
         quantiles = copula.quantile_expansion()
-        busy = _sum_over(self.busy, partial(_log_more_claims, copula, quantiles))
+        busy = _sum_over(self.busy, _log_more_claims(copula, quantiles))
         return busy + self.others.log_likelihood(copula, quantiles, likely)

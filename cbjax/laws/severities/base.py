@@ -30,6 +30,12 @@ def log_moments(claims: Array) -> tuple[Array, Array]:
     return centre, jnp.sqrt(jnp.where(active, (logs - centre) ** 2, 0.0).sum() / count)
 
 
+@np.errstate(divide="ignore")
+def pareto_index(shape: Array) -> Array:
+    """The tail index of a generalised Pareto law: 1 / shape, or infinity if that is not above 0."""
+    return 1 / namespace(shape).where(shape > 0, shape, 0.0)
+
+
 class Sample(NamedTuple):
     """One risk's claims, shape (rows,), with how they were recorded. Only positive ones count."""
 

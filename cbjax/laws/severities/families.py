@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from cbjax.laws.severities.base import Sample, Severity, log_moments
+from cbjax.laws.severities.base import Sample, Severity, log_moments, pareto_index
 from cbjax.laws.severities.pareto_tail import TailPrior
 from cbjax.numerics import gamma, normal
 from cbjax.numerics.logspace import expm1_ratio, log1p_ratio, log_expm1, quick_log
@@ -221,7 +221,7 @@ class GeneralizedPareto(_ShapeAndScale):
         return -self.scale * log_tail * expm1_ratio(-self.shape * log_tail)
 
     def tail_index(self) -> Array:
-        return 1 / jnp.maximum(self.shape, 0.0)
+        return pareto_index(self.shape)
 
     @classmethod
     def initial(cls, centre: Array, spread: Array) -> Self:

@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from cbjax.laws.severities.base import Sample, Severity, log_moments
+from cbjax.laws.severities.base import Sample, Severity, log_moments, pareto_index
 from cbjax.numerics.logspace import expm1_ratio, log1p_ratio
 from cbjax.numerics.pytree import Array, Numbers, as_floats, namespace
 from cbjax.numerics.ranges import Above, Between, checked
@@ -120,7 +120,7 @@ class ParetoTail(Severity):
 
     def tail_index(self) -> Array:
         """1 / tail_shape, or infinity if that shape is not positive."""
-        return 1 / jnp.maximum(self.tail_shape, 0.0)
+        return pareto_index(self.tail_shape)
 
     @classmethod
     def initial(cls, centre: Array, spread: Array) -> Self:

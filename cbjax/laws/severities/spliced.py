@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from cbjax.errors import DataError
-from cbjax.laws.severities.base import Sample, Severity, log_moments
+from cbjax.laws.severities.base import Sample, Severity, log_moments, pareto_index
 from cbjax.laws.severities.families import LogNormal
 from cbjax.laws.severities.pareto_tail import ParetoTail, TailPrior
 from cbjax.numerics import normal
@@ -100,7 +100,7 @@ class Spliced(Wrapper, Severity):
         return namespace(self).log(self.tail_share)
 
     def tail_index(self) -> Array:
-        return 1 / jnp.maximum(self.tail_shape, 0.0)
+        return pareto_index(self.tail_shape)
 
     def filled(self, claims: Array) -> Array:
         """The claims, with the threshold wherever there is none."""

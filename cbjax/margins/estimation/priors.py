@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from cbjax.laws.severities.pareto_tail import TailPrior
 from cbjax.numerics.pytree import Array, namespace
-from cbjax.numerics.random import normals
+from cbjax.numerics.random import folded, normals
 
 
 class CoefficientPrior(NamedTuple):
@@ -35,7 +34,7 @@ class MarginPriors(NamedTuple):
         """A prior's mean is an estimate too, and would lend every replica its certainty."""
 
         def draws(like: Array, stream: int) -> Array:
-            return normals(jax.random.fold_in(key, 2**31 + stream), like.shape, like.dtype)
+            return normals(folded(key, 2**31 + stream), like.shape, like.dtype)
 
         def drawn(mean: Array, precision: Array, stream: int) -> Array:
             return mean + jnp.where(precision > 0, draws(mean, stream) / jnp.sqrt(precision), 0.0)

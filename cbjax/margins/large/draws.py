@@ -30,6 +30,7 @@ from cbjax.runtime.compiling import bucket
 if TYPE_CHECKING:
     from cbjax.margins.large.margin import LargeClaims
 
+_USUAL_PIECE = 64
 _LARGEST_PIECE = 2**14
 _TABLE_SLACK = 0.01  # In depth, for the error of the sampler's tables
 
@@ -72,6 +73,14 @@ def _density(log_chance: Array, log_mean: Array, log_p: Array) -> Array:
     chances = xp.exp(log_chance)
     counts = chances * xp.exp(xp.minimum(log_mean - log_p, MOST_LOG_MEAN))
     return xp.stack([chances.sum(0).mean(), counts.sum(0).mean()])
+
+
+def _piece_for(mean: float) -> int:
+    """Most blocks take one piece. Small pieces repeat cheaply, so one size serves many models."""
+    likely = int(mean + 2 * mean**0.5)
+    if _USUAL_PIECE // 2 < likely <= 4 * _USUAL_PIECE:
+        return _USUAL_PIECE
+    return min(bucket(likely, _USUAL_PIECE // 2), _LARGEST_PIECE)
 
 
 class LargeDraws(Draws):
@@ -158,8 +167,9 @@ class LargeDraws(Draws):
         )
         no_counts: Array = jnp.zeros(observed.shape, jnp.int32)
         empty = (no_counts, Listed(sample, nothing.astype(jnp.int32), nothing))
+        piece = min(room.size // 4, _LARGEST_PIECE)  # So replicas with one room share their code.
         counts, listed = fold_claims(
-            self.factors, block, wanted & observed, self.pieces, add, empty
+            self.factors, block, wanted & observed, Pieces(piece, piece), add, empty
         )
         counts = jnp.where(observed, counts.astype(depth.dtype), jnp.nan)
         return room.holding(counts, room.split(listed))
@@ -203,12 +213,11 @@ class LargeDraws(Draws):
         return self.replace(least_depth=least_depth, density=_density(log_tail, log_mean, log_p))
 
     def for_blocks(self, rows: int) -> Self:
-        means = rows * np.asarray(self.density)  # Most blocks then take one piece.
-        sizes = (min(bucket(int(n + 2 * n**0.5), 32), _LARGEST_PIECE) for n in means)
-        return self.replace(pieces=Pieces(*sizes))
+        means = rows * np.asarray(self.density)
+        return self.replace(pieces=Pieces(*map(_piece_for, means)))
 
     def shaped_like(self, other: Self) -> Self:
-        return self.replace(density=other.density)
+        return super().shaped_like(other).replace(density=other.density)
 
 
 @np.errstate(all="ignore")
