@@ -45,8 +45,7 @@ class ReplicaSource(Pytree):
 class SimulatedPeriods(ReplicaSource):
     """Claims like the data's: with the same cells missing, and censored and truncated alike."""
 
-    def __init__(self, estimate: Estimate, data: Observations, dtype: np.dtype) -> None:
-        width = bucket(max(len(data.claims), data.source.whole_rows), 256)
+    def __init__(self, estimate: Estimate, data: Observations, dtype: np.dtype, width: int) -> None:
         claims, conditions = data.arrays(width)
         self.process: Process = make_process(estimate.model, conditions, dtype=dtype)
         self.observed = data.observed(width)
@@ -133,16 +132,19 @@ class SimulatedEvents(ReplicaSource):
 
 
 def replica_source(
-    estimate: Estimate, dtype: np.dtype, cluster: Clusters | None = None
+    estimate: Estimate, dtype: np.dtype, cluster: Clusters | None = None, width: int = 0
 ) -> ReplicaSource:
-    """Replicas from the fitted model; or, with `cluster`, from the data themselves."""
+    """Replicas from the fitted model; or, with `cluster`, from the data themselves.
+
+    Simulated periods are padded to `width`, or by default to little more than their own number.
+    """
     data = estimate.observations("The bootstrap")
     if cluster is not None:
         return cast(ResampledClusters(data, cluster), dtype)
     if isinstance(estimate.model, CompoundPoisson):
         assert estimate.calendar.duration is not None
         return SimulatedEvents(Events.of(estimate.model, estimate.calendar.duration, dtype))
-    return SimulatedPeriods(estimate, data, dtype)
+    return SimulatedPeriods(estimate, data, dtype, width or bucket(len(data.claims), 256))
 
 
 @program()
@@ -153,7 +155,8 @@ def _draw(source: ReplicaSource, key: Array, index: Array) -> ModelClaims:
 
 def replicas_of(estimate: Estimate, count: int, key: Array) -> Iterator[ModelClaims]:
     """So many replicas of the fitted claims, less any whose claims did not all find a place."""
-    source = replica_source(estimate, np.dtype(float))
+    width = estimate.observations("The bootstrap").width  # Which data of other lengths share
+    source = replica_source(estimate, np.dtype(float), width=width)
     for index in range(count):
         claims = jax.device_get(_draw(source, key, index))
         if not any(own.lists and np.isinf(own.values).any() for own in claims):
