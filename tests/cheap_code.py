@@ -48,6 +48,7 @@ def cheap_unless_asked(pytestconfig):
 
     with pytest.MonkeyPatch.context() as patch:
         if not pytestconfig.getoption("optimised"):
+            patch.setitem(compiling._OPTIONS, compiling._LEVEL, 2)
             patch.setattr(compiling.Program, "_chosen", program)
             patch.setattr(devices, "compiler_options", options)
             patch.setattr(devices, "sharded", lambda *x: batched[FAST_BATCHES.get()](*x))

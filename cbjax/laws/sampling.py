@@ -133,6 +133,13 @@ class Sampler(Pytree):
         log_level = self.copula.from_latent(latent[None])[0] - self.log_p[risks]
         return quantiles_of(self.severity, len(self.log_p), risks, log_level)
 
+    def with_widest_table(self) -> "Sampler":
+        """The same sampler, with zeros for the coefficients that only some tables need."""
+        if self.table is None:
+            return self
+        spare = _FLOAT64_ORDER + _EXTRA_ORDER - len(self.table)
+        return self.replace(table=np.pad(self.table, ((0, spare), (0, 0), (0, 0))))
+
     def block(self, key: Array, rows: int) -> Array:
         """Claims of shape (d, rows), drawn in one piece."""
         return self.claims(self.latent(key, rows))

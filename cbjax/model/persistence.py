@@ -155,7 +155,9 @@ class Persistence(Pytree):
         of_sum = state[-2:, None]
         return Path(of_risks, certain, Path(of_sum, certain))
 
-    def noise(self, path: Path, key: Array, steps: Array, factor: Array) -> tuple[Path, Array]:
+    def noise(
+        self, path: Path, key: Array, steps: Array, factor: Array, share: Array | float = 1.0
+    ) -> tuple[Path, Array]:
         """The path after some more rows, and their uncorrelated normals (d, rows).
 
         Args:
@@ -163,6 +165,7 @@ class Persistence(Pytree):
             key: for the draws.
             steps: (rows,), the number of periods from the row before to each row.
             factor: (d, d), the root of the copula's matrix that will correlate the normals.
+            share: 0 leaves out any common memory, whose draws are still made.
         """
         onward, values = self._own_noise(path, key, steps)
         if self.common is None or path.common is None:
@@ -171,7 +174,7 @@ class Persistence(Pytree):
         common_path, of_sum = self.common.noise(path.common, common_key, steps, factor)
         # The risks' sum is the noise along this direction, so that much of it is replaced.
         direction = factor.sum(0) / jnp.linalg.norm(factor.sum(0))
-        change = of_sum[0] - values @ direction
+        change = share * (of_sum[0] - values @ direction)
         return onward._replace(common=common_path), values.T + jnp.outer(direction, change)
 
     def _own_noise(self, path: Path, key: Array, steps: Array) -> tuple[Path, Array]:

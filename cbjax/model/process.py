@@ -174,6 +174,7 @@ class VaryingProcess(Process):
     def for_rows(self, rows: np.ndarray, series: IndependentRows, levels: LevelLaw | None) -> Self:
         """The process of some of the rows alone. Every model's has the same shapes."""
         own = self._with_draws(lambda each: each.for_rows(rows))
+        series = self.series.followed_by(series, self.dim, len(rows))
         return own.replace(
             series=series, levels=levels or LevelLaw.fixed(self.dim), is_steady=False
         )

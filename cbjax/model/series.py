@@ -46,6 +46,10 @@ class IndependentRows(Pytree):
         shape = (len(sampler.log_p), len(rows))
         return None, copula.draw(sampler.prepared, key, shape, sampler.log_p.dtype)
 
+    def followed_by(self, series: "IndependentRows", dim: int, rows: int) -> "IndependentRows":
+        """The series of some later rows, in the form that this one has."""
+        return series
+
     def under(self, model: ClaimsModel, fitted: ClaimsModel) -> Self:
         """The series of a `model` with other parameters than the `fitted` one's."""
         return self
@@ -75,6 +79,7 @@ class PersistentRows(IndependentRows):
     """Draws latent values that go on from those of the rows before."""
 
     in_order = True
+    common_share: Array | float = 1.0  # As for `Persistence.noise`
 
     def __init__(self, persistence: Persistence, steps: Array, start: Start | None) -> None:
         self.persistence = persistence
@@ -95,7 +100,7 @@ class PersistentRows(IndependentRows):
         steps = jnp.broadcast_to(take_rows(self.steps, rows), rows.shape).astype(path.mean.dtype)
         noise_key, scale_key = folded(key, 0), folded(key, 1)
         factor = copula.factor(sampler.prepared)
-        path, noise = self.persistence.noise(path, noise_key, steps, factor)
+        path, noise = self.persistence.noise(path, noise_key, steps, factor, self.common_share)
         return path, copula.from_noise(sampler.prepared, scale_key, lambda _: noise)
 
     def under(self, model: ClaimsModel, fitted: ClaimsModel) -> Self:

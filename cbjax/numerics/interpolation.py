@@ -95,6 +95,6 @@ def table_lookup(coefficients: Array, segment: Array, position: Array) -> Array:
     """Evaluate a table of shape (order, segments). `segment` must be in range."""
     picked = [
         row.at[segment].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for row in coefficients
+        for row in jnp.asarray(coefficients)
     ]
     return horner(picked, position - 0.5)

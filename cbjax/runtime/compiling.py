@@ -19,6 +19,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _GENERATOR = "xla_cpu_use_fusion_emitters"
+_LEVEL = "xla_backend_optimization_level"
 _OPTIONS: dict[str, Any] = {
     # XLA's older CPU code generator compiles sooner. Only a table's long simulations run slower.
     _GENERATOR: False,
@@ -26,14 +27,14 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Where a CPU has AVX-512, a replica then takes a fifth less time.
     "xla_cpu_prefer_vector_width": 512,
-    # The third level compiles for a tenth longer, and runs no faster.
-    "xla_backend_optimization_level": 2,
     # Each part costs a set-up, so there are no more than can be compiled at once.
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
+if _LEVEL not in os.environ.get("XLA_FLAGS", ""):
+    _OPTIONS[_LEVEL] = 2  # The third compiles for a tenth longer, and runs no faster.
 # Unoptimised code compiles in under a third of the time, and runs about three times as long.
 _BRIEF_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
+    _LEVEL: 0,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 _MOST_BRIEF_CELLS = 2**14

@@ -7,7 +7,7 @@ start from a `Future`.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,8 @@ from cbjax.hints import CellValues, Precision, Rows
 from cbjax.laws.levels import LevelLaw
 from cbjax.margins.effects import Conditions
 from cbjax.model.base import ClaimsModel
-from cbjax.model.process import Process, VaryingProcess, make_process
+from cbjax.model.general import in_general_form
+from cbjax.model.process import Process, make_process
 from cbjax.model.series import latent_series
 from cbjax.scenarios.history import History, Past, history_of
 from cbjax.time.falls import LATE_REPORTING
@@ -340,12 +341,13 @@ def future_by_windows(
     length: int,
     known_before: Callable[[int], Observations],
     models: Sequence[ClaimsModel],
+    is_a_candidate: bool,
 ) -> Iterator[tuple[Future, np.ndarray]]:
     """Each window of `later` as it looked beforehand, with the claims (d, length) that then came.
 
     A window's inputs, and which of its cells will be observed, count as known. Where claims are
     reported late, `known_before` gives all that was known before one of the rows of `later`.
-    Each window has a process for each of the `models`.
+    Each window has a process for each of the `models`. A candidate's are `in_general_form`.
     """
     later = replace(later, conditions=later.conditions._replace(log_reported=None))
     later = estimate.serial.with_steps(later, estimate.calendar, 0.0)
@@ -356,7 +358,8 @@ def future_by_windows(
     history = History.fitted(estimate)
     levels = history.levels_over(estimate.calendar, later.claims.index)
     all_rows = Future(estimate, later.claims.index, conditions, history, levels=levels)
-    wholes = [all_rows.process_under(each, None, np.float64) for each in models]
+    wholes: list[Any] = [all_rows.process_under(each, None, np.float64) for each in models]
+    wholes = list(map(in_general_form, wholes)) if is_a_candidate else wholes
     for start in range(0, len(later.claims) - length + 1, length):
         if start and not estimate.encoder.is_complete and estimate.follows_history:
             history = History().then(estimate, known_before(start))
@@ -366,7 +369,6 @@ def future_by_windows(
         levels = history.levels_over(estimate.calendar, seen.claims.index)
         processes = []
         for each, whole in zip(models, wholes, strict=True):
-            assert isinstance(whole, VaryingProcess)
             series = latent_series(each, window.steps, history.state)
             processes.append(whole.for_rows(rows, series, levels))
         future = Future(estimate, seen.claims.index, window, history, prepared=tuple(processes))

@@ -58,7 +58,8 @@ class Processes:
             fitted = future.estimate.bare_model.ahead(future.conditions)
             self.planted_shares = planted_shares(fitted, future.conditions, len(future))
         self.first = future.prepared[0] if future.prepared else self._built(sets.models[0])
-        if sets.draws is not None and not future.prepared:  # So that the shapes are known early.
+        if like is None and sets.draws is not None and not future.prepared:
+            # The shapes are then known before the sets are.
             like = self._built(future.estimate.bare_model)
         self.first = self.first if like is None else self.first.shaped_like(like)
         size = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(self.first))

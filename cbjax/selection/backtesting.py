@@ -122,6 +122,7 @@ def backtest(
                 as_key(key),
                 bar.update,
                 uncertainty,
+                is_a_candidate=auto,
             )
     shown = {name: value for name, value in given.items() if name not in Inputs._fields}
     notes += of_fits[:_MOST_NOTES_OF_FITS]

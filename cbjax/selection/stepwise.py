@@ -160,7 +160,8 @@ class _Search:
                 return
             change = Change(label, options, f"The model had {self.yearly.in_words}")
             try:
-                yearly = YearlyCheck.of(self.quick_fit(self.best.options | options))
+                higher = self.quick_fit(self.best.options | options)
+                yearly = YearlyCheck.of(higher, self.yearly.process)
             except DataError as error:
                 self._refuse(change, f"It could not be fitted. {error}")
                 continue

@@ -72,7 +72,13 @@ def trial_of(source: Source, options: Options, windows: Windows) -> Trial:
     # Every candidate meets the same random numbers, so that their differences are their own.
     key = as_key(options["key"])
     found, _ = forecast(
-        request.source, request.specification, request.inputs, windows, _SCENARIOS, key
+        request.source,
+        request.specification,
+        request.inputs,
+        windows,
+        _SCENARIOS,
+        key,
+        is_a_candidate=True,
     )
     of_total, of_risks = np.hsplit(found.pinball().mean(2), [1])
     losses = np.column_stack([of_total, np.nansum(of_risks, axis=1)])

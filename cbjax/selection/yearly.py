@@ -1,6 +1,7 @@
 """A model's yearly VaR against the worst observed year, which no backtest of short windows sees."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from cbjax.errors import DataError, Finding
 from cbjax.fitting.estimate import Estimate
 from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.margins.estimation.tails import default_threshold
+from cbjax.model.process import Process
 from cbjax.numerics.random import as_key
 from cbjax.runtime.display import number
 from cbjax.scenarios.future import Horizon, future_of
@@ -40,9 +42,10 @@ class YearlyCheck(NamedTuple):
     var: float
     worst: float
     years: int
+    process: Process  # Whose compiled code the check of another candidate can share
 
     @classmethod
-    def of(cls, estimate: Estimate) -> "YearlyCheck | None":
+    def of(cls, estimate: Estimate, like: Process | None = None) -> "YearlyCheck | None":
         """Check a fit, or give None if the data have no whole year that is like the next."""
         try:
             future = future_of(estimate, Horizon(None))
@@ -50,13 +53,13 @@ class YearlyCheck(NamedTuple):
             return None
         scenarios = int(np.clip(_CELLS / (len(future) * estimate.model.dim), 4000, 10_000))
         run = Run(scenarios, as_key(0), sets=_sets, progress=False, has_draws=True)
-        simulation = Simulation.of(future, run)
+        simulation = replace(Simulation.of(future, run), like=like)
         gross = checked_programme("net_of", None, simulation.cover, simulation.outline)
         observed = observed_totals(simulation, gross, so_far=True)
         if not observed.max() > 0:
             return None
         var = np.quantile(simulation.totals().sum(1), _LEVEL, method="inverted_cdf")
-        return cls(float(var), observed.max(), len(observed))
+        return cls(float(var), observed.max(), len(observed), simulation.processes.first)
 
     @property
     def ratio(self) -> float:

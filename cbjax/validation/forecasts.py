@@ -84,10 +84,12 @@ def forecast(
     key: Array,
     after_each: Callable[[], object] = lambda: None,
     uncertainty: bool = False,
+    is_a_candidate: bool = False,
 ) -> tuple[Forecasts, list[Finding]]:
     """Fit before each group of windows, and forecast each by the route that `Fit.risk` takes.
 
-    With `uncertainty`, the forecasts include the estimation error. Also gives the fits' notes.
+    With `uncertainty`, the forecasts include the estimation error. A model that `is_a_candidate`
+    shares its simulator with the others of `select`. Also gives the fits' notes.
     """
     table = source.table
     names = list(table.columns)
@@ -116,8 +118,9 @@ def forecast(
             )
             draws = ParameterDraws.of(fitted, progress=False).fewer(_SETS) if uncertainty else None
             sets = ParameterSets.of(fitted, draws)
+            earlier = partial(known, fitted, firsts[0])
             futures = future_by_windows(
-                fitted, later, windows.length, partial(known, fitted, firsts[0]), sets.models
+                fitted, later, windows.length, earlier, sets.models, is_a_candidate
             )
             for first, (future, claims) in zip(firsts, futures, strict=True):
                 pattern = pattern or future.prepared[0]

@@ -329,9 +329,11 @@ def write_report(
 
     estimate = estimate_of(fit)
     claims = estimate.observations("A report").claims
+    grounds = meanwhile(_evidence, fit, risk, seed)  # It mostly compiles, which leaves a core idle.
     with quietly():
         test = backtest or _own_backtest(fit, seed)
     diagnostics = diagnosis.result()
+    pictures = _pictures(fit, errors[-1], risk, diagnostics, test)
     limits = {
         type(each).__name__: each.conf_int().assign(std_error=each.std_errors) for each in errors
     }
@@ -344,7 +346,7 @@ def write_report(
         table=html_table,
         span=" to ".join(claims.index[[0, -1]].to_flat_index().astype(str)),
         **labels._asdict(),
-        **_evidence(fit, risk, seed),
+        **grounds.result(),
         assumptions=fit.assumptions,
         summary=fit.summary(*errors),
         selection=fit.selection,
@@ -354,7 +356,7 @@ def write_report(
         risk=risk,
         headline=_headline(risk),
         test=test,
-        pictures=_pictures(fit, errors[-1], risk, diagnostics, test),
+        pictures=pictures,
         seed=seed,
         today=date.today(),
         versions=versions(),

@@ -161,10 +161,12 @@ class EventCopula(Wrapper, Copula):
     ) -> Array:
         """Latent values (d, rows): the inner copula's where there is an event."""
         event_key, inner_key = jax.random.split(key)
-        happened = -exponentials(event_key, shape[1:], dtype) < jnp.log(self.event)
-        return jnp.where(
-            happened[None], self.inner.draw(prepared, inner_key, shape, dtype), NO_EVENT
-        )
+        return self.in_events(event_key, self.inner.draw(prepared, inner_key, shape, dtype))
+
+    def in_events(self, key: Array, latent: Array) -> Array:
+        """The inner copula's latent values (d, rows), in the rows that draw an event."""
+        happened = -exponentials(key, latent.shape[1:], latent.dtype) < jnp.log(self.event)
+        return jnp.where(happened[None], latent, NO_EVENT)
 
     def log_weights(self, latent: Array) -> Array:
         """For each row drawn, the log-probability that it had an event, or none, as it did."""
