@@ -20,6 +20,7 @@ from jax.experimental import topologies
 
 import cbjax as cb
 from cbjax.capital import sensitivities
+from cbjax.fits.result import estimate_of
 from cbjax.inference import bootstrap
 from cbjax.model import comb_bernoulli
 from cbjax.runtime import devices
@@ -122,8 +123,9 @@ def sample(fit, count, horizon):
 
 
 def counts_of_sets(fit, count, horizon):
-    with patch.object(active_sets, "meanwhile"):  # The refits are a job of their own.
-        fit.diagnose(count)
+    # The refits are a job of their own, and a diagnosis would run this on a thread.
+    with patch.object(active_sets, "meanwhile"), jax.enable_x64(True):
+        active_sets.by_set(estimate_of(fit), count, jax.random.key(0))
 
 
 # The program that each kind of job is for, and a count that fills the GPU

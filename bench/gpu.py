@@ -69,7 +69,7 @@ def kept(fit, count, horizon):
 
 
 def slopes(fit, count, horizon):
-    return fit.sensitivities(horizon=horizon, scenarios=count, key=1, progress=False).to_numpy()
+    return fit.sensitivities(horizon=horizon, scenarios=count, key=1).to_numpy()
 
 
 def periods(fit, count, horizon):

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from cbjax.laws.copulas import Copula
 from cbjax.laws.severities import Severity
-from cbjax.laws.severities.mixed import at_risks, in_column_order, quantiles_by_risk
+from cbjax.laws.severities.mixed import at_risks, families_of, in_column_order, quantiles_by_risk
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
 from cbjax.numerics.logspace import horner
 from cbjax.numerics.pytree import Array, Pytree, cast, is_traced, namespace, on_host
@@ -188,7 +188,7 @@ class _Accuracy(NamedTuple):
         return cls(tolerance=1e-7 if order > _FLOAT32_ORDER else 2e-5, greatest_log_level=-1e-5)
 
 
-def _is_accurate(error: Array, log_level: Array, has_kink: np.ndarray, wanted: _Accuracy) -> Array:
+def _is_accurate(error: Array, log_level: Array, may_bend: np.ndarray, wanted: _Accuracy) -> Array:
     """Whether a table passes, given its error and log level at each segment: (d, segments)."""
     starts_at_threshold = log_level[:, 0] > wanted.greatest_log_level
     reaches_far_tail = log_level[:, -1] < _COVERED_LOG_LEVEL
@@ -199,7 +199,7 @@ def _is_accurate(error: Array, log_level: Array, has_kink: np.ndarray, wanted: _
     leaps = is_spared & (log_level[:, 1:] < _LEAPT_LOG_LEVEL)
     failures = (~(error < wanted.tolerance)).sum(1)  # NaN fails too.
     # A light spliced tail bends once more, too gently to matter, inside one segment.
-    allowed_failures = has_kink * (error.max(1) < _BEND_TOLERANCE)
+    allowed_failures = may_bend * (error.max(1) < _BEND_TOLERANCE)
     is_covered = (starts_at_threshold & reaches_far_tail).all() & ~leaps.any()
     return (failures <= allowed_failures).all() & is_covered
 
@@ -226,10 +226,11 @@ def _with_table(sampler: Sampler, order: int) -> Sampler:
 
     log_claims = by_point(xp.log(claims))
     table = table_coefficients(log_claims[:-1])
+    is_smooth = np.array([family.smooth for family in families_of(sampler.severity, dim)])
     accurate = _is_accurate(
         error=xp.abs(horner(table, np.asarray(-0.5, table.dtype)) - log_claims[-1]),
         log_level=by_point(log_level)[-1],
-        has_kink=_has_kink(sampler.severity, dim),
+        may_bend=_has_kink(sampler.severity, dim) & ~is_smooth,
         wanted=_Accuracy.wanted(log_p.dtype, order),
     )
     return sampler.replace(thresholds=thresholds, stretch=stretch, table=table, accurate=accurate)

@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import cbjax as cb
+from cbjax.laws.sampling import make_sampler
 from cbjax.laws.severities import Mixed, Sample
 from cbjax.laws.severities.mixed import log_survivals_by_risk, quantiles_by_risk
+from cbjax.laws.severities.pareto_tail import ParetoTail
 from cbjax.numerics.random import folded
 from cbjax.runtime.tiles import everywhere
 
@@ -57,3 +59,13 @@ def test_the_gamma_fit_is_scipys(shape):
     right_shape, _, right_scale = stats.gamma.fit(claims, floc=0)
     assert converged
     assert_allclose([law.shape, law.scale], [right_shape, right_scale], rtol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [-0.6, -0.1, -0.01, 0.0, 0.8])
+def test_a_tail_that_bends_is_read_from_a_table(shape):
+    law = ParetoTail(np.array([shape]), np.array([5.0]), np.array([0.25]))
+    sampler = make_sampler(np.ones(1), law, cb.IndependenceCopula(), True)
+    hazards = np.geomspace(1e-4, 30, 2000)
+    assert_allclose(
+        sampler.table_claims(hazards[None])[0], law.inverse_survival(-hazards), rtol=2e-7
+    )

@@ -122,6 +122,13 @@ class ParetoTail(Severity):
         """1 / tail_shape, or infinity if that shape is not positive."""
         return pareto_index(self.tail_shape)
 
+    def kink(self) -> Array:
+        """The log survival at which a light tail turns exponential, or -1 if it never does."""
+        xp = namespace(self)
+        bends = (self.tail_shape < 0) & (self.least_scale > 0) & (self.least_scale < 1)
+        log_least = xp.log(xp.where(bends, self.least_scale, 1.0))
+        return xp.where(bends, -log_least / xp.where(bends, self.tail_shape, 1.0), -1.0)
+
     @classmethod
     def initial(cls, centre: Array, spread: Array) -> Self:
         """A moderately heavy tail, with about this mean of the log excesses."""
