@@ -28,8 +28,15 @@ class Runs(NamedTuple):
 
     def at(self, places: Array) -> tuple[Array, Array]:
         """Each place's owner, and its rank in the run. Beyond the total, the last owner's."""
-        owner = jnp.searchsorted(self.ends, places, side="right", method="scan_unrolled")
-        owner = jnp.minimum(owner, len(self.ends) - 1)
+        # A binary search. That of `searchsorted` starts from a gather, which XLA folds very slowly.
+        ends = jnp.asarray(self.ends)
+        step = 1 << len(ends).bit_length() - 1
+        owner = jnp.where(ends[step - 1] <= places, jnp.int32(step), jnp.int32(0))
+        while step := step // 2:
+            further = jnp.minimum(owner + step, len(ends))
+            end = ends.at[further - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            owner = jnp.where(end <= places, further, owner)
+        owner = jnp.minimum(owner, len(ends) - 1)
         return owner, places - (self.ends - self.lengths)[owner]
 
 
