@@ -1,4 +1,18 @@
-"""Studies of the one-year figure. studies.py runs them."""
+"""Studies of the one-year figure. studies.py runs them.
+
+`development` and `held_out`: `cb.select` chooses on the first half of the rows, and `cb.backtest`
+forecasts each 30 days of the second half, or each 14 for the motor claims. Historical simulation
+resamples all the earlier rows, or the last three years'. The last column is for `cb.select` on all
+the rows: its 99.5% VaR over the worst observed year. tables.py and ledgers.py define the claims,
+which have at most ten risks. The held-out ones played no part in the rules of `select` or of drift.
+A total of 0 cannot fall below a band, so the floods and catastrophes pull their pooled share down.
+The airports' claims fell steeply, so their VaR is below their worst year. The last years of the
+Phoenix ledger are not yet settled.
+
+`var_coverage` and `drift_coverage`: two risks with generalised Pareto tails are fitted with spliced
+severities and the tail prior. The prior pulls the shape toward 0.4, so the limits are cautious near
+there and too low for heavier tails. With 300 tables a share has a standard error of two points.
+"""
 
 from functools import cache
 

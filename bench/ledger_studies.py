@@ -1,4 +1,14 @@
-"""Studies of fits to ledgers. `studies.py` runs them."""
+"""Studies of fits to ledgers. `studies.py` runs them.
+
+`burning_costs` prices a working layer on each claim for a year, in sample and from the first half
+of the years. These fits have no drift, so they miss where the level changed between the halves.
+`ledger_backtests` divides the pinball loss of a ledger's fit by that of its table's. The motor
+ledger loses, since its level jumps and the table's lognormal overstates the mean beforehand.
+
+`late_airport_claims` cuts the claims at what was known on five dates, and compares the median
+forecast of the next 90 days with that from the complete claims. `late_injuries` reads claims by
+their settlement dates. That file ends in 1999, and so cannot say how right its forecasts were.
+"""
 
 from dataclasses import replace
 

@@ -3,7 +3,8 @@
 influence: for the ten largest claims of each real ledger, `fit.influence` beside the change in the
 VaR when the whole model is fitted again without that claim, at the same thresholds. The refits
 share their random numbers, and their VaR is the mean of the totals near it, since a single total
-would hide changes of 1%.
+would hide changes of 1%. A refit also moves the shock and the correlations, which the influence
+holds fixed, and that shows on the floods.
 
 explain: a warm `cb.explain` for six risks, as a multiple of one `fit.risk` of as many scenarios.
 """

@@ -1,7 +1,9 @@
 """The benchmark table: `python bench/run.py [part of a name ...]`.
 
 Each case runs in a process of its own, with its baselines, so that first-call time and peak memory
-are its alone. Times are the best of a few warm calls.
+are its alone. Times are the best of a few warm calls, and "Compile" is what the first call takes
+beyond one. The baselines, in baselines.py and portfolios.py, are vectorised over rows, and the pair
+loop uses Owen's T function. All the cases take about 20 minutes.
 """
 
 import json

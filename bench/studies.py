@@ -1,4 +1,9 @@
-"""Statistical studies: `python bench/studies.py [NAME,NAME [runs]]`. By default, all of them."""
+"""Statistical studies: `python bench/studies.py [NAME,NAME [runs]]`. By default, all of them.
+
+Simulated tables have 4,018 rows. A table's errors are shared among its pairs, so with many risks
+one table's coverage can be far from the mean. For 100 risks, claim probabilities are log-uniform
+from 2% to 40%. `conjecture` compares the pairs that have at least ten co-events, and then all.
+"""
 
 import os
 import sys

@@ -150,7 +150,7 @@ JOBS = {
     "first_fit": ("Cold: the first Danish fit", _first_fit),
     "student_t": ("Cold: the same with Student-t", partial(_first_fit, copula="student_t")),
     "session": ("Cold: import, `fit`, `godambe`, `summary`, `risk` and `diagnose`", session),
-    "ledger_example": ("Cold: the README's ledger example", ledger_example),
+    "ledger_example": ("Cold: a ledger's fit, price and risk", ledger_example),
     "ledger_report": ("Cold: `cb.select` and `cb.report` on the French fires", ledger_report),
     "paper": ("Cold: the paper's fit, its Godambe errors and 1,000 replicas", paper),
     "demo": ("Cold: `cbjax demo`", demo),

@@ -37,14 +37,14 @@ napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
 CONTENTS = {
-    "Get a figure": [
-        *("quick-start", "data", "ledgers", "late-claims"),
-        *("capital", "treaties", "scenarios", "plans", "catastrophes"),
+    "Tutorial": ["tutorial", "contents"],
+    "Guides": [
+        *("reading", "fitting", "terms", "checking"),
+        *("renewal", "capital", "catastrophes", "many-risks", "running"),
     ],
-    "Build the model": ["backtests", "tails", "terms", "memory", "choosing", "many-risks", "levy"],
-    "Check it and keep it": ["intervals", "checking", "saving", "hardware"],
-    "Look it up": ["glossary", "api", "command-line", "model", "performance", "limits"],
-    "Change it": ["extending", "architecture"],
+    "The model and its limits": ["model", "levy", "limits", "performance", "other-tools"],
+    "Reference": ["api", "command-line", "glossary", "formats", "extending", "upgrading"],
+    "Contributing": ["architecture"],
 }
 NOTEBOOKS = ["ledger_to_capital", "renewal", "policy_panel", "hundred_risks", "paper", "autodiff"]
 
@@ -60,7 +60,7 @@ def add_contents(app, name, source):
     if name != root_doc:
         return
     parts = {title: [f"docs/{page}" for page in pages] for title, pages in CONTENTS.items()}
-    parts["Change it"].append("CONTRIBUTING")
+    parts["Contributing"].append("CONTRIBUTING")
     parts["Notebooks"] = [f"notebooks/{notebook}" for notebook in NOTEBOOKS]
     for title, pages in parts.items():
         source[0] += "\n".join(

@@ -36,7 +36,7 @@ def readers_folder(danish, tmp_path, monkeypatch):
 @pytest.mark.manual
 @pytest.mark.filterwarnings("ignore::cbjax.CbjaxWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, readers_folder):
+def test_examples_run(page, readers_folder, capsys):
     names = {"__name__": "example"}
     for language, code in examples(page):
         if language == "python":
@@ -45,6 +45,9 @@ def test_examples_run(page, readers_folder):
         for program, *arguments in map(shlex.split, code.splitlines()):
             assert program == "cbjax"
             assert run(arguments) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    for shown in re.findall(r"(?ms)^```\n\n```text\n(.*?)^```", page.read_text(encoding="utf-8")):
+        assert " ".join(shown.split()) in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
