@@ -25,15 +25,15 @@ def unpack(commit, folder):
 
 
 def wait(job, source):
-    """The seconds that a job takes with the package that is in the folder `source`."""
+    """The seconds and the megabytes that a job takes with the package that is in the folder `source`."""
     environment = os.environ | {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     line = [sys.executable, BENCH / "waits.py", job]
-    return float(subprocess.check_output(line, env=environment))
+    return tuple(map(float, subprocess.check_output(line, env=environment).split()))
 
 
 def best_waits(job, sources):
-    """The best of three turns each, or of as many as start within two minutes."""
-    deadline = time.monotonic() + 120
+    """The best of three turns each, or of as many as start within a minute."""
+    deadline = time.monotonic() + 60
     turns = []
     while len(turns) < 3 and time.monotonic() < deadline:
         turns.append([wait(job, source) for source in sources])
@@ -41,13 +41,14 @@ def best_waits(job, sources):
 
 
 def main(commit, *jobs):
-    print(f"| Job | Now | At `{commit}` | Ratio |\n|" + " --- |" * 4)
+    print(f"| Job | Now | At `{commit}` | Ratio | Peak MB, now and then |\n|" + " --- |" * 5)
     with tempfile.TemporaryDirectory() as earlier:
         unpack(commit, earlier)
         for job in jobs or JOBS:
-            now, then = best_waits(job, [BENCH.parent, earlier])
+            (now, memory), (then, earlier_memory) = best_waits(job, [BENCH.parent, earlier])
             description, _ = JOBS[job]
             cells = [description, seconds(now), seconds(then), ratio(now, then)]
+            cells.append(f"{memory:,.0f}; {earlier_memory:,.0f}")
             print("| " + " | ".join(cells) + " |", flush=True)
     print("\n" + hardware())
 

@@ -1,4 +1,5 @@
-"""The jobs that users wait for, each in seconds: `python bench/waits.py NAME` prints one.
+"""The jobs that users wait for, each in seconds: `python bench/waits.py NAME` prints one, and
+its peak megabytes. With `--profile` it prints what was compiled.
 
 They use released calls alone, so that `against.py` can run them on an earlier commit. Nothing is
 imported before a job asks for it, since some jobs include the import.
@@ -161,7 +162,32 @@ JOBS = {
     "wide_terms": ("Warm: a fit at d = 100 with exposure and strong terms", wide_terms),
 }
 
+
+def profile(job):
+    """Each program's compilations and their seconds, if the job runs in this process."""
+    import jax
+    import pandas as pd
+
+    found = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            found.append((fun_name, seconds))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    seconds = job()
+    table = pd.DataFrame(found, columns=["program", "seconds"]).groupby("program")["seconds"]
+    print(table.agg(["count", "sum"]).sort_values("sum", ascending=False).round(2).to_string())
+    print(f"{len(found)} programs, and {seconds:.1f} s in all")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     _, job = JOBS[sys.argv[1]]
-    print(job())
+    if sys.argv[2:] == ["--profile"]:
+        profile(job)
+    else:
+        waited = job()
+        from run import peak_megabytes
+
+        print(waited, peak_megabytes())
