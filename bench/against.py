@@ -25,7 +25,7 @@ def unpack(commit, folder):
 
 
 def wait(job, source):
-    """The seconds and the megabytes that a job takes with the package that is in the folder `source`."""
+    """The seconds and the megabytes that a job takes with the package in the folder `source`."""
     environment = os.environ | {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     line = [sys.executable, BENCH / "waits.py", job]
     return tuple(map(float, subprocess.check_output(line, env=environment).split()))
