@@ -29,9 +29,11 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Each part costs a set-up, so there are no more than can be compiled at once.
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    # The third level compiles for a tenth longer, and runs no faster.
+    _LEVEL: 2,
 }
-if _LEVEL not in os.environ.get("XLA_FLAGS", ""):
-    _OPTIONS[_LEVEL] = 2  # The third compiles for a tenth longer, and runs no faster.
+# What a user has set in XLA_FLAGS stands.
+_OPTIONS = {k: value for k, value in _OPTIONS.items() if k not in os.environ.get("XLA_FLAGS", "")}
 # Unoptimised code compiles in under a third of the time, and runs about three times as long.
 _BRIEF_OPTIONS: dict[str, Any] = {
     _LEVEL: 0,
@@ -103,7 +105,7 @@ def compiler_options(effort: Effort = Effort.USUAL) -> dict[str, Any]:
         return {}
     options = _OPTIONS | (_BRIEF_OPTIONS if effort is Effort.BRIEF else {})
     if effort is Effort.LONG:
-        del options[_GENERATOR]
+        options.pop(_GENERATOR, None)
     if _are_known(*(_OPTIONS | _BRIEF_OPTIONS).items()):
         return options
     return {name: value for name, value in options.items() if _are_known((name, value))}
