@@ -11,6 +11,7 @@ from cbjax.laws.sampling import make_sampler
 from cbjax.laws.severities import Mixed, Sample
 from cbjax.laws.severities.mixed import log_survivals_by_risk, quantiles_by_risk
 from cbjax.laws.severities.pareto_tail import ParetoTail
+from cbjax.laws.severities.truncated import Truncated
 from cbjax.numerics.random import folded
 from cbjax.runtime.tiles import everywhere
 
@@ -69,3 +70,11 @@ def test_a_tail_that_bends_is_read_from_a_table(shape):
     assert_allclose(
         sampler.table_claims(hazards[None])[0], law.inverse_survival(-hazards), rtol=2e-7
     )
+
+
+def test_floors_under_mixed_families_are_sampled_from_each_risks_own_law():
+    floors = np.array([1.0, 2.0, 8.5])
+    log_tails = np.tile(-np.geomspace(0.01, 20, 300), (3, 1))
+    found = quantiles_by_risk(Truncated(Mixed.from_list(LAWS), floors), log_tails)
+    for law, floor, row, own in zip(THEIRS, floors, log_tails, found, strict=True):
+        assert_allclose(own, law.isf(np.exp(row) * law.sf(floor)), rtol=1e-9)

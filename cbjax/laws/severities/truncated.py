@@ -1,6 +1,8 @@
 """The law of the claims that pass a reporting floor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from cbjax.laws.severities.base import Result, Severity
 from cbjax.numerics.pytree import Array, Numbers, as_floats
@@ -16,6 +18,11 @@ class Truncated(Severity):
     def inverse_survival(self, log_tail: Numbers) -> Array:
         """The law's quantile at the tail probability times the chance of passing the floor."""
         return self.law.inverse_survival(as_floats(log_tail) + self.law.log_recorded(self.floor))
+
+    def groups(self, dim: int) -> Iterator[tuple[np.ndarray, Severity]]:
+        """The law's families, each with its own risks' floors."""
+        for columns, part in self.law.groups(dim):
+            yield columns, Truncated(part, self.floor[columns])
 
     def by_risk(self, function: Callable[..., Result], *arrays: object) -> Result:
         """Map a function over the risks, each with its own floor."""
