@@ -13,7 +13,6 @@ import jax
 import pytest
 
 from cbjax.runtime import compiling, devices
-from cbjax.runtime.compiling import Effort
 
 FAST_BATCHES = ContextVar("fast_batches", default=False)
 FAST_FITS = ContextVar("fast_fits", default=False)
@@ -30,7 +29,7 @@ def pytest_configure(config):
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
     if not config.getoption("optimised") and "PYTEST_XDIST_WORKER" not in os.environ:
         # The workers, and the processes that they start, inherit this.
-        options = compiling.compiler_options(Effort.BRIEF).items()
+        options = compiling.compiler_options(brief=True).items()
         flags = [f"--{name}={str(value).lower()}" for name, value in options if value != ""]
         os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
@@ -40,8 +39,8 @@ def cheap_unless_asked(pytestconfig):
     chosen = compiling.Program._chosen
     batched = {fast: lru_cache(32)(devices.sharded.__wrapped__) for fast in (False, True)}
 
-    def options(effort):
-        return compiling.compiler_options(effort if FAST_BATCHES.get() else Effort.BRIEF)
+    def options(brief):
+        return compiling.compiler_options(brief or not FAST_BATCHES.get())
 
     def program(self, arguments, _):
         return chosen(self, arguments, not FAST_FITS.get())

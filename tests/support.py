@@ -16,7 +16,7 @@ from cbjax.claims.inputs import Inputs
 from cbjax.fits.result import estimate_of
 from cbjax.fitting.estimate import Recorded
 from cbjax.laws.copulas.event import without_events
-from cbjax.runtime.compiling import Effort, compiler_options
+from cbjax.runtime.compiling import compiler_options
 from cbjax.specification.record import Specification
 
 NAMES = ["A", "B", "C"]
@@ -31,7 +31,7 @@ CORR_4 = np.array(
 )
 
 # For code that runs once on a few numbers, optimising takes longer than it saves.
-quick = partial(jax.jit, compiler_options=compiler_options(Effort.BRIEF))
+quick = partial(jax.jit, compiler_options=compiler_options(brief=True))
 
 
 def trio_claims(seed=0, rows=4018, **changes):

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from cbjax.errors import DataError, Finding, quietly
 from cbjax.fitting.estimate import Estimate
@@ -91,5 +90,5 @@ def yearly_correlations(estimate: Estimate, pairs: pd.DataFrame) -> pd.Series:
         return pd.Series(dtype=float)
     count = int(np.clip(_CELLS / (len(future) * estimate.model.dim), 4096, 20_000))
     totals = Simulation.of(future, Run(count, as_key(0), progress=False)).totals()
-    corr = pd.DataFrame(stats.rankdata(totals, axis=0)).corr().to_numpy()
+    corr = pd.DataFrame(totals).rank().corr().to_numpy()
     return pd.Series(corr[pairs[0], pairs[1]].round(2), pairs.index)

@@ -34,7 +34,7 @@ from cbjax.model.process import Process
 from cbjax.model.series import IndependentRows, latent_series
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.random import folded
-from cbjax.runtime.compiling import Effort, bucket, padded
+from cbjax.runtime.compiling import bucket, padded
 from cbjax.runtime.devices import Batching, batched, map_indices
 from cbjax.scenarios.block import Block, Kept
 from cbjax.scenarios.cover import Cover, checked_cover
@@ -274,8 +274,8 @@ def derivatives(
             1 + slopes.risks.shape[1] / 64
         )
         shared = _Shared(*common, *by_scenario)
-        effort = Effort.BRIEF if len(numbers) * cells < _MOST_BRIEF_CELLS else Effort.USUAL
-        batching = Batching.of(400.0 * cells, _MOST_AT_ONCE)._replace(effort=effort)
+        brief = len(numbers) * cells < _MOST_BRIEF_CELLS
+        batching = Batching.of(400.0 * cells, _MOST_AT_ONCE)._replace(brief=brief)
         for gradients in map_indices(_gradient, plan, shared, range(len(numbers)), batching):
             sums += gradients.sum(0), (gradients**2).sum(0)
     variance = np.maximum(sums[1] - sums[0] ** 2 / weights.terms, 0)

@@ -7,7 +7,7 @@ ledgers, so it is run only where the large claims bunch at all.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from cbjax.claims.calendar.hours import HOUR, USUAL_HOURS, hours_a_row, seconds_of
 from cbjax.errors import Finding
@@ -52,7 +52,7 @@ def _bunching(estimate: Estimate, claims: ModelClaims, times: np.ndarray) -> _Bu
     return _Bunching(
         variance(counts, days) / (counts.mean() + 1e-9),
         variance(logs, days) / variance(logs, 1),
-        stats.gmean(largest.clip(1e-300)),
+        np.exp(np.log(largest.clip(1e-300)).mean()),
     )
 
 
@@ -69,7 +69,7 @@ def _tested(estimate: Estimate) -> list[Finding]:
     ledgers = replicas_of(estimate, _LEDGERS, as_key(0))
     logs = np.log([_bunching(estimate, claims, times)[1:] for claims in ledgers])
     excess = np.log(seen[1:]) - logs.mean(0)
-    p_values = stats.t.sf(excess / logs.std(0, ddof=1).clip(1e-3), len(logs) - 1)
+    p_values = special.stdtr(len(logs) - 1, -excess / logs.std(0, ddof=1).clip(1e-3))
     is_misfit = (p_values < _UNLIKELY / 2) & (excess > np.log(_MATERIAL))
     if not is_misfit.any():
         return []

@@ -265,6 +265,7 @@ def refit_margins(
     claims: ModelClaims,
     conditions: Conditions,
     duration: Array | None,
+    amounts_only: bool = False,
 ) -> tuple[ClaimsModel, Array]:
     """The model's margins for other claims, and whether they all converged. It is traceable."""
     margins = []
@@ -272,6 +273,6 @@ def refit_margins(
     for margin, own in zip(model.margins, claims, strict=True):
         own_priors = of_columns(priors, margin.columns)
         steps = Steps(margin, own, conditions, margin.families, own_priors, duration)
-        margins.append(margin.fitted(steps))
+        margins.append(margin.with_amounts_fitted(steps) if amounts_only else margin.fitted(steps))
         converged.append(steps.converged)
     return model.with_margins(margins), namespace(claims).concatenate(converged).all()

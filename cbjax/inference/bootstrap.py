@@ -20,10 +20,10 @@ from cbjax.laws.cells import Cells
 from cbjax.margins.estimation.priors import MarginPriors
 from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import to_vector
-from cbjax.numerics.pytree import Array, cast
+from cbjax.numerics.pytree import Array, cast, stored
 from cbjax.numerics.random import as_key, folded
 from cbjax.runtime.checkpoint import Checkpoint, fingerprint
-from cbjax.runtime.compiling import Effort, program
+from cbjax.runtime.compiling import program
 from cbjax.runtime.devices import Batching, batched, float_type, map_indices
 from cbjax.runtime.progress import progress_bar
 from cbjax.time.persistence import SerialFit
@@ -66,7 +66,7 @@ class Plan(NamedTuple):
         # Each call has a price, so quick replicas go several to a call. Slow ones go singly, so
         # that a checkpoint keeps up.
         batches = int(np.clip(_WORK_A_CALL // (self.work * self.cost), 1, _MOST_A_CALL))
-        return found._replace(batches=batches if found.size == 1 else 1, effort=Effort.USUAL)
+        return found._replace(batches=batches if found.size == 1 else 1)
 
 
 @batched
@@ -74,6 +74,7 @@ def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
     """Replica `index`: its parameters, and then its status."""
     key = folded(shared.key, index)
     claims, conditions = shared.source(key)
+    claims = stored(claims)
     priors = shared.priors.with_means_drawn(key)
     model, settled = refit_margins(shared.model, priors, claims, conditions, shared.duration)
     pairs = zip(model.parts.kinds, claims, strict=True)
@@ -85,6 +86,7 @@ def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
         zero_tail=jnp.where(enough, cells.zero_bounds, -1.0),
         duration=shared.duration,
     )
+    cells = cells._replace(log_tail=stored(cells.log_tail))
     dependence = refitter.refit(cells, shared.model.copula, shared.guide)
     model = shared.serial(model.replace(copula=dependence.copula), cells)
     values = to_vector(model, jnp)

@@ -6,7 +6,7 @@ built, and is used only if it passes.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from cbjax.laws.severities import Severity
 from cbjax.laws.severities.mixed import at_risks, families_of, in_column_order, quantiles_by_risk
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
 from cbjax.numerics.logspace import horner
-from cbjax.numerics.pytree import Array, Pytree, cast, is_traced, namespace, on_host
+from cbjax.numerics.pytree import Array, Numbers, Pytree, is_traced, namespace, on_host, in_precision
+from cbjax.numerics.ranges import Above
 from cbjax.runtime.tiles import called, everywhere
 
 # A table covers excesses over the threshold from 2^_LOW to 2^_HIGH. Its segments are the leading
@@ -28,10 +29,9 @@ _LOW = -32
 _HIGH = 48
 _SEGMENT_BITS = 3
 _SEGMENTS = (_HIGH - _LOW) << _SEGMENT_BITS
-# The coefficients in a segment, by precision, and how many more a table that fails may try.
-_FLOAT32_ORDER = 4
-_FLOAT64_ORDER = 6
-_EXTRA_ORDER = 2
+# The coefficients in a segment, by precision. A table that fails its check tries the next.
+_FLOAT32_ORDERS = (4, 6)
+_FLOAT64_ORDERS = (6, 8)
 # A claim's level is the chance that another claim exceeds it. In logs, a table holds levels down
 # to the first of these, is checked down to the second, and must reach the third.
 _LEAST_LOG_LEVEL = -70.0
@@ -51,7 +51,7 @@ def _excess_at(positions: np.ndarray) -> np.ndarray:
 
 
 def _look_up(table: Array, excess: Array, risk: Array | None = None) -> Array:
-    """Log claims from a table (order, d, segments), for excesses (d, rows) or each of a `risk`."""
+    """Log claims from a table (d, segments, order), for excesses (d, rows) or each of a `risk`."""
     excess = jnp.clip(excess, 2.0**_LOW, 0.99 * 2.0**_HIGH)
     # The exponent and the first bits of the mantissa number the segment.
     layout = jnp.finfo(excess.dtype)
@@ -64,7 +64,7 @@ def _look_up(table: Array, excess: Array, risk: Array | None = None) -> Array:
     if risk is None:
         risk = lax.broadcasted_iota(jnp.int32, excess.shape, 0)
     position = (excess - start) / (end - start)
-    return table_lookup(table.reshape(len(table), -1), segment + _SEGMENTS * risk, position)
+    return table_lookup(table.reshape(-1, table.shape[2]), segment + _SEGMENTS * risk, position)
 
 
 def claims_from_tails(severity: Severity, log_frequency: Array, log_tail: Array) -> Array:
@@ -98,7 +98,7 @@ class Sampler(Pytree):
     thresholds: Array  # (d,): the latent values above which there is a claim
     # Excesses are stretched so that a kink in a quantile falls between two segments.
     stretch: Array
-    table: Array | None  # (order, d, segments): log claims as polynomials in the excess
+    table: Array | None  # (d, segments, order): log claims as polynomials in the excess
     # Whether the table passed its check: None once that is known and acted on.
     accurate: Array | None
 
@@ -134,11 +134,11 @@ class Sampler(Pytree):
         return quantiles_of(self.severity, len(self.log_p), risks, log_level)
 
     def with_widest_table(self) -> "Sampler":
-        """The same sampler, with zeros for the coefficients that only some tables need."""
-        if self.table is None:
+        """The same sampler in the shapes of any other, with zeros for coefficients that it lacks."""
+        if self.table is None or self.table.dtype != np.float64:
             return self
-        spare = _FLOAT64_ORDER + _EXTRA_ORDER - len(self.table)
-        return self.replace(table=np.pad(self.table, ((0, spare), (0, 0), (0, 0))))
+        spare = _FLOAT64_ORDERS[-1] - self.table.shape[2]
+        return self.replace(table=np.pad(self.table, ((0, 0), (0, 0), (0, spare))))
 
     def block(self, key: Array, rows: int) -> Array:
         """Claims of shape (d, rows), drawn in one piece."""
@@ -148,6 +148,11 @@ class Sampler(Pytree):
     def block_rows(self) -> int:
         """Rows in a block that stays in cache."""
         return block_rows(len(self.log_p))
+
+
+def _thresholds(copula: Copula, log_p: Array) -> Array:
+    # A threshold must be finite even where p is 1.
+    return everywhere(copula, "to_latent", namespace(log_p).minimum(log_p, -1e-14))
 
 
 def _has_kink(severity: Severity, dim: int) -> np.ndarray:
@@ -185,7 +190,7 @@ class _Accuracy(NamedTuple):
     def wanted(cls, dtype: np.dtype, order: int) -> "_Accuracy":
         if dtype != jnp.float64:
             return cls(tolerance=3e-4, greatest_log_level=-2e-2)
-        return cls(tolerance=1e-7 if order > _FLOAT32_ORDER else 2e-5, greatest_log_level=-1e-5)
+        return cls(tolerance=1e-7 if order > _FLOAT32_ORDERS[0] else 2e-5, greatest_log_level=-1e-5)
 
 
 def _is_accurate(error: Array, log_level: Array, may_bend: np.ndarray, wanted: _Accuracy) -> Array:
@@ -211,8 +216,7 @@ def _with_table(sampler: Sampler, order: int) -> Sampler:
     dim = len(log_p)
     xp = namespace(sampler)
     limits = jnp.finfo(log_p.dtype)
-    below_one = xp.minimum(log_p, -1e-14)  # So that a threshold is finite even where p is 1
-    thresholds = everywhere(sampler.copula, "to_latent", below_one)
+    thresholds = _thresholds(sampler.copula, log_p)
     stretch = _stretch(sampler, thresholds)
     # The last point is a segment's start, where interpolation is at its worst.
     excess = _excess_at(np.append(table_points(order), 0.0)).astype(log_p.dtype)
@@ -228,7 +232,7 @@ def _with_table(sampler: Sampler, order: int) -> Sampler:
     table = table_coefficients(log_claims[:-1])
     is_smooth = np.array([family.smooth for family in families_of(sampler.severity, dim)])
     accurate = _is_accurate(
-        error=xp.abs(horner(table, np.asarray(-0.5, table.dtype)) - log_claims[-1]),
+        error=xp.abs(horner(xp.moveaxis(table, -1, 0), np.asarray(-0.5, table.dtype)) - log_claims[-1]),
         log_level=by_point(log_level)[-1],
         may_bend=_has_kink(sampler.severity, dim) & ~is_smooth,
         wanted=_Accuracy.wanted(log_p.dtype, order),
@@ -236,16 +240,15 @@ def _with_table(sampler: Sampler, order: int) -> Sampler:
     return sampler.replace(thresholds=thresholds, stretch=stretch, table=table, accurate=accurate)
 
 
-def _checked_table(sampler: Sampler, order: int) -> Sampler:
+def _checked_table(sampler: Sampler, orders: tuple[int, ...]) -> Sampler:
     """The sampler with a table that is accurate, or with none. Traced code keeps both routes."""
-    found = _with_table(sampler, order)
-    if is_traced(found.accurate):
-        return found
-    if not found.accurate:  # As where a heavy tail sets off steeply from its threshold
-        found = _with_table(sampler, order + _EXTRA_ORDER)
-    # With a table every severity is alike, and shares the same compiled code.
-    unused = {"severity": None} if found.accurate else {"table": None}
-    return found.replace(**unused, accurate=None)
+    for order in orders:
+        found = _with_table(sampler, order)
+        if is_traced(found.accurate):
+            return found
+        if found.accurate:  # Every severity is then alike, and shares the same compiled code.
+            return found.replace(severity=None, accurate=None)
+    return found.replace(table=None, accurate=None)
 
 
 @np.errstate(divide="ignore")
@@ -270,5 +273,19 @@ def make_sampler(
     )
     if tabulate:
         is_float64 = np.dtype(dtype or own_dtype) == np.float64
-        sampler = _checked_table(sampler, _FLOAT64_ORDER if is_float64 else _FLOAT32_ORDER)
-    return sampler if dtype is None else cast(sampler, dtype)
+        sampler = _checked_table(sampler, _FLOAT64_ORDERS if is_float64 else _FLOAT32_ORDERS)
+    return sampler if dtype is None else in_precision(sampler, dtype)
+
+
+class _Exponential(Severity):
+    ranges: ClassVar = {"scale": Above()}
+    scale: Array
+
+    def inverse_survival(self, log_tail: Numbers) -> Array:
+        return -self.scale * jnp.asarray(log_tail)
+
+
+def depth_sampler(p: np.ndarray, copula: Copula, tabulate: bool, dtype: DTypeLike) -> Sampler:
+    """A sampler of how far each cell's log tail lies below the log of its column's `p`."""
+    sampler = make_sampler(p, _Exponential(np.ones(len(p))), copula, tabulate, dtype)
+    return sampler.with_widest_table().replace(thresholds=_thresholds(copula, np.log(p)))

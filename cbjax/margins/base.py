@@ -90,6 +90,10 @@ class Margin(Pytree):
         """The margin with its parameters estimated. The same code fits the data and a replica."""
         raise NotImplementedError
 
+    def with_amounts_fitted(self, steps: "Steps") -> Self:
+        """As much of `fitted` as bears on the amounts."""
+        return self.fitted(steps)
+
     # The law of each cell
 
     @property

@@ -104,7 +104,8 @@ class Pathwise(NamedTuple):
 
 def amounts_sampler(severity: Severity, dim: int, tabulate: bool, dtype: DTypeLike) -> Sampler:
     """A sampler that turns minus a log survival into a draw from the severity."""
-    return make_sampler(np.ones(dim), severity, IndependenceCopula(), tabulate, dtype)
+    sampler = make_sampler(np.ones(dim), severity, IndependenceCopula(), tabulate, dtype)
+    return sampler.with_widest_table()
 
 
 class Draws(Pytree):
@@ -162,9 +163,20 @@ class Draws(Pytree):
         return self.replace(amounts=None)
 
     def for_rows(self, rows: np.ndarray) -> Self:
-        """The draws of some rows alone, in shapes that do not depend on the model's options."""
-        widened = partial(np.broadcast_to, shape=(len(self.laws.log_p), len(rows)))
-        return self.replace(laws=jax.tree.map(widened, to_numpy(self.laws).take(rows)))
+        """The draws of some rows alone."""
+        return self.replace(laws=to_numpy(self.laws).take(rows))
+
+    def in_rows(self, count: int) -> Self:
+        """The same draws, with a law for each of so many rows, or with one for them all."""
+
+        def resized(part: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(part[:, :count], (len(part), count))
+
+        return self.replace(laws=jax.tree.map(resized, to_numpy(self.laws)))
+
+    @property
+    def rows_differ(self) -> bool:
+        return any((part != part[:, :1]).any() for part in jax.tree.leaves(to_numpy(self.laws)))
 
     def for_blocks(self, rows: int) -> Self:
         """The same draws, with working sizes that suit blocks of so many rows."""

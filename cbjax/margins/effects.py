@@ -74,7 +74,8 @@ PREDICTORS = ("occurrence", "size")  # The two sets of terms
 
 def take_rows(array: Array, rows: Array) -> Array:
     """Some entries along the last axis, where a single entry stands for every row."""
-    if array.shape[-1] == 1:
+    are_all = isinstance(rows, np.ndarray) and np.array_equal(rows, np.arange(array.shape[-1]))
+    if array.shape[-1] == 1 or are_all:
         return array
     return array[..., rows.clip(0, array.shape[-1] - 1)]
 

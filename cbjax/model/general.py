@@ -3,9 +3,8 @@
 They then also meet the very same random numbers, whichever memory or events each has.
 """
 
-from typing import Any, Self
+from typing import Self
 
-import jax
 import numpy as np
 
 from cbjax.laws.copulas import Copula, EventCopula
@@ -19,6 +18,7 @@ from cbjax.numerics.random import folded
 from cbjax.runtime.compiling import padded
 
 _MOST_COLUMNS = 16  # With more, the neutral parts take longer to run than others would to compile.
+_VECTOR = 8  # A CPU works on so many rows at once, and on any that are left over singly.
 _OF_THE_EVENTS = 2  # The stream after those of the noise and the scales
 
 
@@ -59,18 +59,23 @@ def _with_events(copula: Copula) -> EventCopula:
     return EventCopula.unchecked(inner=copula, event=np.ones(()))
 
 
-def in_general_form(process: VaryingProcess) -> VaryingProcess:
-    """A process with the same law, in the form that all those of its elliptical family share."""
+def for_windows(process: VaryingProcess, rows: int, length: int, general: bool) -> VaryingProcess:
+    """The process of so many rows, readied for windows of this `length` to be cut from it.
+
+    If it is to be `general`, it takes the form that all those of its elliptical family share.
+    """
     copula = _with_events(process.copula)
-    if not isinstance(copula.inner, EllipticalCopula) or process.dim > _MOST_COLUMNS:
+    is_shared = isinstance(copula.inner, EllipticalCopula) and process.dim <= _MOST_COLUMNS
+    is_shared &= general
+    draws = tuple(each.in_rows(rows) for each in process.draws)
+    if not is_shared and not any(each.rows_differ for each in draws):
+        draws = tuple(each.in_rows(1) for each in draws)
+    spare_rows = -length % _VECTOR if general and length > _VECTOR else 0
+    process = process.replace(draws=draws, spare_rows=spare_rows)
+    if not is_shared:
         return process
-
-    def widest(part: Any) -> Any:
-        return part.with_widest_table() if isinstance(part, Sampler) else part
-
     return process.replace(
         copula=copula,
         sampler=process.sampler.replace(copula=_with_events(process.sampler.copula)),
         series=AnyRows.of(IndependentRows(), process.dim, 1),
-        draws=jax.tree.map(widest, process.draws, is_leaf=lambda part: isinstance(part, Sampler)),
     )

@@ -22,7 +22,7 @@ from cbjax.margins.effects import PREDICTORS, Conditions, stacked
 from cbjax.margins.estimation.priors import MarginPriors
 from cbjax.model.base import ClaimsModel
 from cbjax.model.parameters import blocks, from_vector, to_vector
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, to_numpy
 from cbjax.runtime.compiling import program
 
 _MOST_BRIEF_CELLS = 2**16
@@ -69,8 +69,7 @@ class _Derivatives(NamedTuple):
 @program()
 def _derivatives(
     model: ClaimsModel, claims: ModelClaims, conditions: Conditions, units: Array
-) -> tuple[_Derivatives, Cells, list[Array | None]]:
-    """The derivatives, the cells, and each margin's `least_information`."""
+) -> _Derivatives:
     at_fit = jnp.zeros_like(units)
 
     def moved(steps: Array) -> ClaimsModel:
@@ -99,9 +98,7 @@ def _derivatives(
         found = found._replace(crossed=crossed)
         return jax.tree.map(jnp.nan_to_num, found)  # A floor may lie beyond the law's upper end.
 
-    pairs = zip(model.margins, claims, strict=True)
-    least = [margin.least_information(own, conditions) for margin, own in pairs]
-    return lax.map(along, jnp.eye(units.shape[1])), model.cells(claims, conditions).seeded(), least
+    return lax.map(along, jnp.eye(units.shape[1]))
 
 
 def _precisions(model: ClaimsModel, priors: MarginPriors, width: int) -> tuple[Array, Array]:
@@ -148,7 +145,11 @@ def margin_influence(
         rests_on_few[columns] |= margin.lists_claims
         shock = margin.shock_influence(own, conditions) if shock is None else shock
     brief = sum(own.size for own in claims) < _MOST_BRIEF_CELLS
-    found, cells, least = jax.device_get(_derivatives(bare, claims, conditions, units, brief=brief))
+    found = jax.device_get(_derivatives(bare, claims, conditions, units, brief=brief))
+    with np.errstate(all="ignore"):
+        cells = to_numpy(to_numpy(bare).cells(claims, conditions))
+    by_margin = zip(bare.margins, claims, strict=True)
+    least = [margin.least_information(own, conditions) for margin, own in by_margin]
     pairs = zip(model.parts.risks_by_kind, least, strict=True)
     floors = np.concatenate([np.full(len(own), -np.inf) if x is None else x for own, x in pairs])
 

@@ -9,11 +9,10 @@ from jax import lax
 from numpy.typing import DTypeLike
 
 from cbjax.errors import DataError
-from cbjax.laws.copulas import Copula
-from cbjax.laws.copulas.event import event_chance, in_rows, with_event_chance
+from cbjax.laws.copulas import Copula, GaussianCopula, IndependenceCopula
+from cbjax.laws.copulas.event import event_chance, in_rows, with_event_chance, without_events
 from cbjax.laws.levels import LevelLaw
-from cbjax.laws.sampling import Sampler, make_sampler
-from cbjax.laws.severities import Weibull
+from cbjax.laws.sampling import Sampler, depth_sampler, make_sampler
 from cbjax.laws.severities.mixed import of_columns
 from cbjax.margins.claims import MarginClaims, ModelClaims, Room
 from cbjax.margins.draws import Carry, CellLaws, Depths, Draws, RowBlock, Singles, at_cells
@@ -22,7 +21,8 @@ from cbjax.margins.parts import Parts
 from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import Path, State
 from cbjax.model.series import IndependentRows, latent_series
-from cbjax.numerics.pytree import Array, Pytree, cast, namespace
+from cbjax.numerics.pytree import Array, Pytree, namespace, in_precision, stored
+from cbjax.runtime.compiling import padded
 
 _MOST_CLAIMS_A_CELL = 1e7
 _LEAST_CHANCE = 1e-12
@@ -104,7 +104,7 @@ class Process(Pytree):
         """The path after a block of rows, and what their cells' uniforms decide."""
         sampler = self.sampler
         path, latent = self.series.draw(sampler.copula, sampler, path, rows.key, rows.numbers)
-        return path, Periods(rows, rows.only(sampler.claims(latent)))
+        return path, Periods(rows, stored(rows.only(sampler.claims(latent))))
 
     def fold(
         self, periods: Periods, step: Callable[[Carry, Singles], Carry], carry: Carry
@@ -123,7 +123,7 @@ class Process(Pytree):
 
     def replica(self, key: Array, observed: Array, rooms: Sequence[Room]) -> ModelClaims:
         """Claims in the form that a fit takes, in the cells (risks, rows) that are `observed`."""
-        _, totals = self.block(self.begin(key), RowBlock(key, jnp.arange(observed.shape[1])))
+        _, totals = self.block(self.begin(key), RowBlock(key, np.arange(observed.shape[1])))
         return (MarginClaims(jnp.where(observed, totals, jnp.nan)),)
 
 
@@ -138,7 +138,8 @@ class VaryingProcess(Process):
     claim is wanted.
     """
 
-    static = ("parts", "is_steady")
+    static = ("parts", "is_steady", "spare_rows")
+    spare_rows: int  # They are drawn after the horizon, and do not count.
     is_steady: bool
     parts: Parts
     copula: Copula
@@ -157,6 +158,9 @@ class VaryingProcess(Process):
     def claims_a_row(self) -> float:
         return sum(each.claims_a_row for each in self.draws)
 
+    def blocks_of(self, horizon: int) -> tuple[int, int]:
+        return super().blocks_of(horizon + self.spare_rows)
+
     def _with_draws(self, change: Callable[..., Draws], *by_margin: Sequence[Any]) -> Self:
         return self.replace(draws=tuple(map(change, self.draws, *by_margin)))
 
@@ -166,13 +170,14 @@ class VaryingProcess(Process):
     def shaped_like(self, other: Self) -> Self:
         if type(other) is not type(self) or other.parts != self.parts:
             return self
-        fixed = None if other.levels is None else cast(LevelLaw.fixed(self.dim), self.dtype)
+        fixed = None if other.levels is None else in_precision(LevelLaw.fixed(self.dim), self.dtype)
         alike = self._with_draws(lambda own, theirs: own.shaped_like(theirs), other.draws)
         is_steady = self.is_steady and other.is_steady
         return alike.replace(levels=self.levels or fixed, is_steady=is_steady)
 
     def for_rows(self, rows: np.ndarray, series: IndependentRows, levels: LevelLaw | None) -> Self:
         """The process of some of the rows alone. Every model's has the same shapes."""
+        rows = padded(rows, len(rows) + self.spare_rows)
         own = self._with_draws(lambda each: each.for_rows(rows))
         series = self.series.followed_by(series, self.dim, len(rows))
         return own.replace(
@@ -209,7 +214,7 @@ class VaryingProcess(Process):
         copula = in_rows(self.copula, log_p)
         path, latent = self.series.draw(copula, self.sampler, path, rows.key, rows.numbers)
         below_largest = self.sampler.log_p[:, None] - _log_p_given_event(self.copula, log_p)
-        depths = self.parts.split(self.sampler.claims(latent) - below_largest.clip(0))
+        depths = self.parts.split(self._deepest(latent) - below_largest.clip(0))
         totals = jnp.zeros((self.risks, len(rows.numbers)), self.dtype)
         for draws, depth, owners in zip(self.draws, depths, self.parts.risks_by_kind, strict=True):
             if (own := draws.totals(depth, rows)) is not None:
@@ -217,10 +222,15 @@ class VaryingProcess(Process):
                 totals = totals + own if is_whole else totals.at[np.array(owners)].add(own)
         return path, Periods(rows, rows.only(totals), depths, latent)
 
+    def _deepest(self, latent: Array) -> Array:
+        """The depths of cells that have their column's largest claim probability."""
+        depths = self.sampler.claims(latent)
+        return depths if self.is_steady else stored(depths)
+
     def _depths(self, periods: Periods, margin: int) -> Depths:
         """One margin's. If it can, it finds the cells with a claim by their latent values alone."""
         sampler = self.sampler
-        if not self.is_steady or sampler.table is None or periods.latent is None:
+        if not self.is_steady or periods.latent is None:
             return Depths.of(periods.depths[margin])
         own = self.parts.split(np.arange(self.dim))[margin]
         latent = self.parts.split(periods.latent)[margin]
@@ -240,7 +250,7 @@ class VaryingProcess(Process):
         return carry
 
     def replica(self, key: Array, observed: Array, rooms: Sequence[Room]) -> ModelClaims:
-        rows = RowBlock(key, jnp.arange(observed.shape[1]))
+        rows = RowBlock(key, np.arange(observed.shape[1]))
         _, periods = self.periods(self.begin(key), rows)
         masks = self.parts.split(of_columns(observed, self.parts.owners))
         by_margin = zip(self.draws, periods.depths, masks, rooms, strict=True)
@@ -280,7 +290,7 @@ class PooledProcess(Process):
         owners = listing[0].owners
         pooled = listing[0].pooled(conditions, rows, above[list(owners)], dtype)
         fields = {"series": IndependentRows(), "pooled": pooled, "owners": owners}
-        return pooled and cast(cls.unchecked(sampler=pooled.excesses.quantiles, **fields), dtype)
+        return pooled and in_precision(cls.unchecked(sampler=pooled.excesses.quantiles, **fields), dtype)
 
     @property
     def unit(self) -> str:
@@ -332,23 +342,24 @@ def make_process(
     series = latent_series(model, conditions.steps, state)
     if conditions.are_neutral and model.effects is None and model.floor is None and not levels:
         sampler = make_sampler(model.frequency, model.severity, model.copula, tabulate, dtype)
-        return cast(Process(sampler, series), dtype)
+        return in_precision(Process(sampler, series), dtype)
 
     draws = tuple(margin.draws(conditions, tabulate, dtype) for margin in model.margins)
     for each in draws:
         _check_range(each.laws, dtype)
     log_p = _log_p_given_event(model.copula, stacked([each.laws.log_p for each in draws]))
-    ones = np.ones(model.dim)
-    largest = ones if levels else np.exp(np.asarray(log_p).max(1)).clip(_LEAST_CHANCE, 1)
-    standard_exponential = Weibull(ones, ones)  # Its quantile is minus the log tail.
+    largest = np.exp(np.asarray(log_p).max(1)).clip(_LEAST_CHANCE, 1)
+    largest = np.ones(model.dim) if levels else largest
+    has_slow_tails = not isinstance(without_events(model.copula), GaussianCopula | IndependenceCopula)
     in_events = with_event_chance(model.copula, np.ones(()))
     process = VaryingProcess.unchecked(
-        sampler=make_sampler(largest, standard_exponential, in_events, tabulate, dtype),
+        sampler=depth_sampler(largest, in_events, tabulate and has_slow_tails, dtype),
         series=series,
         parts=model.parts,
+        spare_rows=0,
         is_steady=not levels and log_p.shape[1] == 1,
         copula=model.copula,
         draws=draws,
         levels=levels,
     )
-    return cast(process, dtype)
+    return in_precision(process, dtype)

@@ -13,7 +13,7 @@ from cbjax.laws.sampling import BLOCK_CELLS, Sampler
 from cbjax.margins.effects import take_rows
 from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import Path, Persistence, State
-from cbjax.numerics.pytree import Array, Pytree
+from cbjax.numerics.pytree import Array, Pytree, stored
 from cbjax.numerics.random import folded, normals
 
 
@@ -101,7 +101,7 @@ class PersistentRows(IndependentRows):
         noise_key, scale_key = folded(key, 0), folded(key, 1)
         factor = copula.factor(sampler.prepared)
         path, noise = self.persistence.noise(path, noise_key, steps, factor, self.common_share)
-        return path, copula.from_noise(sampler.prepared, scale_key, lambda _: noise)
+        return path, copula.from_noise(sampler.prepared, scale_key, lambda _: stored(noise))
 
     def under(self, model: ClaimsModel, fitted: ClaimsModel) -> Self:
         """Each risk's state stays where the history left it, whatever the correlations become."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy import special
 
 from cbjax.numerics import normal
 from cbjax.numerics.derivatives import elementwise, slope_of
@@ -140,6 +141,27 @@ def log_quantile(a: Array, log_tail: Array) -> Array:
     start = jnp.maximum(power_law, wilson_hilferty)
     first: tuple[Array, Array, Array] = (jnp.int32(0), start, jnp.ones(start.shape, bool))
     return lax.while_loop(unfinished, newton_step, first)[1]
+
+
+def host_log_tail(a: Array, x: Array) -> np.ndarray:
+    """log P(X > x) by SciPy, which is -inf where the probability underflows."""
+    tail = special.gammaincc(a, x)
+    return np.where(tail > 0.5, np.log1p(-special.gammainc(a, x)), np.log(_flushed(tail)))
+
+
+def host_quantile(a: Array, log_tail: Array) -> np.ndarray:
+    """The inverse of `host_log_tail`, which is inf where the probability underflows."""
+    a, log_tail = np.broadcast_arrays(a, log_tail)
+    is_low = log_tail > -LOG_2
+    found = np.empty(log_tail.shape, np.result_type(a, log_tail))
+    found[is_low] = special.gammaincinv(a[is_low], -np.expm1(log_tail[is_low]))
+    found[~is_low] = special.gammainccinv(a[~is_low], _flushed(np.exp(log_tail[~is_low])))
+    return found
+
+
+def _flushed(chance: np.ndarray) -> np.ndarray:
+    """0 for a probability that is too small to have all its digits."""
+    return np.where(chance < np.finfo(chance.dtype).tiny, 0, chance)
 
 
 def most_likely_shape(gap: Array) -> Array:

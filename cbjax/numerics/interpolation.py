@@ -71,8 +71,8 @@ def nested_series(coefficients: Array, x: Array) -> Array:
 def nested_moments(x: Array, weights: Array, side: int) -> Array:
     """Weighted sums (k, side^2) of the terms of `nested_series`, from weights (k, points)."""
     outer, inner = _nested_factors(x, side)
-    weighted = (weights[:, None] * jnp.stack(outer)[None]).reshape(-1, len(x))
-    return (weighted @ jnp.stack(inner).T).reshape(len(weights), -1)
+    terms = (jnp.stack(outer)[:, None] * jnp.stack(inner)[None]).reshape(-1, len(x))
+    return jnp.stack([terms @ own for own in weights])
 
 
 def table_points(order: int) -> np.ndarray:
@@ -81,20 +81,22 @@ def table_points(order: int) -> np.ndarray:
 
 
 def table_coefficients(values: Array) -> Array:
-    """Polynomial coefficients in (position - 1/2), from values at `table_points` (first axis)."""
+    """Polynomial coefficients in (position - 1/2), from values at `table_points` (first axis).
+
+    They run along the last axis, so that those of one segment are read from memory together.
+    """
     order = values.shape[0]
     inverse = np.linalg.inv(np.vander(table_points(order) - 0.5, increasing=True))
-    # Differences from one value keep rounding in proportion to the segment's own variation.
     xp = namespace(values)
+    first = values[0][..., None]
+    # Differences from one value keep rounding in proportion to the segment's own variation.
     with jax.default_matmul_precision("highest"):
-        slopes = xp.einsum("kp,p...->k...", inverse.astype(values.dtype), values - values[:1])
-    return xp.concatenate([slopes[:1] + values[:1], slopes[1:]])
+        slopes = (xp.moveaxis(values, 0, -1) - first) @ inverse.T.astype(values.dtype)
+    return xp.concatenate([slopes[..., :1] + first, slopes[..., 1:]], axis=-1)
 
 
 def table_lookup(coefficients: Array, segment: Array, position: Array) -> Array:
-    """Evaluate a table of shape (order, segments). `segment` must be in range."""
-    picked = [
-        row.at[segment].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for row in jnp.asarray(coefficients)
-    ]
-    return horner(picked, position - 0.5)
+    """Evaluate a table of shape (segments, order). `segment` must be in range."""
+    rows = jnp.asarray(coefficients).at[segment]
+    picked = rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return horner(jnp.unstack(picked, axis=-1), position - 0.5)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from cbjax.numerics.derivatives import elementwise
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, fused
 
 LOG_2 = math.log(2)
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1 / 2) as a float64
@@ -43,29 +43,33 @@ def vector_log(x: Array) -> Array:
     # Choose e so that m lies between sqrt(1 / 2) and sqrt(2).
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
+    ratio = fused((mantissa - 1) / (mantissa + 1))
     series = ratio * horner([2 / (2 * k + 1) for k in range(10)], ratio * ratio)
     return exponent.astype(jnp.int32).astype(x.dtype) * LOG_2 + series
 
 
 @elementwise(lambda _, x: [1 / x])
-def quick_log(x: Array) -> Array:
-    """log(x), by `vector_log` if the array is long enough to repay compiling that."""
+def _quick_log(x: Array) -> Array:
     if x.size < _LEAST_VECTOR:
         return jnp.log(x)
     at_the_ends = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), vector_log(x), at_the_ends)
 
 
+def quick_log(x: Array) -> Array:
+    """log(x), by `vector_log` if a JAX array is long enough to repay compiling that."""
+    return np.log(x) if _library(x) is np else _quick_log(x)
+
+
 def log_with_excess(x: Array, excess: Array) -> Array:
     """log(x), given `excess` = x - 1 too, which near 1 the caller knows more exactly."""
     rounding = excess - (x - 1)
-    return quick_log(x) + jnp.where(x > 0.5, rounding, 0.0)
+    return quick_log(x) + jnp.where((x > 0.5) & (x < 2), rounding, 0.0)
 
 
 @elementwise(lambda value, x: [-jnp.exp(x - value)])
 def _log1mexp(x: Array) -> Array:
-    return log_with_excess(-jnp.expm1(x), -jnp.exp(x))
+    return log_with_excess(fused(-jnp.expm1(x)), -jnp.exp(x))
 
 
 def log1mexp(x: Array) -> Array:
@@ -86,13 +90,13 @@ def log_exponential_cdf(log_x: Array) -> Array:
     # Below e^-36, 1 - exp(-x) is x to rounding. Above e^6.5 it is 1.
     xp = _library(log_x)
     inner = xp.clip(log_x, -36.0, 6.5)
-    return log1mexp(-xp.exp(inner)) + xp.where(log_x < -36, log_x + 36, 0)
+    return log1mexp(-fused(xp.exp(inner))) + xp.where(log_x < -36, log_x + 36, 0)
 
 
 def log_minus_log1mexp(x: Array) -> Array:
     """log(-log(1 - e^x)) for x < 0: the inverse of `log_exponential_cdf`."""
     xp = _library(x)
-    return xp.log(-log1mexp(xp.maximum(x, -36.0))) + xp.where(x < -36, x + 36, 0)
+    return quick_log(-log1mexp(xp.maximum(x, -36.0))) + xp.where(x < -36, x + 36, 0)
 
 
 def masked_logsumexp(values: Array, mask: Array) -> Array:
@@ -106,7 +110,8 @@ def log1p_ratio(x: Array) -> Array:
     small = xp.abs(x) < 0.01
     safe = xp.where(small, 1.0, x)
     series = horner([1 / (k + 1) for k in range(9)], -xp.where(small, x, 0.0))
-    return xp.where(small, series, xp.log1p(safe) / safe)
+    log = np.log1p(safe) if xp is np else log_with_excess(1 + safe, safe)
+    return xp.where(small, series, log / safe)
 
 
 def expm1_ratio(x: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from cbjax.numerics.derivatives import elementwise
 from cbjax.numerics.logspace import LOG_2, horner, log_with_excess, quick_log
-from cbjax.numerics.pytree import Array
+from cbjax.numerics.pytree import Array, fused
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -39,7 +39,7 @@ def _scaled_tail(x: Array) -> Array:
     """P(Z > x) exp(x^2 / 2) for x >= 0, which cannot underflow."""
     numerator, denominator = _FLOAT64_RATIO if x.dtype == jnp.float64 else _FLOAT32_RATIO
     x = jnp.minimum(x, float(jnp.finfo(x.dtype).max) ** (1 / len(denominator)))
-    return horner(numerator, x) / horner(denominator, x)
+    return fused(horner(numerator, x) / horner(denominator, x))
 
 
 @elementwise(lambda _, x: [jnp.exp(log_pdf(x))])
@@ -53,7 +53,7 @@ def cdf(x: Array) -> Array:
 def inverse_mills(x: Array) -> Array:
     """The density over P(Z <= x), which is also minus the mean of Z given that Z <= x."""
     scaled = _scaled_tail(jnp.abs(x))
-    height = jnp.exp(-x * x / 2)
+    height = fused(jnp.exp(-x * x / 2))
     numerator = jnp.where(x > 0, height, 1.0) * math.exp(-LOG_ROOT_2PI)
     return numerator / jnp.where(x > 0, 1 - scaled * height, scaled)
 
@@ -77,7 +77,7 @@ def score(log_tail: Array) -> Array:
     log_smaller_tail = jnp.where(is_positive, log_tail, quick_log(-jnp.expm1(log_tail)))
 
     # Hastings's rational approximation to |z| is within 5e-4.
-    root = jnp.sqrt(-2 * log_smaller_tail)
+    root = fused(jnp.sqrt(-2 * log_smaller_tail))
     numerator = horner([2.515517, 0.802853, 0.010328], root)
     denominator = horner([1.0, 1.432788, 0.189269, 0.001308], root)
     guess = jnp.maximum(root - numerator / denominator, 0.0)
@@ -85,8 +85,8 @@ def score(log_tail: Array) -> Array:
     # A third-order Taylor step of the inverse function makes it exact.
     scaled = _scaled_tail(guess)
     reached = quick_log(scaled) - guess * guess / 2
-    hazard = math.exp(-LOG_ROOT_2PI) / scaled
-    newton_step = (log_smaller_tail - reached) / hazard
+    hazard = fused(math.exp(-LOG_ROOT_2PI) / scaled)
+    newton_step = fused((log_smaller_tail - reached) / hazard)
     log_hazard_slope = hazard - guess
     cubic = 1 + log_hazard_slope * (2 * log_hazard_slope - hazard)
     correction = 1 + newton_step * (log_hazard_slope / 2 + newton_step * cubic / 6)

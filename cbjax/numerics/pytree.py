@@ -159,24 +159,61 @@ def on_host(tree: Tree) -> Tree:
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
-def cast(tree: Tree, dtype: DTypeLike) -> Tree:
-    """The tree with its floating-point leaves as JAX arrays of `dtype`."""
+def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:
+    """The tree with its floating-point leaves in `dtype`, as NumPy's unless they are traced."""
 
     def convert(leaf: Array) -> Array:
-        if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type:
-            return leaf
         if not jax.numpy.issubdtype(jax.numpy.result_type(leaf), np.floating):
             return leaf
         # On the host, since every new conversion of a JAX array is a program to compile.
-        return leaf.astype(dtype) if is_traced(leaf) else jax.device_put(np.asarray(leaf, dtype))
+        return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf, dtype).view()
 
     return jax.tree.map(convert, tree)
 
 
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """The tree with its floating-point leaves as JAX arrays of `dtype`."""
+
+    def placed(leaf: Array) -> Array:
+        is_rounded = isinstance(leaf, np.ndarray) and leaf.dtype == dtype
+        return jax.device_put(leaf) if is_rounded else leaf
+
+    return jax.tree.map(placed, in_precision(tree, dtype))
+
+
+def _goes_on(state: tuple[Array, Any]) -> Array:
+    return state[0]
+
+
+def _blank(tree: Tree) -> Tree:
+    return jax.tree.map(jax.numpy.zeros_like, tree)
+
+
+@jax.custom_jvp
+def _through_a_loop(tree: Tree) -> Tree:
+    never = jax.lax.optimization_barrier(jax.numpy.array(False))
+    return jax.lax.while_loop(_goes_on, _blank, (never, tree))[1]
+
+
+_through_a_loop.defjvp(lambda values, tangents: (_through_a_loop(*values), *tangents))
+
+
 def stored(tree: Tree) -> Tree:
-    """The identity, through a branch that XLA cannot fuse across.
+    """The identity, through a loop that never runs and that XLA cannot fuse across.
 
     XLA would otherwise repeat the arithmetic behind these values in every loop that reads them.
+    They also get memory of their own: a CPU does not vectorise a loop that writes over its input.
     """
-    unknown = jax.lax.optimization_barrier(jax.numpy.array(True))
-    return jax.lax.cond(unknown, lambda x: x, lambda x: jax.tree.map(jax.numpy.zeros_like, x), tree)
+    return _through_a_loop(tree) if is_traced(tree) else tree
+
+
+def fused(value: Array) -> Array:
+    """The identity, for a quotient, root or exponential that one formula reads several times.
+
+    XLA gives such a value a loop of its own. The loop that follows then writes over it, and a CPU
+    does not vectorise that. Behind this cheap step it has one reader, so the formula is one loop.
+    """
+    if not is_traced(value):
+        return value
+    layout = jax.numpy.finfo(value.dtype)
+    return jax.lax.reduce_precision(value, layout.nexp, layout.nmant)

@@ -17,8 +17,8 @@ from scipy import special
 from cbjax.errors import DataError
 from cbjax.numerics import gamma, normal
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
-from cbjax.numerics.logspace import horner, vector_log
-from cbjax.numerics.pytree import Array, is_traced, stored
+from cbjax.numerics.logspace import horner, log_with_excess, vector_log
+from cbjax.numerics.pytree import Array, fused, is_traced, stored
 
 # A whole number, or a JAX key.
 Key: TypeAlias = int | np.integer | Array
@@ -114,7 +114,8 @@ def _exponential(coarse: Array, fine: Array, dtype: DTypeLike) -> Array:
     fraction = (_real(fine, dtype) + 0.5) / 256
     from_end = (_real(coarse & 0x7FFFFFFF, dtype) + fraction) / 2.0**32
     near_zero = coarse >> 31 == 0
-    return -jnp.where(near_zero, jnp.log(from_end), jnp.log1p(-from_end))
+    uniform = jnp.where(near_zero, from_end, 1 - from_end)
+    return -log_with_excess(uniform, jnp.where(near_zero, from_end - 1, -from_end))
 
 
 def exponentials(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -132,7 +133,7 @@ def _box_muller(high: Array, low: Array, count: int, dtype: DTypeLike) -> Array:
     """
     fraction = (_real(low & 0x1FF, dtype) + 0.5) / 512
     uniform = (_real(high >> 1, dtype) + fraction) / 2.0**31
-    radius = jnp.sqrt(jnp.maximum(-2 * vector_log(uniform), 0.0))
+    radius = fused(jnp.sqrt(jnp.maximum(-2 * vector_log(uniform), 0.0)))
     radius = jnp.where(high & 1 == 0, radius, -radius)
     angle = (_real(low >> 9, dtype) + 0.5 - 2**22) * (math.pi / 2**23)  # In (-pi / 2, pi / 2)
 

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextvars import copy_context
-from enum import Enum, auto
 from functools import cache, lru_cache, partial, update_wrapper, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -18,11 +17,10 @@ from cbjax.runtime.eviction import RESIDENTS
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_GENERATOR = "xla_cpu_use_fusion_emitters"
 _LEVEL = "xla_backend_optimization_level"
 _OPTIONS: dict[str, Any] = {
-    # XLA's older CPU code generator compiles sooner. Only a table's long simulations run slower.
-    _GENERATOR: False,
+    # XLA's older CPU code generator compiles in half the time. See `stored` for its one weakness.
+    "xla_cpu_use_fusion_emitters": False,
     # Handing sums and products over to YNNPACK nearly doubles the time of a Student-t fit.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Where a CPU has AVX-512, a replica then takes a fifth less time.
@@ -91,21 +89,11 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     return True
 
 
-class Effort(Enum):
-    """How well to compile, by how long the code will run."""
-
-    BRIEF = auto()
-    USUAL = auto()
-    LONG = auto()  # With the newer code generator
-
-
-def compiler_options(effort: Effort = Effort.USUAL) -> dict[str, Any]:
+def compiler_options(brief: bool = False) -> dict[str, Any]:
     """The options above, if this is a CPU, as far as this version of XLA knows them."""
     if jax.default_backend() != "cpu":
         return {}
-    options = _OPTIONS | (_BRIEF_OPTIONS if effort is Effort.BRIEF else {})
-    if effort is Effort.LONG:
-        options.pop(_GENERATOR, None)
+    options = _OPTIONS | (_BRIEF_OPTIONS if brief else {})
     if _are_known(*(_OPTIONS | _BRIEF_OPTIONS).items()):
         return options
     return {name: value for name, value in options.items() if _are_known((name, value))}
@@ -182,8 +170,7 @@ class Program:
         self._compiled = lru_cache(maxsize=32)(self._with_settings)
 
     def _with_settings(self, traced: bool, brief: bool, *settings: Any) -> Compiled:
-        effort = Effort.BRIEF if brief else Effort.USUAL
-        options = None if traced else compiler_options(effort) or None
+        options = None if traced else compiler_options(brief) or None
         bound = partial(with_exact_products(self.function), *settings)
         # A class or a method among the settings is what the program runs, so a profile names it.
         named = [str(getattr(x, "__name__", x)) for x in settings if isinstance(x, type | str)]

@@ -20,7 +20,6 @@ from cbjax.numerics.pytree import Array
 from cbjax.runtime.compiling import (
     CHOOSING,
     Compiled,
-    Effort,
     Result,
     compiler_options,
     in_background,
@@ -78,14 +77,14 @@ class Batching(NamedTuple):
         most: how many any device may.
         bytes_each: a rough working size, from which the search for an accelerator's batch starts.
         batches: how many batches a call to a CPU takes in turn.
-        effort: how well a CPU's code is compiled.
+        brief: whether the run takes longer to compile than to do.
     """
 
     size: int
     most: int
     bytes_each: float = 1.0
     batches: int = 1
-    effort: Effort = Effort.LONG
+    brief: bool = False
 
     @classmethod
     def of(cls, bytes_each: float, count: int, caches: int = 1) -> "Batching":
@@ -133,7 +132,7 @@ def sharded(
     plan: Any,
     batch: int,
     devices: tuple[Any, ...],
-    effort: Effort = Effort.LONG,
+    brief: bool = False,
 ) -> Compiled:
     """`function(plan, shared, index)` compiled for a vector of indices split over the devices."""
 
@@ -143,7 +142,7 @@ def sharded(
 
     on_one_device.__name__ = function.__name__
     on_cpu = devices[0].platform == "cpu"
-    options = compiler_options(effort) if on_cpu else None
+    options = compiler_options(brief) if on_cpu else None
     if len(devices) == 1:
         return Compiled(jax.jit(on_one_device, compiler_options=options))
     mesh = Mesh(np.array(devices), ("items",))
@@ -188,7 +187,7 @@ def batch_on(
     @in_float64
     def bytes_of(batch: int) -> float:
         with CHOOSING:
-            compiled = sharded(function, plan, batch, devices, batching.effort)
+            compiled = sharded(function, plan, batch, devices, batching.brief)
         indices = np.zeros(batch * len(devices), np.uint32)
         return compiled.memory(
             (
@@ -217,7 +216,7 @@ def map_indices(
     assert function in BATCHED
     batch, batches = batch_on(devices, function, plan, shared, batching)
     with CHOOSING:
-        compiled = sharded(function, plan, batch, devices, batching.effort)
+        compiled = sharded(function, plan, batch, devices, batching.brief)
     size = batch * batches * len(devices)
     step = size
     if batch == 1 and len(devices) == 1:  # These are slow, so every thread gets a share.

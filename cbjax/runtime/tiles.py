@@ -1,7 +1,8 @@
 """Elementwise methods of laws on the host, through programs that have one shape for all data.
 
 Values go in tiles, each from one row of their table. So no count of risks, periods or claims
-reaches a shape, and a family's method is compiled once for every fit, forecast and plot.
+reaches a shape, and a family's method is compiled once for every fit, forecast and plot. A
+family that is slow to compile may offer SciPy's version, which serves wherever it does not underflow.
 """
 
 from collections.abc import Callable
@@ -29,13 +30,18 @@ def _in_tiles(evaluate: Callable[[np.ndarray, np.ndarray], Array], values: Array
     rows = np.repeat(np.arange(len(values)), tile_counts)
     ranks = np.arange(len(rows)) - (tile_counts.cumsum() - tile_counts)[rows]
     is_real = np.arange(_WIDTH) < (counts[rows] - ranks * _WIDTH)[:, None]
-    # A spare place repeats the entry before it, and a spare tile the last one.
+    # A spare place repeats the entry before it.
     tiles = values[is_new][is_real.cumsum() - 1].reshape(is_real.shape)
-    calls = np.arange(-(-len(rows) // _TILES_A_CALL) * _TILES_A_CALL).clip(max=len(rows) - 1)
-    with jax.core.eval_context():  # The caller may be tracing, though these numbers are known.
-        found = [evaluate(rows[some], tiles[some]) for some in calls.reshape(-1, _TILES_A_CALL)]
-    distinct = np.concatenate(found)[: len(rows)][is_real]
+    distinct = np.asarray(evaluate(rows, tiles))[is_real]
     return distinct[is_new.cumsum() - 1].reshape(values.shape)
+
+
+def _in_calls(evaluate: Callable[[np.ndarray], Array], count: int) -> np.ndarray:
+    """`evaluate(numbers)` for so many tiles, a few at a time. A spare one repeats the last."""
+    numbers = np.arange(-(-count // _TILES_A_CALL) * _TILES_A_CALL).clip(max=count - 1)
+    with jax.core.eval_context():  # The caller may be tracing, though these numbers are known.
+        found = [evaluate(some) for some in numbers.reshape(-1, _TILES_A_CALL)]
+    return np.concatenate(found)[:count]
 
 
 @program(static=2)
@@ -53,10 +59,19 @@ def by_row(laws: Any, method: str, values: Array) -> Array:
     if is_traced((laws, values)):
         return jax.vmap(getattr(type(laws), method))(laws, values)
     leaves, structure = jax.tree.flatten(on_host(laws))
+    # A subclass may have another law, so it inherits no such method.
+    by_scipy = vars(type(laws)).get(f"_{method}_by_scipy")
 
+    def of_rows(rows: np.ndarray) -> Any:
+        return jax.tree.unflatten(structure, [leaf[rows] for leaf in leaves])
+
+    @np.errstate(all="ignore")
     def evaluate(rows: np.ndarray, tiles: np.ndarray) -> Array:
-        own = jax.tree.unflatten(structure, [leaf[rows] for leaf in leaves])
-        return _mapped(type(laws), method, own, tiles)
+        if by_scipy and np.isfinite(found := by_scipy(of_rows(rows), tiles)).all():
+            return found
+        return _in_calls(
+            lambda some: _mapped(type(laws), method, of_rows(rows[some]), tiles[some]), len(rows)
+        )
 
     return _in_tiles(evaluate, values)
 
@@ -65,9 +80,11 @@ def everywhere(law: Any, method: str, values: Array) -> Array:
     """A method of one law, at values of any shape."""
     if is_traced((law, values)):
         return getattr(law, method)(values)
-    flat = np.reshape(values, (1, -1))
-    found = _in_tiles(lambda _, tiles: _method(type(law), method, law, tiles), flat)
-    return found.reshape(np.shape(values))
+
+    def evaluate(_: np.ndarray, tiles: np.ndarray) -> Array:
+        return _in_calls(lambda some: _method(type(law), method, law, tiles[some]), len(tiles))
+
+    return _in_tiles(evaluate, np.reshape(values, (1, -1))).reshape(np.shape(values))
 
 
 def called(law: Any, method: str) -> Any:

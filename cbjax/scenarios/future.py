@@ -24,7 +24,7 @@ from cbjax.hints import CellValues, Precision, Rows
 from cbjax.laws.levels import LevelLaw
 from cbjax.margins.effects import Conditions
 from cbjax.model.base import ClaimsModel
-from cbjax.model.general import in_general_form
+from cbjax.model.general import for_windows
 from cbjax.model.process import Process, make_process
 from cbjax.model.series import latent_series
 from cbjax.scenarios.history import History, Past, history_of
@@ -347,7 +347,7 @@ def future_by_windows(
 
     A window's inputs, and which of its cells will be observed, count as known. Where claims are
     reported late, `known_before` gives all that was known before one of the rows of `later`.
-    Each window has a process for each of the `models`. A candidate's are `in_general_form`.
+    Each window has a process for each of the `models`. A candidate's have a general form.
     """
     later = replace(later, conditions=later.conditions._replace(log_reported=None))
     later = estimate.serial.with_steps(later, estimate.calendar, 0.0)
@@ -359,7 +359,8 @@ def future_by_windows(
     levels = history.levels_over(estimate.calendar, later.claims.index)
     all_rows = Future(estimate, later.claims.index, conditions, history, levels=levels)
     wholes: list[Any] = [all_rows.process_under(each, None, np.float64) for each in models]
-    wholes = list(map(in_general_form, wholes)) if is_a_candidate else wholes
+    count = len(later.claims)
+    wholes = [for_windows(whole, count, length, is_a_candidate) for whole in wholes]
     for start in range(0, len(later.claims) - length + 1, length):
         if start and not estimate.encoder.is_complete and estimate.follows_history:
             history = History().then(estimate, known_before(start))

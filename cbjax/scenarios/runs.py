@@ -15,7 +15,7 @@ from cbjax.laws.levels import LevelLaw
 from cbjax.model.base import ClaimsModel
 from cbjax.model.planting import stratum_of
 from cbjax.model.process import Process
-from cbjax.numerics.pytree import Array, cast
+from cbjax.numerics.pytree import Array, in_precision
 from cbjax.runtime.devices import meanwhile, overlapped
 from cbjax.runtime.progress import progress_bar
 from cbjax.scenarios.block import Block, Kept, regrouped
@@ -104,11 +104,15 @@ class Simulation:
     def count(self) -> int:
         return self.run.scenarios
 
-    @cached_property
+    @property
     def processes(self) -> Processes:
-        run = self.run
-        sets = run.sets(self.future.estimate)
-        return Processes(self.future, sets, run.dtype, self.above, run.importance, self.like)
+        # Before Python 3.12, a `cached_property` makes every other simulation wait for this one.
+        if "processes" not in vars(self):
+            run = self.run
+            sets = run.sets(self.future.estimate)
+            found = Processes(self.future, sets, run.dtype, self.above, run.importance, self.like)
+            vars(self).setdefault("processes", found)
+        return vars(self)["processes"]
 
     @property
     def sets(self) -> ParameterSets:
@@ -168,7 +172,7 @@ class Simulation:
         def of_model(model: int) -> Iterable[Made]:
             plan, shared = self.shared(kept, model)
             if levels:
-                law = cast(levels[model], self.processes.dtype)
+                law = in_precision(levels[model], self.processes.dtype)
                 shared = shared._replace(process=shared.process.replace(levels=law))
             return function(blocks(plan, shared, wanted[model], self.usual_count))
 

@@ -16,7 +16,7 @@ from cbjax.model.process import PooledProcess, Process
 from cbjax.numerics.pytree import Array
 from cbjax.numerics.ragged import Filling, Marked
 from cbjax.numerics.random import folded
-from cbjax.runtime.compiling import Effort, bucket
+from cbjax.runtime.compiling import bucket
 from cbjax.runtime.devices import Batching, batched, map_indices
 from cbjax.scenarios.block import NO_LOSSES, Block, Kept, Losses
 from cbjax.scenarios.cover import Cover
@@ -24,8 +24,7 @@ from cbjax.scenarios.cover import Cover
 _BYTES_A_CELL = 96.0
 _COPIES = 4  # Of what is listed, which loops carry
 _LONG_RUN = 2**12  # In a shorter one, larger batches would be left too empty to pay.
-_FEW_CELLS = 2**20  # A run of no more is over before the newer code generator would have paid.
-_BATCHES_A_CALL = 16
+_BATCHES_A_CALL = 32
 _BYTES_A_CALL = 2**22  # Larger results come from fresh pages of memory, which are slow to fill.
 _MOST_SUMMED_APART = 8  # For so few risks, sums are quicker than a scatter.
 _LISTED_PERIODS = 1 / 8  # The share of the periods that a scenario first has room for
@@ -43,7 +42,9 @@ def over_horizon(
     blocks, block_rows = process.blocks_of(horizon)
     path = process.begin(key)
     if blocks == 1:
-        return step(path, RowBlock(key, jnp.arange(block_rows)), carry)[1]
+        rows = np.arange(block_rows)
+        in_horizon = None if block_rows == horizon else rows < horizon
+        return step(path, RowBlock(key, rows, in_horizon), carry)[1]
 
     def one_block(state: tuple[Path | None, Carry], index: Array) -> tuple[object, None]:
         numbers = index * block_rows + jnp.arange(block_rows)
@@ -132,7 +133,7 @@ def _with_periods(tally: Tally, shared: Shared, lumps: Array, sums: Array, rows:
         marked = Marked.of(is_kept)
         ranks = jnp.arange(room, dtype=jnp.int32)
         places = marked.positions(ranks)
-        periods = tally.periods.with_items(ranks < marked.total, rows[places], lumps.T[places])
+        periods = tally.periods.with_items(ranks < marked.total, jnp.asarray(rows)[places], lumps.T[places])
         tally = tally._replace(periods=periods._replace(filled=tally.periods.filled + marked.total))
         lumps = jnp.where(is_kept[None], 0.0, lumps)
     if shared.process.unit != "claim":
@@ -229,14 +230,10 @@ def tallies(plan: Plan, shared: Shared, numbers: np.ndarray, usual_count: int) -
     listed = 16 * (plan.claims + 2) + 8 * (plan.periods + 2) * process.risks
     working = _BYTES_A_CELL * process.cells(plan.horizon) / blocks + _COPIES * listed
     lists_claims = process.unit == "claim" and not isinstance(process, PooledProcess)
-    is_short = usual_count * process.cells(plan.horizon) <= _FEW_CELLS
     caches = 4 if usual_count >= _LONG_RUN and not lists_claims else 1
     batching = Batching.of(working, usual_count, caches)
     batches = _BYTES_A_CALL // (batching.size * listed) if blocks == 1 else 1
-    batching = batching._replace(
-        batches=int(np.clip(batches, 1, _BATCHES_A_CALL)),
-        effort=Effort.USUAL if lists_claims or is_short else Effort.LONG,
-    )
+    batching = batching._replace(batches=int(np.clip(batches, 1, _BATCHES_A_CALL)))
     cover, kept = jax.tree.map(lambda x: np.asarray(x, process.dtype), (cover, kept))
     shared = Shared(process.for_blocks(block_rows), cover, kept, key)
     return map_indices(scenario, plan, shared, numbers, batching)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import signal
+from scipy import linalg
 
 from cbjax.claims.ledger.delays import Delays
 from cbjax.claims.observations import Observations
@@ -42,8 +42,11 @@ def delay_notes(data: Observations) -> Iterator[Finding]:
 
 def _smoothed(values: np.ndarray, kept: float) -> np.ndarray:
     """Sums with weights that fall by the factor `kept` for each period away."""
-    forward = signal.lfilter([1.0], [1.0, -kept], values)
-    return forward + signal.lfilter([1.0], [1.0, -kept], values[::-1])[::-1] - values
+    # Each sum is its own value plus `kept` times the sum before, which is a banded system.
+    bands = np.tile([[1.0], [-kept]], len(values))
+    both_ways = np.column_stack([values, values[::-1]])
+    forward, backward = linalg.solve_banded((1, 0), bands, both_ways, check_finite=False).T
+    return forward + backward[::-1] - values
 
 
 class _Part(NamedTuple):

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from scipy import stats
+import scipy
 
 from cbjax.claims import formulas
 from cbjax.claims.by_risk import positions_of
@@ -217,6 +217,7 @@ def _mean_excess(excesses: np.ndarray, censored: np.ndarray) -> _Measured:
 def _tail_shape(excesses: np.ndarray, censored: np.ndarray) -> _Measured:
     """The generalised Pareto shape by maximum likelihood, with its asymptotic error."""
     scaled = excesses / np.median(excesses)
+    stats = scipy.stats  # It is slow to import, so SciPy loads it here.
     sample = stats.CensoredData.right_censored(scaled, censored) if censored.any() else scaled
     # The search starts from a moderately heavy tail with a median near 1.
     shape, _location, _scale = stats.genpareto.fit(sample, 0.2, floc=0, scale=1.3)

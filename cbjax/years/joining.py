@@ -13,7 +13,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from cbjax.capital.measures import LEAST_IN_TAIL
 from cbjax.capital.sets import KeptSet
@@ -83,7 +84,7 @@ def _pairs(first: _Side, second: _Side, correlation: float, random: np.random.Ge
     least, most = miss(-1.0), miss(1.0)
     rho = float(np.sign(correlation))
     if least < 0 < most and correlation:
-        rho = optimize.brentq(miss, -1.0, 1.0, xtol=1e-4)
+        rho = scipy.optimize.brentq(miss, -1.0, 1.0, xtol=1e-4)
     if correlation and abs(missed := miss(rho)) > _NEAR_ENOUGH:
         message = (
             f"The totals are too few, or tie too often, for a rank correlation of {correlation:g}. "

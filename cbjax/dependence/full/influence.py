@@ -78,6 +78,7 @@ def _row_derivatives(
     weights: Array,
 ) -> _Derivatives:
     point, build = search.linked(copula)
+    cells = cells.seeded()
 
     def terms(point: Array, log_tail: Array) -> Array:
         return build(point).log_partials(cells._replace(log_tail=log_tail), most_bounded, points)

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cbjax.laws.severities.base import Sample, Severity, log_moments, pareto_index
 from cbjax.laws.severities.pareto_tail import TailPrior
@@ -119,6 +120,12 @@ class Gamma(_ShapeAndScale):
     def inverse_survival(self, log_tail: Numbers) -> Array:
         # The quantiles, by Newton's method.
         return self.scale * jnp.exp(gamma.log_quantile(self.shape, as_floats(log_tail)))
+
+    def _log_recorded_by_scipy(self, amounts: np.ndarray) -> np.ndarray:
+        return gamma.host_log_tail(self.shape[:, None], amounts / self.scale[:, None])
+
+    def _inverse_survival_by_scipy(self, log_tail: np.ndarray) -> np.ndarray:
+        return self.scale[:, None] * gamma.host_quantile(self.shape[:, None], log_tail)
 
     def filled(self, claims: Array) -> Array:
         """The claims, with the mean wherever there is none."""

@@ -20,6 +20,7 @@ from cbjax.numerics.pytree import Array, on_host
 from cbjax.runtime.compiling import is_small, program
 
 _MOST_BATCHED_SEARCHES = 4
+_QUICK = (LogNormal, Gamma, ParetoTail)  # They have closed forms, or few claims to pass over.
 
 
 def _has_closed_form(family: type[Severity], sample: Sample) -> bool:
@@ -114,7 +115,7 @@ def fit_severities(
     found = []
     for family, columns in grouped.items():
         own, prior = of_columns((sample, tail if family in SHAPE_NAMES else None), columns)
-        brief = own.is_plain and family in (LogNormal, Gamma) and is_small(own.claims)
+        brief = own.is_plain and family in _QUICK and is_small(own.claims)
         found.append(_fit(family, own, prior, brief=brief))
     laws, converged = zip(*on_host(found), strict=True)
     return Mixed.of(laws, list(grouped.values())), in_column_order(converged, grouped.values())

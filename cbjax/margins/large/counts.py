@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from cbjax.numerics.logspace import expm1_ratio, log1mexp, log1p_ratio, log_exponential_cdf
-from cbjax.numerics.pytree import Array, namespace
+from cbjax.numerics.logspace import expm1_ratio, log1mexp, log1p_ratio
+from cbjax.numerics.pytree import Array, fused, namespace, stored
 
 MOST_LOG_MEAN = 30.0
+_LOG_RARE = -36.0  # Below this log mean, the chance of a claim is the mean, to rounding.
+_MOST_HAZARD = 665.0  # The chance of no claim is then still a float64.
 
 
 def log_chance_of_any(log_mean: Array, dispersion: Array) -> Array:
     """log(1 - (1 + c m)^(-1 / c))."""
     xp = namespace((log_mean, dispersion))
-    mean = xp.exp(xp.minimum(log_mean, MOST_LOG_MEAN))
-    return log_exponential_cdf(log_mean + xp.log(log1p_ratio(dispersion * mean)))
+    mean = fused(xp.exp(xp.clip(log_mean, _LOG_RARE, MOST_LOG_MEAN)))
+    hazard = stored(xp.minimum(mean * log1p_ratio(dispersion * mean), _MOST_HAZARD))
+    return log1mexp(-hazard) + xp.where(log_mean < _LOG_RARE, log_mean - _LOG_RARE, 0)
 
 
 def mean_at(log_chance: Array, dispersion: Array) -> Array:

@@ -52,7 +52,7 @@ def _unit_gamma_tables(variance: Array) -> Array:
     quantiles = quantiles_by_risk(law, np.tile(log_tails.ravel(), (len(variance), 1)))
     logs = xp.log(xp.maximum(quantiles, jnp.finfo(variance.dtype).tiny))
     by_point = logs.reshape(-1, *log_tails.shape).swapaxes(0, 1)
-    return table_coefficients(by_point).reshape(len(log_tails), -1)
+    return table_coefficients(by_point).reshape(-1, len(log_tails))
 
 
 class Factors(NamedTuple):
@@ -77,7 +77,7 @@ class Factors(NamedTuple):
             )
         xp = namespace((dispersion, shock))
         own = variance * xp.maximum(1 - shock, 0.0) / (1 + shock * variance)
-        own_tables, shared = xp.split(_unit_gamma_tables(xp.append(own, shock * variance)), 2, 1)
+        own_tables, shared = xp.split(_unit_gamma_tables(xp.append(own, shock * variance)), 2)
         return cls(dispersion, own_tables, shared, np.asarray(True))
 
     def largest(self, columns: Array, log_tail: Array, mean: Array) -> Array:

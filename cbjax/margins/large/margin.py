@@ -22,7 +22,7 @@ from cbjax.margins.large.regression import fit_counts
 from cbjax.margins.large.shock import ShockMoments, shock_moments
 from cbjax.numerics.pytree import Array, is_traced, namespace
 from cbjax.numerics.ranges import FromZero, LogMean, Range
-from cbjax.runtime.compiling import program
+from cbjax.runtime.compiling import is_small, program
 
 _LEAST_SPREAD = 0.01  # The distance from a boundary at which draws are differentiated
 
@@ -168,10 +168,13 @@ class LargeClaims(Margin):
     ) -> tuple[np.ndarray, np.ndarray]:
         return counts.mid_distribution(claims.values, laws.counts, self.dispersion) - 0.5, sizes
 
+    def with_amounts_fitted(self, steps: Steps) -> Self:
+        return steps.with_severity(steps.with_size_terms(self))
+
     def fitted(self, steps: Steps) -> Self:
-        fit = partial(fit_counts, steps.claims, steps.design("occurrence"), steps.offsets)
-        margin = steps.regressed(self, ("occurrence",), fit)
-        margin = steps.with_severity(steps.with_size_terms(margin))
+        arrays = (steps.claims, steps.design("occurrence"), steps.offsets)
+        fit = partial(fit_counts, *arrays, brief=is_small(steps.claims.values))
+        margin = steps.regressed(self, ("occurrence",), fit).with_amounts_fitted(steps)
         may_have_shock = self.dim > 1 if steps.is_first else self.shock is not None
         if not may_have_shock:
             return margin
@@ -209,7 +212,7 @@ class LargeClaims(Margin):
     def least_information(self, claims: MarginClaims, conditions: Conditions) -> Array:
         means = self._means(conditions)
         by_cell = counts.least_dispersion_information(means, self.dispersion[:, None])
-        return jnp.where(claims.values >= 0, by_cell, 0.0).sum(1)
+        return np.where(claims.values >= 0, by_cell, 0.0).sum(1)
 
     def draws(self, conditions: Conditions, tabulate: bool, dtype: DTypeLike) -> LargeDraws:
         return LargeDraws.of(self, super().draws(conditions, tabulate, dtype))
