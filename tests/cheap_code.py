@@ -30,7 +30,9 @@ def pytest_configure(config):
     if not config.getoption("optimised") and "PYTEST_XDIST_WORKER" not in os.environ:
         # The workers, and the processes that they start, inherit this.
         options = compiling.compiler_options(brief=True).items()
-        flags = [f"--{name}={str(value).lower()}" for name, value in options if value != ""]
+        flags = [
+            f"--{k}={str(value).lower()}" for k, value in options if not isinstance(value, str)
+        ]
         os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 

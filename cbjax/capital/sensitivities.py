@@ -146,11 +146,11 @@ def _gradient(plan: Plan, shared: _Shared, place: Array) -> Array:
     return jax.grad(total)(to_vector(shared.fitted, jnp))
 
 
-def _capacity(simulation: Simulation, scenarios: np.ndarray) -> int:
+def _capacity(simulation: Simulation, scenarios: np.ndarray, kept: Kept) -> int:
     """Places for every listed claim of the busiest of these scenarios."""
     if not simulation.processes.first.claims_a_row:
         return 0
-    chunks = tallies(*simulation.shared(Kept()), scenarios, simulation.usual_count)
+    chunks = tallies(*simulation.shared(kept), scenarios, simulation.usual_count)
     return bucket(max((int(tally.claims.filled.max()) for tally in chunks), default=0) + 8)
 
 
@@ -269,7 +269,7 @@ def derivatives(
         by_scenario = jax.tree.map(lambda x: padded(x.T, bucket(len(numbers), 1024)).T, by_scenario)
         series = latent_series(model, future.conditions.steps, future.history.state)
         common = (model, series, future.conditions, years.origin.cover, run.key, future.levels)
-        plan = Plan(len(future), _capacity(years.origin, numbers))
+        plan = Plan(len(future), _capacity(years.origin, numbers, listed))
         cells = (len(future) + model.dim) * model.dim + plan.claims * (
             1 + slopes.risks.shape[1] / 64
         )

@@ -24,9 +24,11 @@ from cbjax.specification.record import USUAL_SEVERITY
 from cbjax.validation.windows import usual_window
 from cbjax.views.report import (
     REPORT,
+    Checks,
     Labels,
     default_errors,
     default_risk,
+    start_backtest,
     start_diagnosis,
     versions,
     write_report,
@@ -128,7 +130,8 @@ def _report(
                 f"repeated. {error}"
             )
     labels = Labels(arguments.unit, job.claims.attrs["notes"], arguments.as_typed)
-    write_report(result, arguments.report, errors, capital, test, diagnosis, arguments.seed, labels)
+    checks = Checks(diagnosis, start_backtest(result, arguments.seed, test))
+    write_report(result, arguments.report, errors, capital, checks, arguments.seed, labels)
     if not arguments.json:
         print()
         show(capital.summary())

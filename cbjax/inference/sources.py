@@ -20,7 +20,7 @@ from cbjax.model.process import Process, make_process
 from cbjax.numerics.pytree import Array, Pytree, cast
 from cbjax.numerics.ragged import Runs
 from cbjax.numerics.random import folded
-from cbjax.runtime.compiling import bucket, program
+from cbjax.runtime.compiling import bucket, is_small, program
 
 _STRETCHES = 16  # With a memory, so many stretches of periods may each be busy as a whole.
 
@@ -155,9 +155,12 @@ def _draw(source: ReplicaSource, key: Array, index: Array) -> ModelClaims:
 
 def replicas_of(estimate: Estimate, count: int, key: Array) -> Iterator[ModelClaims]:
     """So many replicas of the fitted claims, less any whose claims did not all find a place."""
-    width = estimate.observations("The bootstrap").width  # Which data of other lengths share
-    source = replica_source(estimate, np.dtype(float), width=width)
+    data = estimate.observations("The bootstrap")
+    # Data of other lengths share this width.
+    source = replica_source(estimate, np.dtype(float), width=data.width)
+    listed = [each.sample.claims for own in data.by_margin for each in own.lists]
+    brief = is_small(data.values, *listed)
     for index in range(count):
-        claims = jax.device_get(_draw(source, key, index))
+        claims = jax.device_get(_draw(source, key, index, brief=brief))
         if not any(own.lists and np.isinf(own.values).any() for own in claims):
             yield claims

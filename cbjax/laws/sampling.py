@@ -19,7 +19,15 @@ from cbjax.laws.severities import Severity
 from cbjax.laws.severities.mixed import at_risks, families_of, in_column_order, quantiles_by_risk
 from cbjax.numerics.interpolation import table_coefficients, table_lookup, table_points
 from cbjax.numerics.logspace import horner
-from cbjax.numerics.pytree import Array, Numbers, Pytree, is_traced, namespace, on_host, in_precision
+from cbjax.numerics.pytree import (
+    Array,
+    Numbers,
+    Pytree,
+    in_precision,
+    is_traced,
+    namespace,
+    on_host,
+)
 from cbjax.numerics.ranges import Above
 from cbjax.runtime.tiles import called, everywhere
 
@@ -134,7 +142,7 @@ class Sampler(Pytree):
         return quantiles_of(self.severity, len(self.log_p), risks, log_level)
 
     def with_widest_table(self) -> "Sampler":
-        """The same sampler in the shapes of any other, with zeros for coefficients that it lacks."""
+        """The sampler in the shapes of any other, with zeros for coefficients that it lacks."""
         if self.table is None or self.table.dtype != np.float64:
             return self
         spare = _FLOAT64_ORDERS[-1] - self.table.shape[2]
@@ -232,7 +240,9 @@ def _with_table(sampler: Sampler, order: int) -> Sampler:
     table = table_coefficients(log_claims[:-1])
     is_smooth = np.array([family.smooth for family in families_of(sampler.severity, dim)])
     accurate = _is_accurate(
-        error=xp.abs(horner(xp.moveaxis(table, -1, 0), np.asarray(-0.5, table.dtype)) - log_claims[-1]),
+        error=xp.abs(
+            horner(xp.moveaxis(table, -1, 0), np.asarray(-0.5, table.dtype)) - log_claims[-1]
+        ),
         log_level=by_point(log_level)[-1],
         may_bend=_has_kink(sampler.severity, dim) & ~is_smooth,
         wanted=_Accuracy.wanted(log_p.dtype, order),

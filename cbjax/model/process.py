@@ -21,7 +21,7 @@ from cbjax.margins.parts import Parts
 from cbjax.model.base import ClaimsModel
 from cbjax.model.persistence import Path, State
 from cbjax.model.series import IndependentRows, latent_series
-from cbjax.numerics.pytree import Array, Pytree, namespace, in_precision, stored
+from cbjax.numerics.pytree import Array, Pytree, in_precision, namespace, stored
 from cbjax.runtime.compiling import padded
 
 _MOST_CLAIMS_A_CELL = 1e7
@@ -290,7 +290,9 @@ class PooledProcess(Process):
         owners = listing[0].owners
         pooled = listing[0].pooled(conditions, rows, above[list(owners)], dtype)
         fields = {"series": IndependentRows(), "pooled": pooled, "owners": owners}
-        return pooled and in_precision(cls.unchecked(sampler=pooled.excesses.quantiles, **fields), dtype)
+        return pooled and in_precision(
+            cls.unchecked(sampler=pooled.excesses.quantiles, **fields), dtype
+        )
 
     @property
     def unit(self) -> str:
@@ -350,7 +352,9 @@ def make_process(
     log_p = _log_p_given_event(model.copula, stacked([each.laws.log_p for each in draws]))
     largest = np.exp(np.asarray(log_p).max(1)).clip(_LEAST_CHANCE, 1)
     largest = np.ones(model.dim) if levels else largest
-    has_slow_tails = not isinstance(without_events(model.copula), GaussianCopula | IndependenceCopula)
+    has_slow_tails = not isinstance(
+        without_events(model.copula), GaussianCopula | IndependenceCopula
+    )
     in_events = with_event_chance(model.copula, np.ones(()))
     process = VaryingProcess.unchecked(
         sampler=depth_sampler(largest, in_events, tabulate and has_slow_tails, dtype),

@@ -65,6 +65,12 @@ def as_parameter(name: str, value: object) -> Array:
     return array
 
 
+def _fresh(value: Any) -> Any:
+    # JAX remembers its conversion of a NumPy array by identity, even after its precision has
+    # changed. A fresh view each time lets one model serve in both precisions.
+    return value.view() if type(value) is np.ndarray else value
+
+
 class _Structure(NamedTuple):
     """What JAX keeps of an instance besides its leaves."""
 
@@ -81,13 +87,18 @@ class Pytree:
     static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
 
-    def _flatten(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], _Structure]:
-        fields = vars(self)
-        names = tuple(name for name in fields if name not in self.static)
-        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
-        return children, _Structure(names, tuple((name, fields[name]) for name in self.static))
+    def _flatten(self) -> tuple[list[object], _Structure]:
+        fields, static = vars(self), type(self).static
+        names = tuple(name for name in fields if name not in static)
+        children = [_fresh(fields[name]) for name in names]
+        return children, _Structure(names, tuple((name, fields[name]) for name in static))
+
+    def _with_keys(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], _Structure]:
+        children, structure = self._flatten()
+        keys = map(jax.tree_util.GetAttrKey, structure.leaf_names)
+        return list(zip(keys, children, strict=True)), structure
 
     @classmethod
     def _unflatten(cls, structure: _Structure, children: Iterable[object]) -> Self:
@@ -114,10 +125,7 @@ class Pytree:
         return self.unchecked(**{**vars(self), **changes})
 
     def __getattribute__(self, name: str) -> Any:
-        # JAX remembers its conversion of a NumPy array by identity, even after its precision has
-        # changed. A fresh view each time lets one model serve in both precisions.
-        value = object.__getattribute__(self, name)
-        return value.view() if type(value) is np.ndarray else value
+        return _fresh(object.__getattribute__(self, name))
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in vars(self):

@@ -21,8 +21,8 @@ _LEVEL = "xla_backend_optimization_level"
 _OPTIONS: dict[str, Any] = {
     # XLA's older CPU code generator compiles in half the time. See `stored` for its one weakness.
     "xla_cpu_use_fusion_emitters": False,
-    # Handing sums and products over to YNNPACK nearly doubles the time of a Student-t fit.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    # YNNPACK's matrix products are quick, but its sums nearly double the time of a Student-t fit.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # Where a CPU has AVX-512, a replica then takes a fifth less time.
     "xla_cpu_prefer_vector_width": 512,
     # Each part costs a set-up, so there are no more than can be compiled at once.

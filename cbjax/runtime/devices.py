@@ -199,6 +199,17 @@ def batch_on(
     return batching.within(budget, bytes_of), 1  # One batch is work enough for a call.
 
 
+@in_float64
+def compile_ahead(function: Callable[..., Any], plan: Any, shared: Any, batching: Batching) -> None:
+    """Trace the program of `map_indices` now, and compile it on a thread, if it has one device."""
+    if len(devices := tuple(jax.devices())) > 1:
+        return
+    batch, batches = batch_on(devices, function, plan, shared, batching)
+    with CHOOSING:
+        compiled = sharded(function, plan, batch, devices, batching.brief)
+    compiled.ahead((shared, np.zeros(batch * batches, np.uint32)))
+
+
 def map_indices(
     function: Callable[..., Any],
     plan: Any,

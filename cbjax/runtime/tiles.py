@@ -1,8 +1,8 @@
 """Elementwise methods of laws on the host, through programs that have one shape for all data.
 
 Values go in tiles, each from one row of their table. So no count of risks, periods or claims
-reaches a shape, and a family's method is compiled once for every fit, forecast and plot. A
-family that is slow to compile may offer SciPy's version, which serves wherever it does not underflow.
+reaches a shape, and a family's method is compiled once for every fit, forecast and plot. A family
+that is slow to compile may offer SciPy's version, which serves unless it underflows.
 """
 
 from collections.abc import Callable

@@ -16,7 +16,7 @@ from cbjax.model.base import ClaimsModel
 from cbjax.model.planting import stratum_of
 from cbjax.model.process import Process
 from cbjax.numerics.pytree import Array, in_precision
-from cbjax.runtime.devices import meanwhile, overlapped
+from cbjax.runtime.devices import overlapped
 from cbjax.runtime.progress import progress_bar
 from cbjax.scenarios.block import Block, Kept, regrouped
 from cbjax.scenarios.book import Book
@@ -25,7 +25,7 @@ from cbjax.scenarios.future import Future
 from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.scenarios.processes import Processes, importance_obstacle
 from cbjax.scenarios.sampling import Sampling
-from cbjax.scenarios.simulator import Plan, Shared, blocks
+from cbjax.scenarios.simulator import Plan, Shared, blocks, prepare_tallies
 from cbjax.specification.record import tail_prior_obstacle
 
 Made = TypeVar("Made")
@@ -206,13 +206,8 @@ class Simulation:
         if not self.run.has_draws or "processes" in vars(self):
             return
         fitted = replace(self, run=self.run._replace(sets=ParameterSets.of))
-        usual_count = -(-self.count // SETS)
-
-        def first_scenario() -> None:
-            list(blocks(*fitted.shared(kept), np.arange(1), usual_count))
-
-        with quietly():  # Its findings and errors come again in the run itself.
-            meanwhile(first_scenario)
+        with quietly():  # Its findings come again in the run itself.
+            prepare_tallies(*fitted.shared(kept), -(-self.count // SETS))
 
     def _bar(self) -> Any:
         return progress_bar(self.run.progress, desc="Scenarios", total=self.count, unit_scale=True)

@@ -17,7 +17,7 @@ from cbjax.numerics.pytree import Array
 from cbjax.numerics.ragged import Filling, Marked
 from cbjax.numerics.random import folded
 from cbjax.runtime.compiling import bucket
-from cbjax.runtime.devices import Batching, batched, map_indices
+from cbjax.runtime.devices import Batching, batched, compile_ahead, map_indices
 from cbjax.scenarios.block import NO_LOSSES, Block, Kept, Losses
 from cbjax.scenarios.cover import Cover
 
@@ -133,7 +133,9 @@ def _with_periods(tally: Tally, shared: Shared, lumps: Array, sums: Array, rows:
         marked = Marked.of(is_kept)
         ranks = jnp.arange(room, dtype=jnp.int32)
         places = marked.positions(ranks)
-        periods = tally.periods.with_items(ranks < marked.total, jnp.asarray(rows)[places], lumps.T[places])
+        periods = tally.periods.with_items(
+            ranks < marked.total, jnp.asarray(rows)[places], lumps.T[places]
+        )
         tally = tally._replace(periods=periods._replace(filled=tally.periods.filled + marked.total))
         lumps = jnp.where(is_kept[None], 0.0, lumps)
     if shared.process.unit != "claim":
@@ -222,8 +224,7 @@ def _block(plan: Plan, tally: Tally, numbers: np.ndarray, are_lumps: bool) -> Bl
     return Block(numbers, weights, rest, largest, Losses.merged([claims, periods]))
 
 
-def tallies(plan: Plan, shared: Shared, numbers: np.ndarray, usual_count: int) -> Iterator[Tally]:
-    """These scenarios, in chunks. Calls with the same `usual_count` share their compiled code."""
+def _readied(plan: Plan, shared: Shared, usual_count: int) -> tuple[Shared, Batching]:
     process, cover, kept, key = shared
     blocks, block_rows = process.blocks_of(plan.horizon)
     # Several blocks of rows are drawn in turn, but what they list is held all at once.
@@ -235,8 +236,18 @@ def tallies(plan: Plan, shared: Shared, numbers: np.ndarray, usual_count: int) -
     batches = _BYTES_A_CALL // (batching.size * listed) if blocks == 1 else 1
     batching = batching._replace(batches=int(np.clip(batches, 1, _BATCHES_A_CALL)))
     cover, kept = jax.tree.map(lambda x: np.asarray(x, process.dtype), (cover, kept))
-    shared = Shared(process.for_blocks(block_rows), cover, kept, key)
+    return Shared(process.for_blocks(block_rows), cover, kept, key), batching
+
+
+def tallies(plan: Plan, shared: Shared, numbers: np.ndarray, usual_count: int) -> Iterator[Tally]:
+    """These scenarios, in chunks. Calls with the same `usual_count` share their compiled code."""
+    shared, batching = _readied(plan, shared, usual_count)
     return map_indices(scenario, plan, shared, numbers, batching)
+
+
+def prepare_tallies(plan: Plan, shared: Shared, usual_count: int) -> None:
+    """Start to compile `tallies`."""
+    compile_ahead(scenario, plan, *_readied(plan, shared, usual_count))
 
 
 def blocks(plan: Plan, shared: Shared, numbers: np.ndarray, usual_count: int) -> Iterator[Block]:

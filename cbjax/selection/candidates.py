@@ -223,11 +223,6 @@ class Candidates:
                 Hurdle.COSTLY_CURE if dropped else Hurdle.RISKY_CURE,
             )
 
-    def likely_margins(self) -> dict[str, Any]:
-        """The options of the margins that are sure to be tried, and may well be kept."""
-        changes = list(self._severities())
-        return changes[0].options if changes else {}
-
     def __iter__(self) -> Iterator[Change]:
         # The season comes first, or a drift would be credited with it.
         yield from self._terms("occurrence", ("weekday", "season"))

@@ -65,15 +65,22 @@ def _with_implied(source: Source, options: Options) -> Options:
     return implied | options
 
 
-@contextlib.contextmanager
-def _rehearsing(source: Source, options: Options) -> Iterator[None]:
-    """Fit these options on a thread meanwhile, so that their code is compiled when it is wanted.
+def _rehearse(source: Source, options: Options) -> None:
+    _fitted(source, options)
+    YearlyCheck.of(_fitted(source, by_pairs(options) | {"drift": True}))
 
-    That pays only with a few risks, whose fit takes far less time than compiling it.
+
+@contextlib.contextmanager
+def _rehearsing(source: Source, given: Options) -> Iterator[None]:
+    """Fit the likely choice on a thread meanwhile, so that its code is compiled when it is wanted.
+
+    That pays only with a plain table of few risks, whose fit takes far less time than compiling it.
     """
     table = source.table
-    is_quick = table.shape[1] <= 3 and is_small(table.to_numpy()) and "optimizer" not in options
-    started = [in_background(_fitted, source, options)] if is_quick else []
+    is_quick = table.shape[1] <= 3 and is_small(table.to_numpy()) and given.keys() == {"key"}
+    is_quick &= type(source) is Source
+    likely = _with_implied(source, given | {"tail_prior": True})
+    started = [in_background(_rehearse, source, likely)] if is_quick else []
     yield
     wait(started)  # Its findings and errors come again in any trial that they concern.
 
@@ -126,10 +133,7 @@ class _Search:
 
     def try_candidates(self, progress: bool | None) -> None:
         candidates = Candidates(self.quick_fit, self.given, self.best.test)
-        with (
-            _rehearsing(self.source, self.given | candidates.likely_margins()),
-            progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar,
-        ):
+        with progress_bar(progress, desc="Choosing a model", unit=" candidates") as bar:
             for change in candidates:
                 bar.set_postfix_str(change.label)
                 if self.consider(change):
@@ -204,8 +208,9 @@ class _Search:
 
 
 def _searched(source: Source, given: Options, windows: Windows, progress: bool | None) -> _Search:
-    search = _Search(source, given, windows)
-    search.try_candidates(progress)
+    with _rehearsing(source, given):
+        search = _Search(source, given, windows)
+        search.try_candidates(progress)
     fitted = search.quick_fit(search.best.options)
     if search.drop_empty_memories(fitted):
         fitted = search.quick_fit(search.best.options)

@@ -134,7 +134,9 @@ class _Simulated:
                 found.set_counts.append(active_sets.count_sets(totals))
             found.count_variances.append(count_variances(claims))
             if number < refits:
-                refitted, _ = refit_margins(margins, priors, claims, conditions, None, amounts_only=True)
+                refitted, _ = refit_margins(
+                    margins, priors, claims, conditions, None, amounts_only=True
+                )
                 found.anderson_darling.append(anderson_darling(refitted, claims, conditions))
             if number < _LEAST_TABLES and not estimate.serial.independent:
                 found.time_checks.append(list(time_checks(residuals_of(estimate, claims))))

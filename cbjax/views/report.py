@@ -71,6 +71,13 @@ _MOST_DRIVERS = 3
 _LEAST_SCENARIOS = 4000
 
 
+class Checks(NamedTuple):
+    """The parts of a report that run on threads of their own."""
+
+    diagnosis: Future[Diagnostics]
+    backtest: Future[Backtest | str]
+
+
 class Labels(NamedTuple):
     """What a page says in its user's own words."""
 
@@ -172,9 +179,8 @@ def _grid(panels: int) -> tuple[float, float]:
     return min(3 * panels + 2, 9), 3 * min(-(-panels // 4), 3)
 
 
-def _pictures(
-    fit: Fit, errors: Errors, risk: Risk, diagnostics: Diagnostics, test: Backtest | str
-) -> dict[str, str]:
+def _pictures(fit: Fit, errors: Errors, risk: Risk, checks: Checks) -> dict[str, str]:
+    """Those of the checks come last, since they may still be running."""
     from cbjax.views import capital_plots, margin_plots, plots
 
     estimate = estimate_of(fit)
@@ -187,7 +193,6 @@ def _pictures(
         ),
         "correlation": _picture(lambda ax: plots.correlation(fit, ax), *plots.heat_map_size(dim)),
         "intervals": _picture(lambda ax: plots.intervals(errors, ax=ax), 8, 2 if dim <= 3 else 5),
-        "sets": _picture(lambda ax: plots.active_sets(diagnostics, ax), 8, 3.8),
         "qq": _picture(lambda figure: margin_plots.qq(fitted, figure=figure), *_grid(dim), True),
         "excess": _picture(
             lambda figure: margin_plots.mean_excess(fitted, figure=figure),
@@ -199,13 +204,14 @@ def _pictures(
     }
     if fit.unreported is not None:
         pictures["reporting"] = _picture(lambda ax: plots.reporting(fit, ax=ax), 9, 3.6)
-    if isinstance(test, Backtest):
-        pictures["fan"] = _picture(lambda ax: plots.fan(test, ax), 9, 3.8)
     if terms := sum(len(set(design.owners)) for design in estimate.encoder.designs):
         height = 3 * -(-terms // 4) + 0.4
         pictures["effects"] = _picture(
             lambda f: margin_plots.effects(fit, figure=f), min(3 * terms + 2, 9), height, True
         )
+    pictures["sets"] = _picture(partial(plots.active_sets, checks.diagnosis.result()), 8, 3.8)
+    if isinstance(test := checks.backtest.result(), Backtest):
+        pictures["fan"] = _picture(partial(plots.fan, test), 9, 3.8)
     return pictures
 
 
@@ -300,10 +306,10 @@ def report(
     if risk is not None and (net_of is not None or loading is not None):
         raise DataError("risk has its own treaties. Give net_of and loading to fit.risk instead.")
     check_kind("unit", "" if unit is None else unit, str, "text, such as 'EUR 000'")
-    diagnosis = start_diagnosis(fit, seed)
+    checks = Checks(start_diagnosis(fit, seed), start_backtest(fit, seed, backtest))
     errors = list(errors) or [default_errors(fit, seed)]
     risk = risk or default_risk(fit, None, seed, net_of=net_of, loading=loading)
-    write_report(fit, path, errors, risk, backtest, diagnosis, seed, Labels(unit, notes))
+    write_report(fit, path, errors, risk, checks, seed, Labels(unit, notes))
 
 
 def start_diagnosis(fit: Fit, seed: int) -> Future[Diagnostics]:
@@ -313,14 +319,19 @@ def start_diagnosis(fit: Fit, seed: int) -> Future[Diagnostics]:
         return meanwhile(partial(fit.diagnose, key=seed))
 
 
+def start_backtest(fit: Fit, seed: int, given: Backtest | None) -> Future[Backtest | str]:
+    """Start the fit's own backtest on a thread, unless one is given."""
+    with quietly():
+        return meanwhile(lambda: given or _own_backtest(fit, seed))
+
+
 @timed("Report")
 def write_report(
     fit: Fit,
     path: FilePath,
     errors: Sequence[Errors],
     risk: Risk,
-    backtest: Backtest | None,
-    diagnosis: Future[Diagnostics],
+    checks: Checks,
     seed: int,
     labels: Labels,
 ) -> None:
@@ -330,10 +341,7 @@ def write_report(
     estimate = estimate_of(fit)
     claims = estimate.observations("A report").claims
     grounds = meanwhile(_evidence, fit, risk, seed)  # It mostly compiles, which leaves a core idle.
-    with quietly():
-        test = backtest or _own_backtest(fit, seed)
-    diagnostics = diagnosis.result()
-    pictures = _pictures(fit, errors[-1], risk, diagnostics, test)
+    pictures = _pictures(fit, errors[-1], risk, checks)
     limits = {
         type(each).__name__: each.conf_int().assign(std_error=each.std_errors) for each in errors
     }
@@ -352,10 +360,10 @@ def write_report(
         selection=fit.selection,
         model=in_words(estimate),
         estimates=pd.concat(limits, axis=1),
-        diagnostics=diagnostics,
+        diagnostics=checks.diagnosis.result(),
         risk=risk,
         headline=_headline(risk),
-        test=test,
+        test=checks.backtest.result(),
         pictures=pictures,
         seed=seed,
         today=date.today(),

@@ -146,6 +146,7 @@ def test_select_compiles_each_program_once(tmp_path):
     # Every refit of every candidate shares one likelihood, by pairs or in full.
     counts = Counter(names.values())
     assert [counts[name] for name in ("of", "_peak", "_surface", "_descent")] == [1, 1, 1, 1]
+    assert {name: count for name, count in counts.items() if count > 2} == {}
     # The refits have from 2,009 to 4,018 rows, and none of those numbers reaches an argument.
     signatures = "".join(re.search(r"@main\(.*", text)[0] for text in programs)
     lengths = set(map(int, re.findall(r"(\d+)x", signatures)))
@@ -161,6 +162,12 @@ def test_select_compiles_no_function_thrice_and_nothing_for_a_second_ledger():
     assert first["jit(scenario)"] == 2  # A backtest's windows, and a year
     assert {name: count for name, count in first.items() if count > 2} == {}
     assert second == {}
+
+
+def test_xla_knows_every_option():
+    """One that it does not know is dropped in silence, and only the speed would show it."""
+    known = compiling.compiler_options(brief=True)
+    assert known == compiling._OPTIONS | compiling._BRIEF_OPTIONS
 
 
 def test_quiet_work_on_a_thread_silences_its_own_warnings_and_no_others():

@@ -1,6 +1,7 @@
 """Laws on the host, in tiles of one shape, against SciPy; and the other short cuts of compiling."""
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,6 +13,7 @@ from cbjax.laws.severities import Mixed, Sample
 from cbjax.laws.severities.mixed import log_survivals_by_risk, quantiles_by_risk
 from cbjax.laws.severities.pareto_tail import ParetoTail
 from cbjax.laws.severities.truncated import Truncated
+from cbjax.numerics.pytree import fused, stored
 from cbjax.numerics.random import folded
 from cbjax.runtime.tiles import everywhere
 
@@ -32,6 +34,36 @@ def test_any_width_with_runs_zeros_and_gaps_gives_scipys_values(width):
     log_tails = -rng.exponential(4, (3, width))
     right = [law.isf(np.exp(row)) for law, row in zip(THEIRS, log_tails, strict=True)]
     assert_allclose(quantiles_by_risk(severity, log_tails), right, rtol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [0.3, 2.0, 500.0])
+@pytest.mark.parametrize("deepest", [600, 730, 5000])
+def test_gamma_tails_on_the_host_are_mpmaths_even_where_scipy_underflows(shape, deepest):
+    law = cb.Gamma(np.array([shape]), np.array([3.0]))
+    log_tails = -np.geomspace(1e-9, deepest, 12)[None]
+    amounts = quantiles_by_risk(law, log_tails)
+    with mpmath.workdps(40):
+        tails = [mpmath.gammainc(shape, x / 3, regularized=True) for x in amounts[0]]
+        assert_allclose([float(mpmath.log(tail)) for tail in tails], log_tails[0], rtol=1e-9)
+    assert_allclose(log_survivals_by_risk(law, amounts), log_tails, rtol=1e-9)
+
+
+def test_a_subclass_of_gamma_keeps_its_own_quantiles():
+    class Doubled(cb.Gamma):
+        def inverse_survival(self, log_tail):
+            return 2 * super().inverse_survival(log_tail)
+
+    found = quantiles_by_risk(Doubled(np.ones(1), np.ones(1)), -np.array([[1.0, 4.0]]))
+    assert_allclose(found, [[2, 8]], rtol=1e-12)
+
+
+@pytest.mark.parametrize("hint", [fused, stored])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_hints_to_the_compiler_change_no_value_and_no_derivative(hint, dtype):
+    x = np.array([1 / 3, -1e30, 1e-30, np.inf, np.nan], dtype)
+    assert_array_equal(jax.jit(jax.vmap(hint))(x), x)
+    curvature = jax.jit(jax.grad(jax.grad(lambda x: hint(x**2) ** 2)))
+    assert curvature(dtype(2)) == 48
 
 
 def test_known_numbers_stay_known_while_the_caller_traces():

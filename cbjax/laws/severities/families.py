@@ -124,7 +124,7 @@ class Gamma(_ShapeAndScale):
     def _log_recorded_by_scipy(self, amounts: np.ndarray) -> np.ndarray:
         return gamma.host_log_tail(self.shape[:, None], amounts / self.scale[:, None])
 
-    def _inverse_survival_by_scipy(self, log_tail: np.ndarray) -> np.ndarray:
+    def _inverse_survival_by_scipy(self, log_tail: np.ndarray) -> Array:
         return self.scale[:, None] * gamma.host_quantile(self.shape[:, None], log_tail)
 
     def filled(self, claims: Array) -> Array:

@@ -75,12 +75,11 @@ def _density(log_chance: Array, log_mean: Array, log_p: Array) -> Array:
     return xp.stack([chances.sum(0).mean(), counts.sum(0).mean()])
 
 
-def _piece_for(mean: float) -> int:
+def _piece_for(mean: float, rows: int) -> int:
     """Most blocks take one piece. Small pieces repeat cheaply, so one size serves many models."""
     likely = int(mean + 2 * mean**0.5)
-    if _USUAL_PIECE // 2 < likely <= 4 * _USUAL_PIECE:
-        return _USUAL_PIECE
-    return min(bucket(likely, _USUAL_PIECE // 2), _LARGEST_PIECE)
+    usual = _USUAL_PIECE if rows > _USUAL_PIECE else _USUAL_PIECE // 2
+    return usual if likely <= 4 * usual else min(bucket(likely), _LARGEST_PIECE)
 
 
 class LargeDraws(Draws):
@@ -214,7 +213,7 @@ class LargeDraws(Draws):
 
     def for_blocks(self, rows: int) -> Self:
         means = rows * np.asarray(self.density)
-        return self.replace(pieces=Pieces(*map(_piece_for, means)))
+        return self.replace(pieces=Pieces(*(_piece_for(mean, rows) for mean in means)))
 
     def shaped_like(self, other: Self) -> Self:
         return super().shaped_like(other).replace(density=other.density)
