@@ -26,7 +26,8 @@ from cbjax.laws.copulas import GaussianCopula, IndependenceCopula
 from cbjax.laws.severities import Mixed, Severity
 from cbjax.margins.effects import NO_CONDITIONS
 from cbjax.model.collective import Collective
-from cbjax.specification.record import Specification, check_size
+from cbjax.specification.checking import check_size
+from cbjax.specification.record import Specification
 
 # One number for every pair, a number by pair, or a matrix
 Correlations: TypeAlias = (

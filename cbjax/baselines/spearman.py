@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from cbjax.claims.tables import as_table
 from cbjax.errors import DataError
 from cbjax.runtime.display import Summarised, Summary
-from cbjax.specification.record import check_size
+from cbjax.specification.checking import check_size
 
 
 @dataclass(frozen=True, repr=False)

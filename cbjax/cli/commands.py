@@ -20,7 +20,7 @@ from cbjax.inference.intervals import Errors
 from cbjax.model.parameters import spans
 from cbjax.runtime.compiling import in_background
 from cbjax.runtime.display import Summary
-from cbjax.specification.record import USUAL_SEVERITY
+from cbjax.specification.checking import USUAL_SEVERITY
 from cbjax.validation.windows import usual_window
 from cbjax.views.report import (
     REPORT,

@@ -20,7 +20,7 @@ from cbjax.laws.copulas import Copula
 from cbjax.model.comb_bernoulli import CombBernoulli
 from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.progress import timed
-from cbjax.specification.record import USUAL_SEVERITY
+from cbjax.specification.checking import USUAL_SEVERITY
 from cbjax.years.parquet import is_parquet, read_scenarios
 from cbjax.years.scenarios import scenarios_of
 

@@ -27,7 +27,8 @@ from cbjax.runtime.compiling import in_float64
 from cbjax.runtime.progress import timed
 from cbjax.scenarios.continuous import Stretch
 from cbjax.scenarios.cover import checked_cover
-from cbjax.specification.record import Specification, check_size, checked_df, severities_by_risk
+from cbjax.specification.checking import check_size, checked_df, severities_by_risk
+from cbjax.specification.record import Specification
 from cbjax.treaties.loading import Loading
 from cbjax.treaties.placing import Treaties
 from cbjax.years.scenarios import Scenarios, scenarios_of

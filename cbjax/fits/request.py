@@ -15,7 +15,8 @@ from cbjax.fitting.stages import estimate
 from cbjax.hints import Amounts, ByRisk, CellValues, Covariates, Formula, Optimizer
 from cbjax.laws.copulas import Copula
 from cbjax.laws.severities import Severity
-from cbjax.specification.record import USUAL_SEVERITY, Specification, check_size, specify
+from cbjax.specification.checking import USUAL_SEVERITY, check_size, specify
+from cbjax.specification.record import Specification
 
 SeverityName: TypeAlias = str | type[Severity]
 Severities: TypeAlias = (

@@ -26,7 +26,7 @@ from cbjax.scenarios.parameter_sets import ParameterSets
 from cbjax.scenarios.processes import Processes, importance_obstacle
 from cbjax.scenarios.sampling import Sampling
 from cbjax.scenarios.simulator import Plan, Shared, blocks, prepare_tallies
-from cbjax.specification.record import tail_prior_obstacle
+from cbjax.specification.checking import tail_prior_obstacle
 
 Made = TypeVar("Made")
 _MOST_CELLS = 500_000_000

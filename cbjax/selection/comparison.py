@@ -20,7 +20,7 @@ from cbjax.fits.result import estimate_of
 from cbjax.hints import Key
 from cbjax.laws.severities.base import FAMILIES as SEVERITIES
 from cbjax.runtime.progress import timed
-from cbjax.specification.record import USUAL_SEVERITY, copula_names
+from cbjax.specification.checking import USUAL_SEVERITY, copula_names
 
 ALL_COPULAS = (
     "gaussian",

@@ -18,6 +18,7 @@ from cbjax.fits.fit import Fit, Selection
 from cbjax.fits.request import FitOptions, Request, for_risks
 from cbjax.fitting.estimate import Estimate
 from cbjax.hints import Key
+from cbjax.inference.uncertainty import ParameterDraws
 from cbjax.runtime.compiling import in_background, in_float64, is_small
 from cbjax.runtime.progress import progress_bar, timed
 from cbjax.selection.candidates import (
@@ -66,8 +67,8 @@ def _with_implied(source: Source, options: Options) -> Options:
 
 
 def _rehearse(source: Source, options: Options) -> None:
+    ParameterDraws.of(_fitted(source, by_pairs(options)), progress=False)
     _fitted(source, options)
-    YearlyCheck.of(_fitted(source, by_pairs(options) | {"drift": True}))
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from cbjax.fits.request import Request, for_risks
 from cbjax.laws.copulas.event import PREFIX
 from cbjax.numerics.random import as_key
 from cbjax.selection.candidates import Change, Hurdle
-from cbjax.specification.record import tail_prior_obstacle
+from cbjax.specification.checking import tail_prior_obstacle
 from cbjax.validation.backtest import Backtest, judged
 from cbjax.validation.forecasts import forecast
 from cbjax.validation.windows import Windows, with_history

@@ -17,7 +17,8 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from cbjax.laws.cells import Cells
-from cbjax.laws.copulas.base import MOST_FOR_INCLUSION_EXCLUSION, Copula, Prepared, alternating_sum
+from cbjax.laws.copulas.base import MOST_FOR_INCLUSION_EXCLUSION, Copula, Prepared
+from cbjax.laws.copulas.rows import alternating_sum
 from cbjax.numerics import qmc
 from cbjax.numerics.logspace import log_exponential_cdf, masked_logsumexp
 from cbjax.numerics.pytree import Array

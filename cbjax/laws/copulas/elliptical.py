@@ -19,7 +19,8 @@ from jax.typing import DTypeLike
 
 from cbjax.errors import DataError
 from cbjax.laws.cells import Cells
-from cbjax.laws.copulas.base import Copula, Prepared, into_slots, map_rows
+from cbjax.laws.copulas.base import Copula, Prepared
+from cbjax.laws.copulas.rows import into_slots, map_rows
 from cbjax.numerics import normal, orthant, qmc
 from cbjax.numerics.elimination import eliminate
 from cbjax.numerics.pytree import Array

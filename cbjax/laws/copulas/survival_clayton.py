@@ -15,8 +15,9 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from cbjax.laws.cells import Cells
-from cbjax.laws.copulas.base import Copula, Prepared, map_rows
+from cbjax.laws.copulas.base import Copula, Prepared
 from cbjax.laws.copulas.clayton import ClaytonCopula, log_softplus
+from cbjax.laws.copulas.rows import map_rows
 from cbjax.numerics import gamma, mixtures
 from cbjax.numerics.logspace import log_expm1, log_exponential_cdf, masked_logsumexp
 from cbjax.numerics.pytree import Array, Scalar
