@@ -34,10 +34,12 @@ def with_quiet_days():
 )
 def test_neutral_parts_change_no_forecast(claims, options):
     request = Request.of(as_source(claims()), options | {"method": "pairwise"})
-    windows = windows_of(request.source, 10, None, 1, most=3)
+    # The richest form draws the very same numbers, if its window needs no spare rows.
+    is_richest = "common_memory" in options
+    windows = windows_of(request.source, 16 if is_richest else 10, None, 1, most=3)
     arguments = (request.source, request.specification, request.inputs, windows, 60_000, as_key(0))
     own, shared = (forecast(*arguments, is_a_candidate=each)[0] for each in (False, True))
-    assert np.array_equal(own.mean, shared.mean) == ("common_memory" in options)  # The richest
+    assert np.array_equal(own.mean, shared.mean) == is_richest
     # The chance of no more than was observed has a standard error of 0.003 at most.
     has_claims = own.observed > 0
     assert_allclose(shared.pit[has_claims], own.pit[has_claims], atol=0.012)
