@@ -49,16 +49,12 @@ def vector_log(x: Array) -> Array:
 
 
 @elementwise(lambda _, x: [1 / x])
-def _quick_log(x: Array) -> Array:
+def quick_log(x: Array) -> Array:
+    """log(x), by `vector_log` if the array is long enough to repay compiling that."""
     if x.size < _LEAST_VECTOR:
         return jnp.log(x)
     at_the_ends = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), vector_log(x), at_the_ends)
-
-
-def quick_log(x: Array) -> Array:
-    """log(x), by `vector_log` if a JAX array is long enough to repay compiling that."""
-    return np.log(x) if _library(x) is np else _quick_log(x)
 
 
 def log_with_excess(x: Array, excess: Array) -> Array:
@@ -96,7 +92,7 @@ def log_exponential_cdf(log_x: Array) -> Array:
 def log_minus_log1mexp(x: Array) -> Array:
     """log(-log(1 - e^x)) for x < 0: the inverse of `log_exponential_cdf`."""
     xp = _library(x)
-    return quick_log(-log1mexp(xp.maximum(x, -36.0))) + xp.where(x < -36, x + 36, 0)
+    return xp.log(-log1mexp(xp.maximum(x, -36.0))) + xp.where(x < -36, x + 36, 0)
 
 
 def masked_logsumexp(values: Array, mask: Array) -> Array:
