@@ -82,11 +82,10 @@ def replica(refitter: Refitter, shared: Shared, index: Array) -> Array:
     cells = model.cells(claims, conditions, in_sample=True)
     # A hopeless replica gets harmless numbers, so that it does not hold up its batch.
     cells = cells._replace(
-        log_tail=jnp.where(enough, cells.log_tail, -1.0),
+        log_tail=stored(jnp.where(enough, cells.log_tail, -1.0)),
         zero_tail=jnp.where(enough, cells.zero_bounds, -1.0),
         duration=shared.duration,
     )
-    cells = cells._replace(log_tail=stored(cells.log_tail))
     dependence = refitter.refit(cells, shared.model.copula, shared.guide)
     model = shared.serial(model.replace(copula=dependence.copula), cells)
     values = to_vector(model, jnp)

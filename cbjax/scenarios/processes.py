@@ -37,7 +37,8 @@ class Processes:
     """Each model's process for some future rows.
 
     With `above`, an amount for each risk, claims up to that may be left out. They take the shapes
-    of any process that they are to be `like`, and so share its compiled code.
+    of any process that they are to be `like`, and so share its compiled code. Those of a run that
+    `has_draws` of the parameters keep their periods, so that the sets can share scenarios.
     """
 
     def __init__(
@@ -48,7 +49,9 @@ class Processes:
         above: np.ndarray | None = None,
         importance: bool = False,
         like: Process | None = None,
+        has_draws: bool = False,
     ) -> None:
+        self.has_draws = has_draws or sets.draws is not None
         self.future = future
         self.sets = sets
         self.dtype = np.dtype(dtype)
@@ -69,7 +72,7 @@ class Processes:
     def _built(self, model: ClaimsModel) -> Process:
         future = self.future
         shares = self.planted_shares
-        may_pool = not future.levels and self.sets.draws is None and shares is None
+        may_pool = not future.levels and not self.has_draws and shares is None
         if self.above is not None and may_pool:
             ahead = model.ahead(future.conditions)
             pooled = PooledProcess.of(ahead, future.conditions, len(future), self.above, self.dtype)

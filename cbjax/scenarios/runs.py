@@ -110,8 +110,8 @@ class Simulation:
         if "processes" not in vars(self):
             run = self.run
             sets = run.sets(self.future.estimate)
-            found = Processes(self.future, sets, run.dtype, self.above, run.importance, self.like)
-            vars(self).setdefault("processes", found)
+            settings = (run.dtype, self.above, run.importance, self.like, run.has_draws)
+            vars(self).setdefault("processes", Processes(self.future, sets, *settings))
         return vars(self)["processes"]
 
     @property
