@@ -196,7 +196,7 @@ def program(static: int = 0, brief: bool = False) -> Callable[[Callable[..., Any
     return partial(Program, static=static, brief=brief)
 
 
-def is_small(*tables: Array) -> bool:
+def is_small(*tables: Any) -> bool:
     """Whether steps that pass over these tables a few times are `brief`."""
     return sum(table.size for table in tables) <= _MOST_BRIEF_CELLS
 

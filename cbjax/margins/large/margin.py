@@ -173,8 +173,7 @@ class LargeClaims(Margin):
 
     def fitted(self, steps: Steps) -> Self:
         arrays = (steps.claims, steps.design("occurrence"), steps.offsets)
-        brief = is_small(steps.claims.values, *(listed.ranks for listed in steps.claims.lists))
-        fit = partial(fit_counts, *arrays, brief=brief)
+        fit = partial(fit_counts, *arrays, brief=is_small(steps.claims))
         margin = steps.regressed(self, ("occurrence",), fit).with_amounts_fitted(steps)
         may_have_shock = self.dim > 1 if steps.is_first else self.shock is not None
         if not may_have_shock:
