@@ -48,6 +48,6 @@ def moment_warnings(book: Book, net_index: np.ndarray) -> Iterator[Finding]:
             INFINITE_MOMENT,
             f"The severity of {listing(book.names[no_variance])} has infinite variance, so the "
             "mean and shortfall converge slowly, tend to be low, and have unreliable Monte Carlo "
-            "errors.",
+            "errors. That does not affect the VaR, or a layer with a limit.",
             "Set a limit with limit=.",
         )

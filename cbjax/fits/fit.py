@@ -243,7 +243,9 @@ class Fit(Forecaster):
         findings = self.notes
         raw = self._estimate.solution.raw
         if raw is not None and raw.pairs is not None and not raw.pairs.co_events.all():
-            message = f"{(raw.pairs.co_events == 0).sum():,} pairs never have a claim together."
+            count = (raw.pairs.co_events == 0).sum()
+            which = "1 pair never has" if count == 1 else f"{count:,} pairs never have"
+            message = f"{which} a claim together."
             findings.append(Finding("no co-event", message, "fit.pairwise flags them."))
         return [*findings, *self._misfits]
 

@@ -256,7 +256,7 @@ class Result(Summarised):
             growth: multiplies the expected number of claims, as 1.2 does by a fifth more. It is
                 one number, or a mapping by risk.
             inflation: multiplies every amount by 1 plus this rate, thresholds included, while
-                the terms of policies and treaties stay fixed. It is given as `growth` is.
+                the terms of policies and treaties stay fixed. It too may be a mapping by risk.
 
         Returns:
             A new fit, with these assumptions beside or in place of any that this one has.

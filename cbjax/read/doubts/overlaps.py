@@ -113,7 +113,7 @@ def overlap_notes(account: Account, layout: Layout) -> Iterator[str]:
         rows = others[is_shared]
         policies = [x for x in rows if _POLICY.fullmatch(names.words(x))]
         differing = [x for x in policies if (rows[x].groupby(claims).nunique() > 1).mean() > 0.5]
-        examples = listing(map(tidy, account.column(layout.numbers)[is_shared].unique()[:4]), 3)
+        examples = listing(map(tidy, account.column(layout.numbers)[is_shared].unique()[:3]))
         fact = f"{len(rows):,} rows share their {layout.numbers!r} with another, as {examples} do."
         if differing:
             advice = "needs no claim=" if options.claim is None else "you should leave out claim="
