@@ -179,6 +179,13 @@ TWO = "A,2022-05-13,Fire,10{} | {},2022-05-14,Fire,20{}"
         (SNAPSHOTS, NUMBERED, "'As at' are added up"),
         (f"{HEAD} | {TWO.format('', 'A', '')}", NAMED, "as 'A' do"),
         (
+            " | ".join(
+                [HEAD, *(f"{x},2022-05-1{k},Fire,{k + 1}" for k in (1, 2) for x in "ABCDE")]
+            ),
+            NAMED,
+            "10 rows share .* as 'A', 'B', 'C' do",
+        ),
+        (
             f"{HEAD} | A,2022-05-13,Fire,10 | A,2022-05-13,Fire,10",
             NUMBERED,
             "claim 'A' in rows 2, 3",
