@@ -239,10 +239,9 @@ def _with_table(sampler: Sampler, order: int) -> Sampler:
     log_claims = by_point(xp.log(claims))
     table = table_coefficients(log_claims[:-1])
     is_smooth = np.array([family.smooth for family in families_of(sampler.severity, dim)])
+    at_starts = horner(xp.moveaxis(table, -1, 0), np.asarray(-0.5, table.dtype))
     accurate = _is_accurate(
-        error=xp.abs(
-            horner(xp.moveaxis(table, -1, 0), np.asarray(-0.5, table.dtype)) - log_claims[-1]
-        ),
+        error=xp.abs(at_starts - log_claims[-1]),
         log_level=by_point(log_level)[-1],
         may_bend=_has_kink(sampler.severity, dim) & ~is_smooth,
         wanted=_Accuracy.wanted(log_p.dtype, order),
@@ -288,6 +287,8 @@ def make_sampler(
 
 
 class _Exponential(Severity):
+    """At scale 1, its quantile is minus the log tail."""
+
     ranges: ClassVar = {"scale": Above()}
     scale: Array
 
@@ -298,4 +299,6 @@ class _Exponential(Severity):
 def depth_sampler(p: np.ndarray, copula: Copula, tabulate: bool, dtype: DTypeLike) -> Sampler:
     """A sampler of how far each cell's log tail lies below the log of its column's `p`."""
     sampler = make_sampler(p, _Exponential(np.ones(len(p))), copula, tabulate, dtype)
-    return sampler.with_widest_table().replace(thresholds=_thresholds(copula, np.log(p)))
+    if tabulate:  # Building a table finds the thresholds, even if it then fails its check.
+        return sampler.with_widest_table()
+    return sampler.replace(thresholds=_thresholds(copula, np.log(p)))
